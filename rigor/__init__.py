@@ -1,0 +1,1 @@
+"""Certified enclosures for neural-network controllers."""

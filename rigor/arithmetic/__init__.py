@@ -1,0 +1,1 @@
+"""Intervals, Taylor models and range bounds. Trusted."""

@@ -1,0 +1,1 @@
+"""The problem: expressions, the network and the problem file. Trusted."""

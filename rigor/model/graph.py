@@ -1,0 +1,264 @@
+"""Exact vector-valued expression graphs, shared by formulas and networks.
+
+A node denotes a real vector. All numbers in a graph are exact rationals, or pi. Rewriting never
+drops a sub-expression that could be undefined: `0 * log(x)` still needs x > 0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from weakref import WeakValueDictionary
+
+from flint import fmpq, fmpq_mat
+
+FUNCTIONS = frozenset(
+    {"sin", "cos", "atan", "exp", "log", "tanh", "softplus", "erf", "relu", "reciprocal"}
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Node:
+    """One operation. Build nodes with this module's functions, which share equal ones.
+
+    | op | value |
+    | "variable", "pi" | the scalar `name`; pi |
+    | "affine" | `offset` (a column) + the sum of `matrices[i]` times `args[i]` |
+    | "product" | `args[0] * args[1]`, entry by entry |
+    | "power" | `args[0] ** args[1]`, for a positive base and a constant scalar exponent |
+    | one of FUNCTIONS | that function of each entry of `args[0]` |
+    """
+
+    op: str
+    width: int
+    variables: frozenset[str]
+    args: tuple[Node, ...] = ()
+    name: str = ""
+    matrices: tuple[fmpq_mat, ...] = ()
+    offset: fmpq_mat | None = None
+
+    def __add__(self, other: Node | Fraction | int) -> Node:
+        return _weighted_sum([(1, self), (1, _lift(other, self.width))])
+
+    def __sub__(self, other: Node | Fraction | int) -> Node:
+        return _weighted_sum([(1, self), (-1, _lift(other, self.width))])
+
+    def __neg__(self) -> Node:
+        return self * -1
+
+    def __mul__(self, other: Node | Fraction | int) -> Node:
+        if not isinstance(other, Node):
+            return _weighted_sum([(other, self)])
+        for factor, rest in ((self, other), (other, self)):
+            if (value := rational(factor)) is not None:
+                return rest * value
+        width = max(self.width, other.width)
+        return _node("product", width, (_lift(self, width), _lift(other, width)))
+
+    def __truediv__(self, other: Node) -> Node:
+        return self * apply("reciprocal", other)
+
+
+_shared: WeakValueDictionary[object, Node] = WeakValueDictionary()
+
+
+def _node(
+    op: str,
+    width: int,
+    args: tuple[Node, ...] = (),
+    name: str = "",
+    matrices: tuple[fmpq_mat, ...] = (),
+    offset: fmpq_mat | None = None,
+) -> Node:
+    names = frozenset([name] if op == "variable" else []).union(*(a.variables for a in args))
+    node = Node(op, width, names, args, name, matrices, offset)
+    if offset is None:
+        return _shared.setdefault((op, name, args), node)
+    if width > 1:  # Not worth hashing a layer's weights.
+        return node
+    entries = tuple(x for matrix in (offset, *matrices) for x in matrix.entries())
+    return _shared.setdefault((op, entries, args), node)
+
+
+def variable(name: str) -> Node:
+    return _node("variable", 1, name=name)
+
+
+def pi() -> Node:
+    return _node("pi", 1)
+
+
+def number(value: Fraction | int) -> Node:
+    return affine([], fmpq_mat(1, 1, [fmpq(value.numerator, value.denominator)]))
+
+
+def rational(node: Node) -> Fraction | None:
+    """The value of a scalar node that is plainly a rational number."""
+    if node.offset is None or node.args or node.width != 1:
+        return None
+    return Fraction(int(node.offset[0, 0].p), int(node.offset[0, 0].q))
+
+
+def affine(terms: Iterable[tuple[fmpq_mat, Node]], offset: fmpq_mat) -> Node:
+    """`offset` + the sum of matrix times node. Nested affine maps are multiplied out, exactly."""
+    merged: dict[Node, fmpq_mat] = {}
+    for matrix, node in terms:
+        parts = [(matrix, node)]
+        if node.offset is not None:
+            offset = offset + matrix * node.offset
+            parts = [(matrix * m, arg) for m, arg in zip(node.matrices, node.args, strict=True)]
+        for part, arg in parts:
+            merged[arg] = merged[arg] + part if arg in merged else part
+    merged = {arg: m for arg, m in merged.items() if arg.args or any(m.entries())}
+    width = offset.nrows()
+    if len(merged) == 1 and not any(offset.entries()):
+        ((arg, matrix),) = merged.items()
+        if arg.width == width and matrix == diagonal([fmpq(1)] * width):
+            return arg
+    return _node("affine", width, tuple(merged), matrices=tuple(merged.values()), offset=offset)
+
+
+def diagonal(entries: Sequence[fmpq]) -> fmpq_mat:
+    matrix = fmpq_mat(len(entries), len(entries))
+    for i, entry in enumerate(entries):
+        matrix[i, i] = entry
+    return matrix
+
+
+def _weighted_sum(terms: Sequence[tuple[Fraction | int, Node]]) -> Node:
+    width = max(node.width for _, node in terms)
+    scaled = [
+        (diagonal([fmpq(c.numerator, c.denominator)] * width), _lift(node, width))
+        for c, node in terms
+    ]
+    return affine(scaled, fmpq_mat(width, 1))
+
+
+def _lift(value: Node | Fraction | int, width: int) -> Node:
+    """Repeat a scalar to the given width; a vector stays as it is."""
+    node = value if isinstance(value, Node) else number(value)
+    return select(node, [0] * width) if node.width == 1 < width else node
+
+
+def select(node: Node, indices: Sequence[int]) -> Node:
+    """The vector of the given entries of `node`."""
+    matrix = fmpq_mat(len(indices), node.width)
+    for row, column in enumerate(indices):
+        matrix[row, column] = 1
+    return affine([(matrix, node)], fmpq_mat(len(indices), 1))
+
+
+def stack(nodes: Sequence[Node]) -> Node:
+    """The entries of all the nodes, in order, as one vector."""
+    width, start, terms = sum(node.width for node in nodes), 0, []
+    for node in nodes:
+        matrix = fmpq_mat(width, node.width)
+        for i in range(node.width):
+            matrix[start + i, i] = 1
+        terms.append((matrix, node))
+        start += node.width
+    return affine(terms, fmpq_mat(width, 1))
+
+
+def apply(function: str, arg: Node) -> Node:
+    """One of FUNCTIONS, or sqrt, tan or sigmoid, of each entry."""
+    if function == "sqrt":
+        return power(arg, number(Fraction(1, 2)))
+    if function == "tan":
+        return apply("sin", arg) / apply("cos", arg)
+    if function == "sigmoid":
+        return (apply("tanh", arg * Fraction(1, 2)) + 1) * Fraction(1, 2)
+    if function not in FUNCTIONS:
+        raise ValueError(f"unknown function {function!r}")
+    if function == "reciprocal" and (value := rational(arg)):
+        return number(1 / value)
+    return _node(function, arg.width, (arg,))
+
+
+def power(base: Node, exponent: Node) -> Node:
+    """`base ** exponent`, for a constant exponent. Only a whole one allows a negative base."""
+    if exponent.variables or exponent.width != 1:
+        raise ValueError("an exponent must be a constant")
+    value = rational(exponent)
+    if value is None or value.denominator != 1:
+        return _node("power", base.width, (base, exponent))
+    if value < 0:
+        return apply("reciprocal", power(base, number(-value)))
+    if value < 2:
+        return base if value else base * 0 + 1
+    half = power(base, number(value // 2))
+    return half * half * base if value % 2 else half * half
+
+
+def ordered(roots: Iterable[Node]) -> list[Node]:
+    """Every node that the roots need, each once and after its arguments."""
+    done: dict[Node, None] = {}
+    pending = [(root, False) for root in reversed(list(roots))]
+    while pending:
+        node, expanded = pending.pop()
+        if expanded:
+            done[node] = None
+        elif node not in done:
+            pending.append((node, True))
+            pending.extend((arg, False) for arg in reversed(node.args))
+    return list(done)
+
+
+def substitute(root: Node, replacements: Mapping[str, Node]) -> Node:
+    """`root` with the named variables replaced by scalar nodes, all at once."""
+
+    def rebuild(node: Node, args: list[Node]) -> Node:
+        if node.variables.isdisjoint(replacements):
+            return node
+        if node.op == "variable":
+            return replacements[node.name]
+        if node.offset is not None:
+            return affine(zip(node.matrices, args, strict=True), node.offset)
+        if node.op == "product":
+            return args[0] * args[1]
+        return power(*args) if node.op == "power" else apply(node.op, args[0])
+
+    return _fold(root, rebuild)
+
+
+def slope(node: Node) -> Node:
+    """The derivative of a smooth function node with respect to its first argument."""
+    u = node.args[0]
+    slopes: dict[str, Callable[[], Node]] = {
+        "sin": lambda: apply("cos", u),
+        "cos": lambda: -apply("sin", u),
+        "atan": lambda: apply("reciprocal", u * u + 1),
+        "exp": lambda: node,
+        "log": lambda: apply("reciprocal", u),
+        "tanh": lambda: -(node * node) + 1,
+        "softplus": lambda: apply("sigmoid", u),
+        "erf": lambda: apply("exp", -(u * u)) * (number(2) / apply("sqrt", pi())),
+        "reciprocal": lambda: -(node * node),
+        "power": lambda: node / u * node.args[1],
+    }
+    return slopes[node.op]()
+
+
+def rate(root: Node, rates: Mapping[str, Node]) -> Node:
+    """The time derivative of a smooth `root`, given its variables' (zero where not given)."""
+
+    def differentiate(node: Node, args: list[Node]) -> Node:
+        if node.variables.isdisjoint(rates):
+            return _lift(0, node.width)
+        if node.op == "variable":
+            return rates[node.name]
+        if node.offset is not None:
+            return affine(zip(node.matrices, args, strict=True), fmpq_mat(node.width, 1))
+        if node.op == "product":
+            return node.args[0] * args[1] + node.args[1] * args[0]
+        return slope(node) * args[0]
+
+    return _fold(root, differentiate)
+
+
+def _fold(root: Node, visit: Callable[[Node, list[Node]], Node]) -> Node:
+    results: dict[Node, Node] = {}
+    for node in ordered([root]):
+        results[node] = visit(node, [results[arg] for arg in node.args])
+    return results[root]

@@ -1,0 +1,107 @@
+"""What a problem is, once read. `rigor.model.reader` builds one from its files."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from rigor.model.graph import Node
+
+TIME = "t"
+
+
+@dataclass(frozen=True)
+class Source:
+    """A problem byte for byte. Plain data: it is what certificates and workers receive."""
+
+    text: bytes
+    network: bytes | None = None
+    # The network's external weight files, by the location that the network gives.
+    weights: tuple[tuple[str, bytes], ...] = ()
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One range of the domain. The ends are constant nodes, and low < high is proved."""
+
+    name: str
+    low: Node
+    high: Node
+
+
+@dataclass(frozen=True)
+class Junction:
+    """All ("and") or any ("or") of the parts. A part that is a node means `node <= 0`."""
+
+    op: Literal["and", "or"]
+    parts: tuple[Junction | Node, ...]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`expression <= threshold` for sign 1, or `>=` for sign -1, with a constant threshold."""
+
+    expression: Node
+    sign: int
+    threshold: Node
+
+
+@dataclass(frozen=True)
+class Requirement:
+    name: str
+    when: Literal["sometime", "always", "end", "crossing"]
+    condition: Junction | Node
+    # Set when the condition is one comparison with a constant. The condition is then the node
+    # sign * (expression - threshold).
+    comparison: Comparison | None
+    # Constant nodes: (horizon, horizon) for "end", and (0, horizon) by default.
+    during: tuple[Node, Node]
+    surface: Node | None
+    # The condition and the surface as the user wrote them.
+    condition_text: str
+    surface_text: str | None
+
+
+@dataclass(frozen=True)
+class EstimateSettings:
+    order: int
+    tolerance: float
+    max_splits: int
+    scale: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """An initial-value problem over a box of starts, and its requirements.
+
+    Constants and definitions are inlined in every node. So are the network's outputs under
+    continuous feedback. The variables left are TIME, the states, the `parameters`, and under
+    sampled feedback the held `outputs`.
+    """
+
+    source: Source
+    name: str
+    horizon: Node
+    # The ranges of [parameters], then those of [initial], in the file's order.
+    domain: tuple[Axis, ...]
+    # Names of the axes that are parameters. One whose range is a point is inlined instead.
+    parameters: tuple[str, ...]
+    # State -> its value at time 0, over the axes' names. A state with a range is its own axis.
+    initial: Mapping[str, Node]
+    dynamics: Mapping[str, Node]
+    # The network applied to its inputs, as one vector; its entries are named by `outputs`.
+    control: Node | None
+    outputs: tuple[str, ...]
+    period: Node | None
+    requirements: tuple[Requirement, ...]
+    # Every name usable in a condition, for expressions parsed later.
+    names: Mapping[str, Node]
+    estimate: EstimateSettings
+    # The [settings] table: name -> positive number.
+    settings: Mapping[str, float]
+
+    def __reduce__(self) -> tuple[object, tuple[Source]]:
+        from rigor.model.reader import read_problem
+
+        return read_problem, (self.source,)

@@ -1,0 +1,1 @@
+"""The proof rules, the certificate format and the checker. Trusted."""

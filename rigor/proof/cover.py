@@ -1,0 +1,54 @@
+"""Paths name the boxes made by repeated halving, and show that boxes tile their parent.
+
+In a path, the k-th letter of the alphabet halves axis k. Lower case takes the lower half and upper
+case the upper half, so "aB" is the low half of axis 0 and the high half of axis 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from fractions import Fraction
+from string import ascii_lowercase
+
+MAX_AXES = len(ascii_lowercase)
+
+
+def halves(path: str, axis: int) -> tuple[str, str]:
+    return path + ascii_lowercase[axis], path + ascii_lowercase[axis].upper()
+
+
+def turn(letter: str) -> tuple[int, bool]:
+    """The axis that a letter halves, and whether it takes the upper half."""
+    return ascii_lowercase.index(letter.lower()), letter.isupper()
+
+
+def share(path: str) -> Fraction:
+    """The box's part of the whole volume."""
+    return Fraction(1, 1 << len(path))
+
+
+def unit_box(path: str, axes: int) -> list[tuple[Fraction, Fraction]]:
+    """The box inside [0, 1]^axes."""
+    index, depth = [0] * axes, [0] * axes
+    for axis, upper in map(turn, path):
+        index[axis] = 2 * index[axis] + upper
+        depth[axis] += 1
+    return [
+        (Fraction(i, 1 << d), Fraction(i + 1, 1 << d)) for i, d in zip(index, depth, strict=True)
+    ]
+
+
+def tiles(paths: Iterable[str], axes: int) -> bool:
+    """Whether the paths are exactly the leaves of one tree of halvings, each once."""
+    pending = [(list(paths), 0)]
+    while pending:
+        group, depth = pending.pop()
+        if any(len(path) == depth for path in group):
+            if len(group) > 1:
+                return False
+            continue
+        letters = {path[depth] for path in group}
+        if not any(letters == set(halves("", axis)) for axis in range(axes)):
+            return False
+        pending += [([p for p in group if p[depth] == letter], depth + 1) for letter in letters]
+    return True

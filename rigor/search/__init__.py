@@ -1,0 +1,1 @@
+"""Chooses steps, orders and splits. Untrusted: it only proposes to `rigor.proof`."""
