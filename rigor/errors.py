@@ -1,9 +1,9 @@
 """The errors that rigor raises on purpose."""
 
+from cython_ext.errors import EnclosureError
+
+__all__ = ["EnclosureError", "InputError"]
+
 
 class InputError(ValueError):
     """Bad input. The message names the file, the place and the cause."""
-
-
-class EnclosureError(ArithmeticError):
-    """No finite enclosure could be proved. The message says why."""

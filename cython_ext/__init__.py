@@ -1,0 +1,1 @@
+"""Compiled kernels and enclosure arithmetic. Internal to rigor, and trusted."""

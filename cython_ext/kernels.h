@@ -1,0 +1,52 @@
+/* Builds loops.h for each instruction set, and chooses one at run time. */
+#include <float.h>
+#include <string.h>
+
+#if defined(__FAST_MATH__) || FLT_EVAL_METHOD != 0
+#error "the rounding bounds need plain IEEE 754 binary64 arithmetic"
+#endif
+
+typedef struct {
+    void (*convolve)(double *, double *, const double *, const double *, const double *,
+                     const int *, const int *, const int *, const int *, int, int, long, double);
+    void (*combine)(double *, const double *, const int *, const int *, const double *,
+                    const double *, int, int, long);
+    void (*multiply)(double *, const double *, const double *, long, long, long);
+    void (*add_magnitudes)(double *, const double *, long, long);
+    void (*add_products)(double *, const double *, const double *, double, long);
+} loop_set;
+
+#ifdef RIGOR_DEFINE_LOOPS
+#define LANES 2
+#define NAMED(name) name##_portable
+#define TARGET
+#include "loops.h"
+
+#ifdef __x86_64__
+#define LANES 4
+#define NAMED(name) name##_avx2
+#define TARGET __attribute__((target("avx2,fma")))
+#include "loops.h"
+
+#define LANES 8
+#define NAMED(name) name##_avx512
+#define TARGET __attribute__((target("avx512f,fma")))
+#include "loops.h"
+#endif
+
+/* The loops of that name, or NULL if this processor cannot run them. */
+static const loop_set *find_loops(const char *name) {
+#ifdef __x86_64__
+    if (!strcmp(name, "avx512") && __builtin_cpu_supports("avx512f")) return &loops_avx512;
+    if (!strcmp(name, "avx2") && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+        return &loops_avx2;
+#endif
+    return strcmp(name, "portable") ? NULL : &loops_portable;
+}
+
+/* Whether this thread rounds to nearest and keeps subnormal numbers. */
+static int default_rounding(void) {
+    volatile double one = 1, small = 0x1p-60, least = DBL_MIN, half = least / 2;
+    return one + small == 1 && one - small == 1 && half * 2 == least;
+}
+#endif

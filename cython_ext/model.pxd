@@ -1,0 +1,35 @@
+from cython_ext.backend cimport Array, Backend, Block, Pairs
+from cython_ext.space cimport Map, Space
+
+cdef enum Part:
+    ALL_PAIRS
+    CONSTANT_LEFT
+    VARYING_LEFT
+
+
+cdef class Matrix(Block):
+    cdef Array bounds
+
+
+cdef class Model(Block):
+    cdef readonly Space space
+    cdef bint measured
+
+    cdef double* norms(self) noexcept
+    cdef double* norm(self) noexcept
+    cdef double variation(self, long lane) noexcept
+    cdef (double, double) extent(self, long lane, double margin) noexcept
+    cdef Model remapped(self, Map map, bint with_error)
+    cdef Model tiled(self, long copies)
+    cdef Model times(self, Model other, bint with_other_error)
+    cdef int add_image(self, Model a, Matrix matrix, long depth, bint with_error) except -1
+    cdef void add_image_error(self, Model a, Matrix matrix, long depth, bint with_error,
+                              double* scratch) noexcept
+    cdef void add_map_error(self, Model a, Map map, bint with_error) noexcept
+    cdef int add_product_error(self, Model a, Model b) except -1
+
+
+cdef Model blank(Backend backend, Space space, long lanes)
+cdef Pairs pairs_of(Space space, Part part) except *
+cdef Model add(Model a, Model b, int sign)
+cdef object as_array(const double* data, long count)

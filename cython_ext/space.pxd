@@ -1,0 +1,19 @@
+cdef class Space:
+    cdef readonly tuple weights
+    cdef readonly int order, size, longest
+    cdef readonly object exponents, degrees
+    cdef int[::1] first
+    cdef int[::1] left, right, pair_start, pair_second
+    cdef unsigned char[::1] even
+    cdef object radix, sorted_keys, key_order
+    cdef dict maps
+
+    cdef int build_pairs(self) except -1
+
+
+cdef class Map:
+    cdef readonly Space source, target
+    cdef int[::1] start, index, dropped
+    cdef double[::1] weight, divisor, dropped_weight
+    cdef double gain, error_gain, weight_error
+    cdef int depth

@@ -1,0 +1,31 @@
+"""Chooses the coefficient arithmetic."""
+
+from __future__ import annotations
+
+from functools import cache
+
+from cython_ext.arb_backend import ArbBackend
+from cython_ext.backend import Backend, require_default_rounding
+from rigor.errors import InputError
+
+ARITHMETICS = ("binary64", "arb")
+DEFAULT_ARB_PRECISION = 64
+
+
+def backend_for(arithmetic: str = "binary64", precision: int | None = None) -> Backend:
+    """The one shared back end of that kind. Refuses a thread whose rounding has been changed."""
+    require_default_rounding()
+    if arithmetic not in ARITHMETICS:
+        raise InputError(f"arithmetic {arithmetic!r} is unknown; use binary64 or arb")
+    if arithmetic == "binary64":
+        if precision not in (None, 53):
+            raise InputError(f"binary64 has 53 bits; a precision of {precision} needs arb")
+        return _backend(None)
+    if precision is not None and precision < 2:
+        raise InputError(f"a precision of {precision} bits is too low; the least is 2")
+    return _backend(precision or DEFAULT_ARB_PRECISION)
+
+
+@cache
+def _backend(arb_precision: int | None) -> Backend:
+    return Backend() if arb_precision is None else ArbBackend(arb_precision)

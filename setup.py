@@ -1,0 +1,46 @@
+"""Builds the Cython extensions. RIGOR_CHECKED=1 adds bounds checks and AddressSanitizer."""
+
+import os
+from glob import glob
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, find_packages, setup
+
+CHECKED = os.environ.get("RIGOR_CHECKED") == "1"
+SANITIZE = ["-fsanitize=address", "-g"] if CHECKED else ["-g0"]
+
+extensions = [
+    Extension(
+        f"cython_ext.{Path(source).stem}",
+        [source],
+        include_dirs=["cython_ext"],
+        depends=glob("cython_ext/*.h"),
+        define_macros=[("RIGOR_DEFINE_LOOPS", None)] if Path(source).stem == "backend" else [],
+        extra_compile_args=["-O2", "-ftree-vectorize", "-fno-fast-math", "-fno-math-errno", *SANITIZE],
+        extra_link_args=SANITIZE,
+    )
+    for source in sorted(glob("cython_ext/*.pyx"))
+]
+
+setup(
+    packages=find_packages(include=["rigor*", "cython_ext"]),
+    package_data={
+        "rigor": ["py.typed", "examples/*", "report/*.css", "report/*.js", "report/*.html"],
+        "cython_ext": ["*.pyi", "*.pyx", "*.pxd", "*.h"],
+    },
+    include_package_data=False,
+    options={"build_ext": {"parallel": os.cpu_count()}},
+    ext_modules=cythonize(
+        extensions,
+        build_dir="build/checked" if CHECKED else "build/plain",
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": CHECKED,
+            "initializedcheck": CHECKED,
+            "cdivision": True,
+            "cpow": True,
+            "auto_pickle": False,
+        },
+    ),
+)
