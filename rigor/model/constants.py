@@ -1,0 +1,120 @@
+"""The values of nodes that have no variables, and of decimals."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable
+from fractions import Fraction
+
+from flint import arb, arb_mat, ctx
+
+from rigor.errors import EnclosureError, InputError
+from rigor.model import limits
+from rigor.model.graph import Node, ordered, rational
+from rigor.model.messages import quoted
+
+PRECISIONS = (128, 512, limits.MAX_PRECISION)
+
+_DECIMAL = re.compile(r"([+-]?)(?=\.?\d)(\d*+)\.?(\d*+)(?:[eE]([+-]?\d+))?", re.ASCII)
+# Arb's exponents are unbounded. Keeping them within these keeps every later conversion cheap.
+_HUGE = arb((1, limits.MAX_NUMBER_BITS))
+_TINY = arb((1, -limits.MAX_NUMBER_BITS))
+# Outside its domain, each of these gives a ball that is not finite.
+_FUNCTIONS: dict[str, Callable[[arb], arb]] = {
+    "sin": arb.sin,
+    "cos": arb.cos,
+    "atan": arb.atan,
+    "exp": arb.exp,
+    "log": arb.log,
+    "tanh": arb.tanh,
+    "erf": arb.erf,
+    "softplus": lambda x: x.exp().log1p(),
+    "relu": lambda x: x.max(arb(0)),
+    "reciprocal": lambda x: 1 / x,
+}
+
+
+def decimal(text: str) -> Fraction:
+    """The exact value of a decimal such as `-1.5e-3`. Raises InputError for anything else."""
+    limits.require(len(text), limits.MAX_DECIMAL_DIGITS, "the length of a decimal")
+    if not (match := _DECIMAL.fullmatch(text)):
+        raise InputError(f"{quoted(text)} is not a finite decimal number")
+    sign, whole, fraction, exponent = match.groups()
+    shift = int(exponent or 0)
+    limits.require(abs(shift), limits.MAX_DECIMAL_EXPONENT, f"the exponent of {quoted(text)}")
+    return int(sign + whole + fraction) * Fraction(10) ** (shift - len(fraction))
+
+
+def enclose(node: Node, precision: int) -> list[arb]:
+    """A finite ball around each entry. Raises EnclosureError unless every part is defined."""
+    if node.variables:
+        raise ValueError(f"not a constant: it depends on {', '.join(sorted(node.variables))}")
+    values: dict[Node, list[arb]] = {}
+    with ctx.workprec(precision):
+        for part in ordered([node]):
+            balls = _evaluate(part, [values[arg] for arg in part.args])
+            values[part] = [_moderate(ball, part.op) for ball in balls]
+    return values[node]
+
+
+def _evaluate(node: Node, args: list[list[arb]]) -> list[arb]:
+    if node.op == "pi":
+        return [arb.pi()]
+    if node.offset is not None:
+        total = arb_mat(node.offset)
+        for matrix, arg in zip(node.matrices, args, strict=True):
+            total += arb_mat(matrix) * arb_mat(len(arg), 1, arg)
+        return list(total.entries())
+    if node.op == "product":
+        return [x * y for x, y in zip(*args, strict=True)]
+    if node.op == "power":
+        if not all(x > 0 for x in args[0]):
+            raise EnclosureError("the base of a root or fractional power is not proved positive")
+        return [x ** args[1][0] for x in args[0]]
+    return [_FUNCTIONS[node.op](x) for x in args[0]]
+
+
+def _moderate(ball: arb, op: str) -> arb:
+    if not (ball.is_finite() and ball.abs_upper() < _HUGE):
+        causes = {
+            "log": "the argument of log is not proved positive",
+            "reciprocal": "a divisor is zero, or too near it",
+        }
+        raise EnclosureError(causes.get(op, "a value is too large"))
+    if 0 < ball.abs_upper() < _TINY:
+        return arb(0, _TINY)
+    return ball
+
+
+def compare(a: Node, b: Node) -> int | None:
+    """The sign of a - b, proved; None if it cannot be decided."""
+    difference = a - b
+    if (value := rational(difference)) is not None:
+        return (value > 0) - (value < 0)
+    for precision in PRECISIONS:
+        try:
+            (ball,) = enclose(difference, precision)
+        except EnclosureError:
+            continue
+        if ball > 0 or ball < 0 or ball.is_zero():
+            return (ball > 0) - (ball < 0)
+    return None
+
+
+def approximate(node: Node) -> float:
+    """The float nearest to a constant scalar, or an infinity. It is no bound."""
+    if (value := rational(node)) is not None:
+        try:
+            return float(value)
+        except OverflowError:
+            return math.inf if value > 0 else -math.inf
+    for precision in PRECISIONS[:-1]:
+        try:
+            (ball,) = enclose(node, precision)
+        except EnclosureError:
+            continue
+        with ctx.workprec(precision):
+            if float(ball.lower()) == float(ball.upper()):
+                return float(ball)
+    return float(enclose(node, PRECISIONS[-1])[0])

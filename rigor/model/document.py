@@ -1,0 +1,110 @@
+"""From the bytes of a problem file, as people save them, to TOML tables with exact decimals."""
+
+from __future__ import annotations
+
+import codecs
+import re
+import tomllib
+import unicodedata
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+from rigor.errors import InputError
+from rigor.model import limits
+from rigor.model.messages import quoted, suggestion
+
+Table = dict[str, Any]
+
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " "})
+# tomllib takes time and memory quadratic in the number of a key's parts.
+_LONG_KEY = re.compile(
+    rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{limits.MAX_NESTING}}}"""
+)
+# Likely causes of a syntax error, by what its line looks like.
+_ADVICE = {
+    "\N{REPLACEMENT CHARACTER}": "save the file as UTF-8",
+    "[\u2018\u2019\u201c\u201d]": "use straight quotes",
+    r'"[^"]*\\': "write paths with / and not a backslash",
+    r"^[^=\"']*[^\x00-\x7f][^=]*=": 'put a name that is not ASCII in quotes, as in "\u03b8" = 1',
+    r"=\s*-?\d+,\d": "decimals take a point",
+    r"=\s*[^\s\"']": "put expressions in quotes, and write numbers like 0.5 or 1e-3",
+}
+
+
+@dataclass(frozen=True)
+class Decimal:
+    """A TOML float as it was written."""
+
+    text: str
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+def decode(data: bytes) -> str:
+    """The text of a problem file. Bytes that are not text become U+FFFD."""
+    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8")
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), unmarked)
+    text = data.decode(encoding, errors="replace").lstrip("\ufeff")
+    return text.replace("\r\n", "\n") if "\n" in text else text.replace("\r", "\n")
+
+
+def parse_document(data: bytes) -> Table:
+    limits.require(len(data), limits.MAX_PROBLEM_BYTES, "the size of the problem file in bytes")
+    text = decode(data).translate(_PLAIN)
+    if _LONG_KEY.search(text):
+        raise InputError(f"a key has more than {limits.MAX_NESTING} parts")
+    try:
+        return tomllib.loads(text, parse_float=lambda word: Decimal(word.replace("_", "")))
+    except RecursionError:
+        raise InputError("lists or tables are nested too deeply") from None
+    except ValueError as error:
+        found = re.search(r"\(at line (\d+), column \d+\)$", str(error))
+        line = text.split("\n")[int(found[1]) - 1 if found else -1]
+        advice = [f"; {v}" for pattern, v in _ADVICE.items() if re.search(pattern, line[:200])]
+        cause = f"{str(error)[:200]} in {quoted(line)}{''.join(advice[:1])}"
+        raise InputError(f"not valid TOML: {cause}") from None
+
+
+def as_text(value: object) -> str:
+    """A TOML string or key, with accented letters in their composed form."""
+    if not isinstance(value, str):
+        raise InputError(f"expected text in quotes, found {quoted(value)}")
+    if "\N{REPLACEMENT CHARACTER}" in value:
+        raise InputError(f"{quoted(value)} has bytes that are not UTF-8; save the file as UTF-8")
+    # Normalising is quadratic in a run of combining marks, so it goes a few letters at a time.
+    return re.sub(r".[^\x00-\x7f]{1,32}", lambda m: unicodedata.normalize("NFC", m[0]), value)
+
+
+def as_list(value: object, limit: int) -> list[Any]:
+    if not isinstance(value, list) or not value:
+        raise InputError(f"expected a list in [ ] with an entry or more, found {quoted(value)}")
+    limits.require(len(value), limit, "the length of the list")
+    return value
+
+
+def as_table(
+    value: object, required: Collection[str] = (), optional: Collection[str] | None = None
+) -> Table:
+    """A table with the required keys. If `optional` is given, any further key must be in it."""
+    if not isinstance(value, dict):
+        raise InputError(f"expected a table, found {quoted(value)}")
+    table = {as_text(key): entry for key, entry in value.items()}
+    if len(table) != len(value):
+        raise InputError("two keys differ only in how their accents are encoded")
+    known = [*required, *(optional or ())]
+    for key in table:
+        if optional is not None and key not in known:
+            raise InputError(f"unknown key {quoted(key)}{suggestion(key, known)}")
+    for key in required:
+        if key not in table:
+            raise InputError(f"{quoted(key)} is missing")
+    return table

@@ -1,0 +1,61 @@
+"""Gathers the files of a problem. No other part of the model opens a file."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path, PureWindowsPath
+
+from rigor.errors import InputError
+from rigor.model import limits
+from rigor.model.document import parse_document
+from rigor.model.messages import place, quoted, suggestion
+from rigor.model.problem import Source
+
+
+def read_file(path: Path, limit: int) -> bytes:
+    """The contents of a regular file of at most `limit` bytes. Raises InputError."""
+    try:
+        if not path.exists():
+            nearby = os.listdir(path.parent) if path.parent.is_dir() else []
+            alike = [name for name in nearby if name.lower().endswith(path.suffix.lower())]
+            raise InputError(f"no such file{suggestion(path.name, alike)}")
+        if not path.is_file():
+            raise InputError("not a regular file")
+        limits.require(path.stat().st_size, limit, "the size of the file in bytes")
+        with path.open("rb") as file:
+            return file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
+
+
+def gather(path: Path, network: Path | None) -> tuple[Source, Path | None]:
+    """The problem's bytes, and where its network was found."""
+    with place(path):
+        text = read_file(path, limits.MAX_PROBLEM_BYTES)
+        controller = parse_document(text).get("controller")
+        stated = controller.get("network") if isinstance(controller, dict) else None
+        if network is None and isinstance(stated, str):
+            if not stated.isprintable():
+                raise InputError(f"[controller] network: write {quoted(stated)} with / and not \\")
+            network = path.parent / stated.replace("\\", "/")
+    if network is None:
+        return Source(text), None
+    from rigor.model.onnx_file import weight_locations  # Importing onnx takes a while.
+
+    with place(path), place(network):
+        data = read_file(network, limits.MAX_NETWORK_BYTES)
+        weights, room = {}, limits.MAX_NETWORK_BYTES - len(data)
+        for location in weight_locations(data):
+            with place(f"weight file {quoted(location)}"):
+                weights[location] = read_file(_beside(network, location), room)
+            room -= len(weights[location])
+    return Source(text, data, tuple(weights.items())), network
+
+
+def _beside(network: Path, location: str) -> Path:
+    # Weight files are copied into certificates, so a network must not be able to name any file.
+    if location.isprintable() and not PureWindowsPath(location).anchor:
+        path = Path(os.path.realpath(network.parent / location.replace("\\", "/")))
+        if path.is_relative_to(network.parent.resolve()):
+            return path
+    raise InputError("it must be inside the network's folder")

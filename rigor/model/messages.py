@@ -1,0 +1,36 @@
+"""Wording for input errors: where they are, and what may have been meant."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+
+from rigor.errors import InputError
+
+_QUOTED_LENGTH = 60
+
+
+@contextmanager
+def place(where: object) -> Iterator[None]:
+    """Put `where` in front of the message of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{where}: {error}") from None
+
+
+def quoted(value: object) -> str:
+    """A stranger's value, short and free of control characters."""
+    text = repr(value)
+    return text if len(text) <= _QUOTED_LENGTH else text[:_QUOTED_LENGTH] + "..."
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown word: the nearest known one, or else a short list."""
+    spellings = {name.casefold()[:_QUOTED_LENGTH]: name for name in known}
+    for match in get_close_matches(word.casefold()[:_QUOTED_LENGTH], spellings, n=1):
+        return f"; did you mean {quoted(spellings[match])}?"
+    if 0 < len(spellings) <= 12:
+        return "; expected one of " + ", ".join(map(quoted, spellings.values()))
+    return ""
