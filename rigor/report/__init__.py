@@ -1,0 +1,1 @@
+"""Summaries, pages and maps of certificates. Nothing here decides a verdict."""
