@@ -77,7 +77,8 @@ def _node(
         return _shared.setdefault((op, name, args), node)
     if width > 1:  # Not worth hashing a layer's weights.
         return node
-    entries = tuple(x for matrix in (offset, *matrices) for x in matrix.entries())
+    # Plain integers: hashing an fmpq is slow, and fails while the interpreter shuts down.
+    entries = tuple((int(x.p), int(x.q)) for m in (offset, *matrices) for x in m.entries())
     return _shared.setdefault((op, entries, args), node)
 
 
