@@ -175,7 +175,7 @@ class _Parser:
     def power(self, base: Node, exponent: Node) -> Node:
         if exponent.variables:
             raise InputError("an exponent must be a constant; write a^b as exp(b*log(a))")
-        size = int(abs(graph.rational(exponent) or 0))
+        size = abs(int(graph.rational(exponent) or 0))
         limits.require(size, limits.MAX_EXPONENT, "an exponent")
         if (value := graph.rational(base)) is not None:
             bits = max(abs(value.numerator), value.denominator).bit_length() - 1

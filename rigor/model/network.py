@@ -119,7 +119,7 @@ def _attributes(
         raise InputError("a required input is missing")
     known, given = schema.attributes, {a.name: a for a in node.attribute}
     for name, attribute in given.items():
-        if name not in known or attribute.type != int(known[name].type):
+        if name not in known or attribute.type != known[name].type.value:
             raise InputError(f"the attribute {quoted(name)} is unknown, or of the wrong type")
     if len(given) != len(node.attribute) or (node.op_type == "Constant" and len(given) != 1):
         raise InputError("an attribute is repeated or missing")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import onnx
-from google.protobuf.message import DecodeError
+from google.protobuf.message import DecodeError  # type: ignore[import-untyped, unused-ignore]
 from numpy.typing import NDArray
 from onnx import ModelProto, TensorProto
 
@@ -24,7 +24,7 @@ def parse_model(data: bytes) -> ModelProto:
     limits.require(len(data), limits.MAX_NETWORK_BYTES, "the size of the network in bytes")
     try:
         _limit_fields(data)
-        model = ModelProto.FromString(data)
+        model: ModelProto = ModelProto.FromString(data)
         if model.HasField("graph"):
             return model
     except (DecodeError, IndexError):

@@ -18,6 +18,10 @@ from rigor.search.floats import Evaluator, Floats
 from rigor.search.monitor import Monitor, Watch
 from rigor.search.runge_kutta import Arcs, Flow
 
+# The default error of one step, relative to the state. A SIREN loop amplifies it up to 10^6 times.
+TOLERANCE = 1e-12
+# From this tolerance up, the steps' errors hide those of binary32 activations.
+_COARSE_TOLERANCE = 1e-8
 # Requirements are sampled per step, so even trivial dynamics take this many steps.
 _FEWEST_STEPS = 32
 # More starts than this at once only fall out of the cache.
@@ -62,10 +66,11 @@ def sample_starts(problem: Problem, count: int, seed: int) -> Floats:
     """Independent uniform starts, of shape (count, axes)."""
     low, high = domain_box(problem).T
     share = np.random.default_rng(seed).random((count, len(low)))
-    return np.clip(low * (1 - share) + high * share, low, high)
+    starts: Floats = np.clip(low * (1 - share) + high * share, low, high)
+    return starts
 
 
-def simulate(problem: Problem, starts: ArrayLike, tolerance: float = 1e-10) -> Outcome:
+def simulate(problem: Problem, starts: ArrayLike, tolerance: float = TOLERANCE) -> Outcome:
     """Judge every requirement from each row of `starts`, of shape (count, axes)."""
     system, rows = _system(problem), _as_starts(problem, starts)
     shape = (len(rows), len(system.watches))
@@ -89,7 +94,7 @@ def simulate(problem: Problem, starts: ArrayLike, tolerance: float = 1e-10) -> O
 
 
 def trajectory(
-    problem: Problem, start: ArrayLike, tolerance: float = 1e-10
+    problem: Problem, start: ArrayLike, tolerance: float = TOLERANCE
 ) -> tuple[Floats, Floats]:
     """Times, close enough to plot, and the states at them, of shape (times, states).
 
@@ -122,7 +127,9 @@ class _System:
         self.states, self.horizon = len(problem.initial), approximate(problem.horizon)
         self.rows, self.first_held = len(variables), len(variables) - len(held)
         self.initial = Evaluator(list(problem.initial.values()), axes)
-        self.field = Evaluator([stack([problem.dynamics[s] for s in problem.initial])], variables)
+        rates = [stack([problem.dynamics[state] for state in problem.initial])]
+        self.field = Evaluator(rates, variables)
+        self.coarse_field = Evaluator(rates, variables, coarse=True)
         self.watches = [Watch(requirement, variables) for requirement in problem.requirements]
         self.control: Evaluator | None = None
         self.updates: set[float] = set()
@@ -140,7 +147,8 @@ class _System:
         points[: self.states] = self.initial(starts.T)
         parameters = self.first_held - self.states - 1
         points[self.states + 1 : self.first_held] = starts.T[:parameters]
-        return Flow(self.field, points, self.states, tolerance, self.horizon / _FEWEST_STEPS)
+        field = self.coarse_field if tolerance >= _COARSE_TOLERANCE else self.field
+        return Flow(field, points, self.states, tolerance, self.horizon / _FEWEST_STEPS)
 
     def run(self, flow: Flow, monitors: Sequence[Monitor]) -> Iterator[Arcs]:
         """Take the flow to the horizon past the monitors, yielding its steps."""
