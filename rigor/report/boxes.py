@@ -33,6 +33,14 @@ class Edges:
     low: NDArray[np.intp]
     high: NDArray[np.intp]
 
+    def spans(self) -> NDArray[np.float64]:
+        """For each box, the positions of its two edges."""
+        return np.column_stack([self.positions[self.low], self.positions[self.high]])
+
+    def meet(self, position: float) -> NDArray[np.bool_]:
+        """Which boxes contain or touch a position."""
+        return (self.positions[self.low] <= position) & (position <= self.positions[self.high])
+
 
 def constant_value(node: Node) -> Fraction:
     """A constant: exact if it is plainly rational, and otherwise far finer than any float."""

@@ -9,11 +9,12 @@ from fractions import Fraction
 from typing import get_args
 
 from rigor.errors import InputError
-from rigor.model.constants import decimal
+from rigor.model.constants import compare, decimal
+from rigor.model.graph import number
 from rigor.model.problem import Problem
 from rigor.proof.cover import tiles
 from rigor.proof.records import Bound, Cell, CellVerdict, Certificate
-from rigor.report.boxes import Edges, constant_value, edges_of, total_share
+from rigor.report.boxes import Edges, edges_of, total_share
 
 VERDICTS: tuple[CellVerdict, ...] = get_args(CellVerdict)
 
@@ -77,10 +78,10 @@ def tabulate(problem: Problem, certificate: Certificate) -> CellTable:
 
 
 def _in_domain(problem: Problem, start: Mapping[str, str]) -> bool:
-    return set(start) == {axis.name for axis in problem.domain} and all(
-        constant_value(axis.low) <= decimal(start[axis.name]) <= constant_value(axis.high)
-        for axis in problem.domain
-    )
+    if set(start) != {axis.name for axis in problem.domain}:
+        return False
+    points = ((axis, number(decimal(start[axis.name]))) for axis in problem.domain)
+    return not any(1 in (compare(a.low, x), compare(x, a.high)) for a, x in points)
 
 
 def _known(bounds: Mapping[str, Bound], name: str) -> Bound:

@@ -1,4 +1,4 @@
-"""Numbers and users' words, as pages show them. Rounding never strengthens a claim."""
+"""Numbers and users' words, as pages show them. Bounds are rounded outward."""
 
 from __future__ import annotations
 

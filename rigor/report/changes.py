@@ -1,0 +1,76 @@
+"""What differs between two problems, judged by their meaning and not by their text."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+from rigor.errors import InputError
+from rigor.model.graph import Node, ordered
+from rigor.model.problem import Junction, Problem, Requirement
+from rigor.model.reader import read_problem
+
+
+@dataclass(frozen=True)
+class Changes:
+    """Formulas that are equal but written in different forms may be listed as changed."""
+
+    network: bool
+    # The parts of the plant that differ, and the names of requirements added, dropped or changed.
+    plant: tuple[str, ...]
+    requirements: tuple[str, ...]
+
+
+def changes_between(old: Problem, new: Problem) -> Changes:
+    network = (old.source.network, old.source.weights) != (new.source.network, new.source.weights)
+    if old.source.text == new.source.text:
+        return Changes(network, (), ())
+    plant = []
+    if network and old.control is not None and new.control is not None:
+        # Networks are inlined in the formulas, which compare only with the same one in both.
+        try:
+            new = read_problem(replace(old.source, text=new.source.text))
+        except InputError:
+            plant.append("the number of the controller's inputs or outputs")
+    before, after = _plant(old), _plant(new)
+    plant += _differing(before, after)
+    before, after = ({r.name: _meaning(r) for r in p.requirements} for p in (old, new))
+    return Changes(network, tuple(plant), tuple(_differing(before, after)))
+
+
+def same_formula(first: Node, second: Node) -> bool:
+    """Whether two graphs are the same, operation for operation."""
+    return first is second or _listing(first) == _listing(second)
+
+
+def _listing(root: Node | None) -> list[object]:
+    nodes = ordered([] if root is None else [root])
+    place = {node: index for index, node in enumerate(nodes)}
+    return [
+        (n.op, n.width, n.name, [place[arg] for arg in n.args], n.matrices, n.offset) for n in nodes
+    ]
+
+
+def _plant(problem: Problem) -> dict[str, object]:
+    return {
+        "the horizon": _listing(problem.horizon),
+        "the sampling period": _listing(problem.period),
+        "the controller's inputs": _listing(problem.control),
+        **{f"the start of {name}": _listing(node) for name, node in problem.initial.items()},
+        **{f"the dynamics of {name}": _listing(node) for name, node in problem.dynamics.items()},
+    }
+
+
+def _meaning(requirement: Requirement) -> object:
+    formulas = map(_listing, (*requirement.during, requirement.surface))
+    return requirement.when, _condition(requirement.condition), list(formulas)
+
+
+def _condition(condition: Junction | Node) -> object:
+    if isinstance(condition, Junction):
+        return condition.op, [_condition(part) for part in condition.parts]
+    return _listing(condition)
+
+
+def _differing(before: Mapping[str, object], after: Mapping[str, object]) -> Iterable[str]:
+    return (name for name in {**before, **after} if before.get(name) != after.get(name))
