@@ -36,12 +36,9 @@ class Evaluator:
     """Maps points, one row for each of `variables`, to one row for each entry of `roots`.
 
     Each column is a point. One outside a function's domain gives NaN in its own column only.
-    If `coarse`, a layer's activations are taken in binary32, which NumPy does several times faster.
     """
 
-    def __init__(
-        self, roots: Sequence[Node], variables: Sequence[str], coarse: bool = False
-    ) -> None:
+    def __init__(self, roots: Sequence[Node], variables: Sequence[str]) -> None:
         nodes = ordered(roots)
         slots = {node: slot for slot, node in enumerate(nodes)}
         self._width = sum(root.width for root in roots)
@@ -55,9 +52,7 @@ class Evaluator:
                 continue
             args = [slots[arg] for arg in node.args]
             with np.errstate(all="ignore"):
-                if coarse and node.width > 1 and node.op in ("sin", "cos", "tanh"):
-                    operation: Callable[..., Floats] = partial(_in_binary32, _OPERATIONS[node.op])
-                elif node.offset is None:
+                if node.offset is None:
                     operation = _OPERATIONS[node.op]
                 else:
                     operation, args = self._affine(node.offset, node.matrices, args)
@@ -96,10 +91,6 @@ def _affine_map(matrix: Floats, shift: Floats, *args: Floats) -> Floats:
     result: Floats = np.dot(matrix, args[0] if len(args) == 1 else np.concatenate(args))
     result += shift
     return result
-
-
-def _in_binary32(function: Callable[..., Floats], x: Floats) -> Floats:
-    return function(x.astype(np.float32)).astype(np.float64)
 
 
 def to_floats(matrix: fmpq_mat) -> Floats:

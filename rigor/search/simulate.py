@@ -20,8 +20,6 @@ from rigor.search.runge_kutta import Arcs, Flow
 
 # The default error of one step, relative to the state. A SIREN loop amplifies it up to 10^6 times.
 TOLERANCE = 1e-12
-# From this tolerance up, the steps' errors hide those of binary32 activations.
-_COARSE_TOLERANCE = 1e-8
 # Requirements are sampled per step, so even trivial dynamics take this many steps.
 _FEWEST_STEPS = 32
 # More starts than this at once only fall out of the cache.
@@ -129,7 +127,6 @@ class _System:
         self.initial = Evaluator(list(problem.initial.values()), axes)
         rates = [stack([problem.dynamics[state] for state in problem.initial])]
         self.field = Evaluator(rates, variables)
-        self.coarse_field = Evaluator(rates, variables, coarse=True)
         self.watches = [Watch(requirement, variables) for requirement in problem.requirements]
         self.control: Evaluator | None = None
         self.updates: set[float] = set()
@@ -147,8 +144,7 @@ class _System:
         points[: self.states] = self.initial(starts.T)
         parameters = self.first_held - self.states - 1
         points[self.states + 1 : self.first_held] = starts.T[:parameters]
-        field = self.coarse_field if tolerance >= _COARSE_TOLERANCE else self.field
-        return Flow(field, points, self.states, tolerance, self.horizon / _FEWEST_STEPS)
+        return Flow(self.field, points, self.states, tolerance, self.horizon / _FEWEST_STEPS)
 
     def run(self, flow: Flow, monitors: Sequence[Monitor]) -> Iterator[Arcs]:
         """Take the flow to the horizon past the monitors, yielding its steps."""

@@ -1,0 +1,197 @@
+"""The certificate file: a zip archive, laid out as docs/certificate.md says.
+
+Members are only ever read into memory, so no name in the archive can touch the file system.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, get_args
+
+from rigor.errors import InputError
+from rigor.files import write_atomically
+from rigor.model import limits
+from rigor.model.constants import decimal
+from rigor.model.files import read_file
+from rigor.model.messages import place, quoted
+from rigor.model.problem import Source
+from rigor.proof import encoding
+from rigor.proof.cover import MAX_AXES
+from rigor.proof.encoding import choice, column, fields, leaf_from_json, leaf_to_json
+from rigor.proof.records import Certificate, Counterexample, Leaf, Verdict
+
+__all__ = ["FORMAT", "HashMismatchError", "leaf_from_json", "leaf_to_json", "read", "write"]
+
+FORMAT = 1
+
+_MANIFEST, _PROBLEM, _NETWORK, _LEAVES = (
+    "manifest.json",
+    "problem.toml",
+    "network.onnx",
+    "leaves.jsonl",
+)
+_KEYS = ("arithmetic", "precision", "verdict", "counterexample", "producer", "weights", "sha256")
+# What zipfile raises for a damaged, encrypted or exotic archive.
+_ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError, OverflowError)
+
+
+class HashMismatchError(InputError):
+    """The archive is readable, but a member is not the one that its manifest describes."""
+
+
+def write(certificate: Certificate, path: str | os.PathLike[str]) -> None:
+    """Replace `path` atomically. Raises InputError, and writes nothing, if `read` would refuse."""
+    data = _pack(certificate)
+    with place(f"{path}: cannot be written"):
+        _unpack(data, keep_leaves=False)
+    write_atomically(path, data)
+
+
+def read(path: str | os.PathLike[str]) -> Certificate:
+    """The file's contents, none of them checked yet for truth. Raises InputError."""
+    with place(path):
+        return _unpack(read_file(Path(path), limits.MAX_CERTIFICATE_BYTES))
+
+
+def _pack(certificate: Certificate) -> bytes:
+    source, example = certificate.source, certificate.counterexample
+    members = {_PROBLEM: source.text}
+    if source.network is not None:
+        members[_NETWORK] = source.network
+    members |= {f"weights/{i}": data for i, (_, data) in enumerate(source.weights)}
+    members[_LEAVES] = b"".join(f"{leaf_to_json(leaf)}\n".encode() for leaf in certificate.leaves)
+    manifest = {
+        "format": FORMAT,
+        "arithmetic": certificate.arithmetic,
+        "precision": certificate.precision,
+        "verdict": certificate.verdict,
+        "producer": encoding.as_note(certificate.producer),
+        "weights": [location for location, _ in source.weights],
+        "sha256": {name: hashlib.sha256(data).hexdigest() for name, data in members.items()},
+        "counterexample": example
+        and {
+            "start": dict(example.start),
+            "steps": None if example.steps is None else encoding.steps_to_columns(example.steps),
+        },
+    }
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, data in {_MANIFEST: f"{encoding.dump(manifest)}\n".encode(), **members}.items():
+            info = zipfile.ZipInfo(name)  # Dated 1980, and the same on every platform.
+            info.create_system, info.external_attr = 3, 0o100644 << 16
+            archive.writestr(info, data, zipfile.ZIP_DEFLATED)
+    return buffer.getvalue()
+
+
+def _unpack(data: bytes, keep_leaves: bool = True) -> Certificate:
+    limits.require(len(data), limits.MAX_CERTIFICATE_BYTES, "the size of the file in bytes")
+    # zipfile builds an object for each directory entry, so their signatures are counted first.
+    limits.require(data.count(b"PK\1\2"), 4 * limits.MAX_WEIGHT_FILES, "the number of members")
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            return _contents(archive, keep_leaves)
+    except InputError:
+        raise
+    except _ZIP_ERRORS as error:
+        raise InputError(f"not a certificate, or a damaged one: {quoted(str(error))}") from None
+
+
+def _contents(archive: zipfile.ZipFile, keep_leaves: bool) -> Certificate:
+    sizes = _sizes(archive)
+
+    def member(name: str) -> bytes:
+        with archive.open(name) as file:
+            return file.read(sizes[name] + 1)  # Unbounded, it would inflate past the stated size.
+
+    with place(_MANIFEST):
+        manifest = encoding.load(member(_MANIFEST))
+        version = manifest.pop("format", None) if isinstance(manifest, dict) else None
+        if type(version) is not int or version != FORMAT:
+            raise InputError(f"the format is {quoted(version)}; this release reads format {FORMAT}")
+        arithmetic, precision, verdict, example, producer, locations, hashes = fields(
+            manifest, *_KEYS
+        )
+        choice(arithmetic, "arithmetic", ("binary64", "arb"))
+        choice(verdict, "verdict", get_args(Verdict))
+        encoding.within(column([precision], "precision", int), "precision", 2, limits.MAX_PRECISION)
+        encoding.note(producer)
+        counterexample = None if example is None else _counterexample(example)
+        count = len(column(locations, "weights", str))
+        limits.require(count, limits.MAX_WEIGHT_FILES, "the number of weight files")
+        weights = {encoding.note(location): f"weights/{i}" for i, location in enumerate(locations)}
+        names = [_PROBLEM, *({_NETWORK} & sizes.keys()), *weights.values(), _LEAVES]
+        if len(weights) != count or sizes.keys() != {_MANIFEST, *names}:
+            raise InputError("a member of the archive is missing, repeated or not expected")
+        digests = fields(hashes, *names)
+
+    _count_lines(archive)
+    for name, digest in zip(names, digests, strict=True):
+        found = hashlib.sha256()
+        with archive.open(name) as file:
+            while block := file.read(1 << 20):
+                found.update(block)
+        if found.hexdigest() != digest:
+            raise HashMismatchError(f"{name} does not have the SHA-256 that the manifest gives")
+    source = Source(
+        member(_PROBLEM),
+        member(_NETWORK) if _NETWORK in sizes else None,
+        tuple((location, member(name)) for location, name in weights.items()),
+    )
+    leaves = tuple(leaf for leaf in _leaves(archive) if keep_leaves)
+    return Certificate(source, arithmetic, precision, verdict, leaves, counterexample, producer)
+
+
+def _sizes(archive: zipfile.ZipFile) -> dict[str, int]:
+    """The stated size of each member, within the limits. zipfile yields no more than that."""
+    members = archive.infolist()
+    sizes = {info.filename: info.file_size for info in members}
+    if len(sizes) != len(members) or _MANIFEST not in sizes:
+        raise InputError(f"not a certificate: it needs one {_MANIFEST}, and no member twice")
+    if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
+        raise InputError("a member is neither stored nor deflated")
+    network = sum(n for name, n in sizes.items() if name not in (_MANIFEST, _PROBLEM, _LEAVES))
+    limits.require(sum(sizes.values()), limits.MAX_UNPACKED_BYTES, "the unpacked size in bytes")
+    limits.require(network, limits.MAX_NETWORK_BYTES, "the size of the network in bytes")
+    limits.require(sizes.get(_PROBLEM, 0), limits.MAX_PROBLEM_BYTES, "the problem's size in bytes")
+    limits.require(sizes[_MANIFEST], limits.MAX_LINE_BYTES, "the manifest's size in bytes")
+    return sizes
+
+
+def _counterexample(value: Any) -> Counterexample:
+    with place("counterexample"):
+        start, steps = fields(value, "start", "steps")
+        for text in column(list(encoding.named(start, MAX_AXES).values()), "start", str):
+            decimal(text)
+        return Counterexample(start, None if steps is None else encoding.steps_from_columns(steps))
+
+
+def _lines(archive: zipfile.ZipFile) -> Iterator[tuple[int, bytes]]:
+    with archive.open(_LEAVES) as file, io.BufferedReader(file, 1 << 16) as buffered:  # type: ignore[type-var]
+        yield from enumerate(iter(lambda: buffered.readline(limits.MAX_LINE_BYTES + 1), b""), 1)
+
+
+def _count_lines(archive: zipfile.ZipFile) -> None:
+    """A quick pass that refuses an oversized file before any of it is parsed."""
+    values = 0
+    with place(_LEAVES):
+        for number, line in _lines(archive):
+            values += encoding.count_values(line)
+            limits.require(number, limits.MAX_LEAVES, "the number of leaves")
+            limits.require(values, limits.MAX_VALUES, "the number of values")
+
+
+def _leaves(archive: zipfile.ZipFile) -> Iterator[Leaf]:
+    steps = cells = 0
+    for number, line in _lines(archive):
+        with place(f"{_LEAVES} line {number}"):
+            leaf = leaf_from_json(line)
+        steps, cells = steps + len(leaf.steps), cells + len(leaf.cells)
+        limits.require(steps, limits.MAX_STEPS, "the number of steps")
+        limits.require(cells, limits.MAX_CELLS, "the number of cells")
+        yield leaf
