@@ -2,9 +2,9 @@ cdef class Space:
     cdef readonly tuple weights
     cdef readonly int order, size, longest
     cdef readonly object exponents, degrees
-    cdef int[::1] first
+    cdef int[::1] first, last_power
     cdef int[::1] left, right, pair_start, pair_second
-    cdef unsigned char[::1] even
+    cdef unsigned char[::1] even, only_last
     cdef object radix, sorted_keys, key_order
     cdef dict maps
 

@@ -38,6 +38,8 @@ cdef class Space:
         self.exponents, self.degrees = exponents[rank], degrees[rank]
         self.first = np.searchsorted(self.degrees, np.arange(order + 2)).astype(np.intc)
         self.even = (self.exponents % 2 == 0).all(axis=1).astype(np.uint8)
+        self.last_power = self.exponents[:, -1:].sum(axis=1).astype(np.intc)
+        self.only_last = (self.exponents[:, :-1] == 0).all(axis=1).astype(np.uint8)
         # A monomial's key has its exponents as digits, so keys add when monomials multiply.
         radix = [1]
         for weight in weights:

@@ -105,6 +105,15 @@ cdef class Tape:
             operation.bound(self.sweep)
         return *self.polynomials(), self.collect(slope_space)[0]
 
+    def approximate(self, Model state, Model given):
+        """The output's truncated polynomials, with no bound at all. The tape must be smooth."""
+        cdef int degree
+        self.load(state, given, state.space)
+        for operation in self.operations:
+            for degree in range(state.space.order + 1):
+                (<Operation>operation).expand(self.sweep, degree)
+        return self.output.value.polynomial()
+
     cdef tuple polynomials(self):
         cdef Model jacobian = self.output.tangent
         if jacobian is None:

@@ -9,6 +9,8 @@ cdef class Zonotope:
 
     cdef Zonotope blank(self, long count)
     cdef Array radii(self)
+    cdef Zonotope edited(self, long dropped, long added, const double* box)
+    cdef Array image_bounds(self, Model matrix)
     cdef int add_image_bound(self, double* out, Model matrix, long first) except -1
     cdef Zonotope mapped(self, const double* matrix, const double* box)
     cdef Zonotope carried(self, Model jacobian, const double* forcing, double length, int halvings,
