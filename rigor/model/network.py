@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import onnx
-from onnx import AttributeProto, ModelProto, NodeProto, ValueInfoProto
+from onnx import AttributeProto, GraphProto, ModelProto, NodeProto, ValueInfoProto
 
 from rigor.errors import InputError
 from rigor.model import limits
@@ -15,7 +15,7 @@ from rigor.model.graph import Node
 from rigor.model.messages import place, quoted
 from rigor.model.onnx_file import REAL_TYPES, parse_model, read_array
 from rigor.model.operators import OPERATORS
-from rigor.model.tensors import Tensor, concatenate, scalar, stored
+from rigor.model.tensors import Tensor, concatenate, signal, stored
 
 _OLDEST_OPSET = 6
 _STANDARD_DOMAINS = ("", "ai.onnx")
@@ -52,8 +52,9 @@ def apply_network(
     if len(free) != 1 or len(graph.output) != 1:
         counts = f"{len(free)} and {len(graph.output)}"
         raise InputError(f"there must be one input tensor and one output tensor, not {counts}")
-    vector = concatenate([scalar(node, budget) for node in inputs], 0)
+    vector = concatenate([signal(node, (1,), budget) for node in inputs], 0)
     define(free[0].name, vector.moved(vector.data.reshape(_input_shape(free[0], len(inputs)))))
+    _refuse_loose_comparisons(graph)
     for number, node in enumerate(graph.node, 1):
         with place(f"node {number} ({node.op_type})"):
             budget.spend(100 + 5 * len(node.input))
@@ -84,6 +85,18 @@ def _refuse_unsupported(model: ModelProto) -> None:
         raise InputError(f"unsupported operator: {', '.join(sorted(unsupported)[:10])}")
     if any(function.domain in _STANDARD_DOMAINS for function in model.functions):
         raise InputError("the network redefines a standard operator")
+
+
+def _refuse_loose_comparisons(graph: GraphProto) -> None:
+    """Greater yields no truth values here, so it must pair with the Where that expects that."""
+    results = {name for node in graph.node if node.op_type == "Greater" for name in node.output}
+    uses = [
+        (name, n.op_type == "Where" and i == 0)
+        for n in graph.node
+        for i, name in enumerate(n.input)
+    ]
+    if graph.output[0].name in results or any((name in results) != test for name, test in uses):
+        raise InputError("Greater and Where are supported only as PyTorch's threshold on Softplus")
 
 
 def _input_shape(port: ValueInfoProto, count: int) -> list[int]:
@@ -119,7 +132,7 @@ def _attributes(
         raise InputError("a required input is missing")
     known, given = schema.attributes, {a.name: a for a in node.attribute}
     for name, attribute in given.items():
-        if name not in known or attribute.type != known[name].type.value:
+        if name not in known or attribute.type != int(known[name].type):  # type: ignore[call-overload]
             raise InputError(f"the attribute {quoted(name)} is unknown, or of the wrong type")
     if len(given) != len(node.attribute) or (node.op_type == "Constant" and len(given) != 1):
         raise InputError("an attribute is repeated or missing")

@@ -17,9 +17,8 @@ from flint import fmpq
 
 from rigor.errors import InputError
 from rigor.model import graph, limits
-from rigor.model.graph import Node
 from rigor.model.onnx_file import REAL_TYPES
-from rigor.model.tensors import Tensor, concatenate, dense, scalar, signal, stored
+from rigor.model.tensors import Tensor, concatenate, dense, signal, stored
 
 
 def _binary(operation: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Tensor]:
@@ -34,11 +33,6 @@ def _binary(operation: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Tens
     return run
 
 
-def _constant(like: Tensor, node: Node) -> Tensor:
-    tensor = scalar(node, like.budget)
-    return tensor.moved(tensor.data[0])
-
-
 def _single(tensor: Tensor) -> Fraction:
     value: fmpq = tensor.values().item()
     return Fraction(int(value.p), int(value.q))
@@ -47,13 +41,14 @@ def _single(tensor: Tensor) -> Fraction:
 def _power(x: Tensor, y: Tensor) -> Tensor:
     exponent = Fraction(y.data.item()) if y.node is None and y.data.dtype != object else _single(y)
     limits.require(int(abs(exponent)), limits.MAX_EXPONENT, "an exponent")
-    bits = x.bits * math.ceil(abs(exponent))
-    limits.require(bits, limits.MAX_NUMBER_BITS, "the size of a power in bits")
-    if exponent in (0, 1):
-        return x * y if exponent else x * y + 1
-    x.budget.spend(bits + 200)
-    node = graph.power(x.flat(), graph.number(exponent))
-    return signal(node, np.broadcast_shapes(x.data.shape, y.data.shape), x.budget, bits)
+    base = (x * 1).flat()  # Multiplying pays for rewriting the base, as x^0 does.
+    if graph.rational(base) is not None:
+        limits.require(
+            x.bits * int(abs(exponent)), limits.MAX_NUMBER_BITS, "a power's size in bits"
+        )
+    x.budget.spend(100 * int(abs(exponent)).bit_length())
+    node = graph.power(base, graph.number(exponent))
+    return signal(node, np.broadcast_shapes(x.data.shape, y.data.shape), x.budget)
 
 
 def _sigmoid(x: Tensor) -> Tensor:
@@ -63,7 +58,7 @@ def _sigmoid(x: Tensor) -> Tensor:
 def _gelu(x: Tensor, approximate: bytes) -> Tensor:
     if approximate != b"none":
         raise InputError("only the erf form of Gelu is supported")
-    root_half = _constant(x, graph.apply("sqrt", graph.number(Fraction(1, 2))))
+    root_half = signal(graph.apply("sqrt", graph.number(Fraction(1, 2))), (), x.budget)
     return x * ((x * root_half).apply("erf") * 0.5 + 0.5)
 
 
@@ -72,6 +67,19 @@ def _clip(x: Tensor, min: Tensor | None = None, max: Tensor | None = None) -> Te
         raise InputError("min is above max")
     raised = (x - min).apply("relu") + min if min else x
     return raised - (x - max).apply("relu") if max else raised
+
+
+def _where(room: Tensor, above: Tensor, below: Tensor) -> Tensor:
+    """PyTorch's newer exporter writes Softplus as Where(Greater(x, 20), x, Softplus(x)).
+
+    That function jumps, so it is defined here only on the side where `room`, 20 - x, is positive.
+    """
+    parts = (below.node, *below.node.args) if below.node else ()
+    if not any(part.op == "softplus" for part in parts):
+        raise InputError("the operator is supported only as PyTorch's threshold on Softplus")
+    if above.data.shape != below.data.shape:
+        raise InputError("the branches differ in shape")
+    return below + room.apply("log") * 0
 
 
 def _matmul(a: Tensor, b: Tensor) -> Tensor:
@@ -194,6 +202,8 @@ OPERATORS: dict[str, Callable[..., Tensor]] = {
     "Gelu": _gelu,
     "LeakyRelu": lambda x, alpha: x * alpha + x.apply("relu") * (alpha * -1 + 1),
     "Clip": _clip,
+    "Greater": _binary(lambda a, b: b - a),  # Only Where may use the result.
+    "Where": _where,
     "MatMul": _matmul,
     "Gemm": _gemm,
     "Conv": _conv,

@@ -119,15 +119,15 @@ def _height(values: Iterable[fmpq], budget: limits.Budget) -> int:
     return int(denominator.bit_length() + magnitude)
 
 
-def signal(node: Node, shape: Sequence[int], budget: limits.Budget, bits: int = 0) -> Tensor:
+def signal(
+    node: Node, shape: Sequence[int], budget: limits.Budget, bits: int | None = None
+) -> Tensor:
+    """The entries of a node in this shape. Its `bits` are measured unless they are known."""
     budget.spend(50 + node.width)
+    if bits is None:
+        matrices = () if node.offset is None else (node.offset, *node.matrices)
+        bits = _height((x for matrix in matrices for x in matrix.entries()), budget)
     return Tensor(np.arange(node.width).reshape(shape), budget, node, bits)
-
-
-def scalar(node: Node, budget: limits.Budget) -> Tensor:
-    """A scalar node as a tensor of shape (1,)."""
-    matrices = () if node.offset is None else (node.offset, *node.matrices)
-    return signal(node, (1,), budget, _height((x for m in matrices for x in m.entries()), budget))
 
 
 def _pay(rows: int, tensor: Tensor, bits: int) -> None:

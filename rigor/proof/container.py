@@ -5,6 +5,7 @@ Members are only ever read into memory, so no name in the archive can touch the 
 
 from __future__ import annotations
 
+import gc
 import hashlib
 import io
 import os
@@ -93,6 +94,9 @@ def _unpack(data: bytes, keep_leaves: bool = True) -> Certificate:
     limits.require(len(data), limits.MAX_CERTIFICATE_BYTES, "the size of the file in bytes")
     # zipfile builds an object for each directory entry, so their signatures are counted first.
     limits.require(data.count(b"PK\1\2"), 4 * limits.MAX_WEIGHT_FILES, "the number of members")
+    # Steps form no cycles, and scanning millions of them would take most of the time.
+    collecting = gc.isenabled()
+    gc.disable()
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             return _contents(archive, keep_leaves)
@@ -100,6 +104,9 @@ def _unpack(data: bytes, keep_leaves: bool = True) -> Certificate:
         raise
     except _ZIP_ERRORS as error:
         raise InputError(f"not a certificate, or a damaged one: {quoted(str(error))}") from None
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def _contents(archive: zipfile.ZipFile, keep_leaves: bool) -> Certificate:
@@ -119,7 +126,8 @@ def _contents(archive: zipfile.ZipFile, keep_leaves: bool) -> Certificate:
         )
         choice(arithmetic, "arithmetic", ("binary64", "arb"))
         choice(verdict, "verdict", get_args(Verdict))
-        encoding.within(column([precision], "precision", int), "precision", 2, limits.MAX_PRECISION)
+        with place("precision"):
+            encoding.whole(precision, 2, limits.MAX_PRECISION)
         encoding.note(producer)
         counterexample = None if example is None else _counterexample(example)
         count = len(column(locations, "weights", str))

@@ -6,9 +6,8 @@ import json
 import math
 import operator
 import re
-from collections.abc import Mapping, Sequence
-from functools import lru_cache
-from itertools import chain, islice
+from collections.abc import Callable, Mapping, Sequence
+from itertools import accumulate, chain, repeat
 from typing import Any, get_args
 
 from rigor.errors import InputError
@@ -44,42 +43,65 @@ def leaf_from_json(text: str | bytes) -> Leaf:
 
 
 def steps_to_columns(steps: Sequence[Step]) -> dict[str, object]:
-    shapes: dict[Shape, int] = {}
-    indices = [shapes.setdefault(step.shape, len(shapes)) for step in steps]
+    axes = range(max((len(step.tilt) for step in steps), default=0))
     return {
-        "shapes": list(shapes),
-        "shape": indices,
-        "length": [None if step.length is None else float(step.length) for step in steps],
-        "parts": [step.parts for step in steps],
-        "slack": [float(step.slack) for step in steps],
-        "tilt_size": [len(step.tilt) for step in steps],
-        "tilt": [float(x) for step in steps for x in step.tilt],
+        "length": _walk([None if step.length is None else float(step.length) for step in steps]),
+        "shape": _walk([step.shape for step in steps]),
+        "parts": _walk([step.parts for step in steps]),
+        "slack": _walk([float(step.slack) for step in steps]),
+        "tilt_size": _walk([len(step.tilt) for step in steps]),
+        # Adding zero turns -0.0 into 0.0, which a set takes for the same value.
+        "tilt": [
+            _walk([float(s.tilt[i]) + 0.0 if i < len(s.tilt) else 0.0 for s in steps]) for i in axes
+        ],
     }
 
 
+def _walk(entries: Sequence[Any]) -> list[list[Any]]:
+    """The distinct values in order, and the moves among them. Small moves deflate well."""
+    values = sorted(set(entries), key=lambda value: (value is not None, value))
+    rank = {value: i for i, value in enumerate(values)}
+    ranks = [rank[entry] for entry in entries]
+    return [values, list(map(operator.sub, ranks, [0, *ranks]))]
+
+
+def _follow(value: object, what: str, convert: Callable[[Any], Any]) -> list[Any]:
+    """The entries of a column that `_walk` made. `convert` checks each distinct value."""
+    with place(what):
+        values, moves = column(value, "a column", list, count=2)
+        ranks = list(accumulate(column(moves, "moves", int)))
+        if len(values) > len(ranks) or (ranks and (min(ranks) < 0 or max(ranks) >= len(values))):
+            raise InputError("the moves do not fit the values")
+        table = list(map(convert, values))
+        return [table[rank] for rank in ranks]
+
+
 def steps_from_columns(value: object) -> tuple[Step, ...]:
-    table, indices, lengths, parts, slacks, sizes, tilt = fields(
-        value, "shapes", "shape", "length", "parts", "slack", "tilt_size", "tilt"
+    length, shape, parts, slack, size, tilt = fields(
+        value, "length", "shape", "parts", "slack", "tilt_size", "tilt"
     )
-    count = len(column(lengths, "length", float, _NULL))
-    if not all(length is None or length > 0 for length in set(lengths)):
-        raise InputError("length: must be positive, or null")
-    limits.require(len(column(table, "shapes", list)), count, "the number of shapes")
-    shapes = [_shape(*column(row, "shapes", list, int, count=3)) for row in table]
-    within(column(indices, "shape", int, count=count), "shape", 0, len(shapes) - 1)
-    within(column(parts, "parts", int, count=count), "parts", 1, limits.MAX_PARTS)
-    within(column(slacks, "slack", float, count=count), "slack", 1, math.inf)
-    within(column(sizes, "tilt_size", int, count=count), "tilt_size", 0, MAX_AXES)
-    entries = iter(column(tilt, "tilt", float, count=sum(sizes)))
-    tilts = [tuple(islice(entries, size)) if size else () for size in sizes]
-    return tuple(map(Step, lengths, tilts, [shapes[i] for i in indices], parts, slacks))
+    limits.require(len(column(tilt, "tilt", list)), MAX_AXES, "the length of a tilt")
+    lengths = _follow(length, "length", lambda x: x if x is None else _real(x, math.ulp(0)))
+    shapes = _follow(shape, "shape", _shape)
+    parts = _follow(parts, "parts", lambda x: whole(x, 1, limits.MAX_PARTS))
+    slacks = _follow(slack, "slack", lambda x: _real(x, 1))
+    sizes = _follow(size, "tilt_size", lambda x: whole(x, 0, len(tilt)))
+    axes = [_follow(axis, "tilt", _real) for axis in tilt]
+    if any(len(entries) != len(lengths) for entries in (shapes, parts, slacks, sizes, *axes)):
+        raise InputError("the columns differ in length")
+    rows = zip(*axes, strict=True) if axes else repeat(())
+    tilts = [row[:size] for row, size in zip(rows, sizes, strict=False)]
+    return tuple(map(Step, lengths, tilts, shapes, parts, slacks))
 
 
-def _shape(weights: Any, *orders: Any) -> Shape:
-    within([len(column(weights, "weights", int))], "the number of weights", 1, MAX_AXES + 1)
-    within(weights, "weights", 1, limits.MAX_WEIGHT)
-    within(column(list(orders), "orders", int), "orders", 0, limits.MAX_ORDER)
-    return Shape(tuple(weights), *orders)
+def _shape(value: object) -> Shape:
+    weights, order, slope_order = column(value, "a shape", list, int, count=3)
+    whole(len(column(weights, "weights", int)), 1, MAX_AXES + 1)
+    return Shape(
+        tuple(whole(weight, 1, limits.MAX_WEIGHT) for weight in weights),
+        whole(order, 0, limits.MAX_ORDER),
+        whole(slope_order, 0, limits.MAX_ORDER),
+    )
 
 
 def _bounds_to_columns(rows: Sequence[Mapping[str, Bound]]) -> dict[str, object]:
@@ -96,7 +118,7 @@ def _bounds_from_columns(value: object, count: int) -> list[dict[str, Bound]]:
         for row, pair in zip(rows, column(pairs, "bounds", list, _NULL, count=count), strict=True):
             if pair is not None:
                 low, high = column(pair, "a bound", float, _NULL, count=2)
-                row[name] = low, high
+                row[name] = low and _real(low), high and _real(high)
     return rows
 
 
@@ -133,40 +155,21 @@ def count_values(line: bytes) -> int:
 
 
 def load(text: str | bytes) -> object:
-    """Strict JSON: ASCII, finite floats, 64-bit integers, and no key twice."""
+    """JSON in ASCII, with no key twice."""
     try:
         line = text.encode("ascii") if isinstance(text, str) else text
         count_values(line)
-        return _DECODER.decode(line.decode("ascii"))
+        return json.loads(line.decode("ascii"), object_pairs_hook=_unique)
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
         raise InputError(f"not valid JSON: {error}") from None
 
 
-# The caches also make equal numbers one object, which halves the memory that steps take.
-@lru_cache(1 << 14)
-def _finite(text: str) -> float:
-    if len(text) > 32 or not math.isfinite(float(text)):
-        raise InputError(f"{quoted(text)} is not a finite binary64 number")
-    return float(text)
-
-
-@lru_cache(1 << 10)
-def _integer(text: str) -> int:
-    limits.require(len(text), 18, "the length of an integer")
-    return int(text)
-
-
 def _unique(pairs: list[tuple[str, object]]) -> dict[str, object]:
     if len(table := dict(pairs)) != len(pairs):
         raise InputError("a key is repeated")
     return table
-
-
-_DECODER = json.JSONDecoder(
-    parse_float=_finite, parse_int=_integer, parse_constant=_finite, object_pairs_hook=_unique
-)
 
 
 def fields(value: object, *keys: str) -> list[Any]:
@@ -191,9 +194,18 @@ def column(value: object, what: str, *types: type, count: int | None = None) -> 
     return value
 
 
-def within(values: Sequence[float], what: str, low: float, high: float) -> None:
-    if values and not (low <= min(values) and max(values) <= high):
-        raise InputError(f"{what}: must be from {low} to {high}")
+def whole(value: object, low: int, high: int) -> int:
+    if type(value) is not int or not low <= value <= high:
+        raise InputError(f"expected a whole number from {low} to {high}, found {quoted(value)}")
+    return value
+
+
+def _real(value: object, low: float = -math.inf) -> float:
+    if type(value) is not float or not math.isfinite(value):
+        raise InputError(f"expected a finite float, found {quoted(value)}")
+    if value < low:
+        raise InputError(f"{value} is below {low}")
+    return value
 
 
 def choice(value: object, what: str, options: Sequence[Any]) -> Any:
