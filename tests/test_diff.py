@@ -12,6 +12,7 @@ from report_samples import LOW, certificate_of, problem_of, random_paths
 
 import rigor
 from rigor.errors import InputError
+from rigor.model.limits import MAX_DEPTH
 from rigor.model.reader import load_problem
 from rigor.proof.cover import share, tiles, unit_box
 from rigor.report.changes import Changes
@@ -84,6 +85,13 @@ def test_a_lost_sliver_counts():
     assert difference.lost == Fraction(1, 2**80)
     assert difference.headline.startswith("8.3e-23% of the domain")
     assert diff(worse, all_safe(problem)).headline.startswith("Nothing lost")
+
+
+def test_the_deepest_paths_across_each_other():
+    problem, depth = problem_of(PLANE), 2 * MAX_DEPTH
+    old = certificate_of(problem, [("a", "safe"), ("A", "unsafe")])
+    cells = [("b" * k + "B", "safe") for k in range(depth)] + [("b" * depth, "unsafe")]
+    assert diff(old, certificate_of(problem, cells)).lost == Fraction(1, 2 ** (depth + 1))
 
 
 def test_a_single_start(tmp_path):

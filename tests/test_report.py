@@ -54,6 +54,7 @@ def test_every_output_of_a_refutation(tmp_path):
     problem = problem_of()
     certificate = certificate_of(problem, MIXED, {"x": "1.87500000000000000001"})
     run = {"seconds": 1.25, "jobs": 2, "attempts": 12345, "stop_reason": "within --undecided"}
+    run["command"] = "rigor certify sample.toml --budget 9"
     written(tmp_path, problem, certificate, run=run, checked="Checked twice.")
     assert sorted(os.listdir(tmp_path)) == sorted([*OUTPUTS, "certificate.rigor"])
     summary = json.loads((tmp_path / "summary.json").read_text())
@@ -68,6 +69,7 @@ def test_every_output_of_a_refutation(tmp_path):
         "holds it Box x in [1.5, 2] low, final value [0.55, 0.74]",
         "too close Extent 25% of the domain, in 1 cell Within x in [1.25, 1.5]",
         "Wall time 1.25 s Workers 2 Attempts 12,345",
+        "Search for the proof again: rigor certify sample.toml --budget 9",
         "binary64, 53 bits",
         hashlib.sha256((tmp_path / "certificate.rigor").read_bytes()).hexdigest(),
         hashlib.sha256(problem.source.text).hexdigest(),

@@ -43,8 +43,8 @@ def write_outputs(
     """Write summary.json, report.html, map.svg, map.png and cells.csv, each replaced atomically.
 
     `certificate_path` is the file that holds `certificate`; it is read for its hash. `run` has the
-    costs of the run that made it. `checked` is a sentence on how its claims were proved or
-    re-proved; without one, the report and the maps present the verdict as an unchecked claim.
+    costs of the run that made it, and may have its "command". `checked` is a sentence on how its
+    claims were proved; without one, the report and the maps show the verdict as an unchecked claim.
     Raises InputError, and writes nothing, if the certificate contradicts itself.
     """
     table = tabulate(problem, certificate)
@@ -82,7 +82,7 @@ def write_outputs(
         cost=provenance.cost_rows(run or {}),
         hashes=provenance.hash_rows(certificate, path),
         check_command=provenance.check_command(path),
-        commands=provenance.commands(certificate, path),
+        commands=provenance.commands(certificate, path, run or {}),
         problem_text=decode(problem.source.text),
     )
     # All are made before any is written, so a failure above leaves no mixture of two runs.

@@ -49,7 +49,7 @@ def cost_rows(run: Mapping[str, object]) -> Rows:
         label, unit = _COSTS.get(key, (key.replace("_", " ").capitalize(), ""))
         if isinstance(value, int):
             rows.append((label, f"{value:,}{unit}"))
-        elif value is not None:
+        elif value is not None and key != "command":
             rows.append((label, f"{near(value, 4) if isinstance(value, float) else value}{unit}"))
     return rows
 
@@ -69,7 +69,7 @@ def check_command(path: Path) -> str:
     return f"rigor check {_argument(path)}"
 
 
-def commands(certificate: Certificate, path: Path) -> Rows:
+def commands(certificate: Certificate, path: Path, run: Mapping[str, object]) -> Rows:
     """(purpose, command), to be run in the certificate's folder."""
     check = check_command(path)
     other = "binary64" if certificate.arithmetic == "arb" else "arb"
@@ -80,7 +80,7 @@ def commands(certificate: Certificate, path: Path) -> Rows:
         ("Re-prove every claim, from the certificate alone:", check),
         ("The same, in the other arithmetic:", f"{check} --arithmetic {other}"),
         ("The same, insisting on your own problem and network:", f"{check} --problem PROBLEM"),
-        ("Search for the proof again:", shlex.join(certify)),
+        ("Search for the proof again:", str(run.get("command") or shlex.join(certify))),
         ("Write this report again:", f"rigor report {_argument(path)} --out report"),
     ]
     if certificate.counterexample is not None:

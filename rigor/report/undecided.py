@@ -26,13 +26,18 @@ _ADVICE = (
         "surface, or state the requirement with `sometime`.",
     ),
     (
+        r"kink",
+        "The dynamics are not smooth along these trajectories, as with ReLU under continuous "
+        "feedback. If the controller runs at a fixed rate, give its `period`.",
+    ),
+    (
         r"sqrt|square root|\blog|divi(sion|de)|reciprocal|power|undefined|singular",
         "An expression may be undefined along these trajectories. Simulate a start from here. If "
         "it nears the singularity, change the model or the domain; if not, try a smaller "
         "--undecided, which splits further.",
     ),
     (
-        r"flow|step|blow|diverg|overflow|finite",
+        r"flow|step|tube|blow|diverg|overflow|finite",
         "The trajectories could not be enclosed for long enough. Simulate a start from here. If it "
         "diverges, shorten the horizon or shrink the domain; if not, certify this part on its own.",
     ),
