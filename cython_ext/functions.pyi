@@ -1,0 +1,24 @@
+from flint import arb
+
+from cython_ext.operations import Input, Operation, Pointwise
+
+class Function(Pointwise):
+    def __init__(self, arg: Operation) -> None: ...
+
+class Sine(Function): ...
+class Reciprocal(Function): ...
+
+class Integral(Function):
+    def __init__(
+        self,
+        arg: Operation,
+        name: str,
+        u: Input,
+        w: Input,
+        chain: list[Operation],
+        g: Operation,
+        exponent: arb | None = None,
+    ) -> None: ...
+
+class Root(Integral): ...
+class Relu(Pointwise): ...

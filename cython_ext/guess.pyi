@@ -1,0 +1,3 @@
+from cython_ext.model import Model
+
+def extrapolate(series: Model, old: Model, new: Model) -> Model: ...
