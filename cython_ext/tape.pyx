@@ -105,6 +105,10 @@ cdef class Tape:
             operation.bound(self.sweep)
         return *self.polynomials(), self.collect(slope_space)[0]
 
+    def spread(self):
+        """After `evaluate`: a bound on jacobian e."""
+        return as_array(self.output.spread, self.output.width)
+
     def approximate(self, Model state, Model given):
         """The output's truncated polynomials, with no bound at all. The tape must be smooth."""
         cdef int degree

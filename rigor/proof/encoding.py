@@ -48,7 +48,6 @@ def steps_to_columns(steps: Sequence[Step]) -> dict[str, object]:
         "length": _walk([None if step.length is None else float(step.length) for step in steps]),
         "shape": _walk([step.shape for step in steps]),
         "parts": _walk([step.parts for step in steps]),
-        "slack": _walk([float(step.slack) for step in steps]),
         "tilt_size": _walk([len(step.tilt) for step in steps]),
         # Adding zero turns -0.0 into 0.0, which a set takes for the same value.
         "tilt": [
@@ -77,31 +76,35 @@ def _follow(value: object, what: str, convert: Callable[[Any], Any]) -> list[Any
 
 
 def steps_from_columns(value: object) -> tuple[Step, ...]:
-    length, shape, parts, slack, size, tilt = fields(
-        value, "length", "shape", "parts", "slack", "tilt_size", "tilt"
+    length, shape, parts, size, tilt = fields(
+        value, "length", "shape", "parts", "tilt_size", "tilt"
     )
     limits.require(len(column(tilt, "tilt", list)), MAX_AXES, "the length of a tilt")
     lengths = _follow(length, "length", lambda x: x if x is None else _real(x, math.ulp(0)))
     shapes = _follow(shape, "shape", _shape)
     parts = _follow(parts, "parts", lambda x: whole(x, 1, limits.MAX_PARTS))
-    slacks = _follow(slack, "slack", lambda x: _real(x, 1))
     sizes = _follow(size, "tilt_size", lambda x: whole(x, 0, len(tilt)))
     axes = [_follow(axis, "tilt", _real) for axis in tilt]
-    if any(len(entries) != len(lengths) for entries in (shapes, parts, slacks, sizes, *axes)):
+    if any(len(entries) != len(lengths) for entries in (shapes, parts, sizes, *axes)):
         raise InputError("the columns differ in length")
     rows = zip(*axes, strict=True) if axes else repeat(())
     tilts = [row[:size] for row, size in zip(rows, sizes, strict=False)]
-    return tuple(map(Step, lengths, tilts, shapes, parts, slacks))
+    return tuple(map(Step, lengths, tilts, shapes, parts))
 
 
 def _shape(value: object) -> Shape:
-    weights, order, slope_order = column(value, "a shape", list, int, count=3)
-    whole(len(column(weights, "weights", int)), 1, MAX_AXES + 1)
+    weights, order, slope_weights, slope_order = column(value, "a shape", list, int, count=4)
     return Shape(
-        tuple(whole(weight, 1, limits.MAX_WEIGHT) for weight in weights),
+        _weights(weights),
         whole(order, 0, limits.MAX_ORDER),
+        _weights(slope_weights),
         whole(slope_order, 0, limits.MAX_ORDER),
     )
+
+
+def _weights(value: Any) -> tuple[int, ...]:
+    whole(len(column(value, "weights", int)), 1, MAX_AXES + 1)
+    return tuple(whole(weight, 1, limits.MAX_WEIGHT) for weight in value)
 
 
 def _bounds_to_columns(rows: Sequence[Mapping[str, Bound]]) -> dict[str, object]:

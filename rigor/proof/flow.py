@@ -27,7 +27,9 @@ from rigor.proof.system import Group, System
 
 Floats = NDArray[np.float64]
 TUBE_TRIALS = 5
-SW=[None];ADJ=[0];KEEP=[8]
+# Past the second of these many generators for each state, they are reduced to the first.
+FEW_GENERATORS, MANY_GENERATORS = 12, 18
+
 
 class Enclosure(NamedTuple):
     """A group's states lie within `box` of the polynomials `states`."""
@@ -95,8 +97,8 @@ def spaces_of(shape: Shape) -> Spaces:
         full,
         space(weights, shape.order + weights[-1]),
         full.without(len(weights) - 1),
-        space(SW[0] or weights, shape.slope_order),
-        space(weights, min(shape.slope_order, ADJ[0]*max(weights))),
+        space(shape.slope_weights, shape.slope_order),
+        space(weights, 0),
     )
 
 
@@ -146,7 +148,11 @@ class Flow:
         for group, motion in zip(self.system.groups, front.motions, strict=True):
             shape = step.shape
             if group.background and not (clock[1:].any() or front.clock[1:].any()):
-                shape = shape._replace(weights=(0,) * self.axis + shape.weights[-1:])
+                absent = (0,) * self.axis
+                shape = shape._replace(
+                    weights=absent + shape.weights[-1:],
+                    slope_weights=absent + shape.slope_weights[-1:],
+                )
             spaces = spaces_of(shape)
             givens.append(self._given(front.time + half_step, half_step, spaces.full))
             centre = self._guess(group, motion, front, half_step, spaces)
@@ -226,8 +232,8 @@ class Flow:
         errors = errors.widened(states.errors())
         if not (np.isfinite(errors.box()).all() and np.isfinite(states.magnitudes()).all()):
             raise EnclosureError("the enclosure is not finite")
-        if errors.count > (KEEP[0]+5) * errors.size:
-            errors = errors.reduced(KEEP[0] * errors.size)
+        if errors.count > MANY_GENERATORS * errors.size:
+            errors = errors.reduced(FEW_GENERATORS * errors.size)
         return Motion(states.polynomial(), errors, trace)
 
     def _given(self, time: Model, half_step: Model, target: Space) -> Model:

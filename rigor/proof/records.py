@@ -20,7 +20,8 @@ class Shape(NamedTuple):
     # One weight for each axis of the domain, then one for time.
     weights: tuple[int, ...]
     order: int
-    # The same limit, for the Jacobian.
+    # The same, for the Jacobian.
+    slope_weights: tuple[int, ...]
     slope_order: int
 
 
@@ -32,10 +33,8 @@ class Step(NamedTuple):
     # How the length varies with each of the leaf's coordinates; empty if it does not.
     tilt: tuple[float, ...]
     shape: Shape
-    # The error is carried through the step in this many equal parts.
+    # The error is carried through the step in this many equal parts, rounded up to a power of two.
     parts: int
-    # How much wider than the error at the step's start its assumed tube is.
-    slack: float
 
 
 @dataclass(frozen=True)
