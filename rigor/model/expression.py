@@ -207,7 +207,8 @@ class _Parser:
             return self.names[name]
         if self.token == "(":
             raise InputError(f"unknown function {quoted(name)}{suggestion(name, FUNCTIONS)}")
-        raise InputError(f"unknown name {quoted(name)}{suggestion(name, [*self.names, 'pi'])}")
+        hint = suggestion(name, [*self.names, "pi"])
+        raise InputError(f"the name {quoted(name)} is not defined at this point{hint}")
 
     def defined(self, node: Node) -> Node:
         """Admit a function's result. An undefined constant is an error now, not in a proof."""

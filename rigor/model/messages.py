@@ -22,7 +22,10 @@ def place(where: object) -> Iterator[None]:
 
 def quoted(value: object) -> str:
     """A stranger's value, short and free of control characters."""
-    text = repr(value)
+    try:
+        text = repr(value)
+    except (ValueError, RecursionError):  # Python will not print it: too many digits or levels.
+        return "a huge value"
     return text if len(text) <= _QUOTED_LENGTH else text[:_QUOTED_LENGTH] + "..."
 
 

@@ -278,7 +278,8 @@ class _Reader:
         """A flow stops at each of these times, so it must be known which comes first."""
         distinct = {time: approximate(time) for time in dict.fromkeys(times)}
         for a, b in combinations(distinct, 2):
-            self.order(a, b, f"two times near {distinct[a]:g}, in `during` or `horizon`")
+            if a.offset is None or b.offset is None or a.args or b.args:  # Not both rational.
+                self.order(a, b, f"two times near {distinct[a]:g}, in `during` or `horizon`")
         if period:
             length = approximate(period)
             for time, value in distinct.items():

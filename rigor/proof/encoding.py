@@ -89,7 +89,7 @@ def steps_from_columns(value: object) -> tuple[Step, ...]:
         raise InputError("the columns differ in length")
     rows = zip(*axes, strict=True) if axes else repeat(())
     tilts = [row[:size] for row, size in zip(rows, sizes, strict=False)]
-    return tuple(map(Step, lengths, tilts, shapes, parts))
+    return tuple(map(Step._make, zip(lengths, tilts, shapes, parts, strict=True)))
 
 
 def _shape(value: object) -> Shape:
