@@ -206,8 +206,13 @@ def ordered(roots: Iterable[Node]) -> list[Node]:
     return list(done)
 
 
-def substitute(root: Node, replacements: Mapping[str, Node]) -> Node:
-    """`root` with the named variables replaced by scalar nodes, all at once."""
+def substitute(
+    root: Node, replacements: Mapping[str, Node], memo: dict[Node, Node] | None = None
+) -> Node:
+    """`root` with the named variables replaced by scalar nodes, all at once.
+
+    Calls with the same replacements and one `memo` give results that share their common parts.
+    """
 
     def rebuild(node: Node, args: list[Node]) -> Node:
         if node.variables.isdisjoint(replacements):
@@ -220,7 +225,7 @@ def substitute(root: Node, replacements: Mapping[str, Node]) -> Node:
             return args[0] * args[1]
         return power(*args) if node.op == "power" else apply(node.op, args[0])
 
-    return _fold(root, rebuild)
+    return _fold(root, rebuild, {} if memo is None else memo)
 
 
 def slope(node: Node) -> Node:
@@ -255,11 +260,11 @@ def rate(root: Node, rates: Mapping[str, Node]) -> Node:
             return node.args[0] * args[1] + node.args[1] * args[0]
         return slope(node) * args[0]
 
-    return _fold(root, differentiate)
+    return _fold(root, differentiate, {})
 
 
-def _fold(root: Node, visit: Callable[[Node, list[Node]], Node]) -> Node:
-    results: dict[Node, Node] = {}
+def _fold(root: Node, visit: Callable[[Node, list[Node]], Node], results: dict[Node, Node]) -> Node:
     for node in ordered([root]):
-        results[node] = visit(node, [results[arg] for arg in node.args])
+        if node not in results:
+            results[node] = visit(node, [results[arg] for arg in node.args])
     return results[root]

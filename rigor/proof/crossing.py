@@ -13,7 +13,7 @@ from typing import Self
 
 import numpy as np
 
-from cython_ext.model import Matrix
+from cython_ext.model import Matrix, Model
 from rigor.model import graph
 from rigor.model.problem import TIME, Requirement
 from rigor.proof.finding import Finding
@@ -79,16 +79,20 @@ class Crossing:
         grazes = piece.middle[RATE][1] < 0 <= piece.whole[RATE][1]
         return grazes or whole - middle > 1.7 * strictness * middle
 
+    def levelling(self, values: Model) -> Floats:
+        """A matrix that subtracts a multiple of the surface from each expression."""
+        rates = values.remap(values.space.coefficient(self.gauge.time, 1)).floats()[0]
+        matrix = np.eye(values.lanes)
+        if abs(rates[SURFACE]) > 1e-100:
+            matrix[SURFACE] -= rates / rates[SURFACE]
+        return matrix
+
     def _on_surface(self, piece: Piece) -> tuple[list[Range], Floats]:
         """The expressions' ranges over the zeros of the surface in the piece, and remainders."""
         values = piece.values
         if values is None:
             return piece.whole, np.zeros(self.gauge.width)
-        rates = values.remap(values.space.coefficient(self.gauge.time, 1)).floats()[0]
-        if not abs(rates[SURFACE]) > 1e-100:
-            return piece.whole, values.errors()
-        matrix = np.eye(values.lanes)
-        matrix[SURFACE] -= rates / rates[SURFACE]
+        matrix = self.levelling(values)
         levelled = values.transform(Matrix(values.backend, *matrix.shape, matrix.ravel().tolist()))
         pairs = zip(piece.whole, levelled.ranges(), strict=True)
         return [(max(a[0], b[0]), min(a[1], b[1])) for a, b in pairs], levelled.errors()

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol, Self
 from rigor.model.constants import approximate
 from rigor.model.problem import Comparison
 from rigor.proof.flow import Slab
-from rigor.proof.pieces import UNKNOWN, Piece, Range
+from rigor.proof.pieces import UNKNOWN, Gauge, Piece, Range
 from rigor.proof.records import CellVerdict
 
 
@@ -38,6 +38,7 @@ class Finding(NamedTuple):
 class Region(Protocol):
     """One requirement over one box of starts: the pieces of the flow that can still matter."""
 
+    gauge: Gauge
     pieces: list[Piece]
 
     def add(self, slab: Slab) -> None:

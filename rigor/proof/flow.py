@@ -52,6 +52,7 @@ class Trace(NamedTuple):
 
     series: Model
     mismatch: Model
+    offset: Floats
     drift: Floats
     jacobian: Model
     sources: Floats
@@ -214,7 +215,7 @@ class Flow:
         else:
             raise EnclosureError("the error does not stay in its tube")
 
-        trace = Trace(integral, moved, needed - initial, jacobian, sources, trials)
+        trace = Trace(integral, moved, offset, needed - initial, jacobian, sources, trials)
         return self._motion(last + moved, final, trace), Enclosure(series, needed)
 
     def _sampled(self, front: Front, spaces: Spaces) -> Front:

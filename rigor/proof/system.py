@@ -45,10 +45,11 @@ class System:
         at_start = {name: graph.variable(start) for name, start in starts.items()}
         initial = {name: graph.substitute(n, at_start) for name, n in problem.initial.items()}
         self._solved = {name: at_start[name] for name in problem.parameters}
+        self._lowered: dict[Node, Node] = {}
         steady = [s for s, n in problem.dynamics.items() if n.variables <= set(problem.parameters)]
         # A tape needs at least one state.
         for name in steady[len(steady) == len(initial) :]:
-            rate = self.lower(problem.dynamics[name])
+            rate = graph.substitute(problem.dynamics[name], at_start)
             self._solved[name] = initial.pop(name) + rate * graph.variable(TIME)
         self.rates = {name: self.lower(problem.dynamics[name]) for name in initial}
         if problem.period is not None:
@@ -63,7 +64,7 @@ class System:
 
     def lower(self, node: Node) -> Node:
         """The node over the integrated states and the given values."""
-        return graph.substitute(node, self._solved)
+        return graph.substitute(node, self._solved, self._lowered)
 
     def rate(self, node: Node) -> Node:
         """The time derivative of a lowered node along the flow."""
