@@ -30,6 +30,7 @@ from rigor.errors import EnclosureError, InputError
 
 Operand: TypeAlias = "Interval | Number"
 GUARD_BITS = 64
+BINARY64_SMALLNESS = 1074
 ZERO, ONE = Fraction(0), Fraction(1)
 
 
@@ -193,8 +194,13 @@ class Interval:
         return max(0, binary_exponent(max(-self._low, self._high)))
 
     def _at_ends(self, function: Callable[[arb], arb]) -> list[Fraction]:
-        with ctx.workprec(self._working_bits()):
-            return [value for end in set(ends_of(self)) for value in ends(function(ball(end)))]
+        values: list[Fraction] = []
+        for end in set(ends_of(self)):
+            # Near zero, it takes the cubic term to tell on which side of x its sine lies.
+            smallness = min(max(0, -binary_exponent(end)), BINARY64_SMALLNESS)
+            with ctx.workprec(self._working_bits() + 2 * smallness):
+                values += ends(function(ball(end)))
+        return values
 
     def _quarter_turns(self) -> set[int]:
         """k modulo 4, for every whole k such that k pi / 2 may lie in the interval."""
