@@ -1,0 +1,1 @@
+"""Optimal-control data and network training. Untrusted: no verdict depends on it."""
