@@ -266,8 +266,8 @@ cdef int spread(double* total, double* tail, const double* matrix, double length
     cdef double ratio = 0, sum
     cdef long i, j, k
     for i in range(n):
-        # Well above the floor that `up` puts under every term, or the terms would not shrink.
-        term[i], total[i] = up(length * total[i] + 2.0 ** -280), 0
+        # Far above the floor that `up` puts under every term, or the terms would not shrink.
+        term[i], total[i] = up(length * total[i] + 2.0 ** -200), 0
     for k in range(TERMS):
         for j in range(n):
             total[j] += term[j]
