@@ -9,8 +9,8 @@ import sys
 import flint
 from flint import arb, ctx
 
+from cpython.object cimport PyObject, PyTypeObject
 from libc.math cimport INFINITY, isfinite
-from libc.string cimport memcpy
 
 from cython_ext.backend cimport Array, Backend, Block, Pairs, zeros
 from cython_ext.space cimport Map
@@ -29,7 +29,9 @@ cdef double (*mag_get_d)(const long*) noexcept nogil  # An upper bound.
 cdef double (*arf_get_d)(const long*, int) noexcept nogil
 cdef int NEAREST = 4
 cdef Py_ssize_t OFFSET = arb.__basicsize__ - sizeof(Ball)
-cdef object ZERO = arb(0), ONE = arb(1), MINUS_ONE = arb(-1), new_ball = arb.__new__
+cdef PyTypeObject* BALL_TYPE = <PyTypeObject*>arb
+cdef tuple NO_ARGUMENTS = ()
+cdef object ZERO = arb(0), ONE = arb(1), MINUS_ONE = arb(-1)
 
 
 cdef inline Ball* inside(ball) noexcept:
@@ -78,7 +80,34 @@ cdef class Terms:
 
     cdef inline void set(self, long i, ball) noexcept:
         self.balls[i] = ball
-        memcpy(self.structs + i, inside(ball), sizeof(Ball))
+        self.structs[i] = inside(ball)[0]
+
+    cdef void load(self, Block block, long lane, long rows) noexcept:
+        """Take the first rows of one lane."""
+        cdef long row
+        for row in range(rows):
+            self.set(row, block.balls[row * block.lanes + lane])
+
+    cdef inline void pick(self, Terms source, const int* rows, long count, bint linked) noexcept:
+        """Take those terms. When linked only structs are copied, and the source keeps them alive."""
+        cdef long i
+        cdef Ball* to = self.structs
+        cdef const Ball* structs = source.structs
+        if linked:
+            for i in range(count):
+                to[i] = structs[rows[i]]
+        else:
+            for i in range(count):
+                self.balls[i] = source.balls[rows[i]]
+
+
+cdef bint is_blank(Block block, long start, long count) noexcept:
+    """Whether those entries have never been written, and so are exactly zero."""
+    cdef long i
+    for i in range(start, start + count):
+        if block.balls[i] is not ZERO:
+            return False
+    return True
 
 
 cdef class ArbBackend(Backend):
@@ -111,7 +140,9 @@ cdef class ArbBackend(Backend):
         return 0
 
     cdef int copy(self, Block out, long to, Block a, long start, long count) except -1:
-        out.balls[to:to + count] = a.balls[start:start + count]
+        cdef long i
+        for i in range(count):
+            out.balls[to + i] = a.balls[start + i]
         return Backend.copy(self, out, to, a, start, count)
 
     cdef int dot(self, Block out, long index, initial, Terms x, Terms y, long y_start,
@@ -123,10 +154,10 @@ cdef class ArbBackend(Backend):
                 for i in range(count):
                     initial = initial + x.balls[i] * y.balls[y_start + i]
                 return self.put(out, index, initial / divisor)
-        result = new_ball(arb)
+        result = BALL_TYPE.tp_new(<type>BALL_TYPE, <PyObject*>NO_ARGUMENTS, NULL)
         cdef Ball* ball = inside(result)
-        arb_dot(ball, inside(initial), 0, x.structs, 1, y.structs + y_start, 1, count,
-                self.precision)
+        arb_dot(ball, NULL if initial is ZERO else inside(initial), 0, x.structs, 1,
+                y.structs + y_start, 1, count, self.precision)
         if divisor != 1:
             arb_div_si(ball, ball, divisor, self.precision)
         out.balls[index], out.values[index] = result, arf_get_d(ball.midpoint, NEAREST)
@@ -147,20 +178,24 @@ cdef class ArbBackend(Backend):
 
     cdef int convolve(self, Block out, Block a, Block b, Pairs pairs, int first, int last,
                       int divisor, Block twin, Block twin_b) except -1:
-        cdef long k, p, lane, count, longest = 0, lanes = out.lanes
+        cdef long k, lane, start, count, longest = 0, lanes = out.lanes
         for k in range(first, last):
             longest = max(longest, pairs.end[k] - pairs.begin[k])
         cdef Terms x = Terms(longest), y = Terms(longest)
+        # A monomial's factors never come after it, so each lane's first rows are all that is read.
+        cdef Terms left = Terms(last), right = Terms(last), twin_right = Terms(last)
         for lane in range(lanes):
+            left.load(a, lane, last)
+            right.load(b, lane, last)
+            if twin is not None:
+                twin_right.load(twin_b, lane, last)
             for k in range(first, last):
-                count = pairs.end[k] - pairs.begin[k]
-                for p in range(count):
-                    x.set(p, a.balls[pairs.left[pairs.begin[k] + p] * lanes + lane])
-                    y.set(p, b.balls[pairs.right[pairs.begin[k] + p] * lanes + lane])
+                start, count = pairs.begin[k], pairs.end[k] - pairs.begin[k]
+                x.pick(left, pairs.left + start, count, self.linked)
+                y.pick(right, pairs.right + start, count, self.linked)
                 self.dot(out, k * lanes + lane, ZERO, x, y, 0, count, divisor)
                 if twin is not None:
-                    for p in range(count):
-                        y.set(p, twin_b.balls[pairs.right[pairs.begin[k] + p] * lanes + lane])
+                    y.pick(twin_right, pairs.right + start, count, self.linked)
                     self.dot(twin, k * lanes + lane, ZERO, x, y, 0, count, -divisor)
         return 0
 
@@ -170,6 +205,10 @@ cdef class ArbBackend(Backend):
         for k in range(first, last):
             count = map.start[k + 1] - map.start[k]
             if not count:
+                continue
+            if (count == 1 and map.weight[map.start[k]] == 1 and map.divisor[k] == 1
+                    and is_blank(out, k * lanes, lanes)):
+                self.copy(out, k * lanes, a, map.index[map.start[k]] * lanes, lanes)
                 continue
             # The old value joins the sum, times the divisor.
             x.set(count, arb(map.divisor[k]))
@@ -189,6 +228,8 @@ cdef class ArbBackend(Backend):
             for i in range(inner):
                 columns.set(j * inner + i, matrix.balls[i * outer + j])
         for row in range(first * groups, last * groups):
+            if is_blank(a, row * inner, inner):
+                continue
             for i in range(inner):
                 x.set(i, a.balls[row * inner + i])
             for j in range(outer):
