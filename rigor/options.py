@@ -1,0 +1,47 @@
+"""Options that several commands read in the same way."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from rigor.arithmetic.backends import backend_for
+from rigor.errors import InputError
+from rigor.model.limits import MAX_PRECISION
+from rigor.model.problem import Problem
+from rigor.model.reader import load_problem
+
+
+def arithmetic_for(arithmetic: str | None, precision: int | None) -> tuple[str, int]:
+    """Both in full. Any precision but 53 implies arb. Raises InputError."""
+    if precision is not None and not (isinstance(precision, int) and precision <= MAX_PRECISION):
+        raise InputError(
+            f"precision: must be a whole number of at most {MAX_PRECISION}, but is {precision!r}"
+        )
+    if arithmetic is None:
+        arithmetic = "binary64" if precision in (None, 53) else "arb"
+    backend = backend_for(arithmetic, precision)
+    return backend.name, backend.precision
+
+
+def as_problem(
+    problem: Problem | str | os.PathLike[str], network: str | os.PathLike[str] | None = None
+) -> Problem:
+    """A problem, or the path of one. Raises InputError."""
+    if not isinstance(problem, Problem):
+        return load_problem(problem, network)
+    if network is not None:
+        raise InputError("network: this problem is loaded already; give it to load_problem")
+    return problem
+
+
+def as_folder(out: str | os.PathLike[str]) -> Path:
+    """A folder that exists and can be written. Raises InputError."""
+    folder = Path(out)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be made a folder: {error.strerror}") from None
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise InputError(f"{folder}: cannot be written")
+    return folder
