@@ -171,7 +171,7 @@ def test_malformed_leaves(old, new, path):
         ({"precision": 4097}, "precision"),
         ({"arithmetic": "decimal"}, "arithmetic"),
         ({"verdict": ["proved"]}, "verdict"),
-        ({"producer": "x\nvalid"}, "printable"),
+        ({"producer": "x\nvalid"}, "cannot be printed"),
         ({"weights": ["a", "a"]}, "repeated"),
         ({"counterexample": {"start": {"x": "1e999999999"}, "steps": None}}, "exponent"),
         ({"counterexample": {"start": {"x": 1.5}, "steps": None}}, "wrong type"),

@@ -274,6 +274,7 @@ def with_dims(*dims):
         (model([op("Softplus", "x", "s"), op("Where", "x,x,s")]), "Softplus"),
         (model([op("Relu", "x"), op("Tanh", "x")]), "used twice"),
         (model([op("Relu", "y")]), "before it is computed"),
+        (model([op("Slice", "x,a,a,b,c")], a=[-9], b=[1], c=[-1]), "backward slice"),
         (with_dims(4), "do not fit the shape"),
         (with_dims(-1), "negative"),
         (with_dims(1 << 40, 1 << 40), "size of a tensor"),

@@ -131,6 +131,11 @@ def test_names_need_not_be_ascii(name):
     assert read(text.replace("mass", name)).parameters == (name,)
 
 
+def test_a_label_may_hold_joiners_and_wide_spaces():
+    label = "\u0645\u06cc\u200c\u0631\u0648\u062f\u3000x"
+    assert read(PLAIN.replace("plain", label)).name == label
+
+
 ALWAYS = 'when = "always"'
 EDITS = [
     ("horizon", "horizen", "unknown key 'horizen'; did you mean 'horizon'"),
