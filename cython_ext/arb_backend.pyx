@@ -89,7 +89,7 @@ cdef class Terms:
             self.set(row, block.balls[row * block.lanes + lane])
 
     cdef inline void pick(self, Terms source, const int* rows, long count, bint linked) noexcept:
-        """Take those terms. When linked only structs are copied, and the source keeps them alive."""
+        """Take those terms. When linked, only structs are copied: the source keeps the balls."""
         cdef long i
         cdef Ball* to = self.structs
         cdef const Ball* structs = source.structs
