@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from rigor.certification import certify
     from rigor.checking import check
     from rigor.errors import EnclosureError, InputError
+    from rigor.events import event_map
     from rigor.model.reader import load_problem
 
 __version__ = "0.1.0"
@@ -32,6 +33,7 @@ __all__ = [
     "compare",
     "diff",
     "estimate",
+    "event_map",
     "example",
     "load_problem",
     "report",
@@ -47,6 +49,7 @@ _HOMES = {
     "check": "checking",
     "compare": "api",
     "diff": "api",
+    "event_map": "events",
     "example": "api",
     "load_problem": "model.reader",
     "simulate": "api",

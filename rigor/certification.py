@@ -26,7 +26,7 @@ from rigor.proof.check import check_outline
 from rigor.proof.records import Certificate, Verdict
 from rigor.search.journal import JOURNAL, Journal
 from rigor.search.plan import Options
-from rigor.search.run import run
+from rigor.search.run import Run, run
 from rigor.search.stopping import Stopper
 from rigor.statement import shares_of
 from rigor.terminal import escaped
@@ -36,6 +36,8 @@ CERTIFICATE = "certificate.rigor"
 # What is made from a certificate alone, and must never stand beside another one.
 DERIVED = ("summary.json", "report.html", "cells.csv", "map.svg", "map.png")
 _STAGING = ".staging"
+# Tubes may take this long, or this share of the run if that is more.
+_TUBE_SECONDS, _TUBE_SHARE = 2.0, 0.1
 _CHECKED = (
     "Each leaf was proved by the checker's rules, in the run that wrote the certificate. "
     "The file has not been checked separately."
@@ -124,9 +126,10 @@ def certify(
         )
         certificate = ended.certificate
         check_outline(problem, certificate)
-        costs = {"seconds": time.monotonic() - began, **ended.costs}
+        seconds = time.monotonic() - began
+        costs = {name: round(x, 3) for name, x in {"seconds": seconds, **ended.costs}.items()}
         facts = {"command": command, **costs, "stop_reason": ended.stop_reason}
-        summary = _publish(problem, certificate, folder, facts)
+        summary = _publish(problem, certificate, folder, facts, _tube_steps(ended, seconds))
         if ended.finished:
             journal.remove()
     example = certificate.counterexample
@@ -181,13 +184,22 @@ def _require_same_problem(folder: Path, problem: Problem) -> None:
     _log.warning("%s: no unfinished run is here, so this one starts from the beginning", folder)
 
 
+def _tube_steps(ended: Run, seconds: float) -> float:
+    """How many steps there is time to take again for the report. A stopped run has none."""
+    if not ended.finished:
+        return 0
+    rate = ended.costs["steps"] / max(ended.costs["cpu_seconds"], 1e-3)
+    return rate * max(_TUBE_SECONDS, _TUBE_SHARE * seconds)
+
+
 def _publish(
-    problem: Problem, certificate: Certificate, folder: Path, facts: Mapping[str, object]
+    problem: Problem,
+    certificate: Certificate,
+    folder: Path,
+    facts: Mapping[str, object],
+    tube_steps: float,
 ) -> bytes:
     """Replace the folder's outputs, and return summary.json. At no moment do two runs' mix."""
-    from rigor.report.outputs import write_outputs
-    from rigor.report.replay import tubes_of
-
     staging = folder / _STAGING
     shutil.rmtree(staging, ignore_errors=True)
     staging.mkdir()
@@ -198,7 +210,10 @@ def _publish(
         except InputError as error:
             raise RuntimeError(f"the search made a certificate past the limits: {error}") from None
         try:
-            tubes = tubes_of(certificate)
+            from rigor.report.outputs import write_outputs
+            from rigor.report.replay import tubes_of
+
+            tubes = tubes_of(certificate, tube_steps)
             write_outputs(
                 problem, certificate, path, staging, run=facts, checked=_CHECKED, tubes=tubes
             )

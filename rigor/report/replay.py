@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from math import inf
 
 import numpy as np
 
@@ -16,14 +17,21 @@ from rigor.proof.system import System, system_for
 from rigor.report.tubes import Tube
 
 
-def tubes_of(certificate: Certificate) -> list[Tube]:
+def tubes_of(certificate: Certificate, max_steps: float = inf) -> list[Tube]:
     """For the leaf with the largest unsafe cell, where the search puts its counterexample, and
-    the one with the largest safe cell. Always in binary64, which is fine enough to draw."""
+    the one with the largest safe cell. Always in binary64, which is fine enough to draw.
+
+    A leaf that would take the steps past `max_steps` is left out.
+    """
     system = system_for(certificate.source, backend_for())
     verdicts: tuple[CellVerdict, ...] = ("unsafe", "safe")
     chosen = (_with_largest_cell(certificate.leaves, verdict) for verdict in verdicts)
-    leaves = {leaf.path: leaf for leaf in chosen if leaf}
-    return [tube for leaf in leaves.values() if (tube := _tube(system, leaf))]
+    tubes = []
+    for leaf in {leaf.path: leaf for leaf in chosen if leaf}.values():
+        if len(leaf.steps) <= max_steps and (tube := _tube(system, leaf)):
+            tubes.append(tube)
+            max_steps -= len(leaf.steps)
+    return tubes
 
 
 def _with_largest_cell(leaves: Sequence[Leaf], verdict: CellVerdict) -> Leaf | None:

@@ -43,7 +43,7 @@ class Run:
     # False if it was stopped with work left.
     finished: bool
     stop_reason: str
-    costs: dict[str, object]
+    costs: dict[str, float]
 
 
 class _Order(NamedTuple):
@@ -82,7 +82,7 @@ def run(
     if search.rejected:
         _log.warning("%s: %d leaves were wrong, and were redone", journal.path, search.rejected)
     reason = plan.stop_reason if finished else stopper.reason
-    costs: dict[str, object] = {
+    costs: dict[str, float] = {
         "cpu_seconds": planning + workers.cpu_seconds,
         "jobs": workers.size,
         "attempts": plan.attempts,
