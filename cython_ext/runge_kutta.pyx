@@ -1,0 +1,299 @@
+"""Differential algebra for the heuristic method: formulas, and Runge-Kutta steps through them.
+
+Nothing here is a bound. It runs the Taylor-model kernels on buffers that are allocated once, and
+takes elementary functions from libm. Where a formula is undefined, its result is not finite.
+"""
+import numpy as np
+
+from libc.math cimport M_2_SQRTPI, atan, erf, exp, fabs, log, log1p, pow, tanh
+from libc.string cimport memcpy, memset
+
+from cython_ext.backend cimport Array, Backend, Pairs, zeros
+from cython_ext.model cimport ALL_PAIRS, VARYING_LEFT, Matrix, Model, as_array, blank, pairs_of
+from cython_ext.space cimport Space
+
+# Writes the Taylor coefficients c[0] to c[n] of a function at x. There is room for c[n + 2].
+ctypedef void (*Expansion)(double* c, int n, double x, double exponent) noexcept
+
+
+cdef class Term:
+    """A vector of polynomials. This one is set from outside."""
+    cdef Backend backend
+    cdef Model value
+
+    def __init__(self, Backend backend not None, Space space not None, long width):
+        self.backend, self.value = backend, blank(backend, space, width)
+
+    cdef int compute(self) except -1:
+        return 0
+
+    cdef Model spare(self):
+        return blank(self.backend, self.value.space, self.value.lanes)
+
+    cdef int require_like(self, Term other) except -1:
+        if other.value.space is not self.value.space or other.value.lanes != self.value.lanes:
+            raise ValueError("the terms differ in their monomials or their width")
+        return 0
+
+
+cdef class Gather(Term):
+    """Its lanes are lanes of other terms, given as (term, first, count)."""
+    cdef list sources
+    cdef long[:, ::1] spans
+
+    def __init__(self, Backend backend, Space space, list runs):
+        cdef Term source
+        super().__init__(backend, space, sum([count for _, _, count in runs]))
+        for source, first, count in runs:
+            if source.value.space is not space or not 0 <= first <= source.value.lanes - count:
+                raise ValueError("no such lanes")
+        self.sources = [run[0] for run in runs]
+        self.spans = np.array([run[1:] for run in runs], dtype=np.long).reshape(-1, 2)
+
+    cdef int compute(self) except -1:
+        cdef long i, k, lane, stride, lanes = self.value.lanes
+        cdef double* source
+        cdef double* out = self.value.values
+        for i in range(self.spans.shape[0]):
+            source = (<Term>self.sources[i]).value.values + self.spans[i, 0]
+            stride = (<Term>self.sources[i]).value.lanes
+            for lane in range(self.spans[i, 1]):
+                for k in range(self.value.rows):
+                    out[k * lanes] = source[k * stride + lane]
+                out += 1
+        return 0
+
+
+cdef class Affine(Term):
+    """offset + arg times a matrix [arg's lane][lane]. With no arg, a constant."""
+    cdef Term arg
+    cdef Matrix matrix
+    cdef const double[::1] offset
+
+    def __init__(self, Backend backend, Space space, offset, Term arg=None, matrix=None):
+        super().__init__(backend, space, len(offset))
+        self.arg, self.offset = arg, offset
+        if arg is not None:
+            if arg.value.space is not space:
+                raise ValueError("the terms differ in their monomials")
+            self.matrix = Matrix(backend, arg.value.lanes, len(offset), matrix.ravel().tolist())
+
+    cdef int compute(self) except -1:
+        cdef long rows = self.value.rows, lanes = self.value.lanes
+        memcpy(self.value.values, &self.offset[0], lanes * sizeof(double))
+        if self.arg is None:
+            return 0
+        memset(self.value.values + lanes, 0, (rows - 1) * lanes * sizeof(double))
+        return self.backend.multiply(self.value, self.arg.value, self.matrix, 0, rows)
+
+
+cdef class Product(Term):
+    cdef Term left, right
+    cdef Pairs pairs
+
+    def __init__(self, Term left not None, Term right not None):
+        super().__init__(left.backend, left.value.space, left.value.lanes)
+        self.require_like(right)
+        self.left, self.right, self.pairs = left, right, pairs_of(left.value.space, ALL_PAIRS)
+
+    cdef int compute(self) except -1:
+        return self.backend.convolve(self.value, self.left.value, self.right.value, self.pairs, 0,
+                                     self.value.rows, 1, None, None)
+
+
+cdef class Wave(Term):
+    """sin or cos. With D multiplying each term by its degree, D sin U = cos U DU, and so on."""
+    cdef Term arg
+    cdef Model sine, cosine, scaled
+    cdef Pairs pairs
+
+    def __init__(self, Term arg not None, str name):
+        super().__init__(arg.backend, arg.value.space, arg.value.lanes)
+        self.arg, self.pairs = arg, pairs_of(arg.value.space, VARYING_LEFT)
+        self.sine, self.cosine, self.scaled = self.spare(), self.spare(), self.spare()
+        self.value = {"sin": self.sine, "cos": self.cosine}[name]
+
+    cdef int compute(self) except -1:
+        cdef Space space = self.value.space
+        cdef long i, lanes = self.value.lanes
+        cdef int degree, first, last
+        cdef double* scaled = self.scaled.values
+        cdef const double* arg = self.arg.value.values
+        self.backend.sine(self.sine, self.cosine, self.arg.value)
+        for degree in range(1, space.order + 1):
+            first, last = space.first[degree], space.first[degree + 1]
+            for i in range(first * lanes, last * lanes):
+                scaled[i] = degree * arg[i]
+            self.backend.convolve(self.sine, self.scaled, self.cosine, self.pairs, first, last,
+                                  degree, self.cosine, self.sine)
+        return 0
+
+
+cdef class Series(Term):
+    """Any other function: its Taylor series at the constant term, by Horner's rule."""
+    cdef Term arg
+    cdef Expansion expansion
+    cdef double exponent
+    cdef Array coefficients
+    cdef Model scratch
+    cdef Pairs pairs
+
+    def __init__(self, Term arg not None, str name, double exponent=0):
+        super().__init__(arg.backend, arg.value.space, arg.value.lanes)
+        self.arg, self.expansion, self.exponent = arg, expansion_of(name), exponent
+        self.coefficients = zeros((arg.value.space.order + 3) * arg.value.lanes)
+        self.scratch, self.pairs = self.spare(), pairs_of(arg.value.space, VARYING_LEFT)
+
+    cdef int compute(self) except -1:
+        cdef int power, order = self.value.space.order
+        cdef long lane, last, lanes = self.value.lanes
+        cdef double* c = self.coefficients.data
+        for lane in range(lanes):
+            self.expansion(c + lane * (order + 3), order, self.arg.value.values[lane],
+                           self.exponent)
+        for power in range(order, -1, -1):
+            # Only these terms survive the products that are still to come.
+            last = self.value.space.first[order - power + 1]
+            self.backend.convolve(self.scratch, self.arg.value, self.value, self.pairs, 1, last, 1,
+                                  None, None)
+            memcpy(self.value.values, self.scratch.values, last * lanes * sizeof(double))
+            for lane in range(lanes):
+                self.value.values[lane] = c[lane * (order + 3) + power]
+        return 0
+
+
+cdef class Program:
+    """Computes the terms in order. The first is the input and the last the output."""
+    cdef list terms
+    cdef Model input, output
+
+    def __init__(self, list terms):
+        self.terms = [<Term?>term for term in terms]
+        self.input, self.output = (<Term>terms[0]).value, (<Term>terms[-1]).value
+
+    cdef int load(self, const double[:, ::1] values) except -1:
+        if values.shape[0] != self.input.rows or values.shape[1] != self.input.lanes:
+            raise ValueError("the values do not fit the program")
+        if self.input.lanes:
+            memcpy(self.input.values, &values[0, 0],
+                   self.input.rows * self.input.lanes * sizeof(double))
+        return 0
+
+    cdef int run(self) except -1:
+        for term in self.terms:
+            (<Term>term).compute()
+        return 0
+
+    def __call__(self, values):
+        """The output for an input, both as [monomial][lane]."""
+        self.load(np.ascontiguousarray(values))
+        self.run()
+        return as_array(self.output.values, self.output.rows * self.output.lanes).reshape(
+            self.output.rows, self.output.lanes)
+
+    def slopes(self, values, const double[:, ::1] weights):
+        """As a vector field, its value at each stage of an explicit step, as [stage][coefficient].
+
+        Stage i is taken at `values` plus the earlier slopes times weights[i].
+        """
+        cdef long stage, stages = weights.shape[0], size = self.input.rows * self.input.lanes
+        if self.output.rows * self.output.lanes != size or weights.shape[1] != stages:
+            raise ValueError("a step needs a vector field and a square tableau")
+        cdef const double[:, ::1] start = np.ascontiguousarray(values)
+        result = np.empty((stages, size))
+        cdef double[:, ::1] slopes = result
+        for stage in range(stages):
+            self.load(start)
+            self.input.backend.loops.multiply(
+                self.input.values, &weights[stage, 0], &slopes[0, 0], 1, stage, size)
+            self.run()
+            memcpy(&slopes[stage, 0], self.output.values, size * sizeof(double))
+        return result
+
+
+cdef Expansion expansion_of(str name) except NULL:
+    if name == "power":
+        return power_series
+    if name == "exp":
+        return exp_series
+    if name == "log":
+        return log_series
+    if name == "tanh":
+        return tanh_series
+    if name == "atan":
+        return atan_series
+    if name == "erf":
+        return erf_series
+    if name == "softplus":
+        return softplus_series
+    if name == "relu":
+        return relu_series
+    raise ValueError(f"unknown function {name!r}")
+
+
+cdef void power_series(double* c, int n, double x, double exponent) noexcept:
+    c[0] = pow(x, exponent)
+    for k in range(1, n + 1):
+        c[k] = c[k - 1] * (exponent - k + 1) / (k * x)
+
+
+cdef void exp_series(double* c, int n, double x, double _) noexcept:
+    c[0] = exp(x)
+    for k in range(1, n + 1):
+        c[k] = c[k - 1] / k
+
+
+cdef void log_series(double* c, int n, double x, double _) noexcept:
+    power_series(c + 1, n, x, -1)
+    integrate(c, n, log(x))
+
+
+cdef void tanh_series(double* c, int n, double x, double _) noexcept:
+    """f' = 1 - f^2."""
+    c[0] = tanh(x)
+    for k in range(n):
+        c[k + 1] = ((k == 0) - square_term(c, k)) / (k + 1)
+
+
+cdef void atan_series(double* c, int n, double x, double _) noexcept:
+    """(1 + x^2) f' = 1."""
+    c[0], c[1] = 0, 1 / (1 + x * x)
+    for k in range(1, n):
+        c[k + 1] = -(2 * x * c[k] + c[k - 1]) * c[1]
+    integrate(c, n, atan(x))
+
+
+cdef void erf_series(double* c, int n, double x, double _) noexcept:
+    """f'' = -2x f'."""
+    c[0], c[1] = 0, M_2_SQRTPI * exp(-x * x)
+    for k in range(1, n):
+        c[k + 1] = -2 * (x * c[k] + c[k - 1]) / k
+    integrate(c, n, erf(x))
+
+
+cdef void softplus_series(double* c, int n, double x, double _) noexcept:
+    """f'' = f' (1 - f')."""
+    c[1] = 1 / (1 + exp(-x))
+    for k in range(1, n):
+        c[k + 1] = (c[k] - square_term(c + 1, k - 1)) / k
+    integrate(c, n, (x + fabs(x)) / 2 + log1p(exp(-fabs(x))))
+
+
+cdef void relu_series(double* c, int n, double x, double _) noexcept:
+    """The branch that x is on."""
+    memset(c, 0, (n + 1) * sizeof(double))
+    c[0], c[1] = (x + fabs(x)) / 2, x > 0
+
+
+cdef double square_term(const double* c, int k) noexcept:
+    cdef double total = 0
+    for i in range(k + 1):
+        total += c[i] * c[k - i]
+    return total
+
+
+cdef void integrate(double* c, int n, double value) noexcept:
+    """From the series of f', which starts at c[1], to that of f."""
+    c[0] = value
+    for k in range(2, n + 1):
+        c[k] /= k
