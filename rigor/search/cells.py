@@ -19,8 +19,9 @@ from rigor.proof.records import Cell
 from rigor.proof.system import System
 from rigor.search.claims import cell_of, hedged
 
-# Evaluations and halvings of pieces, for one leaf.
-WORK_BUDGET = 60_000
+# Evaluations and halvings of pieces for one leaf: along a boundary between verdicts, in an attempt
+# at a proof, and on a flow that broke off.
+BOUNDARY_WORK, PROOF_WORK, SALVAGE_WORK = 600_000, 20_000, 1_500
 MAX_CELL_DEPTH = 120
 # With `tight`, decided cells are halved this often too, for closer bounds.
 TIGHT_DEPTH = 4
@@ -48,10 +49,11 @@ def trace_cells(
 
     The allowance only counts once some violation is known: until then a proof is possible.
     """
-    axes, budget = len(system.problem.domain), _work(regions) + WORK_BUDGET
+    axes, work_before = len(system.problem.domain), _work(regions)
     cells: list[Cell] = []
     waiting: deque[tuple[str, list[Region], list[Finding]]] = deque()
     undecided = stuck = 0.0
+    seen: set[str] = set()
 
     def admit(path: str, regions: list[Region]) -> None:
         nonlocal undecided, stuck, violation_known
@@ -64,23 +66,24 @@ def trace_cells(
                     admit(half, child)
                 return
         violation_known |= verdict == "unsafe"
+        seen.add(verdict)
         if verdict != "undecided":
             cells.append(cell_of(system, path, findings, ""))
             return
         undecided += 0.5 ** len(path)
         pairs = zip(regions, findings, strict=True)
-        if axes and len(path) < MAX_CELL_DEPTH and any(_may_resolve(*pair) for pair in pairs):
+        hopeful = axes and len(path) < MAX_CELL_DEPTH and any(_may_resolve(*pair) for pair in pairs)
+        if hopeful and (violation_known or not any(map(_centre_in_doubt, regions))):
             waiting.append((path, regions, findings))
         else:
             stuck += 0.5 ** len(path)
             cells.append(cell_of(system, path, findings, _reason(findings, failure, stuck=True)))
 
     admit("", refined(regions))
-    while waiting and _work(regions) < budget:
-        if violation_known and undecided <= allowance:
-            break
-        # Past this, the leaf will be tried again anyway.
-        if stuck > max(allowance, 0.25 * undecided):
+    while waiting and not (violation_known and undecided <= allowance):
+        budget = SALVAGE_WORK if failure else BOUNDARY_WORK if "unsafe" in seen else PROOF_WORK
+        # Once too much is stuck, the leaf will be tried again anyway.
+        if _work(regions) - work_before > budget or stuck > max(allowance, 0.25 * undecided):
             break
         path, local, findings = waiting.popleft()
         undecided -= 0.5 ** len(path)
@@ -120,6 +123,17 @@ def _may_resolve(region: Region, found: Finding) -> bool:
     assert isinstance(region, Extremum)
     lowest = min((region.score(piece.whole)[0] for piece in region.pieces), default=inf)
     return lowest < -2 * found.error and region.upper - lowest > 4.5 * found.error
+
+
+def _centre_in_doubt(region: Region) -> bool:
+    """Whether remainders alone hide the verdict of the cell's centre, which rules out a proof."""
+    if not (isinstance(region, Extremum) and region.covered):
+        return False
+    scores = []
+    for values in filter(None, (piece.values for piece in region.pieces)):
+        pairs = zip(values.floats()[0].tolist(), values.errors().tolist(), strict=True)
+        scores.append(region.score([(centre - error, centre + error) for centre, error in pairs]))
+    return bool(scores) and min(low for low, _ in scores) < 0 < min(high for _, high in scores)
 
 
 def _best_axis(path: str, regions: list[Region], findings: list[Finding], axes: int) -> int:

@@ -14,10 +14,12 @@ from rigor.proof.extremum import Extremum
 from rigor.proof.finding import Region
 from rigor.proof.leaf import Box, LeafProof
 from rigor.proof.system import System
-from rigor.search.steering import KNOB, Steering
+from rigor.search.steering import Steering
 
 MAX_STEPS = 20_000
 MAX_FAILURES_IN_A_ROW = 8
+# Steps taken after the verdict is in, while they improve its bound.
+MAX_LINGERING = 25
 
 
 class Limits(NamedTuple):
@@ -37,6 +39,11 @@ class Attempt(NamedTuple):
     tried: int
     # The share of the horizon and the relative error, after each step.
     errors: list[tuple[float, float]]
+
+
+def finest_tolerance(system: System) -> float:
+    """Below this, rounding outweighs truncation, or orders grow too high to pay."""
+    return 2.0 ** (10 - min(system.backend.precision, 110))
 
 
 def integrate(system: System, box: Box, limits: Limits, point: bool = False) -> Attempt:
@@ -68,15 +75,14 @@ def integrate(system: System, box: Box, limits: Limits, point: bool = False) -> 
             if steering.error < 1.5 * before + 100 * limits.tolerance or proof.front.on_mark:
                 healthy = _snapshot(proof)
             if not limits.thorough and (margin := _decided(proof.regions)) is not None:
-                # A few steps more are cheap, while they improve the bound.
-                if margin >= best or lingered >= KNOB["extra"] or steering.error > 1.5 * before:
+                if margin >= best or lingered >= MAX_LINGERING or steering.error > 1.5 * before:
                     return Attempt(proof, "", steering, tried, errors)
                 best, lingered = margin, lingered + 1
         stalled = steering.length < 1e-10 * steering.horizon or failures > MAX_FAILURES_IN_A_ROW
         ceiling = limits.ceilings[int(progress * len(limits.ceilings) * 0.999)]
         if stalled or steering.error > ceiling or tried > MAX_STEPS + 4 * len(system.landmarks):
             if not _is_specific(cause):
-                cause = "the steps became too small" if steering.error < 1e-6 else "the error grew too large"
+                cause = "the steps became too small" if stalled and steering.error < 1e-6 else "the error grew too large"
             reason = f"the flow is enclosed only up to t = {proof.front.clock[0]:.6g}: {cause}"
             return Attempt(healthy, reason, steering, tried, errors)
     return Attempt(proof, "", steering, tried, errors)

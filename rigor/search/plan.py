@@ -24,7 +24,7 @@ from rigor.search.tasks import Job, Result, Task
 
 FIRST_DEPTH, DEPTH_PER_ROUND = 12, 2
 DEFAULT_MAX_LEAVES = 20_000
-MAX_RETRIES = 3
+MAX_RETRIES = 6
 
 
 @dataclass(frozen=True)
@@ -83,10 +83,10 @@ class Plan:
             self.stop_reason = "a violation is proved"
             return []
         if not self.results:
-            return [Task("", self.tolerance, 0.35 * self.options.undecided, bool(self.survey.suspects))]
+            return [Task("", self.tolerance, self.options.undecided, bool(self.survey.suspects))]
         ends = [entry for path, entry in self.results.items() if not self._is_split(path)]
         undecided = _undecided(self.leaves())
-        if undecided and not self.refuted and len(self.retries) == 0:
+        if undecided and not self.refuted:
             self.witness = self._prove_a_suspect()
         excess = undecided - (Fraction(self.options.undecided) if self.refuted else 0)
         if excess <= 0:
@@ -101,7 +101,7 @@ class Plan:
             following = self._improvements(task, result)
             if following:
                 tasks += following
-                excess -= _undecided([result.leaf]) / 2
+                excess -= _undecided([result.leaf]) / 3
                 room -= 2 ** max(0, self.depth - len(task.path)) - 1 if result.halves else 0
         if not tasks:
             self.stop_reason = "the limit on leaves is met" if room <= 0 else "splitting no longer helps"
@@ -112,7 +112,7 @@ class Plan:
             return [replace(half, violation_known=self.refuted) for half in result.halves]
         tries = self.retries[task.path] = self.retries.get(task.path, 0) + 1
         if result.improvable and tries <= MAX_RETRIES:
-            return [replace(task, allowance=task.allowance / 4, violation_known=self.refuted)]
+            return [replace(task, allowance=task.allowance / 2, violation_known=self.refuted)]
         return []
 
     def _prove_a_suspect(self) -> Counterexample | None:

@@ -7,6 +7,7 @@ from math import comb
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cython_ext.space import Space
 from rigor.model import graph
@@ -81,8 +82,7 @@ class Costs:
         weights = sum(m.nrows() * m.ncols() for n in nodes for m in n.matrices)
         self.per_monomial = 7e-5 * weights + 2e-3 * sum(n.width for n in nodes) + 0.1
         self.per_term = sum(2.4e-4 * n.width if n.width > 1 else 1e-3 for n in nonlinear) + 1e-3
-        self.fixed = 200 + 0.15 * self.per_monomial * 200 + 3 * len(nodes)
-        self.axes = len(system.problem.domain)
+        self.fixed = 250 + 60 * self.per_monomial + 3 * len(nodes)
 
     def of(self, orders: Orders, axes: int) -> float:
         monomials, terms = size_of(orders, axes)
@@ -90,7 +90,7 @@ class Costs:
 
 
 @lru_cache(maxsize=4096)
-def _class_index(space: Space) -> tuple[Floats, int]:
+def _class_index(space: Space) -> tuple[NDArray[np.int64], int]:
     columns = space.order + 1
     return space.exponents[:, :-1].sum(axis=1) * columns + space.exponents[:, -1], columns
 
@@ -129,3 +129,17 @@ def _decay(terms: list[float]) -> float:
     if len(terms) < 5:
         return min(1.0, terms[-1] / (terms[-2] + terms[-1] + 1e-300)) if len(terms) > 1 else 0.0
     return min(1.5, ((terms[-1] + terms[-2]) / (terms[-3] + terms[-4] + 1e-300)) ** 0.5)
+
+
+def best_stretch(cost: float, terms: list[tuple[int, float]], longest: float) -> float:
+    """Where cost / s + the sum of size s^j is least: cost = the sum of j size s^(j + 1)."""
+    stretch = min(1.0, longest)
+    for _ in range(2):
+        total = slope = 0.0
+        for j, size in terms:
+            part = j * size * stretch ** (j + 1)
+            total, slope = total + part, slope + (j + 1) * part
+        if not 1e-200 < total < 1e200:
+            return longest if total <= 1e-200 else 0.01
+        stretch = max(0.01, min(longest, stretch * (cost / total) ** (total / slope)))
+    return stretch

@@ -3,24 +3,31 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from math import frexp, ldexp
+from math import ceil, frexp, ldexp
 from typing import NamedTuple
 
 import numpy as np
 
-from cython_ext.model import Model
-from cython_ext.space import Space
-from cython_ext.tape import Tape
+from cython_ext.operations import Operation
 from rigor.model import graph
 from rigor.model.constants import approximate
-from rigor.proof.flow import Floats, Front
+from rigor.proof.flow import Floats, Front, Trace
 from rigor.proof.records import Shape, Step
 from rigor.proof.system import System
-from rigor.search.shapes import Costs, Orders, Spectrum, frontier, neighbours, size_of
+from rigor.search import probes
+from rigor.search.shapes import Costs, Orders, Spectrum, best_stretch, neighbours, size_of
 
-import os
-KNOB = dict(time=12, clock=1.0, lim=0.4, mix=0.5, xi=0.3, eta=0.3, slope=0.5, cap=25000, order=12, hold=20.0, abort=30.0, safety=10.0, extra=25)
-KNOB.update(eval(os.environ.get("KNOB", "{}")))
+# A step may add this share of the error that no shorter step could avoid.
+SHARE_OF_INEVITABLE = 0.08
+# Over the whole horizon, truncation may add these multiples of the error that is already there: in
+# the field, and in its Jacobian.
+FIELD_GROWTH, SLOPE_GROWTH = 0.12, 0.5
+# Caps on the terms in a product and the monomials in a Jacobian, and on the orders.
+MAX_TERMS, MAX_SLOPE_MONOMIALS, MAX_START_ORDER = 40_000, 60, 14
+# With a network the guess is extrapolated, which amplifies its last terms by 2^order.
+MAX_TIME_ORDER, MAX_TIME_ORDER_WITH_NETWORK = 24, 14
+# With a network, the polynomials are read this often, unless the error strays.
+STEPS_PER_READING = 3
 
 
 class Traits(NamedTuple):
@@ -39,45 +46,43 @@ def traits_of(system: System) -> Traits:
 
 
 class Steering:
-    """Minimises time per unit of the horizon, with error priced by a tolerance.
+    """Minimises the cost of a unit of time, with error priced by a tolerance.
 
-    Errors are relative to each state's largest magnitude so far. `blame` sums, for each axis, the
-    error that a smaller leaf would avoid, and `tolerated` what a smaller tolerance would.
+    Errors are relative to each state's largest magnitude so far. `blame` is, for each axis, the
+    share of the present error that a narrower leaf would avoid, and `tolerated` the share that a
+    smaller tolerance would.
     """
 
     def __init__(self, system: System, tolerance: float, point: bool) -> None:
-        self.system, self.tolerance = system, tolerance
+        self.group, self.tolerance = system.groups[0], tolerance
+        self.rounding = 2.0 ** (7 - min(system.backend.precision, 120))
         self.costs, self.landmarks, self.has_kink = traits_of(system)
-        self.group, self.horizon = system.groups[0], self.landmarks[-1]
-        self.count = len(system.problem.domain)
+        self.horizon, self.count = self.landmarks[-1], len(system.problem.domain)
         self.axes = 0 if point else self.count
         self.sampled = self.group.sample is not None
         self.most_in_starts = self._most_in_starts()
-        # With a network the guess is extrapolated, which amplifies its last terms by 2^order.
-        self.most_in_time = KNOB['time'] if self.group.has_network else 24
         self.orders = self._first_orders()
-        self.slope_order, self.slope_weight = 3, 2
-        self.length, self.parts = self.horizon / 256, 1
-        if self.sampled:
-            self.length = self.landmarks[1]
-        self.tilt = np.zeros(self.count)
-        self.scale = np.zeros(len(self.group.names))
+        self.slope_order, self.slope_weight = (2, 1) if self.sampled else (3, 2)
+        self.length, self.parts = self.landmarks[1] if self.sampled else self.horizon / 256, 1
+        self.tilt, self.blame = np.zeros(self.count), np.zeros(self.count)
+        self.scale = self.weights = np.zeros(len(self.group.names))
         self.error = self.tolerated = self.rate = self.used = 0.0
-        self.blame = np.zeros(self.count)
-        self.taken = self.vetoes = 0
+        self.taken = self.vetoes = self.readings = 0
+        # From the last reading: the truncation to aim at, and its power of the length.
+        self.aim, self.power, self.unread = 0.0, 1.0, STEPS_PER_READING
 
     def _most_in_starts(self) -> int:
         if self.sampled:
             room = 40 if self.has_kink else 130
             fits = [q for q in range(1, 7) if size_of(Orders(1, 99, q), self.axes)[0] <= room]
             return max([2 if self.axes <= 8 else 1, *fits])
-        fits = [q for q in range(1, KNOB["order"] + 1) if size_of(Orders(1, 1, q), self.axes)[1] <= KNOB["cap"]]
-        return max(fits, default=1)
+        orders = range(1, MAX_START_ORDER + 1)
+        return max((q for q in orders if size_of(Orders(1, 1, q), self.axes)[1] <= MAX_TERMS), default=1)
 
     def _first_orders(self) -> Orders:
-        in_starts = self.most_in_starts if self.sampled else min(self.most_in_starts, 7)
         if not self.axes:
             return Orders(64, 1, 8)
+        in_starts = min(self.most_in_starts, 7)
         weight = 1 if in_starts > 4 else 2 if in_starts > 2 else 3 if in_starts > 1 else 5
         return Orders(weight, 1, weight * in_starts)
 
@@ -88,208 +93,169 @@ class Steering:
         return Shape(weights, order, slopes, self.slope_order)
 
     def propose(self, front: Front) -> Step:
-        remaining = self.landmarks[front.mark + 1] - front.clock[0]
+        now, *offsets = front.clock.tolist()
+        remaining = self.landmarks[front.mark + 1] - now
         if remaining <= 1.1 * self.length:
             self.used = remaining
             return Step(None, (), self.shape(), self.parts)
         count = remaining / self.length
-        self.used = length = _rounded(self.length if count > 4 else remaining / np.ceil(count - 0.1))
-        tilt: tuple[float, ...] = ()
-        if self.tilt.any() or front.clock[1:].any():
-            # Every start must reach the landmark together, so the tilt unwinds towards it.
-            wanted = front.clock[1:] + self.tilt * length
-            wanted *= min(1, 0.3 * (remaining - length) / (abs(wanted).sum() + 1e-300))
-            unit = ldexp(1, frexp(length)[1] - 6)
-            change = (wanted - front.clock[1:]) / unit
-            change *= min(1, 0.8 * length / unit / (abs(change).sum() + 1e-300))
-            tilt = tuple((np.trunc(change) * unit + 0.0).tolist())
-        return Step(length, tilt, self.shape(), self.parts)
+        self.used = length = _rounded(self.length if count > 4 else remaining / ceil(count - 0.1))
+        if not any(offsets) and not self.tilt.any():
+            return Step(length, (), self.shape(), self.parts)
+        # Every start must reach the landmark together, so the tilt unwinds towards it.
+        wanted = [old + length * new for old, new in zip(offsets, self.tilt.tolist(), strict=True)]
+        wanted = _capped(wanted, 0.3 * (remaining - length))
+        change = _capped([new - old for old, new in zip(offsets, wanted, strict=True)], 0.8 * length)
+        unit = ldexp(1, frexp(length)[1] - 6)
+        return Step(length, tuple(int(c / unit) * unit for c in change), self.shape(), self.parts)
 
     def failed(self) -> None:
         """After a step that could not be validated."""
-        self.length = self.used / 2
-        self.tilt = self.tilt / 2
+        self.length, self.tilt, self.unread = self.used / 2, self.tilt / 2, STEPS_PER_READING
 
     def vetoes_step(self, front: Front) -> bool:
         """Learn from a validated step. True if it is so wasteful that it should be taken again."""
-        motion = front.motions[0]
-        trace = motion.trace
+        _, errors, trace = front.motions[0]
         assert trace is not None
-        scale = np.maximum(self.scale, trace.series.magnitudes())
-        weights = 1 / np.maximum(scale, 1e-4 * scale.max() + 1e-200)
-        error = float((motion.errors.box() * weights).max())
-        truncation, slope_error, _ = (2 * (trace.sources * weights).max(axis=1)).tolist()
-        # The series' own last terms count too, through the Jacobian.
-        pushed = trace.offset @ trace.jacobian.magnitudes().reshape(len(weights), -1)
-        truncation += 2 * float((pushed * weights).max())
-        probe = _last_layer(self.group.field) if self.group.has_network else None
-        probe = probe or self.group.field.operations[-1].value
-        terms = abs(probe.floats())
-        sizes = terms.sum(axis=1) if self.group.has_network else terms @ weights
-        spectrum = Spectrum(probe.space, sizes, self.orders, self.axes)
-        left_out = spectrum.left_out(self.orders)
-        unit = truncation / (sum(size for _, size in left_out) + 1e-300)
-        share = self.used / self.horizon
-        # What no shorter step can avoid sets the scale for what is worth avoiding.
-        inevitable = unit * sum(size * 0.3**j for j, size in left_out if j < 3)
-        rounding = 2.0 ** (7 - self.system.backend.precision)
-        floor = max(self.tolerance, KNOB["eta"] * share * self.error, rounding)
-        tolerance = max(floor, KNOB["xi"] * inevitable)
-
-        orders, stretch = self._choose(front, spectrum, unit, tolerance, weights, error)
-        if truncation > 20 * tolerance and stretch < 0.7 and self.vetoes < 6:
-            self.vetoes += 1
-            self.orders, self.length = orders, self.used * max(stretch, 0.25)
-            return True
-        if self.axes:
-            excess = min(inevitable, truncation - floor)
-            if excess > 0:
-                self.blame += excess * _blame(probe.space, sizes)
-            if self.sampled and front.on_mark:
-                self._blame_sample(front, weights)
-        self.tolerated += min(truncation, self.tolerance)
-        self._steer_slopes(spectrum, slope_error, max(KNOB["slope"] * share * error, tolerance / 4))
-        if self.group.has_network and self.axes:
-            self._steer_clock(probe)
-        if self.taken % 4 == 0 or not self.group.has_network:
-            self._steer_parts(trace.jacobian)
+        if self.unread >= STEPS_PER_READING - 1 or not self.group.has_network:
+            self.scale = np.maximum(self.scale, trace.series.magnitudes())
+            self.weights = 1 / np.maximum(self.scale, 1e-4 * self.scale.max() + 1e-200)
+        error = max((errors.box() * self.weights).tolist())
+        truncation, slope_error, _ = (2 * max(row) for row in (trace.sources * self.weights).tolist())
+        self.unread += 1
+        calm = self.aim / 300 < truncation < 8 * self.aim and self.unread < STEPS_PER_READING
+        if self.group.has_network and calm:
+            stretch = (self.aim / truncation) ** (1 / self.power)
+        else:
+            stretch = self._read(front, trace, error, truncation, slope_error)
+            if not stretch:
+                return True
         growth = 1.2 if self.group.has_network and self.taken > 3 else 2.5
         self.length = self.used * min(growth, max(0.5, stretch**0.7), 16 / (self.rate + 1e-300))
-        self.orders, self.scale, self.error = orders, scale, error
-        self.taken, self.vetoes = self.taken + 1, 0
+        self.error, self.taken, self.vetoes = error, self.taken + 1, 0
         return False
 
+    def _read(
+        self, front: Front, trace: Trace, error: float, truncation: float, slope_error: float
+    ) -> float:
+        """Set every choice from the step's polynomials. Returns the factor on its length, or 0."""
+        field, weights = self.group.field, self.weights
+        jacobian = trace.jacobian.magnitudes().reshape(len(weights), -1)
+        # The series' own last terms count too, through the Jacobian.
+        pushed = 2 * max((trace.offset @ jacobian * weights).tolist())
+        layer = probes.last_layer(field) if self.group.has_network else None
+        probe = (layer or field.operations[-1]).value
+        sizes = abs(probe.floats()) @ (np.ones(probe.lanes) if layer else weights)
+        spectrum = Spectrum(probe.space, sizes, self.orders, self.axes)
+        left_out = spectrum.left_out(self.orders)
+        unit = (truncation + pushed) / (sum(size for _, size in left_out) + 1e-300)
+        inevitable = unit * sum(size * 0.3**j for j, size in left_out if j < 3)
+        share = self.used / self.horizon
+        floor = max(self.tolerance, FIELD_GROWTH * share * self.error, self.rounding)
+        tolerance = max(floor, SHARE_OF_INEVITABLE * inevitable)
+
+        self.orders, stretch = self._choose(front, spectrum, unit, tolerance, error)
+        if truncation + pushed > 40 * tolerance and stretch < 0.7 and self.vetoes < 6:
+            self.length, self.vetoes = self.used * max(stretch, 0.25), self.vetoes + 1
+            self.unread = STEPS_PER_READING
+            return 0.0
+        expected = [(j + 1, size * stretch ** (j + 1)) for j, size in spectrum.left_out(self.orders)]
+        total = sum(size for _, size in expected) + 1e-300
+        self.power = max(4.0, sum(power * size for power, size in expected) / total)
+        self.aim = unit * total * truncation / (truncation + pushed)
+
+        steps = min(self.unread, STEPS_PER_READING) if self.group.has_network else 1
+        excess = min(inevitable, truncation + pushed - floor) if self.axes else 0.0
+        blamed = steps * excess * probes.axis_shares(probe.space, sizes) if excess > 0 else 0.0
+        self._share_out(blamed + self._sample_blame(front), steps * min(truncation, self.tolerance))
+        self._steer_slopes(spectrum, slope_error, max(SLOPE_GROWTH * share * error, floor / 4))
+        if layer and self.axes:
+            self._steer_clock(front, layer)
+        if self.readings % 2 or not self.group.has_network or self.rate > 0.2:
+            self.rate = 2 * float(abs(np.linalg.eigvals(jacobian)).max())
+            self.parts = 1 << min(6, max(0, frexp(self.rate / 0.3)[1]))
+        self.unread = 0
+        return stretch
+
     def _choose(
-        self,
-        front: Front,
-        spectrum: Spectrum,
-        unit: float,
-        tolerance: float,
-        weights: Floats,
-        error: float,
+        self, front: Front, spectrum: Spectrum, unit: float, tolerance: float, error: float
     ) -> tuple[Orders, float]:
         """The orders, and the factor on the length, with the least cost for each unit of time."""
-        own_cost = self.costs.of(self.orders, self.axes)
-        price = unit * (self.costs.fixed + own_cost) / 2 / (8 * tolerance)
-        longest = (self.landmarks[1] if self.sampled else self.horizon) / self.used
-        longest = min(longest, 2.5)
+        price = unit * (self.costs.fixed + self.costs.of(self.orders, self.axes)) / (16 * tolerance)
+        longest = min(2.5, (self.landmarks[1] if self.sampled else self.horizon) / self.used)
 
         def plan(orders: Orders) -> tuple[float, float]:
             cost = self.costs.of(orders, self.axes)
             terms = [(j, price * size) for j, size in spectrum.left_out(orders) if size > 0]
-            stretch = _best_stretch(cost, terms, longest)
+            stretch = best_stretch(cost, terms, longest)
             return cost / stretch + sum(size * stretch**j for j, size in terms), stretch
 
         best, (score, stretch) = self.orders, plan(self.orders)
-        if self.group.has_network and self.taken % 3 and 0.8 < stretch:
+        self.readings += 1
+        if self.group.has_network and self.readings % 2 and stretch > 0.85:
             return best, stretch
         score *= 0.96
-        fewest = self._fewest_in_starts(front, weights, error, tolerance)
-        for orders in neighbours(self.orders, self.axes, self.most_in_time)[1:]:
+        fewest = self._fewest_in_starts(front, 0.5 * error + 20 * tolerance)
+        in_time = MAX_TIME_ORDER_WITH_NETWORK if self.group.has_network else MAX_TIME_ORDER
+        for orders in neighbours(self.orders, self.axes, in_time)[1:]:
             if not self.axes or fewest <= orders.in_starts <= self.most_in_starts:
                 other, other_stretch = plan(orders)
                 if other < score:
                     best, score, stretch = orders, other, other_stretch
         return best, stretch
 
-    def _fewest_in_starts(
-        self, front: Front, weights: Floats, error: float, tolerance: float
-    ) -> int:
+    def _fewest_in_starts(self, front: Front, room: float) -> int:
         """Terms of the state that a step leaves out still count against its tube."""
         if self.sampled or not self.axes:
             return self.most_in_starts
-        states = front.motions[0].states
-        sizes = (abs(states.floats()) * weights).max(axis=1)
-        by_degree = np.bincount(_degrees(states.space), sizes).tolist()
-        room = 0.5 * error + KNOB["hold"] * tolerance
+        by_degree = probes.sizes_by_degree(front.motions[0].states, self.weights)
         while len(by_degree) > 2 and (room := room - by_degree[-1]) > 0:
             by_degree.pop()
         return min(len(by_degree) - 1, self.orders.in_starts + 1, self.most_in_starts)
+
+    def _share_out(self, blamed: Floats | float, tolerated: float) -> None:
+        old = max(self.error, self.rounding)
+        total = old + tolerated + float(np.sum(blamed))
+        self.blame = (old * self.blame + blamed) / total
+        self.tolerated = (old * self.tolerated + tolerated) / total
+
+    def _sample_blame(self, front: Front) -> Floats | float:
+        """The error that the network added at a sample, by axis."""
+        layer = self.group.sample and probes.last_layer(self.group.sample)
+        if not (layer and front.on_mark and self.axes):
+            return 0.0
+        added = front.motions[0].errors.rows()[-len(self.weights) :] * self.weights
+        sizes = abs(layer.value.floats()).sum(axis=1)
+        return float(added.max()) * probes.axis_shares(layer.value.space, sizes, self.has_kink)
 
     def _steer_slopes(self, spectrum: Spectrum, error: float, allowed: float) -> None:
         weight = 1 if spectrum.alpha > 0.6 * spectrum.beta or self.sampled else 2
         if self.slope_weight != weight and (weight == 1 or spectrum.alpha < 0.4 * spectrum.beta):
             self.slope_weight, self.slope_order = weight, self.slope_order + 2 * weight - 3
-        if error > allowed:
-            self.slope_order += 1
-        elif error < allowed / 25:
-            self.slope_order -= 1
-        most = 1
-        while most < 7 and size_of(Orders(self.slope_weight, 1, most + 1), self.axes)[0] <= 60:
-            most += 1
-        self.slope_order = max(1, min(self.slope_order, most))
+        self.slope_order += (error > allowed) - (error < allowed / 25)
+        # A smooth network's slope at a sample shares these orders.
+        least = 2 if self.sampled and not self.has_kink else 1
+        most = _most_slope_order(self.slope_weight, self.axes)
+        self.slope_order = min(max(least, self.slope_order), most)
 
-    def _steer_clock(self, probe: Model) -> None:
-        """Tilt towards where a change of start is least like a change of time."""
-        slots = _linear_slots(probe.space)
-        if slots.min() < 0:
-            return
-        neurons = probe.floats()[slots]
-        field = self.group.field.operations[-3].value.floats()[slots][:, self.group.field.signed]
-        a = (neurons[:-1] @ neurons[-1]) * KNOB["mix"] / (neurons**2).sum() + (field[:-1] @ field[-1]) * (1 - KNOB["mix"]) / ((field**2).sum() + 1e-300)
-        b = (neurons[-1] @ neurons[-1]) * KNOB["mix"] / (neurons**2).sum() + (field[-1] @ field[-1]) * (1 - KNOB["mix"]) / ((field**2).sum() + 1e-300)
-        tilt = -0.25 * KNOB["clock"] * a / (b + 1e-3)
-        self.tilt = tilt / max(1, abs(tilt).sum() / KNOB["lim"])
-
-    def _steer_parts(self, jacobian: Model) -> None:
-        size = len(self.scale)
-        matrix = jacobian.magnitudes().reshape(size, size)
-        self.rate = 2 * float(abs(np.linalg.eigvals(matrix)).max())
-        self.parts = 1 << min(6, max(0, frexp(self.rate / 0.3)[1]))
-
-    def _blame_sample(self, front: Front, weights: Floats) -> None:
-        assert self.group.sample is not None
-        layer = _last_layer(self.group.sample)
-        added = float((front.motions[0].errors.rows()[-len(weights) :] * weights).max())
-        if layer is not None:
-            sizes = abs(layer.floats()).sum(axis=1)
-            self.blame += added * _blame(layer.space, sizes, whole=self.has_kink)
+    def _steer_clock(self, front: Front, layer: Operation) -> None:
+        field = self.group.field
+        tilt = probes.best_tilt(layer.value, field.operations[-1].value, field.signed, front.half_step)
+        if tilt is not None and np.isfinite(tilt).all():
+            # Half the way by the next reading, in lengths rather than half-steps.
+            self.tilt = np.array(_capped((tilt / 6).tolist(), 0.4))
 
 
-def _best_stretch(cost: float, terms: list[tuple[int, float]], longest: float) -> float:
-    """Where cost / s + the sum of size s^j is least: cost = the sum of j size s^(j + 1)."""
-    stretch = min(1.0, longest)
-    for _ in range(3):
-        total = slope = 0.0
-        for j, size in terms:
-            part = j * size * stretch ** (j + 1)
-            total, slope = total + part, slope + (j + 1) * part
-        if not total > 1e-200:
-            return longest
-        stretch = max(0.01, min(longest, stretch * (cost / total) ** (total / slope)))
-    return stretch
+@lru_cache(maxsize=256)
+def _most_slope_order(weight: int, axes: int) -> int:
+    fits = (n for n in range(1, 9) if size_of(Orders(weight, 1, n), axes)[0] <= MAX_SLOPE_MONOMIALS)
+    return max(fits, default=1)
 
 
-def _last_layer(tape: Tape) -> Model | None:
-    """The values of the network's last wide layer, in the tape's latest evaluation."""
-    layers = [op for op in tape.operations if op.width > 1 and type(op).__name__ in _LAYERS]
-    return max(reversed(layers), key=lambda op: min(op.width, 16)).value if layers else None
-
-
-_LAYERS = ("Sine", "Integral", "Relu")
-
-
-def _blame(space: Space, sizes: Floats, whole: bool = False) -> Floats:
-    """Each axis's share of the terms of highest degree, or of all terms."""
-    shares = sizes @ (space.exponents[:, :-1] if whole else _top_exponents(space))
-    return shares / (shares.sum() + 1e-300)
-
-
-@lru_cache(maxsize=4096)
-def _degrees(space: Space) -> Floats:
-    return space.exponents[:, :-1].sum(axis=1)
-
-
-@lru_cache(maxsize=4096)
-def _top_exponents(space: Space) -> Floats:
-    degrees = _degrees(space)
-    top = (degrees >= max(1, degrees.max() - 1)) & (space.exponents[:, -1] <= 1)
-    return space.exponents[:, :-1] * top[:, None].astype(float)
-
-
-@lru_cache(maxsize=4096)
-def _linear_slots(space: Space) -> Floats:
-    return space.locate(np.eye(len(space.weights), dtype=np.int64))
+def _capped(values: list[float], limit: float) -> list[float]:
+    """Scaled down, if need be, so that their magnitudes sum to at most the limit."""
+    total = sum(map(abs, values))
+    return values if total <= limit else [value * limit / total for value in values]
 
 
 def _rounded(length: float) -> float:

@@ -10,12 +10,15 @@ import numpy as np
 
 from rigor.proof.flow import Floats
 from rigor.proof.system import System
-from rigor.search.integrate import Limits
+from rigor.search.integrate import Limits, finest_tolerance
 from rigor.search.points import follow, start_near
 from rigor.search.simulate import domain_box, simulate
-from rigor.search.steering import KNOB
 
 SAMPLES, CORNERS, CLIMBS = 24, 64, 4
+PILOT_TOLERANCES = (1e-8, 1e-9, 1e-10, 1e-11, 1e-12)
+# Leaves get a tolerance this much below the loosest that a pilot survives, and are given up once
+# their error is this much above the pilot's.
+SAFETY, HEADROOM = 10, 20
 CEILING_PARTS = 16
 
 
@@ -65,26 +68,31 @@ def _accuracy(margins: Floats, undecided: float) -> float:
     if not finite.size:
         return np.inf
     if finite.min() < 0 < finite.max():
-        return 0.05 * max(undecided, 1e-5) * float(np.ptp(finite))
+        # A quarter of the starts have a margin within this of zero.
+        near = float(np.quantile(abs(finite), 0.25))
+        return 0.6 * max(undecided, 1e-5) * near
     return 0.1 * float(abs(finite).min())
 
 
 def calibrate(system: System, found: Survey, tight: bool) -> Limits:
-    """The loosest tolerance that carries single starts to a verdict, made tighter for leaves.
-
-    Errors well above that run's are taken to doom a leaf, which can then be split early.
-    """
+    """Limits for leaves, from the loosest tolerances that carry single starts to a verdict."""
     axes, group = len(system.problem.domain), system.groups[0]
     if not group.has_network:
         cheap = group.sample is None and axes <= 2
-        return Limits(2.0 ** (10 - min(system.backend.precision, 110)) if cheap else 1e-9)
-    start = found.suspects[0] if found.suspects else _start(system, np.full(axes, 0.5))
-    for tolerance in (1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12):
-        attempt, findings = follow(system, start, Limits(tolerance, tight))
-        errors = np.array([finding.error for finding in findings])
-        if not attempt.failure and (errors <= found.accuracy).all():
-            progress, sizes = np.array(attempt.errors).T
-            ends = np.maximum(np.arange(1, CEILING_PARTS + 1) / CEILING_PARTS, 0.25)
-            ceilings = [KNOB["abort"] * sizes[progress <= end].max() for end in ends]
-            return Limits(tolerance / KNOB["safety"], ceilings=tuple(np.minimum(ceilings, 0.5).tolist()))
-    return Limits(1e-11)
+        return Limits(finest_tolerance(system) if cheap else 1e-9)
+    ends = np.maximum(np.arange(1, CEILING_PARTS + 1) / CEILING_PARTS, 0.25)
+    tolerance, ceilings, ladder = 1.0, np.zeros(CEILING_PARTS), list(PILOT_TOLERANCES)
+    for start in [_start(system, np.full(axes, 0.5)), *found.suspects[:1]]:
+        while ladder:
+            attempt, findings = follow(system, start, Limits(ladder[0], tight, (1e-3,)))
+            if not attempt.failure:
+                progress, sizes = np.array(attempt.errors).T
+                ceilings = np.maximum(ceilings, [sizes[progress <= end].max() for end in ends])
+                errors = np.array([finding.error for finding in findings])
+                shortfall = (errors / (found.accuracy + 1e-300)).max() if found.suspects else 0
+                tolerance = min(tolerance, ladder[0] / np.clip(shortfall, SAFETY, 3 * SAFETY))
+                break
+            ladder.pop(0)
+    if not ceilings.any():
+        return Limits(1e-11)
+    return Limits(float(tolerance), ceilings=tuple(np.minimum(HEADROOM * ceilings, 0.5).tolist()))

@@ -15,7 +15,7 @@ from rigor.proof.records import Leaf
 from rigor.proof.system import System, system_for
 from rigor.search.cells import Tracing, trace_cells
 from rigor.search.claims import undecided_cell
-from rigor.search.integrate import Attempt, Limits, integrate
+from rigor.search.integrate import Attempt, Limits, finest_tolerance, integrate
 from rigor.search.simulate import domain_box, simulate
 
 TIGHTENING = 30
@@ -39,7 +39,7 @@ class Job:
 class Task:
     path: str
     tolerance: float
-    # The undecided share of the domain that a boundary across the whole of it may leave.
+    # The share of the domain that may stay undecided, once a violation is known.
     allowance: float
     violation_known: bool
 
@@ -57,13 +57,11 @@ class Result:
 
 def solve(job: Job, task: Task) -> Result:
     system = system_for(job.source, backend_for(job.arithmetic, job.precision))
-    problem, share = system.problem, 0.5 ** len(task.path)
-    axes, box = len(problem.domain), box_of_path(problem, task.path)
-    # A boundary through a leaf is as long as the leaf's side.
-    allowance = task.allowance * share ** (-1 / max(axes, 1))
+    axes, box = len(system.problem.domain), box_of_path(system.problem, task.path)
+    allowance = _allowance(task, axes)
     # Without a network, it costs little to give both sides of every bound.
     thorough = job.tight or not system.groups[0].has_network
-    finest = 2.0 ** (10 - min(job.precision, 110))
+    finest = finest_tolerance(system)
     attempts = steps = 0
     while True:
         attempt = integrate(system, box, Limits(task.tolerance, thorough, job.ceilings))
@@ -72,7 +70,7 @@ def solve(job: Job, task: Task) -> Result:
         verdicts = {cell.verdict for cell in tracing.cells}
         known = task.violation_known or "unsafe" in verdicts
         enough = tracing.undecided <= (allowance if known else 0)
-        unfinished = job.tight and attempt.failure and attempt.steering.blame.sum() > 0
+        unfinished = job.tight and attempt.failure and not job.breakdown_seen
         if enough and not (unfinished and len(task.path) < 8 * axes):
             return _result(task, attempt, tracing, (), tracing.undecided > 0, attempts, steps)
         steering = attempt.steering
@@ -85,6 +83,16 @@ def solve(job: Job, task: Task) -> Result:
             axis = _axis(task.path, steering.blame if needs_flow else np.zeros(axes))
             halves = tuple(replace(task, path=path) for path in cover.halves(task.path, axis))
         return _result(task, attempt, tracing, halves, False, attempts, steps)
+
+
+def _allowance(task: Task, axes: int) -> float:
+    """The share of a leaf that may stay undecided.
+
+    A boundary through a leaf is about as wide as the leaf, and one through the domain meets up to
+    twice as many leaves as a flat cut would. In few dimensions, more cells cost little.
+    """
+    spent = 0.2 if axes < 2 else 0.5 if axes == 2 or task.path else 0.98
+    return float(task.allowance * spent * 2 ** (len(task.path) / max(axes, 1)))
 
 
 def _trace(system: System, attempt: Attempt, allowance: float, known: bool, tight: bool) -> Tracing:
@@ -115,7 +123,7 @@ def _splitting_may_help(
 ) -> bool:
     if not attempt.failure:
         # With errors at the level of rounding, only the budget for cells can be at fault.
-        return not tracing.stuck or attempt.steering.blame.sum() > 2.0 ** (13 - job.precision)
+        return not tracing.stuck or attempt.steering.blame.sum() > 0.05
     return not (job.breakdown_seen and _breaks_down_throughout(system, task.path))
 
 
