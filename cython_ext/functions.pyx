@@ -7,6 +7,7 @@ There w' = g u' + r, and `add_recurrence_error` bounds the integral of |r|.
 
 The mean of f' between U and the true argument is within |f''| deviation / 2 of f'(U).
 """
+import numpy as np
 from flint import arb
 
 from libc.math cimport sqrt
@@ -229,8 +230,8 @@ cdef class Integral(Function):
         cdef double distance = larger(0, larger(low, -high))
         if self.name == "exp":
             return exp_up(high)
-        if self.name == "tanh":  # |f''| <= 4 / sqrt(27), and <= 2 sech^2
-            return min(0.77, 8 * exp_up(-2 * distance))
+        if self.name == "tanh":  # |f''| = 2 |tanh| sech^2 <= 4 / sqrt(27)
+            return min(0.77, 8 * exp_up(-2 * distance), 2 * larger(high, -low))
         if self.name == "softplus":  # f'' = 1 / (2 + e^u + e^-u)
             return min(0.25, exp_up(-distance))
         if self.name == "atan" or self.name == "erf":  # At most 0.65 and 0.97.
@@ -273,6 +274,50 @@ cdef class Root(Integral):
         return 0 if self.crude else Integral.curvature(self, lane, deviation)
 
 
+cdef Model constants(Model like, const double[:] values):
+    cdef Model out = blank(like.backend, like.space, like.lanes)
+    if values.shape[0] != out.lanes:
+        raise ValueError("one value is needed for each lane")
+    for lane in range(out.lanes):
+        out.backend.set(out, lane, values[lane])
+    return out
+
+
+cdef class Fitted(Integral):
+    """When some argument ranges too far for the series, f is a polynomial from `fit` plus an error.
+
+    It needs the box first: this is not for dynamics.
+    """
+    cdef public object fit
+    cdef tuple fitted
+
+    cdef int expand(self, Sweep sweep, int degree) except -1:
+        if degree == 0:
+            deviations = [self.arg.deviation(lane) for lane in range(self.width)]
+            ranges = [self.arg.value.extent(lane, deviations[lane]) for lane in range(self.width)]
+            low, high = np.array(ranges).T
+            self.fitted = None if (high - low).max() < 0.8 else self.fit(
+                low, high, np.array(deviations))
+        return 0 if self.fitted else Integral.expand(self, sweep, degree)
+
+    cdef int finish(self, Sweep sweep) except -1:
+        if not self.fitted:
+            return Integral.finish(self, sweep)
+        centre, scale, terms, error, _ = self.fitted
+        cdef Model u = self.arg.value
+        z = (u.polynomial() - constants(u, centre)) * constants(u, scale)
+        low, value = z.into(sweep.slope_space), constants(u, terms[-1])
+        slope = blank(sweep.backend, sweep.slope_space, self.width)
+        for row in terms[-2::-1]:
+            slope = slope * low + value.into(sweep.slope_space)
+            value = value * z + constants(u, row)
+        self.value = value.widened(error)
+        return self.add_slope(sweep, self.arg, slope * constants(slope, scale))
+
+    cdef double curvature(self, long lane, double deviation) except? -1:
+        return self.fitted[4][lane] if self.fitted else Integral.curvature(self, lane, deviation)
+
+
 cdef class Relu(Pointwise):
     """For k in [0, 1] and u in [low, high], 0 <= relu(u) - k u <= max(-k low, (1 - k) high).
 
@@ -283,17 +328,10 @@ cdef class Relu(Pointwise):
         cdef Operation arg = self.args[0]
         cdef Model slope = blank(sweep.backend, sweep.space, self.width)
         cdef Model offset = blank(sweep.backend, sweep.space, self.width)
-        cdef Array spread = zeros(self.width)
         cdef long lane
-        cdef double low, high, k, gap, deviation
-        cdef bint tighter = arg.varies and sweep.errors is not None
-        if tighter:
-            sweep.errors.add_image_bound(spread.data, arg.tangent, 0)
+        cdef double low, high, k, gap
         for lane in range(self.width):
-            deviation = arg.deviation(lane)
-            if tighter and spread.data[lane] < arg.spread[lane]:
-                deviation = up(spread.data[lane] + arg.residual[lane])
-            low, high = arg.value.extent(lane, deviation)
+            low, high = arg.value.extent(lane, arg.deviation(lane))
             k = 1 if low >= 0 else 0 if high <= 0 else high / (high - low)
             gap = 0 if low >= 0 or high <= 0 else up(larger(-k * low, (1 - k) * high))
             sweep.backend.set(slope, lane, k)

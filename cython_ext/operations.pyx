@@ -135,7 +135,14 @@ cdef class Linear(Operation):
 
     cdef int inherit(self, Sweep sweep) except -1:
         cdef Matrix matrix
+        cdef Array spread
         cdef long i
+        if sweep.errors is not None and self.tangent is not None:
+            spread = zeros(self.width)
+            sweep.errors.add_image_bound(spread.data, self.tangent, 0)
+            for i in range(self.width):
+                if spread.data[i] < self.spread[i]:
+                    self.spread[i] = spread.data[i]
         for i in range(len(self.args)):
             matrix = self.matrices[i]
             sweep.backend.loops.multiply(

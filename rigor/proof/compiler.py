@@ -9,10 +9,11 @@ from typing import NamedTuple
 from flint import arb, arb_mat, ctx
 
 from cython_ext.backend import Backend
-from cython_ext.functions import Integral, Reciprocal, Relu, Root, Sine
+from cython_ext.functions import Fitted, Integral, Reciprocal, Relu, Root, Sine
 from cython_ext.model import Matrix
 from cython_ext.operations import Input, Linear, Operation, Product
 from cython_ext.tape import Tape
+from rigor.arithmetic.fits import fit_tanh
 from rigor.errors import EnclosureError
 from rigor.model import graph
 from rigor.model.constants import enclose
@@ -109,6 +110,10 @@ class _Compiler:
         known = {n: _Form({a: None}, arb_mat(1, 1)) for n, a in zip((u, w), aliases, strict=True)}
         chain = _Compiler(self.backend, known, smooth=True, copies=arg.width)
         slope = chain.operation(graph.slope(w))
+        if node.op == "tanh" and not self.smooth and node.width > 1:
+            fitted = Fitted(arg, node.op, *aliases, chain.operations, slope)
+            fitted.fit = fit_tanh
+            return fitted
         if node.op != "power":
             return Integral(arg, node.op, *aliases, chain.operations, slope)
         (exponent,) = enclose(node.args[1], ctx.prec)

@@ -9,6 +9,7 @@ import gc
 import hashlib
 import io
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -20,7 +21,7 @@ from rigor.files import write_atomically
 from rigor.model import limits
 from rigor.model.constants import decimal
 from rigor.model.files import read_file
-from rigor.model.messages import place, quoted
+from rigor.model.messages import place, printable, quoted
 from rigor.model.problem import Source
 from rigor.proof import encoding
 from rigor.proof.cover import MAX_AXES
@@ -38,6 +39,8 @@ _MANIFEST, _PROBLEM, _NETWORK, _LEAVES = (
     "leaves.jsonl",
 )
 _KEYS = ("arithmetic", "precision", "verdict", "counterexample", "producer", "weights", "sha256")
+_STEP_COLUMN = re.compile(rb'"parts": ?\[\[[\d, ]*+\], ?\[([^\]]*)')
+_CELL_COLUMN = re.compile(rb'"verdict": ?\[([^\]]*)')
 # What zipfile raises for a damaged, encrypted or exotic archive.
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError, OverflowError)
 
@@ -128,11 +131,11 @@ def _contents(archive: zipfile.ZipFile, keep_leaves: bool) -> Certificate:
         choice(verdict, "verdict", get_args(Verdict))
         with place("precision"):
             encoding.whole(precision, 2, limits.MAX_PRECISION)
-        encoding.note(producer)
+        printable(producer)
         counterexample = None if example is None else _counterexample(example)
         count = len(column(locations, "weights", str))
         limits.require(count, limits.MAX_WEIGHT_FILES, "the number of weight files")
-        weights = {encoding.note(location): f"weights/{i}" for i, location in enumerate(locations)}
+        weights = {printable(location): f"weights/{i}" for i, location in enumerate(locations)}
         names = [_PROBLEM, *({_NETWORK} & sizes.keys()), *weights.values(), _LEAVES]
         if len(weights) != count or sizes.keys() != {_MANIFEST, *names}:
             raise InputError("a member of the archive is missing, repeated or not expected")
@@ -186,12 +189,25 @@ def _lines(archive: zipfile.ZipFile) -> Iterator[tuple[int, bytes]]:
 
 def _count_lines(archive: zipfile.ZipFile) -> None:
     """A quick pass that refuses an oversized file before any of it is parsed."""
-    values = 0
+    values = steps = cells = 0
     with place(_LEAVES):
         for number, line in _lines(archive):
             values += encoding.count_values(line)
             limits.require(number, limits.MAX_LEAVES, "the number of leaves")
             limits.require(values, limits.MAX_VALUES, "the number of values")
+            # An odd spelling can hide from these two, so `_leaves` counts again.
+            steps += _commas(_STEP_COLUMN, line)
+            cells += _commas(_CELL_COLUMN, line)
+            _limit_totals(steps, cells)
+
+
+def _commas(pattern: re.Pattern[bytes], line: bytes) -> int:
+    return match[1].count(b",") if (match := pattern.search(line)) else 0
+
+
+def _limit_totals(steps: int, cells: int) -> None:
+    limits.require(steps, limits.MAX_STEPS, "the number of steps")
+    limits.require(cells, limits.MAX_CELLS, "the number of cells")
 
 
 def _leaves(archive: zipfile.ZipFile) -> Iterator[Leaf]:
@@ -200,6 +216,5 @@ def _leaves(archive: zipfile.ZipFile) -> Iterator[Leaf]:
         with place(f"{_LEAVES} line {number}"):
             leaf = leaf_from_json(line)
         steps, cells = steps + len(leaf.steps), cells + len(leaf.cells)
-        limits.require(steps, limits.MAX_STEPS, "the number of steps")
-        limits.require(cells, limits.MAX_CELLS, "the number of cells")
+        _limit_totals(steps, cells)
         yield leaf

@@ -12,7 +12,7 @@ from typing import Any, get_args
 
 from rigor.errors import InputError
 from rigor.model import limits
-from rigor.model.messages import place, quoted
+from rigor.model.messages import UNPRINTABLE, place, printable, quoted
 from rigor.proof.cover import MAX_AXES
 from rigor.proof.records import Bound, Cell, CellVerdict, Leaf, Shape, Step
 
@@ -133,7 +133,7 @@ def _cells_from_columns(value: object) -> tuple[Cell, ...]:
     limits.require(count, limits.MAX_CELLS, "the number of cells")
     column(verdicts, "verdict", str, count=count)
     verdicts = [choice(verdict, "verdict", get_args(CellVerdict)) for verdict in verdicts]
-    notes = {text: note(text) for text in set(column(reasons, "reason", str, count=count))}
+    notes = {text: printable(text) for text in set(column(reasons, "reason", str, count=count))}
     bounds, times = _bounds_from_columns(bounds, count), _bounds_from_columns(times, count)
     return tuple(map(Cell, paths, verdicts, bounds, times, [notes[text] for text in reasons]))
 
@@ -185,7 +185,7 @@ def named(value: object, limit: int) -> dict[str, Any]:
     """An object whose keys are a problem's names."""
     if not isinstance(value, dict) or len(value) > limit:
         raise InputError(f"expected an object with at most {limit} names")
-    return {note(name): entry for name, entry in value.items()}
+    return {printable(name): entry for name, entry in value.items()}
 
 
 def column(value: object, what: str, *types: type, count: int | None = None) -> list[Any]:
@@ -217,13 +217,5 @@ def choice(value: object, what: str, options: Sequence[Any]) -> Any:
     return options[options.index(value)]
 
 
-def note(value: object) -> str:
-    """Text that is safe to print: control characters could forge a line of the checker's output."""
-    if not isinstance(value, str) or len(value) > limits.MAX_NOTE_LENGTH or not value.isprintable():
-        raise InputError(f"{quoted(value)} is not printable text of a permitted length")
-    return value
-
-
 def as_note(text: str) -> str:
-    short = text[: limits.MAX_NOTE_LENGTH]
-    return short if short.isprintable() else "".join(c if c.isprintable() else " " for c in short)
+    return UNPRINTABLE.sub(" ", text[: limits.MAX_NOTE_LENGTH])

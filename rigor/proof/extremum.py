@@ -117,4 +117,4 @@ class Extremum:
 
 
 def _error(piece: Piece) -> float:
-    return float(piece.values.errors()[1:].max()) if piece.values else 0.0
+    return max(piece.errors[1:])

@@ -37,8 +37,10 @@ class Piece(NamedTuple):
     # Each expression's range over the piece, and at its middle time.
     whole: list[Range]
     middle: list[Range]
-    # The evaluation's own error, if halving the time may shrink it. It only steers.
+    # These only steer: the evaluation's own error, if halving the time may shrink it, and each
+    # expression's error that no halving will.
     looseness: float
+    errors: list[float]
 
 
 class Gauge:
@@ -61,7 +63,7 @@ class Gauge:
         if piece.inputs is None:
             assert piece.values is not None
             values = piece.values.remap(piece.values.space.half(axis, upper))
-            return self._piece(values, None, piece.instant, 0.0)
+            return self._piece(values, None, piece.instant, 0.0, piece.errors)
         halving = piece.inputs.states.space.half(axis, upper)
         states, given = piece.inputs.states.remap(halving), piece.inputs.given.remap(halving)
         # If a halving of time does not cut the error, the error comes from the starts.
@@ -86,15 +88,18 @@ class Gauge:
                 raise EnclosureError("a value is not finite")
         except EnclosureError as error:
             unknown = [UNKNOWN] * self.width
-            return Piece(None, str(error), inputs, instant, unknown, unknown, inf)
+            return Piece(None, str(error), inputs, instant, unknown, unknown, inf, [0.0] * self.width)
         if (own <= inherited + self.rounding * sizes).all():
-            return self._piece(values, None, instant, 0.0)
-        looseness = float(own.max())
-        return self._piece(values, inputs, instant, looseness if looseness < limit else 0.0)
+            return self._piece(values, None, instant, 0.0, (own + inherited).tolist())
+        loose = max(own.tolist())
+        return self._piece(values, inputs, instant, loose * (loose < limit), inherited.tolist())
 
-    def _piece(self, values: Model, inputs: Inputs | None, instant: bool, loose: float) -> Piece:
+    def _piece(
+        self, values: Model, inputs: Inputs | None, instant: bool, loose: float, errors: list[float]
+    ) -> Piece:
         self.work += 1
-        return Piece(values, "", inputs, instant, values.ranges(), self.section(values, 0), loose)
+        whole, middle = values.ranges(), self.section(values, 0)
+        return Piece(values, "", inputs, instant, whole, middle, loose, errors)
 
 
 Margin = Callable[[Sequence[Range]], Range]

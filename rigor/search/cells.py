@@ -117,7 +117,7 @@ def _may_resolve(region: Region, found: Finding) -> bool:
         return True
     if isinstance(region, Crossing):
         # The surface itself is in doubt: is it more than its own remainder that hides its sign?
-        widths = [(p.middle[SURFACE], p.values.errors()[SURFACE]) for p in region.pieces if p.values]
+        widths = [(piece.middle[SURFACE], piece.errors[SURFACE]) for piece in region.pieces]
         return any(high - low > 4 * error for (low, high), error in widths)
     # The window is not covered, so only a witness can decide.
     assert isinstance(region, Extremum)
@@ -130,9 +130,10 @@ def _centre_in_doubt(region: Region) -> bool:
     if not (isinstance(region, Extremum) and region.covered):
         return False
     scores = []
-    for values in filter(None, (piece.values for piece in region.pieces)):
-        pairs = zip(values.floats()[0].tolist(), values.errors().tolist(), strict=True)
-        scores.append(region.score([(centre - error, centre + error) for centre, error in pairs]))
+    for piece in region.pieces:
+        if piece.values and piece.inputs is None:
+            pairs = zip(piece.values.floats()[0].tolist(), piece.errors, strict=True)
+            scores.append(region.score([(value - error, value + error) for value, error in pairs]))
     return bool(scores) and min(low for low, _ in scores) < 0 < min(high for _, high in scores)
 
 

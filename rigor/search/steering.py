@@ -60,6 +60,8 @@ class Steering:
         self.horizon, self.count = self.landmarks[-1], len(system.problem.domain)
         self.axes = 0 if point else self.count
         self.sampled = self.group.sample is not None
+        # Held outputs come last, and their error shows in the other states soon enough.
+        self.moving = len(self.group.names) - self.sampled * len(system.problem.outputs)
         self.most_in_starts = self._most_in_starts()
         self.orders = self._first_orders()
         self.slope_order, self.slope_weight = (2, 1) if self.sampled else (3, 2)
@@ -120,7 +122,7 @@ class Steering:
         if self.unread >= STEPS_PER_READING - 1 or not self.group.has_network:
             self.scale = np.maximum(self.scale, trace.series.magnitudes())
             self.weights = 1 / np.maximum(self.scale, 1e-4 * self.scale.max() + 1e-200)
-        error = max((errors.box() * self.weights).tolist())
+        error = max((errors.box() * self.weights).tolist()[: self.moving])
         truncation, slope_error, _ = (2 * max(row) for row in (trace.sources * self.weights).tolist())
         self.unread += 1
         calm = self.aim / 300 < truncation < 8 * self.aim and self.unread < STEPS_PER_READING
@@ -224,7 +226,10 @@ class Steering:
         layer = self.group.sample and probes.last_layer(self.group.sample)
         if not (layer and front.on_mark and self.axes):
             return 0.0
-        added = front.motions[0].errors.rows()[-len(self.weights) :] * self.weights
+        motion, size = front.motions[0], len(self.weights)
+        assert motion.trace is not None
+        jacobian = motion.trace.jacobian.magnitudes().reshape(size, size)
+        added = 2 * motion.errors.rows()[-size:].sum(axis=0) @ jacobian * self.weights
         sizes = abs(layer.value.floats()).sum(axis=1)
         return float(added.max()) * probes.axis_shares(layer.value.space, sizes, self.has_kink)
 

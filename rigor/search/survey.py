@@ -18,7 +18,7 @@ SAMPLES, CORNERS, CLIMBS = 24, 64, 4
 PILOT_TOLERANCES = (1e-8, 1e-9, 1e-10, 1e-11, 1e-12)
 # Leaves get a tolerance this much below the loosest that a pilot survives, and are given up once
 # their error is this much above the pilot's.
-SAFETY, HEADROOM = 10, 20
+SAFETY, HEADROOM = 10, 7
 CEILING_PARTS = 16
 
 
