@@ -228,7 +228,7 @@ def test_branch_and_bound_holds_when_stopped_early():
         values = [sum(c * x**a * y**b for c, (a, b) in rows) for x, y in grid]
         model = model_of(backend_for(), monomials, terms, 0.5)
         for splits in (0, 3, 100):
-            low, high = branch_and_bound(model, Fraction(0), splits)
+            low, high = branch_and_bound(model, (-1000, 1000), Fraction(0), splits)
             assert low <= min(values) - 0.5 and max(values) + 0.5 <= high
         assert high - low < 1.25 * (max(values) - min(values)) + 1
 

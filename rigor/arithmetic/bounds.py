@@ -23,14 +23,19 @@ def monomial_sum(model: Model) -> Ends:
     return low - radius, high + radius
 
 
-def branch_and_bound(model: Model, tolerance: Fraction, max_splits: int = MAX_SPLITS) -> Ends:
-    """The polynomial's range, widened by the error.
+def branch_and_bound(
+    model: Model, known: Ends, tolerance: Fraction, max_splits: int = MAX_SPLITS
+) -> Ends:
+    """The polynomial's range, widened by the error, within a `known` enclosure of the function.
 
     Each side is within the tolerance, or of rounding's size, unless the splits run out first.
     """
     require_finite(model)
     polynomial, error = model.polynomial(), Fraction(model.errors()[0])
-    below, above = (_maximum(polynomial, sign, tolerance, max_splits) for sign in (-1, 1))
+    below, above = (
+        _maximum(polynomial, sign, sign * end - error, tolerance, max_splits)
+        for sign, end in zip((-1, 1), known, strict=True)
+    )
     return -below - error, above + error
 
 
@@ -39,8 +44,10 @@ def require_finite(model: Model) -> None:
         raise EnclosureError("the Taylor model is too large for binary64's range")
 
 
-def _maximum(polynomial: Model, sign: int, tolerance: Fraction, max_splits: int) -> Fraction:
-    """Bounds sign * polynomial. The pieces always cover a maximum, so the top one bounds it."""
+def _maximum(
+    polynomial: Model, sign: int, cap: Fraction, tolerance: Fraction, max_splits: int
+) -> Fraction:
+    """Bounds min(sign * polynomial, cap). The pieces always cover a maximum."""
     pieces: list[tuple[Fraction, int, Model]] = []
     attained: Fraction | None = None
     fresh, serial = [polynomial], count()
@@ -51,14 +58,15 @@ def _maximum(polynomial: Model, sign: int, tolerance: Fraction, max_splits: int)
             attained = centre if attained is None else max(attained, centre)
             heapq.heappush(pieces, (-centre - _rise(piece, sign), next(serial), piece))
         negated, _, top = heapq.heappop(pieces)
+        bound = min(-negated, cap)
         assert attained is not None
         # Halving only adds to the rounding error, so it cannot close a gap of that size.
         reachable = max(tolerance, 2 * Fraction(top.errors()[0]))
-        if -negated - attained <= reachable or splits >= max_splits or top.rows == 1:
+        if bound - attained <= reachable or splits >= max_splits or top.rows == 1:
             break
         axis = int(np.argmax(np.abs(top.floats()[:, 0]) @ top.space.exponents))
         fresh = [top.remap(top.space.half(axis, upper)) for upper in (False, True)]
-    return -negated
+    return bound
 
 
 def _rise(piece: Model, sign: int) -> Fraction:

@@ -84,7 +84,8 @@ class Format:
         """The greatest such number that is not above the value."""
         if not value:
             return value
-        least, greatest = (-MAX_EXPONENT, MAX_EXPONENT) if self.is_arb else (-1074, 1024)
+        least = -MAX_EXPONENT - self.precision if self.is_arb else -1074
+        greatest = MAX_EXPONENT if self.is_arb else 1024
         unit = TWO ** max(binary_exponent(value) - self.precision, least)
         rounded = value // unit * unit
         if rounded and binary_exponent(rounded) > greatest:

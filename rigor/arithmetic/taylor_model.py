@@ -196,7 +196,7 @@ class TaylorModel:
         allowed = self._span.width * TIGHT if tolerance is None else rational(tolerance)
         if allowed < 0:
             raise InputError("a tolerance cannot be negative")
-        return self._interval(_meet(branch_and_bound(self._model, allowed), ends_of(self._span)))
+        return self._interval(branch_and_bound(self._model, ends_of(self._span), allowed))
 
     def evaluate(self, point: Iterable[Range]) -> Interval:
         """Contains the function's values at a point, or over a part of the box."""
@@ -312,8 +312,8 @@ class TaylorModel:
 
     def _narrowed(self) -> Interval:
         """The range, to the few digits that choosing and bounding a series needs."""
-        found = branch_and_bound(self._model, self._span.width * ROUGH, ROUGH_SPLITS)
-        return self._interval(_meet(found, ends_of(self._span)))
+        known, tolerance = ends_of(self._span), self._span.width * ROUGH
+        return self._interval(branch_and_bound(self._model, known, tolerance, ROUGH_SPLITS))
 
     def _apply(
         self, function: Function, on_interval: Callable[[Interval], Interval]
