@@ -8,7 +8,7 @@ from pathlib import Path, PureWindowsPath
 from rigor.errors import InputError
 from rigor.model import limits
 from rigor.model.document import parse_document
-from rigor.model.messages import place, quoted, suggestion
+from rigor.model.messages import UNPRINTABLE, place, printable, quoted, suggestion
 from rigor.model.problem import Source
 
 
@@ -35,7 +35,7 @@ def gather(path: Path, network: Path | None) -> tuple[Source, Path | None]:
         controller = parse_document(text).get("controller")
         stated = controller.get("network") if isinstance(controller, dict) else None
         if network is None and isinstance(stated, str):
-            if not stated.isprintable():
+            if UNPRINTABLE.search(stated):
                 raise InputError(f"[controller] network: write {quoted(stated)} with / and not \\")
             network = path.parent / stated.replace("\\", "/")
     if network is None:
@@ -54,7 +54,7 @@ def gather(path: Path, network: Path | None) -> tuple[Source, Path | None]:
 
 def _beside(network: Path, location: str) -> Path:
     # Weight files are copied into certificates, so a network must not be able to name any file.
-    if location.isprintable() and not PureWindowsPath(location).anchor:
+    if not PureWindowsPath(printable(location)).anchor:
         path = Path(os.path.realpath(network.parent / location.replace("\\", "/")))
         if path.is_relative_to(network.parent.resolve()):
             return path

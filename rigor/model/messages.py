@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
 from rigor.errors import InputError
+from rigor.model.limits import MAX_NOTE_LENGTH
 
 _QUOTED_LENGTH = 60
+# Controls, line breaks, direction overrides and surrogates: they could forge or break the output.
+UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 @contextmanager
@@ -27,6 +31,13 @@ def quoted(value: object) -> str:
     except (ValueError, RecursionError):  # Python will not print it: too many digits or levels.
         return "a huge value"
     return text if len(text) <= _QUOTED_LENGTH else text[:_QUOTED_LENGTH] + "..."
+
+
+def printable(value: object) -> str:
+    """`value`, if it is short text that is safe to show."""
+    if not isinstance(value, str) or len(value) > MAX_NOTE_LENGTH or UNPRINTABLE.search(value):
+        raise InputError(f"{quoted(value)} is too long, or cannot be printed")
+    return value
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -57,7 +57,7 @@ def apply_network(
     _refuse_loose_comparisons(graph)
     for number, node in enumerate(graph.node, 1):
         with place(f"node {number} ({node.op_type})"):
-            budget.spend(100 + 5 * len(node.input))
+            budget.spend(150 + 5 * len(node.input))
             operands = [_find(tensors, name) if name else None for name in node.input]
             attributes = _attributes(node, opset, files, budget)
             define(node.output[0], _run(node.op_type, operands, attributes))

@@ -171,8 +171,9 @@ def _slice(
     count, index = starts.data.size, [slice(None)] * x.data.ndim
     columns = _axes(axes) or range(count), starts.integers(), ends.integers()
     for axis, start, end, step in zip(*columns, _axes(steps) or [1] * count, strict=True):
-        # Going backwards, ONNX clamps a start before the first entry to it; Python does not.
-        index[axis] = slice(max(start, -x.data.shape[axis]), end, step)
+        if step < 0 and start < -x.data.shape[axis]:  # ONNX's text and its evaluator disagree.
+            raise InputError("a backward slice starts before the first entry")
+        index[axis] = slice(start, end, step)
     return x.moved(x.data[tuple(index)])
 
 

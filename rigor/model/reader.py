@@ -23,7 +23,7 @@ from rigor.model.expression import (
 )
 from rigor.model.files import gather
 from rigor.model.graph import Node
-from rigor.model.messages import place, quoted, suggestion
+from rigor.model.messages import place, printable, quoted, suggestion
 from rigor.model.problem import TIME, Axis, EstimateSettings, Problem, Requirement, Source
 
 SETTINGS = ("tolerance", "max_leaves", "max_depth")
@@ -314,7 +314,7 @@ class _Reader:
 
 
 def _name(value: object) -> str:
-    name = as_text(value)
+    name = _label(value)
     if not NAME.fullmatch(name):
         raise InputError(f"{quoted(name)} is not a name: use a letter, then letters, digits or _")
     if name in RESERVED:
@@ -323,8 +323,6 @@ def _name(value: object) -> str:
 
 
 def _label(value: object) -> str:
-    """A name that is only shown. Control characters in it could forge a line of output."""
-    label = as_text(value)
-    if not label.strip() or not label.isprintable():
-        raise InputError(f"{quoted(label)} is empty or has characters that cannot be printed")
+    if not (label := printable(as_text(value))).strip():
+        raise InputError("it is empty")
     return label

@@ -130,7 +130,7 @@ def signal(
     return Tensor(np.arange(node.width).reshape(shape), budget, node, bits)
 
 
-def _pay(rows: int, tensor: Tensor, bits: int) -> None:
+def _pay(rows: int, tensor: Tensor, bits: int, sparse: bool = True) -> None:
     """Pay for a matrix of this many rows times the tensor's node, with entries of `bits`."""
     if rows == 0:
         raise InputError("a tensor is empty")
@@ -141,8 +141,9 @@ def _pay(rows: int, tensor: Tensor, bits: int) -> None:
     args = node.args if node is not None and node.offset is not None else ()
     columns = 1 + sum(arg.width for arg in args)
     products = rows * inner * columns * words * math.isqrt(words) // 400
-    overhead = (1 + len(args)) * (30 + rows * inner * words // 16)
-    tensor.budget.spend(overhead + rows * columns * words // 2 + products)
+    arithmetic = (rows * columns * words // 2 + products) // (4 if sparse else 1)
+    storage = (1 + len(args)) * (40 + rows * inner // 12)
+    tensor.budget.spend(arithmetic + storage)
 
 
 def _sum(terms: Sequence[Tensor], factor: Tensor | None = None) -> Tensor:
@@ -169,7 +170,7 @@ def dense(weights: Tensor, x: Tensor) -> Tensor:
     if columns != x.data.size:
         raise InputError(f"the layer takes {columns} values, but is given {x.data.size}")
     node, bits = x.flat(), weights.bits + x.bits + columns.bit_length()
-    _pay(rows, replace(x, node=node), bits)
+    _pay(rows, replace(x, node=node), bits, sparse=False)
     x.budget.spend(rows * columns // 2)
     matrix = fmpq_mat(rows, columns, weights.data.ravel().tolist())
     return signal(graph.affine([(matrix, node)], fmpq_mat(rows, 1)), (rows,), x.budget, bits)
