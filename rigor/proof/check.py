@@ -20,7 +20,7 @@ from rigor.proof.system import System, system_for
 EXTRA_EFFORT = 3
 
 
-class Invalid(Exception):  # noqa: N818
+class Invalid(Exception):
     """A claim was not proved. The message names the place and the rule."""
 
 

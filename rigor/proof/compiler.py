@@ -79,7 +79,9 @@ class _Compiler:
         if not node.variables:
             return _Form({}, arb_mat(node.width, 1, enclose(node, ctx.prec)))
         if node.offset is not None:
-            parts = zip(map(arb_mat, node.matrices), (self.forms[a] for a in node.args), strict=True)
+            parts = zip(
+                map(arb_mat, node.matrices), (self.forms[a] for a in node.args), strict=True
+            )
             return _combine(list(parts), arb_mat(node.offset))
         if node.op == "product" and not all(arg.variables for arg in node.args):
             factor, rest = sorted(node.args, key=lambda arg: bool(arg.variables))
@@ -106,7 +108,7 @@ class _Compiler:
             return Relu([arg])
         u = graph.variable("u")
         w = graph.power(u, node.args[1]) if node.op == "power" else graph.apply(node.op, u)
-        aliases = [Input(arg.width, varies=False, exact=True) for _ in "uw"]
+        aliases = Input(arg.width, varies=False, exact=True), Input(arg.width, False, True)
         known = {n: _Form({a: None}, arb_mat(1, 1)) for n, a in zip((u, w), aliases, strict=True)}
         chain = _Compiler(self.backend, known, smooth=True, copies=arg.width)
         slope = chain.operation(graph.slope(w))
@@ -127,8 +129,7 @@ class _Compiler:
             if not last or [operation] == self.operations[-1:]:
                 return operation
         width = form.offset.nrows()
-        identity = arb_mat(width, width, 1) if None in form.terms.values() else None
-        maps = [identity if m is None else m for m in form.terms.values()]
+        maps = [arb_mat(width, width, 1) if m is None else m for m in form.terms.values()]
         self.operations.append(
             Linear(
                 width * self.copies,

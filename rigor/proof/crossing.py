@@ -1,8 +1,8 @@
 """The rule for `crossing`: find where the surface can first be zero, and bound the condition there.
 
-Pieces on which the surface is positive are dropped. Once it is negative at the end of a piece, every
-start has crossed, by continuity, and so its first zero lies in one of the pieces kept. At a zero,
-c = c - k s for any number k. With k chosen to cancel time, that bounds c to second order.
+Pieces on which the surface is positive are dropped. Once it is negative at the end of a piece,
+every start has crossed, by continuity, and so its first zero lies in one of the pieces kept. At a
+zero, c = c - k s for any number k. With k chosen to cancel time, that bounds c to second order.
 """
 
 from __future__ import annotations
@@ -92,8 +92,8 @@ class Crossing:
         values = piece.values
         if values is None:
             return piece.whole, np.zeros(self.gauge.width)
-        matrix = self.levelling(values)
-        levelled = values.transform(Matrix(values.backend, *matrix.shape, matrix.ravel().tolist()))
+        entries = self.levelling(values).ravel().tolist()
+        levelled = values.transform(Matrix(values.backend, values.lanes, values.lanes, entries))
         pairs = zip(piece.whole, levelled.ranges(), strict=True)
         return [(max(a[0], b[0]), min(a[1], b[1])) for a, b in pairs], levelled.errors()
 
@@ -109,7 +109,10 @@ class Crossing:
         errors = np.max(remainders, axis=0).tolist()
         error, spare = max(errors[CLOCK + 1 :]), errors[CLOCK] if generous else 0.0
         if self.crossed and all(piece.whole[RATE][1] < 0 for piece in self.pieces):
-            times = min(r[CLOCK][0] for r in ranges) - spare, max(r[CLOCK][1] for r in ranges) + spare
+            times = (
+                min(r[CLOCK][0] for r in ranges) - spare,
+                max(r[CLOCK][1] for r in ranges) + spare,
+            )
             return Finding(min(lows), max(highs), times, error=error)
         # Each start either misses, which is a violation, or crosses with a margin above `low`.
         failure = next((piece.failure for piece in self.pieces if piece.failure), "")

@@ -107,11 +107,9 @@ class Extremum:
             times = min(span[0] for span in spans), max(span[1] for span in spans)
         obstacle = next((piece.failure for piece in self.pieces if piece.failure), "")
         # The two bounds come from these pieces.
-        deciding = [
-            min(self.pieces, key=lambda p, side=side: self.score((p.whole, p.middle)[side])[side])
-            for side in ((0, 1) if self.covered else (1,))
-            if self.pieces
-        ]
+        deciding = sorted(self.pieces, key=lambda piece: self.score(piece.middle)[1])[:1]
+        if self.covered and lows:
+            deciding.append(self.pieces[lows.index(lower)])
         low, high = (lower, self.upper) if self.least else (-self.upper, -lower)
         return Finding(low, high, times, False, obstacle, max(map(_error, deciding), default=0.0))
 

@@ -62,7 +62,9 @@ def verdict_of(findings: Sequence[Finding]) -> CellVerdict:
 def bounded_value(finding: Finding, comparison: Comparison) -> Range:
     """Encloses threshold + sign * margin. `approximate` is within a float of the threshold."""
     threshold = approximate(comparison.threshold)
-    low, high = (finding.low, finding.high) if comparison.sign > 0 else (-finding.high, -finding.low)
+    low, high = (
+        (finding.low, finding.high) if comparison.sign > 0 else (-finding.high, -finding.low)
+    )
     return (
         nextafter(nextafter(threshold, -inf) + low, -inf),
         nextafter(nextafter(threshold, inf) + high, inf),

@@ -56,7 +56,6 @@ class Trace(NamedTuple):
     drift: Floats
     jacobian: Model
     sources: Floats
-    trials: int
 
 
 class Motion(NamedTuple):
@@ -171,7 +170,7 @@ class Flow:
         landmark = self._landmark(front.mark + 1)
         if step.length is None:
             return landmark, np.array([landmark.floats()[0, 0]] + [0.0] * self.axis)
-        clock = front.clock + [step.length, *(step.tilt or [0.0] * self.axis)]
+        clock = np.add(front.clock, [step.length, *(step.tilt or [0.0] * self.axis)])
         time = self._time(clock)
         if not (landmark - time).ranges()[0][0] > 0:
             raise EnclosureError("a step goes past a landmark")
@@ -206,7 +205,7 @@ class Flow:
         initial = motion.errors.box() + mismatch.magnitudes() + offset
         halvings = (step.parts - 1).bit_length()
         tube = 1.1 * initial + (2 * motion.trace.drift if motion.trace else 0)
-        for trials in range(1, TUBE_TRIALS + 1):
+        for _ in range(TUBE_TRIALS):
             forcing, sources = group.field.remainder(tube, spaces.adjoint)
             moved, final, needed = motion.errors.flow(mismatch, jacobian, forcing, offset, halvings)
             if (needed < tube).all():
@@ -215,7 +214,7 @@ class Flow:
         else:
             raise EnclosureError("the error does not stay in its tube")
 
-        trace = Trace(integral, moved, offset, needed - initial, jacobian, sources, trials)
+        trace = Trace(integral, moved, offset, needed - initial, jacobian, sources)
         return self._motion(last + moved, final, trace), Enclosure(series, needed)
 
     def _sampled(self, front: Front, spaces: Spaces) -> Front:

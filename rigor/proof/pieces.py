@@ -80,7 +80,9 @@ class Gauge:
     def _evaluate(self, inputs: Inputs, instant: bool, limit: float) -> Piece:
         self.work += 2
         try:
-            values, _, own = self.tape.evaluate(inputs.states, inputs.given, self.slopes, inputs.box)
+            values, _, own = self.tape.evaluate(
+                inputs.states, inputs.given, self.slopes, inputs.box
+            )
             inherited = self.tape.spread()
             values = values.widened(own).widened(inherited)
             sizes = values.magnitudes()
@@ -88,7 +90,9 @@ class Gauge:
                 raise EnclosureError("a value is not finite")
         except EnclosureError as error:
             unknown = [UNKNOWN] * self.width
-            return Piece(None, str(error), inputs, instant, unknown, unknown, inf, [0.0] * self.width)
+            return Piece(
+                None, str(error), inputs, instant, unknown, unknown, inf, [0.0] * self.width
+            )
         if (own <= inherited + self.rounding * sizes).all():
             return self._piece(values, None, instant, 0.0, (own + inherited).tolist())
         loose = max(own.tolist())

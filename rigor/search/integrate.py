@@ -82,7 +82,11 @@ def integrate(system: System, box: Box, limits: Limits, point: bool = False) -> 
         ceiling = limits.ceilings[int(progress * len(limits.ceilings) * 0.999)]
         if stalled or steering.error > ceiling or tried > MAX_STEPS + 4 * len(system.landmarks):
             if not _is_specific(cause):
-                cause = "the steps became too small" if stalled and steering.error < 1e-6 else "the error grew too large"
+                cause = (
+                    "the steps became too small"
+                    if stalled and steering.error < 1e-6
+                    else "the error grew too large"
+                )
             reason = f"the flow is enclosed only up to t = {proof.front.clock[0]:.6g}: {cause}"
             return Attempt(healthy, reason, steering, tried, errors)
     return Attempt(proof, "", steering, tried, errors)

@@ -1,7 +1,7 @@
 """Decides which boxes to try, and assembles the certificate.
 
 Work goes in rounds. Within a round a result leads only to its own halves, and whatever looks at the
-whole domain waits until no task is left. So the certificate does not depend on the order of results.
+whole domain waits until no task is left. So the order of results does not change the certificate.
 """
 
 from __future__ import annotations
@@ -56,7 +56,14 @@ class Plan:
         pilot = None if self.witness else calibrate(self.system, self.survey, options.tight)
         self.tolerance = settings.get("tolerance", pilot.tolerance if pilot else 0.0)
         ceilings = pilot.ceilings if pilot else ()
-        self.job = Job(source, backend.name, backend.precision, options.tight, ceilings, self.survey.breakdown_seen)
+        self.job = Job(
+            source,
+            backend.name,
+            backend.precision,
+            options.tight,
+            ceilings,
+            self.survey.breakdown_seen,
+        )
 
     @property
     def refuted(self) -> bool:
@@ -104,7 +111,9 @@ class Plan:
                 excess -= _undecided([result.leaf]) / 3
                 room -= 2 ** max(0, self.depth - len(task.path)) - 1 if result.halves else 0
         if not tasks:
-            self.stop_reason = "the limit on leaves is met" if room <= 0 else "splitting no longer helps"
+            self.stop_reason = (
+                "the limit on leaves is met" if room <= 0 else "splitting no longer helps"
+            )
         return tasks
 
     def _improvements(self, task: Task, result: Result) -> list[Task]:
@@ -144,7 +153,9 @@ class Plan:
         counterexample = self._start_in_unsafe_cell(leaves) or self.witness
         verdict = verdict_for(leaves, counterexample)
         job = self.job
-        return Certificate(job.source, job.arithmetic, job.precision, verdict, leaves, counterexample, _producer())
+        return Certificate(
+            job.source, job.arithmetic, job.precision, verdict, leaves, counterexample, _producer()
+        )
 
     def _start_in_unsafe_cell(self, leaves: tuple[Leaf, ...]) -> Counterexample | None:
         paths = [leaf.path + c.path for leaf in leaves for c in leaf.cells if c.verdict == "unsafe"]
@@ -157,7 +168,9 @@ class Plan:
 
 
 def share_of(leaves: list[Leaf], verdict: CellVerdict) -> Fraction:
-    depths = [len(leaf.path + c.path) for leaf in leaves for c in leaf.cells if c.verdict == verdict]
+    depths = [
+        len(leaf.path + c.path) for leaf in leaves for c in leaf.cells if c.verdict == verdict
+    ]
     deepest = max(depths, default=0)
     return Fraction(sum(1 << deepest - depth for depth in depths), 1 << deepest)
 

@@ -38,7 +38,9 @@ def _exact(node: graph.Node) -> Fraction:
     return int(mantissa) * Fraction(2) ** int(exponent)
 
 
-def follow(system: System, start: Mapping[str, str], limits: Limits) -> tuple[Attempt, list[Finding]]:
+def follow(
+    system: System, start: Mapping[str, str], limits: Limits
+) -> tuple[Attempt, list[Finding]]:
     attempt = integrate(system, box_of_start(system.problem, start), limits, point=True)
     if attempt.proof is None:
         return attempt, [Finding()] * len(system.problem.requirements)

@@ -20,7 +20,9 @@ Indices = NDArray[np.int64]
 @lru_cache(maxsize=64)
 def last_layer(tape: Tape) -> Operation | None:
     """The network's last wide layer, whose terms stand for all of the network's."""
-    layers = [op for op in tape.operations if op.width > 1 and isinstance(op, Sine | Integral | Relu)]
+    layers = [
+        op for op in tape.operations if op.width > 1 and isinstance(op, Sine | Integral | Relu)
+    ]
     return max(reversed(layers), key=lambda op: min(op.width, 16), default=None)
 
 

@@ -81,7 +81,7 @@ class Costs:
         nonlinear = [n for n in nodes if n.variables and n.op not in ("affine", "variable")]
         weights = sum(m.nrows() * m.ncols() for n in nodes for m in n.matrices)
         self.per_monomial = 7e-5 * weights + 2e-3 * sum(n.width for n in nodes) + 0.1
-        self.per_term = sum(2.4e-4 * n.width if n.width > 1 else 1e-3 for n in nonlinear) + 1e-3
+        self.per_term = sum(4e-4 * n.width if n.width > 1 else 1e-3 for n in nonlinear) + 1e-3
         self.fixed = 250 + 60 * self.per_monomial + 3 * len(nodes)
 
     def of(self, orders: Orders, axes: int) -> float:
@@ -106,7 +106,7 @@ class Spectrum:
         starts = orders.in_starts if axes else 0
         table = np.bincount(index, sizes, (starts + 1) * columns).reshape(-1, columns).tolist()
         ends = [j for _, j in frontier(orders)]
-        self.rows = [row[:end] for row, end in zip(table, ends, strict=False)]
+        self.rows: list[list[float]] = [row[:end] for row, end in zip(table, ends, strict=False)]
         self.alpha = _decay([row[0] for row in self.rows]) if axes else 0.0
         self.beta = _decay(self.rows[0])
 

@@ -79,7 +79,9 @@ class Steering:
             fits = [q for q in range(1, 7) if size_of(Orders(1, 99, q), self.axes)[0] <= room]
             return max([2 if self.axes <= 8 else 1, *fits])
         orders = range(1, MAX_START_ORDER + 1)
-        return max((q for q in orders if size_of(Orders(1, 1, q), self.axes)[1] <= MAX_TERMS), default=1)
+        return max(
+            (q for q in orders if size_of(Orders(1, 1, q), self.axes)[1] <= MAX_TERMS), default=1
+        )
 
     def _first_orders(self) -> Orders:
         if not self.axes:
@@ -107,7 +109,9 @@ class Steering:
         # Every start must reach the landmark together, so the tilt unwinds towards it.
         wanted = [old + length * new for old, new in zip(offsets, self.tilt.tolist(), strict=True)]
         wanted = _capped(wanted, 0.3 * (remaining - length))
-        change = _capped([new - old for old, new in zip(offsets, wanted, strict=True)], 0.8 * length)
+        change = _capped(
+            [new - old for old, new in zip(offsets, wanted, strict=True)], 0.8 * length
+        )
         unit = ldexp(1, frexp(length)[1] - 6)
         return Step(length, tuple(int(c / unit) * unit for c in change), self.shape(), self.parts)
 
@@ -123,7 +127,9 @@ class Steering:
             self.scale = np.maximum(self.scale, trace.series.magnitudes())
             self.weights = 1 / np.maximum(self.scale, 1e-4 * self.scale.max() + 1e-200)
         error = max((errors.box() * self.weights).tolist()[: self.moving])
-        truncation, slope_error, _ = (2 * max(row) for row in (trace.sources * self.weights).tolist())
+        truncation, slope_error, _ = (
+            2 * max(row) for row in (trace.sources * self.weights).tolist()
+        )
         self.unread += 1
         calm = self.aim / 300 < truncation < 8 * self.aim and self.unread < STEPS_PER_READING
         if self.group.has_network and calm:
@@ -161,7 +167,9 @@ class Steering:
             self.length, self.vetoes = self.used * max(stretch, 0.25), self.vetoes + 1
             self.unread = STEPS_PER_READING
             return 0.0
-        expected = [(j + 1, size * stretch ** (j + 1)) for j, size in spectrum.left_out(self.orders)]
+        expected = [
+            (j + 1, size * stretch ** (j + 1)) for j, size in spectrum.left_out(self.orders)
+        ]
         total = sum(size for _, size in expected) + 1e-300
         self.power = max(4.0, sum(power * size for power, size in expected) / total)
         self.aim = unit * total * truncation / (truncation + pushed)
@@ -245,7 +253,9 @@ class Steering:
 
     def _steer_clock(self, front: Front, layer: Operation) -> None:
         field = self.group.field
-        tilt = probes.best_tilt(layer.value, field.operations[-1].value, field.signed, front.half_step)
+        tilt = probes.best_tilt(
+            layer.value, field.operations[-1].value, field.signed, front.half_step
+        )
         if tilt is not None and np.isfinite(tilt).all():
             # Half the way by the next reading, in lengths rather than half-steps.
             self.tilt = np.array(_capped((tilt / 6).tolist(), 0.4))

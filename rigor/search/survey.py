@@ -52,7 +52,9 @@ def survey(system: System, undecided: float, hunt: bool) -> Survey:
         more = simulate(problem, domain[:, 0] + moved * np.diff(domain)[:, 0], tolerance=1e-6)
         units = np.vstack([units, moved])
         worst = np.append(worst, np.nan_to_num(more.margins, nan=-np.inf).max(axis=1))
-    suspects = [_start(system, units[i]) for i in np.argsort(-worst, kind="stable")[:4] if worst[i] > 0]
+    suspects = [
+        _start(system, units[i]) for i in np.argsort(-worst, kind="stable")[:4] if worst[i] > 0
+    ]
     return Survey(suspects, bool(outcome.failed.any()), accuracy)
 
 
