@@ -24,7 +24,7 @@ from rigor.search.tasks import Job, Result, Task
 
 FIRST_DEPTH, DEPTH_PER_ROUND = 12, 2
 DEFAULT_MAX_LEAVES = 20_000
-MAX_RETRIES = 6
+MAX_RETRIES = 10
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ class Plan:
             following = self._improvements(task, result)
             if following:
                 tasks += following
-                excess -= _undecided([result.leaf]) / 3
+                excess -= _undecided([result.leaf]) / 4
                 room -= 2 ** max(0, self.depth - len(task.path)) - 1 if result.halves else 0
         if not tasks:
             self.stop_reason = (
@@ -121,7 +121,7 @@ class Plan:
             return [replace(half, violation_known=self.refuted) for half in result.halves]
         tries = self.retries[task.path] = self.retries.get(task.path, 0) + 1
         if result.improvable and tries <= MAX_RETRIES:
-            return [replace(task, allowance=task.allowance / 2, violation_known=self.refuted)]
+            return [replace(task, allowance=task.allowance / 1.5, violation_known=self.refuted)]
         return []
 
     def _prove_a_suspect(self) -> Counterexample | None:

@@ -13,7 +13,7 @@ from rigor.proof import cover
 from rigor.proof.leaf import box_of_path
 from rigor.proof.records import Leaf
 from rigor.proof.system import System, system_for
-from rigor.search.cells import Tracing, trace_cells
+from rigor.search.cells import Goal, halvings_of, trace_cells
 from rigor.search.claims import undecided_cell
 from rigor.search.integrate import Attempt, Limits, finest_tolerance, integrate
 from rigor.search.simulate import domain_box, simulate
@@ -58,73 +58,52 @@ class Result:
 def solve(job: Job, task: Task) -> Result:
     system = system_for(job.source, backend_for(job.arithmetic, job.precision))
     axes, box = len(system.problem.domain), box_of_path(system.problem, task.path)
-    allowance = _allowance(task, axes)
     # Without a network, it costs little to give both sides of every bound.
     thorough = job.tight or not system.groups[0].has_network
-    finest = finest_tolerance(system)
-    attempts = steps = 0
+    finest, attempts, steps = finest_tolerance(system), 0, 0
     while True:
         attempt = integrate(system, box, Limits(task.tolerance, thorough, job.ceilings))
         attempts, steps = attempts + 1, steps + attempt.tried
-        tracing = _trace(system, attempt, allowance, task.violation_known, job.tight)
-        verdicts = {cell.verdict for cell in tracing.cells}
-        known = task.violation_known or "unsafe" in verdicts
-        enough = tracing.undecided <= (allowance if known else 0)
-        unfinished = job.tight and attempt.failure and not job.breakdown_seen
-        if enough and not (unfinished and len(task.path) < 8 * axes):
-            return _result(task, attempt, tracing, (), tracing.undecided > 0, attempts, steps)
-        steering = attempt.steering
-        needs_flow = tracing.stuck > 0 or bool(attempt.failure)
-        if needs_flow and steering.tolerated > steering.blame.sum() and task.tolerance > finest:
+        leaf, enough, stuck = _trace(system, task.path, attempt, _goal(job, task, axes))
+        one_sided = job.tight and attempt.failure and not job.breakdown_seen
+        if enough and not (one_sided and len(task.path) < 8 * axes):
+            improvable = any(cell.verdict == "undecided" for cell in leaf.cells)
+            return Result(leaf, (), improvable, attempts, steps)
+        blame, needs_flow = attempt.steering.blame, stuck or bool(attempt.failure)
+        if needs_flow and attempt.steering.tolerated > blame.sum() and task.tolerance > finest:
             task = replace(task, tolerance=max(finest, task.tolerance / TIGHTENING))
             continue
-        halves: tuple[Task, ...] = ()
-        if axes and _splitting_may_help(job, system, task, attempt, tracing):
-            axis = _axis(task.path, steering.blame if needs_flow else np.zeros(axes))
-            halves = tuple(replace(task, path=path) for path in cover.halves(task.path, axis))
-        return _result(task, attempt, tracing, halves, False, attempts, steps)
+        if attempt.failure:
+            in_vain = job.breakdown_seen and _breaks_down_throughout(system, task.path)
+        else:
+            in_vain = stuck and not blame.sum() > 0.05
+        if in_vain or not axes:
+            return Result(leaf, (), False, attempts, steps)
+        blamed = needs_flow and np.isfinite(blame).all() and blame.max() > 0
+        axis = np.argmax(blame) if blamed else np.argmin(halvings_of(task.path, axes))
+        halves = tuple(replace(task, path=path) for path in cover.halves(task.path, int(axis)))
+        return Result(leaf, halves, False, attempts, steps)
 
 
-def _allowance(task: Task, axes: int) -> float:
-    """The share of a leaf that may stay undecided.
+def _goal(job: Job, task: Task, axes: int) -> Goal:
+    """A boundary across the domain leaves about its band's thickness undecided.
 
-    A boundary through a leaf is about as wide as the leaf, and one through the domain meets up to
-    twice as many leaves as a flat cut would. In few dimensions, more cells cost little.
+    In few dimensions, more cells cost little. A boundary through a leaf is about as wide as it.
     """
-    spent = 0.2 if axes < 2 else 0.5 if axes == 2 or task.path else 0.98
-    return float(task.allowance * spent * 2 ** (len(task.path) / max(axes, 1)))
+    thickness = task.allowance * (0.2, 0.2, 0.4, 0.85)[min(axes, 3)]
+    sides = 0.5 ** np.array(halvings_of(task.path, axes), dtype=float)
+    allowance = 0.1 * task.allowance * 2 ** (len(task.path) / max(axes, 1))
+    return Goal(task.violation_known, thickness / sides, allowance, job.tight)
 
 
-def _trace(system: System, attempt: Attempt, allowance: float, known: bool, tight: bool) -> Tracing:
+def _trace(system: System, path: str, attempt: Attempt, goal: Goal) -> tuple[Leaf, bool, bool]:
+    """The leaf, and the rest of its `Tracing`. A broken flow that decides nothing is left out."""
     if attempt.proof is not None:
-        regions = attempt.proof.regions
-        tracing = trace_cells(system, regions, attempt.failure, allowance, known, tight)
-        if tracing.undecided < 1 or not attempt.failure:
-            return tracing
-    return Tracing((undecided_cell(system, attempt.failure),), 1.0, 1.0)
-
-
-def _result(
-    task: Task,
-    attempt: Attempt,
-    tracing: Tracing,
-    halves: tuple[Task, ...],
-    improvable: bool,
-    attempts: int,
-    steps: int,
-) -> Result:
-    useful = attempt.proof is not None and (tracing.undecided < 1 or not attempt.failure)
-    taken = tuple(attempt.proof.steps) if attempt.proof and useful else ()
-    return Result(Leaf(task.path, taken, tracing.cells), halves, improvable, attempts, steps)
-
-
-def _splitting_may_help(
-    job: Job, system: System, task: Task, attempt: Attempt, tracing: Tracing
-) -> bool:
-    if not attempt.failure:
-        # With errors at the level of rounding, only the budget for cells can be at fault.
-        return not tracing.stuck or attempt.steering.blame.sum() > 0.05
-    return not (job.breakdown_seen and _breaks_down_throughout(system, task.path))
+        cells, enough, stuck = trace_cells(system, attempt.proof.regions, attempt.failure, goal)
+        if not attempt.failure or any(cell.verdict != "undecided" for cell in cells):
+            return Leaf(path, tuple(attempt.proof.steps), cells), enough, stuck
+    leaf = Leaf(path, (), (undecided_cell(system, attempt.failure),))
+    return leaf, goal.violation_known and goal.allowance >= 1, True
 
 
 def _breaks_down_throughout(system: System, path: str) -> bool:
@@ -135,10 +114,3 @@ def _breaks_down_throughout(system: System, path: str) -> bool:
     starts = [box.mean(axis=1), *itertools.islice(itertools.product(*box), 16)]
     outcome = simulate(system.problem, np.array(starts), tolerance=1e-6)
     return bool((outcome.failed & ~outcome.holds.all(axis=1)).all())
-
-
-def _axis(path: str, blame: np.typing.NDArray[np.float64]) -> int:
-    counts = [path.lower().count(cover.halves("", axis)[0]) for axis in range(len(blame))]
-    if not (np.isfinite(blame).all() and blame.max() > 0):
-        return int(np.argmin(counts))
-    return int(blame.argmax())
