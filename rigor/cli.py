@@ -13,7 +13,6 @@ from collections.abc import Callable, Sequence
 from rigor import __version__, commands
 from rigor.errors import InputError
 from rigor.terminal import complain
-from rigor.training import command as training
 
 BAD_INPUT, INTERNAL_ERROR = 2, 4
 # As a shell reports SIGINT and SIGPIPE.
@@ -21,8 +20,10 @@ INTERRUPTED, BROKEN_PIPE = 130, 141
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    args = _parser().parse_args(arguments)
-    if args.run is not training.run:
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    training = words[:1] == ["train"]
+    args = _parser(training).parse_args(words)
+    if not training:
         # Set before NumPy loads, which then starts no threads that would only be limited again.
         os.environ["OPENBLAS_NUM_THREADS"] = "1"
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -56,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         logging.getLogger("rigor").removeHandler(notices)
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(training: bool) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rigor",
         description="Proves that a neural-network controller meets its requirements from every "
@@ -119,7 +120,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     _simulate(command("simulate", commands.simulate, "print plain trajectories' results as CSV"))
     _example(command("example", commands.example, "copy a bundled problem, or list them"))
-    training.add_arguments(command("train", training.run, "train a controller for a scenario"))
+    train = command("train", commands.train, "train a controller for a scenario")
+    if training:  # Otherwise no training code is loaded, least of all by `check`.
+        from rigor.training.command import add_arguments
+
+        add_arguments(train)
     return parser
 
 

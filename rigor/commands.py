@@ -188,3 +188,9 @@ def example(args: Namespace) -> int:
     else:
         print(api.example(args.name, args.folder))
     return 0
+
+
+def train(args: Namespace) -> int:
+    from rigor.training.command import run
+
+    return run(args)

@@ -1,0 +1,103 @@
+"""Imports run one way, and a check loads nothing that is not trusted."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+from proving import network_of, require, write_problem
+from running import python
+
+import rigor
+
+ROOT = Path(rigor.__file__).parent.parent
+# A part may import itself, and the parts in earlier rows.
+LAYERS = [
+    ["cython_ext"],
+    ["rigor.errors", "rigor.files", "rigor.progress", "rigor.terminal"],
+    ["rigor.arithmetic", "rigor.workers"],
+    ["rigor.model"],
+    ["rigor.proof", "rigor.options"],
+    ["rigor.statement", "rigor.events"],
+    ["rigor.checking"],
+    ["rigor.search", "rigor.estimate"],
+    ["rigor.report"],
+    ["rigor.certification", "rigor.api", "rigor.training"],
+    ["rigor.commands"],
+    ["rigor.cli"],
+    ["rigor.__main__"],
+]
+RANK = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}
+UNTRUSTED = ("rigor.search", "rigor.estimate", "rigor.report", "rigor.training", "torch", "scipy")
+
+
+def part_of(module):
+    """None for another library, and for the package itself, which imports only on demand."""
+    match = re.match(r"cython_ext|rigor\.\w+", module)
+    return match and match[0].replace("rigor.cluster", "rigor.workers")
+
+
+def imports_of(path):
+    """Every import in a file, those inside functions too."""
+    if path.suffix != ".py":
+        yield from re.findall(r"^\s*(?:from|c?import) ([\w.]+)", path.read_text(), re.MULTILINE)
+        return
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            names = (alias.name for alias in node.names if alias.name != "__version__")
+            yield from (f"{node.module}.{name}" for name in names)
+
+
+def test_imports_run_one_way():
+    paths = [*ROOT.glob("rigor/**/*.py"), *ROOT.glob("cython_ext/*.p[yx]*")]
+    edges = {
+        (part_of(".".join(path.relative_to(ROOT).with_suffix("").parts)), part_of(module))
+        for path in paths
+        if path != Path(rigor.__file__)
+        for module in imports_of(path)
+    }
+    assert ("rigor.checking", "rigor.proof") in edges
+    assert not [(a, b) for a, b in edges if b and a != b and RANK[b] >= RANK[a]]
+
+
+def loaded_by(statements, *arguments):
+    script = f"import sys\n{statements}\nprint('loaded:', *sys.modules)"
+    return python(["-c", script], *arguments).rpartition("loaded:")[2].split()
+
+
+def test_importing_the_package_loads_nothing():
+    assert [name for name in loaded_by("import rigor") if re.match("rigor|numpy", name)] == [
+        "rigor"
+    ]
+
+
+def test_certify_loads_no_torch_and_check_no_search(tmp_path):
+    network, ports = network_of(([[-1]], [0])), {"inputs": ["x"], "outputs": ["u"]}
+    low = require("end", "x <= 1")
+    problem = write_problem(
+        tmp_path, 1, {"x": [1, 2]}, {"x": "u"}, low, network=network, controller=ports
+    )
+    command = "import rigor.cli; assert rigor.cli.main() == 0"
+    loaded = loaded_by(command, "certify", problem, "--out", tmp_path, "--jobs", 1)
+    assert "rigor.search" in loaded and not {"torch", "distributed", "matplotlib"} & set(loaded)
+    loaded = loaded_by(command, "check", tmp_path / "certificate.rigor", "--jobs", 1)
+    assert "rigor.proof.check" in loaded
+    assert not [name for name in loaded if name.startswith(UNTRUSTED)]
+
+
+@pytest.mark.parametrize(
+    "first",
+    ["import rigor; rigor.estimate, rigor.report", "import rigor.estimate.fit, rigor.report"],
+)
+def test_subpackages_are_callable_whichever_comes_first(first):
+    script = f"""{first}
+import inspect, rigor.estimate.fit as fit, rigor.report.tubes
+from rigor import estimate, report
+assert rigor.estimate.fit is fit and rigor.report.tubes.Tube
+assert callable(estimate) and callable(report) and estimate is rigor.estimate
+print(*inspect.signature(rigor.estimate).parameters, *inspect.signature(rigor.report).parameters)
+"""
+    assert python(["-c", script]).startswith("problem out network jobs certificate out")
