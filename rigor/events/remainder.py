@@ -1,0 +1,203 @@
+"""Bounds how far expressions at the event lie from their fitted polynomials.
+
+At the event the surface s is zero, so y - M = y - M - k s there, whatever the function k. On each
+piece of the flow that may hold an event, k is a polynomial chosen to make the right side small, and
+that side is enclosed as a Taylor model. The largest enclosure bounds y - M.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+from math import comb, inf
+from typing import NamedTuple
+
+import numpy as np
+
+from cython_ext.model import Model, from_floats, join
+from cython_ext.space import Space, space
+from rigor.errors import EnclosureError
+from rigor.events.fit import Samples
+from rigor.events.location import Location
+from rigor.events.passage import busiest_axis, half_of, hull, meet
+from rigor.model import graph
+from rigor.model.graph import Node
+from rigor.model.problem import TIME
+from rigor.proof import cover
+from rigor.proof.flow import Floats, Slab
+from rigor.proof.pieces import Gauge, Range
+
+MAX_ORDER, MAX_MONOMIALS, MAX_MULTIPLIER_TERMS = 12, 350, 60
+MAX_HALVINGS = 400
+# A piece is left alone once its bound is within this factor of what no halving could remove.
+SLACK = 2
+# Nor is a bound pursued below this share of the expression's size.
+FINE_ENOUGH = 2.0**-34
+SURFACE, CLOCK, FIRST_VALUE = range(3)
+
+
+class Patch(NamedTuple):
+    """Part of a slab, with the fitted polynomials over it. Only events within `times` count."""
+
+    slab: Slab
+    fitted: Model
+    times: Range
+    halvings: tuple[int, ...]
+
+    def halves(self, axis: int) -> list[Patch]:
+        halvings = tuple(count + (i == axis) for i, count in enumerate(self.halvings))
+        return [
+            Patch(
+                half_of(self.slab, axis, up), _halved(self.fitted, axis, up), self.times, halvings
+            )
+            for up in (False, True)
+        ]
+
+
+class Residual(NamedTuple):
+    """For each expression, `bounds` holds for every event in the patch. The rest only steers."""
+
+    patch: Patch
+    bounds: Floats
+    # The part of `bounds` that comes from the flow's own error.
+    floors: Floats
+    # The surface, then each y - M.
+    terms: Model | None
+    failure: str = ""
+
+
+class Modeller:
+    """Makes Taylor models, over the passage's box, of expressions at a located event."""
+
+    def __init__(self, location: Location) -> None:
+        passage = location.passage
+        self.system, self.surface = passage.system, location.surface
+        self.axes = len(self.system.problem.domain)
+        order = _order_within(MAX_MONOMIALS, self.axes + 1, MAX_ORDER)
+        self.monomials, self.work = (
+            space((1,) * self.axes, order),
+            space((1,) * (self.axes + 1), order),
+        )
+        self.sites = [
+            (path, site.times, passage.slabs_meeting(site.times, path))
+            for path, site in location.sites.items()
+        ]
+        slabs = passage.slabs_meeting(hull(site.times for site in location.sites.values()))
+        self.samples = Samples(self.system, slabs, location, self.monomials)
+
+    def models(self, nodes: Sequence[Node]) -> Model:
+        """One lane for each of the problem's nodes."""
+        lowered = [self.system.lower(node) for node in nodes]
+        coefficients, misses = self.samples.fit(lowered)
+        gauge = Gauge(self.system, [self.surface, graph.variable(TIME), *lowered])
+        # The same polynomials, with time as one more variable that they do not use.
+        rows = self.work.locate(np.pad(self.monomials.exponents, ((0, 0), (0, 1))))
+        padded = np.zeros((self.work.size, len(nodes)))
+        padded[rows] = coefficients
+        patches = self._patches(from_floats(self.system.backend, self.work, padded))
+        relative = max(FINE_ENOUGH, 2.0 ** (12 - self.system.backend.precision))
+        bounds = self._bound(gauge, patches, misses + relative * abs(coefficients).sum(0) + 1e-290)
+        return from_floats(self.system.backend, self.monomials, coefficients).widened(bounds)
+
+    def _patches(self, fitted: Model) -> list[Patch]:
+        patches = []
+        for path, times, slabs in self.sites:
+            local = fitted
+            for turn in map(cover.turn, path):
+                local = _halved(local, *turn)
+            patches += [Patch(slab, local, times, (0,) * (self.axes + 1)) for slab in slabs]
+        return patches
+
+    def _bound(self, gauge: Gauge, patches: list[Patch], misses: Floats) -> Floats:
+        """Halves the worst patch again and again. The patches always cover every event."""
+        residuals = self._residuals(gauge, patches)
+        for _ in range(MAX_HALVINGS + len(patches)):
+            bounds = np.array([residual.bounds for residual in residuals])
+            floor = np.max([residual.floors for residual in residuals], axis=0)
+            excess = bounds / (SLACK * (misses + floor))
+            worst = int(excess.max(axis=1).argmax())
+            if excess[worst].max() <= 1:
+                break
+            patch, _, _, terms, _ = residuals.pop(worst)
+            lanes = [0, 1 + int(excess[worst].argmax())]
+            axis = busiest_axis([terms.take(lanes)] if terms else [], patch.halvings)
+            residuals += self._residuals(gauge, patch.halves(axis))
+        largest: Floats = np.max([residual.bounds for residual in residuals], axis=0)
+        if not np.isfinite(largest).all():
+            cause = next((r.failure for r in residuals if r.failure), "a value is too large")
+            raise EnclosureError(f"an expression cannot be enclosed at the event: {cause}")
+        return largest
+
+    def _residuals(self, gauge: Gauge, patches: list[Patch]) -> list[Residual]:
+        """Those of the patches that may hold an event."""
+        residuals = []
+        for patch in patches:
+            given, lanes = patch.slab.given, patch.fitted.lanes
+            if not meet(given.ranges()[0], patch.times):
+                continue
+            piece = gauge.on(patch.slab._replace(given=given.into(self.work)))
+            if piece.values is None:
+                unknown = np.full(lanes, inf)
+                residuals.append(Residual(patch, unknown, np.zeros(lanes), None, piece.failure))
+            elif meet(piece.whole[SURFACE], (0, 0)):
+                residuals.append(self._residual(gauge, patch, piece.values))
+        return residuals
+
+    def _residual(self, gauge: Gauge, patch: Patch, values: Model) -> Residual:
+        lanes = patch.fitted.lanes
+        gaps = values.take(list(range(FIRST_VALUE, values.lanes))) - patch.fitted
+        multipliers = _multipliers(values.take([SURFACE]), gaps)
+        surface = values.take([SURFACE] * lanes)
+        levelled = gaps - from_floats(values.backend, self.work, multipliers) * surface
+        bounds = np.fmin(gaps.magnitudes(), levelled.magnitudes())
+        inherited = gauge.tape.spread() * _flow_share(patch.slab, self.work)
+        floors = inherited[FIRST_VALUE:] + abs(multipliers[0]) * inherited[SURFACE]
+        terms = join([values.take([SURFACE]), gaps])
+        return Residual(
+            patch, np.where(np.isnan(bounds), inf, bounds), np.nan_to_num(floors), terms
+        )
+
+
+def _flow_share(slab: Slab, work: Space) -> float:
+    """Roughly, how much of the states' error over `work` is the flow's, and not truncation."""
+    shares = []
+    for states, box in slab.groups:
+        flow = box + 2.0**-45 * states.magnitudes() + 1e-290
+        shares.append((flow / (flow + states.into(work).errors())).min())
+    return float(min(shares))
+
+
+def _halved(model: Model, axis: int, upper: bool) -> Model:
+    return model.remap(model.space.half(axis, upper))
+
+
+def _order_within(terms: int, variables: int, highest: int) -> int:
+    return max(p for p in range(1, highest + 1) if p == 1 or comb(p + variables, p) <= terms)
+
+
+@lru_cache(maxsize=16)
+def _products(work: Space) -> tuple[np.typing.NDArray[np.int64], int]:
+    """Where each monomial times each of a multiplier's lies, as [multiplier's][monomial], in a
+    list of monomials that starts with those of `work`; and that list's length."""
+    variables = len(work.weights)
+    order = _order_within(MAX_MULTIPLIER_TERMS, variables, max(1, work.order // 2))
+    factors = work.exponents[: comb(order + variables, order)]
+    products = (factors[:, None] + work.exponents).reshape(-1, variables)
+    rows = work.locate(products)
+    beyond, places = np.unique(products[rows < 0], axis=0, return_inverse=True)
+    rows[rows < 0] = work.size + places.ravel()
+    return rows.reshape(len(factors), work.size), work.size + len(beyond)
+
+
+def _multipliers(surface: Model, gaps: Model) -> Floats:
+    """Coefficients of polynomials k that make gaps - k surface small. Any would be sound."""
+    rows, size = _products(surface.space)
+    count, terms = len(rows), surface.floats()[:, 0]
+    matrix, wanted = np.zeros((size + count, count)), np.zeros((size + count, gaps.lanes))
+    matrix[rows, np.arange(count)[:, None]] = terms
+    # Each coefficient of k also pays for the surface's remainder.
+    matrix[size:] = np.eye(count) * surface.errors()[0]
+    wanted[: gaps.space.size] = gaps.floats()
+    multipliers = np.zeros((gaps.space.size, gaps.lanes))
+    multipliers[:count] = np.linalg.lstsq(matrix, wanted)[0]
+    return np.nan_to_num(multipliers, posinf=0, neginf=0)
