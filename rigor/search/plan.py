@@ -8,8 +8,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from importlib.metadata import PackageNotFoundError, version
 
+import rigor
 from rigor.arithmetic.backends import backend_for
 from rigor.model import limits
 from rigor.model.problem import Source
@@ -25,6 +25,9 @@ from rigor.search.tasks import Job, Result, Task
 FIRST_DEPTH, DEPTH_PER_ROUND = 12, 2
 DEFAULT_MAX_LEAVES = 20_000
 MAX_RETRIES = 10
+
+# Less is better: whether no violation is proved, then the undecided share.
+Rank = tuple[bool, Fraction]
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ class Plan:
         self.max_leaves = min(settings.get("max_leaves", DEFAULT_MAX_LEAVES), limits.MAX_LEAVES / 2)
         self.max_depth = min(settings.get("max_depth", 16 + 8 * axes), limits.MAX_DEPTH / 2)
         self.results: dict[str, tuple[Task, Result]] = {}
+        self.ranks: dict[str, Rank] = {}
         self.retries: dict[str, int] = {}
         self.depth, self.attempts, self.steps = FIRST_DEPTH, 0, 0
         # Why the run ended, once it has.
@@ -77,11 +81,14 @@ class Plan:
     def record(self, task: Task, result: Result) -> list[Task]:
         """Take in a result, and return the tasks that follow from it in this round."""
         self.attempts, self.steps = self.attempts + result.attempts, self.steps + result.steps
-        earlier = self.results.get(task.path)
-        if earlier and _undecided([earlier[1].leaf]) < _undecided([result.leaf]):
-            result = replace(result, leaf=earlier[1].leaf)
-        self.results[task.path] = task, result
-        self.unsafe_seen |= any(cell.verdict == "unsafe" for cell in result.leaf.cells)
+        rank = _rank(result.leaf)
+        if self.ranks.get(task.path, rank) < rank:
+            result, rank = (
+                replace(result, leaf=self.results[task.path][1].leaf),
+                self.ranks[task.path],
+            )
+        self.results[task.path], self.ranks[task.path] = (task, result), rank
+        self.unsafe_seen |= not rank[0]
         return list(result.halves) if len(task.path) < min(self.depth, self.max_depth) else []
 
     def next_round(self) -> list[Task]:
@@ -92,7 +99,7 @@ class Plan:
         if not self.results:
             return [Task("", self.tolerance, self.options.undecided, bool(self.survey.suspects))]
         ends = [entry for path, entry in self.results.items() if not self._is_split(path)]
-        undecided = _undecided(self.leaves())
+        undecided = share_of(self.leaves(), "undecided")
         if undecided and not self.refuted:
             self.witness = self._prove_a_suspect()
         excess = undecided - (Fraction(self.options.undecided) if self.refuted else 0)
@@ -102,13 +109,13 @@ class Plan:
         self.depth += DEPTH_PER_ROUND
         tasks: list[Task] = []
         room = self.max_leaves - len(ends)
-        for task, result in sorted(ends, key=lambda e: (-_undecided([e[1].leaf]), e[0].path)):
+        for task, result in sorted(ends, key=lambda e: (-self.ranks[e[0].path][1], e[0].path)):
             if (self.refuted and excess <= 0) or room <= 0:
                 break
             following = self._improvements(task, result)
             if following:
                 tasks += following
-                excess -= _undecided([result.leaf]) / 4
+                excess -= self.ranks[task.path][1] / 4
                 room -= 2 ** max(0, self.depth - len(task.path)) - 1 if result.halves else 0
         if not tasks:
             self.stop_reason = (
@@ -135,18 +142,18 @@ class Plan:
     def leaves(self, unfinished: str = "it has not been tried") -> list[Leaf]:
         """The best cover so far. Boxes without a result are undecided, for the given reason."""
 
-        def best(path: str) -> list[Leaf]:
+        def best(path: str) -> tuple[list[Leaf], Rank]:
             if path not in self.results:
-                return [Leaf(path, (), (undecided_cell(self.system, unfinished),))]
-            result = self.results[path][1]
-            if not self._is_split(path):
-                return [result.leaf]
-            parts = [leaf for half in result.halves for leaf in best(half.path)]
-            if _rank(parts) <= _rank([result.leaf]):
-                return parts
-            return [result.leaf]
+                leaf = Leaf(path, (), (undecided_cell(self.system, unfinished),))
+                return [leaf], (True, cover.share(path))
+            result, rank = self.results[path][1], self.ranks[path]
+            if self._is_split(path):
+                (low, one), (high, other) = (best(half.path) for half in result.halves)
+                if (both := (one[0] and other[0], one[1] + other[1])) <= rank:
+                    return low + high, both
+            return [result.leaf], rank
 
-        return best("")
+        return best("")[0]
 
     def certificate(self, unfinished: str) -> Certificate:
         leaves = tuple(self.leaves(unfinished))
@@ -154,7 +161,13 @@ class Plan:
         verdict = verdict_for(leaves, counterexample)
         job = self.job
         return Certificate(
-            job.source, job.arithmetic, job.precision, verdict, leaves, counterexample, _producer()
+            job.source,
+            job.arithmetic,
+            job.precision,
+            verdict,
+            leaves,
+            counterexample,
+            f"rigor {rigor.__version__}",
         )
 
     def _start_in_unsafe_cell(self, leaves: tuple[Leaf, ...]) -> Counterexample | None:
@@ -175,17 +188,5 @@ def share_of(leaves: list[Leaf], verdict: CellVerdict) -> Fraction:
     return Fraction(sum(1 << deepest - depth for depth in depths), 1 << deepest)
 
 
-def _undecided(leaves: list[Leaf]) -> Fraction:
-    return share_of(leaves, "undecided")
-
-
-def _rank(leaves: list[Leaf]) -> tuple[bool, Fraction]:
-    """Less is better: a violation is never given up, and then what is undecided counts."""
-    return not share_of(leaves, "unsafe"), _undecided(leaves)
-
-
-def _producer() -> str:
-    try:
-        return f"rigor {version('rigor-verify')}"
-    except PackageNotFoundError:
-        return "rigor"
+def _rank(leaf: Leaf) -> Rank:
+    return not share_of([leaf], "unsafe"), share_of([leaf], "undecided")
