@@ -33,7 +33,8 @@ def solved(name):
 
 @pytest.fixture(scope="module")
 def transfer_map():
-    scenario, _ = solved("earth-mars")
+    scenario = load_scenario("earth-mars")
+    scenario.plant.steps = 200
     return fit_solution_map(scenario.plant, scenario.spread)
 
 
