@@ -124,9 +124,9 @@ def test_compound_conditions(when, condition, verdict):
 
 
 def test_parameters_and_time_enter_the_dynamics():
-    plant = 'parameters = { k = [1, 2] }\ninitial = { x = "k" }\ndynamics = { x = "-k*t*x" }'
+    plant = 'parameters = { k = [1, 2.2] }\ninitial = { x = "k" }\ndynamics = { x = "-k*t*x" }'
     result = run(plant, "end", "x <= 1", "[estimate]\ntolerance = 1e-10", horizon=2)
-    assert overall(result) == pytest.approx((2 * math.exp(-4), math.exp(-2)), abs=1e-3)
+    assert overall(result) == pytest.approx((2.2 * math.exp(-4.4), math.exp(-2)), abs=1e-3)
 
 
 def test_a_point_domain_is_one_subdomain():

@@ -95,6 +95,13 @@ def test_functions_have_daceypys_coefficients(name, order):
     assert formulas(algebra.space, box)[:, 0] == pytest.approx(expected, rel=1e-10, abs=1e-14)
 
 
+def test_sines_are_accurate_in_every_quadrant():
+    angles = np.random.default_rng(0).normal(size=400) * np.logspace(-3, 5, 400)
+    waves, numbers = Formulas([graph.apply(f, X) for f in ("sin", "cos")], "x"), Algebra(0, 1).space
+    values = np.vstack([waves(numbers, np.array([[angle]])) for angle in angles])
+    assert np.abs(values - np.transpose([np.sin(angles), np.cos(angles)])).max() < 3e-15
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_the_fit_is_daceypys_with_the_sum_norm(seed):
     DA.init(5, 3)

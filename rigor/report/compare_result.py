@@ -84,9 +84,9 @@ class Comparison:
                 f"The heuristic calls {share_text(wrong)} of the domain safe that is proved unsafe."
             )
         if count := self.statuses.count("contradicted"):
-            return f"The heuristic is contradicted in {count:,} of its {total}."
+            return f"The heuristic is contradicted in {count:,} of {total}."
         count = self.statuses.count("confirmed")
-        return f"The heuristic is confirmed in {count:,} of its {total}, and contradicted in none."
+        return f"The heuristic is confirmed in {count:,} of {total}, and contradicted in none."
 
     def deciding_side_confirmed(self, region: Region) -> bool:
         return region.confirms(self.heuristic.problem, deciding_side=True)
