@@ -250,6 +250,21 @@ def test_gronwall_bounds_are_the_derived_ones():
     for name, (centre, error, eta, lipschitz) in cases.items():
         _, parts, _ = by_source(BINARY64, graph.apply(name, X), [centre, h], 1, 2.0**-40)
         assert parts[:2] == derived([error, (eta + lipschitz * error) * 2.0**-40]), name
+    # A power's curvature starts from its value at the centre, error included.
+    curvature = (1 + root) / (1 - h) ** 2 * growth(a * 2 * h / (1 - h)) * a * (a + 1)
+    assert parts[2] == derived(curvature * 2.0**-80 / 2, rel=2e-3)
+
+
+def test_the_rounding_of_du_lengthens_the_ray_as_derived():
+    """Far out, tanh is 1 and the ray's length V is all rounding, so the error is eta V exp(2 V)."""
+    line = space((1,), 1)
+    tape = compile_tape([graph.apply("tanh", X)], "x", ["g"], BINARY64)
+    errors, length = [], gamma(1 + 3) * 2.0**47
+    for centre in (2.0**47, 2.0**48):
+        state, given = model_of(BINARY64, line, [centre]), model_of(BINARY64, line, [0])
+        tape.evaluate(state, given, line, np.zeros(1))
+        errors.append(tape.operations[-1].value.errors()[0])
+    assert errors[1] / errors[0] == derived(2 * growth(4 * length) / growth(2 * length), rel=1e-3)
 
 
 def test_curvatures_are_the_derived_ones():
