@@ -109,6 +109,7 @@ def report(
     from rigor.checking import check_contents
     from rigor.model.reader import read_problem
     from rigor.proof import container
+    from rigor.report.cells import consistent_cells
     from rigor.report.outputs import write_outputs
     from rigor.report.replay import tubes_of
 
@@ -124,6 +125,7 @@ def report(
             if not result:
                 raise InvalidCertificateError(result.message)
             checked = f"For this report, {result.message}."
+        consistent_cells(problem, contents)  # Before any leaf's path is followed.
         tubes = tubes_of(contents)
         write_outputs(problem, contents, certificate, folder, checked=checked, tubes=tubes)
     _warn_of_neighbour(folder, "report", certificate)

@@ -69,10 +69,11 @@ def test_a_sample_is_valid_but_gives_no_verdict(certificate, monkeypatch):
 
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_a_false_claim_is_named(certificate, jobs):
-    path = with_last_leaf(certificate, lambda leaf: replace(leaf, cells=(Cell("", "safe"),)))
+    false = Cell("", "unsafe", {"low": (None, 0.5)})
+    path = with_last_leaf(certificate, lambda leaf: replace(leaf, cells=(false,)))
     result = rigor.check(certificate, jobs=jobs)
     assert (result.valid, result.verdict, bool(result)) == (False, None, False)
-    assert f"leaf {path!r}" in result.message and "requirement rule" in result.message
+    assert f"leaf {path!r}" in result.message and "bound rule" in result.message
 
 
 @pytest.mark.parametrize("answer", [None, 0, math.nan])
@@ -110,6 +111,12 @@ def test_the_other_commands(decay, tmp_path):
     assert "From x" in rigor.report(certificate, tmp_path / "again").read_text()
     simulation = rigor.simulate(decay, at={"x": 2})
     assert simulation.values["low"] == pytest.approx([2 / math.e]) and simulation.violated.all()
+
+
+def test_a_report_refuses_leaves_that_are_no_cover(certificate, tmp_path):
+    with_last_leaf(certificate, lambda leaf: replace(leaf, path="Z"))
+    with pytest.raises(rigor.InputError):
+        rigor.report(certificate, tmp_path)
 
 
 def test_tubes_contain_the_trajectories(certificate, tmp_path):

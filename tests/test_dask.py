@@ -9,7 +9,15 @@ import sys
 from functools import partial
 
 import pytest
-from running import ENVIRONMENT, PATIENCE, start_command, undisturbed, wait_until, write_logistic
+from running import (
+    ENVIRONMENT,
+    PATIENCE,
+    hang,
+    start_command,
+    undisturbed,
+    wait_until,
+    write_logistic,
+)
 
 import rigor
 from rigor.workers import WorkerError, open_workers
@@ -20,7 +28,7 @@ LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127
 # The first worker to be given the upper half of the domain hangs in it.
 PRELOAD = """\
 import os, running
-solve = running.run.solve
+from rigor.search.tasks import solve
 def hang_once(job, task):
     if task.path == "A" and not os.path.exists({marker!r}):
         running.hang({marker!r})
@@ -54,7 +62,7 @@ def cluster(tmp_path_factory):
         address = json.loads(contact.read_text())["address"]
         with distributed.Client(address, set_as_default=False) as client:
             running_until(lambda: len(client.nthreads()) == 2)
-        yield address, marker, [process.pid for process in processes[1:]]
+        yield address, marker, [process.pid for process in processes]
     finally:
         for process in processes:
             process.kill()
@@ -69,12 +77,12 @@ def test_an_exception_on_a_worker_is_an_error(cluster):
 
 
 def test_a_killed_worker_changes_nothing(cluster, tmp_path):
-    address, marker, workers = cluster
+    address, marker, (_, *workers) = cluster
     problem = write_logistic(tmp_path)
     process = start_command("certify", problem, "--out", tmp_path, "--scheduler", address)
     try:
         wait_until(lambda: marker.exists() or process.poll() is not None)
-        assert process.poll() is None, process.communicate()
+        assert process.poll() is None, process.communicate()[1]
         victim = int(marker.read_text())
         assert victim in workers
         os.kill(victim, signal.SIGKILL)
@@ -91,6 +99,16 @@ def test_check_on_the_cluster_leaves_nothing_behind(cluster, tmp_path):
     with distributed.Client(cluster[0], set_as_default=False) as client:
         plugins = client.run(lambda dask_worker: list(dask_worker.plugins))
     assert plugins and "rigor" not in str(plugins)
+
+
+def test_a_lost_scheduler_is_an_error(cluster):
+    """It ends the cluster, so it comes last."""
+    address, _, (scheduler, *_) = cluster
+    with open_workers(hang, scheduler=address) as workers:
+        workers.submit(None)
+        os.kill(scheduler, signal.SIGKILL)
+        with pytest.raises(WorkerError):
+            list(workers.map([]))
 
 
 def test_a_scheduler_that_does_not_answer_is_bad_input():

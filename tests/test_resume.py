@@ -124,7 +124,7 @@ def hanging_run(problem, out):
     )
     process = start_command("certify", problem, "--out", out, "--jobs", 2, setup=setup)
     wait_until(lambda: marker.exists() or process.poll() is not None)
-    assert process.poll() is None, process.communicate()
+    assert process.poll() is None, process.communicate()[1]
     return process
 
 
