@@ -275,7 +275,8 @@ def test_curvatures_are_the_derived_ones():
         ("atan", 2, 1),
         ("erf", 2, 1),
         ("exp", 2, growth(2.25)),
-        ("tanh", 0, 0.77),
+        ("tanh", 0, 2 * box),
+        ("tanh", 0.5, 0.77),
         ("tanh", -2, 8 * growth(-2 * low)),
         ("softplus", 0, 0.25),
         ("softplus", 2, growth(-low)),
@@ -349,6 +350,14 @@ def test_relu_is_exact_off_the_kink_and_sharp_across_it(backend):
         assert evaluate(backend, relu, rows, 1, [box], given_error=error)[1] > 0.99
     with pytest.raises(EnclosureError, match="kink"):
         compile_tape(relu, "x", ["g"], backend, step=G)
+
+
+@backends("binary64", "arb12")
+@pytest.mark.parametrize("order", [1, 6])
+def test_a_tanh_layer_with_wide_arguments(backend, order):
+    tanh = [graph.apply("tanh", graph.stack([X + G, X * Fraction(1, 2)]))]
+    for rows, box in [([0, 1], 0), ([0.5, 2, -0.5], 0.1), ([-1], 1), ([3, 4], 0.01)]:
+        assert evaluate(backend, tanh, rows, order, [box], given_error=0.01)[1] > 0.01
 
 
 def test_relu_uses_a_thin_zonotope():
