@@ -47,16 +47,21 @@ class System:
         self._solved = {name: at_start[name] for name in problem.parameters}
         self._lowered: dict[Node, Node] = {}
         steady = [s for s, n in problem.dynamics.items() if n.variables <= set(problem.parameters)]
+        # Zero, but defined only where the closed forms are. Nothing else need evaluate them.
+        guard = graph.number(0)
         # A tape needs at least one state.
         for name in steady[len(steady) == len(initial) :]:
-            rate = graph.substitute(problem.dynamics[name], at_start)
-            self._solved[name] = initial.pop(name) + rate * graph.variable(TIME)
+            value, rate = initial.pop(name), graph.substitute(problem.dynamics[name], at_start)
+            self._solved[name] = value + rate * graph.variable(TIME)
+            guard += (value + rate) * 0
         self.rates = {name: self.lower(problem.dynamics[name]) for name in initial}
         if problem.period is not None:
             initial |= dict.fromkeys(problem.outputs, graph.number(0))
             self.rates |= dict.fromkeys(problem.outputs, graph.number(0))
         background = self._background(initial)
-        self.groups = [self._group([s for s in initial if s not in background], initial, False)]
+        foreground = [name for name in initial if name not in background]
+        initial[foreground[0]] += guard
+        self.groups = [self._group(foreground, initial, False)]
         if background:
             self.groups.append(self._group([s for s in initial if s in background], initial, True))
         self.states = tuple(name for group in self.groups for name in group.names)
