@@ -9,7 +9,7 @@ from functools import cmp_to_key, lru_cache
 
 from cython_ext.backend import Backend
 from cython_ext.tape import Tape
-from rigor.errors import InputError
+from rigor.errors import EnclosureError, InputError
 from rigor.model import graph
 from rigor.model.constants import compare
 from rigor.model.graph import Node
@@ -146,4 +146,7 @@ def system_for(source: Source, backend: Backend) -> System:
 
 @lru_cache(maxsize=16)
 def _system(source: Source, backend: Backend, _thread: int) -> System:
-    return System(read_problem(source), backend)
+    try:
+        return System(read_problem(source), backend)
+    except EnclosureError as error:
+        raise InputError(f"a constant has no finite value at this precision: {error}") from None
