@@ -35,13 +35,15 @@ class Crossing:
         self.screen = Gauge(system, [surface])
         self.gauge = Gauge(system, [system.lower(atom) for atom in atoms])
         self.last = len(system.landmarks) - 1
+        # A sample at the horizon changes the held outputs, and no step follows to show them.
+        held = any(atom.variables & {*system.problem.outputs} for atom in atoms[CLOCK + 1 :])
+        self.instants = {0, self.last} if held and self.last in system.samples else {0}
         self.pieces: list[Piece] = []
         self.crossed, self.covered, self.slabs = False, False, 0
 
     def add(self, slab: Slab) -> None:
         self.covered = slab.instant and slab.mark == self.last
-        # Of the instants only the start counts: the surface must be positive there.
-        if self.crossed or (slab.instant and slab.mark > 0):
+        if self.crossed or (slab.instant and slab.mark not in self.instants):
             return
         if not self.screen.on(slab).whole[SURFACE][0] > 0:
             self.slabs += 1
@@ -98,7 +100,7 @@ class Crossing:
         return [(max(a[0], b[0]), min(a[1], b[1])) for a, b in pairs], levelled.errors()
 
     def finding(self, generous: bool = False) -> Finding:
-        if any(piece.instant for piece in self.pieces):
+        if any(piece.instant and not piece.whole[CLOCK][0] > 0 for piece in self.pieces):
             return Finding(obstacle="the surface may not be positive at the start")
         if not (self.crossed or self.covered):
             return Finding()
