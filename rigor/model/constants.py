@@ -103,18 +103,19 @@ def compare(a: Node, b: Node) -> int | None:
 
 
 def approximate(node: Node) -> float:
-    """The float nearest to a constant scalar, or an infinity. It is no bound."""
+    """A constant scalar lies between this float's neighbours. It is the nearest, but near a tie."""
     if (value := rational(node)) is not None:
         try:
             return float(value)
         except OverflowError:
             return math.inf if value > 0 else -math.inf
-    for precision in PRECISIONS[:-1]:
+    for precision in PRECISIONS:
         try:
             (ball,) = enclose(node, precision)
         except EnclosureError:
             continue
         with ctx.workprec(precision):
-            if float(ball.lower()) == float(ball.upper()):
-                return float(ball)
-    return float(enclose(node, PRECISIONS[-1])[0])
+            low, high = float(ball.lower()), float(ball.upper())
+        if low == high or (precision == PRECISIONS[-1] and math.nextafter(low, high) == high):
+            return float(ball)
+    raise InputError(f"a constant cannot be evaluated accurately in {PRECISIONS[-1]:,} bits")

@@ -257,6 +257,8 @@ class _Reader:
             condition, comparison = parse_condition(text, self.names, self.budget)
             if comparison:
                 require_defined(comparison.threshold, self.budget)
+                self.pay_for_decision(comparison.threshold)
+                approximate(comparison.threshold)  # Bounds are stated relative to this float.
         zero = graph.number(0)
         during = (horizon if when == "end" else zero, horizon)
         with place("during"):
