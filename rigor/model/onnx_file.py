@@ -111,5 +111,9 @@ def read_array(tensor: TensorProto, files: Mapping[str, bytes]) -> NDArray[Any]:
         array = onnx.numpy_helper.to_array(tensor)
     except (ValueError, TypeError):
         raise InputError(f"the stored data do not fit the shape {list(tensor.dims)}") from None
+    if tensor.data_type in REAL_TYPES and np.issubdtype(array.dtype, np.integer):
+        raise InputError(
+            "this release of onnx gives the weights' bits, not their values; upgrade it"
+        )
     with np.errstate(invalid="ignore"):
         return array.astype(np.float64 if tensor.data_type in REAL_TYPES else np.int64)
