@@ -23,8 +23,16 @@ POWERS = np.arange(DEGREE + 1)
 def _table() -> Floats:
     """tanh at those multiples, within 2^-52."""
     count = SATURATION * PER_UNIT
-    with ctx.workprec(80):
-        return np.array([float(arb(i / PER_UNIT).tanh()) for i in range(-count, count + 1)])
+    return np.array([_tanh(i / PER_UNIT) for i in range(-count, count + 1)])
+
+
+def _tanh(x: float) -> float:
+    # All threads share Arb's precision, so asking for 80 bits does not ensure them.
+    while True:
+        with ctx.workprec(80):
+            ball = arb(x).tanh()
+        if ball.rad() < 2.0**-60:
+            return float(ball)
 
 
 @cache
