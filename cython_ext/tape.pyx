@@ -8,6 +8,11 @@ from cython_ext.space cimport Map, Space
 from cython_ext.upward cimport up
 from cython_ext.zonotope cimport Zonotope
 
+from cython_ext.errors import EnclosureError
+
+# Of one evaluation's values, tangents and adjoints. A short certificate could ask for terabytes.
+MAX_COEFFICIENTS = 1 << 25
+
 
 cdef class Tape:
     """A function of the state and of `given` values, such as time, which have errors of their own.
@@ -19,11 +24,13 @@ cdef class Tape:
     cdef Operation output
     cdef readonly list operations, signed
     cdef Sweep sweep
+    cdef long lanes
 
     def __init__(self, Backend backend, Input state, Input given, list operations, list signed):
         self.state, self.given, self.operations = state, given, operations
         self.output, self.signed, self.sweep = operations[-1], signed, Sweep()
         self.sweep.backend, self.sweep.columns = backend, state.width
+        self.lanes = state.width + sum([operation.width for operation in operations])
 
     cdef int load(self, Model state, Model given, Space slope_space) except -1:
         cdef Sweep sweep = self.sweep
@@ -31,6 +38,9 @@ cdef class Tape:
                 or given.space is not state.space or slope_space is None
                 or not state.backend is given.backend is sweep.backend):
             raise ValueError("the inputs do not fit the tape")
+        cdef long slopes = (sweep.columns + len(self.signed)) * slope_space.size
+        if self.lanes * (state.rows + slopes) > MAX_COEFFICIENTS:
+            raise EnclosureError(f"it is over the limit of {MAX_COEFFICIENTS:,} coefficients")
         sweep.space, sweep.slope_space, sweep.errors = state.space, slope_space, None
         self.state.value, self.given.value = state, given
         self.state.tangent = self.unit_rows(slope_space, range(state.lanes), state.lanes)

@@ -29,6 +29,8 @@ Floats = NDArray[np.float64]
 TUBE_TRIALS = 5
 # Past the second of these many generators for each state, they are reduced to the first.
 FEW_GENERATORS, MANY_GENERATORS = 12, 18
+# Each part of a step adds a generator for each state, and reducing them takes their number squared.
+MAX_NEW_GENERATORS = 2048
 
 
 class Enclosure(NamedTuple):
@@ -203,7 +205,7 @@ class Flow:
         mismatch = motion.states.into(carried) - first
 
         initial = motion.errors.box() + mismatch.magnitudes() + offset
-        halvings = (step.parts - 1).bit_length()
+        halvings = (min(step.parts, MAX_NEW_GENERATORS // len(group.names)) - 1).bit_length()
         tube = 1.1 * initial + (2 * motion.trace.drift if motion.trace else 0)
         for _ in range(TUBE_TRIALS):
             forcing, sources = group.field.remainder(tube, spaces.adjoint)
