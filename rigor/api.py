@@ -42,9 +42,10 @@ def estimate(
     from rigor.estimate import pipeline
     from rigor.report.summary import json_text
 
-    problem = as_problem(problem, network)
+    loaded = as_problem(problem, network)
     folder = None if out is None else as_folder(out)
-    result = pipeline.estimate(problem, jobs=jobs)
+    with place(loaded.name if problem is loaded else str(problem)):
+        result = pipeline.estimate(loaded, jobs=jobs)
     if folder:
         write_atomically(folder / "summary.json", json_text(result.summary()))
         _warn_of_neighbour(folder, "summary.json")

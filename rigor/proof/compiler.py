@@ -112,7 +112,7 @@ class _Compiler:
         known = {n: _Form({a: None}, arb_mat(1, 1)) for n, a in zip((u, w), aliases, strict=True)}
         chain = _Compiler(self.backend, known, smooth=True, copies=arg.width)
         slope = chain.operation(graph.slope(w))
-        if node.op == "tanh" and not self.smooth and node.width > 1:
+        if node.op == "tanh" and not self.smooth:
             fitted = Fitted(arg, node.op, *aliases, chain.operations, slope)
             fitted.fit = fit_tanh
             return fitted

@@ -73,11 +73,13 @@ def solve(job: Job, task: Task) -> Result:
         if needs_flow and attempt.steering.tolerated > blame.sum() and task.tolerance > finest:
             task = replace(task, tolerance=max(finest, task.tolerance / TIGHTENING))
             continue
-        if attempt.failure:
+        if not axes:
+            in_vain = True
+        elif attempt.failure:
             in_vain = job.breakdown_seen and _breaks_down_throughout(system, task.path)
         else:
             in_vain = stuck and not blame.sum() > 0.05
-        if in_vain or not axes:
+        if in_vain:
             return Result(leaf, (), False, attempts, steps)
         blamed = needs_flow and np.isfinite(blame).all() and blame.max() > 0
         axis = np.argmax(blame) if blamed else np.argmin(halvings_of(task.path, axes))
