@@ -1,0 +1,82 @@
+"""Small problems and steps of the tests' own choosing, for LeafProof without the search."""
+
+import itertools
+import tempfile
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import oracle
+from random_problems import Case
+
+from rigor.arithmetic.backends import backend_for
+from rigor.model.reader import load_problem
+from rigor.proof.leaf import LeafProof, box_of_path
+from rigor.proof.records import Shape, Step
+from rigor.proof.system import System
+
+UNIT = ["-1", "1"]
+
+
+def case_of(initial, dynamics, *requirements, horizon="1", layers=(), **tables):
+    """A requirement is (when, condition), and perhaps a table of its other keys."""
+    tables |= {"name": "test", "horizon": horizon, "initial": initial, "dynamics": dynamics}
+    tables["require"] = [
+        {"name": f"r{i}", "when": when, "condition": condition, **dict(*more)}
+        for i, (when, condition, *more) in enumerate(requirements or [("end", "t <= 9")])
+    ]
+    return Case(tables, list(layers), {}, set())
+
+
+def feedback(*activations, gain=1.0, **period):
+    """The keywords of `case_of` for u = the activations of gain * x."""
+    controller = {"network": "network.onnx", "inputs": ["x"], "outputs": ["u"], **period}
+    return {"controller": controller, "layers": [(np.array([[gain]]), np.zeros(1)), *activations]}
+
+
+def problem_of(case):
+    with tempfile.TemporaryDirectory() as folder:
+        return load_problem(case.write(Path(folder)))
+
+
+def system_of(case, bits=53):
+    return System(problem_of(case), backend_for("binary64" if bits == 53 else "arb", bits))
+
+
+def step(length=None, order=1, weights=(1, 1), tilt=(), parts=1):
+    return Step(length, tilt, Shape(weights, order, weights, order), parts)
+
+
+def proof_of(case, first, bits=53):
+    """The proof at the start, before the first step is taken."""
+    system = system_of(case, bits)
+    return LeafProof(system, box_of_path(system.problem, ""), first.shape)
+
+
+def random_steps(rng, proof, landmarks):
+    """Loose steps up to the horizon, each drawn once the last has been taken or refused."""
+    axes = len(proof.front.clock) - 1
+    for _ in range(40):
+        if proof.front.mark == len(landmarks) - 1:
+            return
+        room = landmarks[proof.front.mark + 1] - proof.front.clock[0]
+        length = rng.uniform(0.05, 0.3)
+        tilt = tuple(length * rng.uniform(-0.4, 0.4) for _ in range(axes * rng.randrange(2)))
+        weights, slopes = ((*rng.choices([1, 1, 2, 3], k=axes), rng.choice([1, 2])) for _ in "ws")
+        shape = Shape(weights, rng.randint(2, 5), slopes, rng.randint(0, 2))
+        yield Step(length if 1.5 * length < room else None, tilt, shape, rng.choice([1, 2, 3, 8]))
+
+
+def grid(case, count):
+    """Evenly spaced coordinates of the domain, as [start][axis], and the simulation from them."""
+    side = [Fraction(2 * i, count - 1) - 1 for i in range(count)]
+    places = list(itertools.product(side, repeat=len(case.domain)))
+    starts = [
+        {
+            name: (low + high + x * (high - low)) / 2
+            for x, (name, (low, high)) in zip(place, case.domain.items(), strict=True)
+        }
+        for place in places
+    ]
+    simulation = oracle.Simulation(case.tables, case.layers, starts, oracle.binary64())
+    return np.array(places, float).reshape(len(places), -1), simulation

@@ -1,0 +1,215 @@
+"""The step rule, on loose steps that the search would never take, start by start."""
+
+import random
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from kernel_support import assert_encloses, polynomials
+from random_problems import draw_case
+from stepping import UNIT, case_of, feedback, grid, proof_of, random_steps, step, system_of
+
+from rigor.errors import EnclosureError, InputError
+from rigor.model.constants import approximate
+
+# Above the simulation's error, and far below these steps' remainders.
+ACCURACY = 1e-12
+P = {"parameters": {"p": UNIT}}
+
+
+class Witness:
+    """Takes steps, and holds every slab and front against simulated starts."""
+
+    def __init__(self, case, first, bits=53):
+        self.case, self.proof = case, proof_of(case, first, bits)
+        self.system = self.proof.flow.system
+        self.landmarks = [approximate(mark) for mark in self.system.landmarks]
+        self.places, self.simulation = grid(case, 3)
+        self.times, self.share = np.zeros(len(self.places)), 0.0
+        self.compare(self.proof.flow.instant(self.proof.front), self.times, 0)
+
+    def take(self, step):
+        before, landmark = self.times, self.landmarks[self.proof.front.mark + 1]
+        slab = self.proof.take(step)
+        tilt = self.places @ step.tilt if step.tilt else 0
+        self.times = 0 * before + landmark if step.length is None else before + step.length + tilt
+        for tau in (-1, -0.25, 1):
+            self.compare(slab, (before * (1 - tau) + self.times * (1 + tau)) / 2, tau)
+        self.compare(self.proof.flow.instant(self.proof.front), self.times, 0)
+
+    def compare(self, slab, times, tau):
+        points = np.column_stack([self.places, np.full(len(times), tau)])
+        for group, (states, box) in zip(self.system.groups, slab.groups, strict=True):
+            values = np.prod(points[:, None] ** states.space.exponents, axis=2) @ states.floats()
+            for lane, name in enumerate(group.names):
+                # At a slab's very end the simulation has already taken the next sample.
+                if name in self.case.tables["initial"] or slab.instant or abs(tau) < 1:
+                    gap = abs(self.simulation.at(name, times) - values[:, lane]).max()
+                    assert gap <= box[lane] + ACCURACY, name
+                    self.share = max(self.share, gap / (box[lane] + ACCURACY))
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_random_loose_steps_enclose_the_flow(seed):
+    rng = random.Random(seed)
+    case = draw_case(rng)
+    first = step(order=3, weights=(1,) * (len(case.domain) + 1))
+    witness = Witness(case, first, bits=(53, 53, 14)[seed % 3])
+    for loose in random_steps(rng, witness.proof, witness.landmarks):
+        try:
+            witness.take(loose)
+        except EnclosureError:
+            continue
+    assert witness.proof.steps and witness.share > 1e-3
+
+
+TWO = (1, 1, 1)
+# In each of these one error term is nearly all of the bound, and some start nearly attains it.
+SHARP = {
+    "the start's truncation": (case_of({"x": "p^2"}, {"x": "0"}, **P), [step()]),
+    "an axis left out": (case_of({"x": UNIT}, {"x": "0"}), [step(weights=(0, 1))]),
+    "the series' offset": (case_of({"x": "0"}, {"x": "t"}), [step(weights=(1,))]),
+    "the field's truncation": (case_of({"x": "0"}, {"x": "p^2"}, **P), [step()]),
+    "curvature on the tube": (
+        case_of({"x": "0.2*p^2", "y": "p^2"}, {"x": "x^2", "y": "0*y"}, **P),
+        [step()],
+    ),
+    "terms that a new shape leaves out": (
+        case_of({"x": "p^2"}, {"x": "0"}, parameters={"p": UNIT, "q": UNIT}),
+        [step(0.5, 2, (1, 2, 1)), step(None, 2, (2, 1, 1))],
+    ),
+    "a tilt that the shape leaves out": (
+        case_of({"x": "0"}, {"x": "1"}, **P),
+        [step(0.5, weights=(0, 1), tilt=(0.25,)), step(weights=(0, 1))],
+    ),
+    "the network's remainder at a sample": (
+        case_of({"x": "0.5*p^2"}, {"x": "0*u"}, **P, **feedback("Exp", period="1")),
+        [step()],
+    ),
+    "growth over eight parts": (case_of({"x": "p^2"}, {"x": "2*x"}, **P), [step(parts=8)]),
+}
+
+
+@pytest.mark.parametrize("bits", [53, 100])
+@pytest.mark.parametrize("name", SHARP)
+def test_a_lone_error_term_is_attained(name, bits):
+    case, steps = SHARP[name]
+    witness = Witness(case, steps[0], bits)
+    for each in steps:
+        witness.take(each)
+    assert witness.share > 0.6
+
+
+@pytest.mark.parametrize("bits", [3, 4, 6])
+def test_rounding_alone_is_enclosed(bits):
+    rng, shares = random.Random(bits), []
+    for _ in range(12):
+        start, rate = rng.randint(-99, 99) / 64, rng.choice([0, rng.randint(-99, 99) / 64])
+        case = case_of({"x": repr(start)}, {"x": repr(rate)})
+        witness = Witness(case, step(weights=(1,)), bits)
+        for length in (0.25, 0.25, None):
+            witness.take(step(length, weights=(1,)))
+        shares.append(witness.share)
+    assert max(shares) > 0.4
+
+
+@pytest.mark.parametrize("bits", [53, 8])
+@pytest.mark.parametrize("weights", [(1, 1), (0, 1)], ids=str)
+def test_the_clock_and_the_start_are_enclosed_exactly(bits, weights):
+    case = case_of({"x": ["0.1", "0.3"]}, {"x": "0"}, horizon="1/3")
+    proof = proof_of(case, step(), bits)
+    clocks = [(0, 0), (Fraction(0.1), Fraction(0.03)), (Fraction(1, 3), 0)]
+    for i, each in enumerate([step(0.1, 2, weights, (0.03,)), step(None, 2, weights)]):
+        slab = proof.take(each)
+
+        def given(point, i=i):
+            first, last = (centre + tilt * point[0] for centre, tilt in clocks[i : i + 2])
+            half = (last - first) / 2
+            return first + half * (1 + point[1]), half, Fraction(2 + point[0], 10)
+
+        corners = [(x, tau) for x in (-1, 1) for tau in (-1, 1)]
+        assert_encloses(slab.given, given, corners)
+        assert_encloses(proof.front.half_step, lambda point: given(point)[1:2], corners)
+    assert_encloses(proof.front.time, lambda _: [Fraction(1, 3)], corners)
+
+
+def test_outputs_change_at_samples_only_and_at_the_horizon():
+    window = "always", "x <= 9", {"during": ["0.125", "0.75"]}
+    case = case_of({"x": ["1", "2"]}, {"x": "-u"}, window, **feedback(period="0.5"))
+    witness = Witness(case, step())
+    for length in (None, 0.125, None, 0.125, None, None):
+        witness.take(step(length, order=3))
+    (states, box), *_ = witness.proof.flow.instant(witness.proof.front).groups
+    assert [float(v) for v in polynomials(states)((1, 0))] == pytest.approx([0.5, 0.5])
+    assert box.max() < ACCURACY
+
+
+@pytest.mark.parametrize("tilt", [(), (0.125,)], ids=str)
+def test_closed_forms_and_states_that_are_integrated_apart(tilt):
+    initial = {"x": UNIT, "steady": "p", "apart": "1", "driven": "0", "feeding": "1"}
+    dynamics = {"x": "steady*feeding", "steady": "p", "apart": "-apart", "driven": "t"}
+    case = case_of(initial, dynamics | {"feeding": "-feeding"}, **P)
+    witness = Witness(case, step(weights=TWO))
+    assert [group.names for group in witness.system.groups] == [
+        ("x", "feeding"),
+        ("apart", "driven"),
+    ]
+    for each in (step(0.5, 6, TWO, tilt * 2), step(None, 6, TWO)):
+        witness.take(each)
+    assert max(motion.errors.box().max() for motion in witness.proof.front.motions) < 0.02
+
+
+def test_a_state_that_the_network_reads_stays_with_it():
+    case = case_of({"x": "1", "y": UNIT}, {"x": "-x", "y": "u"}, **feedback(period="1"))
+    assert [group.names for group in system_of(case).groups] == [("x", "y", "u")]
+
+
+@pytest.mark.parametrize(
+    ("steps", "message"),
+    [
+        ([step(0.0)], "forwards"),
+        ([step(0.5), step(-0.25)], "forwards"),
+        ([step(0.25, tilt=(0.25,))], "forwards"),
+        ([step(0.25, tilt=(-0.375,))], "forwards"),
+        ([step(1.0)], "past a landmark"),
+        ([step(0.75, tilt=(0.375,))], "past a landmark"),
+        ([step(float("nan"))], "past a landmark"),
+        ([step(), step()], "past the horizon"),
+        ([step(weights=(1, 0))], "leave out time"),
+        ([step(weights=(1, 2))], "leave out time"),
+    ],
+)
+def test_a_step_that_breaks_a_rule_is_refused_and_changes_nothing(steps, message):
+    proof = proof_of(case_of({"x": UNIT}, {"x": "-x"}), step())
+    for each in steps[:-1]:
+        proof.take(each)
+    front = proof.front
+    with pytest.raises(EnclosureError, match=message):
+        proof.take(steps[-1])
+    assert proof.front is front and proof.steps == steps[:-1]
+
+
+@pytest.mark.parametrize("order", [1, 2, 8])
+def test_no_step_passes_a_blow_up(order):
+    proof = proof_of(case_of({"x": "1.01*p^2"}, {"x": "x^2"}, **P), step(order=order))
+    with pytest.raises(EnclosureError, match=r"tube|too fast"):
+        proof.take(step(order=order, parts=8))
+
+
+def test_a_sample_that_overflows_is_refused():
+    case = case_of({"x": ["1", "2"]}, {"x": "u"}, **feedback("Exp", gain=1e3, period="1"))
+    with pytest.raises(EnclosureError, match="not finite"):
+        proof_of(case, step())
+
+
+def test_a_root_in_the_dynamics_must_stay_smooth():
+    """x = t^2 / 4 is a solution too, so none is enclosed."""
+    proof = proof_of(case_of({"x": "0"}, {"x": "(x^2)^0.25"}), step(weights=(1,)))
+    with pytest.raises(EnclosureError, match="may not be positive"):
+        proof.take(step(weights=(1,)))
+
+
+def test_times_in_an_unknown_order_are_refused():
+    window = "always", "x <= 1", {"during": ["0", "sqrt(2)^2/4"]}
+    with pytest.raises(InputError, match="order"):
+        system_of(case_of({"x": "0"}, {"x": "u"}, window, **feedback(period="0.5")))
