@@ -10,6 +10,7 @@ from rigor.errors import EnclosureError
 from rigor.model.constants import compare
 from rigor.model.problem import Problem, Source
 from rigor.proof import cover
+from rigor.proof.extremum import Extremum
 from rigor.proof.finding import Finding, Region, bounded_value, verdict_of
 from rigor.proof.leaf import Box, LeafProof, box_of_path, box_of_start, halve, refined
 from rigor.proof.pieces import UNKNOWN, Range
@@ -84,6 +85,9 @@ def _in_a_box(problem: Problem, paths: list[str], start: Box) -> bool:
 def check_leaf(source: Source, arithmetic: str, precision: int, leaf: Leaf) -> int:
     """Prove a leaf's claims, and return the number of cells proved, or raise Invalid."""
     system = system_for(source, backend_for(arithmetic, precision))
+    if leaf.step_count != len(leaf.steps):
+        count = f"it has {len(leaf.steps)} of its {leaf.step_count} steps"
+        raise Invalid(f"leaf {leaf.path!r}: step rule: {count}")
     box = box_of_path(system.problem, leaf.path)
     return _check_cells(system, box, leaf, f"leaf {leaf.path!r}")
 
@@ -121,11 +125,11 @@ def _check_cells(system: System, box: Box, leaf: Leaf, place: str) -> int:
     except Invalid as error:
         raise Invalid(f"{place}: {error}") from None
     proved = 0
-    for cell, local in _descend(regions, leaf.cells):
+    for cell, local in descend(regions, leaf.cells):
         fault = _fault(system.problem, cell, [region.finding() for region in local])
         for effort in range(1, EXTRA_EFFORT + 1):
             if fault:
-                local = refined(local, effort)
+                local = _aimed(system.problem, cell, local, effort)
                 fault = _fault(system.problem, cell, [region.finding() for region in local])
         if fault:
             raise Invalid(f"{place}, cell {cell.path!r}: {fault}")
@@ -133,7 +137,17 @@ def _check_cells(system: System, box: Box, leaf: Leaf, place: str) -> int:
     return proved
 
 
-def _descend(regions: list[Region], cells: Sequence[Cell]) -> Iterator[tuple[Cell, list[Region]]]:
+def _aimed(problem: Problem, cell: Cell, regions: list[Region], effort: int) -> list[Region]:
+    """The regions refined, and further wherever they overshoot a claimed time."""
+    regions = refined(regions, effort)
+    for requirement, region in zip(problem.requirements, regions, strict=False):
+        low, high = cell.event_times.get(requirement.name, (None, None))
+        if isinstance(region, Extremum):
+            region.confine((-inf if low is None else low, inf if high is None else high), effort)
+    return regions
+
+
+def descend(regions: list[Region], cells: Sequence[Cell]) -> Iterator[tuple[Cell, list[Region]]]:
     """Each cell with the regions over it. Neighbours share the halvings of their common path."""
     trail, path = [regions], ""
     for cell in sorted(cells, key=lambda cell: cell.path):

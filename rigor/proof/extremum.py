@@ -75,9 +75,27 @@ class Extremum:
             coarse = self._coarse(0.25**effort)
             if not any(coarse):
                 return
-            pairs = zip(self.pieces, coarse, strict=True)
-            halves = [self.gauge.halves_in_time(p) if split else [p] for p, split in pairs]
-            self._keep([piece for pair in halves for piece in pair])
+            self._halve(coarse)
+
+    def confine(self, times: Range, effort: int) -> None:
+        """Halve the pieces that may hold the extreme and reach outside a claimed span of time.
+
+        `refine` stops once the value is tight, which comes sooner at a higher precision.
+        """
+        for _ in range(30 + 4 * effort):
+            astray = [
+                not (piece.instant or self.score(piece.whole)[0] > self.upper)
+                and not times[0] <= piece.whole[0][0] <= piece.whole[0][1] <= times[1]
+                for piece in self.pieces
+            ]
+            if not any(astray) or len(self.pieces) > (2 * self.slabs + 128) << effort:
+                return
+            self._halve(astray)
+
+    def _halve(self, chosen: list[bool]) -> None:
+        pairs = zip(self.pieces, chosen, strict=True)
+        halves = [self.gauge.halves_in_time(p) if split else [p] for p, split in pairs]
+        self._keep([piece for pair in halves for piece in pair])
 
     def _coarse(self, strictness: float) -> list[bool]:
         """Which pieces' stretch of time may be costing either bound more than a tolerance."""
