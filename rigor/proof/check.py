@@ -86,7 +86,7 @@ def check_leaf(source: Source, arithmetic: str, precision: int, leaf: Leaf) -> i
     """Prove a leaf's claims, and return the number of cells proved, or raise Invalid."""
     system = system_for(source, backend_for(arithmetic, precision))
     if leaf.step_count != len(leaf.steps):
-        count = f"it has {len(leaf.steps)} of its {leaf.step_count} steps"
+        count = f"it has {len(leaf.steps)} steps, but says {leaf.step_count}"
         raise Invalid(f"leaf {leaf.path!r}: step rule: {count}")
     box = box_of_path(system.problem, leaf.path)
     return _check_cells(system, box, leaf, f"leaf {leaf.path!r}")

@@ -29,17 +29,20 @@ def leaf_to_json(leaf: Leaf) -> str:
         "bounds": _bounds_to_columns([cell.bounds for cell in leaf.cells]),
         "event_times": _bounds_to_columns([cell.event_times for cell in leaf.cells]),
     }
-    return dump({"path": leaf.path, "steps": steps_to_columns(leaf.steps), "cells": cells})
+    steps = steps_to_columns(leaf.steps)
+    return dump({"path": leaf.path, "step_count": leaf.step_count, "steps": steps, "cells": cells})
 
 
 def leaf_from_json(text: str | bytes) -> Leaf:
     """Raises InputError for anything that is not a well-formed leaf, such as half a line."""
-    path, steps, cells = fields(load(text), "path", "steps", "cells")
+    path, count, steps, cells = fields(load(text), "path", "step_count", "steps", "cells")
     with place("steps"):
         steps = steps_from_columns(steps)
     with place("cells"):
         cells = _cells_from_columns(cells)
-    return Leaf(_paths([path])[0], steps, cells)
+    with place("step_count"):
+        count = whole(count, 0, limits.MAX_STEPS)
+    return Leaf(_paths([path])[0], steps, cells, count)
 
 
 def steps_to_columns(steps: Sequence[Step]) -> dict[str, object]:

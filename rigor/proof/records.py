@@ -57,6 +57,12 @@ class Leaf:
     path: str
     steps: tuple[Step, ...]
     cells: tuple[Cell, ...]
+    # How many steps it says it has; by default, the true number.
+    step_count: int = -1
+
+    def __post_init__(self) -> None:
+        if self.step_count < 0:
+            object.__setattr__(self, "step_count", len(self.steps))
 
 
 @dataclass(frozen=True)

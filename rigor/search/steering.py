@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from math import ceil, frexp, ldexp
+from math import ceil, frexp, isqrt, ldexp
 from typing import NamedTuple
 
 import numpy as np
 
+from cython_ext.model import Model
 from cython_ext.operations import Operation
 from rigor.model import graph
 from rigor.model.constants import approximate
@@ -125,6 +126,9 @@ class Steering:
         assert trace is not None
         if self.unread >= STEPS_PER_READING - 1 or not self.group.has_network:
             self.scale = np.maximum(self.scale, trace.series.magnitudes())
+            # States that rest at zero have no size but their rounding error's.
+            if not self.taken and self.scale.max() < min(1e-9, 100 * errors.box().max()):
+                self.scale += 1e-6
             self.weights = 1 / np.maximum(self.scale, 1e-4 * self.scale.max() + 1e-200)
         error = max((errors.box() * self.weights).tolist()[: self.moving])
         truncation, slope_error, _ = (
@@ -138,10 +142,24 @@ class Steering:
             stretch = self._read(front, trace, error, truncation, slope_error)
             if not stretch:
                 return True
+        if len(front.motions) > 1 and (limit := self._background_stretch(front)) < stretch:
+            stretch = limit
+            if stretch < 0.6 and self.vetoes < 6:
+                self.length, self.vetoes = self.used * max(stretch, 0.25), self.vetoes + 1
+                return True
         growth = 1.2 if self.group.has_network and self.taken > 3 else 2.5
         self.length = self.used * min(growth, max(0.5, stretch**0.7), 16 / (self.rate + 1e-300))
         self.error, self.taken, self.vetoes = error, self.taken + 1, 0
         return False
+
+    def _background_stretch(self, front: Front) -> float:
+        """The longest step, relative to this one, that suits the states integrated apart."""
+        trace = front.motions[1].trace
+        assert trace is not None
+        sizes = trace.series.magnitudes()
+        error = max((trace.offset / np.maximum(sizes, 1e-4 * sizes.max() + 1e-9)).tolist())
+        allowed = 100 * max(self.tolerance, self.rounding)
+        return float((allowed / (error + 1e-300)) ** (self.orders.time / (self.orders.order + 1)))
 
     def _read(
         self, front: Front, trace: Trace, error: float, truncation: float, slope_error: float
@@ -182,7 +200,9 @@ class Steering:
         if layer and self.axes:
             self._steer_clock(front, layer)
         if self.readings % 2 or not self.group.has_network or self.rate > 0.2:
-            self.rate = 2 * float(abs(np.linalg.eigvals(jacobian)).max())
+            self.rate = max(
+                _rate(motion.trace.jacobian) for motion in front.motions if motion.trace
+            )
             self.parts = 1 << min(6, max(0, frexp(self.rate / 0.3)[1]))
         self.unread = 0
         return stretch
@@ -207,7 +227,11 @@ class Steering:
         score *= 0.96
         fewest = self._fewest_in_starts(front, 0.5 * error + 20 * tolerance)
         in_time = MAX_TIME_ORDER_WITH_NETWORK if self.group.has_network else MAX_TIME_ORDER
+        in_time_now = self.orders.order // self.orders.time
         for orders in neighbours(self.orders, self.axes, in_time)[1:]:
+            # States integrated apart share the order in time, but have no say in it.
+            if len(front.motions) > 1 and orders.order // orders.time < min(8, in_time_now):
+                continue
             if not self.axes or fewest <= orders.in_starts <= self.most_in_starts:
                 other, other_stretch = plan(orders)
                 if other < score:
@@ -259,6 +283,12 @@ class Steering:
         if tilt is not None and np.isfinite(tilt).all():
             # Half the way by the next reading, in lengths rather than half-steps.
             self.tilt = np.array(_capped((tilt / 6).tolist(), 0.4))
+
+
+def _rate(jacobian: Model) -> float:
+    """How fast errors may grow, in e-foldings over a step."""
+    size = isqrt(jacobian.lanes)
+    return 2 * float(abs(np.linalg.eigvals(jacobian.magnitudes().reshape(size, size))).max())
 
 
 @lru_cache(maxsize=256)

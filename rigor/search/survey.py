@@ -89,7 +89,10 @@ def calibrate(system: System, found: Survey, tight: bool) -> Limits:
             attempt, findings = follow(system, start, Limits(ladder[0], tight, (1e-3,)))
             if not attempt.failure:
                 progress, sizes = np.array(attempt.errors).T
-                ceilings = np.maximum(ceilings, [sizes[progress <= end].max() for end in ends])
+                # Only a pilot close to failing says how much error is too much.
+                least = 1.0 if len(ladder) == len(PILOT_TOLERANCES) else 10 * ladder[0]
+                reached = [sizes[progress <= end].max(initial=least) for end in ends]
+                ceilings = np.maximum(ceilings, reached)
                 errors = np.array([finding.error for finding in findings])
                 shortfall = (errors / (found.accuracy + 1e-300)).max() if found.suspects else 0
                 tolerance = min(tolerance, ladder[0] / np.clip(shortfall, SAFETY, 3 * SAFETY))

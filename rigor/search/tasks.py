@@ -14,7 +14,7 @@ from rigor.proof.leaf import box_of_path
 from rigor.proof.records import Leaf
 from rigor.proof.system import System, system_for
 from rigor.search.cells import Goal, halvings_of, trace_cells
-from rigor.search.claims import undecided_cell
+from rigor.search.claims import portable, undecided_cell
 from rigor.search.integrate import Attempt, Limits, finest_tolerance, integrate
 from rigor.search.simulate import domain_box, simulate
 
@@ -103,7 +103,7 @@ def _trace(system: System, path: str, attempt: Attempt, goal: Goal) -> tuple[Lea
     if attempt.proof is not None:
         cells, enough, stuck = trace_cells(system, attempt.proof.regions, attempt.failure, goal)
         if not attempt.failure or any(cell.verdict != "undecided" for cell in cells):
-            return Leaf(path, tuple(attempt.proof.steps), cells), enough, stuck
+            return portable(system, Leaf(path, tuple(attempt.proof.steps), cells)), enough, stuck
     leaf = Leaf(path, (), (undecided_cell(system, attempt.failure),))
     return leaf, goal.violation_known and goal.allowance >= 1, True
 
