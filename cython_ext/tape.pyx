@@ -36,7 +36,7 @@ cdef class Tape:
         cdef Sweep sweep = self.sweep
         if (state.lanes != self.state.width or given.lanes != self.given.width
                 or given.space is not state.space or slope_space is None
-                or not state.backend is given.backend is sweep.backend):
+                or not (state.backend is given.backend is sweep.backend)):
             raise ValueError("the inputs do not fit the tape")
         cdef long slopes = (sweep.columns + len(self.signed)) * slope_space.size
         if self.lanes * (state.rows + slopes) > MAX_COEFFICIENTS:
