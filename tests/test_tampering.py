@@ -207,12 +207,14 @@ def test_a_missing_step_to_a_sample(tmp_path, reject):
     samples = [i for i, step in enumerate(steps) if step.length is None]
     assert len(samples) == 4
     for gone in samples:
-        reject(with_leaf(certificate, 0, steps=steps[:gone] + steps[gone + 1 :]), "leaf ''.* rule")
+        # Counted again, so that it is the flow that falls short.
+        changed = with_leaf(certificate, 0, steps=steps[:gone] + steps[gone + 1 :], step_count=-1)
+        reject(changed, "leaf ''.* rule")
 
 
 def test_a_step_past_the_horizon(honest, reject):
     leaf = honest.leaves[0]
-    changed = with_leaf(honest, 0, steps=(*leaf.steps, leaf.steps[-1]))
+    changed = with_leaf(honest, 0, steps=(*leaf.steps, leaf.steps[-1]), step_count=-1)
     reject(changed, f"leaf '{leaf.path}': step rule: step {len(leaf.steps) + 1}")
 
 
