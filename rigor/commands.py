@@ -144,7 +144,7 @@ def report(args: Namespace) -> int:
 
 def simulate(args: Namespace) -> int:
     from rigor.model.reader import load_problem
-    from rigor.report.spreadsheet import _inert as inert
+    from rigor.report.spreadsheet import inert
     from rigor.search.samples import simulate_starts, start_row
     from rigor.search.simulate import trajectory
 

@@ -23,16 +23,16 @@ def cells_csv(table: CellTable) -> str:
         for name, bounds in group.items():
             columns[f"{kind}.{name}.low"] = [low for low, _ in bounds]
             columns[f"{kind}.{name}.high"] = [high for _, high in bounds]
-    columns["reason"] = [_inert(c.reason) if c.verdict == "undecided" else "" for c in table.cells]
+    columns["reason"] = [inert(c.reason) if c.verdict == "undecided" else "" for c in table.cells]
     columns["path"] = table.paths
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(map(_inert, columns))
+    writer.writerow(map(inert, columns))
     writer.writerows(zip(*columns.values(), strict=True))
     return text.getvalue()
 
 
-def _inert(text: str) -> str:
+def inert(text: str) -> str:
     """One line that no spreadsheet takes for a formula."""
     line = " ".join(printable(text).split())
     # Where the list separator is a semicolon, a spreadsheet starts a new field after each one.
