@@ -17,7 +17,13 @@ extensions = [
         include_dirs=["cython_ext"],
         depends=glob("cython_ext/*.h"),
         define_macros=[("RIGOR_DEFINE_LOOPS", None)] if Path(source).stem == "backend" else [],
-        extra_compile_args=["-O2", "-ftree-vectorize", "-fno-fast-math", "-fno-math-errno", *SANITIZE],
+        extra_compile_args=[
+            "-O2",
+            "-ftree-vectorize",
+            "-fno-fast-math",
+            "-fno-math-errno",
+            *SANITIZE,
+        ],
         extra_link_args=SANITIZE,
     )
     for source in sorted(glob("cython_ext/*.pyx"))

@@ -17,7 +17,7 @@ LAYERS = [
     ["rigor.errors", "rigor.files", "rigor.progress", "rigor.terminal"],
     ["rigor.arithmetic", "rigor.workers"],
     ["rigor.model"],
-    ["rigor.proof", "rigor.options"],
+    ["rigor.proof", "rigor.options", "rigor.floats"],
     ["rigor.statement", "rigor.events"],
     ["rigor.checking"],
     ["rigor.search", "rigor.estimate"],

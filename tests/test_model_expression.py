@@ -10,11 +10,11 @@ import pytest
 from flint import arb, ctx
 
 from rigor.errors import EnclosureError, InputError
+from rigor.floats import Evaluator
 from rigor.model import graph
 from rigor.model.constants import approximate, compare, decimal, enclose
 from rigor.model.expression import parse_condition, parse_expression
 from rigor.model.problem import Junction
-from rigor.search.floats import Evaluator
 
 X, Y = graph.variable("x"), graph.variable("y")
 NAMES = {"x": X, "y": Y, "speed": X + Y}

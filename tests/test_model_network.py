@@ -13,11 +13,11 @@ from onnx.reference import ReferenceEvaluator
 
 import rigor
 from rigor.errors import EnclosureError, InputError
+from rigor.floats import Evaluator
 from rigor.model import graph
 from rigor.model.constants import enclose
 from rigor.model.network import apply_network
 from rigor.model.reader import load_problem, read_problem
-from rigor.search.floats import Evaluator
 
 EXAMPLES = Path(rigor.__file__).parent / "examples"
 EXPORTED = Path(__file__).parent / "data" / "exported"

@@ -9,12 +9,12 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from rigor.errors import InputError
+from rigor.floats import Evaluator
 from rigor.model.graph import stack
 from rigor.model.problem import Source
 from rigor.model.reader import read_problem
 from rigor.proof import container
 from rigor.proof.records import Cell, Certificate, Leaf
-from rigor.search.floats import Evaluator
 from rigor.training.extremals import advance, flight_time, nominal_arrival, shoot, state_at
 from rigor.training.focus import read_focus
 from rigor.training.problem_file import fresh_problem, retarget

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import erf
 
 from cython_ext.model import Model
 from cython_ext.space import Space
 from rigor.errors import EnclosureError
 from rigor.events.location import Location
 from rigor.events.passage import hull
-from rigor.model import graph
+from rigor.floats import Evaluator
 from rigor.model.graph import Node
 from rigor.proof import cover
 from rigor.proof.flow import Floats, Slab
@@ -22,21 +21,6 @@ from rigor.proof.system import System
 SAMPLES_PER_TERM, SEED = 6, 0
 # A root's bracket is cut into GRID parts, ROUNDS times over, which reaches the last bit.
 GRID, ROUNDS = 8, 18
-
-_FUNCTIONS: dict[str, Callable[..., Floats]] = {
-    "sin": np.sin,
-    "cos": np.cos,
-    "atan": np.arctan,
-    "exp": np.exp,
-    "log": np.log,
-    "tanh": np.tanh,
-    "softplus": lambda x: np.logaddexp(0, x),
-    "erf": erf,
-    "reciprocal": np.reciprocal,
-    "product": np.multiply,
-    "power": np.power,
-    "pi": lambda: np.full((1, 1), np.pi),
-}
 
 
 class Fit(NamedTuple):
@@ -76,7 +60,7 @@ class Samples:
 
     def fit(self, nodes: Sequence[Node]) -> Fit:
         with np.errstate(all="ignore"):
-            values = _evaluator(graph.stack(nodes), self.names)(self.events).T
+            values = Evaluator(nodes, self.names)(self.events).T
         if not np.isfinite(values).all():
             raise EnclosureError("an expression is undefined, or too large, at the event")
         # Without the mean, rounding is relative to the variation.
@@ -104,7 +88,7 @@ class Samples:
 
     def _roots(self, location: Location) -> Floats:
         """The first fall through zero within each sample's site."""
-        surface, unit = _evaluator(location.surface, self.names), (self.points + 1) / 2
+        surface, unit = Evaluator([location.surface], self.names), (self.points + 1) / 2
         times = np.tile(hull(site.times for site in location.sites.values()), (len(unit), 1))
         for path, site in location.sites.items():
             box = np.array(cover.unit_box(path, unit.shape[1]), dtype=float).reshape(-1, 2)
@@ -125,28 +109,3 @@ def _powers(points: Floats, exponents: np.typing.NDArray[np.int64]) -> Floats:
     for axis in range(points.shape[1]):
         table *= np.vander(points[:, axis], exponents.max() + 1, True)[:, exponents[:, axis]]
     return table
-
-
-def _evaluator(root: Node, names: Sequence[str]) -> Callable[[Floats], Floats]:
-    """A function from [name][sample] to [entry][sample]."""
-    nodes = graph.ordered([root])
-    arrays = {
-        node: [np.array(m.tolist(), dtype=float) for m in (node.offset, *node.matrices)]
-        for node in nodes
-        if node.offset is not None
-    }
-
-    def evaluate(inputs: Floats) -> Floats:
-        values: dict[Node, Floats] = {}
-        for node in nodes:
-            args = [values[arg] for arg in node.args]
-            if node.op == "variable":
-                values[node] = inputs[names.index(node.name)][None]
-            elif node in arrays:
-                offset, *matrices = arrays[node]
-                values[node] = sum(map(np.matmul, matrices, args), offset)
-            else:
-                values[node] = _FUNCTIONS[node.op](*args)
-        return np.broadcast_to(values[root], (root.width, inputs.shape[1]))
-
-    return evaluate

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rigor.floats import Evaluator, Floats
 from rigor.model.constants import approximate
 from rigor.model.graph import Node
 from rigor.model.problem import TIME, Problem, Requirement
 from rigor.report.charts import curve_chart
 from rigor.report.drawing import Drawing
 from rigor.report.text import near
-from rigor.search.floats import Evaluator, Floats
 from rigor.search.simulate import trajectory
 
 # Finer than a chart can show, at under half the cost of the default.

@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from rigor.floats import Evaluator, Floats
 from rigor.model.constants import approximate
 from rigor.model.graph import Node
 from rigor.model.problem import TIME, Junction, Requirement
-from rigor.search.floats import Evaluator, Floats
 from rigor.search.runge_kutta import Arcs, Indices
 
 Score = Callable[[Floats], Floats]

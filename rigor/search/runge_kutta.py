@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.integrate import DOP853
 
-from rigor.search.floats import Floats
+from rigor.floats import Floats
 
 Indices = NDArray[np.intp]
 

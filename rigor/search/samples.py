@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigor.errors import InputError
+from rigor.floats import Floats
 from rigor.model.messages import quoted, suggestion
 from rigor.model.problem import Problem
-from rigor.search.floats import Floats
 from rigor.search.simulate import domain_box, sample_starts, simulate
 
 MAX_SAMPLES = 10_000_000

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rigor.errors import InputError
+from rigor.floats import Evaluator, Floats
 from rigor.model.constants import approximate
 from rigor.model.graph import stack
 from rigor.model.problem import TIME, Problem
-from rigor.search.floats import Evaluator, Floats
 from rigor.search.monitor import Monitor, Watch
 from rigor.search.runge_kutta import Arcs, Flow
 
