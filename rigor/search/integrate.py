@@ -28,6 +28,8 @@ class Limits(NamedTuple):
     thorough: bool = False
     # Give up once the relative error passes these, each for an equal part of the horizon.
     ceilings: tuple[float, ...] = (0.5,)
+    # Tries of a step, beside a few for each landmark.
+    steps: int = MAX_STEPS
 
 
 class Attempt(NamedTuple):
@@ -80,7 +82,7 @@ def integrate(system: System, box: Box, limits: Limits, point: bool = False) -> 
                 best, lingered = margin, lingered + 1
         stalled = steering.length < 1e-10 * steering.horizon or failures > MAX_FAILURES_IN_A_ROW
         ceiling = limits.ceilings[int(progress * len(limits.ceilings) * 0.999)]
-        if stalled or steering.error > ceiling or tried > MAX_STEPS + 4 * len(system.landmarks):
+        if stalled or steering.error > ceiling or tried > limits.steps + 4 * len(system.landmarks):
             if not _is_specific(cause):
                 cause = (
                     "the steps became too small"

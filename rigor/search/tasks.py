@@ -17,8 +17,11 @@ from rigor.search.cells import Goal, halvings_of, trace_cells
 from rigor.search.claims import portable, undecided_cell
 from rigor.search.integrate import Attempt, Limits, finest_tolerance, integrate
 from rigor.search.simulate import domain_box, simulate
+from rigor.search.steering import traits_of
 
 TIGHTENING = 30
+# Microseconds for each monomial of a step, and steps.
+COSTLY, GLANCE = 0.8, 24
 
 
 @dataclass(frozen=True)
@@ -61,8 +64,13 @@ def solve(job: Job, task: Task) -> Result:
     # Without a network, it costs little to give both sides of every bound.
     thorough = job.tight or not system.groups[0].has_network
     finest, attempts, steps = finest_tolerance(system), 0, 0
+    # A costly problem gets two leaves at least, which share the work of proving and of checking.
+    # A glance at the whole domain only finds the axis.
+    costly = system.groups[0].has_network and traits_of(system).costs.per_monomial > COSTLY
+    glance = costly and axes and not task.path
     while True:
-        attempt = integrate(system, box, Limits(task.tolerance, thorough, job.ceilings))
+        limits = Limits(task.tolerance, thorough, job.ceilings)
+        attempt = integrate(system, box, limits._replace(steps=GLANCE) if glance else limits)
         attempts, steps = attempts + 1, steps + attempt.tried
         leaf, enough, stuck = _trace(system, task.path, attempt, _goal(job, task, axes))
         one_sided = job.tight and attempt.failure and not job.breakdown_seen
@@ -70,7 +78,8 @@ def solve(job: Job, task: Task) -> Result:
             improvable = any(cell.verdict == "undecided" for cell in leaf.cells)
             return Result(leaf, (), improvable, attempts, steps)
         blame, needs_flow = attempt.steering.blame, stuck or bool(attempt.failure)
-        if needs_flow and attempt.steering.tolerated > blame.sum() and task.tolerance > finest:
+        too_loose = needs_flow and attempt.steering.tolerated > blame.sum() and not glance
+        if too_loose and task.tolerance > finest:
             task = replace(task, tolerance=max(finest, task.tolerance / TIGHTENING))
             continue
         if not axes:
