@@ -1,7 +1,5 @@
 from cython_ext.backend import Backend
 
-LINKED: bool
-
 class ArbBackend(Backend):
     def __init__(self, precision: int, linked: bool = True) -> None: ...
     @property

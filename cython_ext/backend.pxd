@@ -34,7 +34,7 @@ cdef class Block:
     cdef readonly long rows, lanes
     cdef double* values
     cdef double* error
-    cdef list balls
+    cdef object balls
 
     cdef int allocate(self, Backend backend, long rows, long lanes, long spare_rows) except -1
 
