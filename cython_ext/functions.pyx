@@ -162,7 +162,7 @@ cdef class Integral(Function):
     """Any other smooth f. The operations in `chain` compute G = g(U, W), where f' = g(u, f).
 
     If they do so within eta, and |g(U, f(U)) - g(U, W)| <= L |f(U) - W|, Gronwall's lemma bounds
-    f(U) - W by (its value at s = 0 + the integral of |r| + eta V) exp(L V), V bounding that of |u'|.
+    f(U) - W by (its value at s = 0 + the integral of |r| + eta V) exp(L V), V bounding that of u'.
     """
     cdef str name
     cdef object function

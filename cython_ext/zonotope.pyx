@@ -93,7 +93,8 @@ cdef class Zonotope:
     cdef Array image_bounds(self, Model matrix):
         """For each monomial of M, a bound on e times its coefficient, but for `uncertainty`."""
         cdef long k, i, width = matrix.lanes // self.size, columns = matrix.rows * width
-        cdef Array out = zeros(columns), wide = zeros(self.size * columns), image = zeros(6 * columns)
+        cdef Array out = zeros(columns), wide = zeros(self.size * columns)
+        cdef Array image = zeros(6 * columns)
         for k in range(matrix.rows):
             for i in range(self.size):
                 memcpy(wide.data + i * columns + k * width,
@@ -258,7 +259,7 @@ cdef int spread(double* total, double* tail, const double* matrix, double length
     """Replace c by a bound on the integral of c exp(s M) over [0, length], for M >= 0.
 
     The terms are t_0 = length c and t_(k+1) = t_k length M / (k + 2). Let S be the sum of the first
-    K = TERMS, and t_K <= m S with m <= 1 / (K + 1). Then S length M <= (K + 1) S, so the later terms
+    K = TERMS, and t_K <= m S with m <= 1 / (K + 1). Then S length M <= (K + 1) S, so later terms
     shrink like ((K + 1) / (K + 2))^j m S. Their sum, which `tail` receives, is at most (K + 2) m S.
     """
     cdef double* term = work

@@ -1,0 +1,45 @@
+"""Time and memory against the number of workers and of leaves: python benchmarks/scaling.py OUT
+
+The plant is periodic in x, so the number of leaves grows in proportion to the range of starts.
+"""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+import commands
+
+PROBLEM = """\
+name = "washboard"
+horizon = 12
+
+[initial]
+x = [0, {length}]
+
+[dynamics]
+x = "1.5 + sin(x)"
+
+[[require]]
+name = "moves"
+when = "end"
+condition = "x >= 1"
+"""
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("out", type=Path)
+    parser.add_argument("--length", type=int, default=40, help="of the shorter range")
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    for factor, jobs in ((1, 2), (10, 2), (10, 1)):
+        problem = options.out / "washboard.toml"
+        problem.write_text(PROBLEM.format(length=factor * options.length))
+        run = commands.certify(problem, options.out, "--jobs", jobs)
+        keys = ("verdict", "leaves", "jobs", "seconds", "cpu_seconds", "peak_memory_mb")
+        print({key: run[key] for key in keys}, flush=True)
+
+
+if __name__ == "__main__":
+    main()
