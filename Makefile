@@ -4,9 +4,10 @@ PYTHON ?= python3
 VENV ?= .venv
 # For the training tests and for mypy. `make test TORCH=` leaves it out, and skips those tests.
 TORCH ?= torch==2.13.0
+PYTEST_ARGS ?= --numprocesses auto --maxprocesses 4 --dist loadfile
 
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check
 SOURCES := pyproject.toml setup.py $(wildcard cython_ext/*.pyx cython_ext/*.pxd cython_ext/*.h)
 
 .PHONY: demo test lint torch clean

@@ -39,8 +39,8 @@ MAX_TASKS, MAX_JUDGED_CELLS = 3, 8
 # An extreme is flat, so its time is known to about the square root of the simulation's accuracy.
 TIME_ERROR = 1e-7
 HANG_SECONDS = 30
-# The search's allowance for halving a leaf's cells. `certify` cuts it, and the steps of the search's
-# own simulation, to keep a case cheap. Neither is trusted.
+# The search's allowance for halving a leaf's cells. To keep a case cheap, `certify` cuts it, and
+# the steps of the search's own simulation. Neither is trusted.
 CELL_WORK = dict.fromkeys(["BOUNDARY_WORK", "PROOF_WORK", "SALVAGE_WORK"], 400)
 
 

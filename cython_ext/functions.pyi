@@ -21,6 +21,7 @@ class Integral(Function):
     ) -> None: ...
 
 class Root(Integral): ...
+
 class Fitted(Integral):
     fit: object
 

@@ -94,7 +94,7 @@ def test_too_many_monomials_are_refused(tmp_path, monkeypatch):
     path = rigor.certify(rigor.example("laub_loomis", tmp_path), tmp_path, budget=0).certificate
     ones = (1,) * 8
     step = rigor.proof.records.Step(None, (), Shape(ones, 64, ones, 1), 1)
-    with_last_leaf(path, lambda leaf: replace(leaf, steps=(step,)))
+    with_last_leaf(path, lambda leaf: replace(leaf, steps=(step,), step_count=1))
     with pytest.raises(rigor.InputError, match="limit on monomials: a product"):
         rigor.check(path)
     # The kernels' own limit is a refusal too.

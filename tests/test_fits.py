@@ -13,7 +13,7 @@ from rigor.model import graph
 from rigor.proof.compiler import compile_tape
 
 X = graph.variable("x")
-# tanh of x and of 1 - x. Only a layer is fitted, not a lone tanh.
+# tanh of x and of 1 - x.
 LAYER = graph.apply("tanh", graph.affine([(fmpq_mat(2, 1, [1, -1]), X)], fmpq_mat(2, 1, [0, 1])))
 
 

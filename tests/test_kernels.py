@@ -70,6 +70,8 @@ def test_keys_too_long_for_a_machine_word():
 def test_sizes_past_the_limits_are_refused():
     with pytest.raises(ValueError, match="monomials"):
         space((1,) * 10, 12)
+    with pytest.raises(ValueError, match="size"):
+        Matrix(BINARY64, 30_001, 1, [0.0] * 30_001)
     long = model_of(BINARY64, space((1,), 5000), [1])
     with pytest.raises(ValueError, match="terms"):
         long * long
@@ -146,6 +148,11 @@ def test_overflow_and_nan_never_look_finite(backend):
     for model in (huge * huge, huge * huge - huge * huge, nan, nan * huge, lost, lost + huge):
         assert not np.isfinite(model.magnitudes()[0])
         assert model.ranges() == [(-math.inf, math.inf)]
+
+
+@every_backend
+def test_a_ball_without_ends_never_looks_finite(backend):
+    assert from_balls(backend, LINE, [[arb(1, math.inf)]]).ranges() == [(-math.inf, math.inf)]
 
 
 @every_backend

@@ -9,6 +9,7 @@ import pytest
 from random_problems import draw_case
 from stepping import UNIT, case_of, feedback, grid, problem_of, proof_of, random_steps, step
 
+from cython_ext.space import space
 from rigor.errors import EnclosureError
 from rigor.model.constants import approximate
 from rigor.proof import cover
@@ -104,6 +105,16 @@ CASES = {
         QUARTERS,
         "safe",
     ),
+    "an extreme off the only middle": (
+        still(("sometime", "(t - 0.4)^2 <= 0.1")),
+        [step(order=2)],
+        "safe",
+    ),
+    "the deeper well has the higher middle": (
+        still(("sometime", "sin(14*t) + 0.1*t <= -0.95")),
+        [step(0.5, 12), step(None, 12)],
+        "safe",
+    ),
     "an extreme that moves": (
         still(("sometime", "(t - 0.5 - 0.45*x)^2 + 0.1*x <= 1")),
         QUARTERS,
@@ -188,6 +199,7 @@ def test_a_surface_that_cannot_be_evaluated_is_not_crossed():
         "sqrt(x)",
         "sqrt(x^2 - 0.5)",
         "sqrt(x^2 - pi/8)",
+        "sqrt(x^2 + sin(4))",
         "sqrt(x^2 + x)",
         "sqrt(x^2 - 2*x^4)",
         "sqrt(x*(x + 1))",
@@ -201,6 +213,13 @@ def test_a_surface_that_cannot_be_evaluated_is_not_crossed():
 def test_an_expression_that_is_not_finite_for_some_start_decides_nothing(when, expression):
     (found,) = findings_of(still((when, f"{expression} <= 100")), step(order=4))
     assert (found.low, found.high) == (-inf, inf) and found.obstacle
+
+
+def test_terms_of_a_state_that_a_slab_leaves_out_still_count():
+    proof = proof_of(still(("end", "x <= 0"), x="p^2"), step(order=2))
+    slab = proof.flow.instant(proof.front)
+    piece = proof.regions[0].gauge.on(slab._replace(given=slab.given.into(space((1, 0), 1))))
+    assert 1 <= piece.whole[1][1] < 1.001
 
 
 def test_a_constant_keeps_its_radius():

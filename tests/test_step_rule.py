@@ -2,15 +2,18 @@
 
 import random
 from fractions import Fraction
+from unittest import mock
 
 import numpy as np
 import pytest
-from kernel_support import assert_encloses, polynomials
+from kernel_support import assert_encloses, model_of, polynomials
 from random_problems import draw_case
 from stepping import UNIT, case_of, feedback, grid, proof_of, random_steps, step, system_of
 
 from rigor.errors import EnclosureError, InputError
+from rigor.model import graph
 from rigor.model.constants import approximate
+from rigor.proof.flow import Flow
 
 # Above the simulation's error, and far below these steps' remainders.
 ACCURACY = 1e-12
@@ -71,7 +74,7 @@ SHARP = {
     "the series' offset": (case_of({"x": "0"}, {"x": "t"}), [step(weights=(1,))]),
     "the field's truncation": (case_of({"x": "0"}, {"x": "p^2"}, **P), [step()]),
     "curvature on the tube": (
-        case_of({"x": "0.2*p^2", "y": "p^2"}, {"x": "x^2", "y": "0*y"}, **P),
+        case_of({"x": "0.2*p^2", "y": "p^2"}, {"x": "x^2", "y": "0.001*y"}, **P),
         [step()],
     ),
     "terms that a new shape leaves out": (
@@ -131,6 +134,34 @@ def test_the_clock_and_the_start_are_enclosed_exactly(bits, weights):
         assert_encloses(slab.given, given, corners)
         assert_encloses(proof.front.half_step, lambda point: given(point)[1:2], corners)
     assert_encloses(proof.front.time, lambda _: [Fraction(1, 3)], corners)
+
+
+def test_the_rounding_at_both_ends_of_a_step_is_carried():
+    """No flow attains these terms together, so the error is compared with their sum."""
+    proof = proof_of(case_of({"x": "1"}, {"x": "0.125"}), step(weights=(1,)))
+    proof.take(step(weights=(1,)))
+    states, errors, trace = proof.front.motions[0]
+    ends = [trace.series.remap(trace.series.space.section(0, tau)) for tau in (-1, 1)]
+    rounding = sum(end.into(states.space).errors()[0] for end in ends)
+    assert rounding <= errors.box()[0] < 1.3 * rounding
+
+
+@pytest.mark.parametrize("bits", [53, 12])
+def test_a_wild_guess_costs_only_its_rounding(bits):
+    def wild(flow, group, motion, *_):
+        return (motion.states + model_of(flow.backend, motion.states.space, [100.1])).polynomial()
+
+    witness = Witness(case_of({"x": UNIT}, {"x": "x/10"}), step(order=12), bits)
+    with (
+        mock.patch.object(Flow, "_guess", wild),
+        mock.patch.object(Flow, "_motion", autospec=True, side_effect=Flow._motion) as motion,
+    ):
+        witness.take(step(order=12))
+    _, states, _, trace = motion.call_args.args
+    last = trace.series.remap(trace.series.space.section(1, 1))
+    assert trace.mismatch.magnitudes()[0] > 100
+    assert states.errors()[0] >= last.errors()[0] + trace.mismatch.errors()[0]
+    assert witness.proof.front.motions[0].errors.box()[0] < 1e-7 + 2.0 ** (12 - bits)
 
 
 def test_outputs_change_at_samples_only_and_at_the_horizon():
@@ -210,6 +241,6 @@ def test_a_root_in_the_dynamics_must_stay_smooth():
 
 
 def test_times_in_an_unknown_order_are_refused():
-    window = "always", "x <= 1", {"during": ["0", "sqrt(2)^2/4"]}
+    system, root = system_of(case_of({"x": "0"}, {"x": "1"})), graph.apply("sqrt", graph.number(2))
     with pytest.raises(InputError, match="order"):
-        system_of(case_of({"x": "0"}, {"x": "u"}, window, **feedback(period="0.5")))
+        system.landmark(root * root - 1)

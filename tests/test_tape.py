@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from flint import arb, fmpq, fmpq_mat
 from kernel_support import (
+    BACKENDS,
     BINARY64,
     backends,
     corners,
@@ -360,6 +361,18 @@ def test_a_tanh_layer_with_wide_arguments(backend, order):
         assert evaluate(backend, tanh, rows, order, [box], given_error=0.01)[1] > 0.01
 
 
+@pytest.mark.parametrize("dip", [1e-20, 1.2e-16], ids=["slope rounded up", "slope rounded down"])
+def test_relu_allows_for_the_rounding_of_its_slope(dip):
+    """The gaps at the two ends differ only by that, which shows when the kink is near one end."""
+    line, backend = space((1,), 2), BACKENDS["arb128"]
+    state, given = model_of(backend, line, [-dip, 0, 1]), model_of(backend, line, [0])
+    tape = compile_tape([graph.apply("relu", X)], "x", ["g"], backend)
+    value, _, (remainder,) = tape.evaluate(state, given, line, np.zeros(1))
+    for x in (0, 1):
+        gap = max(x - Fraction(dip), 0) - polynomials(value)((x,))[0]
+        assert abs(gap) <= remainder < 2 * dip
+
+
 def test_relu_uses_a_thin_zonotope():
     line, outputs = space((1,), 1), [graph.apply("relu", X - Y + G)]
     mixing = model_of(BINARY64, line, [[1, 0.875, 0, 0]])
@@ -389,6 +402,16 @@ def test_overflow_gives_no_finite_bound():
     tape = compile_tape([(X * w) * (X * w) - (X * w) * (Y * w) + 1], "xy", ["g"], BINARY64)
     state, given = model_of(BINARY64, line, [[1.5, 1.5], [0.5, 0.5]]), model_of(BINARY64, line, [0])
     assert not np.isfinite(tape.evaluate(state, given, line, np.zeros(2))[2][0])
+
+
+def test_the_bound_on_exp_overflows_rather_than_wraps():
+    line, tape = space((1,), 1), compile_tape([graph.apply("exp", X)], "x", ["g"], BINARY64)
+    zero = model_of(BINARY64, line, [0])
+    assert not np.isfinite(tape.evaluate(zero, zero, line, np.array([4096.0]))[2][0])
+
+
+def test_the_rounding_of_a_tangent_is_the_derived_one():
+    assert evaluate(BINARY64, [X * 3], [0], 1, [0.5])[0][0] == derived(gamma(2) * 3 * 0.5)
 
 
 def network(rng, activation, widths=(5, 7, 3, 2)):

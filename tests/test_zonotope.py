@@ -227,6 +227,11 @@ def test_a_flow_encloses_linear_flows(backend, size, halvings):
     assert 0.5 < worst <= 1
 
 
+def test_the_tube_of_a_decaying_error_covers_its_start():
+    _, errors, tube = flow(box_of([1]), model_of(BINARY64, STEP, [-1]), halvings=3)
+    assert errors.box()[0] < 0.14 and 1 <= tube[0] < 1.3
+
+
 def test_a_rotation_does_not_wrap():
     zonotope, turn = box_of([1, 0.1]), model_of(BINARY64, STEP, [[0, 0.25, -0.25, 0]])
     for _ in range(100):

@@ -21,6 +21,8 @@ def backend_for(arithmetic: str = "binary64", precision: int | None = None) -> B
         if precision not in (None, 53):
             raise InputError(f"binary64 has 53 bits; a precision of {precision} needs arb")
         return _backend(None)
+    if not isinstance(precision, int | None):
+        raise InputError(f"precision: must be a whole number of bits, but is {precision!r}")
     if precision is not None and precision < 2:
         raise InputError(f"a precision of {precision} bits is too low; the least is 2")
     return _backend(precision or DEFAULT_ARB_PRECISION)

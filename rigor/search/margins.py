@@ -53,7 +53,7 @@ def variation_by_axis(regions: list[Region], findings: list[Finding], axes: int)
                 pieces = sorted(pieces, key=lambda piece: region.score(piece.whole)[0])[:2]
             for piece in pieces[:3]:
                 variation += _variation(region, piece, isfinite(found.high))
-    return variation / (variation.sum() + 1e-300)
+    return variation / (float(variation.sum()) + 1e-300)
 
 
 def _variation(region: Region, piece: Piece, bounded: bool) -> Floats | float:

@@ -104,7 +104,8 @@ class Spectrum:
     def __init__(self, space: Space, sizes: Floats, orders: Orders, axes: int) -> None:
         index, columns = _class_index(space)
         starts = orders.in_starts if axes else 0
-        table = np.bincount(index, sizes, (starts + 1) * columns).reshape(-1, columns).tolist()
+        totals = np.bincount(index, sizes, (starts + 1) * columns).astype(float, copy=False)
+        table = totals.reshape(-1, columns).tolist()
         ends = [j for _, j in frontier(orders)]
         self.rows: list[list[float]] = [row[:end] for row, end in zip(table, ends, strict=False)]
         self.alpha = _decay([row[0] for row in self.rows]) if axes else 0.0
