@@ -86,9 +86,11 @@ static TARGET void NAMED(combine)(double *out, const double *a, const int *start
 INLINE void NAMED(multiply_rows)(double *out, const double *a, const double *m, const int rows,
                                  long inner, long outer) {
     long l = 0;
-    if (rows <= 2) MULTIPLY_BLOCK(VEC, 4)
+    /* AVX-512 has registers for 24 sums. */
+    if (rows <= 2 || LANES == 8) MULTIPLY_BLOCK(VEC, 4)
     MULTIPLY_BLOCK(VEC, 2)
     MULTIPLY_BLOCK(VEC, 1)
+    MULTIPLY_BLOCK(double, 2)
     MULTIPLY_BLOCK(double, 1)
 }
 
