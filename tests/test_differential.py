@@ -10,7 +10,8 @@ import pytest
 from stepping import case_of, feedback
 
 
-@pytest.mark.parametrize("number", range(50))
+# Case 1294 has an event at exactly t = 0, which both arithmetics must accept.
+@pytest.mark.parametrize("number", [*range(50), 1294])
 def test_a_random_case(number, tmp_path):
     counts = Counter()
     assert differential.run_case(number, tmp_path, counts) == []

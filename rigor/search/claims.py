@@ -17,6 +17,8 @@ from rigor.proof.system import System, system_for
 
 # Of the remainder, and of the numbers' own size.
 ERROR_SLACK, RELATIVE_SLACK = 0.3, 2.0**-46
+# Above the allowances for underflow, which are all that an exact zero's bounds consist of.
+LEAST_SLACK = 1e-80
 
 
 def hedged(system: System, regions: Sequence[Region]) -> list[Finding]:
@@ -93,7 +95,8 @@ def _shortened(value: Range, threshold: float = inf) -> Bound:
     width = value[1] - value[0] if isfinite(value[1] - value[0]) else size
 
     def moved(end: float, direction: int) -> float | None:
-        unit = max(min(1e-5 * width, abs(end - threshold) / 4), RELATIVE_SLACK * size / 4, 1e-280)
+        room = min(1e-5 * width, abs(end - threshold) / 4)
+        unit = max(room, RELATIVE_SLACK * size / 4, LEAST_SLACK)
         end += direction * unit
         return round(end, -floor(log10(unit))) if isfinite(end) else None
 
