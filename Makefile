@@ -24,7 +24,7 @@ test: $(VENV)/.developer torch
 lint: $(VENV)/.developer torch
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint cython_ext
+	PATH="$(abspath $(BIN)):$$PATH" cython-lint cython_ext
 	$(BIN)/mypy
 
 # Any recent release will do where the tested one is not to be had.

@@ -32,9 +32,11 @@ class UnresolvedError(Exception):
 class Numbers:
     """An arithmetic on arrays, and the effort that reaches its accuracy."""
 
-    def __init__(self, real, functions, pi, degree, tolerance, rounds):
+    def __init__(self, real, functions, pi, degree, tolerance, rounds, parts):
         self.real, self.functions, self.pi = real, functions, pi
         self.tolerance, self.rounds = tolerance, rounds
+        # Each part of a panel is searched on its own, so that no well hides a narrower one.
+        self.cuts = self.array([Fraction(2 * i, parts) - 1 for i in range(parts + 1)])
         angles = self.array([Fraction(degree - j, degree) for j in range(degree + 1)]) * pi
         self.nodes = functions["cos"](angles)
         basis = chebyshev.chebvander(self.nodes, degree + 1)
@@ -50,7 +52,7 @@ class Numbers:
 @cache
 def binary64():
     functions = {name: getattr(np, name) for name in FUNCTIONS} | {"erf": special.erf}
-    return Numbers(lambda x: float(Fraction(x)), functions, np.pi, 16, 4e-15, rounds=8)
+    return Numbers(lambda x: float(Fraction(x)), functions, np.pi, 16, 4e-15, rounds=8, parts=1)
 
 
 @cache
@@ -62,7 +64,7 @@ def multiprecision():
     def real(x):
         return mp.mpf(Fraction(x).numerator) / Fraction(x).denominator
 
-    return Numbers(real, functions, +mp.pi, 24, 1e-22, rounds=12)
+    return Numbers(real, functions, +mp.pi, 24, 1e-22, rounds=12, parts=4)
 
 
 class _Margins(ast.NodeTransformer):
@@ -233,8 +235,12 @@ class Simulation:
 
     def _least(self, text, sign, panels):
         """On each panel: the least of sign * expression, its time, and its place."""
-        low, high = np.full((2, *panels.shape, 1), self.numbers.real(1))
-        low = -low
+        parts = itertools.pairwise(self.numbers.cuts)
+        found = np.stack([self._least_between(text, sign, panels, *part) for part in parts], -1)
+        return _pick(found, found[:1].argmin(axis=-1)[..., None])[..., 0]
+
+    def _least_between(self, text, sign, panels, first, last):
+        low, high = (np.full((*panels.shape, 1), end) for end in (first, last))
         for _ in range(self.numbers.rounds):
             places = low + (high - low) * self.numbers.grid
             values, times = self._along(text, panels, places)
