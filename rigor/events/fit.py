@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from cython_ext.model import Model
 from cython_ext.space import Space
@@ -65,7 +66,7 @@ class Samples:
             raise EnclosureError("an expression is undefined, or too large, at the event")
         # Without the mean, rounding is relative to the variation.
         mean = values.mean(axis=0)
-        coefficients = np.linalg.lstsq(self.design, values - mean)[0]
+        coefficients = least_squares(self.design, values - mean)
         coefficients[0] += mean
         return Fit(coefficients, abs(self.design @ coefficients - values).max(axis=0))
 
@@ -101,6 +102,12 @@ class Samples:
             high = low + step
         middle: Floats = (low + high) / 2
         return middle
+
+
+def least_squares(matrix: Floats, wanted: Floats) -> Floats:
+    # On a busy machine, BLAS threads that wait for one another make this many times slower.
+    with threadpool_limits(1):
+        return np.linalg.lstsq(matrix, wanted)[0]
 
 
 def _powers(points: Floats, exponents: np.typing.NDArray[np.int64]) -> Floats:

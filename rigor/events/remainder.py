@@ -17,7 +17,7 @@ import numpy as np
 from cython_ext.model import Model, from_floats, join
 from cython_ext.space import Space, space
 from rigor.errors import EnclosureError
-from rigor.events.fit import Samples
+from rigor.events.fit import Samples, least_squares
 from rigor.events.location import Location
 from rigor.events.passage import busiest_axis, half_of, hull, meet
 from rigor.model import graph
@@ -199,5 +199,5 @@ def _multipliers(surface: Model, gaps: Model) -> Floats:
     matrix[size:] = np.eye(count) * surface.errors()[0]
     wanted[: gaps.space.size] = gaps.floats()
     multipliers = np.zeros((gaps.space.size, gaps.lanes))
-    multipliers[:count] = np.linalg.lstsq(matrix, wanted)[0]
+    multipliers[:count] = least_squares(matrix, wanted)
     return np.nan_to_num(multipliers, posinf=0, neginf=0)
