@@ -2,7 +2,7 @@
 
     python benchmarks/fuzz.py --cases 20000 --seed 0
 
-Case N of a seed is always the same input. The exit status is 1 if any case crashes or hangs.
+Case N of a seed is always the same input. The exit status is 1 on a crash, a hang or a false proof.
 """
 
 from __future__ import annotations
@@ -22,11 +22,13 @@ import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import onnx
 
+import rigor
 from rigor.errors import InputError
 from rigor.model import graph
 from rigor.model.expression import parse_condition, parse_expression
@@ -198,10 +200,36 @@ def network(rng: random.Random, _: Path) -> Callable[[], object]:
 
 
 def certificate(rng: random.Random, folder: Path) -> Callable[[], object]:
-    data, path = (folder / "seed.rigor").read_bytes(), folder / "case.rigor"
+    path = mutate_certificate(rng, folder / "seed.rigor")
+    return lambda: container.read(path)
+
+
+def write_forgery(folder: Path) -> None:
+    """The proof of a true limit, around a problem whose limit is just below the truth, 2/e."""
+    path = rigor.example("decay", folder)
+    text = path.read_text()
+    path.write_text(text.replace("<= 0.5", "<= 0.73576"))
+    honest = container.read(rigor.certify(path, folder, jobs=1).certificate)
+    assert honest.verdict == "proved"
+    source = Source(text.replace("<= 0.5", "<= 0.73575").encode(), None)
+    container.write(replace(honest, source=source), folder / "forged.rigor")
+
+
+def forgery(rng: random.Random, folder: Path) -> Callable[[], object]:
+    """Checks it too. The problem is false, so no mutation may make it proved."""
+    path = mutate_certificate(rng, folder / "forged.rigor")
+
+    def check() -> None:
+        assert rigor.check(path, jobs=1).verdict != "proved", "a false claim was found valid"
+
+    return check
+
+
+def mutate_certificate(rng: random.Random, seed: Path) -> Path:
+    data, path = seed.read_bytes(), seed.with_name("case.rigor")
     if rng.random() < 0.4:
         path.write_bytes(mutate_bytes(rng, data))
-        return lambda: container.read(path)
+        return path
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
     manifest = json.loads(members.pop("manifest.json"))
@@ -219,7 +247,7 @@ def certificate(rng: random.Random, folder: Path) -> Callable[[], object]:
     with zipfile.ZipFile(path, "w") as archive:
         for name, content in {"manifest.json": json.dumps(manifest).encode(), **members}.items():
             archive.writestr(name, content)
-    return lambda: container.read(path)
+    return path
 
 
 class Hang(BaseException):
@@ -254,7 +282,8 @@ def main() -> int:
     faults = 0
     with tempfile.TemporaryDirectory() as folder:
         container.write(CERTIFICATE, Path(folder) / "seed.rigor")
-        for target in (expression, problem, network, certificate):
+        write_forgery(Path(folder))
+        for target in (expression, problem, network, certificate, forgery):
             counts, slowest = Counter(read=0, refused=0, garbled=0, crashed=0, hung=0), 0.0
             for case in range(options.cases):
                 read = target(random.Random(f"{options.seed} {case}"), Path(folder))

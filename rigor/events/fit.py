@@ -107,7 +107,7 @@ class Samples:
 def least_squares(matrix: Floats, wanted: Floats) -> Floats:
     # On a busy machine, BLAS threads that wait for one another make this many times slower.
     with threadpool_limits(1):
-        return np.linalg.lstsq(matrix, wanted)[0]
+        return np.asarray(np.linalg.lstsq(matrix, wanted)[0], dtype=float)
 
 
 def _powers(points: Floats, exponents: np.typing.NDArray[np.int64]) -> Floats:
