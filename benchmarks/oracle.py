@@ -35,7 +35,7 @@ class Numbers:
     def __init__(self, real, functions, pi, degree, tolerance, rounds, parts):
         self.real, self.functions, self.pi = real, functions, pi
         self.tolerance, self.rounds = tolerance, rounds
-        # Each part of a panel is searched on its own, so that no well hides a narrower one.
+        # Each part of a panel is searched on its own, so that fewer narrow wells are missed.
         self.cuts = self.array([Fraction(2 * i, parts) - 1 for i in range(parts + 1)])
         angles = self.array([Fraction(degree - j, degree) for j in range(degree + 1)]) * pi
         self.nodes = functions["cos"](angles)
