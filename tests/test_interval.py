@@ -207,3 +207,9 @@ def test_arbs_global_precision_is_neither_used_nor_changed():
     with ctx.workprec(5):
         assert Interval("0.3").exp() ** "0.7" == expected
         assert ctx.prec == 5
+
+
+def test_a_precision_is_any_whole_number():
+    assert Interval(1, 2, arithmetic="arb", precision=np.int64(81)).precision == 81
+    with pytest.raises(InputError, match="whole number"):
+        Interval(1, 2, arithmetic="arb", precision=2.5)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cache
+from numbers import Integral
 
 from cython_ext.arb_backend import ArbBackend
 from cython_ext.backend import Backend, require_default_rounding
@@ -21,7 +22,7 @@ def backend_for(arithmetic: str = "binary64", precision: int | None = None) -> B
         if precision not in (None, 53):
             raise InputError(f"binary64 has 53 bits; a precision of {precision} needs arb")
         return _backend(None)
-    if not isinstance(precision, int | None):
+    if precision is not None and not isinstance(precision, int | Integral):
         raise InputError(f"precision: must be a whole number of bits, but is {precision!r}")
     if precision is not None and precision < 2:
         raise InputError(f"a precision of {precision} bits is too low; the least is 2")
