@@ -1,27 +1,39 @@
 """Arb coefficients at any precision.
 
 Each coefficient is computed as an outward-rounded ball. Its midpoint is stored and its radius joins
-the lane's error, so no rounding analysis of ours is involved.
+the lane's error. At a low precision, a sum of products reaches Arb as a ball from fixed.pxd.
 """
 from flint import arb
 
 from libc.math cimport INFINITY, isfinite
 
 from cython_ext.backend cimport Backend, Block, Pairs
-from cython_ext.balls cimport Balls, zero_balls
+from cython_ext.balls cimport Balls, Columns, zero_balls, zero_columns
+from cython_ext.fixed cimport LONGEST_FIXED_SUM, Fixed, Sum, fixed_dot, prefetch, wide
 from cython_ext.space cimport Map
 from cython_ext.upward cimport up
 
 from cython_ext.balls import LINKED
 
+# Up to here, fixed point has 32 bits to spare.
+MAX_FIXED_PRECISION = 80
+
+
+cdef inline void record(Block out, long index, long lane, (double, double) result) noexcept:
+    """Note a new coefficient's nearest double, and its radius."""
+    out.values[index] = result[0]
+    out.error[lane] = up(out.error[lane] + (result[1] if isfinite(result[0]) else INFINITY))
+
 
 cdef class ArbBackend(Backend):
     """With `linked` false, or if the self-test fails, only python-flint's objects are used."""
     cdef readonly bint linked
+    cdef bint fixed
 
     def __init__(self, int precision, bint linked=True):
         super().__init__()
         self.name, self.precision, self.linked = "arb", precision, linked and LINKED
+        self.fixed = self.linked and precision <= MAX_FIXED_PRECISION
 
     cdef double rounding(self, long operations) noexcept:
         return 0
@@ -58,13 +70,15 @@ cdef class ArbBackend(Backend):
 
     cdef int dot(self, Block out, long index, bint accumulate, Balls x, Balls y, long y_start,
                  long count, long divisor) except -1:
-        cdef long lane = index % out.lanes
-        cdef double radius
-        out.values[index], radius = (<Balls>out.balls).dot(
-            index, accumulate, x, y, y_start, count, divisor, self.precision)
-        out.error[lane] = up(out.error[lane] + (
-            radius if isfinite(out.values[index]) else INFINITY))
+        record(out, index, index % out.lanes, (<Balls>out.balls).dot(
+            index, accumulate, x, y, y_start, count, divisor, self.precision))
         return 0
+
+    cdef void add_sum(self, Block out, long index, long lane, bint accumulate, Sum sum) noexcept:
+        record(out, index, lane, (<Balls>out.balls).add_sum(index, accumulate, sum, self.precision))
+
+    cdef Columns columns(self, Block a, long rows):
+        return (<Balls>a.balls).columns(rows, a.lanes) if self.fixed and a.lanes else None
 
     cdef int add(self, Block out, Block a, int sign) except -1:
         cdef Balls x = zero_balls(1, self.linked, True), source = a.balls
@@ -80,6 +94,9 @@ cdef class ArbBackend(Backend):
         cdef long k, lane, start, count, longest = 0, lanes = out.lanes
         for k in range(first, last):
             longest = max(longest, pairs.end[k] - pairs.begin[k])
+        if longest <= LONGEST_FIXED_SUM and self.convolve_fixed(
+                out, a, b, pairs, first, last, divisor, twin, twin_b):
+            return 0
         cdef Balls x = self.terms(longest), y = self.terms(longest)
         # A monomial's factors never come after it, so each lane's first rows are all that is read.
         # Those of them that this call replaces are still zero, and so share no memory.
@@ -100,15 +117,43 @@ cdef class ArbBackend(Backend):
                     self.dot(twin, k * lanes + lane, False, x, y, 0, count, -divisor)
         return 0
 
+    cdef bint convolve_fixed(self, Block out, Block a, Block b, Pairs pairs, int first, int last,
+                             int divisor, Block twin, Block twin_b) except -1:
+        """False, with nothing done, if the operands do not suit fixed point."""
+        cdef Columns x = self.columns(a, last), y = self.columns(b, last)
+        cdef Columns twin_y = y if twin is None else self.columns(twin_b, last)
+        if x is None or y is None or twin_y is None:
+            return False
+        for lane in range(out.lanes):
+            self.convolve_lane(out, lane, x, y, pairs, first, last, divisor)
+            if twin is not None:
+                self.convolve_lane(twin, lane, x, twin_y, pairs, first, last, -divisor)
+        return True
+
+    cdef void convolve_lane(self, Block out, long lane, Columns x, Columns y, Pairs pairs,
+                            int first, int last, int divisor) noexcept:
+        cdef const Fixed* left = x.entries + lane * x.rows
+        cdef const Fixed* right = y.entries + lane * y.rows
+        cdef long k, start
+        for k in range(0, last, 4):  # A layer outgrows the cache, and is read out of order.
+            prefetch(left + k)
+            prefetch(right + k)
+        for k in range(first, last):
+            start = pairs.begin[k]
+            self.add_sum(out, k * out.lanes + lane, lane, False, fixed_dot(
+                left, pairs.left + start, right, pairs.right + start, pairs.end[k] - start,
+                x.scales[lane] + y.scales[lane], divisor))
+
     cdef int combine(self, Block out, Block a, Map map, int first, int last) except -1:
         cdef Balls x = zero_balls(map.depth, self.linked, True), y = self.terms(map.depth)
         cdef long k, p, lane, count, lanes = out.lanes
+        cdef bint fresh
         for k in range(first, last):
             count = map.start[k + 1] - map.start[k]
             if not count:
                 continue
-            if (count == 1 and map.weight[map.start[k]] == 1 and map.divisor[k] == 1
-                    and (<Balls>out.balls).are_zero(k * lanes, lanes)):
+            fresh = (<Balls>out.balls).are_zero(k * lanes, lanes)
+            if fresh and count == 1 and map.weight[map.start[k]] == 1 and map.divisor[k] == 1:
                 self.copy(out, k * lanes, a, map.index[map.start[k]] * lanes, lanes)
                 continue
             # The old value joins the sum, times the divisor.
@@ -119,22 +164,34 @@ cdef class ArbBackend(Backend):
                 y.take(count, <Balls>out.balls, k * lanes + lane)
                 for p in range(count):
                     y.take(p, <Balls>a.balls, map.index[map.start[k] + p] * lanes + lane)
-                self.dot(out, k * lanes + lane, False, x, y, 0, count + 1, <long>map.divisor[k])
+                self.dot(out, k * lanes + lane, False, x, y, 0, count + (not fresh),
+                         <long>map.divisor[k])
         return 0
 
     cdef int multiply(self, Block out, Block a, Block matrix, int first, int last) except -1:
         cdef long row, i, j, inner = matrix.rows, outer = matrix.lanes, groups = a.lanes // inner
-        cdef Balls columns = self.terms(inner * outer), x = self.terms(inner), source = a.balls
-        for j in range(outer):
-            for i in range(inner):
-                columns.take(j * inner + i, <Balls>matrix.balls, i * outer + j)
+        cdef Balls source = a.balls, entries = matrix.balls, column = self.terms(inner)
+        cdef Columns x = zero_columns(inner, 1)
+        cdef Columns y = self.columns(matrix, inner) if inner <= LONGEST_FIXED_SUM else None
+        cdef bint fixed
+        cdef Sum sum
+        cdef wide least
         for row in range(first * groups, last * groups):
             if source.are_zero(row * inner, inner):
                 continue
-            for i in range(inner):
-                x.take(i, source, row * inner + i)
+            fixed = y is not None and x.read(source.structs + row * inner, 0, inner)
             for j in range(outer):
-                self.dot(out, row * outer + j, True, x, columns, j * inner, inner, 1)
+                if fixed:
+                    sum = fixed_dot(x.entries, NULL, y.entries + j * inner, NULL, inner,
+                                    x.scales[0] + y.scales[j], 1)
+                    # Lanes differ in their units, and a small one must keep its own precision.
+                    least = <wide>sum.slack << self.precision
+                    if not -least < sum.total < least:
+                        self.add_sum(out, row * outer + j, row % groups * outer + j, True, sum)
+                        continue
+                for i in range(inner):
+                    column.take(i, entries, i * outer + j)
+                self.dot(out, row * outer + j, True, column, source, row * inner, inner, 1)
         return 0
 
     cdef int sine(self, Block sine, Block cosine, Block a) except -1:

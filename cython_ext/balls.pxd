@@ -1,7 +1,12 @@
-# FLINT 3's arb_struct, which ends a Python arb: a midpoint of four words and a radius of two.
-cdef struct Ball:
-    long midpoint[4]
-    long radius[2]
+from cython_ext.fixed cimport Ball, Fixed, Sum
+
+
+cdef class Columns:
+    cdef Fixed* entries
+    cdef long* scales
+    cdef long rows, lanes
+
+    cdef bint read(self, const Ball* balls, long first, long last) noexcept
 
 
 cdef class Balls:
@@ -9,6 +14,9 @@ cdef class Balls:
     cdef list objects
     cdef long count
     cdef bint owns
+    # `kept` still matches this many of the first numbers.
+    cdef long unchanged
+    cdef Columns kept
 
     cdef object get(self, long index)
     cdef int put(self, long index, ball) except -1
@@ -17,6 +25,11 @@ cdef class Balls:
     cdef bint are_zero(self, long start, long count) except -1
     cdef (double, double) dot(self, long index, bint accumulate, Balls x, Balls y, long y_start,
                               long count, long divisor, long precision) except *
+    cdef (double, double) add_sum(self, long index, bint accumulate, Sum sum,
+                                  long precision) noexcept
+    cdef (double, double) settle(self, long index) noexcept
+    cdef Columns columns(self, long rows, long lanes)
 
 
+cdef Columns zero_columns(long rows, long lanes)
 cdef Balls zero_balls(long count, bint linked, bint owns)

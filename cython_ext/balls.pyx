@@ -5,18 +5,24 @@ import sys
 import flint
 from flint import arb, ctx
 
-from libc.math cimport INFINITY
-from libc.stdlib cimport calloc, free
+from libc.math cimport INFINITY, ldexp
+from libc.stdlib cimport calloc, free, malloc
+
+from cython_ext.fixed cimport LARGEST_EXPONENT, cut, fixed_dot, scale_of, unsigned_wide
 
 cdef void (*arb_dot)(Ball*, const Ball*, int, const Ball*, long, const Ball*, long, long,
                      long) noexcept nogil
+cdef void (*arb_add)(Ball*, const Ball*, const Ball*, long) noexcept nogil
+cdef void (*arb_set_round)(Ball*, const Ball*, long) noexcept nogil
 cdef void (*arb_div_si)(Ball*, const Ball*, long, long) noexcept nogil
 cdef void (*arb_set)(Ball*, const Ball*) noexcept nogil
 cdef void (*arb_clear)(Ball*) noexcept nogil
 cdef int (*arb_is_zero)(const Ball*) noexcept nogil
 cdef void (*mag_zero)(long*) noexcept nogil
+cdef void (*mag_set_ui_2exp_si)(long*, unsigned long, long) noexcept nogil  # An upper bound.
 cdef double (*mag_get_d)(const long*) noexcept nogil  # An upper bound.
-cdef double (*arf_get_d)(const long*, int) noexcept nogil
+cdef double (*arf_get_d)(const Ball*, int) noexcept nogil
+cdef void (*arf_set_mpn)(Ball*, const unsigned long*, long, int) noexcept nogil
 cdef int NEAREST = 4
 cdef Py_ssize_t OFFSET = arb.__basicsize__ - sizeof(Ball)
 cdef object ZERO = arb(0)
@@ -39,24 +45,81 @@ cdef bint link() except -1:
     try:
         library = ctypes.CDLL(sys.modules["flint.types.arb"].__file__)
         (<void**>&arb_dot)[0] = symbol(library, "arb_dot")
+        (<void**>&arb_add)[0] = symbol(library, "arb_add")
+        (<void**>&arb_set_round)[0] = symbol(library, "arb_set_round")
         (<void**>&arb_div_si)[0] = symbol(library, "arb_div_si")
         (<void**>&arb_set)[0] = symbol(library, "arb_set")
         (<void**>&arb_clear)[0] = symbol(library, "arb_clear")
         (<void**>&arb_is_zero)[0] = symbol(library, "arb_is_zero")
         (<void**>&mag_zero)[0] = symbol(library, "mag_zero")
+        (<void**>&mag_set_ui_2exp_si)[0] = symbol(library, "mag_set_ui_2exp_si")
         (<void**>&mag_get_d)[0] = symbol(library, "mag_get_d")
         (<void**>&arf_get_d)[0] = symbol(library, "arf_get_d")
+        (<void**>&arf_set_mpn)[0] = symbol(library, "arf_set_mpn")
     except (OSError, AttributeError):
         return False
     one, three, result, wide = arb(1), arb(3), arb(0), arb(1, (1, -3))
     arb_dot(inside(result), inside(one), 0, inside(three), 1, inside(three), 1, 1, 64)
     arb_div_si(inside(result), inside(result), -4, 64)
     # Zeroed memory, which `spare` still is, must be the number zero.
-    return (result == arb(-2.5) and arf_get_d(inside(result).midpoint, NEAREST) == -2.5
-            and 0.125 <= mag_get_d(inside(wide).radius) <= 0.126 and arb_is_zero(&spare))
+    return (result == arb(-2.5) and arf_get_d(inside(result), NEAREST) == -2.5
+            and 0.125 <= mag_get_d(inside(wide).radius) <= 0.126 and arb_is_zero(&spare)
+            and midpoints_are_read_right())
 
 
-LINKED = link()
+cdef bint midpoints_are_read_right() except -1:
+    """Try `cut` on each kind of midpoint: of one limb, of two, of more, zero and not finite."""
+    cdef Balls balls = zero_balls(7, True, True)
+    numbers = [-3 << 60, (1 << 70) + 1, 0, (1 << 130) + 1, "nan", "inf", "-inf"]
+    for i, number in enumerate(numbers):
+        balls.put(i, arb(number))
+    cdef Columns read = balls.columns(3, 1)
+    if read is None or min([scale_of(balls.structs + i) for i in range(3, 7)]) <= LARGEST_EXPONENT:
+        return False
+    cdef Sum sum = fixed_dot(read.entries, NULL, read.entries + 1, NULL, 2, 2 * read.scales[0], 1)
+    balls.add_sum(2, False, sum, 128)
+    return balls.get(2) == arb(numbers[0] * numbers[1])
+
+
+cdef double nearest(const Ball* ball) noexcept:
+    """The midpoint's nearest double. Arb's own way there, through MPFR, is slow."""
+    if ball.size >> 1 == 1 and -1000 < ball.exponent < 1000:
+        return ldexp(<double>ball.limbs[0], ball.exponent - 64) * (-1 if ball.size & 1 else 1)
+    return arf_get_d(ball, NEAREST)
+
+
+cdef class Columns:
+    """Numbers in fixed point, as [lane][row], and a scale for each lane."""
+
+    def __dealloc__(self):
+        free(self.entries)
+
+    cdef bint read(self, const Ball* balls, long first, long last) noexcept:
+        """Read rows of [row][lane], given those before `first`. False if one does not suit."""
+        cdef long row, lane, scale, redone = first, lanes = self.lanes
+        for lane in range(0 if first else lanes):
+            self.scales[lane] = -LARGEST_EXPONENT
+        for row in range(first, last):
+            for lane in range(lanes):
+                scale = scale_of(balls + row * lanes + lane)
+                if scale > LARGEST_EXPONENT:
+                    return False
+                if scale > self.scales[lane]:
+                    self.scales[lane], redone = scale, 0
+        for row in range(redone, last):
+            for lane in range(lanes):
+                self.entries[lane * self.rows + row] = cut(balls + row * lanes + lane,
+                                                           self.scales[lane])
+        return True
+
+
+cdef Columns zero_columns(long rows, long lanes):
+    cdef Columns out = Columns.__new__(Columns)
+    out.entries = <Fixed*>malloc((rows + 1) * lanes * sizeof(Fixed) + 1)
+    if out.entries == NULL:
+        raise MemoryError
+    out.rows, out.lanes, out.scales = rows, lanes, <long*>(out.entries + rows * lanes)
+    return out
 
 
 cdef Balls zero_balls(long count, bint linked, bint owns):
@@ -95,6 +158,7 @@ cdef class Balls:
             self.objects[index] = ball
         else:
             arb_set(self.structs + index, inside(ball))
+        self.unchanged = min(self.unchanged, index)
         return 0
 
     cdef int take(self, long index, Balls source, long place) except -1:
@@ -104,6 +168,7 @@ cdef class Balls:
             arb_set(self.structs + index, source.structs + place)
         else:
             self.structs[index] = source.structs[place]
+        self.unchanged = min(self.unchanged, index)
         return 0
 
     cdef int gather(self, Balls source, const int* places, long count) except -1:
@@ -131,7 +196,6 @@ cdef class Balls:
         Returns its nearest double, and its radius, rounded up unless it underflows.
         """
         global spare
-        cdef double radius
         if self.structs == NULL:
             total = self.objects[index] if accumulate else ZERO
             with ctx.workprec(precision):
@@ -144,7 +208,46 @@ cdef class Balls:
                 y.structs + y_start, 1, count, precision)
         if divisor != 1:
             arb_div_si(&spare, &spare, divisor, precision)
-        radius = mag_get_d(spare.radius)
-        mag_zero(spare.radius)
         self.structs[index], spare = spare, self.structs[index]
-        return arf_get_d(self.structs[index].midpoint, NEAREST), radius
+        return self.settle(index)
+
+    cdef (double, double) add_sum(self, long index, bint accumulate, Sum sum,
+                                  long precision) noexcept:
+        """As `dot`, for a sum that was made in fixed point."""
+        cdef unsigned_wide size = -sum.total if sum.total < 0 else sum.total
+        cdef unsigned long[2] limbs = [<unsigned long>size, <unsigned long>(size >> 64)]
+        # With at most two limbs and a small exponent, it never needs to be cleared.
+        cdef Ball term = Ball(0, 0, [0, 0], [0, 0])
+        cdef Ball* ball = self.structs + index
+        if size:
+            arf_set_mpn(&term, limbs, 2 if limbs[1] else 1, sum.total < 0)
+            term.exponent += sum.exponent
+        mag_set_ui_2exp_si(term.radius, sum.slack, sum.exponent)
+        if accumulate and (ball.size or ball.exponent):
+            arb_add(ball, ball, &term, precision)
+        else:
+            arb_set_round(ball, &term, precision)
+        return self.settle(index)
+
+    cdef (double, double) settle(self, long index) noexcept:
+        """Take a new number's radius off it."""
+        cdef Ball* ball = self.structs + index
+        cdef double radius = mag_get_d(ball.radius)
+        mag_zero(ball.radius)
+        self.unchanged = min(self.unchanged, index)
+        return nearest(ball), radius
+
+    cdef Columns columns(self, long rows, long lanes):
+        """The first rows of [row][lane] in fixed point, or None if they do not suit it.
+
+        A series grows a degree at a time, so only the rows that have changed are read again.
+        """
+        if self.kept is None or self.kept.lanes != lanes:
+            self.kept, self.unchanged = zero_columns(self.count // lanes, lanes), 0
+        if not self.kept.read(self.structs, self.unchanged // lanes, rows):
+            self.kept = None
+        self.unchanged = rows * lanes
+        return self.kept
+
+
+LINKED = link()

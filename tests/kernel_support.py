@@ -19,7 +19,7 @@ mp.prec = 500
 BINARY64 = Backend()
 BACKENDS = {
     **{name: Backend(name) for name in instruction_sets()},
-    **{f"arb{bits}": ArbBackend(bits) for bits in (3, 12, 128)},
+    **{f"arb{bits}": ArbBackend(bits) for bits in (3, 12, 64, 128)},
     **{f"unlinked{bits}": ArbBackend(bits, linked=False) for bits in (3, 64)},
 }
 every_backend = pytest.mark.parametrize("backend", BACKENDS.values(), ids=BACKENDS)
