@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 from flint import fmpq, fmpq_mat
 from numpy.typing import NDArray
-from scipy.special import erf
 
 from rigor.model.graph import Node, ordered
 
@@ -26,7 +25,7 @@ _OPERATIONS: dict[str, Callable[..., Floats]] = {
     "log": np.log,
     "tanh": np.tanh,
     "softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
-    "erf": erf,
+    "erf": np.vectorize(math.erf, otypes=[float]),
     "relu": lambda x: np.maximum(x, 0),
     "reciprocal": np.reciprocal,
 }

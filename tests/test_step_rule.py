@@ -141,7 +141,7 @@ def test_the_rounding_at_both_ends_of_a_step_is_carried():
     proof = proof_of(case_of({"x": "1"}, {"x": "0.125"}), step(weights=(1,)))
     proof.take(step(weights=(1,)))
     states, errors, trace = proof.front.motions[0]
-    ends = [trace.series.remap(trace.series.space.section(0, tau)) for tau in (-1, 1)]
+    ends = [trace.integral.remap(trace.integral.space.section(0, tau)) for tau in (-1, 1)]
     rounding = sum(end.into(states.space).errors()[0] for end in ends)
     assert rounding <= errors.box()[0] < 1.3 * rounding
 
@@ -158,7 +158,7 @@ def test_a_wild_guess_costs_only_its_rounding(bits):
     ):
         witness.take(step(order=12))
     _, states, _, trace = motion.call_args.args
-    last = trace.series.remap(trace.series.space.section(1, 1))
+    last = trace.integral.remap(trace.integral.space.section(1, 1))
     assert trace.mismatch.magnitudes()[0] > 100
     assert states.errors()[0] >= last.errors()[0] + trace.mismatch.errors()[0]
     assert witness.proof.front.motions[0].errors.box()[0] < 1e-7 + 2.0 ** (12 - bits)

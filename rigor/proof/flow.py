@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from cython_ext.guess import extrapolate
 from cython_ext.model import Matrix, Model, from_balls, from_floats, join
 from cython_ext.space import Space, space
+from cython_ext.step import Passage, is_finite
 from cython_ext.zonotope import Zonotope, origin
 from rigor.errors import EnclosureError
 from rigor.model.constants import enclose
@@ -26,7 +27,6 @@ from rigor.proof.records import Shape, Step
 from rigor.proof.system import Group, System
 
 Floats = NDArray[np.float64]
-TUBE_TRIALS = 5
 # Past the second of these many generators for each state, they are reduced to the first.
 FEW_GENERATORS, MANY_GENERATORS = 12, 18
 # Each part of a step adds a generator for each state, and reducing them takes their number squared.
@@ -49,23 +49,13 @@ class Slab(NamedTuple):
     instant: bool
 
 
-class Trace(NamedTuple):
-    """What a step leaves to guide the next one, and the search. Nothing rests on it."""
-
-    series: Model
-    mismatch: Model
-    offset: Floats
-    drift: Floats
-    jacobian: Model
-    sources: Floats
-
-
 class Motion(NamedTuple):
     """A group's states are the polynomials `states` plus a point of `errors`."""
 
     states: Model
     errors: Zonotope
-    trace: Trace | None = None
+    # The last step, as a guide to the next one.
+    trace: Passage | None = None
 
 
 class Front(NamedTuple):
@@ -121,6 +111,9 @@ class Flow:
             rows[0][lane], rows[self.slots[lane]][lane] = self._ball(centre), self._ball(radius)
         self.starts = from_balls(self.backend, self.linear, rows)
         self._halve = Matrix(self.backend, 1, 1, [0.5])
+        # For each monomial of `linear`, its place in a clock.
+        self._clock_rows = np.argsort([0, *self.slots])[:, None]
+        self._landmarks: dict[int, Model] = {}
 
     def start(self, shape: Shape) -> Front:
         spaces, clock = spaces_of(shape), np.zeros(self.axis + 1)
@@ -172,7 +165,8 @@ class Flow:
         landmark = self._landmark(front.mark + 1)
         if step.length is None:
             return landmark, np.array([landmark.floats()[0, 0]] + [0.0] * self.axis)
-        clock = np.add(front.clock, [step.length, *(step.tilt or [0.0] * self.axis)])
+        change = step.length, *(step.tilt or [0.0] * self.axis)
+        clock = np.array([a + b for a, b in zip(front.clock.tolist(), change, strict=True)])
         time = self._time(clock)
         if not (landmark - time).ranges()[0][0] > 0:
             raise EnclosureError("a step goes past a landmark")
@@ -184,7 +178,7 @@ class Flow:
         """The states at the middle of the step. A network is too dear to evaluate twice."""
         trace, flat = motion.trace, spaces.flat
         if trace and group.has_network:
-            ahead = extrapolate(trace.series, front.half_step.into(flat), half_step.into(flat))
+            ahead = extrapolate(trace.integral, front.half_step.into(flat), half_step.into(flat))
             return (ahead + trace.mismatch.into(flat)).polynomial()
         given = self._given(front.time, half_step, spaces.full)
         series = group.field.expand(motion.states, given, spaces.slope)
@@ -193,31 +187,13 @@ class Flow:
     def _validate(
         self, group: Group, motion: Motion, centre: Model, given: Model, spaces: Spaces, step: Step
     ) -> tuple[Motion, Enclosure]:
-        """With F the field on the series P, and Q = centre + the integral of F, e = x - Q obeys
-        e' = J (e + Q - P) + r for as long as x - P stays in the tube that r was bounded for."""
-        series = group.field.expand(centre, given, spaces.slope)
-        field, jacobian = group.field.linearise()
-        wide = spaces.wide
-        integral = centre.into(wide) + field.remap(spaces.full.integral(self.axis, wide))
-        offset = (integral - series.into(wide)).magnitudes()
-        carried = _roomier(motion.states.space, spaces.flat)
-        first, last = (integral.remap(wide.section(self.axis, v)).into(carried) for v in (-1, 1))
-        mismatch = motion.states.into(carried) - first
-
-        initial = motion.errors.box() + mismatch.magnitudes() + offset
+        states, errors, previous = motion
+        carried = _roomier(states.space, spaces.flat)
         halvings = (min(step.parts, MAX_NEW_GENERATORS // len(group.names)) - 1).bit_length()
-        tube = 1.1 * initial + (2 * motion.trace.drift if motion.trace else 0)
-        for _ in range(TUBE_TRIALS):
-            forcing, sources = group.field.remainder(tube, spaces.adjoint)
-            moved, final, needed = motion.errors.flow(mismatch, jacobian, forcing, offset, halvings)
-            if (needed < tube).all():
-                break
-            tube = np.maximum(tube, 2 * needed - initial)
-        else:
-            raise EnclosureError("the error does not stay in its tube")
-
-        trace = Trace(integral, moved, offset, needed - initial, jacobian, sources)
-        return self._motion(last + moved, final, trace), Enclosure(series, needed)
+        new = Passage(
+            group.field, states, errors, centre, given, spaces, carried, halvings, previous
+        )
+        return self._motion(new.states, new.errors, new), Enclosure(new.series, new.box)
 
     def _sampled(self, front: Front, spaces: Spaces) -> Front:
         """At a sample, the held outputs take the network's value."""
@@ -230,9 +206,9 @@ class Flow:
         motion = self._motion(states, errors.image(jacobian, remainder), front.motions[0].trace)
         return front._replace(motions=(motion, *front.motions[1:]))
 
-    def _motion(self, states: Model, errors: Zonotope, trace: Trace | None) -> Motion:
+    def _motion(self, states: Model, errors: Zonotope, trace: Passage | None) -> Motion:
         errors = errors.widened(states.errors())
-        if not (np.isfinite(errors.box()).all() and np.isfinite(states.magnitudes()).all()):
+        if not is_finite(states, errors):
             raise EnclosureError("the enclosure is not finite")
         if errors.count > MANY_GENERATORS * errors.size:
             errors = errors.reduced(FEW_GENERATORS * errors.size)
@@ -247,12 +223,13 @@ class Flow:
         return join([time, half_step, self.starts.into(target)])
 
     def _time(self, clock: Floats) -> Model:
-        coefficients = np.empty((len(clock), 1))
-        coefficients[0], coefficients[self.slots, 0] = clock[0], clock[1:]
-        return from_floats(self.backend, self.linear, coefficients)
+        return from_floats(self.backend, self.linear, clock.take(self._clock_rows))
 
     def _landmark(self, mark: int) -> Model:
-        return from_balls(self.backend, self.linear, [[self._ball(self.system.landmarks[mark])]])
+        if mark not in self._landmarks:
+            ball = self._ball(self.system.landmarks[mark])
+            self._landmarks = {mark: from_balls(self.backend, self.linear, [[ball]])}
+        return self._landmarks[mark]
 
     def _ball(self, node: Node) -> arb:
         return _enclosed(node, self.backend.precision + GUARD_BITS)

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from math import inf
+from math import inf, isfinite
 from typing import NamedTuple
-
-import numpy as np
 
 from cython_ext.model import Model, join
 from cython_ext.space import space
@@ -85,16 +83,17 @@ class Gauge:
             )
             inherited = self.tape.spread()
             values = values.widened(own).widened(inherited)
-            sizes = values.magnitudes()
-            if not np.isfinite(sizes).all():
+            sizes = values.magnitudes().tolist()
+            if not all(map(isfinite, sizes)):
                 raise EnclosureError("a value is not finite")
         except EnclosureError as error:
             unknown = [UNKNOWN] * self.width
             return Piece(
                 None, str(error), inputs, instant, unknown, unknown, inf, [0.0] * self.width
             )
-        if (own <= inherited + self.rounding * sizes).all():
-            return self._piece(values, None, instant, 0.0, (own + inherited).tolist())
+        lanes = list(zip(own.tolist(), inherited.tolist(), sizes, strict=True))
+        if all(new <= old + self.rounding * size for new, old, size in lanes):
+            return self._piece(values, None, instant, 0.0, [new + old for new, old, _ in lanes])
         loose = max(own.tolist())
         return self._piece(values, inputs, instant, loose * (loose < limit), inherited.tolist())
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from cython_ext.model import Model
 from cython_ext.operations import Operation
+from cython_ext.step import Passage
 from rigor.model import graph
 from rigor.model.constants import approximate
-from rigor.proof.flow import Floats, Front, Trace
+from rigor.proof.flow import Floats, Front
 from rigor.proof.records import Shape, Step
 from rigor.proof.system import System
 from rigor.search import probes
@@ -125,7 +126,7 @@ class Steering:
         _, errors, trace = front.motions[0]
         assert trace is not None
         if self.unread >= STEPS_PER_READING - 1 or not self.group.has_network:
-            self.scale = np.maximum(self.scale, trace.series.magnitudes())
+            self.scale = np.maximum(self.scale, trace.integral.magnitudes())
             # States that rest at zero have no size but their rounding error's.
             if not self.taken and self.scale.max() < min(1e-9, 100 * errors.box().max()):
                 self.scale += 1e-6
@@ -156,13 +157,13 @@ class Steering:
         """The longest step, relative to this one, that suits the states integrated apart."""
         trace = front.motions[1].trace
         assert trace is not None
-        sizes = trace.series.magnitudes()
+        sizes = trace.integral.magnitudes()
         error = max((trace.offset / np.maximum(sizes, 1e-4 * sizes.max() + 1e-9)).tolist())
         allowed = 100 * max(self.tolerance, self.rounding)
         return float((allowed / (error + 1e-300)) ** (self.orders.time / (self.orders.order + 1)))
 
     def _read(
-        self, front: Front, trace: Trace, error: float, truncation: float, slope_error: float
+        self, front: Front, trace: Passage, error: float, truncation: float, slope_error: float
     ) -> float:
         """Set every choice from the step's polynomials. Returns the factor on its length, or 0."""
         field, weights = self.group.field, self.weights

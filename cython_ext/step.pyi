@@ -1,0 +1,43 @@
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cython_ext.model import Model
+from cython_ext.space import Space
+from cython_ext.tape import Tape
+from cython_ext.zonotope import Zonotope
+
+class _Spaces(Protocol):
+    @property
+    def wide(self) -> Space: ...
+    @property
+    def slope(self) -> Space: ...
+    @property
+    def adjoint(self) -> Space: ...
+
+class Passage:
+    series: Model
+    states: Model
+    errors: Zonotope
+    box: NDArray[np.float64]
+    integral: Model
+    mismatch: Model
+    jacobian: Model
+    offset: NDArray[np.float64]
+    drift: NDArray[np.float64]
+    sources: NDArray[np.float64]
+    def __init__(
+        self,
+        field: Tape,
+        states: Model,
+        errors: Zonotope,
+        centre: Model,
+        given: Model,
+        spaces: _Spaces,
+        carried: Space,
+        halvings: int,
+        previous: Passage | None,
+    ) -> None: ...
+
+def is_finite(states: Model, errors: Zonotope) -> bool: ...
