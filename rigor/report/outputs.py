@@ -19,6 +19,7 @@ from rigor.report.charts import band_chart, bound_chart
 from rigor.report.drawing import Drawing
 from rigor.report.page import render
 from rigor.report.safety_map import COLOURS, safety_map
+from rigor.report.simulation import simulation_of
 from rigor.report.spreadsheet import cells_csv
 from rigor.report.summary import json_text, summary_of
 from rigor.report.text import box_text, constant_text
@@ -131,9 +132,6 @@ def _counterexample(
 ) -> dict[str, object] | None:
     if certificate.counterexample is None:
         return None
-    # Importing SciPy takes longer than all the outputs of a small proof.
-    from rigor.report.simulation import simulation_of
-
     start = certificate.counterexample.start
     return {
         "start": start,

@@ -13,12 +13,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.integrate import DOP853
 
 from rigor.floats import Floats
+from rigor.search.tableau import dormand_prince
 
 Indices = NDArray[np.intp]
 
+DOP853 = dormand_prince()
 _STAGES = DOP853.n_stages
 _SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.9, 0.2, 6.0
 # A start is given up when its step is this small a part of the time ...
