@@ -5,7 +5,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 python=${PYTHON:-$PWD/.venv/bin/python}
-[ $# -gt 0 ] || set -- tests/test_{kernels,tape,zonotope,taylor_model,estimate_algebra}.py
+[ $# -gt 0 ] || set -- tests/test_{kernels,fixed_point,step_rule,tape,zonotope,taylor_model,estimate_algebra}.py
 
 copy=$(mktemp -d)
 trap 'rm -rf "$copy"' EXIT

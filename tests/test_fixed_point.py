@@ -99,6 +99,7 @@ def test_numbers_that_do_not_suit_are_left_to_arb():
         model = from_balls(ARB, LINE, [[arb(lost)]])
         for result in (model * one, model.transform(Matrix(ARB, 1, 1, [1.0]))):
             assert result.ranges() == [(-math.inf, math.inf)]
+            assert not result.ball(0, 0).is_finite()
 
 
 @pytest.mark.parametrize("slope", [1e-3, 0.5, 40.0])
