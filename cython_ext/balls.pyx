@@ -68,7 +68,7 @@ cdef bint link() except -1:
 
 
 cdef bint midpoints_are_read_right() except -1:
-    """Try `cut` on each kind of midpoint: of one limb, of two, of more, zero and not finite."""
+    """Try `cut` on each kind of midpoint, and a sum's way back into Arb."""
     cdef Balls balls = zero_balls(7, True, True)
     numbers = [-3 << 60, (1 << 70) + 1, 0, (1 << 130) + 1, "nan", "inf", "-inf"]
     for i, number in enumerate(numbers):
@@ -78,7 +78,9 @@ cdef bint midpoints_are_read_right() except -1:
         return False
     cdef Sum sum = fixed_dot(read.entries, NULL, read.entries + 1, NULL, 2, 2 * read.scales[0], 1)
     balls.add_sum(2, False, sum, 128)
-    return balls.get(2) == arb(numbers[0] * numbers[1])
+    cdef double radius = balls.add_sum(2, True, sum, 128)[1]
+    return (balls.get(2) == arb(2 * numbers[0] * numbers[1])
+            and 1 <= radius / ldexp(sum.slack, sum.exponent) <= 1.01)
 
 
 cdef double nearest(const Ball* ball) noexcept:
@@ -240,7 +242,8 @@ cdef class Balls:
     cdef Columns columns(self, long rows, long lanes):
         """The first rows of [row][lane] in fixed point, or None if they do not suit it.
 
-        A series grows a degree at a time, so only the rows that have changed are read again.
+        A series grows a degree at a time, so only the rows that have changed are read again. This
+        is for an owner of structs, every write to which lowers `unchanged`.
         """
         if self.kept is None or self.kept.lanes != lanes:
             self.kept, self.unchanged = zero_columns(self.count // lanes, lanes), 0
