@@ -2,7 +2,7 @@
 
 The plant is periodic in x, so the number of leaves grows in proportion to the range of starts.
 The last run is a control. Two separate one-worker runs at once share nothing but the machine, so
-they show the most that two workers could gain on it.
+they show what the machine itself gains from its second core.
 """
 
 from __future__ import annotations

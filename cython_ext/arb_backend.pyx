@@ -8,7 +8,7 @@ from flint import arb
 from libc.math cimport INFINITY, isfinite
 
 from cython_ext.backend cimport Backend, Block, Pairs
-from cython_ext.balls cimport Balls, Columns, zero_balls, zero_columns
+from cython_ext.balls cimport Balls, Columns, zero_balls, unread_columns
 from cython_ext.fixed cimport LONGEST_FIXED_SUM, Fixed, Sum, fixed_dot, prefetch, wide
 from cython_ext.space cimport Map
 from cython_ext.upward cimport up
@@ -171,7 +171,7 @@ cdef class ArbBackend(Backend):
     cdef int multiply(self, Block out, Block a, Block matrix, int first, int last) except -1:
         cdef long row, i, j, inner = matrix.rows, outer = matrix.lanes, groups = a.lanes // inner
         cdef Balls source = a.balls, entries = matrix.balls, column = self.terms(inner)
-        cdef Columns x = zero_columns(inner, 1)
+        cdef Columns x = unread_columns(inner, 1)
         cdef Columns y = self.columns(matrix, inner) if inner <= LONGEST_FIXED_SUM else None
         cdef bint fixed
         cdef Sum sum

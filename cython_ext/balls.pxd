@@ -31,5 +31,5 @@ cdef class Balls:
     cdef Columns columns(self, long rows, long lanes)
 
 
-cdef Columns zero_columns(long rows, long lanes)
+cdef Columns unread_columns(long rows, long lanes)
 cdef Balls zero_balls(long count, bint linked, bint owns)

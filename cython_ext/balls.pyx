@@ -115,7 +115,7 @@ cdef class Columns:
         return True
 
 
-cdef Columns zero_columns(long rows, long lanes):
+cdef Columns unread_columns(long rows, long lanes):
     cdef Columns out = Columns.__new__(Columns)
     out.entries = <Fixed*>malloc((rows + 1) * lanes * sizeof(Fixed) + 1)
     if out.entries == NULL:
@@ -246,7 +246,7 @@ cdef class Balls:
         is for an owner of structs, every write to which lowers `unchanged`.
         """
         if self.kept is None or self.kept.lanes != lanes:
-            self.kept, self.unchanged = zero_columns(self.count // lanes, lanes), 0
+            self.kept, self.unchanged = unread_columns(self.count // lanes, lanes), 0
         if not self.kept.read(self.structs, self.unchanged // lanes, rows):
             self.kept = None
         self.unchanged = rows * lanes

@@ -4,7 +4,7 @@ from libc.math cimport isfinite
 from cython_ext.backend cimport Array
 from cython_ext.model cimport Model, add, as_array
 from cython_ext.space cimport Space
-from cython_ext.upward cimport larger, up
+from cython_ext.upward cimport larger
 from cython_ext.zonotope cimport Zonotope
 
 from cython_ext.errors import EnclosureError
@@ -23,7 +23,7 @@ cdef class Passage:
     cdef readonly Model series, states
     cdef readonly Zonotope errors
     cdef readonly object box
-    # These only guide the next step, and the search.
+    # Parts of the proof. Once it is made, they only guide the next step and the search.
     cdef readonly Model integral, mismatch, jacobian
     cdef readonly object offset, drift, sources
 
@@ -51,9 +51,10 @@ cdef class Passage:
         cdef Array initial = errors.radii()
         assumed, self.drift = as_array(initial.data, n), as_array(initial.data, n)
         cdef double[::1] tube = assumed, drift = self.drift, offset = self.offset, needed
+        cdef double[::1] sizes = mismatch.magnitudes()
         cdef bint inside
         for i in range(n):
-            initial.data[i] = initial.data[i] + magnitude_of(mismatch, i) + offset[i]
+            initial.data[i] = initial.data[i] + sizes[i] + offset[i]
             tube[i] = 1.1 * initial.data[i] + (0 if last_drift is None else 2 * last_drift[i])
         for _ in range(TUBE_TRIALS):
             forcing, self.sources = field.remainder(assumed, adjoint_space)
@@ -69,12 +70,5 @@ cdef class Passage:
         raise EnclosureError("the error does not stay in its tube")
 
 
-cdef inline double magnitude_of(Model model, long lane) noexcept:
-    return up(model.norm()[lane] + model.error[lane])
-
-
 def is_finite(Model states not None, Zonotope errors not None):
-    cdef Array radii = errors.radii()
-    cdef long i
-    return (all([isfinite(radii.data[i]) for i in range(errors.size)])
-            and all([isfinite(magnitude_of(states, i)) for i in range(states.lanes)]))
+    return all([isfinite(size) for size in errors.box().tolist() + states.magnitudes().tolist()])
