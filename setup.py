@@ -32,7 +32,7 @@ extensions = [
 setup(
     packages=find_packages(include=["rigor*", "cython_ext"]),
     package_data={
-        "rigor": ["py.typed", "examples/*", "report/*.css", "report/*.js", "report/*.html"],
+        "rigor": ["py.typed", "examples/*", "reporting/*.css", "reporting/*.js", "*/*.html"],
         "cython_ext": ["*.pyi", "*.pyx", "*.pxd", "*.h"],
     },
     include_package_data=False,

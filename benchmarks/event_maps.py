@@ -17,7 +17,7 @@ from rigor.errors import EnclosureError, InputError
 from rigor.events import EventMap, event_map
 from rigor.model.reader import read_problem
 from rigor.proof import container
-from rigor.search.simulate import sample_starts, simulate
+from rigor.simulation.simulate import sample_starts, simulate
 
 # The simulation is only this accurate, relative to the value.
 TOLERANCE = Fraction(1, 10**6)

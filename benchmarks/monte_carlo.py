@@ -8,11 +8,11 @@ from typing import Any
 import heyoka
 import numpy as np
 
-from rigor.floats import Evaluator, to_floats
 from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.model.problem import TIME, Problem
-from rigor.search.simulate import sample_starts, simulate
+from rigor.simulation.floats import Evaluator, to_floats
+from rigor.simulation.simulate import sample_starts, simulate
 
 TRAJECTORIES, TOLERANCE = 10_000, 1e-10
 

@@ -13,14 +13,14 @@ import tempfile
 import time
 from pathlib import Path
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "support"))
 
 from report_browser import CHROMIUM, Browser
 from report_samples import certificate_of, problem_of, written
 
+from rigor.comparison.diff import diff, write_diff
 from rigor.proof.cover import halves
 from rigor.proof.records import Cell
-from rigor.report.diff import diff, write_diff
 
 REQUIREMENT = 'name = "near"\nwhen = "sometime"\ncondition = "x0 <= 1"'
 

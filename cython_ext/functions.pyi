@@ -1,5 +1,4 @@
-from flint import arb
-
+from cython_ext.catalogue import Elementary
 from cython_ext.operations import Input, Operation, Pointwise
 
 class Function(Pointwise):
@@ -12,12 +11,11 @@ class Integral(Function):
     def __init__(
         self,
         arg: Operation,
-        name: str,
+        function: Elementary,
         u: Input,
         w: Input,
         chain: list[Operation],
         g: Operation,
-        exponent: arb | None = None,
     ) -> None: ...
 
 class Root(Integral): ...

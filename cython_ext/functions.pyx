@@ -13,6 +13,7 @@ from flint import arb
 from libc.math cimport sqrt
 
 from cython_ext.backend cimport Array, magnitude, zeros
+from cython_ext.catalogue cimport Elementary, Site
 from cython_ext.model cimport CONSTANT_LEFT, VARYING_LEFT, Model, blank, pairs_of
 from cython_ext.operations cimport Input, Operation, Pointwise, Sweep
 from cython_ext.upward cimport exp_up, larger, up
@@ -164,30 +165,22 @@ cdef class Integral(Function):
     If they do so within eta, and |g(U, f(U)) - g(U, W)| <= L |f(U) - W|, Gronwall's lemma bounds
     f(U) - W by (its value at s = 0 + the integral of |r| + eta V) exp(L V), V bounding that of u'.
     """
-    cdef str name
-    cdef object function
-    cdef double exponent
+    cdef readonly Elementary function
     cdef Input u, w
     cdef Operation g
     cdef list chain
 
-    def __init__(self, Operation arg, str name, Input u, Input w, list chain, Operation g,
-                 exponent=None):
+    def __init__(self, Operation arg, Elementary function not None, Input u, Input w, list chain,
+                 Operation g):
         super().__init__(arg)
-        self.name, self.u, self.w, self.chain, self.g = name, u, w, chain, g
-        if exponent is not None:
-            self.function, self.exponent = lambda x: (x.log() * exponent).exp(), magnitude(exponent)
-        elif name == "softplus":
-            self.function = lambda x: x.exp().log1p()
-        else:
-            self.function = getattr(arb, name)
+        self.function, self.u, self.w, self.chain, self.g = function, u, w, chain, g
 
     cdef int expand(self, Sweep sweep, int degree) except -1:
         cdef Operation link
         if degree:
             self.recur(sweep, degree, None)
         else:
-            sweep.backend.apply(self.function, self.value, self.arg.value)
+            sweep.backend.apply(self.function.ball, self.value, self.arg.value)
             self.u.value, self.w.value = self.arg.value, self.value
             for link in self.chain:
                 link.begin(sweep)
@@ -201,7 +194,7 @@ cdef class Integral(Function):
         cdef long lane
         cdef double lipschitz
         for lane in range(self.width):
-            self.curvature(lane, 0)  # Names the function, if its argument is out of range.
+            self.site(lane, 0)  # Names the function, if its argument is out of range.
         for link in self.chain:
             link.finish(sweep)
             link.bound(sweep)
@@ -209,42 +202,23 @@ cdef class Integral(Function):
         cdef Array slope_error = zeros(self.width)
         cdef double* error = self.value.error
         for lane in range(self.width):
-            lipschitz = up(self.lipschitz(lane))
+            lipschitz = up(self.function.lipschitz(self.site(lane, 0)))
             error[lane] = up((error[lane] + self.g.residual[lane] * length.data[lane])
                              * exp_up(up(lipschitz * length.data[lane])))
             slope_error.data[lane] = up(self.g.residual[lane] + lipschitz * error[lane])
         return self.set_slope(sweep, slope_error.data)
 
-    cdef double lipschitz(self, long lane) noexcept:
-        if self.name == "exp":  # g = w
-            return 1
-        if self.name == "tanh":  # g = 1 - w^2
-            return 1 + self.value.norm()[lane]
-        if self.exponent:  # g = a w / u
-            return self.exponent / self.arg.value.extent(lane, 0)[0]
-        return 0
+    cdef Site site(self, long lane, double deviation) except *:
+        """Where the function is used. Raises if it may not be smooth there."""
+        cdef Site site
+        site.low, site.high = self.arg.value.extent(lane, deviation)
+        site.size = self.value.norm()[lane]
+        site.middle = self.value.norms()[lane] + self.value.error[lane]
+        self.function.require_smooth(site)
+        return site
 
     cdef double curvature(self, long lane, double deviation) except? -1:
-        cdef double low, high, inverse
-        low, high = self.arg.value.extent(lane, deviation)
-        cdef double distance = larger(0, larger(low, -high))
-        if self.name == "exp":
-            return exp_up(high)
-        if self.name == "tanh":  # |f''| = 2 |tanh| sech^2 <= 4 / sqrt(27)
-            return min(0.77, 8 * exp_up(-2 * distance), 2 * larger(high, -low))
-        if self.name == "softplus":  # f'' = 1 / (2 + e^u + e^-u)
-            return min(0.25, exp_up(-distance))
-        if self.name == "atan" or self.name == "erf":  # At most 0.65 and 0.97.
-            return 1
-        if not low > 0:
-            raise EnclosureError(f"the argument of {self.name} may not be positive")
-        inverse = up(1 / low)
-        if self.name == "log":
-            return inverse * inverse
-        # u^a <= U_0^a (high / low)^|a|, and log(high / low) <= (high - low) / low.
-        return up(up((self.value.norms()[lane] + self.value.error[lane]) * inverse * inverse)
-                  * exp_up(up(self.exponent * up((high - low) * inverse)))
-                  ) * self.exponent * (self.exponent + 1)
+        return self.function.curvature(self.site(lane, deviation))
 
 
 cdef class Root(Integral):
@@ -260,7 +234,7 @@ cdef class Root(Integral):
             low, high = self.arg.value.extent(0, self.arg.deviation(0))
             self.crude = not 5 * low > high
             if self.crude:
-                half = magnitude(self.function(arb(high))) / 2
+                half = magnitude(self.function.ball(arb(high))) / 2
                 sweep.backend.set(self.value, 0, half)
                 self.value.error[0] = half
         return 0 if self.crude else Integral.expand(self, sweep, degree)

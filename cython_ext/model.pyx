@@ -108,7 +108,6 @@ cdef class Model(Block):
         cdef double* norms = self.error + self.lanes
         cdef long d, i, lanes = self.lanes, order = self.space.order
         if not self.measured:
-            self.measured = True
             for d in range(order + 1):
                 self.backend.loops.add_magnitudes(
                     norms + d * lanes, self.values + self.space.first[d] * lanes,
@@ -116,6 +115,7 @@ cdef class Model(Block):
             self.backend.loops.add_magnitudes(norms + (order + 1) * lanes, norms, order + 1, lanes)
             for i in range((order + 2) * lanes):
                 norms[i] = up(norms[i])
+            self.measured = True
         return norms
 
     cdef double* norm(self) noexcept:

@@ -1,3 +1,5 @@
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -29,7 +31,19 @@ class Wave(Term):
     def __init__(self, arg: Term, name: str) -> None: ...
 
 class Series(Term):
-    def __init__(self, arg: Term, name: str, exponent: float = 0) -> None: ...
+    def __init__(self, arg: Term, exponent: float) -> None: ...
+
+class Ramp(Term):
+    def __init__(self, arg: Term) -> None: ...
+
+class Recurrence(Term):
+    def __init__(
+        self,
+        arg: Term,
+        function: Callable[[NDArray[np.float64]], NDArray[np.float64]],
+        slope: Program,
+        feeds_back: bool,
+    ) -> None: ...
 
 class Program:
     def __init__(self, terms: list[Term]) -> None: ...

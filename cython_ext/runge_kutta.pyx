@@ -5,15 +5,12 @@ Where a formula is undefined, its result is not finite.
 """
 import numpy as np
 
-from libc.math cimport M_2_SQRTPI, atan, erf, exp, fabs, log, log1p, pow, tanh
+from libc.math cimport pow
 from libc.string cimport memcpy, memset
 
 from cython_ext.backend cimport Array, Backend, Pairs, zeros
 from cython_ext.model cimport ALL_PAIRS, VARYING_LEFT, Matrix, Model, as_array, blank, pairs_of
 from cython_ext.space cimport Space
-
-# Writes the Taylor coefficients c[0] to c[n] of a function at x. There is room for c[n + 2].
-ctypedef void (*Expansion)(double* c, int n, double x, double exponent) noexcept
 
 
 cdef class Term:
@@ -151,17 +148,16 @@ cdef void sines(double* sine, double* cosine, const double* angle, long count) n
 
 
 cdef class Series(Term):
-    """Any other function: its Taylor series at the constant term, by Horner's rule."""
+    """A power: its binomial series at the constant term, by Horner's rule."""
     cdef Term arg
-    cdef Expansion expansion
     cdef double exponent
     cdef Array coefficients
     cdef Model scratch
     cdef Pairs pairs
 
-    def __init__(self, Term arg not None, str name, double exponent=0):
+    def __init__(self, Term arg not None, double exponent):
         super().__init__(arg.backend, arg.value.space, arg.value.lanes)
-        self.arg, self.expansion, self.exponent = arg, expansion_of(name), exponent
+        self.arg, self.exponent = arg, exponent
         self.coefficients = zeros((arg.value.space.order + 3) * arg.value.lanes)
         self.scratch, self.pairs = self.spare(), pairs_of(arg.value.space, VARYING_LEFT)
 
@@ -170,8 +166,7 @@ cdef class Series(Term):
         cdef long lane, last, lanes = self.value.lanes
         cdef double* c = self.coefficients.data
         for lane in range(lanes):
-            self.expansion(c + lane * (order + 3), order, self.arg.value.values[lane],
-                           self.exponent)
+            power_series(c + lane * (order + 3), order, self.arg.value.values[lane], self.exponent)
         for power in range(order, -1, -1):
             # Only these terms survive the products that are still to come.
             last = self.value.space.first[order - power + 1]
@@ -181,6 +176,71 @@ cdef class Series(Term):
             for lane in range(lanes):
                 self.value.values[lane] = c[lane * (order + 3) + power]
         return 0
+
+
+cdef void power_series(double* c, int n, double x, double exponent) noexcept:
+    c[0] = pow(x, exponent)
+    for k in range(1, n + 1):
+        c[k] = c[k - 1] * (exponent - k + 1) / (k * x)
+
+
+cdef class Ramp(Term):
+    """A ReLU, on the branch of its argument's constant term."""
+    cdef Term arg
+
+    def __init__(self, Term arg not None):
+        super().__init__(arg.backend, arg.value.space, arg.value.lanes)
+        self.arg = arg
+
+    cdef int compute(self) except -1:
+        cdef long i, lanes = self.value.lanes
+        cdef const double* arg = self.arg.value.values
+        for i in range(self.value.rows * lanes):
+            self.value.values[i] = 0 if arg[i % lanes] <= 0 else arg[i]
+        return 0
+
+
+cdef class Recurrence(Term):
+    """Any other function. `slope` maps [U, W] to G, and DW = G DU gives one more degree of W."""
+    cdef Term arg
+    cdef object function
+    cdef Program slope
+    cdef bint feeds_back
+    cdef Model scaled
+    cdef Pairs pairs
+
+    def __init__(self, Term arg not None, function, Program slope not None, bint feeds_back):
+        super().__init__(arg.backend, arg.value.space, arg.value.lanes)
+        if slope.input.space is not arg.value.space or not (
+                slope.input.lanes == 2 * slope.output.lanes == 2 * arg.value.lanes):
+            raise ValueError("the slope does not fit")
+        self.arg, self.function, self.slope, self.feeds_back = arg, function, slope, feeds_back
+        self.scaled, self.pairs = self.spare(), pairs_of(arg.value.space, VARYING_LEFT)
+
+    cdef int compute(self) except -1:
+        cdef Space space = self.value.space
+        cdef long i, lanes = self.value.lanes
+        cdef int degree, first, last
+        cdef const double* arg = self.arg.value.values
+        cdef const double[::1] constants = self.function(as_array(arg, lanes))
+        memcpy(self.value.values, &constants[0], lanes * sizeof(double))
+        for degree in range(1, space.order + 1):
+            if degree == 1 or self.feeds_back:
+                self.find_slope()
+            first, last = space.first[degree], space.first[degree + 1]
+            for i in range(first * lanes, last * lanes):
+                self.scaled.values[i] = degree * arg[i]
+            self.backend.convolve(self.value, self.scaled, self.slope.output, self.pairs, first,
+                                  last, degree, None, None)
+        return 0
+
+    cdef int find_slope(self) except -1:
+        cdef long k, lanes = self.value.lanes, size = lanes * sizeof(double)
+        for k in range(self.value.rows):
+            memcpy(self.slope.input.values + 2 * k * lanes, self.arg.value.values + k * lanes, size)
+            memcpy(self.slope.input.values + (2 * k + 1) * lanes, self.value.values + k * lanes,
+                   size)
+        return self.slope.run()
 
 
 cdef class Program:
@@ -230,91 +290,3 @@ cdef class Program:
             self.run()
             memcpy(&slopes[stage, 0], self.output.values, size * sizeof(double))
         return result
-
-
-cdef Expansion expansion_of(str name) except NULL:
-    if name == "power":
-        return power_series
-    if name == "exp":
-        return exp_series
-    if name == "log":
-        return log_series
-    if name == "tanh":
-        return tanh_series
-    if name == "atan":
-        return atan_series
-    if name == "erf":
-        return erf_series
-    if name == "softplus":
-        return softplus_series
-    if name == "relu":
-        return relu_series
-    raise ValueError(f"unknown function {name!r}")
-
-
-cdef void power_series(double* c, int n, double x, double exponent) noexcept:
-    c[0] = pow(x, exponent)
-    for k in range(1, n + 1):
-        c[k] = c[k - 1] * (exponent - k + 1) / (k * x)
-
-
-cdef void exp_series(double* c, int n, double x, double _) noexcept:
-    c[0] = exp(x)
-    for k in range(1, n + 1):
-        c[k] = c[k - 1] / k
-
-
-cdef void log_series(double* c, int n, double x, double _) noexcept:
-    power_series(c + 1, n, x, -1)
-    integrate(c, n, log(x))
-
-
-cdef void tanh_series(double* c, int n, double x, double _) noexcept:
-    """f' = 1 - f^2."""
-    c[0] = tanh(x)
-    for k in range(n):
-        c[k + 1] = ((k == 0) - square_term(c, k)) / (k + 1)
-
-
-cdef void atan_series(double* c, int n, double x, double _) noexcept:
-    """(1 + x^2) f' = 1."""
-    c[0], c[1] = 0, 1 / (1 + x * x)
-    for k in range(1, n):
-        c[k + 1] = -(2 * x * c[k] + c[k - 1]) * c[1]
-    integrate(c, n, atan(x))
-
-
-cdef void erf_series(double* c, int n, double x, double _) noexcept:
-    """f'' = -2x f'."""
-    c[0], c[1] = 0, M_2_SQRTPI * exp(-x * x)
-    for k in range(1, n):
-        c[k + 1] = -2 * (x * c[k] + c[k - 1]) / k
-    integrate(c, n, erf(x))
-
-
-cdef void softplus_series(double* c, int n, double x, double _) noexcept:
-    """f'' = f' (1 - f')."""
-    c[1] = 1 / (1 + exp(-x))
-    for k in range(1, n):
-        c[k + 1] = (c[k] - square_term(c + 1, k - 1)) / k
-    integrate(c, n, (x + fabs(x)) / 2 + log1p(exp(-fabs(x))))
-
-
-cdef void relu_series(double* c, int n, double x, double _) noexcept:
-    """The branch that x is on."""
-    memset(c, 0, (n + 1) * sizeof(double))
-    c[0], c[1] = (x + fabs(x)) / 2, x > 0
-
-
-cdef double square_term(const double* c, int k) noexcept:
-    cdef double total = 0
-    for i in range(k + 1):
-        total += c[i] * c[k - i]
-    return total
-
-
-cdef void integrate(double* c, int n, double value) noexcept:
-    """From the series of f', which starts at c[1], to that of f."""
-    c[0] = value
-    for k in range(2, n + 1):
-        c[k] /= k

@@ -2,9 +2,9 @@
 
 import ast
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
-import pytest
 from proving import network_of, require, write_problem
 from running import python
 
@@ -14,27 +14,38 @@ ROOT = Path(rigor.__file__).parent.parent
 # A part may import itself, and the parts in earlier rows.
 LAYERS = [
     ["cython_ext"],
-    ["rigor.errors", "rigor.files", "rigor.progress", "rigor.terminal"],
-    ["rigor.arithmetic", "rigor.workers"],
+    ["rigor.errors"],
+    ["rigor.arithmetic", "rigor.runtime"],
     ["rigor.model"],
-    ["rigor.proof", "rigor.options", "rigor.floats"],
-    ["rigor.statement", "rigor.events"],
-    ["rigor.checking"],
-    ["rigor.search", "rigor.estimate"],
-    ["rigor.report"],
-    ["rigor.certification", "rigor.api", "rigor.training"],
-    ["rigor.commands"],
+    ["rigor.proof", "rigor.simulation"],
+    ["rigor.checker", "rigor.events"],
+    ["rigor.search", "rigor.heuristic"],
+    ["rigor.reporting"],
+    ["rigor.comparison"],
+    ["rigor.api", "rigor.training"],
     ["rigor.cli"],
     ["rigor.__main__"],
 ]
 RANK = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}
-UNTRUSTED = ("rigor.search", "rigor.estimate", "rigor.report", "rigor.training", "torch", "scipy")
+UNTRUSTED = (
+    *("rigor.search", "rigor.simulation", "rigor.heuristic", "rigor.reporting"),
+    *("rigor.comparison", "rigor.training", "torch", "scipy"),
+)
+SOURCES = [
+    *ROOT.glob("rigor/**/*.py"),
+    *ROOT.glob("cython_ext/*.p[yx]"),
+    *ROOT.glob("cython_ext/*.p[xy][dx]"),
+]
 
 
 def part_of(module):
     """None for another library, and for the package itself, which imports only on demand."""
     match = re.match(r"cython_ext|rigor\.\w+", module)
-    return match and match[0].replace("rigor.cluster", "rigor.workers")
+    return match and match[0]
+
+
+def module_of(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
 
 
 def imports_of(path):
@@ -52,15 +63,24 @@ def imports_of(path):
 
 
 def test_imports_run_one_way():
-    paths = [*ROOT.glob("rigor/**/*.py"), *ROOT.glob("cython_ext/*.p[yx]*")]
     edges = {
-        (part_of(".".join(path.relative_to(ROOT).with_suffix("").parts)), part_of(module))
-        for path in paths
+        (part_of(module_of(path)), part_of(module))
+        for path in SOURCES
         if path != Path(rigor.__file__)
         for module in imports_of(path)
     }
-    assert ("rigor.checking", "rigor.proof") in edges
+    assert ("rigor.checker", "rigor.proof") in edges
     assert not [(a, b) for a, b in edges if b and a != b and RANK[b] >= RANK[a]]
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    needs = {module_of(path): set() for path in SOURCES if path != Path(rigor.__file__)}
+    for path in SOURCES:
+        for name in imports_of(path) if module_of(path) in needs else ():
+            module = name if name in needs else name.rpartition(".")[0]
+            needs[module_of(path)] |= {module} & needs.keys()
+    assert "rigor.runtime.pool" in needs["rigor.runtime.cluster"]
+    TopologicalSorter(needs).prepare()
 
 
 def loaded_by(statements, *arguments):
@@ -88,16 +108,6 @@ def test_certify_loads_no_torch_and_check_no_search(tmp_path):
     assert not [name for name in loaded if name.startswith(UNTRUSTED)]
 
 
-@pytest.mark.parametrize(
-    "first",
-    ["import rigor; rigor.estimate, rigor.report", "import rigor.estimate.fit, rigor.report"],
-)
-def test_subpackages_are_callable_whichever_comes_first(first):
-    script = f"""{first}
-import inspect, rigor.estimate.fit as fit, rigor.report.tubes
-from rigor import estimate, report
-assert rigor.estimate.fit is fit and rigor.report.tubes.Tube
-assert callable(estimate) and callable(report) and estimate is rigor.estimate
-print(*inspect.signature(rigor.estimate).parameters, *inspect.signature(rigor.report).parameters)
-"""
-    assert python(["-c", script]).startswith("problem out network jobs certificate out")
+def test_no_package_hides_a_public_name():
+    assert not {path.stem for path in (ROOT / "rigor").iterdir()} & set(rigor.__all__)
+    assert all(getattr(rigor, name) for name in rigor.__all__)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
@@ -10,6 +11,7 @@ import numpy as np
 from flint import arb, ctx
 
 from cython_ext.backend import Backend
+from cython_ext.catalogue import FUNCTIONS, Compound, Elementary, Power
 from cython_ext.functions import Integral, Reciprocal, Sine
 from cython_ext.model import Matrix, Model, from_balls, from_floats
 from cython_ext.operations import Input, Linear, Operation, Product
@@ -25,7 +27,7 @@ PIECES = 32
 
 @dataclass(frozen=True)
 class Function:
-    """sin, cos, tan, atan, exp, log, tanh, reciprocal, or power with its exponent."""
+    """A function of the catalogue by its name, or "power" with its exponent."""
 
     name: str
     exponent: Fraction = Fraction(0)
@@ -89,51 +91,77 @@ def _no_state(argument: Model) -> Model:
 
 def _tape(function: Function, backend: Backend, lanes: int) -> Tape:
     given, chain = Input(lanes, varies=False, exact=False), _Chain(backend)
-    chain.function(function, given)
+    if function.name == "power":
+        chain.power(_Term(chain, given), function.exponent)
+    else:
+        chain.apply(function.name, _Term(chain, given))
     return Tape(backend, Input(0, varies=False, exact=True), given, chain.operations, [])
 
 
+@dataclass(frozen=True)
+class _Term:
+    """An operation of a chain, with the operators that the catalogue's formulas use."""
+
+    chain: _Chain
+    operation: Operation
+
+    def __add__(self, other: _Term | Fraction | int) -> _Term:
+        if isinstance(other, _Term):
+            return self.chain.affine([(arb(1), self), (arb(1), other)], arb(0))
+        return self.chain.affine([(arb(1), self)], ball(Fraction(other)))
+
+    def __neg__(self) -> _Term:
+        return self * -1
+
+    def __sub__(self, other: _Term) -> _Term:
+        return self.chain.affine([(arb(1), self), (arb(-1), other)], arb(0))
+
+    def __mul__(self, other: _Term | Fraction | int) -> _Term:
+        if isinstance(other, _Term):
+            return self.chain.add(Product([self.operation, other.operation]))
+        return self.chain.affine([(ball(Fraction(other)), self)], arb(0))
+
+    def __truediv__(self, other: _Term) -> _Term:
+        return self * self.chain.apply("reciprocal", other)
+
+
 class _Chain:
-    """A list of operations, each of which acts lane by lane."""
+    """A list of operations, each of which acts lane by lane. It is an algebra for the catalogue."""
 
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
         self.operations: list[Operation] = []
 
-    def function(self, function: Function, x: Operation) -> Operation:
-        if function.name == "sin":
-            return self.add(Sine(x))
-        if function.name == "cos":
-            return self.add(Sine(self.affine(x, arb(1), arb.pi() / 2)))
-        if function.name == "tan":
-            return self.quotient(self.add(Sine(x)), self.function(Function("cos"), x))
-        if function.name == "reciprocal":
-            return self.add(Reciprocal(x))
-        u, w = (Input(x.width, varies=False, exact=True) for _ in "uw")
+    def apply(self, name: str, x: _Term) -> _Term:
+        entry = FUNCTIONS[name]
+        if isinstance(entry, Compound):
+            return entry.define(x, self)
+        if name == "sin":
+            return self.add(Sine(x.operation))
+        if name == "cos":
+            return self.apply("sin", self.affine([(arb(1), x)], arb.pi() / 2))
+        if name == "reciprocal":
+            return self.add(Reciprocal(x.operation))
+        return self._integral(entry, x, entry.slope)
+
+    def power(self, x: _Term, exponent: Fraction) -> _Term:
+        return self._integral(
+            Power(ball(exponent)), x, lambda u, w, _: Power.slope_for(u, w, exponent)
+        )
+
+    def _integral(
+        self, entry: Elementary, x: _Term, slope: Callable[[_Term, _Term, _Chain], _Term]
+    ) -> _Term:
+        u, w = (Input(x.operation.width, varies=False, exact=True) for _ in "uw")
         links = _Chain(self.backend)
-        slope = links.slope(function, u, w)
-        exponent = ball(function.exponent) if function.name == "power" else None
-        return self.add(Integral(x, function.name, u, w, links.operations, slope, exponent))
+        g = slope(_Term(links, u), _Term(links, w), links).operation
+        return self.add(Integral(x.operation, entry, u, w, links.operations, g))
 
-    def slope(self, function: Function, u: Operation, w: Operation) -> Operation:
-        """The derivative, from the argument u and the value w, in the form `Integral` assumes."""
-        if function.name == "exp":
-            return w
-        if function.name == "log":
-            return self.add(Reciprocal(u))
-        if function.name == "tanh":
-            return self.affine(self.add(Product([w, w])), arb(-1), arb(1))
-        if function.name == "atan":
-            return self.add(Reciprocal(self.affine(self.add(Product([u, u])), arb(1), arb(1))))
-        return self.affine(self.quotient(w, u), ball(function.exponent), arb(0))
+    def affine(self, terms: list[tuple[arb, _Term]], offset: arb) -> _Term:
+        scales = [Matrix(self.backend, 1, 1, [factor]) for factor, _ in terms]
+        args, shift = [x.operation for _, x in terms], Matrix(self.backend, 1, 1, [offset])
+        return self.add(Linear(args[0].width, args, scales, scales, shift))
 
-    def quotient(self, top: Operation, bottom: Operation) -> Operation:
-        return self.add(Product([top, self.add(Reciprocal(bottom))]))
-
-    def affine(self, x: Operation, factor: arb, offset: arb) -> Operation:
-        scale, shift = (Matrix(self.backend, 1, 1, [entry]) for entry in (factor, offset))
-        return self.add(Linear(x.width, [x], [scale], [scale], shift))
-
-    def add(self, operation: Operation) -> Operation:
+    def add(self, operation: Operation) -> _Term:
         self.operations.append(operation)
-        return operation
+        return _Term(self, operation)

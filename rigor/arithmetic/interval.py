@@ -11,10 +11,11 @@ from collections.abc import Callable, Iterable
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from fractions import Fraction
 from functools import wraps
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 from flint import arb, ctx
 
+from cython_ext.catalogue import FUNCTIONS, Elementary
 from rigor.arithmetic.backends import backend_for
 from rigor.arithmetic.exact import (
     Ends,
@@ -228,24 +229,42 @@ class Interval:
             raise EnclosureError(f"tan has a pole in {self}")
         return self._spanning(*self._at_ends(arb.tan))
 
-    def atan(self) -> Interval:
-        return self._spanning(*self._at_ends(arb.atan))
-
-    def tanh(self) -> Interval:
-        return self._within_one(self._at_ends(arb.tanh))
-
-    def exp(self) -> Interval:
-        return self._spanning(*(max(ZERO, value) for value in self._at_ends(arb.exp)))
-
-    def log(self) -> Interval:
-        if self._low <= 0:
-            raise EnclosureError(f"the argument {self} of log is not positive throughout")
-        return self._spanning(*self._at_ends(arb.log))
+    def _apply(self, entry: Elementary) -> Interval:
+        """A function that is monotone between its turns. Its domain's ends count if it is finite
+        there."""
+        ends_in_domain = [end for end in entry.domain if math.isfinite(end)]
+        poles = [end for end in ends_in_domain if not entry.ball(arb(end)).is_finite()]
+        inside = entry.domain[0] <= self._low and self._high <= entry.domain[1]
+        if not inside or any(self._low <= pole <= self._high for pole in poles):
+            raise EnclosureError(
+                f"the argument {self} of {entry.name} is not {entry.inside()} throughout"
+            )
+        values = self._at_ends(entry.ball)
+        for turn in entry.turns:
+            if self._low < turn < self._high:
+                values += self._spanning(Fraction(turn))._at_ends(entry.ball)
+        for end, clamp in zip(entry.image, (max, min), strict=True):
+            if math.isfinite(end):
+                values = [clamp(value, Fraction(end)) for value in values]
+        return self._spanning(*values)
 
     def sqrt(self) -> Interval:
         if self._low < 0:
             raise EnclosureError(f"the argument {self} of sqrt reaches below zero")
         return self._spanning(*self._at_ends(arb.sqrt))
+
+    if TYPE_CHECKING:
+        # The catalogue's other functions, which are added below.
+        def __getattr__(self, name: str) -> Callable[[], Interval]: ...
+
+
+def _method(entry: Elementary) -> Callable[[Interval], Interval]:
+    return lambda self: self._apply(entry)
+
+
+for _entry in FUNCTIONS.values():
+    if _entry.in_formulas and not hasattr(Interval, _entry.name):
+        setattr(Interval, _entry.name, _method(_entry))
 
 
 def format_for(arithmetic: str, precision: int | None) -> Format:

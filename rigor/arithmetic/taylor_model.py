@@ -8,12 +8,13 @@ from contextlib import suppress
 from fractions import Fraction
 from functools import wraps
 from math import comb
-from typing import Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 from flint import arb, ctx
 
 from cython_ext.backend import Backend, require_default_rounding
+from cython_ext.catalogue import FUNCTIONS
 from cython_ext.model import Model, from_balls
 from cython_ext.space import MAX_PAIRS, Space, space
 from rigor.arithmetic import elementary
@@ -329,29 +330,18 @@ class TaylorModel:
             return self._constant(ends_of(image))
         return self._like(model, ends_of(image))
 
-    def sin(self) -> TaylorModel:
-        return self._apply(Function("sin"), Interval.sin)
+    if TYPE_CHECKING:
+        # The catalogue's functions, which are added below.
+        def __getattr__(self, name: str) -> Callable[[], TaylorModel]: ...
 
-    def cos(self) -> TaylorModel:
-        return self._apply(Function("cos"), Interval.cos)
 
-    def tan(self) -> TaylorModel:
-        return self._apply(Function("tan"), Interval.tan)
+def _method(name: str) -> Callable[[TaylorModel], TaylorModel]:
+    return lambda self: self._apply(Function(name), getattr(Interval, name))
 
-    def atan(self) -> TaylorModel:
-        return self._apply(Function("atan"), Interval.atan)
 
-    def tanh(self) -> TaylorModel:
-        return self._apply(Function("tanh"), Interval.tanh)
-
-    def exp(self) -> TaylorModel:
-        return self._apply(Function("exp"), Interval.exp)
-
-    def log(self) -> TaylorModel:
-        return self._apply(Function("log"), Interval.log)
-
-    def sqrt(self) -> TaylorModel:
-        return self._apply(Function("power", Fraction(1, 2)), Interval.sqrt)
+for _entry in FUNCTIONS.values():
+    if _entry.in_formulas:
+        setattr(TaylorModel, _entry.name, _method(_entry.name))
 
 
 def _range(entry: Range) -> Ends:

@@ -13,11 +13,11 @@ from cython_ext.space import Space
 from rigor.errors import EnclosureError
 from rigor.events.location import Location
 from rigor.events.passage import hull
-from rigor.floats import Evaluator
 from rigor.model.graph import Node
 from rigor.proof import cover
 from rigor.proof.flow import Floats, Slab
 from rigor.proof.system import System
+from rigor.simulation.floats import Evaluator
 
 SAMPLES_PER_TERM, SEED = 6, 0
 # A root's bracket is cut into GRID parts, ROUNDS times over, which reaches the last bit.

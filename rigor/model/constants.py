@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable
 from fractions import Fraction
 
 from flint import arb, arb_mat, ctx
 
+from cython_ext.catalogue import FUNCTIONS
 from rigor.errors import EnclosureError, InputError
 from rigor.model import limits
 from rigor.model.graph import Node, ordered, rational
@@ -20,19 +20,6 @@ _DECIMAL = re.compile(r"([+-]?)(?=\.?\d)(\d*+)\.?(\d*+)(?:[eE]([+-]?\d+))?", re.
 # Arb's exponents are unbounded. Keeping them within these keeps every later conversion cheap.
 _HUGE = arb((1, limits.MAX_NUMBER_BITS))
 _TINY = arb((1, -limits.MAX_NUMBER_BITS))
-# Outside its domain, each of these gives a ball that is not finite.
-_FUNCTIONS: dict[str, Callable[[arb], arb]] = {
-    "sin": arb.sin,
-    "cos": arb.cos,
-    "atan": arb.atan,
-    "exp": arb.exp,
-    "log": arb.log,
-    "tanh": arb.tanh,
-    "erf": arb.erf,
-    "softplus": lambda x: x.exp().log1p(),
-    "relu": lambda x: x.max(arb(0)),
-    "reciprocal": lambda x: 1 / x,
-}
 
 
 def decimal(text: str) -> Fraction:
@@ -72,16 +59,16 @@ def _evaluate(node: Node, args: list[list[arb]]) -> list[arb]:
         if not all(x > 0 for x in args[0]):
             raise EnclosureError("the base of a root or fractional power is not proved positive")
         return [x ** args[1][0] for x in args[0]]
-    return [_FUNCTIONS[node.op](x) for x in args[0]]
+    return [FUNCTIONS[node.op].ball(x) for x in args[0]]
 
 
 def _moderate(ball: arb, op: str) -> arb:
     if not (ball.is_finite() and ball.abs_upper() < _HUGE):
-        causes = {
-            "log": "the argument of log is not proved positive",
-            "reciprocal": "a divisor is zero, or too near it",
-        }
-        raise EnclosureError(causes.get(op, "a value is too large"))
+        if op == "reciprocal":
+            raise EnclosureError("a divisor is zero, or too near it")
+        if op in FUNCTIONS and FUNCTIONS[op].domain[0] > -math.inf:
+            raise EnclosureError(f"the argument of {op} is not proved {FUNCTIONS[op].inside()}")
+        raise EnclosureError("a value is too large")
     if 0 < ball.abs_upper() < _TINY:
         return arb(0, _TINY)
     return ball

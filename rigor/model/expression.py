@@ -14,6 +14,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple
 
+from cython_ext import catalogue
 from rigor.errors import EnclosureError, InputError
 from rigor.model import graph, limits
 from rigor.model.constants import PRECISIONS, decimal, enclose
@@ -21,8 +22,11 @@ from rigor.model.graph import Node
 from rigor.model.messages import quoted, suggestion
 from rigor.model.problem import TIME, Comparison, Junction
 
-FUNCTIONS = ("sin", "cos", "tan", "atan", "exp", "log", "sqrt", "tanh")
-RESERVED = frozenset({*FUNCTIONS, "pi", "and", "or", TIME})
+FUNCTIONS = tuple(name for name, entry in catalogue.FUNCTIONS.items() if entry.in_formulas)
+# This set never grows: a released file may use any other name, a later function's included.
+RESERVED = frozenset(
+    {"sin", "cos", "tan", "atan", "exp", "log", "sqrt", "tanh", "pi", "and", "or", TIME}
+)
 NAME = re.compile(r"[^\W\d]\w*")
 
 _TOKEN = re.compile(
@@ -197,7 +201,7 @@ class _Parser:
         if not NAME.match(self.token) or self.token in ("and", "or"):
             raise self.unexpected("a number, a name or '('")
         name = self.advance()
-        if name in FUNCTIONS:
+        if name in FUNCTIONS and (self.token == "(" or name not in self.names):
             if self.token != "(":
                 raise self.unexpected(f"'(' after {name}")
             return self.defined(graph.apply(name, _formula(self.atom())))

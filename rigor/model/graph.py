@@ -6,6 +6,7 @@ drops a sub-expression that could be undefined: `0 * log(x)` still needs x > 0.
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -13,9 +14,13 @@ from weakref import WeakValueDictionary
 
 from flint import fmpq, fmpq_mat
 
+from cython_ext import catalogue
+
 FUNCTIONS = frozenset(
-    {"sin", "cos", "atan", "exp", "log", "tanh", "softplus", "erf", "relu", "reciprocal"}
+    name for name, entry in catalogue.FUNCTIONS.items() if not isinstance(entry, catalogue.Compound)
 )
+# This module is the algebra in which the catalogue's definitions and slopes become nodes.
+_ALGEBRA = sys.modules[__name__]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,6 +89,11 @@ def _node(
 
 def variable(name: str) -> Node:
     return _node("variable", 1, name=name)
+
+
+def vector(name: str, width: int) -> Node:
+    """A variable with several entries, which stands for a layer in a function's slope."""
+    return Node("variable", width, frozenset([name]), name=name)
 
 
 def pi() -> Node:
@@ -163,22 +173,18 @@ def stack(nodes: Sequence[Node]) -> Node:
 
 
 def apply(function: str, arg: Node) -> Node:
-    """One of FUNCTIONS, or sqrt, tan or sigmoid, of each entry."""
-    if function == "sqrt":
-        return power(arg, number(Fraction(1, 2)))
-    if function == "tan":
-        return apply("sin", arg) / apply("cos", arg)
-    if function == "sigmoid":
-        return (apply("tanh", arg * Fraction(1, 2)) + 1) * Fraction(1, 2)
-    if function not in FUNCTIONS:
-        raise ValueError(f"unknown function {function!r}")
+    """A function of the catalogue, of each entry."""
+    entry = catalogue.FUNCTIONS[function]
+    if isinstance(entry, catalogue.Compound):
+        return entry.define(arg, _ALGEBRA)
     if function == "reciprocal" and (value := rational(arg)):
         return number(1 / value)
     return _node(function, arg.width, (arg,))
 
 
-def power(base: Node, exponent: Node) -> Node:
+def power(base: Node, exponent: Node | Fraction) -> Node:
     """`base ** exponent`, for a constant exponent. Only a whole one allows a negative base."""
+    exponent = _lift(exponent, 1)
     if exponent.variables or exponent.width != 1:
         raise ValueError("an exponent must be a constant")
     value = rational(exponent)
@@ -230,20 +236,9 @@ def substitute(
 
 def slope(node: Node) -> Node:
     """The derivative of a smooth function node with respect to its first argument."""
-    u = node.args[0]
-    slopes: dict[str, Callable[[], Node]] = {
-        "sin": lambda: apply("cos", u),
-        "cos": lambda: -apply("sin", u),
-        "atan": lambda: apply("reciprocal", u * u + 1),
-        "exp": lambda: node,
-        "log": lambda: apply("reciprocal", u),
-        "tanh": lambda: -(node * node) + 1,
-        "softplus": lambda: apply("sigmoid", u),
-        "erf": lambda: apply("exp", -(u * u)) * (number(2) / apply("sqrt", pi())),
-        "reciprocal": lambda: -(node * node),
-        "power": lambda: node / u * node.args[1],
-    }
-    return slopes[node.op]()
+    if node.op == "power":
+        return catalogue.Power.slope_for(node.args[0], node, node.args[1])
+    return catalogue.FUNCTIONS[node.op].slope(node.args[0], node, _ALGEBRA)
 
 
 def rate(root: Node, rates: Mapping[str, Node]) -> Node:

@@ -100,8 +100,3 @@ class Problem:
     estimate: EstimateSettings
     # The [settings] table: name -> positive number.
     settings: Mapping[str, float]
-
-    def __reduce__(self) -> tuple[object, tuple[Source]]:
-        from rigor.model.reader import read_problem
-
-        return read_problem, (self.source,)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copyreg
 import math
 import os
 from collections.abc import Mapping
@@ -47,6 +48,10 @@ def load_problem(
 def read_problem(source: Source) -> Problem:
     """The problem that these bytes state. Opens no file. Raises InputError."""
     return _Reader(source, "network").problem()
+
+
+# A problem is pickled as its source, and read again.
+copyreg.pickle(Problem, lambda problem: (read_problem, (problem.source,)))
 
 
 class _Reader:

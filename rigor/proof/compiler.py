@@ -9,6 +9,7 @@ from typing import NamedTuple
 from flint import arb, arb_mat, ctx
 
 from cython_ext.backend import Backend
+from cython_ext.catalogue import FUNCTIONS, Power
 from cython_ext.functions import Fitted, Integral, Reciprocal, Relu, Root, Sine
 from cython_ext.model import Matrix
 from cython_ext.operations import Input, Linear, Operation, Product
@@ -113,15 +114,16 @@ class _Compiler:
         chain = _Compiler(self.backend, known, smooth=True, copies=arg.width)
         slope = chain.operation(graph.slope(w))
         if node.op == "tanh" and not self.smooth:
-            fitted = Fitted(arg, node.op, *aliases, chain.operations, slope)
+            fitted = Fitted(arg, FUNCTIONS[node.op], *aliases, chain.operations, slope)
             fitted.fit = fit_tanh
             return fitted
         if node.op != "power":
-            return Integral(arg, node.op, *aliases, chain.operations, slope)
+            return Integral(arg, FUNCTIONS[node.op], *aliases, chain.operations, slope)
         (exponent,) = enclose(node.args[1], ctx.prec)
-        name = "sqrt" if graph.rational(node.args[1]) == Fraction(1, 2) else "a fractional power"
         crude = not self.smooth and exponent > 0 and _never_negative(node.args[0])
-        return (Root if crude else Integral)(arg, name, *aliases, chain.operations, slope, exponent)
+        return (Root if crude else Integral)(
+            arg, Power(exponent), *aliases, chain.operations, slope
+        )
 
     def _linear(self, form: _Form, last: bool) -> Operation:
         if list(form.terms.values()) == [None]:

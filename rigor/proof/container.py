@@ -17,7 +17,6 @@ from pathlib import Path
 from typing import Any, get_args
 
 from rigor.errors import InputError
-from rigor.files import write_atomically
 from rigor.model import limits
 from rigor.model.constants import decimal
 from rigor.model.files import read_file
@@ -27,6 +26,7 @@ from rigor.proof import encoding
 from rigor.proof.cover import MAX_AXES
 from rigor.proof.encoding import choice, column, fields, leaf_from_json, leaf_to_json
 from rigor.proof.records import Certificate, Counterexample, Leaf, Verdict
+from rigor.runtime.files import write_atomically
 
 __all__ = ["FORMAT", "HashMismatchError", "leaf_from_json", "leaf_to_json", "read", "write"]
 

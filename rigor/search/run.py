@@ -20,17 +20,18 @@ from threadpoolctl import threadpool_limits
 import rigor
 from rigor.arithmetic.backends import backend_for
 from rigor.model.problem import Source
-from rigor.progress import Progress
 from rigor.proof import cover
 from rigor.proof.check import Invalid, check_leaf
 from rigor.proof.records import Certificate, Leaf
 from rigor.proof.system import System, system_for
+from rigor.runtime.pool import Workers, peak_memory_mb
+from rigor.runtime.progress import Progress
+from rigor.runtime.stopping import Stopped, Stopper
+from rigor.runtime.workers import open_workers
 from rigor.search.claims import undecided_cell
 from rigor.search.journal import Journal
 from rigor.search.plan import Options, Plan, share_of
-from rigor.search.stopping import Stopped, Stopper
 from rigor.search.tasks import Job, Result, Task, solve
-from rigor.workers import Workers, open_workers, peak_memory_mb
 
 _POLL_SECONDS = 0.25
 

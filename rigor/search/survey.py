@@ -12,7 +12,7 @@ from rigor.proof.flow import Floats
 from rigor.proof.system import System
 from rigor.search.integrate import Limits, finest_tolerance
 from rigor.search.points import follow, start_near
-from rigor.search.simulate import domain_box, simulate
+from rigor.simulation.simulate import domain_box, simulate
 
 SAMPLES, CORNERS, CLIMBS = 24, 64, 4
 PILOT_TOLERANCES = (1e-8, 1e-9, 1e-10, 1e-11, 1e-12)

@@ -16,8 +16,8 @@ from rigor.proof.system import System, system_for
 from rigor.search.cells import Goal, halvings_of, trace_cells
 from rigor.search.claims import portable, undecided_cell
 from rigor.search.integrate import Attempt, Limits, finest_tolerance, integrate
-from rigor.search.simulate import domain_box, simulate
 from rigor.search.steering import traits_of
+from rigor.simulation.simulate import domain_box, simulate
 
 TIGHTENING = 30
 # Microseconds for each monomial of a step, and steps.

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 
 from rigor.errors import InputError
-from rigor.files import write_atomically
 from rigor.model.messages import place
+from rigor.runtime.files import write_atomically
 
 _FORMAT = 1
 

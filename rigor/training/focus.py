@@ -13,7 +13,7 @@ from rigor.model.messages import place
 from rigor.model.problem import Problem
 from rigor.model.reader import read_problem
 from rigor.proof import container, cover
-from rigor.search.simulate import domain_box
+from rigor.simulation.simulate import domain_box
 from rigor.training.extremals import Array
 from rigor.training.scenarios import Scenario, initial_states
 

@@ -7,10 +7,10 @@ import torch
 from onnx import TensorProto, helper, numpy_helper
 
 from rigor.errors import InputError
-from rigor.floats import to_floats
 from rigor.model.document import parse_document
 from rigor.model.graph import Node
 from rigor.model.problem import Problem
+from rigor.simulation.floats import to_floats
 from rigor.training.extremals import Array
 from rigor.training.siren import OMEGA, Siren, input_scaling
 

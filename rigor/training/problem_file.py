@@ -8,7 +8,7 @@ import re
 from rigor.errors import InputError
 from rigor.model.document import decode, parse_document
 from rigor.model.problem import Problem
-from rigor.search.simulate import sample_starts
+from rigor.simulation.simulate import sample_starts
 from rigor.training.scenarios import Scenario, initial_states
 from rigor.training.solution_map import SolutionMap
 from rigor.training.transfer import Transfer

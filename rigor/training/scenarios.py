@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from rigor.floats import Evaluator
 from rigor.model.constants import approximate
 from rigor.model.problem import Problem
 from rigor.model.reader import load_problem
-from rigor.search.simulate import domain_box
+from rigor.simulation.floats import Evaluator
+from rigor.simulation.simulate import domain_box
 from rigor.training.extremals import Array, Plant
 from rigor.training.rendezvous import Rendezvous
 from rigor.training.transfer import Transfer

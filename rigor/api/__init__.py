@@ -1,0 +1,1 @@
+"""The Python form of the commands. `rigor` itself exports the public names."""

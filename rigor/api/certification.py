@@ -1,0 +1,236 @@
+"""From a problem to its folder of outputs: the search, the certificate, and the report."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+import shlex
+import shutil
+import signal
+import tempfile
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from importlib import import_module
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+from rigor.checker.options import arithmetic_for, as_folder, as_problem
+from rigor.checker.statement import shares_of
+from rigor.errors import InputError
+from rigor.model.problem import Problem
+from rigor.proof import container
+from rigor.proof.check import check_outline
+from rigor.proof.records import Certificate, Verdict
+from rigor.runtime.stopping import Stopper
+from rigor.runtime.terminal import escaped
+from rigor.runtime.workers import worker_count
+from rigor.search.journal import JOURNAL, Journal
+from rigor.search.plan import Options
+from rigor.search.run import Run, run
+
+CERTIFICATE = "certificate.rigor"
+# What is made from a certificate alone, and must never stand beside another one.
+DERIVED = ("summary.json", "report.html", "cells.csv", "map.svg", "map.png")
+_STAGING = ".staging"
+# Tubes may take this long, or this share of the run if that is more.
+_TUBE_SECONDS, _TUBE_SHARE = 2.0, 0.1
+_CHECKED = (
+    "Each leaf was proved by the checker's rules, in the run that wrote the certificate. "
+    "The file has not been checked separately."
+)
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class CertifyResult:
+    """It is true, as a condition, only if the verdict is "proved"."""
+
+    verdict: Verdict
+    # The safe, unsafe and undecided parts of the domain.
+    shares: Mapping[str, float]
+    # A start that is proved to violate a requirement, as exact decimals.
+    counterexample: Mapping[str, str] | None
+    certificate: Path
+    # False if the budget ran out, so that `resume` can go on.
+    finished: bool
+    _summary: bytes = field(repr=False)
+
+    @cached_property
+    def summary(self) -> Mapping[str, Any]:
+        """The contents of summary.json."""
+        summary: dict[str, Any] = json.loads(self._summary)
+        return summary
+
+    def __bool__(self) -> bool:
+        return self.verdict == "proved"
+
+
+def certify(
+    problem: Problem | str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    arithmetic: str | None = None,
+    precision: int | None = None,
+    network: str | os.PathLike[str] | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    resume: bool = False,
+    budget: float | None = None,
+    undecided: float = 0.005,
+    stop_at_refutation: bool = False,
+    tight: bool = False,
+    progress: bool | None = None,
+) -> CertifyResult:
+    """Prove or refute a problem, and write the certificate and its report in the folder `out`.
+
+    Without `out`, they go to a new temporary folder, which is left to the caller. On Ctrl-C they
+    are written, with the rest undecided, before KeyboardInterrupt is raised. Raises InputError.
+    """
+    began = time.monotonic()
+    worker_count(jobs, scheduler)
+    if budget is not None and not budget >= 0:
+        raise InputError(f"budget: must be at least 0 seconds, but is {budget}")
+    if not 0 <= undecided <= 1:
+        raise InputError(f"undecided: must be a share from 0 to 1, but is {undecided}")
+    if resume and out is None:
+        raise InputError("resume: needs the folder of the unfinished run")
+    options = Options(
+        *arithmetic_for(arithmetic, precision),
+        undecided=float(undecided),
+        tight=bool(tight),
+        stop_at_refutation=bool(stop_at_refutation),
+    )
+    command = _command(problem, network, options)
+    problem = as_problem(problem, network)
+    folder = as_folder(tempfile.mkdtemp(prefix="rigor-") if out is None else out)
+    if resume:
+        _require_same_problem(folder, problem)
+    with Stopper(budget) as stopper, Journal(folder, problem.source, options, resume) as journal:
+        # A resumed run starts its clock once it has caught up, or it might never get further.
+        if not journal.resumed:
+            stopper.start_clock(time.monotonic() - began)
+        ended = run(
+            problem.source,
+            options,
+            journal,
+            stopper,
+            jobs=jobs,
+            scheduler=scheduler,
+            progress=progress,
+            when_idle=lambda: import_module("rigor.reporting.outputs"),
+        )
+        certificate = ended.certificate
+        check_outline(problem, certificate)
+        seconds = time.monotonic() - began
+        costs = {name: round(x, 3) for name, x in {"seconds": seconds, **ended.costs}.items()}
+        facts = {"command": command, **costs, "stop_reason": ended.stop_reason}
+        summary = _publish(problem, certificate, folder, facts, _tube_steps(ended, seconds))
+        if ended.finished:
+            journal.remove()
+    example = certificate.counterexample
+    result = CertifyResult(
+        certificate.verdict,
+        MappingProxyType({name: float(share) for name, share in shares_of(certificate).items()}),
+        None if example is None else MappingProxyType(dict(example.start)),
+        folder / CERTIFICATE,
+        ended.finished,
+        summary,
+    )
+    if stopper.signal == signal.SIGINT:
+        raise Interrupted(result)
+    if stopper.signal is not None:
+        signal.raise_signal(stopper.signal)  # Now that the caller's handler is back.
+    return result
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, raised once the outputs are written."""
+
+    def __init__(self, result: CertifyResult) -> None:
+        super().__init__(f"what was proved so far is in {result.certificate}")
+        self.result = result
+
+
+def _command(
+    problem: Problem | str | os.PathLike[str],
+    network: str | os.PathLike[str] | None,
+    options: Options,
+) -> str:
+    """The command that makes this certificate again. A report travels, so it names no folder."""
+    name = "PROBLEM" if isinstance(problem, Problem) else Path(problem).name
+    words = ["rigor", "certify", name, "--out", "again"]
+    if network is not None:
+        words += ["--network", Path(network).name]
+    if options.arithmetic != Options.arithmetic:
+        words += ["--arithmetic", options.arithmetic, "--precision", str(options.precision)]
+    if options.undecided != Options.undecided:
+        words += ["--undecided", repr(options.undecided)]
+    words += ["--tight"] * options.tight + ["--stop-at-refutation"] * options.stop_at_refutation
+    return escaped(shlex.join(words))
+
+
+def _require_same_problem(folder: Path, problem: Problem) -> None:
+    """A finished run leaves no journal to refuse a changed problem, but its certificate can."""
+    if (folder / JOURNAL).exists():
+        return
+    path = folder / CERTIFICATE
+    if path.exists() and container.read(path).source != problem.source:
+        raise InputError(f"{path}: cannot resume, as the problem or its network has changed")
+    _log.warning("%s: no unfinished run is here, so this one starts from the beginning", folder)
+
+
+def _tube_steps(ended: Run, seconds: float) -> float:
+    """How many steps there is time to take again for the report. A stopped run has none."""
+    if not ended.finished:
+        return 0
+    rate = ended.costs["steps"] / max(ended.costs["cpu_seconds"], 1e-3)
+    return rate * max(_TUBE_SECONDS, _TUBE_SHARE * seconds)
+
+
+def _publish(
+    problem: Problem,
+    certificate: Certificate,
+    folder: Path,
+    facts: Mapping[str, object],
+    tube_steps: float,
+) -> bytes:
+    """Replace the folder's outputs, and return summary.json. At no moment do two runs' mix."""
+    staging = folder / _STAGING
+    shutil.rmtree(staging, ignore_errors=True)
+    staging.mkdir()
+    try:
+        path = staging / CERTIFICATE
+        try:
+            container.write(certificate, path)
+        except InputError as error:
+            raise RuntimeError(f"the search made a certificate past the limits: {error}") from None
+        try:
+            from rigor.reporting.outputs import write_outputs
+            from rigor.reporting.replay import tubes_of
+
+            tubes = tubes_of(certificate, tube_steps)
+            write_outputs(
+                problem, certificate, path, staging, run=facts, checked=_CHECKED, tubes=tubes
+            )
+            return (staging / "summary.json").read_bytes()
+        finally:
+            # A report that fails does not cost the proof.
+            _move_in(staging, folder)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def _move_in(staging: Path, folder: Path) -> None:
+    # It may be somebody's baseline, so it stays.
+    if (comparison := folder / "comparison.json").exists():
+        _log.warning("%s was made from an earlier certificate", comparison)
+    for name in DERIVED:
+        (folder / name).unlink(missing_ok=True)
+    (staging / CERTIFICATE).replace(folder / CERTIFICATE)
+    for path in list(staging.iterdir()):
+        path.replace(folder / path.name)

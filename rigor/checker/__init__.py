@@ -1,0 +1,1 @@
+"""Drives the rules over a whole certificate, and says what was proved."""

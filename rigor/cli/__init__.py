@@ -1,0 +1,5 @@
+"""The `rigor` command."""
+
+from rigor.cli.program import main
+
+__all__ = ["main"]

@@ -1,0 +1,196 @@
+"""What each command prints, and its exit status. Each imports only the machinery that it needs."""
+
+from __future__ import annotations
+
+import csv
+import math
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from rigor.errors import InputError
+from rigor.runtime.terminal import percentage, row, shares_text, start_text
+
+_VERDICTS = {
+    "proved": (0, "every start meets every requirement"),
+    "refuted": (1, "a start violates a requirement"),
+    "undecided": (3, "neither proved nor refuted"),
+}
+
+
+def certify(args: Namespace) -> int:
+    from rigor.api import certification
+
+    try:
+        result = certification.certify(
+            args.problem,
+            args.out,
+            arithmetic=args.arithmetic,
+            precision=args.precision,
+            network=args.network,
+            jobs=args.jobs,
+            scheduler=args.scheduler,
+            resume=args.resume,
+            budget=args.budget,
+            undecided=args.undecided,
+            stop_at_refutation=args.stop_at_refutation,
+            tight=args.tight,
+        )
+    except certification.Interrupted as interruption:
+        result = interruption.result
+    status, meaning = _VERDICTS[result.verdict]
+    print(row("verdict", f"{result.verdict}: {meaning}"))
+    print(row("shares", shares_text(result.shares.items())))
+    if result.counterexample is not None:
+        print(row("counterexample", start_text(result.counterexample)))
+    if result.verdict == "undecided" or result.shares["undecided"] > args.undecided:
+        cells = result.summary["cells"]
+        for reason in list(dict.fromkeys(c["reason"] for c in cells if "reason" in c))[:3]:
+            print(row("undecided", reason))
+        advice = "" if result.finished else "; continue with --resume"
+        print(row("stopped", result.summary["run"]["stop_reason"] + advice))
+    print(row("certificate", result.certificate))
+    print(row("report", result.certificate.with_name("report.html")))
+    return status
+
+
+def check(args: Namespace) -> int:
+    from rigor.checker import checking
+
+    result = checking.check(
+        args.certificate,
+        arithmetic=args.arithmetic,
+        precision=args.precision,
+        problem=args.problem,
+        network=args.network,
+        sample=args.sample,
+        jobs=args.jobs,
+        scheduler=args.scheduler,
+    )
+    if result.statement:
+        print(result.statement)
+    if not result.valid:
+        print(row("invalid", result.message))
+        return 1
+    if result.verdict is None:
+        print(row("partial", f"{result.message}; a sample does not establish the verdict"))
+        return 3
+    print(row("valid", result.message))
+    print(row("verdict", f"{result.verdict}: {_VERDICTS[result.verdict][1]}"))
+    return 0
+
+
+def estimate(args: Namespace) -> int:
+    from rigor.api import tools
+
+    result = tools.estimate(args.problem, args.out, network=args.network, jobs=args.jobs)
+    print(row("estimate", f"{result.verdict}; a heuristic, with no guarantee"))
+    print(row("shares", shares_text(result.shares.items())))
+    print(row("subdomains", f"{len(result.subdomains):,}"))
+    print(row("summary", Path(args.out, "summary.json")))
+    return 0
+
+
+def compare(args: Namespace) -> int:
+    from rigor.api import tools
+
+    result = tools.compare(
+        args.certificate,
+        args.out,
+        samples=args.samples,
+        seed=args.seed,
+        jobs=args.jobs,
+        baseline=args.baseline,
+        tolerance=args.tolerance,
+    )
+    print(result.headline)
+    print(row("not checked", "these are the certificate's claims; `rigor check` proves them"))
+    for regression in result.regressions:
+        print(row("regression", regression))
+    print(row("report", Path(args.out, "report.html")))
+    return 1 if result.regressions else 0
+
+
+def diff(args: Namespace) -> int:
+    from rigor.api import tools
+
+    result = tools.diff(args.old, args.new, args.out)
+    print(result.headline)
+    for change, share in (("lost", result.lost), ("gained", result.gained), ("kept", result.kept)):
+        print(row(change, percentage(share)))
+    for note in result.notes:
+        print(row("note", note))
+    print(row("not checked", "these are the certificates' claims; `rigor check` proves them"))
+    if args.out is not None:
+        print(row("report", Path(args.out, "diff.html")))
+    return 1 if result.lost else 0
+
+
+def report(args: Namespace) -> int:
+    from rigor.api import tools
+
+    try:
+        page = tools.report(args.certificate, args.out, check=args.check, jobs=args.jobs)
+    except tools.InvalidCertificateError as error:
+        print(row("invalid", error))
+        return 1
+    if args.check:
+        print(row("valid", "every claim was proved again"))
+    else:
+        print(row("not checked", "the report shows the certificate's claims; --check proves them"))
+    print(row("report", page))
+    return 0
+
+
+def simulate(args: Namespace) -> int:
+    from rigor.model.reader import load_problem
+    from rigor.reporting.spreadsheet import inert
+    from rigor.simulation.samples import simulate_starts, start_row
+    from rigor.simulation.simulate import trajectory
+
+    at = None if args.at is None else _start(args.at)
+    problem = load_problem(args.problem, args.network)
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    if args.states:
+        if args.samples is not None:
+            raise InputError("--states follows one start; it cannot go with --samples")
+        times, states = trajectory(problem, start_row(problem, at))
+        writer.writerow(["t", *problem.initial])
+        writer.writerows([t, *x] for t, x in zip(times.tolist(), states.tolist(), strict=True))
+        return 0
+    result = simulate_starts(problem, at, args.samples, args.seed)
+    columns = [*result.starts.items(), *result.values.items()]
+    writer.writerow([*(inert(name) for name, _ in columns), "holds"])
+    for i, (holds, violated) in enumerate(zip(result.holds, result.violated, strict=True)):
+        numbers = ["" if math.isnan(column[i]) else float(column[i]) for _, column in columns]
+        writer.writerow([*numbers, int(holds) if holds or violated else ""])
+    return 0
+
+
+def _start(text: str) -> dict[str, float]:
+    start = {}
+    for part in text.split(",") if text.strip() else ():
+        name, _, value = (word.strip() for word in part.partition("="))
+        if name in start:
+            raise InputError(f"--at: {name} is given twice")
+        try:
+            start[name] = float(value)
+        except ValueError:
+            raise InputError(f"--at: expected name=number, found {part!r}") from None
+    return start
+
+
+def example(args: Namespace) -> int:
+    from rigor.api import tools
+
+    if args.name is None:
+        print(*tools.example_names(), sep="\n")
+    else:
+        print(tools.example(args.name, args.folder))
+    return 0
+
+
+def train(args: Namespace) -> int:
+    from rigor.training.command import run
+
+    return run(args)

@@ -1,0 +1,222 @@
+"""The `rigor` command: its arguments, and the exit status of each kind of failure."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import logging
+import os
+import sys
+import traceback
+from collections.abc import Callable, Sequence
+
+from rigor import __version__
+from rigor.cli import commands
+from rigor.errors import InputError
+from rigor.runtime.terminal import complain
+
+BAD_INPUT, INTERNAL_ERROR = 2, 4
+# As a shell reports SIGINT and SIGPIPE.
+INTERRUPTED, BROKEN_PIPE = 130, 141
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    training = words[:1] == ["train"]
+    args = _parser(training).parse_args(words)
+    if not training:
+        # Set before NumPy loads, which then starts no threads that would only be limited again.
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Names need not fit the locale.
+    notices = logging.StreamHandler()
+    notices.setFormatter(logging.Formatter("rigor: %(message)s"))
+    logging.getLogger("rigor").addHandler(notices)
+    try:
+        status: int = args.run(args)
+        sys.stdout.flush()
+        return status
+    except InputError as error:
+        complain(str(error))
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        complain("interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return BROKEN_PIPE
+    except OSError as error:
+        advice = "; mend that, then continue with --resume" if args.run is commands.certify else ""
+        complain(f"{error}{advice}")
+        return INTERNAL_ERROR
+    except Exception:
+        # Python's own status for this would be 1, which here means refuted or invalid.
+        traceback.print_exc()
+        complain("internal error; there is no verdict")
+        return INTERNAL_ERROR
+    finally:
+        logging.getLogger("rigor").removeHandler(notices)
+
+
+def _parser(training: bool) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="rigor",
+        description="Proves that a neural-network controller meets its requirements from every "
+        "start in a region.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"rigor {__version__}")
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(
+        name: str, run: Callable[[argparse.Namespace], int], purpose: str, statuses: str = "0 done"
+    ) -> argparse.ArgumentParser:
+        epilog = f"exit status: {statuses}, 2 bad input, 4 internal error"
+        subparser = subparsers.add_parser(
+            name, help=purpose, description=purpose, epilog=epilog, allow_abbrev=False
+        )
+        subparser.set_defaults(run=run)
+        return subparser
+
+    _certify(
+        command(
+            "certify",
+            commands.certify,
+            "prove or refute a problem, and write the certificate and its report",
+            "0 proved, 1 refuted, 3 undecided",
+        )
+    )
+    _check(
+        command(
+            "check",
+            commands.check,
+            "prove every claim of a certificate again",
+            "0 valid whatever the verdict, 1 invalid, 3 the sample was valid",
+        )
+    )
+    _estimate(command("estimate", commands.estimate, "run the heuristic method; no certificate"))
+    _compare(
+        command(
+            "compare",
+            commands.compare,
+            "hold a certificate's bounds against the heuristic's and against simulation",
+            "0 done, 1 worse than the baseline",
+        )
+    )
+    _diff(
+        command(
+            "diff",
+            commands.diff,
+            "show which part of the domain gained or lost its proof; checks neither certificate",
+            "0 nothing lost, 1 some safe region lost",
+        )
+    )
+    _report(
+        command(
+            "report",
+            commands.report,
+            "write a certificate's report again",
+            "0 done, 1 invalid under --check",
+        )
+    )
+    _simulate(command("simulate", commands.simulate, "print plain trajectories' results as CSV"))
+    _example(command("example", commands.example, "copy a bundled problem, or list them"))
+    train = command("train", commands.train, "train a controller for a scenario")
+    if training:  # Otherwise no training code is loaded, least of all by `check`.
+        from rigor.training.command import add_arguments
+
+        add_arguments(train)
+    return parser
+
+
+def _certify(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    _problem(parser)
+    _out(parser)
+    _arithmetic(parser, "binary64")
+    _workers(parser, cluster=True)
+    add("--resume", action="store_true", help="continue the unfinished run in DIR")
+    add("--budget", type=float, metavar="SECONDS", help="stop then, with the rest undecided")
+    add(
+        "--undecided",
+        type=float,
+        default=0.005,
+        metavar="SHARE",
+        help="how much of a refuted domain may stay undecided (default: %(default)s)",
+    )
+    add("--stop-at-refutation", action="store_true", help="stop at the first proved violation")
+    add("--tight", action="store_true", help="bound closest approaches on both sides; slower")
+
+
+def _check(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("certificate", metavar="CERTIFICATE")
+    _arithmetic(parser, "the certificate's")
+    _workers(parser, cluster=True)
+    add("--problem", metavar="FILE", help="insist on exactly this problem and its network")
+    add("--network", metavar="FILE", help="replaces the network of --problem")
+    add("--sample", type=int, metavar="N", help="prove only N leaves, drawn at random")
+
+
+def _estimate(parser: argparse.ArgumentParser) -> None:
+    _problem(parser)
+    _out(parser)
+    _workers(parser)
+
+
+def _compare(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("certificate", metavar="CERTIFICATE")
+    _out(parser)
+    _workers(parser)
+    add("--samples", type=int, default=1000, metavar="N", help="starts (default: %(default)s)")
+    add("--seed", type=int, default=0, metavar="S", help="for the starts (default: %(default)s)")
+    add("--baseline", metavar="FILE", help="an earlier comparison.json; exit 1 if this is worse")
+    add("--tolerance", type=float, default=0.01, help="for --baseline (default: %(default)s)")
+
+
+def _diff(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("old", metavar="OLD")
+    parser.add_argument("new", metavar="NEW")
+    parser.add_argument("--out", metavar="DIR", help="also write diff.json and a map there")
+
+
+def _report(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("certificate", metavar="CERTIFICATE")
+    _out(parser)
+    parser.add_argument("--check", action="store_true", help="prove its claims again first")
+    _workers(parser)
+
+
+def _simulate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    _problem(parser)
+    add("--at", metavar="x=1,y=2", help="one start (default: the centre of the domain)")
+    add("--samples", type=int, metavar="N", help="this many uniform starts")
+    add("--seed", type=int, default=0, metavar="S", help="for --samples (default: %(default)s)")
+    add("--states", action="store_true", help="print one start's states over time instead")
+
+
+def _example(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("name", nargs="?", metavar="NAME")
+    parser.add_argument("folder", nargs="?", default=".", metavar="DIR", help="default: here")
+
+
+def _problem(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("problem", metavar="PROBLEM", help="the problem file")
+    parser.add_argument("--network", metavar="FILE", help="replaces the problem's ONNX network")
+
+
+def _out(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", required=True, metavar="DIR", help="where to write the results")
+
+
+def _arithmetic(parser: argparse.ArgumentParser, default: str) -> None:
+    parser.add_argument("--arithmetic", choices=("binary64", "arb"), help=f"default: {default}")
+    parser.add_argument("--precision", type=int, metavar="BITS", help="any but 53 implies arb")
+
+
+def _workers(parser: argparse.ArgumentParser, cluster: bool = False) -> None:
+    parser.add_argument("--jobs", type=int, metavar="N", help="processes (default: all cores)")
+    if cluster:
+        parser.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask cluster instead")

@@ -1,0 +1,1 @@
+"""Holds a certificate against another, or against the heuristic and simulation."""

@@ -1,0 +1,110 @@
+"""Expression graphs as programs of differential algebra."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from flint import arb_mat, ctx, fmpq_mat
+
+from cython_ext.catalogue import FUNCTIONS
+from cython_ext.runge_kutta import (
+    Affine,
+    Gather,
+    Product,
+    Program,
+    Ramp,
+    Recurrence,
+    Series,
+    Term,
+    Wave,
+)
+from cython_ext.space import Space
+from rigor.arithmetic.backends import backend_for
+from rigor.errors import EnclosureError
+from rigor.heuristic.algebra import Floats
+from rigor.model import graph
+from rigor.model.constants import PRECISIONS, enclose
+from rigor.model.graph import Node, ordered
+
+
+class Formulas:
+    """Nodes over the named lanes. Where one is undefined, its result is not finite.
+
+    A ReLU takes the branch of its argument's constant term.
+    """
+
+    def __init__(self, roots: Sequence[Node], lanes: Sequence[str]) -> None:
+        self._roots, self._lanes = roots, list(lanes)
+        self._programs: dict[Space, Program] = {}
+
+    def __call__(self, monomials: Space, values: Floats) -> Floats:
+        return self.program(monomials)(values)
+
+    def program(self, monomials: Space) -> Program:
+        if monomials not in self._programs:
+            self._programs[monomials] = _compile(self._roots, self._lanes, monomials)
+        return self._programs[monomials]
+
+
+def _compile(roots: Sequence[Node], lanes: list[str], monomials: Space) -> Program:
+    places = {graph.variable(name): (lane, 1) for lane, name in enumerate(lanes)}
+    return _program(roots, places, len(lanes), monomials)
+
+
+def _program(
+    roots: Sequence[Node], places: dict[Node, tuple[int, int]], width: int, monomials: Space
+) -> Program:
+    """`places` says which nodes are read from the input: each one's first lane, and how many."""
+    backend = backend_for()
+    terms = [Term(backend, monomials, width)]
+    built: dict[Node, Term] = {}
+
+    def joined(nodes: Sequence[Node]) -> Term:
+        terms.append(Gather(backend, monomials, [(built[n], 0, n.width) for n in nodes]))
+        return terms[-1]
+
+    def build(node: Node) -> Term:
+        if not node.variables:
+            return Affine(backend, monomials, _constant(node))
+        if node in places:
+            return Gather(backend, monomials, [(terms[0], *places[node])])
+        arg = built[node.args[0]]
+        if node.offset is not None:
+            arg = joined(node.args) if len(node.args) > 1 else arg
+            matrix = np.hstack([_floats(matrix) for matrix in node.matrices]).T
+            return Affine(backend, monomials, _floats(node.offset).ravel(), arg, matrix)
+        if node.op == "product":
+            return Product(arg, built[node.args[1]])
+        if node.op in ("sin", "cos"):
+            return Wave(arg, node.op)
+        if node.op == "relu":
+            return Ramp(arg)
+        if node.op in ("reciprocal", "power"):
+            return Series(arg, _constant(node.args[1])[0] if node.op == "power" else -1)
+        entry, size = FUNCTIONS[node.op], node.width
+        u, w = graph.vector("u", size), graph.vector("w", size)
+        slope = entry.slope(u, w, graph)
+        program = _program([slope], {u: (0, size), w: (size, size)}, 2 * size, monomials)
+        return Recurrence(arg, entry.floats, program, "w" in slope.variables)
+
+    for node in ordered(roots):
+        built[node] = build(node)
+        terms.append(built[node])
+    joined(roots)
+    return Program(terms)
+
+
+def _constant(node: Node) -> Floats:
+    try:
+        return np.array([float(ball) for ball in enclose(node, PRECISIONS[1])])
+    except EnclosureError:
+        return np.full(node.width, math.nan)
+
+
+def _floats(matrix: fmpq_mat) -> Floats:
+    # Through Arb, which gives an infinity where a rational would raise.
+    with ctx.workprec(PRECISIONS[0]):
+        entries = [float(entry) for entry in arb_mat(matrix).entries()]
+    return np.reshape(entries, (matrix.nrows(), matrix.ncols()))

@@ -1,0 +1,92 @@
+"""A certificate's cells as one flat table, from which every output is made."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import get_args
+
+from rigor.errors import InputError
+from rigor.model.constants import compare, decimal
+from rigor.model.graph import number
+from rigor.model.problem import Problem
+from rigor.proof.cover import tiles
+from rigor.proof.records import Bound, Cell, CellVerdict, Certificate
+from rigor.reporting.boxes import Edges, edges_of, total_share
+
+VERDICTS: tuple[CellVerdict, ...] = get_args(CellVerdict)
+
+
+@dataclass(frozen=True)
+class CellTable:
+    """Every list has one entry for each cell, in the certificate's order."""
+
+    cells: list[Cell]
+    # From the domain to the cell.
+    paths: list[str]
+    edges: tuple[Edges, ...]
+    shares: dict[CellVerdict, Fraction]
+    # For every requirement that is one comparison with a constant.
+    bounds: dict[str, list[Bound]]
+    # For every requirement with an event time in some cell.
+    event_times: dict[str, list[Bound]]
+
+
+def consistent_cells(problem: Problem, certificate: Certificate) -> tuple[list[str], list[Cell]]:
+    """The cells' paths from the domain, and the cells.
+
+    Raises InputError if the certificate contradicts itself, so that no output repeats it.
+    """
+    cells = [cell for leaf in certificate.leaves for cell in leaf.cells]
+    paths = [leaf.path + cell.path for leaf in certificate.leaves for cell in leaf.cells]
+    if not tiles(paths, len(problem.domain)):
+        raise InputError("the certificate's cells do not tile its domain")
+    all_safe = certificate.counterexample is None and all(c.verdict == "safe" for c in cells)
+    if certificate.verdict == "proved" and not all_safe:
+        raise InputError("the certificate says proved, but not every start in it is safe")
+    example = certificate.counterexample
+    if example is not None and not _in_domain(problem, example.start):
+        raise InputError("the certificate's counterexample is not a start in its domain")
+    return paths, cells
+
+
+def tabulate(problem: Problem, certificate: Certificate) -> CellTable:
+    paths, cells = consistent_cells(problem, certificate)
+    shares = {
+        verdict: total_share(p for p, c in zip(paths, cells, strict=True) if c.verdict == verdict)
+        for verdict in VERDICTS
+    }
+    timed = {name for cell in cells for name in cell.event_times}
+    return CellTable(
+        cells,
+        paths,
+        edges_of(problem.domain, paths),
+        shares,
+        bounds={
+            r.name: [_known(cell.bounds, r.name) for cell in cells]
+            for r in problem.requirements
+            if r.comparison is not None
+        },
+        event_times={
+            r.name: [_known(cell.event_times, r.name) for cell in cells]
+            for r in problem.requirements
+            if r.name in timed
+        },
+    )
+
+
+def _in_domain(problem: Problem, start: Mapping[str, str]) -> bool:
+    if set(start) != {axis.name for axis in problem.domain}:
+        return False
+    points = ((axis, number(decimal(start[axis.name]))) for axis in problem.domain)
+    return not any(1 in (compare(a.low, x), compare(x, a.high)) for a, x in points)
+
+
+def _known(bounds: Mapping[str, Bound], name: str) -> Bound:
+    low, high = bounds.get(name, (None, None))
+    return (
+        float(low) if low is not None and math.isfinite(low) else None,
+        float(high) if high is not None and math.isfinite(high) else None,
+    )

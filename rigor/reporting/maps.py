@@ -1,0 +1,171 @@
+"""Maps of the domain: coloured boxes, as a picture and as data for the page's interactive map."""
+
+from __future__ import annotations
+
+import base64
+import gzip
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rigor.reporting.boxes import Edges
+from rigor.reporting.drawing import MUTED, Drawing, Rectangles, Ring, Shape, Text
+from rigor.reporting.frames import Frame, Scale
+from rigor.reporting.text import near, printable, shortened
+
+_SLICES = (Fraction(1, 8), Fraction(3, 8), Fraction(5, 8), Fraction(7, 8))
+_LEGEND_LEFT = 640
+
+
+class Swatch(NamedTuple):
+    colour: str
+    label: str
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One colouring. Swatches run from best to worst; where boxes overlap, the worst shows."""
+
+    name: str
+    # What the legend's labels refer to.
+    caption: str
+    swatches: Sequence[Swatch]
+    # For each box, the index of its swatch.
+    codes: NDArray[np.intp]
+
+    def legend(self) -> list[tuple[int, Swatch]]:
+        """The swatches in use, with their indices."""
+        return [(int(code), self.swatches[code]) for code in np.unique(self.codes)]
+
+
+class Marker(NamedTuple):
+    label: str
+    point: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class DomainMap:
+    """Boxes that tile a domain, of any dimension. The picture shows the first layer."""
+
+    title: str
+    subtitle: str
+    edges: Sequence[Edges]
+    layers: Sequence[Layer]
+    # Heading -> a text for each box, shown on pointing at it. Empty texts are left out.
+    details: Mapping[str, Sequence[str]]
+    marker: Marker | None = None
+
+    def picture(self) -> Drawing:
+        """The whole domain; past two dimensions, a worst-case projection and a row of slices."""
+        ranked = self._axes_by_detail()
+        shown, hidden = sorted(ranked[:2]), ranked[2:]
+        frame = Frame(90, 84, 520, 440 if len(shown) == 2 else 150)
+        layer = self.layers[0]
+        legend = self._legend(frame.top)
+        bottom = max(frame.top + frame.height + 50, frame.top + 22 * len(layer.legend()) + 70)
+        drawing = Drawing(f"{self.title}. {self.subtitle}", 900, int(bottom) + 235 * bool(hidden))
+        scales = [Scale.along(self.edges[axis]) for axis in shown] + [None, None]
+        drawing.shapes += [
+            Text(16, 26, shortened(self.title, 85), size=17),
+            Text(16, 47, shortened(self.subtitle, 125), colour=MUTED),
+            *self._boxes(frame, shown, np.ones(len(layer.codes), dtype=bool)),
+            *frame.axes(scales[0], scales[1]),
+            *legend,
+        ]
+        if (spot := self._marker_positions()) and shown:
+            up = spot[shown[1]] if len(shown) == 2 else 0.5
+            drawing.shapes.append(Ring(*frame.place(spot[shown[0]], up)))
+        if hidden:
+            names = shortened(", ".join(self.edges[axis].name for axis in sorted(hidden)), 60)
+            drawing.shapes.append(Text(frame.left, frame.top - 10, f"Worst case over {names}"))
+            drawing.shapes += self._slices(shown, hidden, bottom + 12)
+        elif not shown:
+            drawing.shapes.append(Text(frame.left, frame.top - 10, "The domain is one start"))
+        return drawing
+
+    def payload(self) -> str:
+        """What map.js reads: JSON, gzipped, in base64, which no markup can survive in."""
+        data = {
+            "axes": [
+                {
+                    "name": printable(axis.name),
+                    "positions": axis.positions.tolist(),
+                    "values": axis.values.tolist(),
+                    "low": axis.low.tolist(),
+                    "high": axis.high.tolist(),
+                }
+                for axis in self.edges
+            ],
+            "shown": sorted(self._axes_by_detail()[:2]),
+            "layers": [
+                {
+                    "name": printable(layer.name),
+                    "caption": printable(layer.caption),
+                    "legend": [(i, s.colour, printable(s.label)) for i, s in layer.legend()],
+                    "codes": layer.codes.tolist(),
+                }
+                for layer in self.layers
+            ],
+            "details": [(printable(name), list(texts)) for name, texts in self.details.items()],
+            "marker": self.marker and (self.marker.label, self._marker_positions()),
+        }
+        text = json.dumps(data, separators=(",", ":"), allow_nan=False)
+        return base64.b64encode(gzip.compress(text.encode(), 4, mtime=0)).decode()
+
+    def _axes_by_detail(self) -> list[int]:
+        """The axes, the most often halved first: those are where the answer varies."""
+        widths = [np.diff(edges.spans()).mean() for edges in self.edges]
+        return sorted(range(len(widths)), key=widths.__getitem__)
+
+    def _marker_positions(self) -> list[float]:
+        if self.marker is None:
+            return []
+        point = self.marker.point
+        return [float(np.interp(point[e.name], e.values, e.positions)) for e in self.edges]
+
+    def _boxes(self, frame: Frame, shown: Sequence[int], kept: NDArray[np.bool_]) -> list[Shape]:
+        layer = self.layers[0]
+        spans = np.tile([0.0, 1.0, 0.0, 1.0], (len(layer.codes), 1))
+        for column, axis in enumerate(shown):
+            spans[:, 2 * column : 2 * column + 2] = self.edges[axis].spans()
+        return [
+            Rectangles(frame.corners(spans[chosen]), swatch.colour)
+            for code, swatch in layer.legend()
+            if (chosen := kept & (layer.codes == code)).any()
+        ]
+
+    def _legend(self, top: float) -> list[Shape]:
+        layer, left = self.layers[0], _LEGEND_LEFT
+        shapes: list[Shape] = [
+            Text(left, top + 10, shortened(layer.name, 34), size=13),
+            Text(left, top + 28, shortened(layer.caption, 42), size=11, colour=MUTED),
+        ]
+        y = top + 40
+        for _, swatch in layer.legend():
+            shapes.append(Rectangles(np.array([[left, y, left + 22, y + 16]]), swatch.colour))
+            shapes.append(Text(left + 30, y + 12, shortened(swatch.label, 34)))
+            y += 22
+        if self.marker is not None and self.edges:
+            shapes += [Ring(left + 11, y + 10), Text(left + 30, y + 14, self.marker.label)]
+        return shapes
+
+    def _slices(self, shown: Sequence[int], hidden: Sequence[int], top: float) -> list[Shape]:
+        swept, rest = self.edges[hidden[0]], [self.edges[axis] for axis in hidden[1:]]
+        central = np.ones(len(swept.low), dtype=bool)
+        for edges in rest:
+            central &= edges.meet(0.5)
+        others = ", with the remaining variables at their centres" if rest else ""
+        shapes: list[Shape] = [Text(90, top, f"Slices on the same axes{others}")]
+        low, high = Fraction(swept.values[0]), Fraction(swept.values[-1])
+        for column, position in enumerate(_SLICES):
+            frame = Frame(90 + 200 * column, top + 34, 184, 170)
+            label = f"{shortened(swept.name, 12)} = {near(low + position * (high - low), 10)}"
+            shapes.append(Text(frame.left, frame.top - 8, label, size=11, colour=MUTED))
+            shapes += self._boxes(frame, shown, central & swept.meet(float(position)))
+            shapes.append(frame.border())
+        return shapes

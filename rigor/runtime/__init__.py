@@ -1,0 +1,1 @@
+"""Workers, clusters, signals, files and the terminal. It knows nothing of proofs."""

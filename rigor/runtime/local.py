@@ -1,0 +1,131 @@
+"""Workers in this process, or in processes of their own on this machine."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from multiprocessing.connection import Connection, wait
+from multiprocessing.process import BaseProcess
+
+from threadpoolctl import threadpool_limits
+
+from rigor.runtime.pool import Failure, R, Success, T, WorkerError, Workers, attempt
+
+# A task that has taken this many workers down with it is given up.
+MAX_DEATHS = 3
+_STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGALRM}
+
+
+class LocalWorkers(Workers[T, R]):
+    """Processes start only once two tasks wait at the same time.
+
+    The standard pools will not do: they cannot abandon a running task, and one death ends them.
+    """
+
+    def __init__(self, function: Callable[[T], R], size: int) -> None:
+        super().__init__()
+        self._function, self._size = function, size
+        self._processes: dict[Connection, BaseProcess] = {}
+        # Each task goes with the number of workers that have died on it.
+        self._waiting: deque[tuple[T, int]] = deque()
+        self._running: dict[Connection, tuple[T, int]] = {}
+        self._parallel = False
+
+    @property
+    def size(self) -> int:
+        return self._size
+
+    @property
+    def has_idle_process(self) -> bool:
+        return self._parallel and self.room
+
+    def _submit(self, task: T) -> None:
+        self._waiting.append((task, 0))
+        self._parallel |= min(self._size, len(self._waiting)) > 1
+        self._dispatch()
+
+    def _collect(self, timeout: float | None) -> tuple[T, Success[R] | Failure] | None:
+        if not self._parallel:
+            task, _ = self._waiting.popleft()
+            return task, attempt(self._function, task)
+        self._dispatch()
+        ready = wait(list(self._running), timeout)
+        for pipe in self._running:
+            if pipe in ready:
+                return self._receive(pipe)
+        return None
+
+    def _receive(self, pipe: Connection) -> tuple[T, Success[R] | Failure] | None:
+        task, deaths = self._running.pop(pipe)
+        try:
+            return task, pipe.recv()
+        except (EOFError, OSError):
+            status = self._end(pipe)
+        if deaths + 1 >= MAX_DEATHS:
+            raise WorkerError(
+                f"{MAX_DEATHS} workers died on one task, the last with status {status}; "
+                "if memory ran out, use fewer jobs"
+            )
+        self._waiting.appendleft((task, deaths + 1))
+        return None
+
+    def _dispatch(self) -> None:
+        while self._parallel and self._waiting and len(self._running) < self._size:
+            pipe = next((p for p in self._processes if p not in self._running), None)
+            pipe = self._start() if pipe is None else pipe
+            self._running[pipe] = self._waiting.popleft()
+            with suppress(OSError):  # A dead worker is noticed when its answer is awaited.
+                pipe.send(self._running[pipe][0])
+
+    def _start(self) -> Connection:
+        # A fork imports nothing, keeps the compiled problem, and does not run the user's script.
+        context = (
+            multiprocessing.get_context("fork")
+            if sys.platform == "linux"
+            else multiprocessing.get_context("spawn")
+        )
+        ours, theirs = context.Pipe()
+        process = context.Process(target=_serve, args=(self._function, theirs), daemon=True)
+        # Blocked until the child has dropped our handlers, and we have it on record.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
+        try:
+            process.start()
+            self._processes[ours] = process
+            theirs.close()
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        return ours
+
+    def _end(self, pipe: Connection) -> int | None:
+        process = self._processes.pop(pipe)
+        process.kill()
+        process.join()
+        pipe.close()
+        return process.exitcode
+
+    def close(self) -> None:
+        for pipe in list(self._processes):
+            self._end(pipe)
+
+
+def _serve(function: Callable[[T], R], pipe: Connection) -> None:
+    # Ctrl-C reaches the whole process group, and is the parent's to handle.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+    threading.Thread(target=_die_with_parent, daemon=True).start()
+    with threadpool_limits(1), suppress(EOFError, ConnectionError):
+        while True:
+            pipe.send(attempt(function, pipe.recv()))
+
+
+def _die_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

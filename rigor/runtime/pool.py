@@ -1,0 +1,109 @@
+"""What every kind of worker offers.
+
+A task either gives its own result or ends the run with WorkerError. No result is ever made up.
+"""
+
+from __future__ import annotations
+
+import resource
+import sys
+import time
+import traceback
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+class WorkerError(RuntimeError):
+    """A task raised, or could not be brought to an end. It says nothing about the problem."""
+
+
+@dataclass(frozen=True)
+class Success(Generic[R]):
+    result: R
+    cpu_seconds: float
+    peak_memory_mb: float
+
+
+@dataclass(frozen=True)
+class Failure:
+    # As text, since not every exception survives pickling.
+    traceback: str
+
+
+def attempt(function: Callable[[T], R], task: T) -> Success[R] | Failure:
+    began = time.thread_time()
+    try:
+        return Success(function(task), time.thread_time() - began, peak_memory_mb())
+    except Exception:
+        return Failure(traceback.format_exc())
+
+
+def peak_memory_mb() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+
+
+class Workers(ABC, Generic[T, R]):
+    """Submit tasks while there is `room`, and `collect` their results in any order."""
+
+    def __init__(self) -> None:
+        self.outstanding = 0
+        # Of the finished tasks: their total, and the largest process that ran one.
+        self.cpu_seconds = self.peak_memory_mb = 0.0
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of workers."""
+
+    @property
+    def room(self) -> bool:
+        return self.outstanding < self.size
+
+    @property
+    def has_idle_process(self) -> bool:
+        """Whether the caller could do other work now, without taking a core from a task."""
+        return True
+
+    def submit(self, task: T) -> None:
+        self.outstanding += 1
+        self._submit(task)
+
+    def collect(self, timeout: float | None = None) -> tuple[T, R] | None:
+        """A task with its result, or None if none ended in time. An in-process task always ends."""
+        ended = self._collect(timeout)
+        if ended is None:
+            return None
+        task, outcome = ended
+        if isinstance(outcome, Failure):
+            raise WorkerError(f"a task failed:\n{outcome.traceback.rstrip()}")
+        self.outstanding -= 1
+        self.cpu_seconds += outcome.cpu_seconds
+        self.peak_memory_mb = max(self.peak_memory_mb, outcome.peak_memory_mb)
+        return task, outcome.result
+
+    def map(self, tasks: Iterable[T]) -> Iterator[tuple[T, R]]:
+        """Each task with its result, as they end."""
+        waiting = deque(tasks)
+        while waiting or self.outstanding:
+            while waiting and self.room:
+                self.submit(waiting.popleft())
+            # Waking now and then lets workers that join a cluster get their share.
+            if ended := self.collect(timeout=1):
+                yield ended
+
+    @abstractmethod
+    def close(self) -> None:
+        """Abandon whatever is outstanding, at once."""
+
+    @abstractmethod
+    def _submit(self, task: T) -> None: ...
+
+    @abstractmethod
+    def _collect(self, timeout: float | None) -> tuple[T, Success[R] | Failure] | None: ...
