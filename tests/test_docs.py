@@ -13,7 +13,9 @@ from rigor.cli import program as cli
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "proofs" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A block with one of these takes minutes, needs other machines, or is a synopsis.
-NOT_RUN = re.compile(r"\b(cw_[ab]|em_a\w*|train|dask|make|pip|benchmarks|campaigns|proofs|[A-Z]{3,})\b")
+NOT_RUN = re.compile(
+    r"\b(cw_[ab]|em_a\w*|train|dask|make|pip|benchmarks|campaigns|proofs|[A-Z]{3,})\b"
+)
 
 
 def blocks_of(page):

@@ -55,6 +55,17 @@ def _evaluate(node: Node, args: list[list[arb]]) -> list[arb]:
         return list(total.entries())
     if node.op == "product":
         return [x * y for x, y in zip(*args, strict=True)]
+    if node.op == "max":
+        return [x.max(y) for x, y in zip(*args, strict=True)]
+    if node.op == "strict":
+        return args[0]
+    if node.op == "choice":
+        (margin,), strict = args[0], node.args[0].op == "strict"
+        if margin < 0 or (margin <= 0 and not strict):
+            return args[1]
+        if margin > 0 or (margin >= 0 and strict):
+            return args[2]
+        raise EnclosureError("the condition of a choice cannot be decided")
     if node.op == "power":
         if not all(x > 0 for x in args[0]):
             raise EnclosureError("the base of a root or fractional power is not proved positive")

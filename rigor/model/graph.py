@@ -10,6 +10,7 @@ import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 from flint import fmpq, fmpq_mat
@@ -23,6 +24,16 @@ FUNCTIONS = frozenset(
 _ALGEBRA = sys.modules[__name__]
 
 
+SLACK = "(slack)"
+
+
+class Allowance(NamedTuple):
+    """`least` (a column) + the sum of `shares[i]` times |`args[i]`|. No entry is negative."""
+
+    shares: tuple[fmpq_mat, ...]
+    least: fmpq_mat
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Node:
     """One operation. Build nodes with this module's functions, which share equal ones.
@@ -33,6 +44,13 @@ class Node:
     | "product" | `args[0] * args[1]`, entry by entry |
     | "power" | `args[0] ** args[1]`, for a positive base and a constant scalar exponent |
     | one of FUNCTIONS | that function of each entry of `args[0]` |
+    | "max" | the larger of `args[0]` and `args[1]`, entry by entry |
+    | "strict" | `args[0]`. As a test it holds below 0, where any other node holds at 0 too |
+    | "choice" | of scalars: `args[1]` if the test `args[0]` holds, and else `args[2]` |
+    | "slack" | any vector within `allowance` of 0, and perhaps another one at each evaluation |
+
+    A base of "power" may be 0 if the exponent is positive. Only a choice's chosen branch need be
+    defined. Every slack's `variables` include SLACK, so that none passes for a constant.
     """
 
     op: str
@@ -42,6 +60,7 @@ class Node:
     name: str = ""
     matrices: tuple[fmpq_mat, ...] = ()
     offset: fmpq_mat | None = None
+    allowance: Allowance | None = None
 
     def __add__(self, other: Node | Fraction | int) -> Node:
         return _weighted_sum([(1, self), (1, _lift(other, self.width))])
@@ -198,6 +217,63 @@ def power(base: Node, exponent: Node | Fraction) -> Node:
     return half * half * base if value % 2 else half * half
 
 
+def maximum(a: Node, b: Node) -> Node:
+    if (first := rational(a)) is not None and (second := rational(b)) is not None:
+        return number(max(first, second))
+    width = max(a.width, b.width)
+    return a if a is b else _node("max", width, (_lift(a, width), _lift(b, width)))
+
+
+def minimum(a: Node, b: Node) -> Node:
+    return -maximum(-a, -b)
+
+
+def absolute(a: Node) -> Node:
+    return maximum(a, -a)
+
+
+def strict(margin: Node) -> Node:
+    """The test `margin < 0`."""
+    return _node("strict", 1, (margin,))
+
+
+def choice(test: Node, then: Node, otherwise: Node) -> Node:
+    """`then` if the test holds. A test that is plainly a number is decided at once."""
+    margin = rational(test.args[0] if test.op == "strict" else test)
+    if margin is None:
+        return _node("choice", 1, (test, then, otherwise))
+    return then if margin < 0 or (margin == 0 and test.op != "strict") else otherwise
+
+
+def slack(terms: Sequence[tuple[fmpq_mat, Node]], least: fmpq_mat) -> Node:
+    """An unknown error of at most `least` + the sum of matrix times |node|, entry by entry.
+
+    Each call makes a new unknown. It is undefined where that bound reaches 2^100, so a bound on
+    binary32's rounding also rules out its overflow.
+    """
+    shares, args = tuple(m for m, _ in terms), tuple(node for _, node in terms)
+    names = frozenset([SLACK]).union(*(arg.variables for arg in args))
+    return Node("slack", least.nrows(), names, args, allowance=Allowance(shares, least))
+
+
+def rebuilt(node: Node, args: Sequence[Node]) -> Node:
+    """The node's operation, on other arguments."""
+    if node.offset is not None:
+        return affine(zip(node.matrices, args, strict=True), node.offset)
+    if node.allowance is not None:
+        return slack(list(zip(node.allowance.shares, args, strict=True)), node.allowance.least)
+    if node.op in FUNCTIONS:
+        return apply(node.op, args[0])
+    builders: dict[str, Callable[..., Node]] = {
+        "product": Node.__mul__,
+        "power": power,
+        "max": maximum,
+        "strict": strict,
+        "choice": choice,
+    }
+    return builders[node.op](*args)
+
+
 def ordered(roots: Iterable[Node]) -> list[Node]:
     """Every node that the roots need, each once and after its arguments."""
     done: dict[Node, None] = {}
@@ -225,11 +301,7 @@ def substitute(
             return node
         if node.op == "variable":
             return replacements[node.name]
-        if node.offset is not None:
-            return affine(zip(node.matrices, args, strict=True), node.offset)
-        if node.op == "product":
-            return args[0] * args[1]
-        return power(*args) if node.op == "power" else apply(node.op, args[0])
+        return rebuilt(node, args)
 
     return _fold(root, rebuild, {} if memo is None else memo)
 

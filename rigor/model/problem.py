@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from rigor.model.graph import Node
@@ -31,8 +31,44 @@ class Axis:
 
 
 @dataclass(frozen=True)
+class Disturbance:
+    """Any measurable function of time with values between two constant nodes, low < high."""
+
+    name: str
+    low: Node
+    high: Node
+
+
+@dataclass(frozen=True)
+class Normal:
+    """The distribution of an axis. Both are constant nodes, and sigma > 0."""
+
+    mean: Node
+    sigma: Node
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """The network runs in binary32. Its graph then has a slack node for each place that rounds."""
+
+    # What the bound assumes of the runtime, as sentences for statements and reports.
+    assumptions: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A piecewise-constant disturbance. Each value holds from its time until the next."""
+
+    # They begin with 0, and increase.
+    times: tuple[float, ...]
+    # Exact decimals.
+    values: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Junction:
-    """All ("and") or any ("or") of the parts. A part that is a node means `node <= 0`."""
+    """All ("and") or any ("or") of the parts. A part that is a node means `node <= 0`,
+    or `node < 0` if its op is "strict"."""
 
     op: Literal["and", "or"]
     parts: tuple[Junction | Node, ...]
@@ -76,8 +112,8 @@ class Problem:
     """An initial-value problem over a box of starts, and its requirements.
 
     Constants and definitions are inlined in every node. So are the network's outputs under
-    continuous feedback. The variables left are TIME, the states, the `parameters`, and under
-    sampled feedback the held `outputs`.
+    continuous feedback. The variables left are TIME, the states, the `parameters`, the
+    `disturbances`, SLACK, and under sampled feedback the held `outputs`.
     """
 
     source: Source
@@ -89,6 +125,7 @@ class Problem:
     parameters: tuple[str, ...]
     # State -> its value at time 0, over the axes' names. A state with a range is its own axis.
     initial: Mapping[str, Node]
+    # Every state has a rate, which is 0 for one that only has an update.
     dynamics: Mapping[str, Node]
     # The network applied to its inputs, as one vector; its entries are named by `outputs`.
     control: Node | None
@@ -100,3 +137,12 @@ class Problem:
     estimate: EstimateSettings
     # The [settings] table: name -> positive number.
     settings: Mapping[str, float]
+    # One whose range is a point is inlined instead.
+    disturbances: tuple[Disturbance, ...] = ()
+    # State -> its value just after a sample, over the values just before and the new outputs.
+    updates: Mapping[str, Node] = field(default_factory=dict)
+    rounding: Rounding | None = None
+    # None without a [distribution]. An axis that it does not name is uniform.
+    distribution: Mapping[str, Normal] | None = None
+    description: str = ""
+    units: Mapping[str, str] = field(default_factory=dict)

@@ -68,13 +68,16 @@ class _Compiler:
 
     def operation(self, root: Node, last: bool = False) -> Operation:
         """The operation whose value is the node's; with `last`, the last of the list."""
+        if root not in self.built:
+            self.built[root] = self._linear(self.form(root), last)
+        return self.built[root]
+
+    def form(self, root: Node) -> _Form:
         if root not in self.forms:
             for node in graph.ordered([root]):
                 if node not in self.forms:
                     self.forms[node] = self._form(node)
-        if root not in self.built:
-            self.built[root] = self._linear(self.forms[root], last)
-        return self.built[root]
+        return self.forms[root]
 
     def _form(self, node: Node) -> _Form:
         if not node.variables:
@@ -84,6 +87,12 @@ class _Compiler:
                 map(arb_mat, node.matrices), (self.forms[a] for a in node.args), strict=True
             )
             return _combine(list(parts), arb_mat(node.offset))
+        if node.op == "strict":
+            return self.forms[node.args[0]]
+        if node.op == "max":
+            # Adding to a constant such as -1e38 would cancel every digit of the other argument.
+            base, other = sorted(node.args, key=lambda arg: not arg.variables)
+            return self.form(base + graph.apply("relu", other - base))
         if node.op == "product" and not all(arg.variables for arg in node.args):
             factor, rest = sorted(node.args, key=lambda arg: bool(arg.variables))
             scaling = arb_mat(node.width, node.width)

@@ -20,6 +20,8 @@ _OPERATIONS: dict[str, Callable[..., Floats]] = {
     "pi": lambda: np.full((1, 1), np.pi),
     "product": np.multiply,
     "power": np.power,
+    "max": np.maximum,
+    "strict": lambda x: x,
     **{name: FUNCTIONS[name].floats for name in graph.FUNCTIONS},
 }
 
@@ -44,11 +46,16 @@ class Evaluator:
                 continue
             args = [slots[arg] for arg in node.args]
             with np.errstate(all="ignore"):
-                if node.offset is None:
+                if node.op == "slack":
+                    self._constants[slot] = np.zeros((node.width, 1))
+                    continue
+                if node.op == "choice":
+                    operation: Callable[..., Floats] = partial(_choose, node.args[0].op == "strict")
+                elif node.offset is None:
                     operation = _OPERATIONS[node.op]
                 else:
                     operation, args = self._affine(node.offset, node.matrices, args)
-                if node.variables:
+                if not self._constants.keys() >= set(args):
                     self._program.append((slot, operation, args))
                 else:
                     self._constants[slot] = operation(*(self._constants[arg] for arg in args))
@@ -77,6 +84,11 @@ class Evaluator:
             result[row : row + width] = values[slot]
             row += width
         return result
+
+
+def _choose(strict: bool, margin: Floats, then: Floats, otherwise: Floats) -> Floats:
+    holds = margin < 0 if strict else margin <= 0
+    return np.where(np.isnan(margin), np.nan, np.where(holds, then, otherwise))
 
 
 def _affine_map(matrix: Floats, shift: Floats, *args: Floats) -> Floats:
