@@ -6,7 +6,7 @@ the terms' magnitudes, for results that are n operations deep. Callers allow for
 """
 import os
 
-from flint import arb, ctx
+from flint import arb
 
 from libc.math cimport INFINITY, fabs
 from libc.stdlib cimport calloc, free
@@ -14,6 +14,8 @@ from libc.string cimport memcpy
 
 from cython_ext.space cimport Map
 from cython_ext.upward cimport gamma, up
+
+from cython_ext.precision import WorkingPrecision
 
 
 cdef extern from "kernels.h":
@@ -155,12 +157,9 @@ cdef class Backend:
     cdef int apply(self, function, Block out, Block a) except -1:
         """Set row 0 of out to a function of row 0 of a, which Arb evaluates."""
         cdef long lane
-        saved, ctx.prec = ctx.prec, self.precision + 16
-        try:
+        with WorkingPrecision(self.precision + 16):
             for lane in range(a.lanes):
                 self.put(out, lane, function(self.get(a, lane)))
-        finally:
-            ctx.prec = saved
         return 0
 
     cdef int sine(self, Block sine, Block cosine, Block a) except -1:

@@ -3,12 +3,14 @@ import ctypes
 import sys
 
 import flint
-from flint import arb, ctx
+from flint import arb
 
 from libc.math cimport INFINITY, ldexp
 from libc.stdlib cimport calloc, free, malloc
 
 from cython_ext.fixed cimport LARGEST_EXPONENT, cut, fixed_dot, scale_of, unsigned_wide
+
+from cython_ext.precision import WorkingPrecision
 
 cdef void (*arb_dot)(Ball*, const Ball*, int, const Ball*, long, const Ball*, long, long,
                      long) noexcept nogil
@@ -200,7 +202,7 @@ cdef class Balls:
         global spare
         if self.structs == NULL:
             total = self.objects[index] if accumulate else ZERO
-            with ctx.workprec(precision):
+            with WorkingPrecision(precision):
                 for i in range(count):
                     total = total + x.objects[i] * y.objects[y_start + i]
                 total = total / divisor

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
-from flint import arb, ctx
+from flint import arb
 
 from cython_ext.backend import Backend
 from cython_ext.catalogue import FUNCTIONS, Compound, Elementary, Power
 from cython_ext.functions import Integral, Reciprocal, Sine
 from cython_ext.model import Matrix, Model, from_balls, from_floats
 from cython_ext.operations import Input, Linear, Operation, Product
+from cython_ext.precision import WorkingPrecision
 from cython_ext.space import space
 from cython_ext.tape import Tape
 from rigor.arithmetic.exact import Ends, ball, ends
@@ -40,7 +41,7 @@ def apply(function: Function, argument: Model, span: Ends) -> Model | None:
     width. Both are tried, and they give the same polynomial but for rounding.
     """
     found = []
-    with ctx.workprec(argument.backend.precision + GUARD_BITS):
+    with WorkingPrecision(argument.backend.precision + GUARD_BITS):
         with suppress(EnclosureError):
             found.append(_enclose(function, argument))
         with suppress(EnclosureError):

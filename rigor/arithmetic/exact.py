@@ -11,6 +11,7 @@ from typing import TypeAlias
 import numpy as np
 from flint import arb, ctx, fmpq
 
+from cython_ext.precision import WorkingPrecision
 from rigor.errors import EnclosureError, InputError
 
 Number: TypeAlias = int | float | Fraction | Decimal | str
@@ -50,7 +51,7 @@ def ends(value: arb) -> Ends:
     """Encloses a ball. An exact one keeps every bit, unless it is below 2^-MAX_EXPONENT."""
     if not value.is_finite():
         raise EnclosureError("the result is too large")
-    with ctx.workprec(value.bits() + ctx.prec):
+    with WorkingPrecision(value.bits() + ctx.prec):
         return _dyadic(value.lower(), upward=False), _dyadic(value.upper(), upward=True)
 
 

@@ -5,8 +5,10 @@ from __future__ import annotations
 from functools import cache
 
 import numpy as np
-from flint import arb, ctx
+from flint import arb
 from numpy.typing import NDArray
+
+from cython_ext.precision import WorkingPrecision
 
 Floats = NDArray[np.float64]
 
@@ -29,7 +31,7 @@ def _table() -> Floats:
 def _tanh(x: float) -> float:
     # All threads share Arb's precision, so asking for 80 bits does not ensure them.
     while True:
-        with ctx.workprec(80):
+        with WorkingPrecision(80):
             ball = arb(x).tanh()
         if ball.rad() < 2.0**-60:
             return float(ball)

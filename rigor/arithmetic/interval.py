@@ -13,9 +13,10 @@ from fractions import Fraction
 from functools import wraps
 from typing import TYPE_CHECKING, TypeAlias
 
-from flint import arb, ctx
+from flint import arb
 
 from cython_ext.catalogue import FUNCTIONS, Elementary
+from cython_ext.precision import WorkingPrecision
 from rigor.arithmetic.backends import backend_for
 from rigor.arithmetic.exact import (
     Ends,
@@ -170,7 +171,7 @@ class Interval:
             raise EnclosureError(f"the base {self} contains zero, and the exponent is not positive")
         values = [ZERO] if 0 in self else []
         # The exponent multiplies the base's relative error.
-        with ctx.workprec(self._working_bits() + other._whole_bits()):
+        with WorkingPrecision(self._working_bits() + other._whole_bits()):
             for base in set(ends_of(self)) - {ZERO}:
                 for exponent in set(ends_of(other)):
                     sign = -1 if base < 0 and exponent % 2 else 1
@@ -199,13 +200,13 @@ class Interval:
         for end in set(ends_of(self)):
             # Near zero, it takes the cubic term to tell on which side of x its sine lies.
             smallness = min(max(0, -binary_exponent(end)), BINARY64_SMALLNESS)
-            with ctx.workprec(self._working_bits() + 2 * smallness):
+            with WorkingPrecision(self._working_bits() + 2 * smallness):
                 values += ends(function(ball(end)))
         return values
 
     def _quarter_turns(self) -> set[int]:
         """k modulo 4, for every whole k such that k pi / 2 may lie in the interval."""
-        with ctx.workprec(self._working_bits() + self._whole_bits()):
+        with WorkingPrecision(self._working_bits() + self._whole_bits()):
             first = math.ceil(ends(2 * ball(self._low) / arb.pi())[0])
             last = math.floor(ends(2 * ball(self._high) / arb.pi())[1])
         return {k % 4 for k in range(first, min(last + 1, first + 4))}

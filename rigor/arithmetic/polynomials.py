@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
-from flint import arb, ctx
+from flint import arb
 
 from cython_ext.backend import Backend
 from cython_ext.model import Model, from_balls
+from cython_ext.precision import WorkingPrecision
 from cython_ext.space import Space
 from rigor.arithmetic.exact import Ends, Format, ball
 
@@ -19,7 +20,7 @@ BINARY64 = Format(is_arb=False, precision=53)
 
 def constant(backend: Backend, space: Space, values: Ends) -> Model:
     """Stands for every function whose values lie between the ends."""
-    with ctx.workprec(backend.precision + GUARD_BITS):
+    with WorkingPrecision(backend.precision + GUARD_BITS):
         centre = from_balls(backend, space, [[ball((values[0] + values[1]) / 2)]])
     return widened(centre, (values[1] - values[0]) / 2)
 
@@ -33,7 +34,7 @@ def affine(backend: Backend, space: Space, axis: int, centre: Fraction, radius: 
     (row,) = space.locate(np.eye(1, len(space.weights), axis, dtype=np.int64))
     if row < 0:
         return constant(backend, space, (centre - radius, centre + radius))
-    with ctx.workprec(backend.precision + GUARD_BITS):
+    with WorkingPrecision(backend.precision + GUARD_BITS):
         rows = [[ball(centre)], *[[arb(0)]] * (row - 1), [ball(radius)]]
         return from_balls(backend, space, rows)
 

@@ -11,11 +11,12 @@ from math import comb
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
-from flint import arb, ctx
+from flint import arb
 
 from cython_ext.backend import Backend, require_default_rounding
 from cython_ext.catalogue import FUNCTIONS
 from cython_ext.model import Model, from_balls
+from cython_ext.precision import WorkingPrecision
 from cython_ext.space import MAX_PAIRS, Space, space
 from rigor.arithmetic import elementary
 from rigor.arithmetic.backends import backend_for
@@ -107,7 +108,7 @@ class TaylorModel:
 
         Give rational ends as Fractions: only points certainly inside the box can be evaluated.
         """
-        with ctx.workprec(model.backend.precision + GUARD_BITS):
+        with WorkingPrecision(model.backend.precision + GUARD_BITS):
             sides = tuple(
                 Side(*(ends(end) if isinstance(end, arb) else (end, end) for end in pair))
                 for pair in box

@@ -6,9 +6,10 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from flint import arb_mat, ctx, fmpq_mat
+from flint import arb_mat, fmpq_mat
 
 from cython_ext.catalogue import FUNCTIONS
+from cython_ext.precision import WorkingPrecision
 from cython_ext.runge_kutta import (
     Affine,
     Gather,
@@ -105,6 +106,6 @@ def _constant(node: Node) -> Floats:
 
 def _floats(matrix: fmpq_mat) -> Floats:
     # Through Arb, which gives an infinity where a rational would raise.
-    with ctx.workprec(PRECISIONS[0]):
+    with WorkingPrecision(PRECISIONS[0]):
         entries = [float(entry) for entry in arb_mat(matrix).entries()]
     return np.reshape(entries, (matrix.nrows(), matrix.ncols()))

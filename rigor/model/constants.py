@@ -6,9 +6,10 @@ import math
 import re
 from fractions import Fraction
 
-from flint import arb, arb_mat, ctx
+from flint import arb, arb_mat
 
 from cython_ext.catalogue import FUNCTIONS
+from cython_ext.precision import WorkingPrecision
 from rigor.errors import EnclosureError, InputError
 from rigor.model import limits
 from rigor.model.graph import Node, ordered, rational
@@ -38,7 +39,7 @@ def enclose(node: Node, precision: int) -> list[arb]:
     if node.variables:
         raise ValueError(f"not a constant: it depends on {', '.join(sorted(node.variables))}")
     values: dict[Node, list[arb]] = {}
-    with ctx.workprec(precision):
+    with WorkingPrecision(precision):
         for part in ordered([node]):
             balls = _evaluate(part, [values[arg] for arg in part.args])
             values[part] = [_moderate(ball, part.op) for ball in balls]
@@ -112,7 +113,7 @@ def approximate(node: Node) -> float:
             (ball,) = enclose(node, precision)
         except EnclosureError:
             continue
-        with ctx.workprec(precision):
+        with WorkingPrecision(precision):
             low, high = float(ball.lower()), float(ball.upper())
         if low == high or (precision == PRECISIONS[-1] and math.nextafter(low, high) == high):
             return float(ball)

@@ -13,6 +13,7 @@ from cython_ext.catalogue import FUNCTIONS, Power
 from cython_ext.functions import Fitted, Integral, Reciprocal, Relu, Root, Sine
 from cython_ext.model import Matrix
 from cython_ext.operations import Input, Linear, Operation, Product
+from cython_ext.precision import WorkingPrecision
 from cython_ext.tape import Tape
 from rigor.arithmetic.fits import fit_tanh
 from rigor.errors import EnclosureError
@@ -47,7 +48,7 @@ def compile_tape(
             row = arb_mat(1, len(names), [int(i == lane) for i in range(len(names))])
             known[graph.variable(name)] = _Form({operation: row}, arb_mat(1, 1))
     compiler = _Compiler(backend, known, dynamics, copies=1)
-    with ctx.workprec(backend.precision + GUARD_BITS):
+    with WorkingPrecision(backend.precision + GUARD_BITS):
         compiler.operation(root if step is None else root * step, last=True)
     deep = [has_layers(node) for node in outputs for _ in range(node.width)]
     signed = [i for i, layers in enumerate(deep) if layers or (dynamics and not any(deep))]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.integrate import DOP853
 
-from rigor.search import tableau
+from rigor.simulation import tableau
 
 
 def test_the_table_read_alone_is_the_public_one():
