@@ -11,7 +11,7 @@ import traceback
 from collections.abc import Callable, Sequence
 
 from rigor import __version__
-from rigor.cli import commands
+from rigor.cli import commands, simulation
 from rigor.errors import InputError
 from rigor.runtime.terminal import complain
 
@@ -119,7 +119,9 @@ def _parser(training: bool) -> argparse.ArgumentParser:
             "0 done, 1 invalid under --check",
         )
     )
-    _simulate(command("simulate", commands.simulate, "print plain trajectories' results as CSV"))
+    simulate = command("simulate", simulation.run, "print plain trajectories' results as CSV")
+    _problem(simulate)
+    simulation.add_arguments(simulate)
     _example(command("example", commands.example, "copy a bundled problem, or list them"))
     train = command("train", commands.train, "train a controller for a scenario")
     if training:  # Otherwise no training code is loaded, least of all by `check`.
@@ -186,15 +188,6 @@ def _report(parser: argparse.ArgumentParser) -> None:
     _out(parser)
     parser.add_argument("--check", action="store_true", help="prove its claims again first")
     _workers(parser)
-
-
-def _simulate(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    _problem(parser)
-    add("--at", metavar="x=1,y=2", help="one start (default: the centre of the domain)")
-    add("--samples", type=int, metavar="N", help="this many uniform starts")
-    add("--seed", type=int, default=0, metavar="S", help="for --samples (default: %(default)s)")
-    add("--states", action="store_true", help="print one start's states over time instead")
 
 
 def _example(parser: argparse.ArgumentParser) -> None:
