@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from pathlib import Path, PureWindowsPath
 
 from rigor.errors import InputError
@@ -10,6 +11,8 @@ from rigor.model import limits
 from rigor.model.document import parse_document
 from rigor.model.messages import UNPRINTABLE, place, printable, quoted, suggestion
 from rigor.model.problem import Source
+
+Weights = tuple[tuple[str, bytes], ...]
 
 
 def read_file(path: Path, limit: int) -> bytes:
@@ -40,16 +43,41 @@ def gather(path: Path, network: Path | None) -> tuple[Source, Path | None]:
             network = path.parent / stated.replace("\\", "/")
     if network is None:
         return Source(text), None
+    with place(path):
+        return Source(text, *_read_network(network)), network
+
+
+def network_source(network: object, input_count: int) -> tuple[bytes, Weights]:
+    """The bytes and weight files of a path, ONNX bytes, an onnx.ModelProto or a torch.nn.Module."""
+    if isinstance(network, str | os.PathLike):
+        return _read_network(Path(network))
+    if isinstance(network, bytes | bytearray | memoryview):
+        return bytes(network), ()
+    # Whoever holds such an object has imported its library.
+    onnx, torch = sys.modules.get("onnx"), sys.modules.get("torch")
+    if onnx and isinstance(network, onnx.ModelProto):
+        return network.SerializeToString(), ()
+    if torch and isinstance(network, torch.nn.Module):
+        from rigor.model.torch_export import export_module
+
+        return export_module(network, input_count), ()
+    raise InputError(
+        "a network must be a path, ONNX bytes, an onnx.ModelProto or a torch.nn.Module, "
+        f"not {quoted(type(network).__name__)}"
+    )
+
+
+def _read_network(network: Path) -> tuple[bytes, Weights]:
     from rigor.model.onnx_file import weight_locations  # Importing onnx takes a while.
 
-    with place(path), place(network):
+    with place(network):
         data = read_file(network, limits.MAX_NETWORK_BYTES)
         weights, room = {}, limits.MAX_NETWORK_BYTES - len(data)
         for location in weight_locations(data):
             with place(f"weight file {quoted(location)}"):
                 weights[location] = read_file(_beside(network, location), room)
             room -= len(weights[location])
-    return Source(text, data, tuple(weights.items())), network
+    return data, tuple(weights.items())
 
 
 def _beside(network: Path, location: str) -> Path:

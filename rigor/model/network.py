@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from fractions import Fraction
 
 import numpy as np
 import onnx
@@ -12,7 +13,7 @@ from onnx import AttributeProto, GraphProto, ModelProto, NodeProto, ValueInfoPro
 from rigor.errors import InputError
 from rigor.model import limits
 from rigor.model.graph import Node
-from rigor.model.messages import place, quoted
+from rigor.model.messages import place, quoted, suggestion
 from rigor.model.onnx_file import REAL_TYPES, parse_model, read_array
 from rigor.model.operators import OPERATORS
 from rigor.model.tensors import Tensor, concatenate, signal, stored
@@ -26,11 +27,18 @@ def apply_network(
     inputs: Sequence[Node],
     files: Mapping[str, bytes] | None = None,
     budget: limits.Budget | None = None,
+    *,
+    input_name: str | None = None,
+    output_name: str | None = None,
+    rounding: Mapping[str, Fraction] | None = None,
 ) -> Node:
     """The network's output at the scalar `inputs`. Both are in row-major order.
 
-    `files` holds the external weight files by location. Raises InputError.
+    `files` holds the external weight files by location. `rounding` is None for real arithmetic,
+    and otherwise means binary32, with these errors of activations by operator. Raises InputError.
     """
+    if rounding is not None:
+        rounding_assumptions(data, rounding)
     files, budget = files or {}, budget or limits.Budget()
     size = len(data) + sum(map(len, files.values()))
     limits.require(size, limits.MAX_NETWORK_BYTES, "the size of the network in bytes")
@@ -52,6 +60,9 @@ def apply_network(
     if len(free) != 1 or len(graph.output) != 1:
         counts = f"{len(free)} and {len(graph.output)}"
         raise InputError(f"there must be one input tensor and one output tensor, not {counts}")
+    for name, ports in ((input_name, free), (output_name, graph.output)):
+        if name is not None and name != ports[0].name:
+            raise InputError(f"no tensor {quoted(name)}{suggestion(name, [ports[0].name])}")
     vector = concatenate([signal(node, (1,), budget) for node in inputs], 0)
     define(free[0].name, vector.moved(vector.data.reshape(_input_shape(free[0], len(inputs)))))
     _refuse_loose_comparisons(graph)
@@ -62,6 +73,11 @@ def apply_network(
             attributes = _attributes(node, opset, files, budget)
             define(node.output[0], _run(node.op_type, operands, attributes))
     return _find(tensors, graph.output[0].name).flat()
+
+
+def rounding_assumptions(data: bytes, rounding: Mapping[str, Fraction]) -> tuple[str, ...]:
+    """What the bound on binary32 rounding assumes of the runtime, as sentences."""
+    raise InputError("binary32 rounding is not supported")
 
 
 def _opset(model: ModelProto) -> int:
