@@ -6,12 +6,11 @@ is skipped, and its task done again. Nothing read here is believed: see `rigor.s
 
 from __future__ import annotations
 
-import errno
-import fcntl
 import hashlib
 import json
 import logging
 import os
+from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
@@ -19,6 +18,7 @@ from typing import Any, Self
 from rigor.errors import InputError
 from rigor.model.problem import Source
 from rigor.proof import cover
+from rigor.runtime.lock import locked_file
 from rigor.search.plain import from_plain, to_plain
 from rigor.search.plan import Options
 from rigor.search.tasks import Result, Task
@@ -35,16 +35,10 @@ class Journal:
     def __init__(self, folder: Path, source: Source, options: Options, resume: bool) -> None:
         self.path = folder / JOURNAL
         self._saved: dict[str, Any] = {}
-        try:
-            self._file = self.path.open("a+b", buffering=0)
-        except OSError as error:
-            raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
-        try:
-            self._lock()
+        with ExitStack() as stack:
+            self._file = stack.enter_context(locked_file(self.path))
             self._load(_header(source, options), resume)
-        except BaseException:
-            self._file.close()
-            raise
+            self._lock = stack.pop_all()
         # Whether it began with work from an earlier run.
         self.resumed = bool(self._saved)
 
@@ -52,7 +46,7 @@ class Journal:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._file.close()
+        self._lock.close()
 
     def take(self, task: Task) -> Result | None:
         """What an earlier run gave for this task, unproved."""
@@ -71,15 +65,6 @@ class Journal:
 
     def remove(self) -> None:
         self.path.unlink(missing_ok=True)
-
-    def _lock(self) -> None:
-        # Unlike flock, this lock is not passed on to workers, which could outlive a killed run.
-        try:
-            fcntl.lockf(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            # Any other error comes from a file system that has no locks.
-            if error.errno in (errno.EACCES, errno.EAGAIN):
-                raise InputError(f"{self.path.parent}: another run is writing here") from None
 
     def _load(self, header: dict[str, Any], resume: bool) -> None:
         self._file.seek(0)
