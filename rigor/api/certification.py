@@ -25,6 +25,7 @@ from rigor.model.problem import Problem
 from rigor.proof import container
 from rigor.proof.check import check_outline
 from rigor.proof.records import Certificate, Verdict
+from rigor.runtime.files import write_atomically
 from rigor.runtime.stopping import Stopper
 from rigor.runtime.terminal import escaped
 from rigor.runtime.workers import worker_count
@@ -84,12 +85,14 @@ def certify(
     undecided: float = 0.005,
     stop_at_refutation: bool = False,
     tight: bool = False,
+    report: bool = True,
     progress: bool | None = None,
 ) -> CertifyResult:
     """Prove or refute a problem, and write the certificate and its report in the folder `out`.
 
     Without `out`, they go to a new temporary folder, which is left to the caller. On Ctrl-C they
-    are written, with the rest undecided, before KeyboardInterrupt is raised. Raises InputError.
+    are written, with the rest undecided, before KeyboardInterrupt is raised. Without `report`,
+    only the certificate and summary.json are written. Raises InputError.
     """
     began = time.monotonic()
     worker_count(jobs, scheduler)
@@ -122,14 +125,17 @@ def certify(
             jobs=jobs,
             scheduler=scheduler,
             progress=progress,
-            when_idle=lambda: import_module("rigor.reporting.outputs"),
+            when_idle=lambda: import_module(
+                f"rigor.reporting.{'outputs' if report else 'summary'}"
+            ),
         )
         certificate = ended.certificate
         check_outline(problem, certificate)
         seconds = time.monotonic() - began
         costs = {name: round(x, 3) for name, x in {"seconds": seconds, **ended.costs}.items()}
         facts = {"command": command, **costs, "stop_reason": ended.stop_reason}
-        summary = _publish(problem, certificate, folder, facts, _tube_steps(ended, seconds))
+        tube_steps = _tube_steps(ended, seconds)
+        summary = _publish(problem, certificate, folder, facts, report, tube_steps)
         if ended.finished:
             journal.remove()
     example = certificate.counterexample
@@ -197,6 +203,7 @@ def _publish(
     certificate: Certificate,
     folder: Path,
     facts: Mapping[str, object],
+    report: bool,
     tube_steps: float,
 ) -> bytes:
     """Replace the folder's outputs, and return summary.json. At no moment do two runs' mix."""
@@ -210,19 +217,33 @@ def _publish(
         except InputError as error:
             raise RuntimeError(f"the search made a certificate past the limits: {error}") from None
         try:
-            from rigor.reporting.outputs import write_outputs
-            from rigor.reporting.replay import tubes_of
+            if report:
+                from rigor.reporting.outputs import write_outputs
+                from rigor.reporting.replay import tubes_of
 
-            tubes = tubes_of(certificate, tube_steps)
-            write_outputs(
-                problem, certificate, path, staging, run=facts, checked=_CHECKED, tubes=tubes
-            )
+                tubes = tubes_of(certificate, tube_steps)
+                write_outputs(
+                    problem, certificate, path, staging, run=facts, checked=_CHECKED, tubes=tubes
+                )
+            else:
+                _write_summary(problem, certificate, staging, facts)
             return (staging / "summary.json").read_bytes()
         finally:
             # A report that fails does not cost the proof.
             _move_in(staging, folder)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
+
+
+def _write_summary(
+    problem: Problem, certificate: Certificate, folder: Path, facts: Mapping[str, object]
+) -> None:
+    from rigor.reporting.summary import json_text, summarise
+
+    summary = summarise(problem, certificate)
+    cells = summary.pop("cells")  # The long list goes last.
+    text = json_text(summary | {"run": dict(facts), "cells": cells})
+    write_atomically(folder / "summary.json", text)
 
 
 def _move_in(staging: Path, folder: Path) -> None:

@@ -31,6 +31,7 @@ def certify(args: Namespace) -> int:
             undecided=args.undecided,
             stop_at_refutation=args.stop_at_refutation,
             tight=args.tight,
+            report=args.report,
         )
     except certification.Interrupted as interruption:
         result = interruption.result
@@ -46,7 +47,8 @@ def certify(args: Namespace) -> int:
         advice = "" if result.finished else "; continue with --resume"
         print(row("stopped", result.summary["run"]["stop_reason"] + advice))
     print(row("certificate", result.certificate))
-    print(row("report", result.certificate.with_name("report.html")))
+    if args.report:
+        print(row("report", result.certificate.with_name("report.html")))
     return status
 
 

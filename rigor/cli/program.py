@@ -148,6 +148,12 @@ def _certify(parser: argparse.ArgumentParser) -> None:
     )
     add("--stop-at-refutation", action="store_true", help="stop at the first proved violation")
     add("--tight", action="store_true", help="bound closest approaches on both sides; slower")
+    add(
+        "--no-report",
+        dest="report",
+        action="store_false",
+        help="write only the certificate and summary.json",
+    )
 
 
 def _check(parser: argparse.ArgumentParser) -> None:

@@ -51,6 +51,22 @@ def test_certify_and_check(command, tmp_path, arguments, status, verdict):
     assert printed.splitlines()[-1].split()[:2] == ["verdict:", f"{verdict}:"]
 
 
+def test_no_report_leaves_only_the_certificate_and_its_summary(command, tmp_path):
+    def summary():
+        found = json.loads((tmp_path / "out/summary.json").read_text())
+        return list((found | {"run": list(found["run"])}).items())
+
+    command("certify loose.toml --out out")
+    with_report = summary()
+    script = (
+        "import sys, rigor.cli; rigor.cli.main(); assert not {'jinja2', 'PIL'} & {*sys.modules}"
+    )
+    printed = python(["-c", script], "certify", "loose.toml", "--out", "out", "--no-report")
+    assert "proved" in printed and "report" not in printed
+    left = {path.name for path in (tmp_path / "out").iterdir()}
+    assert left == {"certificate.rigor", "summary.json"} and summary() == with_report
+
+
 def test_the_options_of_check(command):
     command("certify loose.toml --out out --precision 80")
     check = "check out/certificate.rigor"
