@@ -68,9 +68,10 @@ def _evaluate(node: Node, args: list[list[arb]]) -> list[arb]:
             return args[2]
         raise EnclosureError("the condition of a choice cannot be decided")
     if node.op == "power":
-        if not all(x > 0 for x in args[0]):
+        (exponent,) = args[1]
+        if not all(x > 0 or (x.is_zero() and exponent > 0) for x in args[0]):
             raise EnclosureError("the base of a root or fractional power is not proved positive")
-        return [x ** args[1][0] for x in args[0]]
+        return [x if x.is_zero() else x**exponent for x in args[0]]
     return [FUNCTIONS[node.op].ball(x) for x in args[0]]
 
 

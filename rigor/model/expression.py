@@ -1,50 +1,41 @@
 """Parses formulas and conditions into graph nodes. Nothing is ever executed.
 
+    choice  = either ["if" either "else" choice]
     either  = both {"or" both}             sum     = product {("+" | "-") product}
     both    = chain {"and" chain}          product = signed {("*" | "/") signed}
-    chain   = sum {("<=" | ">=") sum}      signed  = ("+" | "-") signed | atom ["^" signed]
-    atom    = decimal | name | function "(" either ")" | "(" either ")"
+    chain   = sum {relation sum}           signed  = ("+" | "-") signed | atom ["^" signed]
+    atom    = decimal | name | function "(" choice {"," choice} ")" | "(" choice ")"
 
 Brackets may hold a formula or a condition, so each operator checks the kind of its operands.
+`if` and `else` are operators only where no name could stand, and a function is one only before
+a bracket. So both may be names too.
 """
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Literal, NamedTuple
 
-from cython_ext import catalogue
 from rigor.errors import EnclosureError, InputError
 from rigor.model import graph, limits
-from rigor.model.constants import PRECISIONS, decimal, enclose
+from rigor.model.constants import PRECISIONS, compare, decimal, enclose
+from rigor.model.functions import FUNCTIONS
 from rigor.model.graph import Node
 from rigor.model.messages import quoted, suggestion
 from rigor.model.problem import TIME, Comparison, Junction
+from rigor.model.tokens import NAME, NUMBER, tokens_of
 
-FUNCTIONS = tuple(name for name, entry in catalogue.FUNCTIONS.items() if entry.in_formulas)
 # This set never grows: a released file may use any other name, a later function's included.
 RESERVED = frozenset(
     {"sin", "cos", "tan", "atan", "exp", "log", "sqrt", "tanh", "pi", "and", "or", TIME}
 )
-NAME = re.compile(r"[^\W\d]\w*")
 
-_TOKEN = re.compile(
-    rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|{NAME.pattern}|\*\*|[<>]=|\S"
-)
-_SYNONYMS = {
-    "**": "^",
-    "\N{MINUS SIGN}": "-",
-    "\N{EN DASH}": "-",
-    "\N{MULTIPLICATION SIGN}": "*",
-    "\N{MIDDLE DOT}": "*",
-    "\N{LESS-THAN OR EQUAL TO}": "<=",
-    "\N{GREATER-THAN OR EQUAL TO}": ">=",
-}
+# The sign s for which `a relation b` says that s (a - b) is negative, or perhaps 0.
+_RELATIONS = {"<": 1, "<=": 1, ">": -1, ">=": -1}
 _ADVICE = {
-    **dict.fromkeys("<>=!", "; the comparisons are <= and >="),
+    **dict.fromkeys("=!", "; the comparisons are <, <=, > and >="),
     **dict.fromkeys("&|", "; write 'and' or 'or'"),
-    ",": "; decimals take a point, and functions take one argument",
+    ",": "; decimals take a point",
 }
 
 
@@ -77,6 +68,20 @@ def admit(node: Node, budget: limits.Budget) -> Node:
     return node
 
 
+def pay_for_decision(budget: limits.Budget, *constants: Node) -> None:
+    size = sum(len(part.args) for part in graph.ordered(constants))
+    budget.spend(50 + size * PRECISIONS[-1] // 32)
+
+
+def atoms(condition: Junction | Node) -> Iterator[Node]:
+    """The comparisons in a condition, from left to right."""
+    if isinstance(condition, Node):
+        yield condition
+    else:
+        for part in condition.parts:
+            yield from atoms(part)
+
+
 def _formula(value: Node | Condition) -> Node:
     if isinstance(value, Condition):
         raise InputError("found a comparison where a number is needed")
@@ -85,7 +90,7 @@ def _formula(value: Node | Condition) -> Node:
 
 def _condition(value: Node | Condition) -> Condition:
     if isinstance(value, Node):
-        raise InputError("found a number where a comparison with <= or >= is needed")
+        raise InputError("found a number where a comparison with <, <=, > or >= is needed")
     return value
 
 
@@ -93,15 +98,16 @@ class _Parser:
     def __init__(self, text: str, names: Mapping[str, Node], budget: limits.Budget) -> None:
         budget.spend(len(text))
         self.names, self.budget, self.depth = names, budget, 0
-        self.tokens = _TOKEN.finditer(text)
+        self.tokens = tokens_of(text)
         self.token, self.column = "", 0
+        # Constants that have no value. One in a branch that is never chosen does no harm.
+        self.faults: dict[Node, InputError] = {}
         self.advance()
 
     def advance(self) -> str:
         """Step past the current token and return it. The token after the last is empty."""
-        passed, match = self.token, next(self.tokens, None)
-        self.token = _SYNONYMS.get(match[0], match[0]) if match else ""
-        self.column = match.start() + 1 if match else 0
+        passed, (self.token, start, _) = self.token, next(self.tokens)
+        self.column = start + 1
         return passed
 
     def unexpected(self, wanted: str) -> InputError:
@@ -109,10 +115,51 @@ class _Parser:
         return InputError(f"expected {wanted}, found {found}{_ADVICE.get(self.token, '')}")
 
     def whole(self) -> Node | Condition:
-        value = self.either()
+        value = self.choice()
         if self.token:
             raise self.unexpected("an operator")
+        if self.faults:
+            for node in graph.ordered(atoms(value if isinstance(value, Node) else value.condition)):
+                if node in self.faults:
+                    raise self.faults[node]
         return value
+
+    def choice(self) -> Node | Condition:
+        cases = []
+        value = self.either()
+        while self.token == "if":
+            self.advance()
+            cases.append((_condition(self.either()).condition, _branch(value)))
+            if self.token != "else":
+                raise self.unexpected("'else'")
+            self.advance()
+            value = self.either()
+        for condition, then in reversed(cases):
+            value = self.choose(condition, then, _branch(value))
+        return value
+
+    def choose(self, condition: Junction | Node, then: Node, otherwise: Node) -> Node:
+        """One choice for each comparison, which is reached only if those before leave it open."""
+        if isinstance(condition, Node):
+            return self.defined(graph.choice(self.settled(condition), then, otherwise))
+        for part in reversed(condition.parts):
+            if condition.op == "and":
+                then = self.choose(part, then, otherwise)
+            else:
+                otherwise = self.choose(part, then, otherwise)
+        return then if condition.op == "and" else otherwise
+
+    def settled(self, test: Node) -> Node:
+        """The test, or a plain number that passes or fails as it does."""
+        if test.variables:
+            return test
+        is_strict = test.op == "strict"
+        pay_for_decision(self.budget, test)
+        sign = compare(test.args[0] if is_strict else test, graph.number(0))
+        if sign is None:
+            self.faults[test] = InputError("the condition of a choice cannot be decided")
+            return test
+        return graph.strict(graph.number(sign)) if is_strict else graph.number(sign)
 
     def either(self) -> Node | Condition:
         return self.junction("or", lambda: self.junction("and", self.chain))
@@ -129,21 +176,23 @@ class _Parser:
         return Condition(Junction(op, tuple(_condition(p).condition for p in parts)), None)
 
     def chain(self) -> Node | Condition:
-        left, relation = self.sum(), self.token
-        if relation not in ("<=", ">="):
+        left = self.sum()
+        if self.token not in _RELATIONS:
             return left
-        sign, parts = 1 if relation == "<=" else -1, []
-        while self.token in ("<=", ">="):
-            if self.advance() != relation:
-                raise InputError("a chain of comparisons cannot mix <= and >=; use 'and'")
-            a, b = _formula(left), _formula(self.sum())
-            parts.append(admit((a - b) * sign, self.budget))
+        sign, parts = _RELATIONS[self.token], []
+        while self.token in _RELATIONS:
+            relation = self.advance()
+            if _RELATIONS[relation] != sign:
+                raise InputError("a chain of comparisons cannot mix < and >; use 'and'")
+            a, b, is_strict = _formula(left), _formula(self.sum()), "=" not in relation
+            margin = admit((a - b) * sign, self.budget)
+            parts.append(graph.strict(margin) if is_strict else margin)
             left = b
         if len(parts) > 1:
             return Condition(Junction("and", tuple(parts)), None)
         if not b.variables:
-            return Condition(parts[0], Comparison(a, sign, b))
-        return Condition(parts[0], None if a.variables else Comparison(b, -sign, a))
+            return Condition(parts[0], Comparison(a, sign, b, is_strict))
+        return Condition(parts[0], None if a.variables else Comparison(b, -sign, a, is_strict))
 
     def sum(self) -> Node | Condition:
         value = self.product()
@@ -191,37 +240,73 @@ class _Parser:
     def atom(self) -> Node | Condition:
         if self.token == "(":
             self.advance()
-            value = self.either()
-            if self.token != ")":
-                raise self.unexpected("an operator or ')'")
-            self.advance()
+            value = self.choice()
+            self.close()
             return value
-        if re.match(r"\.?[0-9]", self.token):
+        if NUMBER.match(self.token):
             return admit(graph.number(decimal(self.advance())), self.budget)
         if not NAME.match(self.token) or self.token in ("and", "or"):
             raise self.unexpected("a number, a name or '('")
         name = self.advance()
-        if name in FUNCTIONS and (self.token == "(" or name not in self.names):
-            if self.token != "(":
-                raise self.unexpected(f"'(' after {name}")
-            return self.defined(graph.apply(name, _formula(self.atom())))
+        if name in FUNCTIONS and self.token == "(":
+            return self.call(name)
         if name == "pi":
             return graph.pi()
         if name in self.names:
             return self.names[name]
+        if name in FUNCTIONS:
+            raise self.unexpected(f"'(' after {name}")
         if self.token == "(":
             raise InputError(f"unknown function {quoted(name)}{suggestion(name, FUNCTIONS)}")
         hint = suggestion(name, [*self.names, "pi"])
         raise InputError(f"the name {quoted(name)} is not defined at this point{hint}")
 
+    def close(self) -> None:
+        if self.token != ")":
+            raise self.unexpected("an operator or ')'")
+        self.advance()
+
+    def call(self, name: str) -> Node:
+        given: list[Node] = []
+        while not given or self.token == ",":
+            self.advance()
+            given.append(_formula(self.choice()))
+        self.close()
+        build, arguments = FUNCTIONS[name]
+        if arguments and len(arguments) != len(given):
+            hint = "; decimals take a point" if len(given) > len(arguments) else ""
+            usage = f"{name}({', '.join(arguments)})"
+            raise InputError(f"expected {usage}, found {len(given)} in its brackets{hint}")
+        if len(given) > 1:
+            # Several nodes for each argument, and a norm's sum is copied as it grows.
+            self.budget.spend(len(given) * (300 + 7 * len(given)))
+            for node in given:
+                admit(node, self.budget)
+            pay_for_decision(self.budget, *(node for node in given if not node.variables))
+        node = self.defined(build(*given))
+        if name == "atan2" and node in self.faults:
+            self.faults[node] = InputError("atan2(y, x) is undefined where y = 0 and x <= 0")
+        return node
+
     def defined(self, node: Node) -> Node:
         """Admit a function's result. An undefined constant is an error now, not in a proof."""
-        if not node.variables and node.args:
-            require_defined(node, self.budget)
+        if not node.variables and node.args and (fault := _fault(node, self.budget)):
+            self.faults.setdefault(node, fault)
         return admit(node, self.budget)
 
 
+def _branch(value: Node | Condition) -> Node:
+    if isinstance(value, Condition):
+        raise InputError("a choice is between numbers; bracket it, as in x <= (1 if t < 2 else 3)")
+    return value
+
+
 def require_defined(constant: Node, budget: limits.Budget) -> None:
+    if fault := _fault(constant, budget):
+        raise fault
+
+
+def _fault(constant: Node, budget: limits.Budget) -> InputError | None:
     size = sum(part.width + len(part.args) for part in graph.ordered([constant]))
     for precision in PRECISIONS:
         budget.spend(size * precision // 16)
@@ -230,5 +315,5 @@ def require_defined(constant: Node, budget: limits.Budget) -> None:
         except EnclosureError as error:
             cause = error
         else:
-            return
-    raise InputError(f"a constant has no finite value: {cause}")
+            return None
+    return InputError(f"a constant has no finite value: {cause}")

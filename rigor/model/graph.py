@@ -232,6 +232,17 @@ def absolute(a: Node) -> Node:
     return maximum(a, -a)
 
 
+def atan2(y: Node, x: Node) -> Node:
+    """The angle of (x, y), in (-pi, pi). It is undefined on the cut, where y = 0 and x <= 0.
+
+    Adding its length to a vector's x halves its angle, and leaves x positive off the cut. After
+    two halvings the tangent is within (-1, 1). On the cut, x becomes 0 and stays so.
+    """
+    for _ in range(2):
+        x += apply("sqrt", x * x + y * y)
+    return apply("atan", y / x) * 4
+
+
 def strict(margin: Node) -> Node:
     """The test `margin < 0`."""
     return _node("strict", 1, (margin,))

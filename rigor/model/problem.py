@@ -81,6 +81,8 @@ class Comparison:
     expression: Node
     sign: int
     threshold: Node
+    # Whether it is `<` or `>`.
+    strict: bool = False
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ class Requirement:
     when: Literal["sometime", "always", "end", "crossing"]
     condition: Junction | Node
     # Set when the condition is one comparison with a constant. The condition is then the node
-    # sign * (expression - threshold).
+    # sign * (expression - threshold), inside a "strict" node if the comparison is strict.
     comparison: Comparison | None
     # Constant nodes: (horizon, horizon) for "end", and (0, horizon) by default.
     during: tuple[Node, Node]
@@ -144,5 +146,11 @@ class Problem:
     rounding: Rounding | None = None
     # None without a [distribution]. An axis that it does not name is uniform.
     distribution: Mapping[str, Normal] | None = None
+    # Free text, which may hold line breaks and tabs but no other control character.
     description: str = ""
+    # The name of a value or of a requirement, or TIME -> a printable label.
     units: Mapping[str, str] = field(default_factory=dict)
+    # Section -> name -> the entry as the user wrote it, on one line. The sections, all present:
+    # constants, parameters, initial, disturbances, definitions, dynamics, update, and "inputs",
+    # whose names are "1", "2" and so on.
+    written: Mapping[str, Mapping[str, str]] = field(default_factory=dict)

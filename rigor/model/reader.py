@@ -3,35 +3,44 @@
 from __future__ import annotations
 
 import copyreg
-import math
 import os
-from collections.abc import Mapping
-from itertools import combinations
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from string import ascii_lowercase
 
 from rigor.errors import InputError
 from rigor.model import graph, limits
-from rigor.model.constants import PRECISIONS, approximate, compare, decimal
-from rigor.model.document import Decimal, Table, as_list, as_table, as_text, parse_document
-from rigor.model.expression import (
-    NAME,
-    RESERVED,
-    admit,
-    parse_condition,
-    parse_expression,
-    require_defined,
-)
+from rigor.model.constants import approximate
+from rigor.model.controller import Controller, controller_table, output_names, read_controller
+from rigor.model.document import Decimal, Table, as_table, as_text, parse_document
 from rigor.model.files import gather
 from rigor.model.graph import Node
-from rigor.model.messages import place, printable, quoted, suggestion
-from rigor.model.problem import TIME, Axis, EstimateSettings, Problem, Requirement, Source
+from rigor.model.messages import UNPRINTABLE, place, printable, quoted
+from rigor.model.placement import OUT_OF_SCOPE, check_placement
+from rigor.model.problem import (
+    TIME,
+    Axis,
+    Disturbance,
+    EstimateSettings,
+    Normal,
+    Problem,
+    Source,
+)
+from rigor.model.requirements import read_requirements
+from rigor.model.scope import Scope, as_label, as_name
+from rigor.model.tokens import mentioned
 
 SETTINGS = ("tolerance", "max_leaves", "max_depth")
 
-_REQUIRED = ("name", "horizon", "initial", "dynamics", "require")
-_OPTIONAL = ("constants", "parameters", "controller", "definitions", "estimate", "settings")
-_WHEN = ("sometime", "always", "end", "crossing")
+_REQUIRED = ("name", "horizon", "initial", "require")
+# The tables whose keys are names that the user chooses.
+_NAMED = ("constants", "parameters", "disturbances", "initial", "definitions", "dynamics", "update")
+_OPTIONAL = (
+    *_NAMED,
+    *("description", "period", "controller", "distribution", "units", "estimate", "settings"),
+)
+# How other tools spell a hybrid system.
+_HYBRID = ("reset", "event", "guard", "jump", "mode", "transition", "switch", "switche")
 # A path in a certificate has one letter for each axis.
 _MAX_AXES = len(ascii_lowercase)
 
@@ -59,38 +68,36 @@ class _Reader:
 
     def __init__(self, source: Source, network_label: str) -> None:
         self.source, self.network_label = source, network_label
-        self.document = as_table(parse_document(source.text), _REQUIRED, _OPTIONAL)
-        self.budget = limits.Budget()
-        self.names: dict[str, Node] = {}
+        self.document = _top_level(parse_document(source.text))
+        self.scope = Scope({}, limits.Budget())
         self.domain: list[Axis] = []
 
     def problem(self) -> Problem:
+        scope = self.scope
         with place("name"):
-            title = _label(self.document["name"])
+            title = as_label(self.document["name"])
         for name, value in self.section("constants").items():
             with place(f"[constants] {name}"):
-                self.define(name, self.formula(value))
+                scope.define(name, scope.formula(value))
         with place("horizon"):
-            horizon = self.positive(self.document["horizon"])
+            horizon = scope.positive(self.document["horizon"])
         for name, value in self.section("parameters").items():
             with place(f"[parameters] {name}"):
-                self.define(name, self.range(name, value))
+                scope.define(name, self.range(name, value))
         parameters = tuple(axis.name for axis in self.domain)
+        disturbances = self.disturbances()
         initial = self.initial()
-        self.names[TIME] = graph.variable(TIME)
-        with place("[controller]"):
-            control, outputs, period = self.controller(horizon)
-        for name, value in self.section("definitions").items():
-            with place(f"[definitions] {name}"):
-                self.define(name, self.formula(value))
-        dynamics = self.dynamics(initial)
-        requirements = self.requirements(horizon, outputs if period else ())
-        self.order_times([horizon, *(end for r in requirements for end in r.during)], period)
+        scope.names[TIME] = graph.variable(TIME)
+        period = self.period(horizon)
+        controller = self.controller_and_definitions(held=period is not None)
+        updates = self.by_state("update", initial)
+        dynamics = self.dynamics(initial, updates)
+        requirements = read_requirements(self.document["require"], scope, horizon, period)
         with place("[estimate]"):
             estimate = self.estimate(initial)
         with place("[settings]"):
             settings = self.numbers(as_table(self.document.get("settings", {}), (), SETTINGS))
-        return Problem(
+        problem = Problem(
             source=self.source,
             name=title,
             horizon=horizon,
@@ -98,78 +105,47 @@ class _Reader:
             parameters=parameters,
             initial=initial,
             dynamics=dynamics,
-            control=control,
-            outputs=outputs,
+            control=controller.control,
+            outputs=controller.outputs,
             period=period,
             requirements=requirements,
-            names=self.names,
+            names=scope.names,
             estimate=estimate,
             settings=settings,
+            disturbances=disturbances,
+            updates=updates,
+            rounding=controller.rounding,
+            distribution=self.distribution(),
+            description=self.description(),
+            units=self.units([*scope.names, *(r.name for r in requirements)]),
+            written=self.written(),
         )
+        check_placement(problem)
+        return problem
 
     def section(self, key: str) -> Table:
-        """A table whose keys are names that the user chooses."""
         with place(f"[{key}]"):
             table = as_table(self.document.get(key, {}))
-            return {_name(name): value for name, value in table.items()}
-
-    def define(self, name: str, node: Node) -> None:
-        if name in self.names:
-            raise InputError(f"{quoted(name)} is already defined")
-        self.names[name] = admit(node, self.budget)
-
-    def formula(self, value: object) -> Node:
-        if isinstance(value, str):
-            return parse_expression(as_text(value), self.names, self.budget)
-        if isinstance(value, Decimal):
-            return graph.number(decimal(value.text))
-        if type(value) is int:
-            return admit(graph.number(value), self.budget)
-        raise InputError(f"expected a number or an expression in quotes, found {quoted(value)}")
-
-    def constant(self, value: object) -> Node:
-        node = self.formula(value)
-        if node.variables:
-            raise InputError(f"must be a constant, but depends on {min(node.variables)}")
-        require_defined(node, self.budget)
-        self.pay_for_decision(node)
-        if not math.isfinite(approximate(node)):
-            raise InputError("is too large for binary64")
-        return node
-
-    def positive(self, value: object) -> Node:
-        node = self.constant(value)
-        if self.order(node, graph.number(0), "it and 0") <= 0 or approximate(node) == 0:
-            raise InputError(f"must be positive, but is {approximate(node):g}")
-        return node
-
-    def pay_for_decision(self, *nodes: Node) -> None:
-        size = sum(len(part.args) for part in graph.ordered(nodes))
-        self.budget.spend(50 + size * PRECISIONS[-1] // 32)
-
-    def order(self, a: Node, b: Node, what: str) -> int:
-        self.pay_for_decision(admit(a, self.budget), admit(b, self.budget))
-        if (sign := compare(a, b)) is None:
-            raise InputError(f"cannot decide the order of {what}; if equal, write them alike")
-        return sign
-
-    def ends(self, value: object) -> tuple[Node, Node]:
-        """The ends of `[low, high]`. They are one node if they are equal."""
-        if not isinstance(value, list) or len(value) != 2:
-            raise InputError(f"expected a range [low, high], found {quoted(value)}")
-        low, high = map(self.constant, value)
-        sign = self.order(low, high, "the ends of the range")
-        if sign > 0:
-            raise InputError(f"the range {quoted(value)} is reversed; write [low, high]")
-        return low, high if sign else low
+            return {as_name(name): value for name, value in table.items()}
 
     def range(self, name: str, value: object) -> Node:
-        low, high = self.ends(value)
+        low, high = self.scope.ends(value)
         if low is high:
             return low
         self.domain.append(Axis(name, low, high))
         limits.require(len(self.domain), _MAX_AXES, "the number of ranges")
         return graph.variable(name)
+
+    def disturbances(self) -> tuple[Disturbance, ...]:
+        found, table = [], self.section("disturbances")
+        limits.require(len(table), limits.MAX_STATES, "the number of disturbances")
+        for name, value in table.items():
+            with place(f"[disturbances] {name}"):
+                low, high = self.scope.ends(value)
+                self.scope.define(name, low if low is high else graph.variable(name))
+            if low is not high:
+                found.append(Disturbance(name, low, high))
+        return tuple(found)
 
     def initial(self) -> dict[str, Node]:
         initial, table = {}, self.section("initial")
@@ -179,157 +155,164 @@ class _Reader:
         for name, value in table.items():
             with place(f"[initial] {name}"):
                 is_range = isinstance(value, list)
-                initial[name] = self.range(name, value) if is_range else self.formula(value)
+                initial[name] = self.range(name, value) if is_range else self.scope.formula(value)
         for name in initial:
             with place(f"[initial] {name}"):
-                self.define(name, graph.variable(name))
+                self.scope.define(name, graph.variable(name))
         return initial
 
-    def controller(self, horizon: Node) -> tuple[Node | None, tuple[str, ...], Node | None]:
-        if "controller" not in self.document:
-            if self.source.network is not None or self.source.weights:
-                raise InputError("a network was given, but the problem has no such section")
-            return None, (), None
-        table = as_table(self.document["controller"], ("network", "inputs", "outputs"), ("period",))
-        with place("network"):
-            as_text(table["network"])
-            if self.source.network is None:
-                raise InputError("the network's file is missing")
-        with place("inputs"):
-            inputs = [
-                admit(self.formula(value), self.budget)
-                for value in as_list(table["inputs"], limits.MAX_STATES)
-            ]
-        with place("period"):
-            period = self.positive(table["period"]) if "period" in table else None
-            if period and approximate(horizon) > limits.MAX_PERIODS * approximate(period):
-                raise InputError(f"the horizon is more than {limits.MAX_PERIODS:,} periods")
-        from rigor.model.network import apply_network  # Importing onnx takes a while.
-
-        with place(self.network_label):
-            control = apply_network(
-                self.source.network, inputs, dict(self.source.weights), self.budget
-            )
-        if period is None and any(part.op == "relu" for part in graph.ordered([control])):
+    def period(self, horizon: Node) -> Node | None:
+        table, where, has_updates = self.document, "period", bool(self.section("update"))
+        if "controller" in self.document:
+            if "period" in self.document:
+                raise InputError("period: with a controller, it belongs in [controller]")
+            with place("[controller]"):
+                table, where = controller_table(self.document["controller"]), "[controller]: period"
+        elif "period" in table and not has_updates:
             raise InputError(
-                "the network has a kink (Relu, LeakyRelu, Clip or the like), which is not "
-                "supported under continuous feedback; give the controller's `period`"
+                "period: nothing is sampled. [dynamics] holds rates; "
+                "write a discrete-time plant in [update]"
             )
+        if "period" not in table:
+            if has_updates:
+                home = "above the first table" if table is self.document else "in [controller]"
+                raise InputError(f"[update]: it needs a `period`, {home}")
+            return None
+        with place(where):
+            period = self.scope.positive(table["period"])
+            if approximate(horizon) > limits.MAX_PERIODS * approximate(period):
+                raise InputError(f"the horizon is more than {limits.MAX_PERIODS:,} periods")
+        return period
+
+    def controller_and_definitions(self, held: bool) -> Controller:
+        """The inputs may use the definitions that need no output, so those are read first."""
+        definitions, controller = self.section("definitions"), Controller()
+        early: dict[str, Node] = {}
+        if "controller" in self.document:
+            with place("[controller]"):
+                table = controller_table(self.document["controller"])
+                later = set(output_names(table))
+            scope = Scope(dict(self.scope.names), self.scope.budget)
+            for name, value in definitions.items():
+                with place(f"[definitions] {name}"):
+                    if mentioned(value) & later:
+                        later.add(name)
+                    else:
+                        early[name] = scope.names.setdefault(name, scope.formula(value))
+            with place("[controller]"):
+                controller = read_controller(table, scope, later, self.source, self.network_label)
+                self.define_outputs(controller, held)
+        elif self.source.network is not None or self.source.weights:
+            raise InputError("[controller]: a network was given, but there is no such section")
+        for name, value in definitions.items():
+            with place(f"[definitions] {name}"):
+                self.scope.define(name, early.get(name) or self.scope.formula(value))
+        return controller
+
+    def define_outputs(self, controller: Controller, held: bool) -> None:
+        assert controller.control is not None
         with place("outputs"):
-            outputs = tuple(map(_name, as_list(table["outputs"], limits.MAX_STATES)))
-            if len(outputs) != control.width:
-                raise InputError(f"{len(outputs)} named, but the network gives {control.width}")
-            for i, name in enumerate(outputs):
-                self.define(name, graph.variable(name) if period else graph.select(control, [i]))
-        return control, outputs, period
+            for i, name in enumerate(controller.outputs):
+                node = graph.variable(name) if held else graph.select(controller.control, [i])
+                self.scope.define(name, node)
 
-    def dynamics(self, states: Mapping[str, Node]) -> dict[str, Node]:
-        with place("[dynamics]"):
-            table = as_table(self.document["dynamics"], (), states)
-        dynamics = {}
+    def by_state(self, key: str, states: Collection[str]) -> dict[str, Node]:
+        """A section's formulas, in the order of the states."""
+        with place(f"[{key}]"):
+            table = as_table(self.document.get(key, {}), (), states)
+        formulas = {}
+        for name in filter(table.__contains__, states):
+            with place(f"[{key}] {name}"):
+                formulas[name] = self.scope.formula(table[name])
+        return formulas
+
+    def dynamics(self, states: Collection[str], updates: Mapping[str, Node]) -> dict[str, Node]:
+        rates = self.by_state("dynamics", states)
         for name in states:
-            with place(f"[dynamics] {name}"):
-                if name not in table:
-                    raise InputError("the derivative of this state is missing")
-                dynamics[name] = self.formula(table[name])
-        return dynamics
+            if name not in rates and name not in updates:
+                other = ", and it has no update" if updates else ""
+                raise InputError(
+                    f"[dynamics] {name}: the derivative of this state is missing{other}"
+                )
+        return {name: rates.get(name, graph.number(0)) for name in states}
 
-    def requirements(self, horizon: Node, held: tuple[str, ...]) -> tuple[Requirement, ...]:
-        if isinstance(self.document["require"], dict):
-            raise InputError("[require]: write [[require]], with double brackets")
-        with place("[[require]]"):
-            tables = as_list(self.document["require"], limits.MAX_REQUIREMENTS)
-        found: dict[str, Requirement] = {}
-        for number, table in enumerate(tables, 1):
-            with place(f"[[require]] {number}"):
-                requirement = self.requirement(table, horizon)
-                if found.setdefault(requirement.name, requirement) is not requirement:
-                    raise InputError(f"the name {quoted(requirement.name)} is already taken")
-                if requirement.surface and not requirement.surface.variables.isdisjoint(held):
-                    raise InputError("surface: it cannot depend on held outputs, which jump")
-        return tuple(found.values())
+    def distribution(self) -> dict[str, Normal] | None:
+        if "distribution" not in self.document:
+            return None
+        axes, normals = [axis.name for axis in self.domain], {}
+        with place("[distribution]"):
+            for name in as_table(self.document["distribution"]):
+                if name in self.scope.names and name not in axes:
+                    raise InputError(f"{quoted(name)} has no range in [parameters] or [initial]")
+            table = as_table(self.document["distribution"], (), axes)
+        for name, value in table.items():
+            with place(f"[distribution] {name}"):
+                entry = as_table(value, ("mean", "sigma"), ())
+                with place("mean"):
+                    mean = self.scope.constant(entry["mean"])
+                with place("sigma"):
+                    normals[name] = Normal(mean, self.scope.positive(entry["sigma"]))
+        return normals
 
-    def requirement(self, value: object, horizon: Node) -> Requirement:
-        table = as_table(value, ("name", "when", "condition"), ("during", "surface"))
-        with place("name"):
-            name = _label(table["name"])
-        when = table["when"]
-        with place("when"):
-            if as_text(when) not in _WHEN:
-                raise InputError(f"unknown value {quoted(when)}{suggestion(when, _WHEN)}")
-        with place("condition"):
-            text = as_text(table["condition"])
-            condition, comparison = parse_condition(text, self.names, self.budget)
-            if comparison:
-                require_defined(comparison.threshold, self.budget)
-                self.pay_for_decision(comparison.threshold)
-                approximate(comparison.threshold)  # Bounds are stated relative to this float.
-        zero = graph.number(0)
-        during = (horizon if when == "end" else zero, horizon)
-        with place("during"):
-            if "during" in table:
-                if when in ("end", "crossing"):
-                    raise InputError(f"it applies to 'sometime' and 'always', not to {when!r}")
-                during = self.ends(table["during"])
-                before = self.order(during[0], zero, "its start and 0") < 0
-                if before or self.order(during[1], horizon, "its end and the horizon") > 0:
-                    raise InputError(f"it must lie within [0, {approximate(horizon):g}]")
-        with place("surface"):
-            if ("surface" in table) != (when == "crossing"):
-                raise InputError("it must be given when, and only when, `when` is 'crossing'")
-            surface_text = as_text(table["surface"]) if "surface" in table else None
-            surface = None if surface_text is None else self.formula(surface_text)
-        return Requirement(name, when, condition, comparison, during, surface, text, surface_text)
+    def description(self) -> str:
+        with place("description"):
+            text = as_text(self.document.get("description", ""))
+            if found := UNPRINTABLE.search(text.replace("\n", "").replace("\t", "")):
+                raise InputError(f"{quoted(found[0])} cannot be printed")
+        return text.strip()
 
-    def order_times(self, times: list[Node], period: Node | None) -> None:
-        """A flow stops at each of these times, so it must be known which comes first."""
-        distinct = {time: approximate(time) for time in dict.fromkeys(times)}
-        for a, b in combinations(distinct, 2):
-            if a.offset is None or b.offset is None or a.args or b.args:  # Not both rational.
-                self.order(a, b, f"two times near {distinct[a]:g}, in `during` or `horizon`")
-        if period:
-            length = approximate(period)
-            for time, value in distinct.items():
-                nearest = period * round(value / length)
-                self.order(time, nearest, f"the time {value:g} and a multiple of `period`")
+    def units(self, names: Collection[str]) -> dict[str, str]:
+        with place("[units]"):
+            table = as_table(self.document.get("units", {}), (), names)
+        units = {}
+        for name, value in table.items():
+            with place(f"[units] {name}"):
+                if label := printable(as_text(value)).strip():
+                    units[name] = label
+        return units
+
+    def written(self) -> dict[str, dict[str, str]]:
+        sections = {key: self.section(key) for key in _NAMED}
+        inputs = self.document.get("controller", {}).get("inputs", [])
+        sections["inputs"] = {str(number): value for number, value in enumerate(inputs, 1)}
+        return {
+            key: {name: _on_one_line(value) for name, value in table.items()}
+            for key, table in sections.items()
+        }
 
     def estimate(self, states: Mapping[str, Node]) -> EstimateSettings:
         defaults = {"order": 4, "tolerance": Decimal("1e-6"), "max_splits": 10, "scale": {}}
         table = defaults | as_table(self.document.get("estimate", {}), (), defaults)
         with place("order"):
-            order = self.whole(table["order"], 1, limits.MAX_ORDER)
+            order = self.scope.whole(table["order"], 1, limits.MAX_ORDER)
         with place("max_splits"):
-            max_splits = self.whole(table["max_splits"], 0, limits.MAX_DEPTH)
+            max_splits = self.scope.whole(table["max_splits"], 0, limits.MAX_DEPTH)
         with place("tolerance"):
-            tolerance = approximate(self.positive(table["tolerance"]))
+            tolerance = approximate(self.scope.positive(table["tolerance"]))
         with place("scale"):
             scale = self.numbers(as_table(table["scale"], (), states))
         return EstimateSettings(order, tolerance, max_splits, dict.fromkeys(states, 1.0) | scale)
-
-    def whole(self, value: object, low: int, high: int) -> int:
-        number = graph.rational(self.formula(value))
-        if number is None or number.denominator != 1 or not low <= number <= high:
-            raise InputError(f"must be a whole number from {low} to {high}")
-        return int(number)
 
     def numbers(self, table: Table) -> dict[str, float]:
         numbers = {}
         for key, value in table.items():
             with place(key):
-                numbers[key] = approximate(self.positive(value))
+                numbers[key] = approximate(self.scope.positive(value))
         return numbers
 
 
-def _name(value: object) -> str:
-    name = _label(value)
-    if not NAME.fullmatch(name):
-        raise InputError(f"{quoted(name)} is not a name: use a letter, then letters, digits or _")
-    if name in RESERVED:
-        raise InputError(f"the name {quoted(name)} is reserved")
-    return name
+def _top_level(document: Table) -> Table:
+    for key in document:
+        if key.casefold().removesuffix("s") in _HYBRID:
+            raise InputError(
+                f"unknown key {quoted(key)}: {OUT_OF_SCOPE}. "
+                "[update] makes a state jump at each multiple of `period`"
+            )
+    required = _REQUIRED if "update" in document else (*_REQUIRED, "dynamics")
+    return as_table(document, required, _OPTIONAL)
 
 
-def _label(value: object) -> str:
-    if not (label := printable(as_text(value))).strip():
-        raise InputError("it is empty")
-    return label
+def _on_one_line(value: object) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_on_one_line, value))}]"
+    return " ".join(as_text(str(value)).split())

@@ -39,6 +39,8 @@ class System:
     """Its tapes take, as given values, the time, the half-step and the start."""
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
+        if problem.disturbances or problem.updates or problem.rounding:
+            raise InputError("disturbances, updates and rounding cannot be proved yet")
         self.problem, self.backend = problem, backend
         starts = {axis.name: f"{axis.name}(0)" for axis in problem.domain}
         self.given = (TIME, HALF_STEP, *starts.values())

@@ -170,7 +170,7 @@ def test_a_comparison_with_a_constant_on_either_side(text, sign):
 
 @pytest.mark.parametrize(
     "text",
-    ["x", "x < 1", "x == 1", "x <= 1 && y <= 1", "x and y <= 1", "0 <= x >= 1", "(x <= 1) <= 2"],
+    ["x", "x =< 1", "x == 1", "x <= 1 && y <= 1", "x and y <= 1", "0 <= x >= 1", "(x <= 1) <= 2"],
 )
 def test_bad_conditions(text):
     with pytest.raises(InputError):

@@ -203,7 +203,6 @@ def test_the_times_of_different_requirements_must_have_an_order():
 @pytest.mark.parametrize(
     ("text", "network", "cause"),
     [
-        (PLAIN + CONTROLLER, "kinked", "kink.*continuous feedback"),
         (PLAIN + CONTROLLER.replace(", 1]", "]"), "smooth", "takes 3 inputs"),
         (PLAIN + CONTROLLER.replace(', "w"', ""), "smooth", "1 named, but the network gives 2"),
         (PLAIN + CONTROLLER.replace('"w"', '"x"'), "smooth", "already defined"),
@@ -220,7 +219,7 @@ def test_the_times_of_different_requirements_must_have_an_order():
             "held outputs",
         ),
     ],
-    ids=range(10),
+    ids=range(9),
 )
 def test_controller_mistakes(text, network, cause):
     with pytest.raises(InputError, match=cause):

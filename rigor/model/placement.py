@@ -1,0 +1,85 @@
+"""Where in a problem a choice or a disturbance may stand."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from rigor.errors import InputError
+from rigor.model import graph
+from rigor.model.expression import atoms
+from rigor.model.graph import SLACK, Node
+from rigor.model.messages import place, quoted
+from rigor.model.problem import TIME, Problem, Requirement
+from rigor.model.tokens import mentioned
+
+OUT_OF_SCOPE = "sliding modes and resets on a surface are out of scope"
+
+
+def check_placement(problem: Problem) -> None:
+    """Raises InputError unless the flow and each requirement have one meaning."""
+    disturbances = {disturbance.name for disturbance in problem.disturbances}
+    for name, node in problem.initial.items():
+        if used := node.variables & disturbances:
+            raise InputError(
+                f"[initial] {name}: a start cannot depend on the disturbance {quoted(min(used))}; "
+                "use a range or a parameter"
+            )
+    _check_switches(problem)
+    carriers = _carriers(problem, disturbances)
+    for number, requirement in enumerate(problem.requirements, 1):
+        with place(f"[[require]] {number}"):
+            _check_condition(requirement, carriers)
+            if requirement.surface:
+                with place("surface"):
+                    _check_surface(requirement.surface, problem, disturbances)
+
+
+def _check_switches(problem: Problem) -> None:
+    """A flow that switches on a moving value may have no solution, or many."""
+    still = (name for name, rate in problem.dynamics.items() if graph.rational(rate) == 0)
+    steady = {TIME, *problem.parameters, *problem.outputs, *still}
+    for node in graph.ordered(problem.dynamics.values()):
+        if node.op == "choice" and (moving := node.args[0].variables - steady):
+            state = next(s for s, rate in problem.dynamics.items() if node in graph.ordered([rate]))
+            cause = quoted(min(moving - {SLACK})) if moving != {SLACK} else "rounding"
+            raise InputError(
+                f"[dynamics] {state}: a choice (`if` or `sign`) depends on {cause}, which varies "
+                f"between samples; {OUT_OF_SCOPE}. Its condition may use only t, parameters, "
+                "held outputs and states whose rate is 0. For a kink, use abs, min, max or clip"
+            )
+
+
+def _carriers(problem: Problem, disturbances: set[str]) -> dict[str, str]:
+    """Name -> a disturbance that it uses directly, and not through the network."""
+    carriers = {name: name for name in disturbances}
+    for name, text in problem.written["definitions"].items() if disturbances else ():
+        if found := _carried(text, problem.names[name].variables, carriers):
+            carriers[name] = found
+    return carriers
+
+
+def _carried(text: str, variables: frozenset[str], carriers: Mapping[str, str]) -> str | None:
+    return min({carriers[n] for n in mentioned(text) if n in carriers} & variables, default=None)
+
+
+def _check_condition(requirement: Requirement, carriers: Mapping[str, str]) -> None:
+    variables = frozenset[str]().union(*(a.variables for a in atoms(requirement.condition)))
+    if found := _carried(requirement.condition_text, variables, carriers):
+        raise InputError(
+            f"condition: it cannot use the disturbance {quoted(found)}, which belongs in the "
+            "dynamics, updates and controller inputs; write its worst value here"
+        )
+
+
+def _check_surface(surface: Node, problem: Problem, disturbances: set[str]) -> None:
+    if not surface.variables.isdisjoint(problem.outputs):
+        raise InputError("it cannot depend on held outputs, which jump")
+    if used := surface.variables & disturbances:
+        cause = f"the disturbance {quoted(min(used))}"
+    elif SLACK in surface.variables:
+        cause = "outputs that are rounded"
+    elif any(node.op == "choice" for node in graph.ordered([surface])):
+        cause = "a choice (`if` or `sign`)"
+    else:
+        return
+    raise InputError(f"it must be continuous between samples, so it cannot depend on {cause}")

@@ -1,0 +1,78 @@
+"""Reads the [[require]] tables of a problem."""
+
+from __future__ import annotations
+
+from itertools import combinations
+
+from rigor.errors import InputError
+from rigor.model import graph, limits
+from rigor.model.constants import approximate
+from rigor.model.document import as_list, as_table, as_text
+from rigor.model.expression import parse_condition
+from rigor.model.graph import Node
+from rigor.model.messages import place, quoted, suggestion
+from rigor.model.problem import Requirement
+from rigor.model.scope import Scope, as_label
+
+_WHEN = ("sometime", "always", "end", "crossing")
+
+
+def read_requirements(
+    value: object, scope: Scope, horizon: Node, period: Node | None
+) -> tuple[Requirement, ...]:
+    if isinstance(value, dict):
+        raise InputError("[require]: write [[require]], with double brackets")
+    with place("[[require]]"):
+        tables = as_list(value, limits.MAX_REQUIREMENTS)
+    found: dict[str, Requirement] = {}
+    for number, table in enumerate(tables, 1):
+        with place(f"[[require]] {number}"):
+            requirement = _requirement(table, scope, horizon)
+            if found.setdefault(requirement.name, requirement) is not requirement:
+                raise InputError(f"the name {quoted(requirement.name)} is already taken")
+    _order_times([horizon, *(end for r in found.values() for end in r.during)], period, scope)
+    return tuple(found.values())
+
+
+def _requirement(value: object, scope: Scope, horizon: Node) -> Requirement:
+    table = as_table(value, ("name", "when", "condition"), ("during", "surface"))
+    with place("name"):
+        name = as_label(table["name"])
+    when = table["when"]
+    with place("when"):
+        if as_text(when) not in _WHEN:
+            raise InputError(f"unknown value {quoted(when)}{suggestion(when, _WHEN)}")
+    with place("condition"):
+        text = as_text(table["condition"])
+        condition, comparison = parse_condition(text, scope.names, scope.budget)
+        if comparison:
+            scope.value(comparison.threshold)  # Bounds are stated relative to this float.
+    zero = graph.number(0)
+    during = (horizon if when == "end" else zero, horizon)
+    with place("during"):
+        if "during" in table:
+            if when in ("end", "crossing"):
+                raise InputError(f"it applies to 'sometime' and 'always', not to {when!r}")
+            during = scope.ends(table["during"])
+            before = scope.order(during[0], zero, "its start and 0") < 0
+            if before or scope.order(during[1], horizon, "its end and the horizon") > 0:
+                raise InputError(f"it must lie within [0, {approximate(horizon):g}]")
+    with place("surface"):
+        if ("surface" in table) != (when == "crossing"):
+            raise InputError("it must be given when, and only when, `when` is 'crossing'")
+        surface_text = as_text(table["surface"]) if "surface" in table else None
+        surface = None if surface_text is None else scope.formula(surface_text)
+    return Requirement(name, when, condition, comparison, during, surface, text, surface_text)
+
+
+def _order_times(times: list[Node], period: Node | None, scope: Scope) -> None:
+    """A flow stops at each of these times, so it must be known which comes first."""
+    distinct = {time: approximate(time) for time in dict.fromkeys(times)}
+    for a, b in combinations(distinct, 2):
+        if a.offset is None or b.offset is None or a.args or b.args:  # Not both rational.
+            scope.order(a, b, f"two times near {distinct[a]:g}, in `during` or `horizon`")
+    if period:
+        length = approximate(period)
+        for time, value in distinct.items():
+            nearest = period * round(value / length)
+            scope.order(time, nearest, f"the time {value:g} and a multiple of `period`")
