@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import os
-import random
 import traceback
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
+from numbers import Real
+from typing import get_args
 
 from cython_ext.space import MAX_PAIRS
 from rigor.checker.options import arithmetic_for, as_problem
-from rigor.checker.statement import claim_lines, problem_lines
+from rigor.checker.result import CheckResult
+from rigor.checker.sampling import sample_of
+from rigor.checker.statement import claim_rows, problem_rows
 from rigor.errors import InputError
 from rigor.model.messages import place
 from rigor.model.problem import Problem, Source
@@ -18,29 +21,13 @@ from rigor.model.reader import read_problem
 from rigor.proof import container
 from rigor.proof.check import Invalid, check_counterexample, check_leaf, check_outline
 from rigor.proof.records import Certificate, Counterexample, Leaf, Verdict
-from rigor.runtime.progress import Progress
+from rigor.runtime.progress import Progress, erase_bar
+from rigor.runtime.terminal import row
 from rigor.runtime.workers import open_workers, worker_count
 
+__all__ = ["CheckResult", "check", "check_contents"]
+
 Claim = Leaf | Counterexample
-
-
-@dataclass(frozen=True)
-class CheckResult:
-    """It is true, as a condition, only if it is both valid and complete."""
-
-    # Everything that was checked holds.
-    valid: bool
-    # Every leaf was proved again; never so for a sample.
-    complete: bool
-    # The certificate's verdict, if it is valid and complete.
-    verdict: Verdict | None
-    # What was checked, or the leaf and the rule that failed.
-    message: str
-    # The problem and the claims, as lines of text. Empty if the file is damaged.
-    statement: str
-
-    def __bool__(self) -> bool:
-        return self.valid and self.complete
 
 
 def check(
@@ -50,7 +37,9 @@ def check(
     precision: int | None = None,
     problem: Problem | str | os.PathLike[str] | None = None,
     network: str | os.PathLike[str] | None = None,
+    expect: Verdict | None = None,
     sample: int | None = None,
+    budget: float | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: bool | None = None,
@@ -58,32 +47,55 @@ def check(
     """Prove every claim of a certificate again, by default in its own arithmetic.
 
     With `problem`, the certificate must be about exactly it and its network, or `network`.
-    With `sample`, only that many leaves are proved, drawn at random.
+    With `expect`, it must have that verdict.
+    With `sample`, only that many leaves are proved, drawn at random, and the counterexample's.
+    With `budget`, the check is abandoned after that many seconds, and the result is not valid.
     Raises InputError for a bad option, or a file that is not a readable certificate.
     """
     worker_count(jobs, scheduler)
     if sample is not None and not (isinstance(sample, int) and sample >= 1):
         raise InputError(f"sample: must be a whole number of at least 1, but is {sample!r}")
+    if expect is not None and expect not in get_args(Verdict):
+        raise InputError(f"expect: must be proved, refuted or undecided, but is {expect!r}")
+    if budget is not None and not (isinstance(budget, Real) and float(budget) >= 0):
+        raise InputError(f"budget: must be at least 0 seconds, but is {budget!r}")
     if network is not None and problem is None:
         raise InputError("network: it replaces that of a problem file, and none is given")
     if arithmetic is not None or precision is not None:
         arithmetic_for(arithmetic, precision)
-    expected = None if problem is None else as_problem(problem, network).source
+    judge = partial(
+        check_contents,
+        arithmetic=arithmetic,
+        precision=precision,
+        source=None if problem is None else as_problem(problem, network).source,
+        expect=expect,
+        sample=sample,
+        jobs=jobs,
+        scheduler=scheduler,
+        progress=progress,
+    )
+    if budget is None:
+        return _check_file(certificate, judge)
+    from rigor.runtime.deadline import within  # Only this needs a process of its own.
+
+    # Reading counts too: any stage can be made slow.
+    result = within(float(budget), partial(_check_file, os.fspath(certificate), judge))
+    if result is None:
+        erase_bar(progress)
+        message = f"the budget of {float(budget):g} s ran out, so nothing is established"
+        return CheckResult(False, False, None, message, "", finished=False)
+    return result
+
+
+def _check_file(
+    path: str | os.PathLike[str], judge: Callable[[Certificate], CheckResult]
+) -> CheckResult:
     try:
-        contents = container.read(certificate)
+        certificate = container.read(path)
     except container.HashMismatchError as error:
         return CheckResult(False, False, None, f"hash rule: {error}", "")
-    with place(certificate):
-        return check_contents(
-            contents,
-            arithmetic=arithmetic,
-            precision=precision,
-            expected=expected,
-            sample=sample,
-            jobs=jobs,
-            scheduler=scheduler,
-            progress=progress,
-        )
+    with place(path):
+        return judge(certificate)
 
 
 def check_contents(
@@ -91,41 +103,49 @@ def check_contents(
     *,
     arithmetic: str | None = None,
     precision: int | None = None,
-    expected: Source | None = None,
+    source: Source | None = None,
+    expect: Verdict | None = None,
     sample: int | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: bool | None = None,
 ) -> CheckResult:
-    """As `check`, for a certificate that has been read."""
+    """As `check`, for a certificate that has been read. `source` is the problem to insist on."""
     if precision is None and arithmetic in (None, certificate.arithmetic):
         arithmetic, precision = certificate.arithmetic, certificate.precision
     arithmetic, precision = arithmetic_for(arithmetic, precision)
     with place("its problem"):
         problem = read_problem(certificate.source)
-    statement, leaves = problem_lines(problem), certificate.leaves
-    # From the system's entropy, so that the author of a certificate cannot foresee the draw.
-    drawn = random.SystemRandom().sample(leaves, min(sample, len(leaves))) if sample else leaves
-    claims: list[Claim] = list(drawn)
-    if certificate.counterexample and certificate.counterexample.steps is not None:
-        claims.append(certificate.counterexample)
+    rows, leaves = problem_rows(problem), certificate.leaves
+
+    def result(valid: bool, message: str) -> CheckResult:
+        complete = valid and sample is None
+        verdict = certificate.verdict if complete else None
+        statement = "\n".join(row(*entry) for entry in rows)
+        compared = source is not None
+        return CheckResult(valid, complete, verdict, message, statement, tuple(rows), compared)
+
     try:
-        if expected is not None:
-            _require_same(certificate.source, expected)
+        if source is not None:
+            _require_same(certificate.source, source)
         check_outline(problem, certificate)
-        statement += claim_lines(certificate)
+        rows += claim_rows(certificate)
+        if expect not in (None, certificate.verdict):
+            raise Invalid(f"expectation rule: it claims {certificate.verdict}, not {expect}")
+        drawn = leaves if sample is None else sample_of(problem, certificate, sample)
+        claims: list[Claim] = list(drawn)
+        if certificate.counterexample and certificate.counterexample.steps is not None:
+            claims.append(certificate.counterexample)
         _limit_products(claims)
         prove = partial(_prove, certificate.source, arithmetic, precision)
         cells = _prove_all(prove, claims, jobs, scheduler, progress)
     except Invalid as error:
-        return CheckResult(False, False, None, str(error), "\n".join(statement))
-    complete = sample is None
-    message = (
+        return result(False, str(error))
+    return result(
+        True,
         f"{len(drawn):,} of {len(leaves):,} leaves ({cells:,} cells) were proved again, "
-        f"in {arithmetic} at {precision} bits"
+        f"in {arithmetic} at {precision} bits",
     )
-    verdict = certificate.verdict if complete else None
-    return CheckResult(True, complete, verdict, message, "\n".join(statement))
 
 
 def _require_same(found: Source, expected: Source) -> None:

@@ -1,4 +1,4 @@
-"""What a certificate is about and what it claims, as lines for a terminal."""
+"""What a certificate is about and what it claims, as rows for a terminal or a page."""
 
 from __future__ import annotations
 
@@ -11,10 +11,10 @@ from rigor.model.constants import approximate
 from rigor.model.graph import Node
 from rigor.model.problem import Problem, Requirement
 from rigor.proof.records import CellVerdict, Certificate
-from rigor.runtime.terminal import row, shares_text, start_text
+from rigor.runtime.terminal import Row, shares_text, start_text
 
 
-def problem_lines(problem: Problem) -> list[str]:
+def problem_rows(problem: Problem) -> list[Row]:
     source = problem.source
     axes = [f"{axis.name} in {_range(axis.low, axis.high)}" for axis in problem.domain]
     rows = [
@@ -27,15 +27,15 @@ def problem_lines(problem: Problem) -> list[str]:
         *([("period", _number(problem.period))] if problem.period else []),
         *(("requirement", _requirement(requirement)) for requirement in problem.requirements),
     ]
-    return [row(*pair) for pair in rows]
+    return [Row(*pair) for pair in rows]
 
 
-def claim_lines(certificate: Certificate) -> list[str]:
+def claim_rows(certificate: Certificate) -> list[Row]:
     """For a certificate whose cells tile the domain."""
-    lines = [row("claimed shares", shares_text(shares_of(certificate).items()))]
+    rows = [Row("claimed shares", shares_text(shares_of(certificate).items()))]
     if certificate.counterexample:
-        lines.append(row("counterexample", start_text(certificate.counterexample.start)))
-    return lines
+        rows.append(Row("counterexample", start_text(certificate.counterexample.start)))
+    return rows
 
 
 def shares_of(certificate: Certificate) -> dict[str, Fraction]:

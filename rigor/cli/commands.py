@@ -5,13 +5,8 @@ from __future__ import annotations
 from argparse import Namespace
 from pathlib import Path
 
+from rigor.cli.statuses import VERDICT_STATUSES, verdict_row
 from rigor.runtime.terminal import percentage, row, shares_text, start_text
-
-_VERDICTS = {
-    "proved": (0, "every start meets every requirement"),
-    "refuted": (1, "a start violates a requirement"),
-    "undecided": (3, "neither proved nor refuted"),
-}
 
 
 def certify(args: Namespace) -> int:
@@ -35,8 +30,7 @@ def certify(args: Namespace) -> int:
         )
     except certification.Interrupted as interruption:
         result = interruption.result
-    status, meaning = _VERDICTS[result.verdict]
-    print(row("verdict", f"{result.verdict}: {meaning}"))
+    print(row(*verdict_row(result.verdict)))
     print(row("shares", shares_text(result.shares.items())))
     if result.counterexample is not None:
         print(row("counterexample", start_text(result.counterexample)))
@@ -49,33 +43,7 @@ def certify(args: Namespace) -> int:
     print(row("certificate", result.certificate))
     if args.report:
         print(row("report", result.certificate.with_name("report.html")))
-    return status
-
-
-def check(args: Namespace) -> int:
-    from rigor.checker import checking
-
-    result = checking.check(
-        args.certificate,
-        arithmetic=args.arithmetic,
-        precision=args.precision,
-        problem=args.problem,
-        network=args.network,
-        sample=args.sample,
-        jobs=args.jobs,
-        scheduler=args.scheduler,
-    )
-    if result.statement:
-        print(result.statement)
-    if not result.valid:
-        print(row("invalid", result.message))
-        return 1
-    if result.verdict is None:
-        print(row("partial", f"{result.message}; a sample does not establish the verdict"))
-        return 3
-    print(row("valid", result.message))
-    print(row("verdict", f"{result.verdict}: {_VERDICTS[result.verdict][1]}"))
-    return 0
+    return VERDICT_STATUSES[result.verdict]
 
 
 def estimate(args: Namespace) -> int:

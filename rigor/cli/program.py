@@ -9,21 +9,29 @@ import os
 import sys
 import traceback
 from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 from rigor import __version__
 from rigor.cli import commands, simulation
+from rigor.cli.check import check, print_failure_as_json
+from rigor.cli.statuses import BAD_INPUT, BROKEN_PIPE, INTERNAL_ERROR, INTERRUPTED, VERDICT_STATUSES
 from rigor.errors import InputError
 from rigor.runtime.terminal import complain
-
-BAD_INPUT, INTERNAL_ERROR = 2, 4
-# As a shell reports SIGINT and SIGPIPE.
-INTERRUPTED, BROKEN_PIPE = 130, 141
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
     training = words[:1] == ["train"]
-    args = _parser(training).parse_args(words)
+    # Found by eye, since the rest of the line may not parse.
+    as_json = words[:1] == ["check"] and "--json" in words
+    args = _parser(training, as_json).parse_args(words)
+
+    def fail(status: int, message: str) -> int:
+        complain(message)
+        if as_json:
+            print_failure_as_json(status, message)
+        return status
+
     if not training:
         # Set before NumPy loads, which then starts no threads that would only be limited again.
         os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -37,29 +45,31 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
         return status
     except InputError as error:
-        complain(str(error))
-        return BAD_INPUT
+        return fail(BAD_INPUT, str(error))
     except KeyboardInterrupt:
-        complain("interrupted")
-        return INTERRUPTED
+        return fail(INTERRUPTED, "interrupted")
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return BROKEN_PIPE
     except OSError as error:
         advice = "; mend that, then continue with --resume" if args.run is commands.certify else ""
-        complain(f"{error}{advice}")
-        return INTERNAL_ERROR
+        return fail(INTERNAL_ERROR, f"{error}{advice}")
     except Exception:
         # Python's own status for this would be 1, which here means refuted or invalid.
         traceback.print_exc()
-        complain("internal error; there is no verdict")
-        return INTERNAL_ERROR
+        return fail(INTERNAL_ERROR, "internal error; there is no verdict")
     finally:
         logging.getLogger("rigor").removeHandler(notices)
 
 
-def _parser(training: bool) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+class _JsonParser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        print_failure_as_json(BAD_INPUT, message)
+        super().error(message)
+
+
+def _parser(training: bool, as_json: bool = False) -> argparse.ArgumentParser:
+    parser = (_JsonParser if as_json else argparse.ArgumentParser)(
         prog="rigor",
         description="Proves that a neural-network controller meets its requirements from every "
         "start in a region.",
@@ -89,9 +99,10 @@ def _parser(training: bool) -> argparse.ArgumentParser:
     _check(
         command(
             "check",
-            commands.check,
+            check,
             "prove every claim of a certificate again",
-            "0 valid whatever the verdict, 1 invalid, 3 the sample was valid",
+            "0 valid (whatever the verdict, without --expect), 1 invalid or not as expected, "
+            "3 only a sample was checked or the budget ran out",
         )
     )
     _estimate(command("estimate", commands.estimate, "run the heuristic method; no certificate"))
@@ -163,7 +174,10 @@ def _check(parser: argparse.ArgumentParser) -> None:
     _workers(parser, cluster=True)
     add("--problem", metavar="FILE", help="insist on exactly this problem and its network")
     add("--network", metavar="FILE", help="replaces the network of --problem")
-    add("--sample", type=int, metavar="N", help="prove only N leaves, drawn at random")
+    add("--expect", choices=tuple(VERDICT_STATUSES), help="insist on this verdict")
+    add("--sample", type=int, metavar="N", help="prove only N random leaves and any counterexample")
+    add("--budget", type=float, metavar="SECONDS", help="give up then, with exit status 3")
+    add("--json", action="store_true", help="print the outcome as one JSON object")
 
 
 def _estimate(parser: argparse.ArgumentParser) -> None:

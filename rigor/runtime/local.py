@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-import multiprocessing
-import os
-import signal
-import sys
-import threading
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from multiprocessing.connection import Connection, wait
-from multiprocessing.process import BaseProcess
 
 from threadpoolctl import threadpool_limits
 
 from rigor.runtime.pool import Failure, R, Success, T, WorkerError, Workers, attempt
+from rigor.runtime.processes import Child
 
 # A task that has taken this many workers down with it is given up.
 MAX_DEATHS = 3
-_STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGALRM}
 
 
 class LocalWorkers(Workers[T, R]):
@@ -31,7 +26,7 @@ class LocalWorkers(Workers[T, R]):
     def __init__(self, function: Callable[[T], R], size: int) -> None:
         super().__init__()
         self._function, self._size = function, size
-        self._processes: dict[Connection, BaseProcess] = {}
+        self._processes: dict[Connection, Child] = {}
         # Each task goes with the number of workers that have died on it.
         self._waiting: deque[tuple[T, int]] = deque()
         self._running: dict[Connection, tuple[T, int]] = {}
@@ -84,30 +79,13 @@ class LocalWorkers(Workers[T, R]):
                 pipe.send(self._running[pipe][0])
 
     def _start(self) -> Connection:
-        # A fork imports nothing, keeps the compiled problem, and does not run the user's script.
-        context = (
-            multiprocessing.get_context("fork")
-            if sys.platform == "linux"
-            else multiprocessing.get_context("spawn")
-        )
-        ours, theirs = context.Pipe()
-        process = context.Process(target=_serve, args=(self._function, theirs), daemon=True)
-        # Blocked until the child has dropped our handlers, and we have it on record.
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
-        try:
-            process.start()
-            self._processes[ours] = process
-            theirs.close()
-        finally:
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        return ours
+        child = Child(partial(_serve, self._function))
+        self._processes[child.pipe] = child
+        child.start()
+        return child.pipe
 
     def _end(self, pipe: Connection) -> int | None:
-        process = self._processes.pop(pipe)
-        process.kill()
-        process.join()
-        pipe.close()
-        return process.exitcode
+        return self._processes.pop(pipe).end()
 
     def close(self) -> None:
         for pipe in list(self._processes):
@@ -115,17 +93,6 @@ class LocalWorkers(Workers[T, R]):
 
 
 def _serve(function: Callable[[T], R], pipe: Connection) -> None:
-    # Ctrl-C reaches the whole process group, and is the parent's to handle.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
-    threading.Thread(target=_die_with_parent, daemon=True).start()
     with threadpool_limits(1), suppress(EOFError, ConnectionError):
         while True:
             pipe.send(attempt(function, pipe.recv()))
-
-
-def _die_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os._exit(1)

@@ -18,7 +18,7 @@ class Progress:
     def __init__(self, label: str, shown: bool | None) -> None:
         self._bar: Any = None
         self._due = 0.0
-        if shown or (shown is None and sys.stderr is not None and sys.stderr.isatty()):
+        if _wanted(shown):
             from tqdm import tqdm
 
             # Without a monitor thread, which would make forking unsafe.
@@ -41,3 +41,13 @@ class Progress:
             self._bar.set_description_str(words)
             now = time.monotonic()
             self._due = now + max(_LEAST_PAUSE, _PAUSE_PER_COST * (now - began))
+
+
+def erase_bar(shown: bool | None) -> None:
+    """For the bar of a process that was killed before it could do so."""
+    if _wanted(shown) and _wanted(None):
+        print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+
+
+def _wanted(shown: bool | None) -> bool:
+    return sys.stderr is not None and (sys.stderr.isatty() if shown is None else shown)

@@ -63,9 +63,10 @@ def test_a_sample_is_valid_but_gives_no_verdict(certificate, monkeypatch):
         lambda *args: drawn.append(args[3].path) or len(args[3].cells),
     )
     for _ in range(20):
-        result = rigor.check(certificate, sample=1)
+        result = rigor.check(certificate, sample=1, jobs=1)
         assert (result.valid, result.complete, result.verdict) == (True, False, None) and not result
-    assert len(drawn) == 20 and len(set(drawn)) > 1
+    # Each time, one at random and the counterexample's.
+    assert 20 < len(drawn) <= 40 and len(set(drawn)) > 2
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
