@@ -4,30 +4,42 @@ from __future__ import annotations
 
 import hashlib
 from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from fractions import Fraction
 from typing import get_args
 
-from rigor.model.constants import approximate
+from rigor.errors import InputError
+from rigor.model import graph
+from rigor.model.constants import approximate, decimal
+from rigor.model.document import parse_document
 from rigor.model.graph import Node
-from rigor.model.problem import Problem, Requirement
+from rigor.model.problem import Problem, Requirement, Source
 from rigor.proof.records import CellVerdict, Certificate
 from rigor.runtime.terminal import Row, shares_text, start_text
 
+# Constants share their parts, but each is evaluated whole. A short file could make that take hours.
+_MAX_EVALUATED_NODES = 20_000
+
 
 def problem_rows(problem: Problem) -> list[Row]:
-    source = problem.source
-    axes = [f"{axis.name} in {_range(axis.low, axis.high)}" for axis in problem.domain]
-    rows = [
-        ("problem", problem.name),
-        ("problem file", _hash(source.text)),
-        ("network", "none" if source.network is None else _hash(source.network)),
-        *(("weights", f"{_hash(data)} ({location})") for location, data in source.weights),
-        ("domain", ", ".join(axes) or "a single start"),
-        ("horizon", _number(problem.horizon)),
-        *([("period", _number(problem.period))] if problem.period else []),
-        *(("requirement", _requirement(requirement)) for requirement in problem.requirements),
+    """The whole problem as it was understood. A label repeats where a section has several entries.
+
+    Formulas are as the user wrote them, and computed values are the nearest binary64.
+    The texts are a stranger's, and must be escaped for wherever they are shown.
+    """
+    values = _Values()
+    return [
+        *_identity(problem),
+        *_constants(problem, values),
+        *_uncertainties(problem, values),
+        Row("horizon", _number(problem.horizon)),
+        *([Row("period", _number(problem.period))] if problem.period else []),
+        *_controller(problem),
+        *_equations(problem),
+        *(Row("requirement", _requirement(requirement)) for requirement in problem.requirements),
+        *_units(problem.units),
     ]
-    return [Row(*pair) for pair in rows]
 
 
 def claim_rows(certificate: Certificate) -> list[Row]:
@@ -50,6 +62,104 @@ def shares_of(certificate: Certificate) -> dict[str, Fraction]:
     return shares
 
 
+class _Values:
+    """Writes a formula, followed by its value if that is a constant and says something new."""
+
+    def __init__(self) -> None:
+        self._nodes_left = _MAX_EVALUATED_NODES
+
+    def text(self, written: str, node: Node) -> str:
+        if node.variables or _is_decimal(written) or self._nodes_left <= 0:
+            return written
+        self._nodes_left -= len(graph.ordered([node]))
+        with suppress(InputError):  # Even the highest precision may not pin it down.
+            return f"{written} = {_number(node)}"
+        return written
+
+
+def _identity(problem: Problem) -> Iterator[Row]:
+    source = problem.source
+    yield Row("problem", problem.name)
+    if problem.description:
+        yield Row("description", " ".join(problem.description.split()))
+    yield Row("problem file", _hash(source.text))
+    yield Row("network", "none" if source.network is None else _hash(source.network))
+    for location, data in source.weights:
+        yield Row("weights", f"{_hash(data)} ({location})")
+
+
+def _constants(problem: Problem, values: _Values) -> Iterator[Row]:
+    for name, written in problem.written["constants"].items():
+        yield Row("constant", f"{name} = {values.text(written, problem.names[name])}")
+
+
+def _uncertainties(problem: Problem, values: _Values) -> Iterator[Row]:
+    """The starts, the parameters and the disturbances, with those that turn out to be fixed."""
+    ranges = {axis.name: _range(axis.low, axis.high) for axis in problem.domain}
+    axes = [f"{name} in {text}" for name, text in ranges.items()]
+    yield Row("domain", ", ".join(axes) or "a single start")
+    for name in problem.written["parameters"]:
+        value = f"in {ranges[name]}" if name in ranges else f"= {_number(problem.names[name])}"
+        yield Row("parameter", f"{name} {value}, constant in time")
+    for name, written in problem.written["initial"].items():
+        node = problem.initial[name]
+        if name not in ranges:
+            value = _number(node) if written.startswith("[") else values.text(written, node)
+            yield Row("start", f"{name} = {value}")
+    if problem.distribution is not None:
+        for name in ranges:
+            law = "uniform over its range"
+            if normal := problem.distribution.get(name):
+                law = f"normal, with mean {_number(normal.mean)} and sigma {_number(normal.sigma)}"
+            yield Row("distribution", f"{name} is {law}, and independent of the other axes")
+    signals = {d.name: _range(d.low, d.high) for d in problem.disturbances}
+    for name in problem.written["disturbances"]:
+        if name in signals:
+            yield Row("disturbance", f"{name} is any signal with values in {signals[name]}")
+        else:
+            yield Row("disturbance", f"{name} = {_number(problem.names[name])} at all times")
+
+
+def _controller(problem: Problem) -> Iterator[Row]:
+    if problem.control is None:
+        return
+    inputs = ", ".join(problem.written["inputs"].values())
+    yield Row("inputs", inputs + _tensor(problem.source, "input"))
+    yield Row("outputs", ", ".join(problem.outputs) + _tensor(problem.source, "output"))
+    if problem.period is None:
+        yield Row("feedback", "continuous: the network acts at every instant")
+    else:
+        yield Row("feedback", "sampled at each multiple of the period, and held in between")
+    if problem.rounding is None:
+        yield Row("rounding", "none: the network is evaluated in real numbers")
+    else:
+        yield Row("rounding", "float32: any evaluation of the network in IEEE binary32")
+        yield from (Row("assumption", sentence) for sentence in problem.rounding.assumptions)
+
+
+def _tensor(source: Source, key: str) -> str:
+    """Which of the network's inputs or outputs is meant, if the file says."""
+    name = parse_document(source.text)["controller"].get(key)
+    return "" if name is None else f" (the network's {key} {name!r})"
+
+
+def _equations(problem: Problem) -> Iterator[Row]:
+    for name, written in problem.written["definitions"].items():
+        yield Row("definition", f"{name} = {written}")
+    for name in problem.dynamics:
+        yield Row("dynamics", f"{name}' = {problem.written['dynamics'].get(name, '0')}")
+    for name, written in problem.written["update"].items():
+        yield Row("update", f"{name} becomes {written}")
+    if problem.updates:
+        yield Row("updates", "all at once, at each multiple of the period before the horizon")
+
+
+def _units(units: Mapping[str, str]) -> Iterator[Row]:
+    if units:
+        labels = ", ".join(f"{name} in {label}" for name, label in units.items())
+        yield Row("units", f"{labels}; labels only, which change no number")
+
+
 def _requirement(requirement: Requirement) -> str:
     when = f"{requirement.when} during {_range(*requirement.during)}"
     if requirement.when == "end":
@@ -65,6 +175,14 @@ def _range(low: Node, high: Node) -> str:
 
 def _number(node: Node) -> str:
     return repr(approximate(node)).removesuffix(".0")
+
+
+def _is_decimal(text: str) -> bool:
+    try:
+        decimal(text)
+    except InputError:
+        return False
+    return True
 
 
 def _hash(data: bytes) -> str:

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import sys
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rigor.cli.statuses import VERDICT_STATUSES, verdict_row
-from rigor.runtime.terminal import percentage, row, shares_text, start_text
+from rigor.runtime.terminal import Row, percentage, print_rows, row, shares_text, start_text
+
+if TYPE_CHECKING:
+    from rigor.api.certification import CertifyResult
 
 
 def certify(args: Namespace) -> int:
@@ -30,20 +36,40 @@ def certify(args: Namespace) -> int:
         )
     except certification.Interrupted as interruption:
         result = interruption.result
-    print(row(*verdict_row(result.verdict)))
-    print(row("shares", shares_text(result.shares.items())))
-    if result.counterexample is not None:
-        print(row("counterexample", start_text(result.counterexample)))
-    if result.verdict == "undecided" or result.shares["undecided"] > args.undecided:
-        cells = result.summary["cells"]
-        for reason in list(dict.fromkeys(c["reason"] for c in cells if "reason" in c))[:3]:
-            print(row("undecided", reason))
-        advice = "" if result.finished else "; continue with --resume"
-        print(row("stopped", result.summary["run"]["stop_reason"] + advice))
+    outcome = list(_outcome_rows(result, args.undecided))
+    problem = _problem_rows(result.certificate)
+    # A script may read the first line, but on a screen the verdict must not scroll away.
+    print_rows(problem + outcome if sys.stdout.isatty() else outcome + problem)
     print(row("certificate", result.certificate))
     if args.report:
         print(row("report", result.certificate.with_name("report.html")))
     return VERDICT_STATUSES[result.verdict]
+
+
+def _outcome_rows(result: CertifyResult, tolerated: float) -> Iterator[Row]:
+    yield verdict_row(result.verdict)
+    yield Row("shares", shares_text(result.shares.items()))
+    if result.counterexample is not None:
+        yield Row("counterexample", start_text(result.counterexample))
+    if result.verdict == "undecided" or result.shares["undecided"] > tolerated:
+        cells = result.summary["cells"]
+        for reason in list(dict.fromkeys(c["reason"] for c in cells if "reason" in c))[:3]:
+            yield Row("undecided", reason)
+        advice = "" if result.finished else "; continue with --resume"
+        yield Row("stopped", result.summary["run"]["stop_reason"] + advice)
+
+
+def _problem_rows(path: Path) -> list[Row]:
+    """From the certificate, since the problem's file may have changed during the run."""
+    from rigor.arithmetic.backends import backend_for
+    from rigor.checker.statement import problem_rows
+    from rigor.proof import container
+    from rigor.proof.system import system_for
+
+    certificate = container.read(path)
+    # The run has built this system, so the network is not read again.
+    backend = backend_for(certificate.arithmetic, certificate.precision)
+    return problem_rows(system_for(certificate.source, backend).problem)
 
 
 def estimate(args: Namespace) -> int:

@@ -34,7 +34,8 @@ def print_rows(rows: Iterable[Row]) -> None:
     columns = _terminal_columns()
     for label, text in rows:
         line = row(label, text)
-        if columns:
+        # A start is for pasting into a command, and its names cannot hold a colon.
+        if columns and label != "counterexample":
             # What the terminal cannot encode grows into an escape, which needs room too.
             encoding = sys.stdout.encoding
             line = folded(line.encode(encoding, "backslashreplace").decode(encoding), columns)
