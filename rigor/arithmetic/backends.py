@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from functools import cache
 from numbers import Integral
 
@@ -11,6 +12,8 @@ from rigor.errors import InputError
 
 ARITHMETICS = ("binary64", "arb")
 DEFAULT_ARB_PRECISION = 64
+
+_log = logging.getLogger(__name__)
 
 
 def backend_for(arithmetic: str = "binary64", precision: int | None = None) -> Backend:
@@ -31,4 +34,17 @@ def backend_for(arithmetic: str = "binary64", precision: int | None = None) -> B
 
 @cache
 def _backend(arb_precision: int | None) -> Backend:
-    return Backend() if arb_precision is None else ArbBackend(arb_precision)
+    if arb_precision is None:
+        return Backend()
+    backend = ArbBackend(arb_precision)
+    if not backend.linked:
+        _warn_of_slow_arb()
+    return backend
+
+
+@cache
+def _warn_of_slow_arb() -> None:
+    _log.warning(
+        "Arb's C functions cannot be used in this build of python-flint, so Arb runs through "
+        "Python objects: as rigorous, but about 15 times slower"
+    )
