@@ -8,8 +8,9 @@ from flint import arb
 from libc.math cimport INFINITY, isfinite
 
 from cython_ext.backend cimport Backend, Block, Pairs
-from cython_ext.balls cimport Balls, Columns, zero_balls, unread_columns
-from cython_ext.fixed cimport LONGEST_FIXED_SUM, Fixed, Sum, fixed_dot, prefetch, wide
+from cython_ext.balls cimport Balls, Borrowed, room_to_borrow, zero_balls
+from cython_ext.fixed cimport (
+    LONGEST_FIXED_SUM, Columns, Fixed, Sum, fixed_dot, prefetch, unread_columns, wide)
 from cython_ext.space cimport Map
 from cython_ext.upward cimport up
 
@@ -39,12 +40,8 @@ cdef class ArbBackend(Backend):
         return 0
 
     cdef int prepare(self, Block block) except -1:
-        block.balls = zero_balls(block.rows * block.lanes, self.linked, True)
+        block.balls = zero_balls(block.rows * block.lanes, self.linked)
         return 0
-
-    cdef Balls terms(self, long count):
-        """Room for shallow copies, side by side as arb_dot wants them."""
-        return zero_balls(count, self.linked, False)
 
     cdef object get(self, Block block, long index):
         return (<Balls>block.balls).get(index)
@@ -63,15 +60,13 @@ cdef class ArbBackend(Backend):
         return 0
 
     cdef int copy(self, Block out, long to, Block a, long start, long count) except -1:
-        cdef long i
-        for i in range(count):
-            (<Balls>out.balls).take(to + i, <Balls>a.balls, start + i)
+        (<Balls>out.balls).copy(to, <Balls>a.balls, start, 1, count)
         return Backend.copy(self, out, to, a, start, count)
 
-    cdef int dot(self, Block out, long index, bint accumulate, Balls x, Balls y, long y_start,
-                 long count, long divisor) except -1:
+    cdef int dot(self, Block out, long index, bint accumulate, Borrowed x, Borrowed y,
+                 long divisor) except -1:
         record(out, index, index % out.lanes, (<Balls>out.balls).dot(
-            index, accumulate, x, y, y_start, count, divisor, self.precision))
+            index, accumulate, x, y, divisor, self.precision))
         return 0
 
     cdef void add_sum(self, Block out, long index, long lane, bint accumulate, Sum sum) noexcept:
@@ -81,40 +76,52 @@ cdef class ArbBackend(Backend):
         return (<Balls>a.balls).columns(rows, a.lanes) if self.fixed and a.lanes else None
 
     cdef int add(self, Block out, Block a, int sign) except -1:
-        cdef Balls x = zero_balls(1, self.linked, True), source = a.balls
+        cdef Balls factor = zero_balls(1, self.linked), source = a.balls
+        cdef Borrowed x = room_to_borrow(1, self.linked), y = room_to_borrow(1, self.linked)
         cdef long i
-        x.put(0, arb(sign))
+        factor.put(0, arb(sign))
+        x.borrow_next(factor, 0)
         for i in range(out.rows * out.lanes):
             if not source.are_zero(i, 1):
-                self.dot(out, i, True, x, source, i, 1, 1)
+                y.borrow_run(source, i, 1, 1)
+                self.dot(out, i, True, x, y, 1)
         return 0
 
     cdef int convolve(self, Block out, Block a, Block b, Pairs pairs, int first, int last,
                       int divisor, Block twin, Block twin_b) except -1:
-        cdef long k, lane, start, count, longest = 0, lanes = out.lanes
+        """In a series, the outputs are also operands. Both ways work from copies of the operands.
+
+        A monomial's factors never come after it, so the rows before `last` are all that is read.
+        """
+        cdef long k, longest = 0
         for k in range(first, last):
             longest = max(longest, pairs.end[k] - pairs.begin[k])
         if longest <= LONGEST_FIXED_SUM and self.convolve_fixed(
                 out, a, b, pairs, first, last, divisor, twin, twin_b):
             return 0
-        cdef Balls x = self.terms(longest), y = self.terms(longest)
-        # A monomial's factors never come after it, so each lane's first rows are all that is read.
-        # Those of them that this call replaces are still zero, and so share no memory.
-        cdef Balls left = self.terms(last), right = self.terms(last), twin_right = self.terms(last)
+        return self.convolve_balls(out, a, b, pairs, first, last, divisor, twin, twin_b, longest)
+
+    cdef int convolve_balls(self, Block out, Block a, Block b, Pairs pairs, int first, int last,
+                            int divisor, Block twin, Block twin_b, long longest) except -1:
+        cdef long k, lane, start, count, lanes = out.lanes
+        # One lane of each operand. The terms are borrowed from these, which no result changes.
+        cdef Balls left = zero_balls(last, self.linked), right = zero_balls(last, self.linked)
+        cdef Balls twin_right = zero_balls(0 if twin is None else last, self.linked)
+        cdef Borrowed x = room_to_borrow(longest, self.linked)
+        cdef Borrowed y = room_to_borrow(longest, self.linked)
         for lane in range(lanes):
-            for k in range(last):
-                left.take(k, <Balls>a.balls, k * lanes + lane)
-                right.take(k, <Balls>b.balls, k * lanes + lane)
-                if twin is not None:
-                    twin_right.take(k, <Balls>twin_b.balls, k * lanes + lane)
+            left.copy(0, <Balls>a.balls, lane, lanes, last)
+            right.copy(0, <Balls>b.balls, lane, lanes, last)
+            if twin is not None:
+                twin_right.copy(0, <Balls>twin_b.balls, lane, lanes, last)
             for k in range(first, last):
                 start, count = pairs.begin[k], pairs.end[k] - pairs.begin[k]
-                x.gather(left, pairs.left + start, count)
-                y.gather(right, pairs.right + start, count)
-                self.dot(out, k * lanes + lane, False, x, y, 0, count, divisor)
+                x.borrow_at(left, pairs.left + start, count)
+                y.borrow_at(right, pairs.right + start, count)
+                self.dot(out, k * lanes + lane, False, x, y, divisor)
                 if twin is not None:
-                    y.gather(twin_right, pairs.right + start, count)
-                    self.dot(twin, k * lanes + lane, False, x, y, 0, count, -divisor)
+                    y.borrow_at(twin_right, pairs.right + start, count)
+                    self.dot(twin, k * lanes + lane, False, x, y, -divisor)
         return 0
 
     cdef bint convolve_fixed(self, Block out, Block a, Block b, Pairs pairs, int first, int last,
@@ -145,32 +152,40 @@ cdef class ArbBackend(Backend):
                 x.scales[lane] + y.scales[lane], divisor))
 
     cdef int combine(self, Block out, Block a, Map map, int first, int last) except -1:
-        cdef Balls x = zero_balls(map.depth, self.linked, True), y = self.terms(map.depth)
+        cdef Balls weights = zero_balls(map.depth, self.linked), source = a.balls, old = out.balls
+        cdef Borrowed x = room_to_borrow(map.depth, self.linked)
+        cdef Borrowed y = room_to_borrow(map.depth, self.linked)
         cdef long k, p, lane, count, lanes = out.lanes
         cdef bint fresh
         for k in range(first, last):
             count = map.start[k + 1] - map.start[k]
             if not count:
                 continue
-            fresh = (<Balls>out.balls).are_zero(k * lanes, lanes)
+            fresh = old.are_zero(k * lanes, lanes)
             if fresh and count == 1 and map.weight[map.start[k]] == 1 and map.divisor[k] == 1:
                 self.copy(out, k * lanes, a, map.index[map.start[k]] * lanes, lanes)
                 continue
-            # The old value joins the sum, times the divisor.
-            x.put(count, arb(map.divisor[k]))
             for p in range(count):
-                x.put(p, arb(map.weight[map.start[k] + p]))
+                weights.put(p, arb(map.weight[map.start[k] + p]))
+            # An old value joins the sum as its last term, times the divisor.
+            weights.put(count, arb(map.divisor[k]))
+            x.borrow_run(weights, 0, 1, count + 1)
             for lane in range(lanes):
-                y.take(count, <Balls>out.balls, k * lanes + lane)
+                y.count = 0
                 for p in range(count):
-                    y.take(p, <Balls>a.balls, map.index[map.start[k] + p] * lanes + lane)
-                self.dot(out, k * lanes + lane, False, x, y, 0, count + (not fresh),
-                         <long>map.divisor[k])
+                    y.borrow_next(source, map.index[map.start[k] + p] * lanes + lane)
+                if not fresh:
+                    y.borrow_next(old, k * lanes + lane)
+                self.dot(out, k * lanes + lane, False, x, y, <long>map.divisor[k])
         return 0
 
     cdef int multiply(self, Block out, Block a, Block matrix, int first, int last) except -1:
-        cdef long row, i, j, inner = matrix.rows, outer = matrix.lanes, groups = a.lanes // inner
-        cdef Balls source = a.balls, entries = matrix.balls, column = self.terms(inner)
+        if out is a:
+            raise ValueError("a product cannot be written over its operand")
+        cdef long row, j, inner = matrix.rows, outer = matrix.lanes, groups = a.lanes // inner
+        cdef Balls source = a.balls, entries = matrix.balls
+        cdef Borrowed column = room_to_borrow(inner, self.linked)
+        cdef Borrowed terms = room_to_borrow(inner, self.linked)
         cdef Columns x = unread_columns(inner, 1)
         cdef Columns y = self.columns(matrix, inner) if inner <= LONGEST_FIXED_SUM else None
         cdef bint fixed
@@ -180,6 +195,7 @@ cdef class ArbBackend(Backend):
             if source.are_zero(row * inner, inner):
                 continue
             fixed = y is not None and x.read(source.structs + row * inner, 0, inner)
+            terms.count = 0
             for j in range(outer):
                 if fixed:
                     sum = fixed_dot(x.entries, NULL, y.entries + j * inner, NULL, inner,
@@ -189,9 +205,10 @@ cdef class ArbBackend(Backend):
                     if not -least < sum.total < least:
                         self.add_sum(out, row * outer + j, row % groups * outer + j, True, sum)
                         continue
-                for i in range(inner):
-                    column.take(i, entries, i * outer + j)
-                self.dot(out, row * outer + j, True, column, source, row * inner, inner, 1)
+                if not terms.count:  # Most rows never come this far.
+                    terms.borrow_run(source, row * inner, 1, inner)
+                column.borrow_run(entries, j, outer, inner)
+                self.dot(out, row * outer + j, True, column, terms, 1)
         return 0
 
     cdef int sine(self, Block sine, Block cosine, Block a) except -1:

@@ -1,14 +1,22 @@
-"""Vectors of exact Arb numbers: C structs if Arb's functions are linked, else Python objects."""
+"""Vectors of exact Arb numbers: C structs if Arb's functions are linked, else Python objects.
+
+A struct of more than 128 bits points to digits on the heap, which a write may free. So:
+
+- `Balls` owns its numbers. It changes one only through `Balls.writable`, which also marks its copy
+  in fixed point as out of date from there on.
+- `Borrowed` has shallow copies, for Arb to read. Each is good until its owner changes that number.
+"""
 import ctypes
 import sys
 
 import flint
 from flint import arb
 
+cimport cython
 from libc.math cimport INFINITY, ldexp
-from libc.stdlib cimport calloc, free, malloc
+from libc.stdlib cimport calloc, free
 
-from cython_ext.fixed cimport LARGEST_EXPONENT, cut, fixed_dot, scale_of, unsigned_wide
+from cython_ext.fixed cimport LARGEST_EXPONENT, fixed_dot, scale_of, unread_columns, unsigned_wide
 
 from cython_ext.precision import WorkingPrecision
 
@@ -28,8 +36,6 @@ cdef void (*arf_set_mpn)(Ball*, const unsigned long*, long, int) noexcept nogil
 cdef int NEAREST = 4
 cdef Py_ssize_t OFFSET = arb.__basicsize__ - sizeof(Ball)
 cdef object ZERO = arb(0)
-# Where a sum is made, under the interpreter's lock, before it changes places with the old value.
-cdef Ball spare
 
 
 cdef inline Ball* inside(ball) noexcept:
@@ -63,15 +69,15 @@ cdef bint link() except -1:
     one, three, result, wide = arb(1), arb(3), arb(0), arb(1, (1, -3))
     arb_dot(inside(result), inside(one), 0, inside(three), 1, inside(three), 1, 1, 64)
     arb_div_si(inside(result), inside(result), -4, 64)
-    # Zeroed memory, which `spare` still is, must be the number zero.
+    cdef Ball zeroed = Ball(0, 0, [0, 0], [0, 0])
     return (result == arb(-2.5) and arf_get_d(inside(result), NEAREST) == -2.5
-            and 0.125 <= mag_get_d(inside(wide).radius) <= 0.126 and arb_is_zero(&spare)
+            and 0.125 <= mag_get_d(inside(wide).radius) <= 0.126 and arb_is_zero(&zeroed)
             and midpoints_are_read_right())
 
 
 cdef bint midpoints_are_read_right() except -1:
     """Try `cut` on each kind of midpoint, and a sum's way back into Arb."""
-    cdef Balls balls = zero_balls(7, True, True)
+    cdef Balls balls = zero_balls(7, True)
     numbers = [-3 << 60, (1 << 70) + 1, 0, (1 << 130) + 1, "nan", "inf", "-inf"]
     for i, number in enumerate(numbers):
         balls.put(i, arb(number))
@@ -92,61 +98,41 @@ cdef double nearest(const Ball* ball) noexcept:
     return arf_get_d(ball, NEAREST)
 
 
-cdef class Columns:
-    """Numbers in fixed point, as [lane][row], and a scale for each lane."""
-
-    def __dealloc__(self):
-        free(self.entries)
-
-    cdef bint read(self, const Ball* balls, long first, long last) noexcept:
-        """Read rows of [row][lane], given those before `first`. False if one does not suit."""
-        cdef long row, lane, scale, redone = first, lanes = self.lanes
-        for lane in range(0 if first else lanes):
-            self.scales[lane] = -LARGEST_EXPONENT
-        for row in range(first, last):
-            for lane in range(lanes):
-                scale = scale_of(balls + row * lanes + lane)
-                if scale > LARGEST_EXPONENT:
-                    return False
-                if scale > self.scales[lane]:
-                    self.scales[lane], redone = scale, 0
-        for row in range(redone, last):
-            for lane in range(lanes):
-                self.entries[lane * self.rows + row] = cut(balls + row * lanes + lane,
-                                                           self.scales[lane])
-        return True
+cdef inline (double, double) settle(Ball* ball) noexcept:
+    """Take a new number's radius off it. Returns its nearest double, and that radius."""
+    cdef double radius = mag_get_d(ball.radius)
+    mag_zero(ball.radius)
+    return nearest(ball), radius
 
 
-cdef Columns unread_columns(long rows, long lanes):
-    cdef Columns out = Columns.__new__(Columns)
-    out.entries = <Fixed*>malloc((rows + 1) * lanes * sizeof(Fixed) + 1)
-    if out.entries == NULL:
-        raise MemoryError
-    out.rows, out.lanes, out.scales = rows, lanes, <long*>(out.entries + rows * lanes)
-    return out
-
-
-cdef Balls zero_balls(long count, bint linked, bint owns):
+cdef Balls zero_balls(long count, bint linked):
     cdef Balls out = Balls.__new__(Balls)
     if linked:
+        # One more, in which `dot` makes its sums.
         out.structs = <Ball*>calloc(count + 1, sizeof(Ball))
         if out.structs == NULL:
             raise MemoryError
     else:
         out.objects = [ZERO] * count
-    out.count, out.owns = count, owns
+    out.count = count
     return out
 
 
+@cython.final
 cdef class Balls:
-    """One that does not own its structs has shallow copies, valid while their source keeps them."""
+    """Numbers that share no digits with any other owner's."""
 
     def __dealloc__(self):
         cdef long i
-        if self.structs != NULL and self.owns:
-            for i in range(self.count):
-                arb_clear(self.structs + i)
-        free(self.structs)
+        if self.structs != NULL:
+            for i in range(self.count + 1):
+                arb_clear(<Ball*>self.structs + i)
+            free(<void*>self.structs)
+
+    cdef Ball* writable(self, long index) noexcept:
+        """The only way to change a struct. What was borrowed of that number must not be read."""
+        self.unchanged = min(self.unchanged, index)
+        return <Ball*>self.structs + index
 
     cdef object get(self, long index):
         if self.structs == NULL:
@@ -156,33 +142,22 @@ cdef class Balls:
         return ball
 
     cdef int put(self, long index, ball) except -1:
-        if type(ball) is not arb or not self.owns:
-            raise TypeError("only an arb can be stored, and only by an owner")
+        if type(ball) is not arb:
+            raise TypeError("only an arb can be stored")
         if self.structs == NULL:
             self.objects[index] = ball
         else:
-            arb_set(self.structs + index, inside(ball))
-        self.unchanged = min(self.unchanged, index)
+            arb_set(self.writable(index), inside(ball))
         return 0
 
-    cdef int take(self, long index, Balls source, long place) except -1:
-        if self.structs == NULL:
-            self.objects[index] = source.objects[place]
-        elif self.owns:
-            arb_set(self.structs + index, source.structs + place)
-        else:
-            self.structs[index] = source.structs[place]
-        self.unchanged = min(self.unchanged, index)
-        return 0
-
-    cdef int gather(self, Balls source, const int* places, long count) except -1:
+    cdef int copy(self, long to, Balls source, long start, long stride, long count) except -1:
+        """Set self[to + i] to source[start + i stride], digits and all."""
         cdef long i
-        if self.structs == NULL or self.owns:
-            for i in range(count):
-                self.take(i, source, places[i])
-        else:
-            for i in range(count):
-                self.structs[i] = source.structs[places[i]]
+        for i in range(count):
+            if self.structs == NULL:
+                self.objects[to + i] = source.objects[start + i * stride]
+            else:
+                arb_set(self.writable(to + i), source.structs + start + i * stride)
         return 0
 
     cdef bint are_zero(self, long start, long count) except -1:
@@ -193,27 +168,30 @@ cdef class Balls:
                 return False
         return True
 
-    cdef (double, double) dot(self, long index, bint accumulate, Balls x, Balls y, long y_start,
-                              long count, long divisor, long precision) except *:
-        """Store the midpoint of the sum of x[i] y[y_start + i], with the old value, over divisor.
+    cdef (double, double) dot(self, long index, bint accumulate, Borrowed x, Borrowed y,
+                              long divisor, long precision) except *:
+        """Store the midpoint of the sum of x[i] y[i] over all of y, with the old value, / divisor.
 
         Returns its nearest double, and its radius, rounded up unless it underflows.
+        The old value is replaced last, so x and y may have borrowed it.
         """
-        global spare
         if self.structs == NULL:
             total = self.objects[index] if accumulate else ZERO
             with WorkingPrecision(precision):
-                for i in range(count):
-                    total = total + x.objects[i] * y.objects[y_start + i]
+                for i in range(y.count):
+                    total = total + x.objects[i] * y.objects[i]
                 total = total / divisor
             self.objects[index] = total.mid()
             return float(total), float(total.rad()) if total.is_finite() else INFINITY
-        arb_dot(&spare, self.structs + index if accumulate else NULL, 0, x.structs, 1,
-                y.structs + y_start, 1, count, precision)
+        cdef Ball* spare = self.writable(self.count)
+        arb_dot(spare, self.structs + index if accumulate else NULL, 0, x.structs, 1, y.structs, 1,
+                y.count, precision)
         if divisor != 1:
-            arb_div_si(&spare, &spare, divisor, precision)
-        self.structs[index], spare = spare, self.structs[index]
-        return self.settle(index)
+            arb_div_si(spare, spare, divisor, precision)
+        # They change places, so each set of digits still has one owner.
+        cdef Ball* ball = self.writable(index)
+        ball[0], spare[0] = spare[0], ball[0]
+        return settle(ball)
 
     cdef (double, double) add_sum(self, long index, bint accumulate, Sum sum,
                                   long precision) noexcept:
@@ -222,7 +200,7 @@ cdef class Balls:
         cdef unsigned long[2] limbs = [<unsigned long>size, <unsigned long>(size >> 64)]
         # With at most two limbs and a small exponent, it never needs to be cleared.
         cdef Ball term = Ball(0, 0, [0, 0], [0, 0])
-        cdef Ball* ball = self.structs + index
+        cdef Ball* ball = self.writable(index)
         if size:
             arf_set_mpn(&term, limbs, 2 if limbs[1] else 1, sum.total < 0)
             term.exponent += sum.exponent
@@ -231,21 +209,13 @@ cdef class Balls:
             arb_add(ball, ball, &term, precision)
         else:
             arb_set_round(ball, &term, precision)
-        return self.settle(index)
-
-    cdef (double, double) settle(self, long index) noexcept:
-        """Take a new number's radius off it."""
-        cdef Ball* ball = self.structs + index
-        cdef double radius = mag_get_d(ball.radius)
-        mag_zero(ball.radius)
-        self.unchanged = min(self.unchanged, index)
-        return nearest(ball), radius
+        return settle(ball)
 
     cdef Columns columns(self, long rows, long lanes):
         """The first rows of [row][lane] in fixed point, or None if they do not suit it.
 
-        A series grows a degree at a time, so only the rows that have changed are read again. This
-        is for an owner of structs, every write to which lowers `unchanged`.
+        A series grows a degree at a time, so only the rows that have changed are read again.
+        The result keeps the values of this moment until the next call, whatever is written.
         """
         if self.kept is None or self.kept.lanes != lanes:
             self.kept, self.unchanged = unread_columns(self.count // lanes, lanes), 0
@@ -253,6 +223,59 @@ cdef class Balls:
             self.kept = None
         self.unchanged = rows * lanes
         return self.kept
+
+
+cdef Borrowed room_to_borrow(long count, bint linked):
+    cdef Borrowed out = Borrowed.__new__(Borrowed)
+    if linked:
+        out.structs = <Ball*>calloc(count + 1, sizeof(Ball))
+        if out.structs == NULL:
+            raise MemoryError
+    else:
+        out.objects = [ZERO] * count
+    return out
+
+
+@cython.final
+cdef class Borrowed:
+    """The `count` terms of a sum, side by side as arb_dot wants them. Their digits are not its own.
+
+    The caller keeps their owners alive.
+    """
+
+    def __dealloc__(self):
+        free(self.structs)
+
+    cdef int borrow_next(self, Balls owner, long index) except -1:
+        """Append owner[index]."""
+        if self.structs == NULL:
+            self.objects[self.count] = owner.objects[index]
+        else:
+            self.structs[self.count] = owner.structs[index]
+        self.count += 1
+        return 0
+
+    cdef int borrow_run(self, Balls owner, long start, long stride, long count) except -1:
+        """Become owner[start + i stride], for each i below count."""
+        cdef long i
+        if self.structs == NULL:
+            self.objects[:count] = [owner.objects[start + i * stride] for i in range(count)]
+        else:
+            for i in range(count):
+                self.structs[i] = owner.structs[start + i * stride]
+        self.count = count
+        return 0
+
+    cdef int borrow_at(self, Balls owner, const int* places, long count) except -1:
+        """Become owner[places[i]], for each i below count."""
+        cdef long i
+        if self.structs == NULL:
+            self.objects[:count] = [owner.objects[places[i]] for i in range(count)]
+        else:
+            for i in range(count):
+                self.structs[i] = owner.structs[places[i]]
+        self.count = count
+        return 0
 
 
 LINKED = link()

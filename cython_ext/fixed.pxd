@@ -4,6 +4,8 @@ A vector whose entries are below 2^s is cut to x = (X + d) 2^(s - 112), with X w
 and X = high 2^56 + low. In units of 2^(s + t - 112), a product x y is within 2 of X Y / 2^112, and
 leaving out low times low costs 1 more. The sum is exact. A shift and a division then cost 1 each.
 """
+cimport cython
+
 
 cdef extern from *:
     ctypedef long long wide "__int128"
@@ -34,6 +36,18 @@ cdef struct Fixed:
 cdef struct Sum:
     wide total
     long slack, exponent
+
+
+@cython.final
+cdef class Columns:
+    cdef Fixed* entries
+    cdef long* scales
+    cdef long rows, lanes
+
+    cdef bint read(self, const Ball* balls, long first, long last) noexcept
+
+
+cdef Columns unread_columns(long rows, long lanes)
 
 
 cdef inline long scale_of(const Ball* ball) noexcept:
