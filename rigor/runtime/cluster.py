@@ -1,25 +1,27 @@
-"""Workers on an existing dask.distributed cluster. They need no shared file system."""
+"""Workers on an existing dask.distributed cluster. They need no shared file system.
+
+Nothing is installed on the scheduler, which forgets a client's tasks however that client ends. A
+task names its function by a digest. A worker that lacks the function says so, and is sent it.
+"""
 
 from __future__ import annotations
 
+import hashlib
 import logging
 import pickle
 import queue
 import threading
 import time
-import uuid
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, cast
+from typing import Any
 
-from threadpoolctl import threadpool_limits
-
-import rigor
 from rigor.errors import InputError
+from rigor.runtime.blas import one_blas_thread
 from rigor.runtime.pool import Failure, R, Success, T, WorkerError, Workers, attempt
+from rigor.runtime.sources import source_digest
 
 try:
-    from distributed import Client, Future, WorkerPlugin, get_worker
+    from distributed import Client, Future, get_worker
 except ModuleNotFoundError:
     raise InputError(
         "a scheduler needs Dask, which is not installed; "
@@ -27,32 +29,33 @@ except ModuleNotFoundError:
     ) from None
 
 _RECOUNT_SECONDS = 2.0
-# Arb's working precision belongs to the process, so a worker's threads take turns.
+# Taken as the code is loaded, since its files may be replaced under a worker that lives on.
+_SOURCES = source_digest()
+_KEPT_FUNCTIONS = 8
+
+# On a worker: the functions that it was sent, by digest, with the last used at the end.
+_functions: dict[str, Callable[[Any], Any]] = {}
+# The kernels hold the interpreter's lock, so a worker's threads would gain nothing by overlapping.
 _turn = threading.Lock()
 _log = logging.getLogger(__name__)
 
 
-class _Shared(WorkerPlugin):
-    """Carries the function, once, to each worker that is there or joins later."""
-
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        # Left pickled, so that the scheduler need not import the function.
-        self.pickled, self.version = pickle.dumps(function), rigor.__version__
-        self.function: Callable[[Any], Any] | None = None
-
-    def run(self, task: object) -> object:
-        if self.version != rigor.__version__:
-            raise RuntimeError(f"a worker has rigor {rigor.__version__}, not {self.version}")
-        if self.function is None:
-            self.function = pickle.loads(self.pickled)
-        with threadpool_limits(1):
-            return self.function(task)
-
-
-def _run(plugin: str, task: bytes) -> bytes:
-    shared = cast(_Shared, get_worker().plugins[plugin])
-    with _turn:
-        return pickle.dumps(attempt(shared.run, pickle.loads(task)))
+def _run(sources: str, digest: str, function: bytes | None, task: bytes) -> bytes | str:
+    """The pickled outcome, or this worker's address if it must be sent the function."""
+    if sources != _SOURCES:
+        raise WorkerError(
+            f"worker {get_worker().address} has another version of rigor: the digest of its "
+            f"sources is {_SOURCES[:12]}, not {sources[:12]}; install the same, and restart it"
+        )
+    with _turn, one_blas_thread():
+        if digest not in _functions:
+            if function is None:
+                return str(get_worker().address)
+            _functions[digest] = pickle.loads(function)
+        _functions[digest] = _functions.pop(digest)
+        if len(_functions) > _KEPT_FUNCTIONS:
+            del _functions[next(iter(_functions))]
+        return pickle.dumps(attempt(_functions[digest], pickle.loads(task)))
 
 
 class ClusterWorkers(Workers[T, R]):
@@ -60,9 +63,10 @@ class ClusterWorkers(Workers[T, R]):
 
     def __init__(self, function: Callable[[T], R], address: str) -> None:
         super().__init__()
-        self._address, self._name = address, f"rigor-{uuid.uuid4().hex}"
-        self._tasks: dict[Future[bytes], T] = {}
-        self._ended: queue.SimpleQueue[Future[bytes]] = queue.SimpleQueue()
+        self._address, self._function = address, pickle.dumps(function)
+        self._digest = hashlib.sha256(self._function).hexdigest()
+        self._tasks: dict[Future[bytes | str], T] = {}
+        self._ended: queue.SimpleQueue[Future[bytes | str]] = queue.SimpleQueue()
         self._size, self._threads, self._counted = 0, 0, -_RECOUNT_SECONDS
         try:
             if not address:
@@ -71,7 +75,6 @@ class ClusterWorkers(Workers[T, R]):
         except (OSError, ValueError) as error:
             raise InputError(f"scheduler {address!r}: cannot be reached: {error}") from None
         try:
-            self._client.register_plugin(_Shared(function), name=self._name)
             self._recount()
         except BaseException:
             self.close()
@@ -100,8 +103,20 @@ class ClusterWorkers(Workers[T, R]):
             self._counted = time.monotonic()
 
     def _submit(self, task: T) -> None:
-        # As bytes, or Dask would search the task for keys and rebuild it.
-        future = self._client.submit(_run, self._name, pickle.dumps(task), pure=False)
+        self._send(task, None)
+
+    def _send(self, task: T, newcomer: str | None) -> None:
+        """With a `newcomer`, the function goes along, and to that worker if it is still there."""
+        future = self._client.submit(
+            _run,
+            _SOURCES,
+            self._digest,
+            None if newcomer is None else self._function,
+            pickle.dumps(task),  # As bytes, or Dask would search it for keys and rebuild it.
+            pure=False,
+            workers=newcomer,
+            allow_other_workers=newcomer is not None,
+        )
         self._tasks[future] = task
         future.add_done_callback(self._ended.put)
 
@@ -111,14 +126,16 @@ class ClusterWorkers(Workers[T, R]):
             future = self._ended.get(timeout=timeout)
         except queue.Empty:
             return None
+        task = self._tasks.pop(future)
         try:
-            return self._tasks.pop(future), pickle.loads(future.result())
+            answer = future.result()
+            if isinstance(answer, str):
+                self._send(task, newcomer=answer)
+                return None
+            return task, pickle.loads(answer)
         except Exception as error:
             raise WorkerError(f"the cluster could not finish a task: {error!r}") from error
 
     def close(self) -> None:
-        if self._client.status == "running":
-            with suppress(Exception):  # The cluster may be gone, or never have got the plugin.
-                self._client.unregister_worker_plugin(self._name)
         # This cancels what is outstanding, and leaves the cluster running.
         self._client.close()

@@ -97,9 +97,55 @@ def test_a_killed_worker_changes_nothing(cluster, tmp_path):
 def test_check_on_the_cluster_leaves_nothing_behind(cluster, tmp_path):
     (path := tmp_path / "certificate.rigor").write_bytes(undisturbed()[0])
     assert rigor.check(path, scheduler=cluster[0]).verdict == "refuted"
+    assert rigor.check(path, scheduler=cluster[0], budget=PATIENCE).verdict == "refuted"
     with distributed.Client(cluster[0], set_as_default=False) as client:
         plugins = client.run(lambda dask_worker: list(dask_worker.plugins))
     assert plugins and "rigor" not in str(plugins)
+
+
+def test_a_worker_keeps_only_the_last_functions(cluster):
+    def keep_two():
+        import rigor.runtime.cluster as module
+
+        module._functions.clear()
+        module._KEPT_FUNCTIONS = 2
+
+    with distributed.Client(cluster[0], set_as_default=False) as client:
+        client.run(keep_two)
+        for base in (2, 3, 4, 2):
+            with open_workers(partial(pow, base), scheduler=cluster[0]) as workers:
+                assert dict(workers.map(range(4))) == {n: base**n for n in range(4)}
+        kept = client.run(lambda: len(sys.modules["rigor.runtime.cluster"]._functions))
+    assert max(kept.values()) == 2
+
+
+def test_a_worker_with_other_sources_is_refused(cluster, monkeypatch):
+    monkeypatch.setattr("rigor.runtime.cluster._SOURCES", "0" * 64)
+    with (
+        open_workers(abs, scheduler=cluster[0]) as workers,
+        pytest.raises(WorkerError, match="has another version of rigor"),
+    ):
+        list(workers.map([1]))
+
+
+def test_a_killed_client_leaves_nothing_on_the_scheduler(cluster):
+    def holdings(dask_scheduler):
+        plugins = [*dask_scheduler.plugins, *dask_scheduler.worker_plugins]
+        return plugins, list(dask_scheduler.tasks)
+
+    script = (
+        "import os, sys; from rigor.runtime.workers import open_workers\n"
+        "with open_workers(abs, scheduler=sys.argv[1]) as workers:\n"
+        "    print(next(workers.map([-1] * 4)), flush=True)\n"
+        "    os.kill(os.getpid(), 9)"
+    )
+    with distributed.Client(cluster[0], set_as_default=False) as client:
+        plugins, _ = client.run_on_scheduler(holdings)
+        command = [sys.executable, "-c", script, cluster[0]]
+        done = subprocess.run(command, env=ENVIRONMENT, capture_output=True, timeout=PATIENCE)
+        assert (done.returncode, done.stdout) == (-signal.SIGKILL, b"(-1, 1)\n")
+        assert client.run_on_scheduler(holdings)[0] == plugins
+        wait_until(lambda: not client.run_on_scheduler(holdings)[1])
 
 
 def test_a_lost_scheduler_is_an_error(cluster):
