@@ -1,11 +1,15 @@
 """Builds the Cython extensions. RIGOR_CHECKED=1 adds bounds checks and AddressSanitizer."""
 
 import os
+import sys
 from glob import glob
 from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, find_packages, setup
+
+if sys.platform == "win32":
+    sys.exit("rigor does not run on Windows itself; install it under WSL (run `wsl --install`)")
 
 CHECKED = os.environ.get("RIGOR_CHECKED") == "1"
 SANITIZE = ["-fsanitize=address", "-g"] if CHECKED else ["-g0"]

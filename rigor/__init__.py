@@ -5,6 +5,7 @@ Each public name is imported on first use, so that checking a certificate loads 
 
 from __future__ import annotations
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,14 @@ if TYPE_CHECKING:
     from rigor.model.reader import load_problem
 
 __version__ = "0.1.0"
+
+if sys.platform == "win32":
+    _ADVICE = "rigor does not run on Windows itself; install it under WSL (run `wsl --install`)"
+    # The command has to import this too, and a traceback would give it the status of "refuted".
+    if sys.orig_argv[1:3] == ["-m", "rigor"] or sys.argv[0].removesuffix(".exe").endswith("rigor"):
+        print(_ADVICE, file=sys.stderr)
+        sys.exit(2)
+    raise ImportError(_ADVICE)
 
 __all__ = [
     "EnclosureError",
