@@ -2,7 +2,7 @@
 
 import sys
 
-from rigor.cli import main
+from rigor.cli import run
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(run())

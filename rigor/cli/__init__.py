@@ -1,5 +1,5 @@
 """The `rigor` command."""
 
-from rigor.cli.program import main
+from rigor.cli.program import main, run
 
-__all__ = ["main"]
+__all__ = ["main", "run"]

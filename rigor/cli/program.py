@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import io
 import logging
 import os
@@ -16,10 +17,35 @@ from rigor.cli import commands, simulation
 from rigor.cli.check import check, print_failure_as_json
 from rigor.cli.statuses import BAD_INPUT, BROKEN_PIPE, INTERNAL_ERROR, INTERRUPTED, VERDICT_STATUSES
 from rigor.errors import InputError
+from rigor.runtime.blas import limit_for_good
 from rigor.runtime.terminal import complain
+
+# The libraries make about this many objects as they load, and hardly any garbage.
+_OBJECTS_AT_START = 150_000
+
+
+def run() -> int:
+    """As `main`, for a process that does nothing else and then exits."""
+    _postpone_first_collection()
+    status = main()
+    # Or Python would trace and free every object of every library on its way out.
+    gc.freeze()
+    return status
+
+
+def _postpone_first_collection() -> None:
+    usual = gc.get_threshold()
+
+    def restore(_phase: str, _facts: object) -> None:
+        gc.set_threshold(*usual)
+        gc.callbacks.remove(restore)
+
+    gc.set_threshold(_OBJECTS_AT_START)
+    gc.callbacks.append(restore)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
     words = list(sys.argv[1:] if arguments is None else arguments)
     training = words[:1] == ["train"]
     # Found by eye, since the rest of the line may not parse.
@@ -33,8 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return status
 
     if not training:
-        # Set before NumPy loads, which then starts no threads that would only be limited again.
-        os.environ["OPENBLAS_NUM_THREADS"] = "1"
+        limit_for_good()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Names need not fit the locale.
     notices = logging.StreamHandler()

@@ -6,12 +6,16 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from multiprocessing.connection import Connection, wait
+from typing import TYPE_CHECKING
 
-from threadpoolctl import threadpool_limits
-
+from rigor.runtime.blas import one_blas_thread
 from rigor.runtime.pool import Failure, R, Success, T, WorkerError, Workers, attempt
-from rigor.runtime.processes import Child
+
+# A small problem needs no processes, and should not pay to load their machinery.
+if TYPE_CHECKING:
+    from multiprocessing.connection import Connection
+
+    from rigor.runtime.processes import Child
 
 # A task that has taken this many workers down with it is given up.
 MAX_DEATHS = 3
@@ -49,6 +53,8 @@ class LocalWorkers(Workers[T, R]):
         if not self._parallel:
             task, _ = self._waiting.popleft()
             return task, attempt(self._function, task)
+        from multiprocessing.connection import wait
+
         self._dispatch()
         ready = wait(list(self._running), timeout)
         for pipe in self._running:
@@ -79,6 +85,8 @@ class LocalWorkers(Workers[T, R]):
                 pipe.send(self._running[pipe][0])
 
     def _start(self) -> Connection:
+        from rigor.runtime.processes import Child
+
         child = Child(partial(_serve, self._function))
         self._processes[child.pipe] = child
         child.start()
@@ -93,6 +101,6 @@ class LocalWorkers(Workers[T, R]):
 
 
 def _serve(function: Callable[[T], R], pipe: Connection) -> None:
-    with threadpool_limits(1), suppress(EOFError, ConnectionError):
+    with one_blas_thread(), suppress(EOFError, ConnectionError):
         while True:
             pipe.send(attempt(function, pipe.recv()))

@@ -49,6 +49,16 @@ def peak_memory_mb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
+def in_daemon() -> bool:
+    """Whether this process is, for instance, a member of the user's own pool."""
+    # If it were, the module would have been loaded.
+    if "multiprocessing" not in sys.modules:
+        return False
+    from multiprocessing import current_process
+
+    return current_process().daemon
+
+
 class Workers(ABC, Generic[T, R]):
     """Submit tasks while there is `room`, and `collect` their results in any order."""
 

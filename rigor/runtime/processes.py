@@ -13,6 +13,8 @@ from multiprocessing.connection import Connection
 from multiprocessing.context import ForkContext, SpawnContext
 
 from rigor.errors import InputError
+from rigor.runtime.pool import in_daemon
+from rigor.runtime.progress import bars_paused
 
 # The environment variable that chooses between "fork" and "spawn".
 START_METHOD = "RIGOR_START_METHOD"
@@ -36,6 +38,10 @@ class Child:
         )
 
     def start(self) -> None:
+        with bars_paused():
+            self._start()
+
+    def _start(self) -> None:
         # A daemonic process is denied children lest it orphan them, but ours end with their parent.
         parent, daemonic = multiprocessing.current_process(), in_daemon()
         # Blocked until the child has dropped our handlers, and `end` can find it.
@@ -57,11 +63,6 @@ class Child:
             self._process.join()
         self.pipe.close()
         return self._process.exitcode
-
-
-def in_daemon() -> bool:
-    """Whether this process is, for instance, a member of the user's own pool."""
-    return multiprocessing.current_process().daemon
 
 
 def _context() -> ForkContext | SpawnContext:

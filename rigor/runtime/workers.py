@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import multiprocessing
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from threadpoolctl import threadpool_limits
-
 from rigor.errors import InputError
+from rigor.runtime.blas import one_blas_thread
 from rigor.runtime.local import LocalWorkers
-from rigor.runtime.pool import R, T, Workers
+from rigor.runtime.pool import R, T, Workers, in_daemon
 
 
 def worker_count(jobs: int | None, scheduler: str | None = None) -> int:
@@ -35,14 +33,14 @@ def open_workers(
     count = worker_count(jobs, scheduler)
     workers: Workers[T, R]
     if scheduler is None:
-        # A daemonic process, such as a member of the user's own pool, may have no children.
-        workers = LocalWorkers(function, 1 if multiprocessing.current_process().daemon else count)
+        # A member of the user's own pool has been given one core.
+        workers = LocalWorkers(function, 1 if in_daemon() else count)
     else:
         from rigor.runtime.cluster import ClusterWorkers  # Dask is optional, and slow to import.
 
         workers = ClusterWorkers(function, scheduler)
     try:
-        with threadpool_limits(1):
+        with one_blas_thread():
             yield workers
     finally:
         workers.close()
