@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,11 +29,17 @@ class Mutant(NamedTuple):
     excuse: str = ""
 
 
-def read_mutants(root: Path, catalogue: Path = CATALOGUE) -> list[Mutant]:
+def read_mutants(
+    root: Path, catalogue: Path = CATALOGUE, only: Sequence[str] = ("",)
+) -> list[Mutant]:
+    """If each text of `only` is part of some path, other files are not read, and may be stale."""
     mutants, stale = [], []
     sections = re.split(r"^\[(\S+)\] ([\w ]+)$", catalogue.read_text("utf-8"), flags=re.M)[1:]
+    by_path = all(any(text in path for path in sections[::3]) for text in only)
     for index in range(0, len(sections), 3):
         path, tests, body = sections[index : index + 3]
+        if by_path and not any(text in path for text in only):
+            continue
         source, first = (root / path).read_text("utf-8"), len(mutants)
         for line, excuse in re.findall(r"^(\S.*)\n((?: .*\n)*)", body, flags=re.M):
             parts = re.split("[«»]", line)

@@ -5,6 +5,7 @@
 The mutants are in mutants.txt. A copy of the tree is built once with all of them behind a switch,
 and the tests are collected once. One run without a mutant records which tests reach which mutants.
 Then each mutant gets a fork, which stops at the first failure. The exit status is 1 on a survivor.
+Where --only names files, the mutants of other files need not match their sources.
 """
 
 from __future__ import annotations
@@ -176,7 +177,7 @@ def main() -> int:
         help="seconds of tests, after which a mutant has survived",
     )
     arguments = parser.parse_args()
-    mutants = read_mutants(ROOT)
+    mutants = read_mutants(ROOT, only=arguments.only)
     chosen = [m for m in mutants if any(text in m.name for text in arguments.only)]
     if not chosen:
         parser.error("no mutant has such a name")
