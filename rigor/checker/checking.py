@@ -78,10 +78,12 @@ def check(
         return _check_file(certificate, judge)
     from rigor.runtime.deadline import within  # Only this needs a process of its own.
 
-    # Reading counts too: any stage can be made slow.
-    result = within(float(budget), partial(_check_file, os.fspath(certificate), judge))
-    if result is None:
+    try:
+        # Reading counts too: any stage can be made slow.
+        result = within(float(budget), partial(_check_file, os.fspath(certificate), judge))
+    finally:
         erase_bar(progress)
+    if result is None:
         message = f"the budget of {float(budget):g} s ran out, so nothing is established"
         return CheckResult(False, False, None, message, "", finished=False)
     return result
