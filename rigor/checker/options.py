@@ -10,6 +10,7 @@ from rigor.errors import InputError
 from rigor.model.limits import MAX_PRECISION
 from rigor.model.problem import Problem
 from rigor.model.reader import load_problem
+from rigor.model.sources import Statement
 
 
 def arithmetic_for(arithmetic: str | None, precision: int | None) -> tuple[str, int]:
@@ -24,10 +25,8 @@ def arithmetic_for(arithmetic: str | None, precision: int | None) -> tuple[str, 
     return backend.name, backend.precision
 
 
-def as_problem(
-    problem: Problem | str | os.PathLike[str], network: str | os.PathLike[str] | None = None
-) -> Problem:
-    """A problem, or the path of one. Raises InputError."""
+def as_problem(problem: Problem | Statement, network: object = None) -> Problem:
+    """A problem, or anything that `load_problem` reads. Raises InputError."""
     if not isinstance(problem, Problem):
         return load_problem(problem, network)
     if network is not None:

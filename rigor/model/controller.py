@@ -23,6 +23,7 @@ class Controller(NamedTuple):
     """The fields of a `Problem` that have these names."""
 
     control: Node | None = None
+    inputs: tuple[Node, ...] = ()
     outputs: tuple[str, ...] = ()
     rounding: Rounding | None = None
 
@@ -43,7 +44,7 @@ def read_controller(
     with place("network"):
         as_text(table.get("network", ""))
         if source.network is None:
-            raise InputError("the network's file is missing")
+            raise InputError("it is missing; name its file here, or give one as `network`")
     inputs, outputs = _inputs(table, scope, later), output_names(table)
     input_name, output_name = _tensor_name(table, "input"), _tensor_name(table, "output")
     errors = _activation_errors(table, scope)
@@ -65,7 +66,7 @@ def read_controller(
         )
     if len(outputs) != control.width:
         raise InputError(f"outputs: {len(outputs)} named, but the network gives {control.width}")
-    return Controller(control, outputs, rounding)
+    return Controller(control, tuple(inputs), outputs, rounding)
 
 
 def _inputs(table: Table, scope: Scope, later: set[str]) -> list[Node]:

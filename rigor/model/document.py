@@ -35,6 +35,9 @@ _ADVICE = {
     r'"[^"]*\\': "write paths with / and not a backslash",
     r"^[^=\"']*[^\x00-\x7f][^=]*=": 'put a name that is not ASCII in quotes, as in "\u03b8" = 1',
     r"=\s*-?\d+,\d": "decimals take a point",
+    r"=[^\"'#]*\d\s*(\u00b1|\+/?-|[-:\u2013]|\.\.|to)\s*\.?\d|=\s*\([^()]*,": (
+        "write a range as [low, high], and put expressions in quotes"
+    ),
     r"=\s*[^\s\"']": "put expressions in quotes, and write numbers like 0.5 or 1e-3",
 }
 
@@ -75,13 +78,18 @@ def parse_document(data: bytes) -> Table:
 
 
 def as_text(value: object) -> str:
-    """A TOML string or key, with accented letters in their composed form."""
+    """A TOML string or key, in the one spelling (NFC) that Unicode gives to equal texts."""
     if not isinstance(value, str):
         raise InputError(f"expected text in quotes, found {quoted(value)}")
     if "\N{REPLACEMENT CHARACTER}" in value:
         raise InputError(f"{quoted(value)} has bytes that are not UTF-8; save the file as UTF-8")
-    # Normalising is quadratic in a run of combining marks, so it goes a few letters at a time.
-    return re.sub(r".[^\x00-\x7f]{1,32}", lambda m: unicodedata.normalize("NFC", m[0]), value)
+    if value.isascii():
+        return value
+    # Normalising is quadratic in a run of combining marks.
+    kinds = "".join(unicodedata.category(character)[0] for character in value)
+    longest = max(map(len, re.findall("M+", kinds)), default=0)
+    limits.require(longest, limits.MAX_NOTE_LENGTH, "the number of accents on a letter")
+    return unicodedata.normalize("NFC", value)
 
 
 def as_list(value: object, limit: int) -> list[Any]:
@@ -97,9 +105,11 @@ def as_table(
     """A table with the required keys. If `optional` is given, any further key must be in it."""
     if not isinstance(value, dict):
         raise InputError(f"expected a table, found {quoted(value)}")
-    table = {as_text(key): entry for key, entry in value.items()}
-    if len(table) != len(value):
-        raise InputError("two keys differ only in how their accents are encoded")
+    table: Table = {}
+    for spelling, entry in value.items():
+        if (key := as_text(spelling)) in table:
+            raise InputError(f"{quoted(key)} is defined twice, in two spellings of Unicode")
+        table[key] = entry
     known = [*required, *(optional or ())]
     for key in table:
         if optional is not None and key not in known:

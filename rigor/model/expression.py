@@ -13,17 +13,18 @@ a bracket. So both may be names too.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Literal, NamedTuple
 
 from rigor.errors import EnclosureError, InputError
-from rigor.model import graph, limits
+from rigor.model import graph, hints, limits
 from rigor.model.constants import PRECISIONS, compare, decimal, enclose
 from rigor.model.functions import FUNCTIONS
 from rigor.model.graph import Node
-from rigor.model.messages import quoted, suggestion
+from rigor.model.messages import quoted
 from rigor.model.problem import TIME, Comparison, Junction
-from rigor.model.tokens import NAME, NUMBER, tokens_of
+from rigor.model.tokens import NAME, NUMBER, Token, tokens_of
 
 # This set never grows: a released file may use any other name, a later function's included.
 RESERVED = frozenset(
@@ -32,11 +33,6 @@ RESERVED = frozenset(
 
 # The sign s for which `a relation b` says that s (a - b) is negative, or perhaps 0.
 _RELATIONS = {"<": 1, "<=": 1, ">": -1, ">=": -1}
-_ADVICE = {
-    **dict.fromkeys("=!", "; the comparisons are <, <=, > and >="),
-    **dict.fromkeys("&|", "; write 'and' or 'or'"),
-    ",": "; decimals take a point",
-}
 
 
 class Condition(NamedTuple):
@@ -98,21 +94,24 @@ class _Parser:
     def __init__(self, text: str, names: Mapping[str, Node], budget: limits.Budget) -> None:
         budget.spend(len(text))
         self.names, self.budget, self.depth = names, budget, 0
-        self.tokens = tokens_of(text)
-        self.token, self.column = "", 0
+        self.text, self.tokens = text, tokens_of(text)
+        self.previous, self.current = Token("", 0, 0), next(self.tokens)
         # Constants that have no value. One in a branch that is never chosen does no harm.
         self.faults: dict[Node, InputError] = {}
-        self.advance()
+
+    @property
+    def token(self) -> str:
+        return self.current.word
 
     def advance(self) -> str:
         """Step past the current token and return it. The token after the last is empty."""
-        passed, (self.token, start, _) = self.token, next(self.tokens)
-        self.column = start + 1
-        return passed
+        self.previous, self.current = self.current, next(self.tokens)
+        return self.previous.word
 
     def unexpected(self, wanted: str) -> InputError:
-        found = f"{quoted(self.token)} at character {self.column}" if self.token else "the end"
-        return InputError(f"expected {wanted}, found {found}{_ADVICE.get(self.token, '')}")
+        found = f"{quoted(self.token)} at character {self.current.start + 1}"
+        hint = hints.unexpected(self.text, self.previous, self.current, self.names)
+        return InputError(f"expected {wanted}, found {found if self.token else 'the end'}{hint}")
 
     def whole(self) -> Node | Condition:
         value = self.choice()
@@ -257,8 +256,8 @@ class _Parser:
         if name in FUNCTIONS:
             raise self.unexpected(f"'(' after {name}")
         if self.token == "(":
-            raise InputError(f"unknown function {quoted(name)}{suggestion(name, FUNCTIONS)}")
-        hint = suggestion(name, [*self.names, "pi"])
+            raise InputError(f"unknown function {quoted(name)}{hints.unknown_function(name)}")
+        hint = hints.unknown_name(name, self.text[self.previous.end :], self.names)
         raise InputError(f"the name {quoted(name)} is not defined at this point{hint}")
 
     def close(self) -> None:
@@ -267,6 +266,7 @@ class _Parser:
         self.advance()
 
     def call(self, name: str) -> Node:
+        start = self.current.start
         given: list[Node] = []
         while not given or self.token == ",":
             self.advance()
@@ -274,7 +274,8 @@ class _Parser:
         self.close()
         build, arguments = FUNCTIONS[name]
         if arguments and len(arguments) != len(given):
-            hint = "; decimals take a point" if len(given) > len(arguments) else ""
+            has_comma = re.search(r"[0-9],[0-9]", self.text[start : self.previous.end])
+            hint = "; decimals take a point" if has_comma else ""
             usage = f"{name}({', '.join(arguments)})"
             raise InputError(f"expected {usage}, found {len(given)} in its brackets{hint}")
         if len(given) > 1:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 
 from rigor.errors import InputError
 from rigor.model import graph
@@ -12,7 +13,18 @@ from rigor.model.messages import place, quoted
 from rigor.model.problem import TIME, Problem, Requirement
 from rigor.model.tokens import mentioned
 
-OUT_OF_SCOPE = "sliding modes and resets on a surface are out of scope"
+_OUT_OF_SCOPE = "sliding modes and resets on a surface are out of scope"
+# How other tools spell a hybrid system.
+_HYBRID = re.compile(r"(reset|event|guard|jump|mode|transition|switch|hybrid)(e?s)?", re.I)
+
+
+def refuse_hybrid_keys(keys: Iterable[str], *others: str) -> None:
+    for key in keys:
+        if _HYBRID.fullmatch(key) or key in others:
+            raise InputError(
+                f"unknown key {quoted(key)}: {_OUT_OF_SCOPE}. "
+                "[update] makes a state jump at each multiple of `period`"
+            )
 
 
 def check_placement(problem: Problem) -> None:
@@ -44,7 +56,7 @@ def _check_switches(problem: Problem) -> None:
             cause = quoted(min(moving - {SLACK})) if moving != {SLACK} else "rounding"
             raise InputError(
                 f"[dynamics] {state}: a choice (`if` or `sign`) depends on {cause}, which varies "
-                f"between samples; {OUT_OF_SCOPE}. Its condition may use only t, parameters, "
+                f"between samples; {_OUT_OF_SCOPE}. Its condition may use only t, parameters, "
                 "held outputs and states whose rate is 0. For a kink, use abs, min, max or clip"
             )
 

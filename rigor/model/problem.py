@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from html import escape
 from typing import Literal
 
+from rigor.model.constants import approximate
 from rigor.model.graph import Node
+from rigor.model.messages import quoted
 
 TIME = "t"
 
@@ -109,7 +112,7 @@ class EstimateSettings:
     scale: Mapping[str, float]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Problem:
     """An initial-value problem over a box of starts, and its requirements.
 
@@ -139,6 +142,8 @@ class Problem:
     estimate: EstimateSettings
     # The [settings] table: name -> positive number.
     settings: Mapping[str, float]
+    # What the network is applied to.
+    inputs: tuple[Node, ...] = ()
     # One whose range is a point is inlined instead.
     disturbances: tuple[Disturbance, ...] = ()
     # State -> its value just after a sample, over the values just before and the new outputs.
@@ -154,3 +159,54 @@ class Problem:
     # constants, parameters, initial, disturbances, definitions, dynamics, update, and "inputs",
     # whose names are "1", "2" and so on.
     written: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        sizes = {
+            "state": len(self.initial),
+            "range": len(self.domain),
+            "requirement": len(self.requirements),
+        }
+        counts = ", ".join(f"{size} {noun}{'s' * (size != 1)}" for noun, size in sizes.items())
+        return f"<Problem {quoted(self.name)}: {counts}>"
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f'<tr><th>{escape(title)}</th><td style="text-align: left">'
+            f"{'<br>'.join(map(escape, lines))}</td></tr>"
+            for title, lines in self._outline().items()
+            if lines
+        )
+        return f"<table><caption>{escape(self.name)}</caption>{rows}</table>"
+
+    def _outline(self) -> dict[str, list[str]]:
+        """The lines under each title of a notebook's table."""
+        outline = {
+            "description": self.description.splitlines(),
+            "horizon": [_rounded(self.horizon)],
+            "period": [_rounded(self.period)] if self.period else [],
+        }
+        for title, table in self.written.items():
+            outline[title] = [f"{name}: {text}" for name, text in table.items()]
+        return outline | {
+            "outputs": list(self.outputs),
+            "rounding": ["float32"] if self.rounding else [],
+            "distribution": [
+                f"{name}: normal, mean {_rounded(normal.mean)}, sigma {_rounded(normal.sigma)}"
+                for name, normal in (self.distribution or {}).items()
+            ],
+            "requirements": [_described(requirement) for requirement in self.requirements],
+            "units": [f"{name}: {unit}" for name, unit in self.units.items()],
+        }
+
+
+def _rounded(constant: Node) -> str:
+    return f"{approximate(constant):.10g}"
+
+
+def _described(requirement: Requirement) -> str:
+    start, end = map(_rounded, requirement.during)
+    when = {
+        "end": "at the end",
+        "crossing": f"when {requirement.surface_text} first falls to 0",
+    }.get(requirement.when, f"{requirement.when} from {start} to {end}")
+    return f"{requirement.name}: {requirement.condition_text}, {when}"

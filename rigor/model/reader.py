@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import copyreg
-import os
 from collections.abc import Collection, Mapping
-from pathlib import Path
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from string import ascii_lowercase
+from typing import Any
 
 from rigor.errors import InputError
 from rigor.model import graph, limits
 from rigor.model.constants import approximate
 from rigor.model.controller import Controller, controller_table, output_names, read_controller
 from rigor.model.document import Decimal, Table, as_table, as_text, parse_document
-from rigor.model.files import gather
+from rigor.model.doubts import raise_doubts
 from rigor.model.graph import Node
+from rigor.model.hints import slipped_key
 from rigor.model.messages import UNPRINTABLE, place, printable, quoted
-from rigor.model.placement import OUT_OF_SCOPE, check_placement
+from rigor.model.placement import check_placement, refuse_hybrid_keys
 from rigor.model.problem import (
     TIME,
     Axis,
@@ -28,6 +30,7 @@ from rigor.model.problem import (
 )
 from rigor.model.requirements import read_requirements
 from rigor.model.scope import Scope, as_label, as_name
+from rigor.model.sources import Statement, in_file, source_of
 from rigor.model.tokens import mentioned
 
 SETTINGS = ("tolerance", "max_leaves", "max_depth")
@@ -39,24 +42,49 @@ _OPTIONAL = (
     *_NAMED,
     *("description", "period", "controller", "distribution", "units", "estimate", "settings"),
 )
-# How other tools spell a hybrid system.
-_HYBRID = ("reset", "event", "guard", "jump", "mode", "transition", "switch", "switche")
 # A path in a certificate has one letter for each axis.
 _MAX_AXES = len(ascii_lowercase)
 
 
-def load_problem(
-    path: str | os.PathLike[str], network: str | os.PathLike[str] | None = None
-) -> Problem:
-    """Read a problem file and its network, or `network` in place of it. Raises InputError."""
-    source, found = gather(Path(path), None if network is None else Path(network))
-    with place(path):
-        return _Reader(source, str(found)).problem()
+def load_problem(path: Statement, network: object = None) -> Problem:
+    """Read a problem from its file, from TOML text, or from a dict laid out as the file.
+
+    `network` replaces the problem's own: a path, an ONNX model or its bytes, or a torch module.
+    Raises InputError.
+    """
+    with in_file(path):
+        problem = _own_copy(_read(_Request(*source_of(path, network))))
+        raise_doubts(problem)
+    return problem
 
 
 def read_problem(source: Source) -> Problem:
     """The problem that these bytes state. Opens no file. Raises InputError."""
-    return _Reader(source, "network").problem()
+    return _own_copy(_read(_Request(source, "network")))
+
+
+@dataclass(frozen=True)
+class _Request:
+    source: Source
+    # It only shows in errors, which are not cached.
+    network_label: str = field(compare=False)
+
+
+@lru_cache(maxsize=4)
+def _read(request: _Request) -> Problem:
+    document = parse_document(request.source.text)
+    try:
+        return _Reader(document, request.source, request.network_label).problem()
+    except InputError as error:
+        raise type(error)(f"{error}{slipped_key(document, str(error))}") from None
+
+
+def _own_copy(problem: Problem) -> Problem:
+    """It shares no dict with the cache, so a caller's edits never change what a source means."""
+    tables: dict[str, Any] = {k: dict(v) for k, v in vars(problem).items() if isinstance(v, dict)}
+    tables["written"] = {key: dict(table) for key, table in problem.written.items()}
+    estimate = replace(problem.estimate, scale=dict(problem.estimate.scale))
+    return replace(problem, **tables, estimate=estimate)
 
 
 # A problem is pickled as its source, and read again.
@@ -66,9 +94,9 @@ copyreg.pickle(Problem, lambda problem: (read_problem, (problem.source,)))
 class _Reader:
     """Reads the sections in order. Each may use the names of those before it."""
 
-    def __init__(self, source: Source, network_label: str) -> None:
+    def __init__(self, document: Table, source: Source, network_label: str) -> None:
         self.source, self.network_label = source, network_label
-        self.document = _top_level(parse_document(source.text))
+        self.document = _top_level(document)
         self.scope = Scope({}, limits.Budget())
         self.domain: list[Axis] = []
 
@@ -107,6 +135,7 @@ class _Reader:
             dynamics=dynamics,
             control=controller.control,
             outputs=controller.outputs,
+            inputs=controller.inputs,
             period=period,
             requirements=requirements,
             names=scope.names,
@@ -219,7 +248,9 @@ class _Reader:
     def by_state(self, key: str, states: Collection[str]) -> dict[str, Node]:
         """A section's formulas, in the order of the states."""
         with place(f"[{key}]"):
-            table = as_table(self.document.get(key, {}), (), states)
+            table = as_table(self.document.get(key, {}))
+            refuse_hybrid_keys(sorted(table.keys() - states), "when", "if", "condition", "surface")
+            as_table(table, (), states)
         formulas = {}
         for name in filter(table.__contains__, states):
             with place(f"[{key}] {name}"):
@@ -302,12 +333,7 @@ class _Reader:
 
 
 def _top_level(document: Table) -> Table:
-    for key in document:
-        if key.casefold().removesuffix("s") in _HYBRID:
-            raise InputError(
-                f"unknown key {quoted(key)}: {OUT_OF_SCOPE}. "
-                "[update] makes a state jump at each multiple of `period`"
-            )
+    refuse_hybrid_keys(document)
     required = _REQUIRED if "update" in document else (*_REQUIRED, "dynamics")
     return as_table(document, required, _OPTIONAL)
 

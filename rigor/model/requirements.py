@@ -11,6 +11,7 @@ from rigor.model.document import as_list, as_table, as_text
 from rigor.model.expression import parse_condition
 from rigor.model.graph import Node
 from rigor.model.messages import place, quoted, suggestion
+from rigor.model.placement import refuse_hybrid_keys
 from rigor.model.problem import Requirement
 from rigor.model.scope import Scope, as_label
 
@@ -35,6 +36,7 @@ def read_requirements(
 
 
 def _requirement(value: object, scope: Scope, horizon: Node) -> Requirement:
+    refuse_hybrid_keys(as_table(value), "update")
     table = as_table(value, ("name", "when", "condition"), ("during", "surface"))
     with place("name"):
         name = as_label(table["name"])
