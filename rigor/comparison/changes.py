@@ -25,15 +25,21 @@ def changes_between(old: Problem, new: Problem) -> Changes:
     network = (old.source.network, old.source.weights) != (new.source.network, new.source.weights)
     if old.source.text == new.source.text:
         return Changes(network, (), ())
-    plant = []
+    plant, comparable = [], True
     if network and old.control is not None and new.control is not None:
         # Networks are inlined in the formulas, which compare only with the same one in both.
         try:
             new = read_problem(replace(old.source, text=new.source.text))
         except InputError:
             plant.append("the number of the controller's inputs or outputs")
+            comparable = False
     before, after = _plant(old), _plant(new)
     plant += _differing(before, after)
+    same_settings = not any(part.startswith("the controller's") for part in plant)
+    if same_settings and comparable and _listing(old.control) != _listing(new.control):
+        plant.append("the controller's choice of tensors")
+    # A label changes no number, but another unit makes the same number say something else.
+    plant += [f"the unit of {n}" for n, unit in old.units.items() if new.units.get(n, unit) != unit]
     before, after = ({r.name: _meaning(r) for r in p.requirements} for p in (old, new))
     return Changes(network, tuple(plant), tuple(_differing(before, after)))
 
@@ -47,7 +53,8 @@ def _listing(root: Node | None) -> list[object]:
     nodes = ordered([] if root is None else [root])
     place = {node: index for index, node in enumerate(nodes)}
     return [
-        (n.op, n.width, n.name, [place[arg] for arg in n.args], n.matrices, n.offset) for n in nodes
+        (n.op, n.width, n.name, [place[arg] for arg in n.args], n.matrices, n.offset, n.allowance)
+        for n in nodes
     ]
 
 
@@ -55,9 +62,20 @@ def _plant(problem: Problem) -> dict[str, object]:
     return {
         "the horizon": _listing(problem.horizon),
         "the sampling period": _listing(problem.period),
-        "the controller's inputs": _listing(problem.control),
+        "the controller's inputs": list(map(_listing, problem.inputs)),
+        "the controller's outputs": problem.outputs,
+        "the controller's rounding": problem.rounding,
         **{f"the start of {name}": _listing(node) for name, node in problem.initial.items()},
         **{f"the dynamics of {name}": _listing(node) for name, node in problem.dynamics.items()},
+        **{f"the update of {name}": _listing(node) for name, node in problem.updates.items()},
+        **{
+            f"the disturbance {signal.name}": (_listing(signal.low), _listing(signal.high))
+            for signal in problem.disturbances
+        },
+        **{
+            f"the distribution of {name}": (_listing(normal.mean), _listing(normal.sigma))
+            for name, normal in (problem.distribution or {}).items()
+        },
     }
 
 
