@@ -32,6 +32,7 @@ _LONG_KEY = re.compile(
 _ADVICE = {
     "\N{REPLACEMENT CHARACTER}": "save the file as UTF-8",
     "[\u2018\u2019\u201c\u201d]": "use straight quotes",
+    "^```": "remove the Markdown fence",
     r'"[^"]*\\': "write paths with / and not a backslash",
     r"^[^=\"']*[^\x00-\x7f][^=]*=": 'put a name that is not ASCII in quotes, as in "\u03b8" = 1',
     r"=\s*-?\d+,\d": "decimals take a point",
@@ -110,7 +111,7 @@ def as_table(
         if (key := as_text(spelling)) in table:
             raise InputError(f"{quoted(key)} is defined twice, in two spellings of Unicode")
         table[key] = entry
-    known = [*required, *(optional or ())]
+    known = dict.fromkeys([*required, *(optional or ())])
     for key in table:
         if optional is not None and key not in known:
             raise InputError(f"unknown key {quoted(key)}{suggestion(key, known)}")

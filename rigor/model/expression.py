@@ -278,8 +278,8 @@ class _Parser:
             hint = "; decimals take a point" if has_comma else ""
             usage = f"{name}({', '.join(arguments)})"
             raise InputError(f"expected {usage}, found {len(given)} in its brackets{hint}")
-        if len(given) > 1:
-            # Several nodes for each argument, and a norm's sum is copied as it grows.
+        if name not in RESERVED:
+            # These make several nodes for each argument, and a norm's sum is copied as it grows.
             self.budget.spend(len(given) * (300 + 7 * len(given)))
             for node in given:
                 admit(node, self.budget)

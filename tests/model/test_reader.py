@@ -2,12 +2,14 @@
 
 import gc
 import pickle
+import re
 import shutil
 import unicodedata
 from fractions import Fraction
 from pathlib import Path
 
 import pytest
+from proving import network_of
 
 import rigor
 from rigor.errors import InputError
@@ -101,6 +103,16 @@ def test_outputs_are_inlined_unless_they_are_held():
 def test_bundled_problems_load(path):
     problem = load_problem(path)
     assert (problem.name, problem.source.text) == (path.stem, path.read_bytes())
+
+
+def test_the_examples_in_the_manual_load():
+    page = (Path(__file__).parents[2] / "docs" / "problem-file.md").read_text("utf-8")
+    network = network_of(([[1, 1]], [0]), inputs=2)
+    problems = [
+        load_problem(text, network if "[controller]" in text else None)
+        for text in re.findall(r"^```toml\n(.*?)^```", page, re.M | re.S)
+    ]
+    assert [problem.name for problem in problems] == ["pendulum", "touchdown", "thermostat"]
 
 
 COMMENTED = "# Fl\u00fcgel, 20\u00b0\n" + PLAIN
