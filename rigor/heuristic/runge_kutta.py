@@ -9,7 +9,7 @@ import numpy as np
 
 from cython_ext.runge_kutta import Program
 from rigor.heuristic.algebra import Breakdown, Floats
-from rigor.heuristic.tableau import EIGHTH, MATRIX, SEVENTH
+from rigor.simulation.tableau import EIGHTH, MATRIX, SEVENTH
 
 _SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.85, 0.2, 4.0
 # The flow is given up when a step is this small a part of the time ...

@@ -1,29 +1,26 @@
-"""Evaluates graph nodes in plain binary64, at many points at once. Nothing here is a bound."""
+"""Evaluates graph nodes in plain binary64. Nothing here is a bound."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from threading import Lock
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from flint import fmpq, fmpq_mat
 from numpy.typing import NDArray
 
+from cython_ext import float_tape
 from cython_ext.catalogue import FUNCTIONS
+from cython_ext.float_tape import FloatTape, Operation
+from rigor.arithmetic.backends import backend_for
 from rigor.model import graph
+from rigor.model.constants import approximate
 from rigor.model.graph import Node, ordered
+from rigor.model.problem import TIME
 
 Floats = NDArray[np.float64]
-
-_OPERATIONS: dict[str, Callable[..., Floats]] = {
-    "pi": lambda: np.full((1, 1), np.pi),
-    "product": np.multiply,
-    "power": np.power,
-    "max": np.maximum,
-    "strict": lambda x: x,
-    **{name: FUNCTIONS[name].floats for name in graph.FUNCTIONS},
-}
 
 
 class Evaluator:
@@ -33,78 +30,144 @@ class Evaluator:
     """
 
     def __init__(self, roots: Sequence[Node], variables: Sequence[str]) -> None:
-        nodes = ordered(roots)
-        slots = {node: slot for slot, node in enumerate(nodes)}
-        self._width = sum(root.width for root in roots)
-        self._roots = [(slots[root], root.width) for root in roots]
-        self._inputs: list[tuple[int, int]] = []
-        self._constants: dict[int, Floats] = {}
-        self._program: list[tuple[int, Callable[..., Floats], list[int]]] = []
-        for slot, node in enumerate(nodes):
-            if node.op == "variable":
-                self._inputs.append((slot, variables.index(node.name)))
-                continue
-            args = [slots[arg] for arg in node.args]
-            with np.errstate(all="ignore"):
-                if node.op == "slack":
-                    self._constants[slot] = np.zeros((node.width, 1))
-                    continue
-                if node.op == "choice":
-                    operation: Callable[..., Floats] = partial(_choose, node.args[0].op == "strict")
-                elif node.offset is None:
-                    operation = _OPERATIONS[node.op]
-                else:
-                    operation, args = self._affine(node.offset, node.matrices, args)
-                if not self._constants.keys() >= set(args):
-                    self._program.append((slot, operation, args))
-                else:
-                    self._constants[slot] = operation(*(self._constants[arg] for arg in args))
-
-    def _affine(
-        self, offset: fmpq_mat, matrices: Sequence[fmpq_mat], args: list[int]
-    ) -> tuple[Callable[..., Floats], list[int]]:
-        """One matrix product over the varying arguments; the constant ones join the offset."""
-        shift, varying = to_floats(offset), {}
-        for matrix, arg in zip(matrices, args, strict=True):
-            if arg in self._constants:
-                shift += to_floats(matrix) @ self._constants[arg]
-            else:
-                varying[arg] = to_floats(matrix)
-        if not varying:
-            return lambda: shift, []
-        return partial(_affine_map, np.hstack(list(varying.values())), shift), list(varying)
+        self._tape, self._lock = tape_of(roots, variables) if roots else None, Lock()
 
     def __call__(self, points: Floats) -> Floats:
-        values = self._constants | {slot: points[row : row + 1] for slot, row in self._inputs}
-        with np.errstate(all="ignore"):
-            for slot, operation, args in self._program:
-                values[slot] = operation(*[values[arg] for arg in args])
-        result, row = np.empty((self._width, points.shape[1])), 0
-        for slot, width in self._roots:
-            result[row : row + width] = values[slot]
-            row += width
-        return result
+        if self._tape is None:
+            return np.empty((0, points.shape[1]))
+        rows = np.ascontiguousarray(points[: self._tape.inputs].T, dtype=np.float64)
+        with self._lock, np.errstate(all="ignore"):
+            return np.ascontiguousarray(self._tape(rows).T)
 
 
-def _choose(strict: bool, margin: Floats, then: Floats, otherwise: Floats) -> Floats:
-    holds = margin < 0 if strict else margin <= 0
-    return np.where(np.isnan(margin), np.nan, np.where(holds, then, otherwise))
+def tape_of(roots: Sequence[Node], variables: Sequence[str], *, ties: bool = False) -> FloatTape:
+    """The entries of the roots, from a point that has one entry for each of `variables`.
+
+    Every slack is 0. With `ties`, a "strict" node at 0 is just above it, and so fails as a margin.
+    """
+    builder = _Builder(variables, ties)
+    for node in needed(roots):
+        builder.add(node)
+    builder.gathered(roots)
+    return FloatTape(builder.point, builder.operations)
 
 
-def _affine_map(matrix: Floats, shift: Floats, *args: Floats) -> Floats:
-    result: Floats = np.dot(matrix, args[0] if len(args) == 1 else np.concatenate(args))
-    result += shift
-    return result
+def needed(roots: Sequence[Node]) -> list[Node]:
+    """As `ordered`, without the nodes that only say how large a slack may be."""
+    nodes, wanted = ordered(roots), set(roots)
+    for node in reversed(nodes):
+        if node in wanted and node.op != "slack":
+            wanted.update(node.args)
+    return [node for node in nodes if node in wanted]
+
+
+class _Builder:
+    def __init__(self, variables: Sequence[str], ties: bool) -> None:
+        self.point = np.zeros(len(variables))
+        self.operations: list[Operation] = []
+        self._variables, self._ties, self._backend = variables, ties, backend_for()
+        self._values: dict[Node, Floats] = {}
+
+    def add(self, node: Node) -> None:
+        if node.op == "variable":
+            self._values[node] = self.point[self._variables.index(node.name) :][:1]
+        elif node.op in ("pi", "slack"):
+            self._values[node] = np.full(node.width, math.pi if node.op == "pi" else 0.0)
+        elif node.op == "strict" and not self._ties:
+            self._values[node] = self._values[node.args[0]]
+        elif node.offset is not None and all(arg.op == "slack" for arg in node.args):
+            self._values[node] = to_floats(node.offset).ravel()
+        else:
+            self._values[node] = out = np.zeros(node.width)
+            operation = self._operation(node, out)
+            if node.variables:
+                self.operations.append(operation)
+            else:
+                with np.errstate(all="ignore"):
+                    FloatTape(np.zeros(0), [operation])(np.zeros((1, 0)))
+
+    def gathered(self, nodes: Sequence[Node]) -> Floats:
+        out = np.zeros(sum(node.width for node in nodes))
+        self.operations.append(float_tape.Gather(out, [self._values[node] for node in nodes]))
+        return out
+
+    def _operation(self, node: Node, out: Floats) -> Operation:
+        args = [self._values[arg] for arg in node.args]
+        match node.op:
+            case "affine":
+                return self._affine(node, out)
+            case "product":
+                return float_tape.Product(out, *args)
+            case "power":
+                return float_tape.Power(out, args[0], args[1][0])
+            case "reciprocal":
+                return float_tape.Reciprocal(out, args[0])
+            case "sin" | "cos":
+                return float_tape.Wave(out, args[0], node.op == "cos", self._backend)
+            case "relu":
+                return float_tape.Maximum(out, args[0], np.zeros(node.width))
+            case "max":
+                return float_tape.Maximum(out, *args)
+            case "strict":
+                return float_tape.Strict(out, args[0])
+            case "choice":
+                strict = node.args[0].op == "strict"
+                test = self._test(node.args[0].args[0] if strict else node.args[0])
+                return float_tape.Choice(out, test, args[1], args[2], strict)
+        return float_tape.Call(out, args[0], FUNCTIONS[node.op].floats)
+
+    def _affine(self, node: Node, out: Floats) -> Operation:
+        args, matrix, offset = _affine_parts(node)
+        if node.width == 1 and all(arg.width == 1 for arg in args):
+            return float_tape.Sum(out, [self._values[arg] for arg in args], matrix[0], offset[0])
+        if len(args) == 1:
+            joined = self._values[args[0]]
+        elif node.variables:
+            joined = self.gathered(args)
+        else:
+            joined = np.concatenate([self._values[arg] for arg in args])
+        return float_tape.Layer(out, joined, matrix, offset, self._backend)
+
+    def _test(self, margin: Node) -> Floats:
+        """A test of time alone becomes t less a rounded time, so that it ties with a sample's."""
+        time = graph.variable(TIME)
+        varying = [arg for arg in margin.args if arg.variables]
+        if margin.offset is None or varying != [time]:
+            return self._values[margin]
+        slope = margin.matrices[margin.args.index(time)][0, 0]
+        rest = graph.substitute(margin, {TIME: graph.number(0)})
+        moment = approximate(graph.affine([(fmpq_mat(1, 1, [-1 / slope]), rest)], fmpq_mat(1, 1)))
+        sign, out = 1.0 if slope > 0 else -1.0, np.zeros(1)
+        shifted = float_tape.Sum(out, [self._values[time]], np.array([sign]), -sign * moment)
+        self.operations.append(shifted)
+        return out
+
+
+# A network's layers appear in several tapes, and take longer to convert than to simulate.
+_layers: WeakKeyDictionary[Node, tuple[Floats, Floats]] = WeakKeyDictionary()
+
+
+def _affine_parts(node: Node) -> tuple[list[Node], Floats, Floats]:
+    """The arguments that are not slack, their matrices side by side, and the offset."""
+    assert node.offset is not None
+    terms = {arg: m for arg, m in zip(node.args, node.matrices, strict=True) if arg.op != "slack"}
+    if node not in _layers:
+        matrix = np.hstack([to_floats(matrix) for matrix in terms.values()])
+        _layers[node] = matrix, to_floats(node.offset).ravel()
+    return list(terms), *_layers[node]
 
 
 def to_floats(matrix: fmpq_mat) -> Floats:
     """The nearest float to each entry."""
-    entries = [_nearest(entry) for entry in matrix.entries()]
+    try:
+        entries = list(map(float, matrix.entries()))
+    except OverflowError:
+        entries = list(map(_nearest, matrix.entries()))
     return np.array(entries).reshape(matrix.nrows(), matrix.ncols())
 
 
 def _nearest(value: fmpq) -> float:
     try:
-        return int(value.p) / int(value.q)
+        return float(value)
     except OverflowError:
         return math.inf if value > 0 else -math.inf

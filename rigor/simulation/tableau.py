@@ -1,31 +1,86 @@
-"""SciPy's coefficients for Dormand-Prince 8(5,3), under the names of `scipy.integrate.DOP853`."""
+"""The Runge-Kutta pair RK8(7)13M of Prince and Dormand, and an interpolant of order 6 for it."""
 
 from __future__ import annotations
 
-import runpy
-from pathlib import Path
-from types import SimpleNamespace
-from typing import Any
+from fractions import Fraction
 
-import scipy
+import numpy as np
+from numpy.typing import NDArray
 
-_TABLE = Path(scipy.__file__).parent / "integrate" / "_ivp" / "dop853_coefficients.py"
+STAGES = 13
+
+# The rows below the diagonal, then the weights of orders 8 and 7.
+_TABLE = """
+1/18;
+1/48 1/16;
+1/32 0 3/32;
+5/16 0 -75/64 75/64;
+3/80 0 0 3/16 3/20;
+29443841/614563906 0 0 77736538/692538347 -28693883/1125000000 23124283/1800000000;
+16016141/946692911 0 0 61564180/158732637 22789713/633445777 545815736/2771057229
+  -180193667/1043307555;
+39632708/573591083 0 0 -433636366/683701615 -421739975/2616292301 100302831/723423059
+  790204164/839813087 800635310/3783071287;
+246121993/1340847787 0 0 -37695042795/15268766246 -309121744/1061227803 -12992083/490766935
+  6005943493/2108947869 393006217/1396673457 123872331/1001029789;
+-1028468189/846180014 0 0 8478235783/508512852 1311729495/1432422823 -10304129995/1701304382
+  -48777925059/3047939560 15336726248/1032824649 -45442868181/3398467696 3065993473/597172653;
+185892177/718116043 0 0 -3185094517/667107341 -477755414/1098053517 -703635378/230739211
+  5731566787/1027545527 5232866602/850066563 -4093664535/808688257 3962137247/1805957418
+  65686358/487910083;
+403863854/491063109 0 0 -5068492393/434740067 -411421997/543043805 652783627/914296604
+  11173962825/925320556 -13158990841/6184727034 3936647629/1978049680 -160528059/685178525
+  248638103/1413531060 0;
+14005451/335480064 0 0 0 0 -59238493/1068277825 181606767/758867731 561292985/797845732
+  -1041891430/1371343529 760417239/1151165299 118820643/751138087 -528747749/2220607170 1/4;
+13451932/455176623 0 0 0 0 -808719846/976000145 1757004468/5645159321 656045339/265891186
+  -3867574721/1518517206 465885868/322736535 53011238/667516719 2/45 0
+"""
+
+# The interpolant has three more stages: the step's end, and the first two rows here, which are of
+# order 5 at 0.1 and 0.9 of the step. It is the cubic through the values and slopes of both ends,
+# plus s^2 (1 - s)^2 times a cubic in s whose weights are the last four rows. Each row solves its
+# order conditions, and what they leave free makes the next order's error small.
+_INTERPOLANT = """
+0.05053237131516728 0 0 0 0 -0.02921051071219524 0.06702900063163673 -0.002618964656838977
+  0.01873086143447235 -0.00219915244695089 -0.00527742237484996 0.02083830311410744
+  -0.02689536724916714 0.009070880944618401;
+0.03715006376542562 0 0 0 0 0.2504112247560695 0.1634592931318547 0.005134911037726182
+  -0.02373216276846623 0.3243583686601356 0.1273936847856737 -0.2186506725671065 0.2052838224335904
+  -0.02241924039937928 0.05161070716447629;
+-8.349419962724445 0 0 0 0 -7.826670101885907 -9.725537481633935 5.553054766239223
+  5.274963011765975 -6.858026015388034 -1.231126879040883 -1.833087282142427 0.1205760401164647
+  2.372342284498941 20.63585019448512 1.867081425709914;
+29.69306802862636 0 0 0 0 62.01161757183532 72.67285687222422 -53.27401410113158
+  -48.7382380287173 56.2313561423426 9.433661746359739 19.99435078749725 -4.028474102687463
+  -11.89346981301946 -109.8451513454716 -22.25756375785804;
+-42.10312900497124 0 0 0 0 -144.0677297691187 -121.4531877525305 141.8089899236904
+  132.5002946964237 -170.2925718018229 -51.29304802093641 5.168196845218963 -45.38551307725334
+  33.93167515984663 174.3868051945458 86.79921760690755;
+20.4786633284726 0 0 0 0 98.8612330478844 59.54887804277711 -103.1450858924307
+  -98.35519145836371 137.4645462626793 51.20426098496054 -33.76116511542406 62.02510450119538
+  -20.27624262539808 -87.02250053818418 -87.02250053816864
+"""
 
 
-def dormand_prince() -> Any:
-    """Importing scipy.integrate takes as long as a small proof, so its table is read alone."""
-    try:
-        table = runpy.run_path(str(_TABLE))
-        stages, weights, times = table["N_STAGES"], table["A"], table["C"]
-        return SimpleNamespace(
-            n_stages=stages,
-            A=weights[:stages, :stages],
-            C=times[:stages],
-            A_EXTRA=weights[stages + 1 :],
-            C_EXTRA=times[stages + 1 :],
-            **{name: table[name] for name in ("B", "D", "E3", "E5")},
-        )
-    except (OSError, ImportError, KeyError):  # The file is SciPy's own, and may move.
-        from scipy.integrate import DOP853
+def _rows(table: str) -> NDArray[np.float64]:
+    rows = [row.split() for row in table.split(";")]
+    weights = np.zeros((len(rows), STAGES + 3))
+    for i, row in enumerate(rows):
+        weights[i, : len(row)] = [float(Fraction(entry)) for entry in row]
+    return weights
 
-        return DOP853
+
+_PAIR, _EXTRA = _rows("0;" + _TABLE), _rows(_INTERPOLANT)
+MATRIX = _PAIR[:STAGES, :STAGES]
+EIGHTH, SEVENTH = _PAIR[STAGES:, :STAGES]
+# All 16 stages, and the weights of the interpolant's cubic.
+EXTENDED, CORRECTIONS = np.vstack([_PAIR[: STAGES + 1], _EXTRA[:2]]), _EXTRA[2:]
+
+
+def stepper_weights() -> NDArray[np.float64]:
+    """The rows in the form that `Stepper` reads: each one's sum stands in its first column."""
+    weights = np.vstack([EXTENDED, _PAIR[STAGES] - _PAIR[STAGES + 1], CORRECTIONS])
+    weights[:, 0] = weights.sum(axis=1)
+    weights[STAGES, 0], weights[len(EXTENDED) :, 0] = 1, 0  # Free of the sums' rounding.
+    return weights

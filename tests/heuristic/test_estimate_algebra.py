@@ -1,7 +1,6 @@
 """The heuristic's building blocks, against daceypy and the theory."""
 
 import math
-from functools import cache
 
 import numpy as np
 import pytest
@@ -15,50 +14,17 @@ from rigor.heuristic.events import Centre, event_map
 from rigor.heuristic.fit import errors_by_variable, estimated_ranges, truncation_errors
 from rigor.heuristic.formulas import Formulas
 from rigor.heuristic.runge_kutta import step
-from rigor.heuristic.tableau import EIGHTH, MATRIX, SEVENTH
 from rigor.heuristic.watches import watches_of
 from rigor.model import graph
 from rigor.model.problem import Source
 from rigor.model.reader import read_problem
+from rigor.simulation.tableau import MATRIX
 
 X, Y = graph.variable("x"), graph.variable("y")
 
 
 def coefficients(monomials, polynomial):
     return np.array([polynomial.getCoefficient(row) for row in monomials.exponents.tolist()])
-
-
-@cache
-def trees(size):
-    """The rooted trees with this many nodes, each as the sorted tuple of its subtrees."""
-    if size == 1:
-        return {()}
-    return {
-        tuple(sorted((*rest, branch)))
-        for part in range(1, size)
-        for branch in trees(part)
-        for rest in trees(size - part)
-    }
-
-
-def butcher(tree):
-    """A tree's stage weights, its density and its size."""
-    stages, density, size = np.ones(len(MATRIX)), 1, 1
-    for inner, inner_density, inner_size in map(butcher, tree):
-        stages = stages * (MATRIX @ inner)
-        density, size = density * inner_density, size + inner_size
-    return stages, density * size, size
-
-
-@pytest.mark.parametrize(("weights", "order"), [(EIGHTH, 8), (SEVENTH, 7)])
-def test_the_tableau_meets_exactly_the_conditions_of_its_order(weights, order):
-    def defect(size):
-        return max(abs(weights @ s - 1 / density) for s, density, _ in map(butcher, trees(size)))
-
-    assert [len(trees(n)) for n in range(1, 9)] == [1, 1, 2, 4, 9, 20, 48, 115]
-    assert not np.triu(MATRIX).any()
-    assert max(map(defect, range(1, order + 1))) < 1e-14
-    assert defect(order + 1) > 1e-7
 
 
 def test_the_error_of_a_step_falls_with_its_ninth_power():

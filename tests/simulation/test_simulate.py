@@ -5,12 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from onnx import TensorProto, helper
+from simulating import negated_feedback, problem
 
 import rigor
 from rigor.errors import InputError
-from rigor.model.problem import Source
-from rigor.model.reader import load_problem, read_problem
+from rigor.model.reader import load_problem
 from rigor.simulation.simulate import domain_box, sample_starts, simulate, trajectory
 
 EXAMPLES = Path(rigor.__file__).parent / "examples"
@@ -21,35 +20,11 @@ def example(name):
     return load_problem(EXAMPLES / f"{name}.toml")
 
 
-def problem(body, *requirements, network=None):
-    """Each requirement is (when, condition), with further lines if it needs them."""
-    for i, (when, condition, *more) in enumerate(requirements):
-        body += f'\n[[require]]\nname = "r{i}"\nwhen = "{when}"\ncondition = "{condition}"\n'
-        body += "\n".join(more)
-    return read_problem(Source(f'name = "test"\n{body}'.encode(), network))
-
-
-def negated_feedback(horizon, period, *requirements):
-    x, u = (helper.make_tensor_value_info(name, TensorProto.DOUBLE, [1]) for name in "xu")
-    network = helper.make_graph([helper.make_node("Neg", ["x"], ["u"])], "minus", [x], [u])
-    body = f"""
-        horizon = {horizon}
-        initial.x = 1
-        dynamics.x = "u"
-        [controller]
-        network = "minus.onnx"
-        inputs = ["x"]
-        outputs = ["u"]
-        {f"period = {period}" if period else ""}
-    """
-    return problem(body, *requirements, network=helper.make_model(network).SerializeToString())
-
-
 @pytest.mark.parametrize("name", ["cw_a", "cw_b", "em_a"])
 def test_reference_rows(name):
     rows = np.loadtxt(DATA / f"{name}.csv", delimiter=",", skiprows=1)[:8]
     outcome = simulate(example(name), rows[:, :-2])
-    np.testing.assert_allclose(outcome.values[:, 0], rows[:, -2], rtol=1e-6)
+    np.testing.assert_allclose(outcome.values[:, 0], rows[:, -2], rtol=1e-7)
     assert (outcome.holds[:, 0] == rows[:, -1]).all()
 
 

@@ -1,0 +1,131 @@
+"""A problem in floats."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Sequence
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cython_ext.float_loop import Loop
+from cython_ext.float_stepper import Stepper
+from rigor.model import graph
+from rigor.model.constants import approximate
+from rigor.model.graph import Node
+from rigor.model.problem import TIME, Problem
+from rigor.simulation.floats import Evaluator, Floats, needed, tape_of
+from rigor.simulation.signals import Schedule
+from rigor.simulation.tableau import stepper_weights
+from rigor.simulation.watch import Watch, margin_of
+
+
+class Run(NamedTuple):
+    """One row for each point. The last three have a column for each watch; see `Loop.follow`."""
+
+    points: Floats
+    endings: NDArray[np.long]
+    least: Floats
+    times: Floats
+    undefined: NDArray[np.bool_]
+
+
+class FloatSystem:
+    """A point is a row of the `variables`. A system belongs to one thread."""
+
+    def __init__(self, problem: Problem) -> None:
+        held = problem.outputs if problem.period else ()
+        disturbances = [disturbance.name for disturbance in problem.disturbances]
+        self.variables = [*problem.initial, TIME, *problem.parameters, *held, *disturbances]
+        self.states, self.horizon = len(problem.initial), approximate(problem.horizon)
+        self._parameters = len(problem.parameters)
+        self._initial = Evaluator(list(problem.initial.values()), [a.name for a in problem.domain])
+        self.watches = [Watch(requirement, self.variables) for requirement in problem.requirements]
+        self.samples = _sample_times(problem)
+        windows = (time for watch in self.watches for time in (watch.begin, watch.end))
+        self.landmarks = np.array(sorted({0.0, self.horizon, *self.samples, *windows}))
+
+        rates = [problem.dynamics[state] for state in problem.initial]
+        watched = _watched_between_landmarks(problem)
+        # With these in the field, a step also ends where a requirement changes its branch.
+        choices = [node for node in needed(watched) if node.op == "choice"]
+        field = tape_of([*rates, *choices], self.variables)
+        self.stepper = Stepper(field, self.states, self.horizon, stepper_weights())
+        jumped = [problem.updates.get(state, graph.variable(state)) for state in problem.initial]
+        self._loop = Loop(
+            self.stepper,
+            tape_of([problem.control], self.variables) if problem.control and held else None,
+            tape_of(jumped, self.variables) if problem.updates else None,
+            len(disturbances),
+            self.landmarks,
+            np.array([time in self.samples for time in self.landmarks.tolist()], dtype=np.uint8),
+            moves=any(graph.rational(rate) != 0 for rate in rates)
+            or any(TIME in node.variables for node in watched),
+        )
+
+    def points(self, starts: Floats) -> Floats:
+        """The points at time 0, before the controller has run or a disturbance has a value."""
+        points = np.zeros((len(starts), len(self.variables)))
+        points[:, : self.states] = self._initial(starts.T).T
+        points[:, self.states + 1 :][:, : self._parameters] = starts[:, : self._parameters]
+        return points
+
+    def follow(
+        self,
+        points: Floats,
+        schedule: Schedule,
+        watches: Sequence[Watch],
+        tolerance: float,
+        end: float | None = None,
+        record: list[bytes] | None = None,
+    ) -> Run:
+        """Take each point from its own time to `end`, which is the horizon by default."""
+        moved, monitors = points.copy(), tuple(watch.monitor for watch in watches)
+        end = self.horizon if end is None else end
+        with np.errstate(all="ignore"):
+            found = self._loop.follow(moved, end, *schedule, monitors, tolerance, record)
+        return Run(moved, *found)
+
+    def path(
+        self, start: Floats, schedule: Schedule, tolerance: float, watches: Sequence[Watch] = ()
+    ) -> tuple[Floats, Run]:
+        """The points that one start passes, close enough to plot. A jump gives two at one time."""
+        record: list[bytes] = []
+        run = self.follow(self.points(start[None]), schedule, watches, tolerance, record=record)
+        passed = np.frombuffer(bytearray().join(record)).reshape(-1, len(self.variables))
+        return passed if record else run.points, run
+
+
+def _sample_times(problem: Problem) -> set[float]:
+    """Rounding the exact multiples of the period makes equal times equal floats."""
+    if problem.period is None:
+        return set()
+    horizon, period = approximate(problem.horizon), approximate(problem.period)
+    counts = range(math.floor(horizon / period * (1 + 1e-12)) + 1)
+    if exact := graph.rational(problem.period):
+        multiples = [exact.numerator * k / exact.denominator for k in counts]
+    else:
+        multiples = [approximate(problem.period * k) for k in counts]
+    return {time for time in multiples if time <= horizon}
+
+
+def _watched_between_landmarks(problem: Problem) -> list[Node]:
+    lasting = [r for r in problem.requirements if r.when != "end"]
+    return [r.surface or margin_of(r.condition) for r in lasting]
+
+
+class _Systems(threading.local):
+    def __init__(self) -> None:
+        self.by_problem: WeakKeyDictionary[Problem, FloatSystem] = WeakKeyDictionary()
+
+
+_systems = _Systems()
+
+
+def system_of(problem: Problem) -> FloatSystem:
+    if problem not in _systems.by_problem:
+        _systems.by_problem[problem] = FloatSystem(problem)
+    return _systems.by_problem[problem]

@@ -1,0 +1,68 @@
+"""A requirement in floats."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cython_ext.float_monitor import Crossing, Monitor
+from rigor.model import graph
+from rigor.model.constants import approximate
+from rigor.model.graph import Node
+from rigor.model.problem import TIME, Junction, Requirement
+from rigor.simulation.floats import Floats, tape_of
+
+# The margin of a strict comparison at a tie.
+TIE = sys.float_info.min
+
+
+class Watch:
+    """Its score, less `limit`, is at most 0 where the condition holds.
+
+    Its monitor keeps the least value of `direction` times the score.
+    """
+
+    def __init__(self, requirement: Requirement, variables: Sequence[str]) -> None:
+        self.when = requirement.when
+        self.begin, self.end = map(approximate, requirement.during)
+        self.direction = -1 if self.when == "always" else 1
+        if comparison := requirement.comparison:
+            score = comparison.expression * comparison.sign
+            self.limit = comparison.sign * approximate(comparison.threshold)
+            self.sign, self._strict = float(comparison.sign), comparison.strict
+        else:
+            score = margin_of(requirement.condition)
+            self.limit, self.sign, self._strict = 0, math.nan, False
+        tape, clock = tape_of([score], variables, ties=True), variables.index(TIME)
+        self.monitor = (
+            Crossing(tape, tape_of([requirement.surface], variables), self.end, clock)
+            if requirement.surface
+            else Monitor(tape, self.direction, self.begin, self.end, clock)
+        )
+
+    def margins(self, scores: Floats) -> Floats:
+        margins = scores - self.limit
+        return np.where(margins == 0, TIE, margins) if self._strict else margins
+
+    def scores(self, least: Floats, undefined: NDArray[np.bool_], reached: Floats) -> Floats:
+        """From what the monitor kept. NaN for a start that ended before it was settled."""
+        scores, found = self.direction * least, np.isfinite(least)
+        complete = (reached >= self.end) & ~undefined
+        if self.when == "crossing":
+            return np.where(found | complete, scores, np.nan)
+        holds = self.margins(scores) <= 0
+        settled = ~holds if self.when == "always" else holds
+        return np.where((settled | complete) & found, scores, np.nan)
+
+
+def margin_of(condition: Junction | Node) -> Node:
+    """The greatest margin of an `and`, and the least of an `or`."""
+    if isinstance(condition, Node):
+        return condition
+    pick = graph.maximum if condition.op == "and" else graph.minimum
+    return reduce(pick, map(margin_of, condition.parts))

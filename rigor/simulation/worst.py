@@ -1,0 +1,213 @@
+"""Looks for the signals, and the start, that make a requirement's margin largest.
+
+Each round takes the best of a few levels for every disturbance and piece of time, according to
+the margin's sensitivities, and keeps the change if a simulation bears it out. It finds a local
+maximum, which for a linear loop is the greatest.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from rigor.model import graph
+from rigor.model.graph import Node
+from rigor.model.problem import Junction, Problem, Requirement, Signal
+from rigor.simulation.floats import Floats
+from rigor.simulation.sensitivity import TOLERANCE, Response, Sensitivity
+from rigor.simulation.signals import Schedule, levels_of, schedule_of, signal_of, values_of
+from rigor.simulation.simulate import as_start, domain_box, simulate
+from rigor.simulation.switching import knots_of, with_few_switches
+from rigor.simulation.system import system_of
+from rigor.simulation.watch import Watch
+
+# The ends of a range and its middle.
+_LEVELS, _MIDDLE = 3, 1
+_ROUNDS = 8
+# A proposal is tried whole, and then these parts of it.
+_SHARES = (1, 1 / 2, 1 / 4, 1 / 16)
+# A switch must gain this part of what the signals can change, and a round of all gained so far.
+_WORTHWHILE = 1e-4
+# How many parts of a condition are told apart, and how many pairs of a part and a piece compete.
+_MOST_PARTS, _MOST_TARGETS = 16, 512
+
+
+class Worst(NamedTuple):
+    start: Floats
+    signals: dict[str, Signal]
+    # As in `Outcome`: positive if the requirement is violated, and NaN if it is not settled.
+    margin: float
+
+
+class _Case(NamedTuple):
+    start: Floats
+    # By piece and disturbance, the number of a level.
+    picks: NDArray[np.intp]
+
+
+def worst_case(problem: Problem, start: ArrayLike, requirement: int, *, move_start: bool) -> Worst:
+    """The worst case found from `start`, a row with one value for each axis.
+
+    With `move_start`, the start may go anywhere in `domain_box`, whose ends are rounded.
+    """
+    row, wanted = as_start(problem, start), problem.requirements[requirement]
+    aims = [wanted]
+    if wanted.surface:  # It also fails if the surface is never reached.
+        reached = replace(wanted, condition=wanted.surface, comparison=None, surface=None)
+        aims.append(replace(reached, when="sometime"))
+    found = []
+    for aim in aims:
+        moved, signals = _Climb(problem, aim, row, move_start).best()
+        margin = simulate(problem, moved[None], TOLERANCE, signals).margins[0, requirement]
+        found.append(Worst(moved, signals, float(margin)))
+        if margin > 0:
+            break
+    return max(found, key=lambda worst: -math.inf if math.isnan(worst.margin) else worst.margin)
+
+
+class _Climb:
+    def __init__(self, problem: Problem, aim: Requirement, start: Floats, move_start: bool) -> None:
+        self._problem, self._start = problem, start
+        self._system = system = system_of(problem)
+        self._box = domain_box(problem) if move_start else np.column_stack([start, start])
+        self._watch = Watch(aim, system.variables)
+        self._parts = [Watch(part, system.variables) for part in _parts_of(aim)]
+        path, _ = system.path(start, schedule_of(problem), TOLERANCE)
+        self._knots = knots_of(problem, path[:, system.states], self._watch.end)
+        entries = len(system.variables) - len(problem.disturbances)
+        self._sizes = _sizes_of(path[:, :entries], system.states)
+        every_level = np.arange(_LEVELS)[:, None].repeat(len(problem.disturbances), axis=1)
+        self._levels = values_of(problem, every_level, _LEVELS).T
+
+    def best(self) -> tuple[Floats, dict[str, Signal]]:
+        case = _Case(self._start, np.full((len(self._knots) - 1, len(self._levels)), _MIDDLE))
+        first = margin = self._margin(case)
+        for _ in range(_ROUNDS):
+            if not math.isfinite(margin):
+                break
+            trials = ((trial, self._margin(trial)) for trial in self._proposals(case))
+            better = next((pair for pair in trials if pair[1] > margin), None)
+            if better is None:
+                break
+            previous, (case, margin) = margin, better
+            if margin - previous < _WORTHWHILE * (margin - first):
+                break
+        signals = {
+            disturbance.name: signal_of(self._knots, picks, levels_of(disturbance, _LEVELS))
+            for disturbance, picks in zip(self._problem.disturbances, case.picks.T, strict=True)
+        }
+        return case.start, signals
+
+    def _margin(self, case: _Case) -> float:
+        system, watch = self._system, self._watch
+        switches = np.flatnonzero(np.diff(case.picks, axis=0, prepend=-1).any(axis=1))
+        values = values_of(self._problem, case.picks[switches], _LEVELS)
+        schedule = Schedule(self._knots[switches], np.ascontiguousarray(values))
+        points = system.points(case.start[None])
+        run = system.follow(points, schedule, [watch], TOLERANCE, self._knots[-1])
+        scores = watch.scores(run.least[:, 0], run.undefined[:, 0], run.points[:, system.states])
+        return float(watch.margins(scores)[0])
+
+    def _proposals(self, case: _Case) -> Iterator[_Case]:
+        """The best case to first order, and then ever smaller moves towards it."""
+        point = self._system.points(case.start[None])[0]
+        values = values_of(self._problem, case.picks, _LEVELS)
+        sensitivity = Sensitivity(
+            self._system, self._parts, point, self._knots, values, self._levels, self._sizes
+        )
+        moves = self._moves(case.start)
+        with np.errstate(all="ignore"):
+            response = self._response(sensitivity, moves)
+        if response is None or not all(np.isfinite(part).all() for part in response):
+            return
+        axis_gains = moves @ response.slopes
+        corner = self._box[np.arange(len(moves)), axis_gains.argmax(axis=1)]
+        corner = np.where(axis_gains.max(axis=1) > 0, corner, case.start)
+        for share in _SHARES:
+            start = corner if share == 1 else case.start + share * (corner - case.start)
+            picks = _picks(response.gains, case.picks, share)
+            yield _Case(start, picks)
+            if (start != case.start).any() and (picks != case.picks).any():
+                yield _Case(case.start, picks)
+
+    def _moves(self, start: Floats) -> Floats:
+        """By axis and end of its range: how the first point changes on the way, to first order."""
+        small, axes = 1e-6, np.arange(len(start))
+        starts = np.tile(start, (len(start), 2, 1))
+        starts[axes, :, axes] += small * (self._box - start[:, None])
+        points = self._system.points(np.vstack([start, *starts]))[:, : len(self._sizes)]
+        changes: Floats = np.nan_to_num((points[1:] - points[0]) / small, posinf=0, neginf=0)
+        return changes.reshape(len(start), 2, len(self._sizes))
+
+    def _response(self, sensitivity: Sensitivity, moves: Floats) -> Response | None:
+        """That of the part of the condition, and the piece, where the margin can grow largest."""
+        margins = sensitivity.margins
+        pieces, parts = np.nonzero(np.isfinite(margins))
+        if not pieces.size:
+            return None
+        if self._watch.when == "sometime":
+            return sensitivity.response(int(pieces[margins[pieces, parts].argmin()]), 0)
+        if self._watch.when == "crossing":
+            rivals = np.flatnonzero(pieces == pieces[0])
+        else:
+            spread = np.random.default_rng(0).permutation(len(pieces))[:_MOST_TARGETS]
+            rivals = np.append(margins[pieces, parts].argmax(), spread)
+        pieces, parts = pieces[rivals], parts[rivals]
+        slopes, gains = sensitivity.potentials(pieces.tolist(), parts.tolist())
+        gains += (moves @ slopes).max(axis=1, initial=0).sum(axis=0)
+        best = np.nan_to_num(margins[pieces, parts] + gains, nan=-np.inf).argmax()
+        return sensitivity.response(int(pieces[best]), int(parts[best]))
+
+
+def _picks(gains: Floats, current: NDArray[np.intp], share: float) -> NDArray[np.intp]:
+    """The best levels, changed only in that share of the places where a change gains most."""
+    penalty, best = _WORTHWHILE * np.ptp(gains, axis=2).sum(), gains.max(axis=2)
+    if share < 1 and (best > 0).any():
+        frozen = best < np.quantile(best[best > 0], 1 - share)
+        gains = np.where(frozen[:, :, None], np.minimum(gains, -gains), gains)
+    picks = current.copy()
+    for k in range(current.shape[1] if penalty else 0):
+        picks[:, k] = with_few_switches(gains[:, k], penalty)
+    return picks
+
+
+def _sizes_of(path: Floats, clock: int) -> Floats:
+    """Each entry's largest size, raised to where a nudge is not lost among the other states."""
+    sizes: Floats = np.nan_to_num(np.abs(path), posinf=0).max(axis=0)
+    return np.maximum(sizes, 0.01 * min(float(sizes[:clock].max()) or 1, 1))
+
+
+def _parts_of(aim: Requirement) -> list[Requirement]:
+    """Requirements whose greatest margin is that of `aim`. One that is far from failing may still
+    be the first to fail under a disturbance."""
+    parts = [] if aim.when == "sometime" else _conjuncts(aim.condition)
+    if not 1 < len(parts) <= _MOST_PARTS:
+        return [aim]
+    return [replace(aim, condition=part, comparison=None) for part in parts]
+
+
+def _conjuncts(condition: Junction | Node) -> list[Junction | Node]:
+    if isinstance(condition, Node):
+        return list(_maximands(condition, _MOST_PARTS))
+    if condition.op == "or":
+        return [condition]
+    return [piece for part in condition.parts for piece in _conjuncts(part)]
+
+
+def _maximands(node: Node, room: int) -> list[Node]:
+    """At most `room` scalars, of which the node is the greatest."""
+    if node.op == "strict":
+        return _maximands(node.args[0], room)
+    if node.op == "max" and room > 1:
+        second = _maximands(node.args[1], room // 2)
+        return _maximands(node.args[0], room - len(second)) + second
+    for k, (matrix, arg) in enumerate(zip(node.matrices, node.args, strict=False)):
+        if arg.op == "max" and arg.width == 1 and matrix[0, 0] > 0:
+            before, after = node.args[:k], node.args[k + 1 :]
+            return [graph.rebuilt(node, [*before, part, *after]) for part in _maximands(arg, room)]
+    return [node]
