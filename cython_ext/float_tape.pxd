@@ -1,3 +1,8 @@
+cdef extern from "sines.h":
+    ctypedef void (*wave_loop)(double*, const double*, long, double) noexcept nogil
+    wave_loop find_waves(const char* instructions)
+
+
 cdef struct Sweep:
     # Nodes up to this width keep the branches that they last chose, so that they are smooth.
     long held_width

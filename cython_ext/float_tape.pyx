@@ -12,11 +12,6 @@ from libc.string cimport memcpy
 from cython_ext.backend cimport Backend
 
 
-cdef extern from "sines.h":
-    ctypedef void (*wave_loop)(double*, const double*, long, double) noexcept nogil
-    wave_loop find_waves(const char* instructions)
-
-
 cdef class Operation:
     def __init__(self, out):
         self.arrays, self.width = [], len(out)

@@ -33,8 +33,8 @@ class Wave(Term):
 class Series(Term):
     def __init__(self, arg: Term, exponent: float) -> None: ...
 
-class Ramp(Term):
-    def __init__(self, arg: Term) -> None: ...
+class Larger(Term):
+    def __init__(self, left: Term, right: Term) -> None: ...
 
 class Recurrence(Term):
     def __init__(

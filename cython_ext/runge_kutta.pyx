@@ -5,10 +5,11 @@ Where a formula is undefined, its result is not finite.
 """
 import numpy as np
 
-from libc.math cimport pow
+from libc.math cimport NAN, pow
 from libc.string cimport memcpy, memset
 
 from cython_ext.backend cimport Array, Backend, Pairs, zeros
+from cython_ext.float_tape cimport find_waves, wave_loop
 from cython_ext.model cimport ALL_PAIRS, VARYING_LEFT, Matrix, Model, as_array, blank, pairs_of
 from cython_ext.space cimport Space
 
@@ -102,6 +103,7 @@ cdef class Wave(Term):
     """sin or cos. With D multiplying each term by its degree, D sin U = cos U DU, and so on."""
     cdef Term arg
     cdef Model sine, cosine, scaled
+    cdef wave_loop waves
     cdef Pairs pairs
 
     def __init__(self, Term arg not None, str name):
@@ -109,6 +111,7 @@ cdef class Wave(Term):
         self.arg, self.pairs = arg, pairs_of(arg.value.space, VARYING_LEFT)
         self.sine, self.cosine, self.scaled = self.spare(), self.spare(), self.spare()
         self.value = {"sin": self.sine, "cos": self.cosine}[name]
+        self.waves = find_waves(self.backend.instructions.encode())
 
     cdef int compute(self) except -1:
         cdef Space space = self.value.space
@@ -116,7 +119,8 @@ cdef class Wave(Term):
         cdef int degree, first, last
         cdef double* scaled = self.scaled.values
         cdef const double* arg = self.arg.value.values
-        sines(self.sine.values, self.cosine.values, arg, lanes)
+        self.waves(self.sine.values, arg, lanes, 0)
+        self.waves(self.cosine.values, arg, lanes, 0.5)
         for degree in range(1, space.order + 1):
             first, last = space.first[degree], space.first[degree + 1]
             for i in range(first * lanes, last * lanes):
@@ -124,27 +128,6 @@ cdef class Wave(Term):
             self.backend.convolve(self.sine, self.scaled, self.cosine, self.pairs, first, last,
                                   degree, self.cosine, self.sine)
         return 0
-
-
-cdef void sines(double* sine, double* cosine, const double* angle, long count) noexcept:
-    """Series for a quarter of the angle, doubled twice. With no branch, the loop vectorises.
-
-    The error is about 1e-15 for angles up to 1e6, and that of the angle's own rounding beyond.
-    """
-    cdef double whole = 6755399441055744.0  # Adding 1.5 * 2^52 rounds to a whole number.
-    cdef double turns, x, q, s, c
-    cdef long i
-    for i in range(count):
-        turns = (angle[i] * 0.15915494309189535 + whole) - whole
-        x = (0.25 * angle[i] - turns * 1.5707963267341256) - turns * 6.077100506506192e-11
-        q = x * x
-        s = 1 / 362880.0 + q * (-1 / 39916800.0 + q * (1 / 6227020800.0 + q * (-1 / 1307674368e3)))
-        s = x + x * q * (-1 / 6.0 + q * (1 / 120.0 + q * (-1 / 5040.0 + q * s)))
-        c = 1 / 479001600.0 + q * (-1 / 87178291200.0 + q * (1 / 20922789888e3))
-        c = -1 / 720.0 + q * (1 / 40320.0 + q * (-1 / 3628800.0 + q * c))
-        c = 1 + q * (-1 / 2.0 + q * (1 / 24.0 + q * c))
-        s, c = 2 * s * c, 1 - 2 * s * s
-        sine[i], cosine[i] = 2 * s * c, 1 - 2 * s * s
 
 
 cdef class Series(Term):
@@ -184,19 +167,23 @@ cdef void power_series(double* c, int n, double x, double exponent) noexcept:
         c[k] = c[k - 1] * (exponent - k + 1) / (k * x)
 
 
-cdef class Ramp(Term):
-    """A ReLU, on the branch of its argument's constant term."""
-    cdef Term arg
+cdef class Larger(Term):
+    """In each lane, the one with the larger constant term; `right` at a tie."""
+    cdef Term left, right
 
-    def __init__(self, Term arg not None):
-        super().__init__(arg.backend, arg.value.space, arg.value.lanes)
-        self.arg = arg
+    def __init__(self, Term left not None, Term right not None):
+        super().__init__(left.backend, left.value.space, left.value.lanes)
+        self.require_like(right)
+        self.left, self.right = left, right
 
     cdef int compute(self) except -1:
         cdef long i, lanes = self.value.lanes
-        cdef const double* arg = self.arg.value.values
+        cdef const double* left = self.left.value.values
+        cdef const double* right = self.right.value.values
+        cdef double lead
         for i in range(self.value.rows * lanes):
-            self.value.values[i] = 0 if arg[i % lanes] <= 0 else arg[i]
+            lead = left[i % lanes] - right[i % lanes]
+            self.value.values[i] = left[i] if lead > 0 else right[i] if lead <= 0 else NAN
         return 0
 
 

@@ -1,4 +1,5 @@
 /* Plain sines of a whole layer, which the C library takes one at a time. Nothing here is a bound. */
+#pragma once
 #include <math.h>
 #include <string.h>
 
@@ -41,7 +42,7 @@ WAVES(waves_avx512, __attribute__((target("avx512f,fma"))))
 #endif
 
 /* The loop for a back end's instruction set. */
-static wave_loop find_waves(const char *instructions) {
+static inline wave_loop find_waves(const char *instructions) {
 #ifdef __x86_64__
     if (!strcmp(instructions, "avx512")) return waves_avx512;
     if (!strcmp(instructions, "avx2")) return waves_avx2;

@@ -15,14 +15,17 @@ from typing import TYPE_CHECKING
 from rigor.checker.options import as_folder, as_problem
 from rigor.errors import InputError
 from rigor.model.messages import place, quoted, suggestion
+from rigor.model.sources import Statement, path_of
 from rigor.runtime.files import write_atomically
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
     from rigor.comparison.diff import Difference
     from rigor.comparison.result import Comparison
     from rigor.heuristic.result import Estimate
     from rigor.model.problem import Problem
-    from rigor.simulation.samples import Simulation
+    from rigor.simulation.result import Simulation
 
 PathLike = str | os.PathLike[str]
 
@@ -32,10 +35,10 @@ _log = logging.getLogger(__name__)
 
 
 def estimate(
-    problem: Problem | PathLike,
+    problem: Problem | Statement,
     out: PathLike | None = None,
     *,
-    network: PathLike | None = None,
+    network: object = None,
     jobs: int | None = None,
 ) -> Estimate:
     """Run the heuristic method, which proves nothing. With `out`, write summary.json there."""
@@ -44,7 +47,7 @@ def estimate(
 
     loaded = as_problem(problem, network)
     folder = None if out is None else as_folder(out)
-    with place(loaded.name if problem is loaded else str(problem)):
+    with place(path_of(problem) or loaded.name):
         result = pipeline.estimate(loaded, jobs=jobs)
     if folder:
         write_atomically(folder / "summary.json", json_text(result.summary()))
@@ -134,17 +137,23 @@ def report(
 
 
 def simulate(
-    problem: Problem | PathLike,
+    problem: Problem | Statement,
     *,
-    at: Mapping[str, float] | None = None,
+    at: Mapping[str, ArrayLike] | ArrayLike | None = None,
     samples: int | None = None,
     seed: int = 0,
-    network: PathLike | None = None,
+    signals: str | Mapping[str, object] | None = None,
+    network: object = None,
 ) -> Simulation:
-    """Plain trajectories, which prove nothing: from the start `at`, or from uniform `samples`."""
+    """Plain trajectories, which prove nothing: from the starts `at`, or from random `samples`.
+
+    `at` has a number or an array for each range, or is an array with a row for each start.
+    `signals` is "random", "middle", or {"times": ..., "values": ...} by disturbance. It is random
+    by default with `samples`.
+    """
     from rigor.simulation.samples import simulate_starts
 
-    return simulate_starts(as_problem(problem, network), at, samples, seed)
+    return simulate_starts(as_problem(problem, network), at, samples, seed, signals)
 
 
 def example_names() -> list[str]:

@@ -101,7 +101,7 @@ class Assessor:
         column = watch.deciding(high)
         late = watch.when == "crossing" and high[-1] > self._loop.horizon
         return _Finding(
-            "safe" if high[column] <= watch.limit and not late else "unsafe",
+            "safe" if watch.holds(high) and not late else "unsafe",
             states=mapped[:, :states],
             score=(float(low[column]), float(high[column])),
             time=(float(low[-1]), float(high[-1])),

@@ -13,9 +13,9 @@ from cython_ext.precision import WorkingPrecision
 from cython_ext.runge_kutta import (
     Affine,
     Gather,
+    Larger,
     Product,
     Program,
-    Ramp,
     Recurrence,
     Series,
     Term,
@@ -33,7 +33,7 @@ from rigor.model.graph import Node, ordered
 class Formulas:
     """Nodes over the named lanes. Where one is undefined, its result is not finite.
 
-    A ReLU takes the branch of its argument's constant term.
+    A kink takes the branch that the constant terms are on.
     """
 
     def __init__(self, roots: Sequence[Node], lanes: Sequence[str]) -> None:
@@ -81,7 +81,11 @@ def _program(
         if node.op in ("sin", "cos"):
             return Wave(arg, node.op)
         if node.op == "relu":
-            return Ramp(arg)
+            return Larger(arg, Term(backend, monomials, node.width))  # A new term is zero.
+        if node.op == "max":
+            return Larger(arg, built[node.args[1]])
+        if node.op == "strict":
+            return Gather(backend, monomials, [(arg, 0, 1)])
         if node.op in ("reciprocal", "power"):
             return Series(arg, _constant(node.args[1])[0] if node.op == "power" else -1)
         entry, size = FUNCTIONS[node.op], node.width

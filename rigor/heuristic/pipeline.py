@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from rigor.errors import InputError
 from rigor.heuristic.assessor import Assessor
 from rigor.heuristic.result import Estimate, Subdomain
+from rigor.heuristic.scope import require_in_scope
 from rigor.model.limits import MAX_LEAVES
 from rigor.model.problem import Problem
 
@@ -26,8 +27,10 @@ _assessor: Assessor
 def estimate(problem: Problem, *, jobs: int | None = None) -> Estimate:
     """Run the heuristic method on `jobs` processes, by default one for each core.
 
-    The subdomains do not depend on `jobs`. Raises InputError if the settings ask for too much.
+    The subdomains do not depend on `jobs`. Raises InputError if the problem is beyond the method,
+    or the settings ask for too much.
     """
+    require_in_scope(problem)
     began, workers = time.perf_counter(), worker_count(jobs)
     assessor = Assessor(problem)
     subdomains: list[Subdomain] = []

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import lru_cache
 from typing import Any, get_args
 
+import numpy as np
+
 from rigor.model.constants import approximate
+from rigor.model.messages import quoted
 from rigor.model.problem import Axis, Problem
 from rigor.proof.cover import share, unit_box
 from rigor.proof.records import Bound, CellVerdict
+from rigor.runtime.terminal import shares_text
+from rigor.simulation.tables import html_table, strict_json
 
 FORMAT = 1
 
@@ -37,7 +43,7 @@ class Subdomain:
     reason: str = ""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Estimate:
     problem: Problem
     # They tile the domain.
@@ -86,6 +92,46 @@ class Estimate:
             "cells": [self._entry(subdomain) for subdomain in self.subdomains],
         }
 
+    def to_json(self) -> str:
+        return strict_json(self.summary())
+
+    def table(self) -> dict[str, list[Any]]:
+        """Columns with one row for each subdomain, as `pandas.DataFrame` takes them."""
+        parts = self.subdomains
+        columns: dict[str, list[Any]] = {
+            "verdict": [part.verdict for part in parts],
+            "share": [float(share(part.path)) for part in parts],
+        }
+        boxes = [box_of(self.problem, part.path) for part in parts]
+        for axis in self.problem.domain:
+            columns |= _ends(f"box.{axis.name}", (box[axis.name] for box in boxes))
+        for name in (r.name for r in self.problem.requirements if r.comparison):
+            columns |= _ends(f"bounds.{name}", (part.bounds[name] for part in parts))
+            columns |= _ends(f"event_times.{name}", (part.event_times[name] for part in parts))
+        return columns | {
+            "error": [math.nan if part.error is None else part.error for part in parts],
+            "hit_split_limit": [part.hit_split_limit for part in parts],
+            "reason": [part.reason for part in parts],
+        }
+
+    def __repr__(self) -> str:
+        return f"<Estimate of {quoted(self.problem.name)}: {self._headline()}>"
+
+    def _repr_html_(self) -> str:
+        table, rows = self.table(), []
+        for requirement in self.problem.requirements:
+            lows = table.get(f"bounds.{requirement.name}.low", [math.nan])
+            highs = table.get(f"bounds.{requirement.name}.high", [math.nan])
+            condition = f"{requirement.when}: {requirement.condition_text}"
+            rows.append((requirement.name, condition, float(np.min(lows)), float(np.max(highs))))
+        caption = f"{self.problem.name}: {self._headline()}; {shares_text(self.shares.items())}."
+        headings = ("requirement", "condition", "estimated least value", "greatest")
+        return html_table(f"{caption} A heuristic proves nothing.", headings, rows)
+
+    def _headline(self) -> str:
+        count = len(self.subdomains)
+        return f"{self.verdict}, {count:,} subdomain{'s' * (count != 1)}"
+
     def _entry(self, subdomain: Subdomain) -> dict[str, Any]:
         entry = {
             "box": box_of(self.problem, subdomain.path),
@@ -96,6 +142,11 @@ class Estimate:
             "hit_split_limit": subdomain.hit_split_limit,
         }
         return entry | {"reason": subdomain.reason} if subdomain.reason else entry
+
+
+def _ends(name: str, ranges: Iterable[Iterable[float | None]]) -> dict[str, list[float]]:
+    lows, highs = np.array(list(ranges), dtype=np.float64).T.tolist()  # None becomes NaN.
+    return {f"{name}.low": lows, f"{name}.high": highs}
 
 
 def box_of(problem: Problem, path: str) -> dict[str, list[float]]:

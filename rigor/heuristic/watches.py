@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from rigor.heuristic.algebra import Floats
 from rigor.heuristic.formulas import Formulas
+from rigor.model import graph
 from rigor.model.constants import approximate
+from rigor.model.expression import atoms
 from rigor.model.graph import Node
 from rigor.model.problem import Junction, Requirement
 
@@ -17,7 +19,7 @@ _DISTRIBUTES_OVER = {"always": "and", "sometime": "or"}
 class Watch:
     """A condition at one event. Its scores are one for each comparison, then the surface, if any.
 
-    The condition holds if its deciding score is at most `limit`.
+    The condition holds if its deciding score is at most `limit`, or below it if that is strict.
     """
 
     def __init__(self, requirement: Requirement, part: Junction | Node, lanes: Sequence[str]):
@@ -25,9 +27,11 @@ class Watch:
         self.begin, self.end = map(approximate, requirement.during)
         if comparison := requirement.comparison:
             part = comparison.expression * comparison.sign
+            part = graph.strict(part) if comparison.strict else part
             self.limit = comparison.sign * approximate(comparison.threshold)
         self._condition = part
-        self._columns = {node: i for i, node in enumerate(dict.fromkeys(_leaves(part)))}
+        self._columns = {node: i for i, node in enumerate(dict.fromkeys(atoms(part)))}
+        self._strict = [node.op == "strict" for node in self._columns]
         scores = [*self._columns, *([requirement.surface] if requirement.surface else [])]
         self.width = len(scores)
         self.scores = Formulas(scores, lanes)
@@ -39,9 +43,14 @@ class Watch:
             if isinstance(part, Node):
                 return self._columns[part]
             pick = max if part.op == "and" else min
-            return pick(map(choose, part.parts), key=lambda column: scores[column])
+            return pick(map(choose, part.parts), key=lambda i: (scores[i], self._strict[i]))
 
         return choose(self._condition)
+
+    def holds(self, scores: Floats) -> bool:
+        column = self.deciding(scores)
+        tie = scores[column] == self.limit and not self._strict[column]
+        return bool(scores[column] < self.limit or tie)
 
 
 def watches_of(requirement: Requirement, lanes: Sequence[str]) -> list[Watch]:
@@ -53,11 +62,3 @@ def watches_of(requirement: Requirement, lanes: Sequence[str]) -> list[Watch]:
         return [part]
 
     return [Watch(requirement, part, lanes) for part in parts(requirement.condition)]
-
-
-def _leaves(part: Junction | Node) -> Iterator[Node]:
-    if isinstance(part, Node):
-        yield part
-    else:
-        for inner in part.parts:
-            yield from _leaves(inner)

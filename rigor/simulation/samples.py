@@ -3,79 +3,82 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping
-from dataclasses import dataclass
-from math import isfinite
-from types import MappingProxyType
+from numbers import Integral
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rigor.errors import InputError
-from rigor.model.messages import quoted, suggestion
+from rigor.model.constants import approximate
+from rigor.model.messages import quoted
 from rigor.model.problem import Problem
+from rigor.simulation.arguments import read_signals, read_starts
+from rigor.simulation.diagnosis import diagnose
 from rigor.simulation.floats import Floats
+from rigor.simulation.result import Simulation
 from rigor.simulation.simulate import domain_box, sample_starts, simulate
+from rigor.simulation.watch import TIE
 
 MAX_SAMPLES = 10_000_000
 
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, eq=False)
-class Simulation:
-    """Each array has one entry for each start. None of it is a bound."""
-
-    # By axis.
-    starts: Mapping[str, Floats]
-    # By requirement: its bounded value and the time of its event, or NaN where there is none.
-    values: Mapping[str, Floats]
-    event_times: Mapping[str, Floats]
-    # Whether every requirement was met, and whether some one was violated. A start whose flow
-    # broke down may be neither.
-    holds: NDArray[np.bool_]
-    violated: NDArray[np.bool_]
-
-
 def simulate_starts(
-    problem: Problem, at: Mapping[str, float] | None, samples: int | None, seed: int
+    problem: Problem, at: object, samples: int | None, seed: int, signals: object = None
 ) -> Simulation:
+    if signals is None:
+        signals = "middle" if samples is None else "random"
+    if samples is not None or (isinstance(signals, str) and signals == "random"):
+        _require_whole("seed", seed)
+        if seed < 0:
+            raise InputError(f"seed: must not be negative, but is {seed}")
     if samples is None:
-        starts = start_row(problem, at)[None]
+        starts = read_starts(problem, at)
     elif at is not None:
         raise InputError("give either a start or a number of samples, not both")
-    elif not 1 <= samples <= MAX_SAMPLES:
-        raise InputError(f"samples: must be from 1 to {MAX_SAMPLES:,}, but is {samples}")
-    elif seed < 0:
-        raise InputError(f"seed: must not be negative, but is {seed}")
     else:
-        starts = sample_starts(problem, samples, seed)
-    outcome = simulate(problem, starts)
+        starts = _drawn(problem, samples, seed)
+    chosen = read_signals(problem, signals, seed)
+    outcome = simulate(problem, starts, signals=chosen)
     names = [requirement.name for requirement in problem.requirements]
-    return Simulation(
+    result = Simulation(
         _columns([axis.name for axis in problem.domain], starts),
         _columns(names, outcome.values),
         _columns(names, outcome.event_times),
         np.asarray(outcome.holds.all(axis=1)),
         np.asarray(outcome.violated.any(axis=1)),
+        _columns(names, np.where(abs(outcome.margins) <= TIE, 0, -outcome.margins)),
+        problem,
+        chosen,
     )
+    if (unsettled := np.flatnonzero(~result.holds & ~result.violated)).size:
+        first = int(unsettled[0])
+        reason = diagnose(problem, starts[first], result.signals(first))
+        which = f"{unsettled.size:,} of {len(starts):,} starts broke down; in the first, "
+        _log.warning("%s%s", which * (len(starts) > 1), reason or "the flow stopped")
+    return result
 
 
-def start_row(problem: Problem, at: Mapping[str, float] | None) -> Floats:
-    """The start's values in the order of the axes. With None, the centre of the domain."""
-    box, names = domain_box(problem), [axis.name for axis in problem.domain]
-    if at is None:
-        return box[:, 0] / 2 + box[:, 1] / 2
-    for name in at:
-        if name not in names:
-            raise InputError(f"at: {quoted(name)} is not a range's name{suggestion(name, names)}")
-    for name, (low, high) in zip(names, box, strict=True):
-        if name not in at or not isfinite(at[name]):
-            raise InputError(f"at: {name} needs a finite value")
-        if not low <= at[name] <= high:
-            _log.warning("%s = %s lies outside its range [%s, %s]", name, at[name], low, high)
-    return np.array([at[name] for name in names], dtype=np.float64)
+def _drawn(problem: Problem, count: int, seed: int) -> Floats:
+    """Starts that follow the distribution, whose tails go on outside the domain."""
+    _require_whole("samples", count)
+    if not 1 <= count <= MAX_SAMPLES:
+        raise InputError(f"samples: must be from 1 to {MAX_SAMPLES:,}, but is {count}")
+    starts, names = sample_starts(problem, count, seed), [axis.name for axis in problem.domain]
+    for name, normal in (problem.distribution or {}).items():
+        random = np.random.default_rng([seed, 2, names.index(name)])
+        mean, sigma = approximate(normal.mean), approximate(normal.sigma)
+        starts[:, names.index(name)] = random.normal(mean, sigma, count)
+    low, high = domain_box(problem).T
+    if outside := int(((starts < low) | (starts > high)).any(axis=1).sum()):
+        _log.warning("%s of the %s samples lie outside the domain", f"{outside:,}", f"{count:,}")
+    return starts
 
 
-def _columns(names: list[str], table: Floats) -> Mapping[str, Floats]:
-    return MappingProxyType(dict(zip(names, table.T, strict=True)))
+def _require_whole(name: str, value: object) -> None:
+    if not isinstance(value, Integral):
+        raise InputError(f"{name}: must be a whole number, but is {quoted(value)}")
+
+
+def _columns(names: list[str], table: Floats) -> dict[str, Floats]:
+    return dict(zip(names, table.T, strict=True))

@@ -42,11 +42,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    if find_spec("torch") is None:
-        raise InputError(
-            "training needs PyTorch, which is not installed; "
-            "in rigor's source folder, run: pip install '.[train]'"
-        )
+    for module, library in (("torch", "PyTorch"), ("scipy", "SciPy")):
+        if find_spec(module) is None:
+            raise InputError(
+                f"training needs {library}, which is not installed; "
+                "in rigor's source folder, run: pip install '.[train]'"
+            )
     from rigor.training.pipeline import Job, train
 
     recipe = PRESETS[args.scenario][args.preset]

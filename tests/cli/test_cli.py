@@ -160,7 +160,8 @@ def test_simulate(command):
         assert status == 0
         return [{k: float(x) for k, x in r.items()} for r in csv.DictReader(printed.splitlines())]
 
-    assert rows("--at x=2") == [{"x": 2, "low": pytest.approx(2 / math.e), "holds": 0}]
+    expected = {"x": 2, "low": 2 / math.e, "holds": 0, "margin.low": 0.5 - 2 / math.e}
+    assert rows("--at x=2") == [pytest.approx(expected)]
     assert rows("--at x=2 --states")[-1] == pytest.approx({"t": 1, "x": 2 / math.e})
     samples = rows("--samples 20 --seed 3")
     assert len(samples) == 20 and samples == rows("--samples 20 --seed 3") != rows("--samples 20")

@@ -4,17 +4,19 @@ import csv
 import json
 import math
 import pickle
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
 import pytest
 from onnx import TensorProto, helper, numpy_helper
+from simulating import with_network
 
 from rigor.errors import InputError
 from rigor.heuristic.assessor import BLIND_SPLITS, Assessor
 from rigor.heuristic.pipeline import estimate
-from rigor.model.problem import Source
+from rigor.model.problem import Rounding, Source
 from rigor.model.reader import load_problem, read_problem
 from rigor.proof.cover import tiles
 from rigor.simulation.simulate import domain_box, sample_starts, simulate
@@ -282,3 +284,62 @@ def test_settings_that_ask_too_much_are_bad_input(monkeypatch):
     monkeypatch.setitem(estimate.__globals__, "MAX_LEAVES", 2)
     with pytest.raises(InputError, match="more than 2 subdomains"):
         estimate(example("volterra"), jobs=1)
+
+
+@pytest.mark.parametrize(
+    ("plant", "condition", "named"),
+    [
+        ('disturbances.w = [0, 1]\ndynamics.x = "w"', "x <= 1", "disturbances"),
+        ('period = 1\nupdate.x = "x/2"', "x <= 1", "updates"),
+        ('dynamics.x = "1 if t < 2 else 0"', "x <= 1", r"choices .* \[dynamics\] x"),
+        ("dynamics.x = 1", "sign(x) <= 1", "choices .* requirement 'r'"),
+        ('dynamics.x = "clip(x, 0, 1)"', "x <= 1", r"kinks in the dynamics .* \[dynamics\] x"),
+        ('period = 1\nupdate.x = "sign(x)"', "x <= 1", r"updates; nor choices .* \[update\] x"),
+    ],
+)
+def test_what_the_method_cannot_do_is_refused_by_name(plant, condition, named):
+    with pytest.raises(InputError, match=f"cannot handle {named}"):
+        run(f"initial.x = [1, 2]\n{plant}", "end", condition)
+
+
+def test_a_network_may_have_kinks_only_at_samples_and_no_rounding():
+    body, low = 'horizon = 1\ninitial.x = [1, 2]\ndynamics.x = "u"', ("end", "x <= 9")
+    with pytest.raises(InputError, match="kinks in the dynamics"):
+        estimate(with_network(body, low, operator="Relu"))
+    sampled = with_network(body, low, period=1, operator="Relu", sensed="min(x/4, 3)")
+    assert estimate(sampled, jobs=1).subdomains[0].bounds["r0"] == pytest.approx((1.25, 2.5))
+    with pytest.raises(InputError, match="cannot handle rounding"):
+        estimate(replace(sampled, rounding=Rounding(())))
+
+
+def test_kinks_in_a_condition_and_among_constants_are_followed():
+    plant = SPRING.replace('"-x"', '"-x*max(1, 1/pi)"')
+    result = run(plant, "end", "max(abs(x), 1) < 2")
+    assert overall(result) == pytest.approx((-2 * math.cos(4), -3 * math.cos(4)))
+    assert result.verdict == "estimated safe"
+
+
+@pytest.mark.parametrize(
+    ("condition", "verdict"),
+    [
+        ("x < 1", "unsafe"),
+        ("x <= 1", "safe"),
+        ("x >= 1 and x < 1", "unsafe"),
+        ("x < 1 or x >= 1", "safe"),
+        ("0 < x < 2", "safe"),
+    ],
+)
+def test_a_strict_comparison_fails_on_a_tie(condition, verdict):
+    assert run("initial.x = 1\ndynamics.x = 0", "end", condition).verdict == f"estimated {verdict}"
+
+
+def test_an_estimate_as_a_table_as_json_and_in_a_notebook():
+    hostile = replace(problem_of(SPRING, "end", "x <= 0"), name="<b>")
+    result = estimate(hostile, jobs=1)
+    assert repr(result) == "<Estimate of '<b>': estimated safe, 1 subdomain>"
+    assert "&lt;b&gt;" in result._repr_html_() and "<b>" not in result._repr_html_()
+    assert json.loads(result.to_json()) == result.summary()
+    table = pickle.loads(pickle.dumps(result)).table()
+    assert {len(column) for column in table.values()} == {1}
+    assert (table["box.x.low"], table["share"]) == ([2], [1])
+    assert table["bounds.r.low"] == pytest.approx([3 * math.cos(4)])

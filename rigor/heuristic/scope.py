@@ -1,0 +1,44 @@
+"""What the paper's method cannot do. It expands one smooth flow in the start alone."""
+
+from __future__ import annotations
+
+from rigor.errors import InputError
+from rigor.model.expression import atoms
+from rigor.model.graph import Node, ordered
+from rigor.model.messages import quoted
+from rigor.model.problem import Problem
+
+_CHOICES = "choices (`if` or `sign`)"
+_KINKS = "kinks in the dynamics (abs, min, max, clip, or a ReLU under continuous feedback)"
+
+
+def require_in_scope(problem: Problem) -> None:
+    """Raises InputError, which names everything that is out of scope."""
+    found = []
+    if problem.disturbances:
+        found.append("disturbances")
+    if problem.rounding:
+        found.append("rounding")
+    if problem.updates:
+        found.append("updates")
+    rates = [(f"[dynamics] {name}", node) for name, node in problem.dynamics.items()]
+    places = [(f"[initial] {name}", node) for name, node in problem.initial.items()] + rates
+    places += [(f"[update] {name}", node) for name, node in problem.updates.items()]
+    places += [("[controller]", problem.control)] if problem.control else []
+    for requirement in problem.requirements:
+        where = f"the requirement {quoted(requirement.name)}"
+        places += [(where, atom) for atom in atoms(requirement.condition)]
+    for feature, ops, among in (
+        (_CHOICES, ("choice",), places),
+        (_KINKS, ("max", "relu"), rates),
+    ):
+        if first := next((where for where, node in among if _uses(node, ops)), None):
+            found.append(f"{feature}, as in {first}")
+    if found:
+        raise InputError(
+            f"the heuristic method cannot handle {'; nor '.join(found)}. Use certify or simulate"
+        )
+
+
+def _uses(root: Node, ops: tuple[str, ...]) -> bool:
+    return any(node.op in ops and node.variables for node in ordered([root]))
