@@ -85,8 +85,7 @@ class Sensitivity:
         margins -= [w.limit for w in self._watches]
         results = np.hstack([run.points[:, : self._entries], margins])
         fine = run.endings == Ending.FINE
-        with np.errstate(all="ignore"):
-            changes = results[1:] - results[0]
+        changes = results[1:] - results[0]
         changes[~np.isfinite(changes) | ~fine[1:, None]] = 0
         slopes = np.zeros((self._entries, results.shape[1]))
         slopes[self._nudged] = changes[:count] / self._nudges[self._nudged, None]
@@ -103,9 +102,8 @@ class Sensitivity:
             weights = np.append(self._pieces[k].slopes @ weights, np.zeros(len(self._watches)))
         return Response(weights[: self._entries], gains)
 
-    def potentials(self, pieces: Sequence[int], watches: Sequence[int]) -> Response:
-        """For many pairs of a piece and a watch at once, with a last axis for the pair: the
-        slopes, and the sum of the best gains."""
+    def potentials(self, pieces: Sequence[int], watches: Sequence[int]) -> tuple[Floats, Floats]:
+        """The slopes and the sum of the best gains, with a last axis for each piece and watch."""
         weights = np.zeros((self._entries + len(self._watches), len(pieces)))
         totals, own_pieces, rows = np.zeros(len(pieces)), np.array(pieces), np.array(watches)
         for k in range(max(pieces), -1, -1):
@@ -114,4 +112,4 @@ class Sensitivity:
             weights[self._entries + rows[begun], begun] = 1
             totals += (self._pieces[k].changes @ weights).max(axis=1).sum(axis=0)
             weights[: self._entries] = self._pieces[k].slopes @ weights
-        return Response(weights[: self._entries], totals)
+        return weights[: self._entries], totals

@@ -22,26 +22,43 @@ def knots_of(problem: Problem, times: Floats, end: float) -> Floats:
     They are dense where the `times` of a simulation are. Each switch is a short dyadic number, and
     lies in the middle half of the gap between two landmarks or such times.
     """
-    system, names = system_of(problem), {disturbance.name for disturbance in problem.disturbances}
-    control = [problem.control] if problem.control else []
-    at_samples = [*problem.updates.values(), *control] if problem.period else []
-    between = [*problem.dynamics.values(), *([] if problem.period else control)]
-    fences = {0.0, end, system.horizon}
-    if any(node.variables & names for node in at_samples):
-        fences.update(_thinned(system.landmarks, _MOST_SAMPLES).tolist())
-    if any(node.variables & names for node in between):
-        fences.update(_thinned(times[times <= end], _MOST_PIECES).tolist())
-        fences.update(np.linspace(0, end, _FEWEST_PIECES + 1).tolist())
-    posts = np.array(sorted(fences))
-    # A gap ends at the next landmark, even if that was thinned out.
-    landmarks = system.landmarks[np.searchsorted(system.landmarks, posts[:-1], side="right")]
-    lows, highs = posts[:-1], np.minimum(posts[1:], landmarks)
+    system = system_of(problem)
+    posts = {0.0, end, system.horizon}
+    if _disturbed(problem, at_samples=True):
+        posts.update(_thinned(system.landmarks, _MOST_SAMPLES).tolist())
+    if _disturbed(problem, at_samples=False):
+        posts.update(_thinned(times[times <= end], _MOST_PIECES).tolist())
+        posts.update(np.linspace(0, end, _FEWEST_PIECES + 1).tolist())
+    switches = _between(np.array(sorted(posts)), system.landmarks)
+    last = min(switches[switches > end], default=system.horizon)
+    return np.array([0, *switches[switches < end], last])
+
+
+def refined(problem: Problem, knots: Floats, pieces: NDArray[np.intp]) -> Floats:
+    """The knots, with more of them inside the given pieces, if that can help and there is room."""
+    if not _disturbed(problem, at_samples=False) or len(knots) > _MOST_SAMPLES:
+        return knots
+    landmarks = system_of(problem).landmarks
+    more = [_between(np.linspace(knots[k], knots[k + 1], 5), landmarks) for k in pieces]
+    return np.unique(np.concatenate([knots, *more]))
+
+
+def _disturbed(problem: Problem, *, at_samples: bool) -> bool:
+    """Whether some disturbance acts at the samples; or else, between them."""
+    nodes = list((problem.updates if at_samples else problem.dynamics).values())
+    if problem.control and at_samples == (problem.period is not None):
+        nodes.append(problem.control)
+    return any(d.name in node.variables for d in problem.disturbances for node in nodes)
+
+
+def _between(posts: Floats, landmarks: Floats) -> Floats:
+    """A time in each gap between the posts. A gap also ends at a landmark."""
+    following = landmarks[np.searchsorted(landmarks, posts[:-1], side="right")]
+    lows, highs = posts[:-1], np.minimum(posts[1:], following)
     # One far narrower than its neighbours lies between two posts that nearly coincide.
     gaps = np.pad(highs - lows, 1)
     usable = gaps[1:-1] > np.maximum(0.1 * np.maximum(gaps[:-2], gaps[2:]), 1e-7 * highs)
-    switches = np.array(list(map(_dyadic, lows[usable], highs[usable])))
-    last = min(switches[switches > end], default=system.horizon)
-    return np.array([0, *switches[switches < end], last])
+    return np.array(list(map(_dyadic, lows[usable], highs[usable])))
 
 
 def _thinned(times: Floats, count: int) -> Floats:

@@ -22,7 +22,7 @@ from rigor.simulation.floats import Floats
 from rigor.simulation.sensitivity import TOLERANCE, Response, Sensitivity
 from rigor.simulation.signals import Schedule, levels_of, schedule_of, signal_of, values_of
 from rigor.simulation.simulate import as_start, domain_box, simulate
-from rigor.simulation.switching import knots_of, with_few_switches
+from rigor.simulation.switching import knots_of, refined, with_few_switches
 from rigor.simulation.system import system_of
 from rigor.simulation.watch import Watch
 
@@ -33,6 +33,10 @@ _ROUNDS = 8
 _SHARES = (1, 1 / 2, 1 / 4, 1 / 16)
 # A switch must gain this part of what the signals can change, and a round of all gained so far.
 _WORTHWHILE = 1e-4
+_REFINEMENTS = 4
+# As parts of what the signals can change: pieces are cut finer if those beside the switches
+# together hold the first, or if one alone holds the second.
+_COARSE, _DOMINANT = 0.01, 0.05
 # How many parts of a condition are told apart, and how many pairs of a part and a piece compete.
 _MOST_PARTS, _MOST_TARGETS = 16, 512
 
@@ -46,6 +50,8 @@ class Worst(NamedTuple):
 
 class _Case(NamedTuple):
     start: Floats
+    # The ends of the pieces.
+    knots: Floats
     # By piece and disturbance, the number of a level.
     picks: NDArray[np.intp]
 
@@ -62,7 +68,8 @@ def worst_case(problem: Problem, start: ArrayLike, requirement: int, *, move_sta
         aims.append(replace(reached, when="sometime"))
     found = []
     for aim in aims:
-        moved, signals = _Climb(problem, aim, row, move_start).best()
+        with np.errstate(all="ignore"):
+            moved, signals = _Climb(problem, aim, row, move_start).best()
         margin = simulate(problem, moved[None], TOLERANCE, signals).margins[0, requirement]
         found.append(Worst(moved, signals, float(margin)))
         if margin > 0:
@@ -85,55 +92,62 @@ class _Climb:
         self._levels = values_of(problem, every_level, _LEVELS).T
 
     def best(self) -> tuple[Floats, dict[str, Signal]]:
-        case = _Case(self._start, np.full((len(self._knots) - 1, len(self._levels)), _MIDDLE))
-        first = margin = self._margin(case)
-        for _ in range(_ROUNDS):
-            if not math.isfinite(margin):
+        middle = np.full((len(self._knots) - 1, len(self._levels)), _MIDDLE)
+        case, gains = self._climb(_Case(self._start, self._knots, middle))
+        for _ in range(_REFINEMENTS):
+            knots = refined(self._problem, case.knots, _coarse_pieces(gains, case.picks))
+            if len(knots) == len(case.knots):
                 break
-            trials = ((trial, self._margin(trial)) for trial in self._proposals(case))
+            picks = case.picks[np.searchsorted(case.knots, knots[:-1], side="right") - 1]
+            case, gains = self._climb(_Case(case.start, knots, picks))
+        signals = {
+            disturbance.name: signal_of(case.knots, picks, levels_of(disturbance, _LEVELS))
+            for disturbance, picks in zip(self._problem.disturbances, case.picks.T, strict=True)
+        }
+        return case.start, signals
+
+    def _climb(self, case: _Case) -> tuple[_Case, Floats]:
+        """The best case found on the same knots, and the last round's gains."""
+        first = margin = self._margin(case)
+        gains = np.zeros((*case.picks.shape, _LEVELS))
+        for _ in range(_ROUNDS):
+            moves = self._moves(case.start)
+            response = self._response(case, moves) if math.isfinite(margin) else None
+            if response is None or not all(np.isfinite(part).all() for part in response):
+                break
+            gains = response.gains
+            proposals = self._proposals(case, gains, moves @ response.slopes)
+            trials = ((trial, self._margin(trial)) for trial in proposals)
             better = next((pair for pair in trials if pair[1] > margin), None)
             if better is None:
                 break
             previous, (case, margin) = margin, better
             if margin - previous < _WORTHWHILE * (margin - first):
                 break
-        signals = {
-            disturbance.name: signal_of(self._knots, picks, levels_of(disturbance, _LEVELS))
-            for disturbance, picks in zip(self._problem.disturbances, case.picks.T, strict=True)
-        }
-        return case.start, signals
+        return case, gains
 
     def _margin(self, case: _Case) -> float:
         system, watch = self._system, self._watch
         switches = np.flatnonzero(np.diff(case.picks, axis=0, prepend=-1).any(axis=1))
         values = values_of(self._problem, case.picks[switches], _LEVELS)
-        schedule = Schedule(self._knots[switches], np.ascontiguousarray(values))
+        schedule = Schedule(case.knots[switches], np.ascontiguousarray(values))
         points = system.points(case.start[None])
-        run = system.follow(points, schedule, [watch], TOLERANCE, self._knots[-1])
+        run = system.follow(points, schedule, [watch], TOLERANCE, case.knots[-1])
         scores = watch.scores(run.least[:, 0], run.undefined[:, 0], run.points[:, system.states])
         return float(watch.margins(scores)[0])
 
-    def _proposals(self, case: _Case) -> Iterator[_Case]:
+    def _proposals(self, case: _Case, gains: Floats, axis_gains: Floats) -> Iterator[_Case]:
         """The best case to first order, and then ever smaller moves towards it."""
-        point = self._system.points(case.start[None])[0]
-        values = values_of(self._problem, case.picks, _LEVELS)
-        sensitivity = Sensitivity(
-            self._system, self._parts, point, self._knots, values, self._levels, self._sizes
-        )
-        moves = self._moves(case.start)
-        with np.errstate(all="ignore"):
-            response = self._response(sensitivity, moves)
-        if response is None or not all(np.isfinite(part).all() for part in response):
-            return
-        axis_gains = moves @ response.slopes
-        corner = self._box[np.arange(len(moves)), axis_gains.argmax(axis=1)]
+        corner = self._box[np.arange(len(axis_gains)), axis_gains.argmax(axis=1)]
         corner = np.where(axis_gains.max(axis=1) > 0, corner, case.start)
         for share in _SHARES:
             start = corner if share == 1 else case.start + share * (corner - case.start)
-            picks = _picks(response.gains, case.picks, share)
-            yield _Case(start, picks)
-            if (start != case.start).any() and (picks != case.picks).any():
-                yield _Case(case.start, picks)
+            picks = _picks(gains, case.picks, share)
+            moved, switched = (start != case.start).any(), (picks != case.picks).any()
+            if moved:
+                yield _Case(start, case.knots, picks)
+            if switched:
+                yield _Case(case.start, case.knots, picks)
 
     def _moves(self, start: Floats) -> Floats:
         """By axis and end of its range: how the first point changes on the way, to first order."""
@@ -144,8 +158,13 @@ class _Climb:
         changes: Floats = np.nan_to_num((points[1:] - points[0]) / small, posinf=0, neginf=0)
         return changes.reshape(len(start), 2, len(self._sizes))
 
-    def _response(self, sensitivity: Sensitivity, moves: Floats) -> Response | None:
+    def _response(self, case: _Case, moves: Floats) -> Response | None:
         """That of the part of the condition, and the piece, where the margin can grow largest."""
+        point = self._system.points(case.start[None])[0]
+        values = values_of(self._problem, case.picks, _LEVELS)
+        sensitivity = Sensitivity(
+            self._system, self._parts, point, case.knots, values, self._levels, self._sizes
+        )
         margins = sensitivity.margins
         pieces, parts = np.nonzero(np.isfinite(margins))
         if not pieces.size:
@@ -174,6 +193,18 @@ def _picks(gains: Floats, current: NDArray[np.intp], share: float) -> NDArray[np
     for k in range(current.shape[1] if penalty else 0):
         picks[:, k] = with_few_switches(gains[:, k], penalty)
     return picks
+
+
+def _coarse_pieces(gains: Floats, picks: NDArray[np.intp]) -> NDArray[np.intp]:
+    """Those in which a switch may be misplaced or hidden, if that matters."""
+    stakes, switches = np.ptp(gains, axis=2), np.diff(picks, axis=0) != 0
+    coarse = stakes > _DOMINANT * stakes.sum()
+    coarse[1:] |= switches
+    coarse[:-1] |= switches
+    matters = stakes[coarse].sum() > _COARSE * stakes.sum()
+    # Within a neighbour, the gains of two switches may cancel.
+    padded = np.pad(coarse.any(axis=1) & matters, 1)
+    return np.flatnonzero(padded[:-2] | padded[1:-1] | padded[2:])
 
 
 def _sizes_of(path: Floats, clock: int) -> Floats:

@@ -98,6 +98,19 @@ def test_the_worst_signal_for_each_kind_of_requirement(rate, requirement, margin
     assert len(worst.signals["w"].times) <= 3
 
 
+def test_switches_are_placed_finely_even_if_the_undisturbed_loop_rests():
+    body = """
+        horizon = 20
+        disturbances.w = [-1, 1]
+        initial = { x = 0, v = 0 }
+        dynamics = { x = "v", v = "1e4*(w - x) - 60*v" }
+    """
+    # The integral of the impulse response's magnitude, for a damping ratio of 0.3.
+    greatest = 1 / math.tanh(math.pi * 0.3 / 2 / math.sqrt(1 - 0.3**2))
+    worst = worst_case(problem(body, ("end", "x <= 0")), [], 0, move_start=False)
+    assert worst.margin == pytest.approx(greatest, rel=0.01)
+
+
 def test_sensor_noise_switches_once_between_samples():
     body = 'horizon = 0.8\ndisturbances.e = [-0.1, 0.1]\ninitial.x = 0\nupdate.x = "x + 1.5*u"'
     loop = with_network(body, ("end", "x <= 0"), period=0.1, sensed="x + e")
