@@ -34,7 +34,7 @@ from rigor.model import graph
 from rigor.model.expression import parse_condition, parse_expression
 from rigor.model.messages import UNPRINTABLE
 from rigor.model.network import apply_network
-from rigor.model.operators import OPERATORS
+from rigor.model.onnx.operators import OPERATORS
 from rigor.model.problem import Source
 from rigor.model.reader import read_problem
 from rigor.proof import container

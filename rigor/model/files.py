@@ -58,7 +58,7 @@ def network_source(network: object, input_count: int) -> tuple[bytes, Weights]:
     if onnx and isinstance(network, onnx.ModelProto):
         return network.SerializeToString(), ()
     if torch and isinstance(network, torch.nn.Module):
-        from rigor.model.torch_export import export_module
+        from rigor.model.onnx.torch_export import export_module
 
         return export_module(network, input_count), ()
     raise InputError(
@@ -68,7 +68,7 @@ def network_source(network: object, input_count: int) -> tuple[bytes, Weights]:
 
 
 def _read_network(network: Path) -> tuple[bytes, Weights]:
-    from rigor.model.onnx_file import weight_locations  # Importing onnx takes a while.
+    from rigor.model.onnx.storage import weight_locations  # Importing onnx takes a while.
 
     with place(network):
         data = read_file(network, limits.MAX_NETWORK_BYTES)

@@ -2,24 +2,32 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
+from functools import cache, lru_cache
+from typing import NamedTuple
 
-import numpy as np
-import onnx
-from onnx import AttributeProto, GraphProto, ModelProto, NodeProto, ValueInfoProto
+from flint import fmpq_mat
 
-from rigor.errors import InputError
-from rigor.model import limits
+from rigor.model import graph, limits
 from rigor.model.graph import Node
-from rigor.model.messages import place, quoted, suggestion
-from rigor.model.onnx_file import REAL_TYPES, parse_model, read_array
-from rigor.model.operators import OPERATORS
-from rigor.model.tensors import Tensor, concatenate, signal, stored
+from rigor.model.onnx.activation_errors import assumptions
+from rigor.model.onnx.guard import Guard
+from rigor.model.onnx.operators import OPERATORS
+from rigor.model.onnx.program import Program, Step, program_of
+from rigor.model.onnx.storage import parse_model
+from rigor.model.onnx.tensors import Tensor, measure, signal
 
-_OLDEST_OPSET = 6
-_STANDARD_DOMAINS = ("", "ai.onnx")
+_INPUT = "(input)"
+
+
+class _Template(NamedTuple):
+    """A network's output over one vector, which stands for its inputs."""
+
+    variable: Node
+    output: Node
+    # What reading it took from a budget.
+    cost: int
 
 
 def apply_network(
@@ -37,150 +45,91 @@ def apply_network(
     `files` holds the external weight files by location. `rounding` is None for real arithmetic,
     and otherwise means binary32, with these errors of activations by operator. Raises InputError.
     """
-    if rounding is not None:
-        rounding_assumptions(data, rounding)
     files, budget = files or {}, budget or limits.Budget()
     size = len(data) + sum(map(len, files.values()))
     limits.require(size, limits.MAX_NETWORK_BYTES, "the size of the network in bytes")
-    model = parse_model(data)
-    graph, opset = model.graph, _opset(model)
-    _refuse_unsupported(model)
-    tensors: dict[str, Tensor] = {}
-
-    def define(name: str, tensor: Tensor) -> None:
-        if not name or name in tensors:
-            raise InputError(f"the tensor name {quoted(name)} is empty or used twice")
-        tensors[name] = tensor
-
-    for weight in graph.initializer:
-        with place(f"weight {quoted(weight.name)}"):
-            budget.spend(50)
-            define(weight.name, stored(read_array(weight, files), budget))
-    free = [port for port in graph.input if port.name not in tensors]
-    if len(free) != 1 or len(graph.output) != 1:
-        counts = f"{len(free)} and {len(graph.output)}"
-        raise InputError(f"there must be one input tensor and one output tensor, not {counts}")
-    for name, ports in ((input_name, free), (output_name, graph.output)):
-        if name is not None and name != ports[0].name:
-            raise InputError(f"no tensor {quoted(name)}{suggestion(name, [ports[0].name])}")
-    vector = concatenate([signal(node, (1,), budget) for node in inputs], 0)
-    define(free[0].name, vector.moved(vector.data.reshape(_input_shape(free[0], len(inputs)))))
-    _refuse_loose_comparisons(graph)
-    for number, node in enumerate(graph.node, 1):
-        with place(f"node {number} ({node.op_type})"):
-            budget.spend(150 + 5 * len(node.input))
-            operands = [_find(tensors, name) if name else None for name in node.input]
-            attributes = _attributes(node, opset, files, budget)
-            define(node.output[0], _run(node.op_type, operands, attributes))
-    return _find(tensors, graph.output[0].name).flat()
+    limits.require(len(inputs), limits.MAX_INPUTS, "the number of inputs")
+    errors = None if rounding is None else tuple(rounding.items())
+    template = _read(data, tuple(files.items()), len(inputs), input_name, output_name, errors)
+    budget.spend(template.cost)
+    return _substituted(template, inputs, budget)
 
 
 def rounding_assumptions(data: bytes, rounding: Mapping[str, Fraction]) -> tuple[str, ...]:
     """What the bound on binary32 rounding assumes of the runtime, as sentences."""
-    raise InputError("binary32 rounding is not supported")
+    return assumptions({node.op_type for node in parse_model(data).graph.node}, rounding)
 
 
-def _opset(model: ModelProto) -> int:
-    versions = {entry.version for entry in model.opset_import if entry.domain in _STANDARD_DOMAINS}
-    newest = onnx.defs.onnx_opset_version()
-    if len(versions) != 1 or not _OLDEST_OPSET <= min(versions) <= newest:
-        found = quoted(sorted(versions))
-        raise InputError(f"the opset must be one from {_OLDEST_OPSET} to {newest}, not {found}")
-    return int(min(versions))
+@lru_cache(maxsize=4)
+def _read(
+    data: bytes,
+    files: tuple[tuple[str, bytes], ...],
+    count: int,
+    input_name: str | None,
+    output_name: str | None,
+    errors: tuple[tuple[str, Fraction], ...] | None,
+) -> _Template:
+    """One run reads its problem several times. Nodes never change, so they can be shared."""
+    program = program_of(parse_model(data), input_name, output_name)
+    shape, budget = program.input_shape(count), limits.Budget()
+    # Rewriting keeps a node that has an argument, as it must: an input may be undefined.
+    variable = Node("input", count, frozenset([_INPUT]), (graph.variable(_INPUT),))
+    output = _in_real_numbers(program, signal(variable, shape, budget), dict(files))
+    if errors is not None:
+        from rigor.model.onnx.rounding import in_binary32
+
+        budget = limits.Budget()
+        output = in_binary32(program, signal(variable, shape, budget), dict(files), dict(errors))
+    return _Template(variable, output.flat(), budget.spent)
 
 
-def _refuse_unsupported(model: ModelProto) -> None:
-    unsupported = {
-        quoted(
-            node.op_type if node.domain in _STANDARD_DOMAINS else f"{node.domain}.{node.op_type}"
-        )
-        for node in model.graph.node
-        if node.op_type not in OPERATORS or node.domain not in _STANDARD_DOMAINS
-    }
-    if unsupported:
-        raise InputError(f"unsupported operator: {', '.join(sorted(unsupported)[:10])}")
-    if any(function.domain in _STANDARD_DOMAINS for function in model.functions):
-        raise InputError("the network redefines a standard operator")
+def _in_real_numbers(program: Program, x: Tensor, files: Mapping[str, bytes]) -> Tensor:
+    guard = Guard(x.node, program.opset)
+
+    def execute(step: Step, operands: list[Tensor | None]) -> list[Tensor]:
+        result = OPERATORS[step.node.op_type](*operands, **step.attributes)
+        results = result if isinstance(result, list) else [result]
+        guard.check(step, operands, results)
+        return results
+
+    return program.run(x, files, lambda tensor: tensor, execute)
 
 
-def _refuse_loose_comparisons(graph: GraphProto) -> None:
-    """Greater yields no truth values here, so it must pair with the Where that expects that."""
-    results = {name for node in graph.node if node.op_type == "Greater" for name in node.output}
-    uses = [
-        (name, n.op_type == "Where" and i == 0)
-        for n in graph.node
-        for i, name in enumerate(n.input)
-    ]
-    if graph.output[0].name in results or any((name in results) != test for name, test in uses):
-        raise InputError("Greater and Where are supported only as PyTorch's threshold on Softplus")
+def _substituted(template: _Template, inputs: Sequence[Node], budget: limits.Budget) -> Node:
+    """The template's output at the inputs, with slack of its own."""
+    variable, words = template.variable, 1 + measure(inputs, budget) // 128
+    terms_in_inputs = sum(1 + len(node.matrices) for node in inputs)
+    done: dict[Node, Node] = {}
+
+    @cache
+    def stacked() -> Node:
+        budget.spend(len(inputs) * terms_in_inputs * words // 8)
+        return graph.stack(inputs)
+
+    def rebuilt(node: Node) -> Node:
+        if node.offset is None:
+            args = [stacked() if arg is variable else done[arg] for arg in node.args]
+            result = graph.rebuilt(node, args)
+            measure([result], budget)  # A product with a constant input is multiplied out.
+            return result
+        terms: list[tuple[fmpq_mat, Node]] = []
+        for matrix, arg in zip(node.matrices, node.args, strict=True):
+            if arg is variable:
+                budget.spend(node.width * terms_in_inputs * words // 4)
+                terms += zip(_columns(matrix), inputs, strict=True)
+            else:
+                terms.append((matrix, done[arg]))
+        result = graph.affine(terms, node.offset)
+        if any(arg is not variable and done[arg].offset is not None for arg in node.args):
+            measure([result], budget)
+        return result
+
+    for node in graph.ordered([template.output]):
+        if node is not variable and node not in variable.args:
+            done[node] = rebuilt(node) if node.variables else node
+    return stacked() if template.output is variable else done[template.output]
 
 
-def _input_shape(port: ValueInfoProto, count: int) -> list[int]:
-    tensor = port.type.tensor_type
-    if tensor.elem_type not in REAL_TYPES or not tensor.HasField("shape"):
-        raise InputError("the input must be a floating-point tensor of a stated shape")
-    limits.require(len(tensor.shape.dim), limits.MAX_RANK, "the rank of the input")
-    # A symbolic length is a batch size.
-    shape = [max(dim.dim_value, 1) for dim in tensor.shape.dim]
-    if math.prod(shape) != count:
-        raise InputError(f"it takes {math.prod(shape)} inputs, of shape {shape}, but has {count}")
-    return shape
-
-
-def _find(tensors: Mapping[str, Tensor], name: str) -> Tensor:
-    if name not in tensors:
-        raise InputError(f"the tensor {quoted(name)} is used before it is computed")
-    return tensors[name]
-
-
-def _attributes(
-    node: NodeProto, opset: int, files: Mapping[str, bytes], budget: limits.Budget
-) -> dict[str, object]:
-    """The node's attributes and their defaults, once it is seen to fit the operator's schema."""
-    try:
-        schema = onnx.defs.get_schema(node.op_type, opset)
-    except onnx.defs.SchemaError:
-        raise InputError(f"the operator is not in opset {opset}") from None
-    if not schema.min_input <= len(node.input) <= schema.max_input or len(node.output) != 1:
-        raise InputError("the number of inputs or outputs is wrong")
-    required = node.input if node.op_type == "Concat" else node.input[: schema.min_input]
-    if not all(required):
-        raise InputError("a required input is missing")
-    known, given = schema.attributes, {a.name: a for a in node.attribute}
-    for name, attribute in given.items():
-        if name not in known or attribute.type != int(known[name].type):  # type: ignore[call-overload]
-            raise InputError(f"the attribute {quoted(name)} is unknown, or of the wrong type")
-    if len(given) != len(node.attribute) or (node.op_type == "Constant" and len(given) != 1):
-        raise InputError("an attribute is repeated or missing")
-    defaults = {name: a.default_value for name, a in known.items() if a.default_value.type}
-    if node.op_type == "Clip":  # Its default limits only stand for "none".
-        defaults = {}
-    values: dict[str, object] = {}
-    for name, a in (defaults | given).items():
-        if a.type == AttributeProto.TENSOR:
-            values[name] = stored(read_array(a.t, files), budget)
-        elif a.type in (AttributeProto.FLOAT, AttributeProto.FLOATS):
-            budget.spend(len(a.floats))
-            numbers = a.f if a.type == AttributeProto.FLOAT else a.floats
-            values[name] = stored(np.array(numbers, dtype=np.float64), budget)
-        elif a.type == AttributeProto.INTS or name == "value_int":
-            budget.spend(len(a.ints))
-            integers = a.i if a.type == AttributeProto.INT else a.ints
-            values[name] = stored(np.array(integers, dtype=np.int64), budget)
-        elif a.type in (AttributeProto.INT, AttributeProto.STRING) and node.op_type != "Constant":
-            values[name] = a.i if a.type == AttributeProto.INT else a.s
-        else:
-            raise InputError(f"the attribute {quoted(name)} is not supported")
-    if missing := [name for name, a in known.items() if a.required and name not in values]:
-        raise InputError(f"the attribute {quoted(missing[0])} is missing")
-    return values
-
-
-def _run(operator: str, operands: list[Tensor | None], attributes: dict[str, object]) -> Tensor:
-    try:
-        return OPERATORS[operator](*operands, **attributes)
-    except InputError:
-        raise
-    except (ValueError, IndexError, OverflowError) as error:
-        shapes = quoted([list(operand.data.shape) for operand in operands if operand])
-        raise InputError(f"operands of shapes {shapes} do not fit: {error}") from None
+def _columns(matrix: fmpq_mat) -> list[fmpq_mat]:
+    entries, rows, width = matrix.entries(), matrix.nrows(), matrix.ncols()
+    return [fmpq_mat(rows, 1, entries[i::width]) for i in range(width)]

@@ -13,7 +13,7 @@ import rigor
 from rigor.arithmetic import fits
 from rigor.arithmetic.backends import backend_for
 from rigor.errors import InputError
-from rigor.model.onnx_file import read_array
+from rigor.model.onnx.storage import read_array
 from rigor.proof import flow
 from rigor.proof.check import Invalid, replay
 from rigor.proof.leaf import box_of_path

@@ -8,13 +8,14 @@ from pathlib import Path
 import numpy as np
 import onnx
 import pytest
-from onnx import TensorProto, helper, numpy_helper
+from onnx import TensorProto, numpy_helper
 from onnx.reference import ReferenceEvaluator
+from onnx_models import input_of, model, op, symbolic
 
 import rigor
-from rigor.errors import EnclosureError, InputError
+from rigor.errors import InputError
 from rigor.model import graph
-from rigor.model.constants import enclose
+from rigor.model.limits import Budget
 from rigor.model.network import apply_network
 from rigor.model.reader import load_problem, read_problem
 from rigor.simulation.floats import Evaluator
@@ -28,35 +29,9 @@ def rand(*shape):
     return _RNG.normal(size=shape)
 
 
-def op(kind, inputs, output="y", **attributes):
-    return helper.make_node(kind, inputs.split(",") if inputs else [], [output], **attributes)
-
-
-def model(nodes, shape=(1, 3), opset=17, **weights):
-    """A network from x to y."""
-    body = helper.make_graph(
-        nodes,
-        "test",
-        [helper.make_tensor_value_info("x", TensorProto.DOUBLE, shape)],
-        [helper.make_tensor_value_info("y", TensorProto.DOUBLE, None)],
-        [numpy_helper.from_array(np.asarray(array), name) for name, array in weights.items()],
-    )
-    return helper.make_model(body, opset_imports=[helper.make_opsetid("", opset)])
-
-
-def input_of(network):
-    port = network.graph.input[0]
-    return port.name, [dim.dim_value or 1 for dim in port.type.tensor_type.shape.dim]
-
-
 def exactly(network, *point):
     node = apply_network(network.SerializeToString(), [graph.number(x) for x in point])
     return [graph.rational(graph.select(node, [i])) for i in range(node.width)]
-
-
-def symbolic(network):
-    names = [f"x{i}" for i in range(math.prod(input_of(network)[1]))]
-    return apply_network(network.SerializeToString(), list(map(graph.variable, names))), names
 
 
 def assert_agrees(network, node, names, dtype, tolerance):
@@ -129,6 +104,19 @@ AGREEING = {
     "Gather": model([op("Gather", "x,i", axis=1)], (2, 3), i=[-1, 0, 0]),
     "Slice": model([op("Slice", "x,a,b,c,d")], (2, 5), a=[-1], b=[-99], c=[1], d=[-2]),
     "Slice attributes": model([op("Slice", "x", starts=[1, 1], ends=[2, 99])], (2, 3), opset=9),
+    "Gemm of a stack": model([op("Gemm", "x,w,c")], (2, 1, 3), 29, w=rand(3, 2), c=rand(2)),
+    "Max with open entries": model([op("Max", "c,x")], c=[-math.inf, 0.5, -math.inf]),
+    "Min of weights": model(
+        [op("Min", "a,b", "c"), op("Abs", "c", "d"), op("Mul", "x,d")], a=rand(3), b=rand(3)
+    ),
+    "mean by a counted length": model(
+        [
+            op("Shape", "x", "n", start=1),
+            op("Cast", "n", "m", to=TensorProto.DOUBLE),
+            op("Div", "x,m"),
+        ]
+    ),
+    "many divisors": model([op("Div", "x,c")], (1, 200), c=rand(200)),
     "Cast": model([op("Cast", "x", "h", to=TensorProto.DOUBLE), op("Identity", "h")]),
 }
 
@@ -173,6 +161,17 @@ def test_both_pytorch_exporters(kind, exporter, tmp_path, monkeypatch):
     assert_agrees(onnx.load(path), read_problem(source).control, list("abc"), np.float32, 1e-4)
 
 
+def test_external_weights_need_no_length():
+    network = onnx.load(EXPORTED / "kinked_dynamo.onnx", load_external_data=False)
+    for weight in network.graph.initializer:
+        entries = [entry for entry in weight.external_data if entry.key != "length"]
+        del weight.external_data[:]
+        weight.external_data.extend(entries)
+    files = {"kinked_dynamo.onnx.data": (EXPORTED / "kinked_dynamo.onnx.data").read_bytes()}
+    whole = onnx.load(EXPORTED / "kinked_dynamo.onnx")
+    assert_agrees(whole, *symbolic(network, files=files), np.float32, 1e-4)
+
+
 def test_a_missing_weight_file_is_not_looked_for_on_disk(monkeypatch):
     monkeypatch.chdir(EXPORTED)
     with pytest.raises(InputError, match=r"smooth_dynamo\.onnx\.data' is missing"):
@@ -192,15 +191,6 @@ def test_weight_files_must_be_beside_the_network(location, tmp_path):
     (folder / "net.onnx").write_bytes(network.SerializeToString())
     with pytest.raises(InputError, match="inside the network's folder"):
         load_problem(write_problem(folder, "net.onnx"))
-
-
-def test_a_thresholded_softplus_is_undefined_past_its_jump():
-    nodes = [op("Softplus", "x", "s"), op("Greater", "x,c", "g"), op("Where", "g,x,s")]
-    data = model(nodes, (1,), c=20.0).SerializeToString()
-    (below,) = enclose(apply_network(data, [graph.number(1)]), 64)
-    assert float(below) == pytest.approx(math.log1p(math.e), rel=1e-15)
-    with pytest.raises(EnclosureError):
-        enclose(apply_network(data, [graph.number(21)]), 64)
 
 
 W, B = np.array([[1.0, 2], [3, 4]]), np.array([5.0, 6])
@@ -236,6 +226,63 @@ def test_nothing_overflows_or_is_absorbed():
     assert symbolic(model(nodes, (1,), w=1e200))[0] is graph.variable("x0")
 
 
+def test_an_undefined_input_is_kept_even_if_its_weights_are_zero():
+    undefined = graph.apply("log", graph.variable("a"))
+    data = model([op("Mul", "x,w")], (1,), w=0.0).SerializeToString()
+    assert undefined in graph.ordered([apply_network(data, [undefined])])
+
+
+def test_reading_again_gives_the_same_graph_at_the_same_cost():
+    data = model([op("MatMul", "x,w", "h"), op("Sin", "h")], w=rand(3, 1)).SerializeToString()
+    inputs, budgets = list(map(graph.variable, "abc")), [Budget(), Budget()]
+    first, second = (apply_network(data, inputs, None, budget) for budget in budgets)
+    assert first is second and budgets[0].spent == budgets[1].spent > 0
+    assert apply_network(data, [inputs[0]] * 3).variables == {"a"}
+
+
+@pytest.mark.parametrize(("count", "rounding"), [(1024, None), (256, {})])
+def test_many_inputs(count, rounding):
+    nodes = [op("Sub", "x,m", "c"), op("Mul", "c,s", "n"), op("Gemm", "n,w", "h"), op("Tanh", "h")]
+    weights = {"m": rand(count), "s": rand(count) / 30, "w": rand(count, 16)}
+    network = model(nodes, (1, count), kind=TensorProto.FLOAT, **weights)
+    assert_agrees(network, *symbolic(network, rounding=rounding), np.float32, 1e-4)
+
+
+def two_heads():
+    """y = sin(x) and value = Softmax(other)."""
+    network = model([op("Sin", "x"), op("Softmax", "other", "value"), op("Add", "x,other", "both")])
+    network.graph.node.append(op("Neg", "other", "negative"))
+    for ports, names in (
+        (network.graph.input, ["other"]),
+        (network.graph.output, ["value", "both", "negative"]),
+    ):
+        ports.extend(onnx.ValueInfoProto(name=name, type=ports[0].type) for name in names)
+    return network
+
+
+def test_the_first_output_and_its_input_are_taken_unless_others_are_named():
+    assert symbolic(two_heads())[0].op == "sin"
+    for names in ({}, {"input_name": "other"}):
+        node, inputs = symbolic(two_heads(), output_name="negative", **names)
+        assert Evaluator([node], inputs)(np.ones((3, 1))).ravel().tolist() == [-1] * 3
+
+
+@pytest.mark.parametrize(
+    ("names", "cause"),
+    [
+        ({"output_name": "value"}, "unsupported operator: 'Softmax'"),
+        ({"output_name": "valeu"}, "no output 'valeu'; did you mean 'value'"),
+        ({"output_name": "both"}, "on one input alone, not 'x', 'other'"),
+        ({"output_name": "both", "input_name": "x"}, "on 'x' alone"),
+        ({"input_name": "other"}, "on 'other' alone, not 'x'"),
+        ({"input_name": "y"}, "no input 'y'"),
+    ],
+)
+def test_tensors_that_cannot_be_chosen(names, cause):
+    with pytest.raises(InputError, match=cause):
+        symbolic(two_heads(), **names)
+
+
 def repeated(kind, first, count, other=None):
     names = [first, *(f"h{i}" for i in range(count))]
     return [op(kind, f"{a},{other or a}", b) for a, b in zip(names, [*names[1:], "y"], strict=True)]
@@ -250,11 +297,11 @@ def with_dims(*dims):
 @pytest.mark.parametrize(
     ("network", "cause"),
     [
-        (model([op("Elu", "x", "h"), op("Softmax", "h")]), "operator: 'Elu', 'Softmax'"),
+        (model([op("Floor", "x", "h"), op("Softmax", "h")]), "operator: 'Floor', 'Softmax'"),
         (model([op("Relu", "x", domain="mine")]), "'mine.Relu'"),
         (model([op("Relu", "x")], opset=5), "opset"),
         (model([op("Gelu", "x")]), "not in opset 17"),
-        (model([op("Gelu", "x", approximate="tanh")], opset=20), "erf form"),
+        (model([op("Gelu", "x", approximate="fast")], opset=20), "'none' or 'tanh'"),
         (model([op("Relu", "x", alpha=0.5)]), "'alpha' is unknown"),
         (model([op("Gemm", "x,w", alpha=2)], w=rand(3, 3)), "wrong type"),
         (model([op("Relu", "x")], (1, 4)), "takes 4 inputs"),
@@ -264,7 +311,25 @@ def with_dims(*dims):
         (model([op("Add", "x,w")], w=math.inf), "infinite"),
         (model([op("Add", "x,w")], w=np.int8(1)), "INT8"),
         (model([op("Div", "x,w")], w=[1.0, 0, 1]), "division by zero"),
-        (model([op("Div", "a,a", "s"), op("Reshape", "x,s")], a=[3]), "integer"),
+        (model([op("Add", "x,a")], a=[3]), "integer"),
+        (model([op("Mul", "a,a", "s"), op("Reshape", "x,s")], a=[1 << 32]), "computed integer"),
+        (model([op("Mod", "a,a", "s"), op("Reshape", "x,s")], a=[0]), "division by zero"),
+        (model([op("Cast", "a", to=TensorProto.FLOAT)], a=[2**24 + 1]), "cast"),
+        (model([op("Clip", "x,a")], a=math.inf), "infinite"),
+        (model([op("Min", "x,a")], a=-math.inf), "infinite"),
+        (model([op("Expand", "x,s")], s=[2, 2]), "do not fit"),
+        (model([op("ConstantOfShape", "s")], s=[1 << 40, 0]), "size of a tensor"),
+        (model([op("Split", "x", "y,z", axis=1)]), "cannot be split"),
+        (model([op("Split", "x", "y,z", axis=1)], opset=18), "num_outputs"),
+        (model([op("Squeeze", "x,a")], a=np.zeros(0, int)), "empty list"),
+        (model([op("Slice", "x,a,b,c")], a=[0, 1], b=[3, 3], c=[1, -1]), "sliced twice"),
+        (model([op("PRelu", "x,w")], (1, 3, 1), 6, w=rand(3)), "which axis"),
+        (model([op("LayerNormalization", "x,w", "z,y")], w=rand(3)), "first output"),
+        (model([op("BatchNormalization", "x,w,w,w,w")], opset=6, w=np.ones(3)), "training"),
+        (model([op("BatchNormalization", "x,w,w,w,w", "y,z")], opset=9, w=np.ones(3)), "training"),
+        (model([op("BatchNormalization", "x,w,w,w,w", training_mode=1)], w=np.ones(3)), "training"),
+        (model([op("BatchNormalization", "x,w,w,w,w")], w=-np.ones(3)), "not positive"),
+        (model([op("Equal", "x,x", "e"), op("Where", "e,x,x")]), "constant integers"),
         (model([op("Cast", "x", to=TensorProto.INT64)]), "cast"),
         (model([op("Clip", "x,a,b")], a=1.0, b=0.0), "min is above max"),
         (model([op("Conv", "x,w")], (1, 1, 3), w=rand(1, 1, 2)), "dense layer"),

@@ -17,7 +17,7 @@ from rigor.model import limits
 from rigor.model.messages import quoted
 
 REAL_TYPES = (TensorProto.FLOAT, TensorProto.DOUBLE, TensorProto.FLOAT16, TensorProto.BFLOAT16)
-_INTEGER_TYPES = (TensorProto.INT32, TensorProto.INT64)
+INTEGER_TYPES = (TensorProto.INT32, TensorProto.INT64)
 
 
 def parse_model(data: bytes) -> ModelProto:
@@ -97,13 +97,16 @@ def read_array(tensor: TensorProto, files: Mapping[str, bytes]) -> NDArray[Any]:
         raise InputError("a dimension is negative")
     size = math.prod(max(length, 1) for length in tensor.dims)
     limits.require(size, limits.MAX_TENSOR_ENTRIES, "the size of a tensor")
-    if tensor.data_type not in (*REAL_TYPES, *_INTEGER_TYPES):
+    if tensor.data_type not in (*REAL_TYPES, *INTEGER_TYPES):
         names = {number: name for name, number in TensorProto.DataType.items()}
         raise InputError(f"the data type {names.get(tensor.data_type, '?')} is not supported")
     if tensor.data_location == TensorProto.EXTERNAL:
         location, part = _reference(tensor)
         if location not in files:
             raise InputError(f"the weight file {quoted(location)} is missing")
+        if part.stop is None:
+            entry = onnx.helper.tensor_dtype_to_np_dtype(tensor.data_type).itemsize
+            part = slice(part.start, part.start + entry * math.prod(tensor.dims))
         # Given an external tensor, onnx would open the file itself.
         raw = files[location][part]
         tensor = TensorProto(dims=tensor.dims, data_type=tensor.data_type, raw_data=raw)
