@@ -233,7 +233,7 @@ def reciprocal(x: Rounded) -> Rounded:
     # |1 / (x + d) - 1 / x| <= |d| / (|x| - |d|) times |1 / x|.
     result = replace(exact(inverse), relative=off / (size - off))
     rounds = (_roundings_by(x) == 1).astype(np.float64)
-    return require_no_overflow(result.rounded(rounds, TINY * (size * TINY > 1)))
+    return require_no_overflow(result.rounded(rounds, np.where(size * TINY > 1, TINY, 0.0)))
 
 
 def divide(a: Rounded, b: Rounded) -> Rounded:

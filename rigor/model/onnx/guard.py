@@ -165,7 +165,13 @@ def _reference(step: Step, opset: int) -> Reference:
     reference = reference_for(step.node, opset)
     if operator == "Where":
         return lambda operands: reference([_as_truth(operands[0]), *operands[1:]])
+    if operator == "LayerNormalization":  # A constant, too, may overflow when it is squared.
+        return lambda operands: reference([_if_moderate(operands[0]), *operands[1:]])
     return reference
+
+
+def _if_moderate(x: Any) -> Array:
+    return np.where(abs(x) < _LARGEST, x, np.nan)
 
 
 def _as_matrix(a: Any) -> Array:

@@ -7,6 +7,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
+from flint import fmpq
 from onnx import TensorProto
 
 from rigor.errors import InputError
@@ -61,7 +62,7 @@ def _for_each_row(weights: Tensor, x: Tensor) -> Tensor:
     if count == 1:
         return weights
     limits.require(count * max(rows, columns), limits.MAX_WIDTH, "the width of a layer")
-    zero = weights.data.flat[0] * 0
+    zero = fmpq(0) if weights.data.dtype == object else 0
     blocks = np.full((count, rows, count, columns), zero, dtype=weights.data.dtype)
     for i in range(count):
         blocks[i, :, i, :] = weights.data

@@ -88,6 +88,7 @@ def _split(
 
 
 def _expand(x: Tensor, shape: Tensor) -> Tensor:
+    limits.require(shape.data.size, limits.MAX_RANK, "the rank of a tensor")
     lengths = np.broadcast_shapes(x.shape, tuple(shape.integers()))
     # An empty tensor may have huge lengths, which later operators would loop over.
     size = math.prod(max(length, 1) for length in lengths)
