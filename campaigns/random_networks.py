@@ -32,7 +32,7 @@ from rounding import errors_and_bounds, session_for
 
 OPSETS = range(OLDEST_OPSET, max(map(max, VERSIONS.values())) + 1)
 POINTS, MOST_ENTRIES = 6, 48
-PLAIN = "Abs Atan Cos Erf Exp Identity Neg Relu Sigmoid Sin Softplus Softsign Tan Tanh"
+PLAIN = "Abs Atan Cos Erf Exp Identity Neg Relu Sigmoid Sin Softplus Softsign Tanh"
 
 
 class Builder:
@@ -131,7 +131,10 @@ def with_attributes(b: Builder, x: str, shape):
 
 
 def restricted(b: Builder, x: str, shape):
-    operator = b.pick(["Log", "Sqrt", "Reciprocal", "Div", "Pow"])
+    """Operators whose arguments are kept away from their poles."""
+    operator = b.pick(["Log", "Sqrt", "Reciprocal", "Div", "Pow", "Tan"])
+    if operator == "Tan":
+        return b.has("Tan") and b.node("Tan", b.node("Sin", x))
     if operator == "Pow":
         return b.opset > 6 and b.node("Pow", b.positive(x), b.constant(b.pick([2.0, -1.0, 0.75])))
     if operator == "Div":
