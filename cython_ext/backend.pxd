@@ -23,6 +23,7 @@ cdef struct Pairs:
 cdef class Array:
     cdef void* memory
     cdef double* data
+    cdef long length
 
 
 cdef Array zeros(long count)

@@ -58,7 +58,7 @@ cdef Array zeros(long count):
     array.memory = calloc(count + 1, sizeof(double))
     if array.memory == NULL:
         raise MemoryError
-    array.data = <double*>array.memory
+    array.data, array.length = <double*>array.memory, count
     return array
 
 

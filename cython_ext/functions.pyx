@@ -10,19 +10,24 @@ The mean of f' between U and the true argument is within |f''| deviation / 2 of 
 import numpy as np
 from flint import arb
 
-from libc.math cimport sqrt
+from libc.math cimport ldexp, sqrt
 
 from cython_ext.backend cimport Array, magnitude, zeros
 from cython_ext.catalogue cimport Elementary, Site
-from cython_ext.model cimport CONSTANT_LEFT, VARYING_LEFT, Model, blank, pairs_of
-from cython_ext.operations cimport Input, Operation, Pointwise, Sweep
+from cython_ext.model cimport CONSTANT_LEFT, VARYING_LEFT, Model, blank, constants, pairs_of
+from cython_ext.operations cimport (FROM_RANGE, HELD, RELAXATION, SCOUTING, Input, Operation,
+                                    Pointwise, Sweep, pair_products)
 from cython_ext.upward cimport exp_up, larger, up
 
 from cython_ext.errors import EnclosureError
+from cython_ext.precision import WorkingPrecision
+
+# A root's series is used while its argument varies by less than this factor.
+cdef double WIDEST_RATIO = 5
 
 
 cdef class Function(Pointwise):
-    cdef Operation arg
+    cdef readonly Operation arg
     cdef Model scaled, derivative  # DU and G.
 
     def __init__(self, Operation arg):
@@ -48,23 +53,23 @@ cdef class Function(Pointwise):
         ones are rounded, relative to at most |DU|_i |G|_j / i. And DU is itself rounded.
         """
         cdef long i, j, lane, width = self.width, order = sweep.space.order
-        cdef double rounding = sweep.backend.rounding(sweep.space.longest + 3)
         cdef double* left = self.scaled.norms()
         cdef double* error = self.value.error
-        cdef Array length = zeros(2 * width)
-        cdef double* total = length.data + width
+        cdef Array length = zeros(width), total = zeros(width), parts = zeros((order + 1) * width)
         self.scaled.add_map_error(self.arg.value, sweep.space.euler(), False)
-        sweep.backend.loops.add_magnitudes(total, norms, order + 1, width)
+        sweep.backend.loops.add_magnitudes(total.data, norms, order + 1, width)
         for i in range(1, order + 1):
             for j in range(order + 1 - i, order + 1):
                 sweep.backend.loops.add_products(
                     error, left + i * width, norms + j * width, 1.0 / (i + j), width)
             for lane in range(width):
-                length.data[lane] += left[i * width + lane] / i
+                parts.data[i * width + lane] = left[i * width + lane] / i
+        sweep.backend.loops.add_magnitudes(length.data, parts.data, order + 1, width)
+        # The divisor's reciprocal, and the product with it, are two more operations.
+        self.value.add_rounding(parts.data, norms, 2)
         for lane in range(width):
             length.data[lane] = up(length.data[lane] + self.scaled.error[lane])
-            error[lane] = up(error[lane] + total[lane] * (
-                rounding * length.data[lane] + self.scaled.error[lane]))
+            error[lane] = up(error[lane] + total.data[lane] * self.scaled.error[lane])
         return length
 
     cdef int set_slope(self, Sweep sweep, const double* error) except -1:
@@ -115,6 +120,38 @@ cdef class Sine(Function):
 
     cdef double curvature(self, long lane, double deviation) except? -1:
         return 1
+
+    cdef Model own_form(self, Sweep sweep):
+        """f''(U) u^2 / 2, where u is e tangent along the tube's generators, and f'' = -f."""
+        if not self.arg.varies:
+            return None
+        cdef Model along = sweep.tube.frame.measured(self.arg.tangent)[1]
+        cdef Model squares = pair_products(along, along, self.width)
+        cdef Model bend = self.value.into(sweep.slope_space)
+        cdef Array half = zeros(self.width)
+        for i in range(self.width):
+            half.data[i] = -0.5
+        bend *= constants(bend, half.data)
+        return squares * bend.tiled(squares.lanes // self.width)
+
+    cdef bint add_cubic(self, Sweep sweep, double* local) except -1:
+        """The sum is (f''(U) d / 2 + f''' d^2 / 6) t, where t is e tangent, d = t + a rest, and no
+        derivative exceeds 1. With t = u + aside, d t - u^2 = rest t + aside (t + u)."""
+        cdef Operation arg = self.arg
+        if not arg.varies:
+            return False
+        cdef Array aside = sweep.tube.frame.aside(arg.tangent)
+        cdef double deviation, spread
+        for i in range(self.width):
+            deviation, spread = arg.deviation(i), arg.spread[i]
+            local[i] += ((arg.bent[i] + arg.residual[i]) * spread / 2
+                         + aside.data[i] * (spread + aside.data[i] / 2)
+                         + deviation * deviation * spread / 6)
+        return True
+
+    cdef double rounding_floor(self, Sweep sweep, long lane) noexcept:
+        """The error of the cosine counts too, however small the sine is."""
+        return ldexp(1 + self.value.norm()[lane], 7 - sweep.backend.precision)
 
 
 cdef class Reciprocal(Function):
@@ -195,9 +232,12 @@ cdef class Integral(Function):
         cdef double lipschitz
         for lane in range(self.width):
             self.site(lane, 0)  # Names the function, if its argument is out of range.
+        # The chain's errors end in this operation's own, so they need no symbols.
+        with_symbols, sweep.with_symbols = sweep.with_symbols, False
         for link in self.chain:
             link.finish(sweep)
             link.bound(sweep)
+        sweep.with_symbols = with_symbols
         cdef Array length = self.add_recurrence_error(sweep, self.derivative.norms())
         cdef Array slope_error = zeros(self.width)
         cdef double* error = self.value.error
@@ -222,21 +262,36 @@ cdef class Integral(Function):
 
 
 cdef class Root(Integral):
-    """A positive power of something never negative. Near 0 it only uses 0 <= f <= f(high).
+    """A positive power, continued by 0 below 0. Near 0 it is a constant plus a gap.
 
-    That says nothing of smoothness, and needs the box first: this is not for dynamics.
+    Whoever uses it must know that the true argument is never negative. It has one lane.
     """
-    cdef bint crude
+    cdef readonly bint crude
+    cdef double level
+
+    cdef double value_at(self, double u) except? -1:
+        """At least the function's value."""
+        if u <= 0:
+            return 0
+        with WorkingPrecision(64):
+            return magnitude(self.function.ball(arb(u)))
+
+    cdef int choose(self, Sweep sweep) except -1:
+        cdef double low, high
+        if sweep.lines == FROM_RANGE:
+            low, high = self.arg.value.extent(0, self.arg.deviation(0))
+            self.crude = not WIDEST_RATIO * low > high
+            self.level = self.value_at(high) / 2 if self.crude else 0
+        elif sweep.lines != HELD:
+            self.crude = sweep.lines == SCOUTING
+            self.level = self.value_at(self.arg.value.values[0]) if self.crude else 0
+        return 0
 
     cdef int expand(self, Sweep sweep, int degree) except -1:
-        cdef double low, high, half
         if degree == 0:
-            low, high = self.arg.value.extent(0, self.arg.deviation(0))
-            self.crude = not 5 * low > high
+            self.choose(sweep)
             if self.crude:
-                half = magnitude(self.function.ball(arb(high))) / 2
-                sweep.backend.set(self.value, 0, half)
-                self.value.error[0] = half
+                sweep.backend.set(self.value, 0, self.level)
         return 0 if self.crude else Integral.expand(self, sweep, degree)
 
     cdef int finish(self, Sweep sweep) except -1:
@@ -244,17 +299,20 @@ cdef class Root(Integral):
             return Integral.finish(self, sweep)
         return self.add_slope(sweep, self.arg, blank(sweep.backend, sweep.slope_space, 1))
 
-    cdef double curvature(self, long lane, double deviation) except? -1:
-        return 0 if self.crude else Integral.curvature(self, lane, deviation)
+    cdef int find_bend(self, Sweep sweep) except -1:
+        """The function rises with its argument, from 0."""
+        if not self.crude:
+            return Integral.find_bend(self, sweep)
+        cdef double high = self.arg.value.extent(0, self.arg.deviation(0))[1]
+        self.bend.data[0] = 0
+        self.local[RELAXATION] = larger(self.level, self.value_at(high) - self.level)
+        return 0
 
 
-cdef Model constants(Model like, const double[:] values):
-    cdef Model out = blank(like.backend, like.space, like.lanes)
-    if values.shape[0] != out.lanes:
+cdef Model floats_like(Model like, const double[::1] values):
+    if values.shape[0] != like.lanes:
         raise ValueError("one value is needed for each lane")
-    for lane in range(out.lanes):
-        out.backend.set(out, lane, values[lane])
-    return out
+    return constants(like, &values[0])
 
 
 cdef class Fitted(Integral):
@@ -279,37 +337,14 @@ cdef class Fitted(Integral):
             return Integral.finish(self, sweep)
         centre, scale, terms, error, _ = self.fitted
         cdef Model u = self.arg.value
-        z = (u.polynomial() - constants(u, centre)) * constants(u, scale)
-        low, value = z.into(sweep.slope_space), constants(u, terms[-1])
+        z = (u.polynomial() - floats_like(u, centre)) * floats_like(u, scale)
+        low, value = z.into(sweep.slope_space), floats_like(u, terms[-1])
         slope = blank(sweep.backend, sweep.slope_space, self.width)
         for row in terms[-2::-1]:
             slope = slope * low + value.into(sweep.slope_space)
-            value = value * z + constants(u, row)
+            value = value * z + floats_like(u, row)
         self.value = value.widened(error)
-        return self.add_slope(sweep, self.arg, slope * constants(slope, scale))
+        return self.add_slope(sweep, self.arg, slope * floats_like(slope, scale))
 
     cdef double curvature(self, long lane, double deviation) except? -1:
         return self.fitted[4][lane] if self.fitted else Integral.curvature(self, lane, deviation)
-
-
-cdef class Relu(Pointwise):
-    """For k in [0, 1] and u in [low, high], 0 <= relu(u) - k u <= max(-k low, (1 - k) high).
-
-    It needs the box first: this is not for dynamics.
-    """
-
-    cdef int finish(self, Sweep sweep) except -1:
-        cdef Operation arg = self.args[0]
-        cdef Model slope = blank(sweep.backend, sweep.space, self.width)
-        cdef Model offset = blank(sweep.backend, sweep.space, self.width)
-        cdef long lane
-        cdef double low, high, k, gap
-        for lane in range(self.width):
-            low, high = arg.value.extent(lane, arg.deviation(lane))
-            k = 1 if low >= 0 else 0 if high <= 0 else high / (high - low)
-            gap = 0 if low >= 0 or high <= 0 else up(larger(-k * low, (1 - k) * high))
-            sweep.backend.set(slope, lane, k)
-            sweep.backend.set(offset, lane, gap / 2)
-            offset.error[lane] = gap / 2
-        self.value = slope.times(arg.value, False) + offset
-        return self.add_slope(sweep, arg, slope.into(sweep.slope_space))

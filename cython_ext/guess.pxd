@@ -1,5 +1,4 @@
-from cython_ext.backend cimport loop_set
+from cython_ext.matrices cimport Curve
 
 
-cdef int rank_generators(const double* generators, long count, long n, long keep,
-                         const loop_set* loops, double* ranked, double* shares) except -1
+cdef tuple guess_transition(Curve rate)

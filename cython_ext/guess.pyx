@@ -1,17 +1,23 @@
-"""Guesses: the state at the middle of the next step, and how to merge generators."""
-from functools import lru_cache
-
+"""Guesses: the state at the middle of the next step, and the transition of its error."""
 import numpy as np
 
-from libc.math cimport fabs, sqrt
+from libc.math cimport fabs
 from libc.string cimport memcpy
 
-from cython_ext.backend cimport Array, Pairs, loop_set, zeros
-from cython_ext.model cimport ALL_PAIRS, Model, as_array, blank, pairs_of
+from cython_ext.backend cimport Array, Pairs, zeros
+from cython_ext.matrices cimport Curve, constant_curve, zero_curve
+from cython_ext.model cimport ALL_PAIRS, Model, blank, pairs_of
 from cython_ext.space cimport Space
 
+from cython_ext.space import cached_with_spaces
 
-@lru_cache(maxsize=4096)
+cdef enum:
+    MOST_TERMS = 30
+# Where the series of a transition is cut, and that of its inverse, which only bounds the tube.
+cdef double ROUNDING = 1e-10, ROUGH = 1e-4
+
+
+@cached_with_spaces
 def _layout(Space source, Space target):
     """Where each monomial is in the target, once time is left out of it."""
     exponents = source.exponents.copy()
@@ -55,71 +61,49 @@ def extrapolate(Model series, Model old, Model new):
     return out
 
 
-cdef int rank_generators(const double* generators, long count, long n, long keep,
-                         const loop_set* loops, double* ranked, double* shares) except -1:
-    """Permute the generators, the most distinctive first, and write the rest in terms of those.
-
-    Lengths and angles are judged where the zonotope is round, so that thin directions stay thin.
-    """
-    cdef Array whitened = whiten(generators, count, n), gram = zeros(count * count)
-    cdef Array rows = zeros(count * n), score = zeros(count), work = zeros(count)
-    cdef Array kept = zeros(keep * count), inverse = zeros(count)
-    cdef long g, h, i, best
-    cdef double size, share
-    for g in range(count):
-        for i in range(n):
-            rows.data[g * n + i] = whitened.data[i * count + g]
-    loops.multiply(gram.data, rows.data, whitened.data, count, n, count)
-    for g in range(count):
-        inverse.data[g] = 1 / (gram.data[g * count + g] + 1e-280)
-    for g in range(count):
-        # The squared distance from the line of the nearest longer generator.
-        size = score.data[g] = gram.data[g * count + g]
-        for h in range(count):
-            if inverse.data[h] < inverse.data[g] or (inverse.data[h] == inverse.data[g] and h < g):
-                share = gram.data[g * count + h]
-                score.data[g] = min(score.data[g], size - 0.99 * share * share * inverse.data[h])
-    cdef const long[::1] order = np.argsort(-as_array(score.data, count), kind="stable")
-    for g in range(count):
-        memcpy(ranked + g * n, generators + order[g] * n, n * sizeof(double))
-        for h in range(keep):
-            kept.data[g * keep + h] = gram.data[order[g] * count + order[h]] * sqrt(
-                inverse.data[order[h]])
-    for g in range(keep, count):
-        # Matching pursuit, which keeps the sum of the shares' magnitudes near its least.
-        memcpy(work.data, kept.data + g * keep, keep * sizeof(double))
-        for _ in range(5 * n):
-            best, size = 0, 0
-            for h in range(keep):
-                if fabs(work.data[h]) > size:
-                    best, size = h, fabs(work.data[h])
-            share = work.data[best] * sqrt(inverse.data[order[best]])
-            shares[(g - keep) * keep + best] += share
-            for h in range(keep):
-                work.data[h] -= share * kept.data[best * keep + h]
-    return 0
+cdef tuple guess_transition(Curve rate):
+    """K, with K' = -A K and K(1) = I, and its inverse. Both are series about the middle."""
+    cdef Curve forward = series(rate, False, ROUNDING), backward = series(rate, True, ROUNDING)
+    cdef Array forward_end = forward.at(1), backward_end = backward.at(1)
+    cdef Curve onward = backward.times(constant_curve(rate.loops, rate.n, forward_end.data))
+    cdef Curve start = constant_curve(rate.loops, rate.n, backward_end.data)
+    forward.terms = enough_terms(forward, ROUGH)
+    return onward, start.times(forward)
 
 
-cdef Array whiten(const double* generators, long count, long n):
-    """The generators' coordinates, as [axis][generator], made orthonormal by Gram-Schmidt."""
-    cdef Array out = zeros(n * count)
-    cdef long g, i, j
-    cdef double dot, before, after
-    cdef double* axis
+cdef Curve series(Curve rate, bint inverse, double tolerance):
+    """The solution of S' = S A, or of S' = -A S, that is the identity at 0."""
+    cdef long i, j, k, n = rate.n, quiet = 0
+    cdef Curve out = zero_curve(rate.loops, n, MOST_TERMS)
+    cdef Array total = zeros(n * n)
+    cdef double* term
     for i in range(n):
-        axis, before, after = out.data + i * count, 0, 0
-        for g in range(count):
-            axis[g] = generators[g * n + i]
-            before += axis[g] * axis[g]
-        for j in range(i):
-            dot = 0
-            for g in range(count):
-                dot += axis[g] * out.data[j * count + g]
-            for g in range(count):
-                axis[g] -= dot * out.data[j * count + g]
-        for g in range(count):
-            after += axis[g] * axis[g]
-        dot = 1 / sqrt(after + 1e-8 * before + 1e-280)
-        for g in range(count):
-            axis[g] *= dot
+        out.term(0)[i * n + i] = total.data[i * n + i] = 1
+    for k in range(1, MOST_TERMS):
+        term = out.term(k)
+        for j in range(min(k, rate.terms)):
+            if inverse:
+                rate.loops.multiply(term, rate.term(j), out.term(k - 1 - j), n, n, n)
+            else:
+                rate.loops.multiply(term, out.term(k - 1 - j), rate.term(j), n, n, n)
+        quiet += 1
+        for i in range(n * n):
+            term[i] *= (-1.0 if inverse else 1.0) / k
+            total.data[i] += fabs(term[i])
+            if fabs(term[i]) > tolerance * total.data[i] + 1e-200:
+                quiet = 0
+        if quiet >= 2 and k >= rate.terms:
+            out.terms = k + 1
+            break
     return out
+
+
+cdef long enough_terms(Curve curve, double tolerance) except -1:
+    """How many terms leave out only that share of any entry; at least two."""
+    cdef Array total = curve.magnitudes(0)
+    cdef long i, k
+    for k in range(curve.terms - 1, 1, -1):
+        for i in range(curve.n * curve.n):
+            if fabs(curve.term(k)[i]) > tolerance * total.data[i] + 1e-200:
+                return k + 1
+    return 2

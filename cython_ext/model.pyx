@@ -7,6 +7,7 @@ result on any functions that its operands stand for. If it cannot, some number i
 |P| is the sum of the coefficients' magnitudes, which bounds P, and |P|_d is its part of degree d.
 """
 import numpy as np
+from flint import arb
 
 from libc.math cimport INFINITY, fabs, isfinite
 
@@ -42,6 +43,19 @@ def from_floats(Backend backend, Space space, const double[:, :] coefficients):
         for lane in range(out.lanes):
             if coefficients[k, lane] != 0:
                 backend.set(out, k * out.lanes + lane, coefficients[k, lane])
+    return out
+
+
+def restored(Backend backend, Space space, numbers, const double[::1] errors):
+    """The model that was pickled as these."""
+    cdef Model out = blank(backend, space, errors.shape[0])
+    if isinstance(numbers, list):
+        for index, number in enumerate(numbers[:out.rows * out.lanes]):
+            backend.put(out, index, arb("nan" if number is None else number))
+    else:
+        out = from_floats(backend, space, numbers)
+    for lane in range(out.lanes):
+        out.error[lane] = errors[lane]
     return out
 
 
@@ -96,12 +110,45 @@ cdef class Matrix(Block):
                 self.bounds.data[count + i] = magnitude(entry - backend.get(self, i))
             self.bounds.data[i] = up(fabs(self.values[i]) + self.bounds.data[count + i])
 
+    def nonzeros(self):
+        """How many entries of each column have a nearest double that is not zero."""
+        cdef long row, lane
+        return [sum([self.values[row * self.lanes + lane] != 0
+                     for row in range(self.rows)]) for lane in range(self.lanes)]
+
+
+cdef Matrix exact_matrix(Backend backend, long inner, long outer, const double* entries):
+    cdef Matrix out = Matrix.__new__(Matrix)
+    out.allocate(backend, inner, outer, 0)
+    out.bounds = zeros(2 * inner * outer)
+    for i in range(inner * outer):
+        backend.set(out, i, entries[i])
+        out.bounds.data[i] = up(fabs(entries[i]))
+    return out
+
+
+cdef Model constants(Model like, const double* values):
+    """Constant polynomials, one for each of the model's lanes and over its monomials."""
+    cdef Model out = blank(like.backend, like.space, like.lanes)
+    for lane in range(out.lanes):
+        out.backend.set(out, lane, values[lane])
+    return out
+
 
 cdef class Model(Block):
     """Made by this module's functions, and not changed once it has been measured or returned."""
 
     def __init__(self):
         raise TypeError("use from_floats or from_balls")
+
+    def __reduce__(self):
+        """Exactly, so that a proof can go on in another process."""
+        if self.balls is None:
+            numbers = self.floats()
+        else:
+            balls = [self.backend.get(self, i) for i in range(self.rows * self.lanes)]
+            numbers = [ball.man_exp() if ball.is_finite() else None for ball in balls]
+        return restored, (self.backend, self.space, numbers, self.errors())
 
     cdef double* norms(self) noexcept:
         """|P|_d as [degree][lane], and |P| after them."""
@@ -120,6 +167,13 @@ cdef class Model(Block):
 
     cdef double* norm(self) noexcept:
         return self.norms() + (self.space.order + 1) * self.lanes
+
+    cdef bint is_zero(self, long monomial) noexcept:
+        """Whether the nearest doubles of a monomial's coefficients are all zero."""
+        for lane in range(self.lanes):
+            if self.values[monomial * self.lanes + lane] != 0:
+                return False
+        return True
 
     cdef double variation(self, long lane) noexcept:
         """A bound on P less its constant term."""
@@ -167,10 +221,35 @@ cdef class Model(Block):
         for i in range(1, order + 1):
             self.backend.loops.add_magnitudes(tail.data, right + (order + 1 - i) * lanes, 1, lanes)
             self.backend.loops.add_products(self.error, left + i * lanes, tail.data, 1, lanes)
-        self.backend.loops.add_products(
-            self.error, a.norm(), b.norm(), self.backend.rounding(self.space.longest + 2), lanes)
+        self.add_rounding(left, right, 0)
         for lane in range(lanes):
             self.error[lane] = up(self.error[lane])
+        return 0
+
+    cdef int add_rounding(self, const double* left, const double* right, long extra) except -1:
+        """Add the rounding of a product's kept terms, given its factors' norms by degree.
+
+        A coefficient is a sum over the divisors of its monomial, and `extra` more operations. A
+        product of monomials has at most the product of their numbers of divisors, and a monomial
+        of degree d has at most divisors[d]. Most of the size is in low degrees, which have few.
+        """
+        cdef long d, lane, lanes = self.lanes, order = self.space.order
+        cdef Array sums = zeros(4 * lanes)
+        cdef double* whole_left = sums.data
+        cdef double* whole_right = sums.data + lanes
+        cdef double* weighted_left = sums.data + 2 * lanes
+        cdef double* weighted_right = sums.data + 3 * lanes
+        cdef double plain, weighted, unit = self.backend.rounding(0)
+        for d in range(order + 1):
+            for lane in range(lanes):
+                whole_left[lane] += left[d * lanes + lane]
+                whole_right[lane] += right[d * lanes + lane]
+                weighted_left[lane] += self.space.divisors[d] * left[d * lanes + lane]
+                weighted_right[lane] += self.space.divisors[d] * right[d * lanes + lane]
+        for lane in range(lanes):
+            plain = whole_left[lane] * whole_right[lane]
+            weighted = min(weighted_left[lane] * weighted_right[lane], max(1, self.space.longest) * plain)
+            self.error[lane] += unit * weighted + self.backend.rounding(extra) * plain
         return 0
 
     def remap(self, Map map not None):
@@ -239,6 +318,20 @@ cdef class Model(Block):
                                   self.lanes)
         for i in range(out.lanes):
             out.error[i] = self.error[i % self.lanes]
+        return out
+
+    cdef Model groups(self, list chosen, long width):
+        """The chosen runs of `width` lanes, in that order. Run -1 is zero."""
+        cdef Model out = blank(self.backend, self.space, len(chosen) * width)
+        cdef long k, i, group, to = 0
+        for group in chosen:
+            if group >= 0:
+                for k in range(self.rows):
+                    self.backend.copy(out, k * out.lanes + to, self, k * self.lanes + group * width,
+                                      width)
+                for i in range(width):
+                    out.error[to + i] = self.error[group * width + i]
+            to += width
         return out
 
     def take(self, lanes):

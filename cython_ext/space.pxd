@@ -2,11 +2,12 @@ cdef class Space:
     cdef readonly tuple weights
     cdef readonly int order, size, longest
     cdef readonly object exponents, degrees
-    cdef int[::1] first, last_power
-    cdef int[::1] left, right, pair_start, pair_second
-    cdef unsigned char[::1] even, only_last
+    cdef int[::1] first, last_power, later, linear
+    cdef int[::1] left, right, pair_start, pair_second, divisors
+    cdef unsigned char[::1] even, only_last, straight
     cdef object radix, sorted_keys, key_order
     cdef dict maps
+    cdef object __weakref__
 
     cdef int build_pairs(self) except -1
 

@@ -2,21 +2,52 @@
 
 Every variable ranges over [-1, 1], so no monomial exceeds 1 in magnitude.
 """
+import gc
 from functools import lru_cache
 from math import comb
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from cython_ext.upward cimport LONGEST_SUM, up
 
 MAX_PAIRS = 10_000_000
+# Once tables of this many bytes have been made, those that are not in use are let go.
+MAX_TABLE_BYTES = 256 << 20
+
+# Models over one set of monomials must share one Space, so it is found here while it is in use.
+_in_use = WeakValueDictionary()
+_caches = []
+cdef long table_bytes = 0
 
 
-@lru_cache(maxsize=4096)
+def cached_with_spaces(function):
+    """A cache that may hold spaces, and so is emptied when their tables grow too large."""
+    _caches.append(lru_cache(maxsize=4096)(function))
+    return _caches[-1]
+
+
+cdef int charge(long size) except -1:
+    global table_bytes
+    table_bytes += size
+    if table_bytes > MAX_TABLE_BYTES:
+        table_bytes = size
+        for cache in _caches:
+            cache.cache_clear()
+        for reference in _in_use.valuerefs():
+            monomials = reference()
+            if monomials is not None:
+                (<Space>monomials).maps.clear()
+        gc.collect()
+    return 0
+
+
+@cached_with_spaces
 def space(tuple weights, int order):
     """The monomials of weighted degree up to `order`. Weight 0 leaves a variable out."""
-    kept = tuple([w if w <= order else 0 for w in weights])
-    return Space(weights, order) if kept == weights else space(kept, order)
+    key = tuple([w if w <= order else 0 for w in weights]), order
+    found = _in_use.get(key)
+    return _in_use.setdefault(key, Space(*key)) if found is None else found
 
 
 cdef class Space:
@@ -35,7 +66,7 @@ cdef class Space:
             degrees = degrees[rows] + weight * powers
         rank = np.argsort(degrees, kind="stable")
         self.weights, self.order, self.size, self.maps = weights, order, len(rank), {}
-        self.exponents, self.degrees = exponents[rank], degrees[rank]
+        self.exponents, self.degrees = np.ascontiguousarray(exponents[rank]), degrees[rank]
         self.first = np.searchsorted(self.degrees, np.arange(order + 2)).astype(np.intc)
         self.even = (self.exponents % 2 == 0).all(axis=1).astype(np.uint8)
         self.last_power = self.exponents[:, -1:].sum(axis=1).astype(np.intc)
@@ -48,6 +79,22 @@ cdef class Space:
         keys = self.exponents @ self.radix
         self.key_order = np.argsort(keys)
         self.sorted_keys = keys[self.key_order]
+        # Where each monomial is once it is multiplied by the last variable.
+        raised = self.exponents.copy()
+        raised[:, -1:] += 1
+        self.later = self.locate(raised).astype(np.intc)
+        # For each degree, the most divisors that a monomial of it has.
+        divisors = np.zeros(order + 1, np.intc)
+        np.maximum.at(divisors, self.degrees, (self.exponents + 1).prod(axis=1))
+        self.divisors = divisors
+        # Where each variable is, or -1; and which monomials are a variable other than the last.
+        self.linear = self.locate(np.eye(len(weights), dtype=np.int64)).astype(np.intc)
+        lone = self.exponents.sum(axis=1) == 1
+        self.straight = (lone & (np.asarray(self.last_power) == 0)).astype(np.uint8)
+        charge(self.exponents.nbytes + 48 * self.size + 2000)
+
+    def __reduce__(self):
+        return space, (self.weights, self.order)
 
     def locate(self, exponents):
         """The index of each row of exponents, or -1 where the monomial is not in the space."""
@@ -71,7 +118,7 @@ cdef class Space:
         self.left, self.right = left[rank].astype(np.intc), right[rank].astype(np.intc)
         self.pair_start, self.pair_second = start, start + np.intc(1)
         self.longest = np.diff(start).max()
-        return 0
+        return charge(8 * len(rank))
 
     def without(self, int axis):
         """The monomials that are free of one variable."""
@@ -103,15 +150,17 @@ cdef class Space:
     def integral(self, int axis, Space target):
         """Integrates from 0, over a length of at most 1."""
         key = "integral", axis, target
-        if key not in self.maps:
+        found = self.maps.get(key)
+        if found is None:
             raised = self.exponents[:, axis] + 1
-            self._keep(key, target, self._with_powers(axis, raised), divisors=raised)
-        return self.maps[key]
+            found = self._keep(key, target, self._with_powers(axis, raised), divisors=raised)
+        return found
 
     def half(self, int axis, bint upper):
         """Substitutes (x + 1) / 2 or (x - 1) / 2 for a variable x, by the binomial theorem."""
         key = "half", axis, upper
-        if key not in self.maps:
+        found = self.maps.get(key)
+        if found is None:
             columns, powers = _spans(self.exponents[:, axis] + 1)
             exponents, old = self.exponents[columns], self.exponents[columns, axis]
             exponents[:, axis] = powers
@@ -120,8 +169,9 @@ cdef class Space:
                               for n in map(int, range(top))])
             weights = table[old, powers] * (1 if upper else -1) ** (old - powers)
             # Binomial coefficients fit 53 bits up to the 56th power.
-            self._keep(key, self, exponents, columns=columns, weights=weights, exact=top <= 57)
-        return self.maps[key]
+            found = self._keep(key, self, exponents, columns=columns, weights=weights,
+                               exact=top <= 57)
+        return found
 
     def _with_powers(self, axis, powers):
         exponents = self.exponents.copy()
@@ -129,8 +179,9 @@ cdef class Space:
         return exponents
 
     def _keep(self, key, target, exponents, **options):
-        self.maps[key] = Map(self, target, exponents, **options)
-        return self.maps[key]
+        charge(12 * (len(exponents) + target.size) + 2000)
+        found = self.maps[key] = Map(self, target, exponents, **options)
+        return found
 
 
 cdef class Map:

@@ -4,14 +4,16 @@ from cython_ext.model cimport Model
 
 cdef class Zonotope:
     cdef readonly long size, count
-    cdef Array generators
+    cdef Array generators, sides
     cdef const loop_set* loops
 
-    cdef Zonotope blank(self, long count)
+    cdef Zonotope with_room(self, long more)
+    cdef double* append(self) except NULL
     cdef Array radii(self)
-    cdef Zonotope edited(self, long dropped, long added, const double* box)
-    cdef Array image_bounds(self, Model matrix)
-    cdef int add_image_bound(self, double* out, Model matrix, long first) except -1
-    cdef Zonotope mapped(self, const double* matrix, const double* box)
-    cdef Zonotope carried(self, Model jacobian, const double* forcing, double length, int halvings,
-                          double* tube)
+    cdef Zonotope mapped(self, const double* matrix, long room)
+    cdef Array image_radii(self, const double* matrix, long width)
+    cpdef Zonotope reduced(self, long keep, metric=*)
+
+
+cdef Zonotope point(const loop_set* loops, long size, long room)
+cdef Array uncertainty(Model matrix)
