@@ -19,18 +19,19 @@ from types import MappingProxyType
 from typing import Any
 
 from rigor.checker.options import arithmetic_for, as_folder, as_problem
-from rigor.checker.statement import shares_of
 from rigor.errors import InputError
 from rigor.model.problem import Problem
+from rigor.model.sources import Statement, path_of
 from rigor.proof import container
-from rigor.proof.check import check_outline
+from rigor.proof.cuts import shares_of
+from rigor.proof.outline import check_outline
 from rigor.proof.records import Certificate, Verdict
 from rigor.runtime.files import write_atomically
 from rigor.runtime.stopping import Stopper
 from rigor.runtime.terminal import escaped
 from rigor.runtime.workers import worker_count
+from rigor.search.goals import DEFAULT_UNDECIDED, Options
 from rigor.search.journal import JOURNAL, Journal
-from rigor.search.plan import Options
 from rigor.search.run import Run, run
 
 CERTIFICATE = "certificate.rigor"
@@ -60,6 +61,8 @@ class CertifyResult:
     # False if the budget ran out, so that `resume` can go on.
     finished: bool
     _summary: bytes = field(repr=False)
+    _problem: Problem = field(repr=False)
+    _contents: Certificate = field(repr=False)
 
     @cached_property
     def summary(self) -> Mapping[str, Any]:
@@ -72,17 +75,18 @@ class CertifyResult:
 
 
 def certify(
-    problem: Problem | str | os.PathLike[str],
+    problem: Problem | Statement,
     out: str | os.PathLike[str] | None = None,
     *,
     arithmetic: str | None = None,
     precision: int | None = None,
-    network: str | os.PathLike[str] | None = None,
+    network: object = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     resume: bool = False,
     budget: float | None = None,
-    undecided: float = 0.005,
+    undecided: float | None = None,
+    probability_width: float | None = None,
     stop_at_refutation: bool = False,
     tight: bool = False,
     report: bool = True,
@@ -93,11 +97,21 @@ def certify(
     Without `out`, they go to a new temporary folder, which is left to the caller. On Ctrl-C they
     are written, with the rest undecided, before KeyboardInterrupt is raised. Without `report`,
     only the certificate and summary.json are written. Raises InputError.
+
+    Once a violation is proved, the run ends when at most the share `undecided` of the domain is
+    undecided (by default 0.005), and the bounds on a probability are within `probability_width`.
+    If only that width is given, it alone counts.
     """
-    began = time.monotonic()
+    began, cpu_before = time.monotonic(), time.process_time()
     worker_count(jobs, scheduler)
     if budget is not None and not budget >= 0:
         raise InputError(f"budget: must be at least 0 seconds, but is {budget}")
+    if probability_width is not None and not 0 < probability_width <= 1:
+        raise InputError(
+            f"probability_width: must be above 0 and at most 1, but is {probability_width}"
+        )
+    if undecided is None:
+        undecided = DEFAULT_UNDECIDED if probability_width is None else 1
     if not 0 <= undecided <= 1:
         raise InputError(f"undecided: must be a share from 0 to 1, but is {undecided}")
     if resume and out is None:
@@ -107,9 +121,13 @@ def certify(
         undecided=float(undecided),
         tight=bool(tight),
         stop_at_refutation=bool(stop_at_refutation),
+        probability_width=probability_width and float(probability_width),
+        may_escalate=arithmetic is None and precision is None,
     )
     command = _command(problem, network, options)
     problem = as_problem(problem, network)
+    if probability_width is not None and problem.distribution is None:
+        raise InputError(f"probability_width: the problem {problem.name!r} has no [distribution]")
     folder = as_folder(tempfile.mkdtemp(prefix="rigor-") if out is None else out)
     if resume:
         _require_same_problem(folder, problem)
@@ -132,20 +150,26 @@ def certify(
         certificate = ended.certificate
         check_outline(problem, certificate)
         seconds = time.monotonic() - began
-        costs = {name: round(x, 3) for name, x in {"seconds": seconds, **ended.costs}.items()}
+        cpu_seconds = time.process_time() - cpu_before + ended.workers_seconds
+        costs = {"seconds": seconds, "cpu_seconds": cpu_seconds, **ended.costs}
+        costs = {name: round(amount, 3) for name, amount in costs.items()}
         facts = {"command": command, **costs, "stop_reason": ended.stop_reason}
-        tube_steps = _tube_steps(ended, seconds)
+        tube_steps = _tube_steps(ended, seconds, cpu_seconds)
         summary = _publish(problem, certificate, folder, facts, report, tube_steps)
         if ended.finished:
             journal.remove()
     example = certificate.counterexample
     result = CertifyResult(
         certificate.verdict,
-        MappingProxyType({name: float(share) for name, share in shares_of(certificate).items()}),
+        MappingProxyType(
+            {name: float(share) for name, share in shares_of(certificate.leaves).items()}
+        ),
         None if example is None else MappingProxyType(dict(example.start)),
         folder / CERTIFICATE,
         ended.finished,
         summary,
+        problem,
+        certificate,
     )
     if stopper.signal == signal.SIGINT:
         raise Interrupted(result)
@@ -163,18 +187,22 @@ class Interrupted(KeyboardInterrupt):
 
 
 def _command(
-    problem: Problem | str | os.PathLike[str],
-    network: str | os.PathLike[str] | None,
+    problem: Problem | Statement,
+    network: object,
     options: Options,
 ) -> str:
     """The command that makes this certificate again. A report travels, so it names no folder."""
-    name = "PROBLEM" if isinstance(problem, Problem) else Path(problem).name
-    words = ["rigor", "certify", name, "--out", "again"]
-    if network is not None:
+    path = path_of(problem)
+    words = ["rigor", "certify", path.name if path else "PROBLEM", "--out", "again"]
+    if isinstance(network, str | os.PathLike):
         words += ["--network", Path(network).name]
-    if options.arithmetic != Options.arithmetic:
+    elif network is not None:
+        words += ["--network", "NETWORK"]
+    if not options.may_escalate:
         words += ["--arithmetic", options.arithmetic, "--precision", str(options.precision)]
-    if options.undecided != Options.undecided:
+    if options.probability_width is not None:
+        words += ["--probability-width", repr(options.probability_width)]
+    if options.undecided != (DEFAULT_UNDECIDED if options.probability_width is None else 1):
         words += ["--undecided", repr(options.undecided)]
     words += ["--tight"] * options.tight + ["--stop-at-refutation"] * options.stop_at_refutation
     return escaped(shlex.join(words))
@@ -190,11 +218,11 @@ def _require_same_problem(folder: Path, problem: Problem) -> None:
     _log.warning("%s: no unfinished run is here, so this one starts from the beginning", folder)
 
 
-def _tube_steps(ended: Run, seconds: float) -> float:
+def _tube_steps(ended: Run, seconds: float, cpu_seconds: float) -> float:
     """How many steps there is time to take again for the report. A stopped run has none."""
     if not ended.finished:
         return 0
-    rate = ended.costs["steps"] / max(ended.costs["cpu_seconds"], 1e-3)
+    rate = ended.costs.get("steps", 0) / max(cpu_seconds, 1e-3)
     return rate * max(_TUBE_SECONDS, _TUBE_SHARE * seconds)
 
 

@@ -63,7 +63,13 @@ def fit_tanh(low: Floats, high: Floats, deviation: Floats) -> tuple[Floats, ...]
     line, curve = (_checked(_least_squares(n) @ values, values, scale) for n in (1, DEGREE))
     bends = curve[1] + curve[2] * deviation**2 / 2 < line[1]
     terms, error, curvature = (np.where(bends, a, b) for a, b in zip(curve, line, strict=True))
-    return middle / PER_UNIT, scale, terms, np.where(known, error, np.inf), curvature
+    return (
+        middle / PER_UNIT,
+        scale,
+        np.ascontiguousarray(terms),
+        np.where(known, error, np.inf),
+        curvature,
+    )
 
 
 def _checked(terms: Floats, values: Floats, scale: Floats) -> tuple[Floats, Floats, Floats]:

@@ -5,11 +5,13 @@ from __future__ import annotations
 import os
 import traceback
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from numbers import Real
 from typing import get_args
 
 from cython_ext.space import MAX_PAIRS
+from rigor.arithmetic.backends import backend_for
+from rigor.checker.batches import Claim, batches_of
 from rigor.checker.options import arithmetic_for, as_problem
 from rigor.checker.result import CheckResult
 from rigor.checker.sampling import sample_of
@@ -18,16 +20,18 @@ from rigor.errors import InputError
 from rigor.model.messages import place
 from rigor.model.problem import Problem, Source
 from rigor.model.reader import read_problem
+from rigor.model.sources import Statement
 from rigor.proof import container
-from rigor.proof.check import Invalid, check_counterexample, check_leaf, check_outline
-from rigor.proof.records import Certificate, Counterexample, Leaf, Verdict
+from rigor.proof.check import check_counterexample, check_leaf
+from rigor.proof.outline import check_outline
+from rigor.proof.records import Certificate, Leaf, Verdict
+from rigor.proof.replay import Invalid, Replayer
+from rigor.proof.system import System, system_for
 from rigor.runtime.progress import Progress, erase_bar
 from rigor.runtime.terminal import row
 from rigor.runtime.workers import open_workers, worker_count
 
 __all__ = ["CheckResult", "check", "check_contents"]
-
-Claim = Leaf | Counterexample
 
 
 def check(
@@ -35,8 +39,8 @@ def check(
     *,
     arithmetic: str | None = None,
     precision: int | None = None,
-    problem: Problem | str | os.PathLike[str] | None = None,
-    network: str | os.PathLike[str] | None = None,
+    problem: Problem | Statement | None = None,
+    network: object = None,
     expect: Verdict | None = None,
     sample: int | None = None,
     budget: float | None = None,
@@ -157,56 +161,67 @@ def _require_same(found: Source, expected: Source) -> None:
 
 
 def _prove_all(
-    prove: partial[int | Invalid | InputError],
+    prove: partial[list[int] | Invalid | InputError],
     claims: list[Claim],
     jobs: int | None,
     scheduler: str | None,
     progress: bool | None,
 ) -> int:
     """The number of cells proved. It returns only if each claim came back with all of its own."""
-    # The longest go first, so that the workers end together.
-    tasks = list(enumerate(sorted(claims, key=lambda claim: -len(claim.steps or ()))))
-    unproved = {number for number, _ in tasks}
-    cells = 0
+    unproved, cells = set(range(len(claims))), 0
 
     def state() -> tuple[float, str]:
-        return 1 - len(unproved) / len(tasks), f"{len(unproved):,} leaves to go"
+        return 1 - len(unproved) / len(claims), f"{len(unproved):,} leaves to go"
 
     with (
         Progress("checked", progress) as bar,
         open_workers(prove, jobs=jobs, scheduler=scheduler) as workers,
     ):
-        for (number, claim), answer in workers.map(tasks):
+        for batch, answer in workers.map(batches_of(claims, workers.size)):
             if isinstance(answer, Exception):
                 raise answer
-            if answer == (len(claim.cells) if isinstance(claim, Leaf) else 1):
-                unproved.remove(number)
-                cells += answer if isinstance(claim, Leaf) else 0
+            for (number, claim), count in zip(batch, answer, strict=False):
+                if count == (len(claim.cells) if isinstance(claim, Leaf) else 1):
+                    unproved.remove(number)
+                    cells += count if isinstance(claim, Leaf) else 0
             bar.update(state)
-    if unproved or not tasks:
+    if unproved or not claims:
         raise RuntimeError(f"{len(unproved)} leaves came back neither proved nor rejected")
     return cells
 
 
 def _prove(
-    source: Source, arithmetic: str, precision: int, task: tuple[int, Claim]
-) -> int | Invalid | InputError:
-    claim = task[1]
-    try:
-        if isinstance(claim, Leaf):
-            return check_leaf(source, arithmetic, precision, claim)
-        return check_counterexample(source, arithmetic, precision, claim)
-    except (Invalid, InputError) as error:
-        return error
-    except ValueError as error:
-        if not traceback.extract_tb(error.__traceback__)[-1].filename.endswith("space.pyx"):
-            raise
-        return InputError(f"{_name(claim)}: a step is over the limit on monomials: {error}")
+    source: Source, arithmetic: str, precision: int, batch: list[tuple[int, Claim]]
+) -> list[int] | Invalid | InputError:
+    counts = []
+    for _, claim in batch:
+        try:
+            system = system_for(source, backend_for(arithmetic, precision))
+            if isinstance(claim, Leaf):
+                counts.append(check_leaf(_replayer(system), claim))
+            else:
+                counts.append(check_counterexample(system, claim))
+        except (Invalid, InputError) as error:
+            return error
+        except ValueError as error:
+            if not traceback.extract_tb(error.__traceback__)[-1].filename.endswith("space.pyx"):
+                raise
+            return InputError(f"{_name(claim)}: a step is over the limit on monomials: {error}")
+    return counts
+
+
+@lru_cache(maxsize=1)
+def _replayer(system: System) -> Replayer:
+    """A worker's next batch often begins as its last one ended."""
+    return Replayer(system)
 
 
 def _limit_products(claims: list[Claim]) -> None:
     """Refuse oversized steps before any time is spent on the other leaves."""
-    shapes = {step.shape: claim for claim in claims for step in claim.steps or ()}
+    shapes = {}
+    for claim in claims:
+        for flow in (claim, *(claim.trials if isinstance(claim, Leaf) else ())):
+            shapes |= dict.fromkeys({step.shape for step in flow.steps or ()}, claim)
     for shape, claim in shapes.items():
         for weights, order in (
             (shape.weights, shape.order),

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import hashlib
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from fractions import Fraction
-from typing import get_args
 
+from rigor.checker.odds import probability_rows
 from rigor.errors import InputError
 from rigor.model import graph
 from rigor.model.constants import approximate, decimal
 from rigor.model.document import parse_document
 from rigor.model.graph import Node
 from rigor.model.problem import Problem, Requirement, Source
-from rigor.proof.records import CellVerdict, Certificate
+from rigor.proof.cuts import shares_of
+from rigor.proof.records import Certificate
 from rigor.runtime.terminal import Row, shares_text, start_text
 
 # Constants share their parts, but each is evaluated whole. A short file could make that take hours.
@@ -44,22 +43,25 @@ def problem_rows(problem: Problem) -> list[Row]:
 
 def claim_rows(certificate: Certificate) -> list[Row]:
     """For a certificate whose cells tile the domain."""
-    rows = [Row("claimed shares", shares_text(shares_of(certificate).items()))]
-    if certificate.counterexample:
-        rows.append(Row("counterexample", start_text(certificate.counterexample.start)))
+    rows = [Row("claimed shares", shares_text(shares_of(certificate.leaves).items()))]
+    return rows + outcome_rows(certificate)
+
+
+def outcome_rows(certificate: Certificate) -> list[Row]:
+    """The counterexample and the probability, where there are any."""
+    rows = []
+    if example := certificate.counterexample:
+        rows.append(Row("counterexample", start_text(example.start)))
+        if example.violated:
+            rows.append(Row("violates", ", ".join(example.violated)))
+        if example.signals:
+            switches = sum(len(signal.times) - 1 for signal in example.signals.values())
+            rows.append(
+                Row("under signals", f"{', '.join(example.signals)}, with {switches} switches")
+            )
+    if certificate.probability:
+        rows += [Row(*pair) for pair in probability_rows(certificate.probability)]
     return rows
-
-
-def shares_of(certificate: Certificate) -> dict[str, Fraction]:
-    counts = Counter(
-        (cell.verdict, len(leaf.path) + len(cell.path))
-        for leaf in certificate.leaves
-        for cell in leaf.cells
-    )
-    shares = dict.fromkeys(get_args(CellVerdict), Fraction(0))
-    for (verdict, depth), count in counts.items():
-        shares[verdict] += Fraction(count, 1 << depth)
-    return shares
 
 
 class _Values:

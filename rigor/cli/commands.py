@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rigor.cli.statuses import VERDICT_STATUSES, verdict_row
-from rigor.runtime.terminal import Row, percentage, print_rows, row, shares_text, start_text
+from rigor.runtime.terminal import Row, percentage, print_rows, row, shares_text
 
 if TYPE_CHECKING:
     from rigor.api.certification import CertifyResult
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 def certify(args: Namespace) -> int:
     from rigor.api import certification
+    from rigor.checker.statement import problem_rows
 
     try:
         result = certification.certify(
@@ -30,14 +31,14 @@ def certify(args: Namespace) -> int:
             resume=args.resume,
             budget=args.budget,
             undecided=args.undecided,
+            probability_width=args.probability_width,
             stop_at_refutation=args.stop_at_refutation,
             tight=args.tight,
             report=args.report,
         )
     except certification.Interrupted as interruption:
         result = interruption.result
-    outcome = list(_outcome_rows(result, args.undecided))
-    problem = _problem_rows(result.certificate)
+    outcome, problem = list(_outcome_rows(result)), problem_rows(result._problem)
     # A script may read the first line, but on a screen the verdict must not scroll away.
     print_rows(problem + outcome if sys.stdout.isatty() else outcome + problem)
     print(row("certificate", result.certificate))
@@ -46,30 +47,19 @@ def certify(args: Namespace) -> int:
     return VERDICT_STATUSES[result.verdict]
 
 
-def _outcome_rows(result: CertifyResult, tolerated: float) -> Iterator[Row]:
+def _outcome_rows(result: CertifyResult) -> Iterator[Row]:
+    from rigor.checker.statement import outcome_rows
+    from rigor.search.plan import GOAL_MET
+
     yield verdict_row(result.verdict)
     yield Row("shares", shares_text(result.shares.items()))
-    if result.counterexample is not None:
-        yield Row("counterexample", start_text(result.counterexample))
-    if result.verdict == "undecided" or result.shares["undecided"] > tolerated:
+    yield from outcome_rows(result._contents)
+    stop_reason = result.summary["run"]["stop_reason"]
+    if result.verdict == "undecided" or stop_reason != GOAL_MET:
         cells = result.summary["cells"]
         for reason in list(dict.fromkeys(c["reason"] for c in cells if "reason" in c))[:3]:
             yield Row("undecided", reason)
-        advice = "" if result.finished else "; continue with --resume"
-        yield Row("stopped", result.summary["run"]["stop_reason"] + advice)
-
-
-def _problem_rows(path: Path) -> list[Row]:
-    """From the certificate, since the problem's file may have changed during the run."""
-    from rigor.arithmetic.backends import backend_for
-    from rigor.checker.statement import problem_rows
-    from rigor.proof import container
-    from rigor.proof.system import system_for
-
-    certificate = container.read(path)
-    # The run has built this system, so the network is not read again.
-    backend = backend_for(certificate.arithmetic, certificate.precision)
-    return problem_rows(system_for(certificate.source, backend).problem)
+        yield Row("stopped", stop_reason + ("" if result.finished else "; continue with --resume"))
 
 
 def estimate(args: Namespace) -> int:

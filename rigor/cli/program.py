@@ -64,7 +64,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # Names need not fit the locale.
     notices = logging.StreamHandler()
     notices.setFormatter(logging.Formatter("rigor: %(message)s"))
-    logging.getLogger("rigor").addHandler(notices)
+    log = logging.getLogger("rigor")
+    level = log.level
+    log.addHandler(notices)
+    log.setLevel(logging.INFO)
     try:
         status: int = args.run(args)
         sys.stdout.flush()
@@ -84,7 +87,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         traceback.print_exc()
         return fail(INTERNAL_ERROR, "internal error; there is no verdict")
     finally:
-        logging.getLogger("rigor").removeHandler(notices)
+        log.removeHandler(notices)
+        log.setLevel(level)
 
 
 class _JsonParser(argparse.ArgumentParser):
@@ -178,9 +182,14 @@ def _certify(parser: argparse.ArgumentParser) -> None:
     add(
         "--undecided",
         type=float,
-        default=0.005,
         metavar="SHARE",
-        help="how much of a refuted domain may stay undecided (default: %(default)s)",
+        help="how much of a refuted domain may stay undecided (default: 0.005)",
+    )
+    add(
+        "--probability-width",
+        type=float,
+        metavar="W",
+        help="go on until the probability of a safe start is known to within W",
     )
     add("--stop-at-refutation", action="store_true", help="stop at the first proved violation")
     add("--tight", action="store_true", help="bound closest approaches on both sides; slower")

@@ -27,7 +27,8 @@ from rigor.errors import EnclosureError
 from rigor.heuristic.algebra import Floats
 from rigor.model import graph
 from rigor.model.constants import PRECISIONS, enclose
-from rigor.model.graph import Node, ordered
+from rigor.model.graph import Node
+from rigor.simulation.floats import needed
 
 
 class Formulas:
@@ -71,6 +72,8 @@ def _program(
             return Affine(backend, monomials, _constant(node))
         if node in places:
             return Gather(backend, monomials, [(terms[0], *places[node])])
+        if node.op == "slack":
+            return Term(backend, monomials, node.width)  # A new term is zero.
         arg = built[node.args[0]]
         if node.offset is not None:
             arg = joined(node.args) if len(node.args) > 1 else arg
@@ -94,7 +97,7 @@ def _program(
         program = _program([slope], {u: (0, size), w: (size, size)}, 2 * size, monomials)
         return Recurrence(arg, entry.floats, program, "w" in slope.variables)
 
-    for node in ordered(roots):
+    for node in needed(roots):
         built[node] = build(node)
         terms.append(built[node])
     joined(roots)

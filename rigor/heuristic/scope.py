@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from rigor.errors import InputError
 from rigor.model.expression import atoms
-from rigor.model.graph import Node, ordered
+from rigor.model.graph import Node
 from rigor.model.messages import quoted
 from rigor.model.problem import Problem
+from rigor.simulation.floats import needed
 
 _CHOICES = "choices (`if` or `sign`)"
 _KINKS = "kinks in the dynamics (abs, min, max, clip, or a ReLU under continuous feedback)"
@@ -41,4 +42,4 @@ def require_in_scope(problem: Problem) -> None:
 
 
 def _uses(root: Node, ops: tuple[str, ...]) -> bool:
-    return any(node.op in ops and node.variables for node in ordered([root]))
+    return any(node.op in ops and node.variables for node in needed([root]))

@@ -8,9 +8,7 @@ from pathlib import Path, PureWindowsPath
 
 from rigor.errors import InputError
 from rigor.model import limits
-from rigor.model.document import parse_document
-from rigor.model.messages import UNPRINTABLE, place, printable, quoted, suggestion
-from rigor.model.problem import Source
+from rigor.model.messages import place, printable, quoted, suggestion
 
 Weights = tuple[tuple[str, bytes], ...]
 
@@ -29,22 +27,6 @@ def read_file(path: Path, limit: int) -> bytes:
             return file.read(limit + 1)
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}") from None
-
-
-def gather(path: Path, network: Path | None) -> tuple[Source, Path | None]:
-    """The problem's bytes, and where its network was found."""
-    with place(path):
-        text = read_file(path, limits.MAX_PROBLEM_BYTES)
-        controller = parse_document(text).get("controller")
-        stated = controller.get("network") if isinstance(controller, dict) else None
-        if network is None and isinstance(stated, str):
-            if UNPRINTABLE.search(stated):
-                raise InputError(f"[controller] network: write {quoted(stated)} with / and not \\")
-            network = path.parent / stated.replace("\\", "/")
-    if network is None:
-        return Source(text), None
-    with place(path):
-        return Source(text, *_read_network(network)), network
 
 
 def network_source(network: object, input_count: int) -> tuple[bytes, Weights]:

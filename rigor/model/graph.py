@@ -10,16 +10,21 @@ import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from math import inf
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 from flint import fmpq, fmpq_mat
 
 from cython_ext import catalogue
+from rigor.errors import EnclosureError
 
 FUNCTIONS = frozenset(
     name for name, entry in catalogue.FUNCTIONS.items() if not isinstance(entry, catalogue.Compound)
 )
+_PARTIAL = {"power", "reciprocal"} | {
+    name for name in FUNCTIONS if catalogue.FUNCTIONS[name].domain != (-inf, inf)
+}
 # This module is the algebra in which the catalogue's definitions and slopes become nodes.
 _ALGEBRA = sys.modules[__name__]
 
@@ -317,6 +322,46 @@ def substitute(
     return _fold(root, rebuild, {} if memo is None else memo)
 
 
+def rewritten(root: Node, rewrite: Callable[[Node], Node], memo: dict[Node, Node]) -> Node:
+    """`root` with each node rewritten, from the leaves up. `memo` is as for `substitute`."""
+
+    def visit(node: Node, args: list[Node]) -> Node:
+        return rewrite(node if tuple(args) == node.args else rebuilt(node, args))
+
+    return _fold(root, visit, memo)
+
+
+def replaced(root: Node, replacements: Mapping[Node, Node]) -> Node:
+    return rewritten(root, lambda node: node, dict(replacements))
+
+
+def normalised(scalar: Node) -> tuple[Node, bool]:
+    """A positive multiple of a scalar or of its negative, and whether it is the negative.
+
+    Sums of variables that are multiples of one another get the same node, in whatever order.
+    """
+    if scalar.offset is None or not scalar.args:
+        return scalar, False
+    # Other arguments keep their order, so the result is the same in every process.
+    terms = sorted(zip(scalar.matrices, scalar.args, strict=True), key=lambda term: term[1].name)
+    leading = next((entry for matrix, _ in terms for entry in matrix.entries() if entry), fmpq(1))
+    return affine([(m / leading, arg) for m, arg in terms], scalar.offset / leading), leading < 0
+
+
+def is_total(root: Node) -> bool:
+    """Whether it is plainly defined for all values of its variables."""
+    return not any(node.variables and node.op in _PARTIAL for node in ordered([root]))
+
+
+def is_continuous(root: Node) -> bool:
+    return not any(node.op in ("choice", "slack") for node in ordered([root]))
+
+
+def is_smooth(root: Node) -> bool:
+    """Whether it is smooth wherever no root is at zero."""
+    return is_continuous(root) and not any(n.op in ("max", "relu") for n in ordered([root]))
+
+
 def slope(node: Node) -> Node:
     """The derivative of a smooth function node with respect to its first argument."""
     if node.op == "power":
@@ -325,7 +370,12 @@ def slope(node: Node) -> Node:
 
 
 def rate(root: Node, rates: Mapping[str, Node]) -> Node:
-    """The time derivative of a smooth `root`, given its variables' (zero where not given)."""
+    """The time derivative of `root` at almost every time, given its variables' (or else zero).
+
+    Raises EnclosureError unless it `is_continuous`.
+    """
+    if not is_continuous(root):
+        raise EnclosureError("an expression that may jump has no rate")
 
     def differentiate(node: Node, args: list[Node]) -> Node:
         if node.variables.isdisjoint(rates):
@@ -336,6 +386,15 @@ def rate(root: Node, rates: Mapping[str, Node]) -> Node:
             return affine(zip(node.matrices, args, strict=True), fmpq_mat(node.width, 1))
         if node.op == "product":
             return node.args[0] * args[1] + node.args[1] * args[0]
+        if node.op == "strict":
+            return args[0]
+        if node.op == "max" and node.width == 1:
+            return choice(node.args[0] - node.args[1], args[1], args[0])
+        if node.op in ("max", "relu"):
+            # Each entry's rate is that of one branch or the other.
+            first, second = args[0], args[1] if node.op == "max" else _lift(0, node.width)
+            either = slack([], fmpq_mat(node.width, 1, [1] * node.width))
+            return (first + second + (first - second) * either) * Fraction(1, 2)
         return slope(node) * args[0]
 
     return _fold(root, differentiate, {})

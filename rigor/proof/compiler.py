@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-from flint import arb, arb_mat, ctx
+from cython_ext.kinks import Relu, Slack
+from flint import arb_mat, ctx
 
 from cython_ext.backend import Backend
 from cython_ext.catalogue import FUNCTIONS, Power
-from cython_ext.functions import Fitted, Integral, Reciprocal, Relu, Root, Sine
+from cython_ext.functions import Fitted, Integral, Reciprocal, Root, Sine
 from cython_ext.model import Matrix
 from cython_ext.operations import Input, Linear, Operation, Product
 from cython_ext.precision import WorkingPrecision
 from cython_ext.tape import Tape
 from rigor.arithmetic.fits import fit_tanh
-from rigor.errors import EnclosureError
 from rigor.model import graph
-from rigor.model.constants import enclose
+from rigor.model.constants import compare, enclose
 from rigor.model.graph import Node
+from rigor.proof.exact import Ranges
 
 GUARD_BITS = 32
+# A vector of at most this many entries costs little to make.
+NARROW = 16
 
 
 class _Form(NamedTuple):
@@ -38,32 +41,74 @@ def compile_tape(
     backend: Backend,
     *,
     step: Node | None = None,
+    bases: Collection[Node] = (),
 ) -> Tape:
-    """A tape for the outputs' entries. With a `step`, a smooth vector field times that scalar."""
-    dynamics, root = step is not None, graph.stack(outputs)
+    """A tape for the outputs' entries, which hold no choice.
+
+    With a `step`, it is a vector field times that scalar. Whoever uses it must prove that the
+    `bases` of powers are never negative.
+    """
+    root = graph.stack(outputs) if step is None else graph.stack(outputs) * step
     inputs = Input(len(states), varies=True, exact=True), Input(len(given), False, False)
     known = {}
     for operation, names in zip(inputs, (states, given), strict=True):
         for lane, name in enumerate(names):
             row = arb_mat(1, len(names), [int(i == lane) for i in range(len(names))])
             known[graph.variable(name)] = _Form({operation: row}, arb_mat(1, 1))
-    compiler = _Compiler(backend, known, dynamics, copies=1)
+    nodes = graph.ordered([root])
+    compiler = _Compiler(backend, known, in_series=step is not None, copies=1)
+    compiler.bases = bases
+    compiler.consumed = {arg for n in nodes if n.op not in ("affine", "slack") for arg in n.args}
     with WorkingPrecision(backend.precision + GUARD_BITS):
-        compiler.operation(root if step is None else root * step, last=True)
-    deep = [has_layers(node) for node in outputs for _ in range(node.width)]
-    signed = [i for i, layers in enumerate(deep) if layers or (dynamics and not any(deep))]
-    return Tape(backend, *inputs, compiler.operations, signed)
+        compiler.operation(root, last=True)
+    layers = sum(map(_is_layer, nodes))
+    # A sum of variables has no error but rounding. A flow's steering reads that too.
+    worth = [not _is_linear(node) or (step is not None and not layers) for node in outputs]
+    lanes = [signed for node, signed in zip(outputs, worth, strict=True) for _ in range(node.width)]
+    signed = [lane for lane, is_signed in enumerate(lanes) if is_signed]
+    return Tape(backend, *inputs, compiler.operations, signed, layers)
+
+
+def _is_linear(root: Node) -> bool:
+    return all(n.op in ("affine", "variable") or not n.variables for n in graph.ordered([root]))
 
 
 def has_layers(root: Node) -> bool:
-    return any(n.width > 1 and n.op in graph.FUNCTIONS for n in graph.ordered([root]))
+    return any(map(_is_layer, graph.ordered([root])))
+
+
+def _is_layer(node: Node) -> bool:
+    return node.width > 1 and bool(node.variables) and node.op in (*graph.FUNCTIONS, "max")
+
+
+def has_kink(roots: Sequence[Node]) -> bool:
+    return any(node.variables and node.op in ("relu", "max") for node in graph.ordered(roots))
+
+
+def doubtful_bases(rates: Sequence[Node]) -> tuple[Node, ...]:
+    """The scalar bases of positive powers that are not plainly at least 0.
+
+    There are none among choices, where a base may be negative while its branch is not taken.
+    """
+    nodes = graph.ordered(rates)
+    if any(node.op == "choice" for node in nodes):
+        return ()
+    powers = [n for n in nodes if n.op == "power" and n.variables and n.width == 1]
+    bases = [n.args[0] for n in powers if compare(n.args[1], graph.number(0)) == 1]
+    return tuple(base for base in dict.fromkeys(bases) if not _never_negative(base))
 
 
 class _Compiler:
-    """With several `copies`, a scalar graph is compiled to act on each lane of a vector."""
+    """With several `copies`, a scalar graph is compiled to act on each lane of a vector.
 
-    def __init__(self, backend: Backend, known: dict[Node, _Form], smooth: bool, copies: int):
-        self.backend, self.forms, self.smooth, self.copies = backend, known, smooth, copies
+    A tape that runs `in_series` makes all its operations a degree at a time, before any is bounded.
+    """
+
+    def __init__(self, backend: Backend, known: dict[Node, _Form], in_series: bool, copies: int):
+        self.backend, self.forms, self.in_series, self.copies = backend, known, in_series, copies
+        self.bases: Collection[Node] = ()
+        # The nodes that some operation needs as such, and not only as part of a sum.
+        self.consumed: Collection[Node] = ()
         self.operations: list[Operation] = []
         self.built: dict[Node, Operation] = {}
 
@@ -104,6 +149,8 @@ class _Compiler:
         return _Form({self.operations[-1]: None}, arb_mat(node.width, 1))
 
     def _nonlinear(self, node: Node) -> Operation:
+        if node.allowance is not None:
+            return self._slack(node.args, node.allowance)
         if node.op == "cos":
             return Sine(self.operation(node.args[0] + graph.pi() * Fraction(1, 2)))
         arg = self.operation(node.args[0])
@@ -114,26 +161,40 @@ class _Compiler:
         if node.op == "reciprocal":
             return Reciprocal(arg)
         if node.op == "relu":
-            if self.smooth:
-                raise EnclosureError("the dynamics have a kink")
-            return Relu([arg])
+            return Relu(arg)
         u = graph.variable("u")
         w = graph.power(u, node.args[1]) if node.op == "power" else graph.apply(node.op, u)
         aliases = Input(arg.width, varies=False, exact=True), Input(arg.width, False, True)
         known = {n: _Form({a: None}, arb_mat(1, 1)) for n, a in zip((u, w), aliases, strict=True)}
-        chain = _Compiler(self.backend, known, smooth=True, copies=arg.width)
+        chain = _Compiler(self.backend, known, in_series=True, copies=arg.width)
         slope = chain.operation(graph.slope(w))
-        if node.op == "tanh" and not self.smooth:
+        if node.op == "tanh" and not self.in_series:
             fitted = Fitted(arg, FUNCTIONS[node.op], *aliases, chain.operations, slope)
             fitted.fit = fit_tanh
             return fitted
         if node.op != "power":
             return Integral(arg, FUNCTIONS[node.op], *aliases, chain.operations, slope)
         (exponent,) = enclose(node.args[1], ctx.prec)
-        crude = not self.smooth and exponent > 0 and _never_negative(node.args[0])
+        base = node.args[0]
+        crude = arg.width == 1 and exponent > 0 and (base in self.bases or _never_negative(base))
         return (Root if crude else Integral)(
             arg, Power(exponent), *aliases, chain.operations, slope
         )
+
+    def _slack(self, args: Sequence[Node], allowance: graph.Allowance) -> Operation:
+        """A wide sum that nothing else needs is not made. Its terms' magnitudes bound its own."""
+        least, shares = arb_mat(allowance.least), dict[Operation, arb_mat]()
+        for arg, share in zip(args, map(arb_mat, allowance.shares), strict=True):
+            if arg.variables and (arg.width <= NARROW or arg in self.consumed):
+                form = _Form({self.operation(arg): None}, arb_mat(arg.width, 1))
+            else:
+                form = self.forms[arg]
+            least += share * _magnitudes(form.offset)
+            for operation, matrix in form.terms.items():
+                term = share if matrix is None else share * _magnitudes(matrix)
+                shares[operation] = shares[operation] + term if operation in shares else term
+        matrices = [self._matrix(matrix.transpose()) for matrix in shares.values()]
+        return Slack(list(shares), matrices, self._matrix(least.transpose()))
 
     def _linear(self, form: _Form, last: bool) -> Operation:
         if list(form.terms.values()) == [None]:
@@ -157,6 +218,10 @@ class _Compiler:
         return Matrix(self.backend, matrix.nrows(), matrix.ncols(), matrix.entries())
 
 
+def _magnitudes(matrix: arb_mat) -> arb_mat:
+    return arb_mat(matrix.nrows(), matrix.ncols(), [x.abs_upper() for x in matrix.entries()])
+
+
 def _combine(parts: list[tuple[arb_mat, _Form]], offset: arb_mat) -> _Form:
     terms: dict[Operation, arb_mat | None] = {}
     for matrix, form in parts:
@@ -170,19 +235,11 @@ def _combine(parts: list[tuple[arb_mat, _Form]], offset: arb_mat) -> _Form:
 
 def _never_negative(root: Node) -> bool:
     """Whether a scalar is plainly a sum of squares, or the like."""
-    positive: set[Node] = set()
-    for node in graph.ordered([root]):
-        if node.width > 1:
-            continue
-        if not node.variables:
-            holds = enclose(node, ctx.prec)[0] >= arb(0)
-        elif node.offset is not None:
-            holds = positive.issuperset(node.args)
-            holds = holds and all(m[0, 0] >= 0 for m in (node.offset, *node.matrices))
-        elif node.op == "product":
-            holds = node.args[0] is node.args[1] or positive.issuperset(node.args)
-        else:
-            holds = node.op in ("exp", "power")
-        if holds:
-            positive.add(node)
-    return root in positive
+    return root.width == 1 and Ranges({}).of(root)[0] >= 0
+
+
+def is_sum_of_squares(root: Node) -> bool:
+    terms = [root] if root.offset is None else root.args
+    factors = () if root.offset is None else (root.offset, *root.matrices)
+    squares = all(term.op == "product" and term.args[0] is term.args[1] for term in terms)
+    return squares and all(entry >= 0 for matrix in factors for entry in matrix.entries())

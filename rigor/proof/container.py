@@ -25,12 +25,14 @@ from rigor.model.problem import Source
 from rigor.proof import encoding
 from rigor.proof.cover import MAX_AXES
 from rigor.proof.encoding import choice, column, fields, leaf_from_json, leaf_to_json
-from rigor.proof.records import Certificate, Counterexample, Leaf, Verdict
+from rigor.proof.records import Certificate, Counterexample, Leaf, Probability, Verdict
 from rigor.runtime.files import write_atomically
 
 __all__ = ["FORMAT", "HashMismatchError", "leaf_from_json", "leaf_to_json", "read", "write"]
 
-FORMAT = 1
+FORMAT = 2
+# With those that a leaf shares with the one before it.
+MAX_STEPS_WITH_SHARED = 30_000_000
 
 _MANIFEST, _PROBLEM, _NETWORK, _LEAVES = (
     "manifest.json",
@@ -69,7 +71,8 @@ def _pack(certificate: Certificate) -> bytes:
     if source.network is not None:
         members[_NETWORK] = source.network
     members |= {f"weights/{i}": data for i, (_, data) in enumerate(source.weights)}
-    members[_LEAVES] = b"".join(f"{leaf_to_json(leaf)}\n".encode() for leaf in certificate.leaves)
+    lines = map(leaf_to_json, certificate.leaves, (None, *certificate.leaves))
+    members[_LEAVES] = "".join(f"{line}\n" for line in lines).encode()
     manifest = {
         "format": FORMAT,
         "arithmetic": certificate.arithmetic,
@@ -82,7 +85,10 @@ def _pack(certificate: Certificate) -> bytes:
         and {
             "start": dict(example.start),
             "steps": None if example.steps is None else encoding.steps_to_columns(example.steps),
+            "signals": encoding.signals_to_table(example.signals),
+            "violated": example.violated,
         },
+        "probability": certificate.probability and certificate.probability._asdict(),
     }
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
@@ -122,17 +128,19 @@ def _contents(archive: zipfile.ZipFile, keep_leaves: bool) -> Certificate:
     with place(_MANIFEST):
         manifest = encoding.load(member(_MANIFEST))
         version = manifest.pop("format", None) if isinstance(manifest, dict) else None
-        if type(version) is not int or version != FORMAT:
-            raise InputError(f"the format is {quoted(version)}; this release reads format {FORMAT}")
-        arithmetic, precision, verdict, example, producer, locations, hashes = fields(
-            manifest, *_KEYS
+        if type(version) is not int or not 1 <= version <= FORMAT:
+            known = f"this release reads formats 1 to {FORMAT}"
+            raise InputError(f"the format is {quoted(version)}; {known}")
+        arithmetic, precision, verdict, example, producer, locations, hashes, *later = fields(
+            manifest, *_KEYS, *(["probability"] if version > 1 else [])
         )
+        probability = _probability(later[0]) if later else None
         choice(arithmetic, "arithmetic", ("binary64", "arb"))
         choice(verdict, "verdict", get_args(Verdict))
         with place("precision"):
             encoding.whole(precision, 2, limits.MAX_PRECISION)
         printable(producer)
-        counterexample = None if example is None else _counterexample(example)
+        counterexample = None if example is None else _counterexample(example, version)
         count = len(column(locations, "weights", str))
         limits.require(count, limits.MAX_WEIGHT_FILES, "the number of weight files")
         weights = {printable(location): f"weights/{i}" for i, location in enumerate(locations)}
@@ -154,8 +162,10 @@ def _contents(archive: zipfile.ZipFile, keep_leaves: bool) -> Certificate:
         member(_NETWORK) if _NETWORK in sizes else None,
         tuple((location, member(name)) for location, name in weights.items()),
     )
-    leaves = tuple(leaf for leaf in _leaves(archive) if keep_leaves)
-    return Certificate(source, arithmetic, precision, verdict, leaves, counterexample, producer)
+    leaves = tuple(leaf for leaf in _leaves(archive, version) if keep_leaves)
+    return Certificate(
+        source, arithmetic, precision, verdict, leaves, counterexample, producer, probability
+    )
 
 
 def _sizes(archive: zipfile.ZipFile) -> dict[str, int]:
@@ -174,12 +184,28 @@ def _sizes(archive: zipfile.ZipFile) -> dict[str, int]:
     return sizes
 
 
-def _counterexample(value: Any) -> Counterexample:
+def _counterexample(value: Any, version: int) -> Counterexample:
     with place("counterexample"):
-        start, steps = fields(value, "start", "steps")
-        for text in column(list(encoding.named(start, MAX_AXES).values()), "start", str):
+        later = ("signals", "violated") if version > 1 else ()
+        start, steps, *more = fields(value, "start", "steps", *later)
+        start = encoding.named(start, MAX_AXES)
+        for text in column(list(start.values()), "start", str):
             decimal(text)
-        return Counterexample(start, None if steps is None else encoding.steps_from_columns(steps))
+        steps = None if steps is None else encoding.steps_from_columns(steps, version)
+        if not more:
+            return Counterexample(start, steps)
+        signals, violated = encoding.signals_from_table(more[0]), encoding.names_from_list(more[1])
+        return Counterexample(start, steps, signals, violated)
+
+
+def _probability(value: Any) -> Probability | None:
+    if value is None:
+        return None
+    with place("probability"):
+        bounds = column(fields(value, "safe", "unsafe"), "a bound", float)
+        if not all(0 <= bound <= 1 for bound in bounds):
+            raise InputError("a bound is not from 0 to 1")
+    return Probability(*bounds)
 
 
 def _lines(archive: zipfile.ZipFile) -> Iterator[tuple[int, bytes]]:
@@ -210,11 +236,13 @@ def _limit_totals(steps: int, cells: int) -> None:
     limits.require(cells, limits.MAX_CELLS, "the number of cells")
 
 
-def _leaves(archive: zipfile.ZipFile) -> Iterator[Leaf]:
-    steps = cells = 0
+def _leaves(archive: zipfile.ZipFile, version: int) -> Iterator[Leaf]:
+    steps, cells, leaf = 0, 0, None
     for number, line in _lines(archive):
         with place(f"{_LEAVES} line {number}"):
-            leaf = leaf_from_json(line)
-        steps, cells = steps + len(leaf.steps), cells + len(leaf.cells)
-        _limit_totals(steps, cells)
+            leaf = leaf_from_json(line, leaf, version)
+        steps += len(leaf.steps) + sum(len(trial.steps) for trial in leaf.trials)
+        cells += len(leaf.cells)
+        limits.require(steps, MAX_STEPS_WITH_SHARED, "the number of steps, with shared ones")
+        _limit_totals(steps if version == 1 else 0, cells)
         yield leaf

@@ -11,6 +11,11 @@ from fractions import Fraction
 from string import ascii_lowercase
 
 MAX_AXES = len(ascii_lowercase)
+_TURNS = {
+    letter: (axis, letter.isupper())
+    for axis, lower in enumerate(ascii_lowercase)
+    for letter in (lower, lower.upper())
+}
 
 
 def halves(path: str, axis: int) -> tuple[str, str]:
@@ -19,7 +24,7 @@ def halves(path: str, axis: int) -> tuple[str, str]:
 
 def turn(letter: str) -> tuple[int, bool]:
     """The axis that a letter halves, and whether it takes the upper half."""
-    return ascii_lowercase.index(letter.lower()), letter.isupper()
+    return _TURNS[letter]
 
 
 def share(path: str) -> Fraction:
@@ -27,15 +32,19 @@ def share(path: str) -> Fraction:
     return Fraction(1, 1 << len(path))
 
 
-def unit_box(path: str, axes: int) -> list[tuple[Fraction, Fraction]]:
-    """The box inside [0, 1]^axes."""
+def intervals(path: str, axes: int) -> list[tuple[int, int]]:
+    """For each axis, (i, d): the box spans the i-th of its 2^d equal parts, counted from 0."""
     index, depth = [0] * axes, [0] * axes
-    for axis, upper in map(turn, path):
+    for letter in path:
+        axis, upper = _TURNS[letter]
         index[axis] = 2 * index[axis] + upper
         depth[axis] += 1
-    return [
-        (Fraction(i, 1 << d), Fraction(i + 1, 1 << d)) for i, d in zip(index, depth, strict=True)
-    ]
+    return list(zip(index, depth, strict=True))
+
+
+def unit_box(path: str, axes: int) -> list[tuple[Fraction, Fraction]]:
+    """The box inside [0, 1]^axes."""
+    return [(Fraction(i, 1 << d), Fraction(i + 1, 1 << d)) for i, d in intervals(path, axes)]
 
 
 def tiles(paths: Iterable[str], axes: int) -> bool:

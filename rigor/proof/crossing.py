@@ -1,57 +1,115 @@
 """The rule for `crossing`: find where the surface can first be zero, and bound the condition there.
 
 Pieces on which the surface is positive are dropped. Once it is negative at the end of a piece,
-every start has crossed, by continuity, and so its first zero lies in one of the pieces kept. At a
-zero, c = c - k s for any number k. With k chosen to cancel time, that bounds c to second order.
+every start has crossed, by continuity or in a jump, and so its crossing lies in one of the pieces
+kept. At a zero, c = c - k s for any number k. With k chosen to cancel time, that bounds c to second
+order. A piece just after a jump has no time, so there c is bounded whole.
 """
 
 from __future__ import annotations
 
-from copy import copy
 from math import inf
 from typing import Self
 
 import numpy as np
+from cython_ext.piece import HalfSpace, Piece, ranges_within
 
 from cython_ext.model import Matrix, Model
 from rigor.model import graph
+from rigor.model.graph import SLACK
 from rigor.model.problem import TIME, Requirement
-from rigor.proof.finding import Finding
-from rigor.proof.flow import Floats, Slab
-from rigor.proof.pieces import Gauge, Piece, Range, margin_of
+from rigor.proof.conditions import expanded
+from rigor.proof.edges import MAX_STRETCHES, MAX_TIME_HALVINGS, Edge, Known
+from rigor.proof.finding import Finding, Region
+from rigor.proof.given import Box
+from rigor.proof.pieces import Gauge, Range, margin_of
+from rigor.proof.slabs import Floats, Slab
 from rigor.proof.system import System
 
 SURFACE, RATE, CLOCK = range(3)
+NOT_POSITIVE = "the surface may not be positive at the start, nor leave 0 upwards"
 
 
-class Crossing:
-    """A `Region`. Copy an empty one for each leaf."""
-
+class Crossing(Region):
     def __init__(self, system: System, requirement: Requirement) -> None:
         assert requirement.surface is not None
         surface = system.lower(requirement.surface)
         atoms = [surface, system.rate(surface), graph.variable(TIME)]
-        self.margin = margin_of(requirement.condition, atoms)
-        self.screen = Gauge(system, [surface])
+        self.margin = margin_of(expanded(requirement.condition), atoms)
+        self.screen, self.edge = Gauge(system, [surface]), Edge(system, surface)
         self.gauge = Gauge(system, [system.lower(atom) for atom in atoms])
-        self.last = len(system.landmarks) - 1
-        # A sample at the horizon changes the held outputs, and no step follows to show them.
-        held = any(atom.variables & {*system.problem.outputs} for atom in atoms[CLOCK + 1 :])
-        self.instants = {0, self.last} if held and self.last in system.samples else {0}
-        self.pieces: list[Piece] = []
+        self.last = system.schedule.last
+        # Whether only a jump can move the surface, and whether one can.
+        self.resting = surface.variables <= system.steady
+        self.jumps = not surface.variables.isdisjoint(system.updates)
+        self.instants = _instants(system, self.gauge.program.roots[CLOCK + 1 :])
+        self.pieces = []
         self.crossed, self.covered, self.slabs = False, False, 0
+        # While the surface has not yet left 0 upwards, what is known of it.
+        self.leaving: Known | None = None
+
+    def begin(self, box: Box, slab: Slab) -> None:
+        if not self.screen.on(slab).whole[SURFACE][0] > 0:
+            # This piece stands in the way of a verdict, until it is proved positive or is left.
+            self.pieces, known = [self.gauge.on(slab)], self.edge.at_start(box)
+            self.leaving = known if 0 in known else None
 
     def add(self, slab: Slab) -> None:
         self.covered = slab.instant and slab.mark == self.last
-        if self.crossed or (slab.instant and slab.mark not in self.instants):
+        if self.crossed:
             return
+        for part in [slab] if self.leaving is None else self._leave(slab, self.leaving):
+            if part.moment.jumped:
+                matters = self.jumps
+            else:
+                matters = not self.resting and (not part.instant or part.mark in self.instants)
+            if matters and not self.crossed:
+                self._take(part)
+
+    def _take(self, slab: Slab) -> None:
         if not self.screen.on(slab).whole[SURFACE][0] > 0:
             self.slabs += 1
             self._keep([*self.pieces, self.gauge.on(slab)])
 
+    def _leave(self, slab: Slab, known: Known) -> list[Slab]:
+        """The parts of the slab after a first stretch on which the surface is proved positive.
+
+        If that stretch ends clear of 0, the surface has left it. If there is none, it has not.
+        """
+        self.leaving = None
+        if slab.instant:
+            known = self.edge.at_landmark(slab, known)
+            if 0 not in known or (slab.mark and slab.moment.jumped and self.jumps):
+                return [slab]
+            self.leaving = known
+            return []
+        pending = [(slab, 0)]
+        for _ in range(MAX_STRETCHES):
+            part, depth = pending.pop()
+            holds, rises = self.edge.signs(part, known)
+            if rises:
+                known, values = holds, self.screen.on(part).values
+                if values and self.screen.section(values, 1)[SURFACE][0] > 0:
+                    self.pieces = []
+                    return [rest for rest, _ in reversed(pending)]
+                if not pending:
+                    self.leaving = known
+                    return []
+            elif depth < MAX_TIME_HALVINGS:
+                halves = (part.half(self.gauge.time, upper) for upper in (True, False))
+                pending += [(half, depth + 1) for half in halves]
+            else:
+                break
+        return [slab]
+
     def half(self, axis: int, upper: bool) -> Self:
-        child = copy(self)
+        child = self.copy()
         child._keep([self.gauge.half(piece, axis, upper) for piece in self.pieces])
+        return child
+
+    def within(self, side: HalfSpace) -> Self:
+        child = self.copy()
+        child._keep([piece.within(side) for piece in self.pieces])
         return child
 
     def _keep(self, pieces: list[Piece]) -> None:
@@ -59,10 +117,15 @@ class Crossing:
         for piece in pieces:
             if not piece.whole[SURFACE][0] > 0:
                 self.pieces.append(piece)
-                end = self.gauge.section(piece.values, 1)[SURFACE][1] if piece.values else inf
-                if end < 0:
+                if self._surface_at_end(piece) < 0:
                     self.crossed = True
                     return
+
+    def _surface_at_end(self, piece: Piece) -> float:
+        if (values := piece.values) is None:
+            return inf
+        end = values.remap(values.space.section(self.gauge.time, 1))
+        return ranges_within(end, piece.side)[SURFACE][1]
 
     def refine(self, effort: int) -> None:
         for _ in range(16 + 4 * effort):
@@ -77,9 +140,10 @@ class Crossing:
         """Whether the surface varies more with the piece's time than with its starts."""
         if piece.instant or piece.values is None:
             return not piece.instant
-        whole, middle = (high - low for low, high in (piece.whole[SURFACE], piece.middle[SURFACE]))
-        grazes = piece.middle[RATE][1] < 0 <= piece.whole[RATE][1]
-        return grazes or whole - middle > 1.7 * strictness * middle
+        whole, middle = piece.whole, piece.middle
+        across, along = (high - low for low, high in (whole[SURFACE], middle[SURFACE]))
+        grazes = middle[RATE][1] < 0 <= whole[RATE][1]
+        return grazes or across - along > 1.7 * strictness * along
 
     def levelling(self, values: Model) -> Floats:
         """A matrix that subtracts a multiple of the surface from each expression."""
@@ -89,19 +153,23 @@ class Crossing:
             matrix[SURFACE] -= rates / rates[SURFACE]
         return matrix
 
-    def _on_surface(self, piece: Piece) -> tuple[list[Range], Floats]:
-        """The expressions' ranges over the zeros of the surface in the piece, and remainders."""
-        values = piece.values
-        if values is None:
-            return piece.whole, np.zeros(self.gauge.width)
+    def levelled(self, piece: Piece) -> Model | None:
+        """The expressions as they are at a crossing in the piece."""
+        if (values := piece.values) is None or piece.instant:
+            return values
         entries = self.levelling(values).ravel().tolist()
-        levelled = values.transform(Matrix(values.backend, values.lanes, values.lanes, entries))
-        pairs = zip(piece.whole, levelled.ranges(), strict=True)
+        return values.transform(Matrix(values.backend, values.lanes, values.lanes, entries))
+
+    def _on_surface(self, piece: Piece) -> tuple[list[Range], Floats]:
+        """The expressions' ranges over the crossings in the piece, and their remainders."""
+        if (levelled := self.levelled(piece)) is None:
+            return piece.whole, np.zeros(self.gauge.width)
+        pairs = zip(piece.whole, ranges_within(levelled, piece.side), strict=True)
         return [(max(a[0], b[0]), min(a[1], b[1])) for a, b in pairs], levelled.errors()
 
     def finding(self, generous: bool = False) -> Finding:
-        if any(piece.instant and not piece.whole[CLOCK][0] > 0 for piece in self.pieces):
-            return Finding(obstacle="the surface may not be positive at the start")
+        if any(map(_is_at_start, self.pieces)):
+            return Finding(obstacle=NOT_POSITIVE)
         if not (self.crossed or self.covered):
             return Finding()
         if not self.pieces:
@@ -110,7 +178,7 @@ class Crossing:
         lows, highs = zip(*map(self.margin, ranges), strict=True)
         errors = np.max(remainders, axis=0).tolist()
         error, spare = max(errors[CLOCK + 1 :]), errors[CLOCK] if generous else 0.0
-        if self.crossed and all(piece.whole[RATE][1] < 0 for piece in self.pieces):
+        if self.crossed and all(p.jumped or p.whole[RATE][1] < 0 for p in self.pieces):
             times = (
                 min(r[CLOCK][0] for r in ranges) - spare,
                 max(r[CLOCK][1] for r in ranges) + spare,
@@ -120,3 +188,19 @@ class Crossing:
         failure = next((piece.failure for piece in self.pieces if piece.failure), "")
         doubt = "the flow may graze the surface, or meet it only at the horizon"
         return Finding(low=min(lows), obstacle=failure or doubt, error=error)
+
+
+def _instants(system: System, atoms: tuple[graph.Node, ...]) -> set[int]:
+    """The landmarks after 0 at which the condition may have a value that no step's piece shows."""
+    needs = set[str]().union(*(atom.variables for atom in atoms))
+    marks = set(system.schedule.switches)
+    if not needs.isdisjoint(system.held):
+        # A sample's new outputs show in the next step, unless there is none or the states jump.
+        marks |= system.samples if system.updates else system.samples & {system.schedule.last}
+    if SLACK in needs:
+        marks.add(system.schedule.last)
+    return marks - {0}
+
+
+def _is_at_start(piece: Piece) -> bool:
+    return piece.instant and not piece.jumped and piece.moment.mark == 0

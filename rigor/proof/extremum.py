@@ -7,68 +7,89 @@ at most any piece's upper bound at its middle time, which is a witness.
 
 from __future__ import annotations
 
-from copy import copy
 from math import inf
+from operator import attrgetter
 from typing import Self
+
+from cython_ext.piece import HalfSpace, Piece
 
 from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.model.problem import TIME, Requirement
-from rigor.proof.finding import Finding
-from rigor.proof.flow import Slab
-from rigor.proof.pieces import UNKNOWN, Gauge, Piece, Range, margin_of
+from rigor.proof.conditions import expanded
+from rigor.proof.finding import Finding, Region
+from rigor.proof.given import Box
+from rigor.proof.pieces import UNKNOWN, Gauge, Range, margin_of
+from rigor.proof.slabs import Slab
 from rigor.proof.system import System
+from rigor.proof.ties import Ties
+
+# Pieces that cannot hold the extreme are dropped once in this many slabs.
+SLABS_PER_SWEEP = 16
+_LOW, _WITNESS = attrgetter("low"), attrgetter("middle_high")
 
 
-class Extremum:
-    """A `Region`. Copy an empty one for each leaf."""
-
+class Extremum(Region):
     def __init__(self, system: System, requirement: Requirement) -> None:
         atoms = [graph.variable(TIME)]
-        self.margin = margin_of(requirement.condition, atoms)
-        self.gauge = Gauge(system, [system.lower(atom) for atom in atoms])
-        self.first, self.last = map(system.landmark, requirement.during)
+        margin = margin_of(expanded(requirement.condition), atoms)
+        atoms = [system.lower(atom) for atom in atoms]
         self.least, comparison = requirement.when == "sometime", requirement.comparison
+        self.gauge, self.ties = Gauge(system, atoms, margin, not self.least), Ties(system, atoms)
+        self.first, self.last = map(system.schedule.index, requirement.during)
+        # A choice may take a branch at its switch that it takes on neither side.
+        switches = system.schedule.switches if self.gauge.program.has_choices else ()
+        inner = [mark for mark in switches if self.first < mark < self.last]
+        # Under updates, the next step starts from other states than a sample's new outputs meet.
+        if system.updates and any(atom.variables & {*system.held} for atom in atoms):
+            inner += [mark for mark in system.samples if self.first < mark < self.last]
+        self.instants = {self.first, self.last, *inner}
         self.scale = abs(approximate(comparison.threshold)) if comparison else None
-        self.pieces: list[Piece] = []
+        self.pieces, self.edges = [], self.ties.none
         self.upper, self.covered, self.slabs = inf, False, 0
 
-    def score(self, ranges: list[Range]) -> Range:
-        low, high = self.margin(ranges)
-        return (low, high) if self.least else (-high, -low)
+    def begin(self, box: Box, slab: Slab) -> None:
+        self.edges = self.ties.at_start(box, self.gauge.on(slab))
 
     def add(self, slab: Slab) -> None:
-        if slab.instant and slab.mark in (self.first, self.last):
+        if self.covered:
+            return
+        self.edges, caps = self.ties.follow(self.edges, slab)
+        if slab.instant:
+            if slab.moment.jumped or slab.mark not in self.instants:
+                return
             self.covered = slab.mark == self.last
-        elif slab.instant or not self.first <= slab.mark < self.last:
+        elif not self.first <= slab.mark < self.last:
             return
         self.slabs += 1
-        piece = self.gauge.on(slab)
-        self.upper = min(self.upper, self.score(piece.middle)[1])
+        piece = self.gauge.on(slab, caps)
+        self.upper = min(self.upper, piece.middle_high)
         self.pieces = [*self.pieces, piece]
-        if self.slabs % 16 == 0:
+        if self.slabs % SLABS_PER_SWEEP == 0:
             self._keep(self.pieces)
 
     def half(self, axis: int, upper: bool) -> Self:
-        child = copy(self)
+        child = self.copy()
         child._keep([self.gauge.half(piece, axis, upper) for piece in self.pieces])
+        return child
+
+    def within(self, side: HalfSpace) -> Self:
+        child = self.copy()
+        child._keep([piece.within(side) for piece in self.pieces])
         return child
 
     def _keep(self, pieces: list[Piece]) -> None:
         """A piece whose score is above a witness's holds no start's least value."""
-        self.upper = min([self.upper, *(self.score(piece.middle)[1] for piece in pieces)])
+        self.upper = min(self.upper, min(map(_WITNESS, pieces), default=inf))
         level = self.upper + 2.0**-30 * (abs(self.upper) + (self.scale or 0))
-        self.pieces = [
-            piece
-            for piece in pieces
-            if not self.score(piece.whole)[0] > level
-            or not self.score(piece.whole)[0] > level + _error(piece)
-        ]
+        self.pieces = [piece for piece in pieces if not piece.low > level + piece.error]
 
     def refine(self, effort: int) -> None:
         self._keep(self.pieces)
         for _ in range(30 + 4 * effort):
             if not 0 < len(self.pieces) <= (2 * self.slabs + 128) << effort:
+                return
+            if all(piece.instant for piece in self.pieces):
                 return
             if self.scale is None and ((found := self.finding()).holds or found.fails):
                 return
@@ -84,7 +105,7 @@ class Extremum:
         """
         for _ in range(30 + 4 * effort):
             astray = [
-                not (piece.instant or self.score(piece.whole)[0] > self.upper)
+                not (piece.instant or piece.low > self.upper)
                 and not times[0] <= piece.whole[0][0] <= piece.whole[0][1] <= times[1]
                 for piece in self.pieces
             ]
@@ -99,38 +120,27 @@ class Extremum:
 
     def _coarse(self, strictness: float) -> list[bool]:
         """Which pieces' stretch of time may be costing either bound more than a tolerance."""
-        middles = [self.score(piece.middle) for piece in self.pieces]
-        known = [m[0] + p.looseness for m, p in zip(middles, self.pieces, strict=True) if p.values]
+        known = [piece.middle_low + piece.looseness for piece in self.pieces if piece.values]
         floor = min([self.upper, *known])
         fine = min(1e-7 * (abs(floor) + (self.scale or 0)), abs(floor) / 8)
         tolerance = strictness * max(0.02 * (self.upper - floor), fine) if known else 0.0
         coarse = []
-        for piece, (middle_low, middle_high) in zip(self.pieces, middles, strict=True):
-            low = self.score(piece.whole)[0]
-            best_witness = middle_high - (middle_low - low) - piece.looseness
-            tight = low >= floor - tolerance and best_witness >= self.upper - tolerance
+        for piece in self.pieces:
+            best_witness = piece.middle_high - (piece.middle_low - piece.low) - piece.looseness
+            tight = piece.low >= floor - tolerance and best_witness >= self.upper - tolerance
             coarse.append(not (tight or piece.instant))
         return coarse
 
     def finding(self, generous: bool = False) -> Finding:
-        lows = [self.score(piece.whole)[0] for piece in self.pieces]
-        lower, times = -inf, UNKNOWN
-        if self.covered and lows:
-            lower = min(lows)
-            spans = [
-                piece.whole[0]
-                for piece, low in zip(self.pieces, lows, strict=True)
-                if generous or not low > self.upper
-            ] or [UNKNOWN]
-            times = min(span[0] for span in spans), max(span[1] for span in spans)
-        obstacle = next((piece.failure for piece in self.pieces if piece.failure), "")
-        # The two bounds come from these pieces.
-        deciding = sorted(self.pieces, key=lambda piece: self.score(piece.middle)[1])[:1]
-        if self.covered and lows:
-            deciding.append(self.pieces[lows.index(lower)])
+        lower, times, error, obstacle = -inf, UNKNOWN, 0.0, ""
+        if self.pieces:
+            error = min(self.pieces, key=_WITNESS).error
+            obstacle = next((piece.failure for piece in self.pieces if piece.failure), "")
+        if self.pieces and self.covered:
+            lowest = min(self.pieces, key=_LOW)
+            lower, error = lowest.low, max(error, lowest.error)
+            spans = [p.whole[0] for p in self.pieces if generous or not p.low > self.upper]
+            if spans:
+                times = min(span[0] for span in spans), max(span[1] for span in spans)
         low, high = (lower, self.upper) if self.least else (-self.upper, -lower)
-        return Finding(low, high, times, False, obstacle, max(map(_error, deciding), default=0.0))
-
-
-def _error(piece: Piece) -> float:
-    return max(piece.errors[1:])
+        return Finding(low, high, times, False, obstacle, error)

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from math import inf, nextafter
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Self
+
+from cython_ext.piece import HalfSpace, Piece
 
 from rigor.model.constants import approximate
 from rigor.model.problem import Comparison
-from rigor.proof.flow import Slab
-from rigor.proof.pieces import UNKNOWN, Gauge, Piece, Range
+from rigor.proof.given import Box
+from rigor.proof.pieces import UNKNOWN, Gauge, Range
 from rigor.proof.records import CellVerdict
+from rigor.proof.slabs import Slab
 
 
 class Finding(NamedTuple):
@@ -35,22 +39,56 @@ class Finding(NamedTuple):
         return self.missed or 0 < self.low < inf
 
 
-class Region(Protocol):
-    """One requirement over one box of starts: the pieces of the flow that can still matter."""
+class Region(ABC):
+    """One requirement over one box of starts: the pieces of the flow that can still matter.
+
+    Each leaf copies an empty one. A method never changes a list that a copy may share.
+    """
 
     gauge: Gauge
     pieces: list[Piece]
 
+    def copy(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    @abstractmethod
+    def begin(self, box: Box, slab: Slab) -> None:
+        """Look at the flow at time 0, before that slab is added."""
+
+    @abstractmethod
     def add(self, slab: Slab) -> None:
         """Take in the next slab. Every slab of the flow must come, in order."""
 
+    @abstractmethod
     def half(self, axis: int, upper: bool) -> Self: ...
 
+    @abstractmethod
+    def within(self, side: HalfSpace) -> Self:
+        """Over the box's part in a half-space. It serves only for a finding."""
+
+    @abstractmethod
     def refine(self, effort: int) -> None:
         """Halve pieces in time while that pays. More effort gives tighter findings."""
 
+    @abstractmethod
     def finding(self, generous: bool = False) -> Finding:
         """A `generous` one has wider times, which another arithmetic can prove as well."""
+
+
+def hull(findings: Sequence[Finding]) -> Finding:
+    """What holds of a start that has one of these findings."""
+    if len(findings) == 1:
+        return findings[0]
+    if not (crossing := [found for found in findings if not found.missed]):
+        return findings[0] if findings else Finding()
+    low, error = min(found.low for found in crossing), max(found.error for found in crossing)
+    obstacle = next((found.obstacle for found in crossing if found.obstacle), "")
+    if len(crossing) < len(findings):
+        return Finding(low, obstacle=obstacle, error=error)
+    times = min(found.times[0] for found in findings), max(found.times[1] for found in findings)
+    return Finding(low, max(found.high for found in findings), times, False, obstacle, error)
 
 
 def verdict_of(findings: Sequence[Finding]) -> CellVerdict:

@@ -1,240 +1,313 @@
-"""The step rule: encloses the flow from every start of a leaf, one step at a time.
+"""Encloses the flow from every start of a leaf, one step at a time.
 
 A leaf has coordinates xi in [-1, 1]^m, and a step one more, tau. Each start has its own clock: the
-step covers the times t(xi) + tau r(xi), with r > 0. docs/method.md derives the rule.
+step covers the times t(xi) + tau r(xi), with r > 0. Where a choice forks, the flow goes on as
+several *strands*, and every start follows one of them. docs/method.md derives the rules.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Callable, Iterator, Mapping
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
-from flint import arb
-from numpy.typing import NDArray
 
-from cython_ext.guess import extrapolate
-from cython_ext.model import Matrix, Model, from_balls, from_floats, join
-from cython_ext.space import Space, space
-from cython_ext.step import Passage, is_finite
-from cython_ext.zonotope import Zonotope, origin
+from cython_ext.model import Matrix, Model, from_floats
+from cython_ext.step import Passage
+from cython_ext.tape import Tape
+from cython_ext.zonotope import origin
 from rigor.errors import EnclosureError
-from rigor.model.constants import enclose
+from rigor.model import graph
 from rigor.model.graph import Node
-from rigor.proof.compiler import GUARD_BITS
-from rigor.proof.records import Shape, Step
+from rigor.model.problem import Signal
+from rigor.proof.choices import Outcome, Program, Signs
+from rigor.proof.given import Box, Given, Time
+from rigor.proof.motion import Motion, Stretch, mapped, motion_of, passage, roomier, spaces_of
+from rigor.proof.records import Aid, Shape, Step
+from rigor.proof.slabs import Enclosure, Moment, Scene, Slab, exact_value, halved
 from rigor.proof.system import Group, System
 
-Floats = NDArray[np.float64]
-# Past the second of these many generators for each state, they are reduced to the first.
-FEW_GENERATORS, MANY_GENERATORS = 12, 18
-# Each part of a step adds a generator for each state, and reducing them takes their number squared.
-MAX_NEW_GENERATORS = 2048
+# Past this many, choices are blended.
+MAX_STRANDS = 48
+# A state's exact value is followed while it is no longer than this.
+MAX_EXACT_BITS = 256
 
 
-class Enclosure(NamedTuple):
-    """A group's states lie within `box` of the polynomials `states`."""
+class Strand(NamedTuple):
+    """The states of the starts that follow it, at each of which all its `guards` are at most 0."""
 
-    states: Model
-    box: Floats
-
-
-class Slab(NamedTuple):
-    """The flow over one step, or at one landmark. `mark` is the last landmark reached."""
-
-    groups: tuple[Enclosure, ...]
-    given: Model
-    mark: int
-    instant: bool
-
-
-class Motion(NamedTuple):
-    """A group's states are the polynomials `states` plus a point of `errors`."""
-
-    states: Model
-    errors: Zonotope
-    # The last step, as a guide to the next one.
-    trace: Passage | None = None
+    motions: tuple[Motion, ...]
+    guards: tuple[Model, ...]
+    known: Mapping[str, Fraction]
+    # The signs that forks chose for tests in the dynamics. They hold until the next sample.
+    chosen: Mapping[Node, Signs]
 
 
 class Front(NamedTuple):
-    """How far the flow is enclosed: to `time`, whose coefficients are near `clock`."""
+    """How far the flow is enclosed. `mark` is the last landmark reached."""
 
-    motions: tuple[Motion, ...]
-    time: Model
-    clock: Floats
-    half_step: Model
+    strands: tuple[Strand, ...]
+    time: Time
     mark: int
     on_mark: bool
 
 
-class Spaces(NamedTuple):
-    full: Space
-    # With room for the integral in time.
-    wide: Space
-    # Without time.
-    flat: Space
-    slope: Space
-    adjoint: Space
+class Trail(NamedTuple):
+    """A strand, the index of the one that it continues, and the slabs since then, in order."""
+
+    strand: Strand
+    parent: int
+    slabs: tuple[Slab, ...] = ()
 
 
-@lru_cache(maxsize=4096)
-def spaces_of(shape: Shape) -> Spaces:
-    full = space(shape.weights, shape.order)
-    weights = full.weights
-    if not weights[-1]:
-        raise EnclosureError("a step's monomials leave out time")
-    return Spaces(
-        full,
-        space(weights, shape.order + weights[-1]),
-        full.without(len(weights) - 1),
-        space(shape.slope_weights, shape.slope_order),
-        space(weights, 0),
-    )
+class Work(NamedTuple):
+    """The tapes and passages of the last step of the last strand. They only steer."""
 
-
-@lru_cache(maxsize=4096)
-def _roomier(old: Space, new: Space) -> Space:
-    return old if (old.locate(new.exponents) >= 0).all() else new
+    fields: list[tuple[Tape, Passage] | None]
+    maps: list[Tape]
 
 
 class Flow:
-    """The flow from a box, given as constant nodes (centre, radius) for each axis."""
+    """From a box of starts, under every signal of the disturbances or else under `signals`."""
 
-    def __init__(self, system: System, box: Sequence[tuple[Node, Node]]) -> None:
-        self.system, self.backend, self.axis = system, system.backend, len(box)
-        self.linear = space((1,) * len(box) + (0,), 1)
-        self.slots = self.linear.locate(np.eye(len(box), len(box) + 1, dtype=np.int64))
-        rows = [[arb(0)] * len(box) for _ in range(self.linear.size)]
-        for lane, (centre, radius) in enumerate(box):
-            rows[0][lane], rows[self.slots[lane]][lane] = self._ball(centre), self._ball(radius)
-        self.starts = from_balls(self.backend, self.linear, rows)
-        self._halve = Matrix(self.backend, 1, 1, [0.5])
-        # For each monomial of `linear`, its place in a clock.
-        self._clock_rows = np.argsort([0, *self.slots])[:, None]
-        self._landmarks: dict[int, Model] = {}
+    def __init__(
+        self, system: System, box: Box, signals: Mapping[str, Signal] | None = None
+    ) -> None:
+        self.system, self.axes, self.given = system, len(box), Given(system, box, signals)
+        self._halve = Matrix(system.backend, 1, 1, [0.5])
+        self.work = Work([], [])
 
-    def start(self, shape: Shape) -> Front:
-        spaces, clock = spaces_of(shape), np.zeros(self.axis + 1)
-        zero = self._time(clock)
-        given = self._given(zero, zero, spaces.flat)
+    def start(self, first: Step) -> tuple[Front, list[Trail]]:
+        """The front at time 0, with the orders of the first step."""
+        system, spaces = self.system, spaces_of(first.shape)
+        front = Front((), self.given.landmark(0), 0, True)
         motions = []
-        for group in self.system.groups:
-            size = len(group.names)
-            nothing = from_floats(self.backend, spaces.flat, np.zeros((spaces.flat.size, size)))
-            states, _, error = group.initial.evaluate(nothing, given, spaces.slope, np.zeros(size))
-            motions.append(Motion(states, origin(self.backend, size).widened(error)))
-        return self._sampled(Front(tuple(motions), zero, clock, zero, 0, True), spaces)
+        for group in system.groups:
+            zeros = np.zeros((spaces.flat.size, len(group.names)))
+            nothing = from_floats(system.backend, spaces.flat, zeros)
+            motions.append(Motion(nothing, origin(system.backend, len(group.names))))
+        if system.closed_forms:
+            scene = self._scene(Strand(tuple(motions), (), {}, {}), front)
+            (outcome,) = system.closed_forms.outcomes(scene, {})
+            scene.read(system.closed_forms.tape(outcome.roots))
+        known = {}
+        for index, group in enumerate(system.groups[1:], 1):
+            given, tape = (
+                self.given.at(front.time, spaces.flat),
+                group.initial.tape(group.initial.roots),
+            )
+            motions[index] = mapped(motions[index], tape, given, spaces.slope, first)
+        trails = [Trail(Strand(tuple(motions), (), known, {}), 0)]
+        trails = self._map(trails, system.groups[0].initial, front, first)
+        return self._arrive(trails, front, first)
 
-    def instant(self, front: Front) -> Slab:
-        """The flow at the front itself."""
-        groups = tuple(Enclosure(m.states, m.errors.box()) for m in front.motions)
-        given = self._given(front.time, front.time - front.time, groups[0].states.space)
-        return Slab(groups, given, front.mark, instant=True)
-
-    def advance(self, front: Front, step: Step) -> tuple[Front, Slab]:
+    def advance(self, front: Front, step: Step) -> tuple[Front, list[Trail]]:
         """One step, or EnclosureError."""
-        time, clock = self._end_of(front, step)
-        half_step = (time - front.time).transform(self._halve)
+        end = self._end_of(front, step)
+        half_step = (end.model - front.time.model).transform(self._halve)
         if not half_step.ranges()[0][0] > 0:
             raise EnclosureError("a step does not run forwards for every start")
-        motions, enclosures, givens = [], [], []
-        for group, motion in zip(self.system.groups, front.motions, strict=True):
-            shape = step.shape
-            if group.background and not (clock[1:].any() or front.clock[1:].any()):
-                absent = (0,) * self.axis
-                shape = shape._replace(
-                    weights=absent + shape.weights[-1:],
-                    slope_weights=absent + shape.slope_weights[-1:],
-                )
-            spaces = spaces_of(shape)
-            givens.append(self._given(front.time + half_step, half_step, spaces.full))
-            centre = self._guess(group, motion, front, half_step, spaces)
-            motion, enclosure = self._validate(group, motion, centre, givens[-1], spaces, step)
-            motions.append(motion)
-            enclosures.append(enclosure)
-        on_mark = step.length is None
-        after = Front(tuple(motions), time, clock, half_step, front.mark + on_mark, on_mark)
-        slab = Slab(tuple(enclosures), givens[0], front.mark, instant=False)
-        return self._sampled(after, spaces_of(step.shape)), slab
-
-    def _end_of(self, front: Front, step: Step) -> tuple[Model, Floats]:
-        if front.mark + 1 >= len(self.system.landmarks):
-            raise EnclosureError("a step goes past the horizon")
-        landmark = self._landmark(front.mark + 1)
-        if step.length is None:
-            return landmark, np.array([landmark.floats()[0, 0]] + [0.0] * self.axis)
-        change = step.length, *(step.tilt or [0.0] * self.axis)
-        clock = np.array([a + b for a, b in zip(front.clock.tolist(), change, strict=True)])
-        time = self._time(clock)
-        if not (landmark - time).ranges()[0][0] > 0:
-            raise EnclosureError("a step goes past a landmark")
-        return time, clock
-
-    def _guess(
-        self, group: Group, motion: Motion, front: Front, half_step: Model, spaces: Spaces
-    ) -> Model:
-        """The states at the middle of the step. A network is too dear to evaluate twice."""
-        trace, flat = motion.trace, spaces.flat
-        if trace and group.has_network:
-            ahead = extrapolate(trace.integral, front.half_step.into(flat), half_step.into(flat))
-            return (ahead + trace.mismatch.into(flat)).polynomial()
-        given = self._given(front.time, half_step, spaces.full)
-        series = group.field.expand(motion.states, given, spaces.slope)
-        return series.remap(spaces.full.section(self.axis, 1)).polynomial()
-
-    def _validate(
-        self, group: Group, motion: Motion, centre: Model, given: Model, spaces: Spaces, step: Step
-    ) -> tuple[Motion, Enclosure]:
-        states, errors, previous = motion
-        carried = _roomier(states.space, spaces.flat)
-        halvings = (min(step.parts, MAX_NEW_GENERATORS // len(group.names)) - 1).bit_length()
-        new = Passage(
-            group.field, states, errors, centre, given, spaces, carried, halvings, previous
+        self.work = Work([], [])
+        trails = [Trail(strand, index) for index, strand in enumerate(front.strands)]
+        update = self.system.groups[0].update
+        if update and front.on_mark and front.mark in self.system.samples:
+            trails = self._map(trails, update, front, step)
+            trails = [self._with_instant(trail, front, jumped=True) for trail in trails]
+        stretch = Stretch(
+            self.given, front.time.model, half_step, (front.time.earliest, end.latest)
         )
-        return self._motion(new.states, new.errors, new), Enclosure(new.series, new.box)
+        level = not (front.time.clock[1:].any() or end.clock[1:].any())
+        trails = _forked(trails, lambda t, room: self._cross(t, front, stretch, step, level, room))
+        on_mark = step.length is None
+        after = Front((), end, front.mark + on_mark, on_mark)
+        if on_mark:
+            return self._arrive(trails, after, step)
+        return after._replace(strands=tuple(trail.strand for trail in trails)), trails
 
-    def _sampled(self, front: Front, spaces: Spaces) -> Front:
-        """At a sample, the held outputs take the network's value."""
-        tape, (states, errors, _) = self.system.groups[0].sample, front.motions[0]
-        if tape is None or not front.on_mark or front.mark not in self.system.samples:
-            return front
-        given = self._given(front.time, front.time - front.time, states.space)
-        slope = spaces.slope.without(self.axis)
-        states, jacobian, remainder = tape.evaluate(states, given, slope, errors.box(), errors)
-        motion = self._motion(states, errors.image(jacobian, remainder), front.motions[0].trace)
-        return front._replace(motions=(motion, *front.motions[1:]))
+    def half(self, front: Front, axis: int, upper: bool) -> tuple[Front, list[int]]:
+        """The front over half of one axis, and the indices of the strands that it keeps."""
+        strands, kept = [], []
+        for index, strand in enumerate(front.strands):
+            if (guards := halved_guards(strand.guards, axis, upper)) is not None:
+                motions = tuple(motion.half(axis, upper) for motion in strand.motions)
+                strands.append(strand._replace(motions=motions, guards=guards))
+                kept.append(index)
+        if not strands:
+            raise EnclosureError("no strand is left")
+        clock = front.time.clock.copy()
+        clock[axis + 1] /= 2
+        clock[0] += clock[axis + 1] if upper else -clock[axis + 1]
+        time = front.time._replace(model=halved(front.time.model, axis, upper), clock=clock)
+        return front._replace(strands=tuple(strands), time=time), kept
 
-    def _motion(self, states: Model, errors: Zonotope, trace: Passage | None) -> Motion:
-        errors = errors.widened(states.errors())
-        if not is_finite(states, errors):
-            raise EnclosureError("the enclosure is not finite")
-        if errors.count > MANY_GENERATORS * errors.size:
-            errors = errors.reduced(FEW_GENERATORS * errors.size)
-        return Motion(states.polynomial(), errors, trace)
+    def _end_of(self, front: Front, step: Step) -> Time:
+        if front.mark >= self.system.schedule.last:
+            raise EnclosureError("a step goes past the horizon")
+        landmark = self.given.landmark(front.mark + 1)
+        if step.length is None:
+            return landmark
+        change = step.length, *(step.tilt or [0.0] * self.axes)
+        pairs = zip(front.time.clock.tolist(), change, strict=True)
+        time = self.given.clock(np.array([a + b for a, b in pairs]))
+        if not (landmark.model - time.model).ranges()[0][0] > 0:
+            raise EnclosureError("a step goes past a landmark")
+        return time
 
-    def _given(self, time: Model, half_step: Model, target: Space) -> Model:
-        """time + tau half_step, the half-step, and the start."""
-        half_step = half_step.into(target)
-        time = time.into(target)
-        if target.weights[-1]:
-            time = time + half_step.remap(target.integral(self.axis, target))
-        return join([time, half_step, self.starts.into(target)])
+    def _cross(
+        self, trail: Trail, front: Front, stretch: Stretch, step: Step, level: bool, room: int
+    ) -> Iterator[Trail]:
+        """The trail's ways across the step. With `level` clocks, all starts share their times."""
+        system, strand = self.system, trail.strand
+        known = {name: value for name, value in strand.known.items() if name in system.steady}
+        moment = Moment(front.mark, False, False, known, strand.chosen)
+        spaces, field = spaces_of(step.shape, step.aids), system.groups[0].field
+        given = stretch.values(spaces.full)
+        outcomes = [Outcome((), strand.chosen, ())]
+        if field:
+            # The tests read no state that moves, so the front's states serve for the whole step.
+            slab = Slab((_enclosure(strand.motions[0]),), given, moment)
+            scene = Scene(system, slab.joined() if field.has_choices else slab)
+            outcomes = field.outcomes(scene, strand.chosen, self._is_steady, room)
+        for outcome in outcomes:
+            self.work.fields.clear()
+            motion, enclosure = self._move(
+                0, outcome.roots, strand, stretch, given, step, step.shape
+            )
+            motions, enclosures = [motion], [enclosure]
+            for index, group in enumerate(system.groups[1:], 1):
+                shape = _in_time_alone(step.shape) if level else step.shape
+                values = stretch.values(spaces_of(shape).full)
+                roots = group.field.roots if group.field else ()
+                motion, enclosure = self._move(index, roots, strand, stretch, values, step, shape)
+                motions.append(motion)
+                enclosures.append(enclosure)
+            if (work := self.work.fields[0]) is None:
+                outline = motions[0].errors, np.zeros(motions[0].errors.size)
+            else:
+                outline = work[1].outline() if step.aids & Aid.NARROW else None
+            slab = Slab(tuple(enclosures), given, moment._replace(chosen=outcome.chosen), outline)
+            after = Strand(tuple(motions), strand.guards + outcome.guards, known, outcome.chosen)
+            yield Trail(after, trail.parent, (*trail.slabs, slab))
 
-    def _time(self, clock: Floats) -> Model:
-        return from_floats(self.backend, self.linear, clock.take(self._clock_rows))
+    def _is_steady(self, difference: Node) -> bool:
+        return difference.variables <= self.system.steady
 
-    def _landmark(self, mark: int) -> Model:
-        if mark not in self._landmarks:
-            ball = self._ball(self.system.landmarks[mark])
-            self._landmarks = {mark: from_balls(self.backend, self.linear, [[ball]])}
-        return self._landmarks[mark]
+    def _move(
+        self,
+        index: int,
+        roots: tuple[Node, ...],
+        strand: Strand,
+        stretch: Stretch,
+        given: Model,
+        step: Step,
+        shape: Shape,
+    ) -> tuple[Motion, Enclosure]:
+        group, motion = self.system.groups[index], strand.motions[index]
+        spaces = spaces_of(shape, step.aids)
+        if group.field is None:
+            self.work.fields.append(None)
+            states = motion.states.into(roomier(motion.states.space, spaces.flat))
+            motion = motion_of(states, motion.errors, None)
+            return motion, _enclosure(motion)
+        tape = group.field.tape(roots)
+        proved, motion = passage(group, tape, motion, stretch, given, spaces, step)
+        self.work.fields.append((tape, proved))
+        return motion, Enclosure(proved.series, proved.box)
 
-    def _ball(self, node: Node) -> arb:
-        return _enclosed(node, self.backend.precision + GUARD_BITS)
+    def _arrive(self, trails: list[Trail], front: Front, step: Step) -> tuple[Front, list[Trail]]:
+        """At a sample, the held outputs take the network's value. Then the landmark is a slab."""
+        control = self.system.groups[0].control
+        if control and front.mark in self.system.samples:
+            trails = self._map(trails, control, front, step)
+        trails = [self._with_instant(trail, front) for trail in trails]
+        return front._replace(strands=tuple(trail.strand for trail in trails)), trails
+
+    def _map(self, trails: list[Trail], program: Program, front: Front, step: Step) -> list[Trail]:
+        """Replace the first group's states by the program's values."""
+        group, slope = self.system.groups[0], spaces_of(step.shape).slope.without(self.axes)
+
+        def ways(trail: Trail, room: int) -> Iterator[Trail]:
+            strand, scene = trail.strand, self._scene(trail.strand, front)
+            for outcome in _merged(program.outcomes(scene, {}, lambda _: True, room)):
+                tape = program.tape(outcome.roots)
+                motion = mapped(strand.motions[0], tape, scene.slab.given, slope, step)
+                known = self._exact_values(group, outcome.roots, scene.slab.moment)
+                self.work.maps.append(tape)
+                after = Strand(
+                    (motion, *strand.motions[1:]), strand.guards + outcome.guards, known, {}
+                )
+                yield trail._replace(strand=after)
+
+        return _forked(trails, ways)
+
+    def _exact_values(
+        self, group: Group, roots: tuple[Node, ...], moment: Moment
+    ) -> dict[str, Fraction]:
+        """Those of the new states that are short rationals. They settle ties, as of a counter."""
+        known = {}
+        for name, root in zip(group.names, roots, strict=False):
+            if name in self.system.updates and (node := exact_value(self.system, root, moment)):
+                value = graph.rational(node)
+                if value is not None and _bits(value) <= MAX_EXACT_BITS:
+                    known[name] = value
+        return known
+
+    def _scene(self, strand: Strand, front: Front) -> Scene:
+        slab = self._instant(strand, front, jumped=False)
+        return Scene(self.system, slab._replace(groups=slab.groups[:1]))
+
+    def _with_instant(self, trail: Trail, front: Front, jumped: bool = False) -> Trail:
+        return trail._replace(slabs=(*trail.slabs, self._instant(trail.strand, front, jumped)))
+
+    def _instant(self, strand: Strand, front: Front, jumped: bool) -> Slab:
+        states, errors, _ = strand.motions[0]
+        moment = Moment(front.mark, True, jumped, strand.known, strand.chosen)
+        given, outline = self.given.at(front.time, states.space), (errors, np.zeros(errors.size))
+        return Slab(tuple(map(_enclosure, strand.motions)), given, moment, outline)
 
 
-@lru_cache(maxsize=4096)
-def _enclosed(node: Node, precision: int) -> arb:
-    return enclose(node, precision)[0]
+def halved_guards(guards: tuple[Model, ...], axis: int, upper: bool) -> tuple[Model, ...] | None:
+    """Those that may still fail on half of the box. None if one fails on all of it."""
+    kept = []
+    for guard in guards:
+        guard = halved(guard, axis, upper)
+        ((low, high),) = guard.ranges()
+        if low > 0:
+            return None
+        if not high < 0:
+            kept.append(guard)
+    return tuple(kept)
+
+
+def _forked(trails: list[Trail], ways: Callable[[Trail, int], Iterator[Trail]]) -> list[Trail]:
+    """Every way of every trail. Each is told how many there is room for."""
+    found: list[Trail] = []
+    for index, trail in enumerate(trails):
+        found += ways(trail, MAX_STRANDS - len(found) - (len(trails) - index - 1))
+    return found
+
+
+def _merged(outcomes: list[Outcome]) -> list[Outcome]:
+    """Outcomes with the same values become one, with only the guards that they share."""
+    merged: dict[tuple[Node, ...], Outcome] = {}
+    for outcome in outcomes:
+        earlier = merged.setdefault(outcome.roots, outcome)
+        guards = tuple(guard for guard in earlier.guards if guard in outcome.guards)
+        merged[outcome.roots] = Outcome(outcome.roots, {}, guards)
+    return list(merged.values())
+
+
+def _enclosure(motion: Motion) -> Enclosure:
+    return Enclosure(motion.states, motion.errors.box())
+
+
+def _in_time_alone(shape: Shape) -> Shape:
+    absent = (0,) * (len(shape.weights) - 1)
+    return shape._replace(
+        weights=absent + shape.weights[-1:], slope_weights=absent + shape.slope_weights[-1:]
+    )
+
+
+def _bits(value: Fraction) -> int:
+    return max(value.numerator.bit_length(), value.denominator.bit_length())

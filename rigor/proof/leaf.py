@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from copy import copy
+from fractions import Fraction
 from functools import lru_cache
+from typing import NamedTuple
 
+from rigor.errors import EnclosureError
 from rigor.model import graph
 from rigor.model.constants import decimal
-from rigor.model.graph import Node
-from rigor.model.problem import Problem
+from rigor.model.problem import Problem, Signal
 from rigor.proof import cover
 from rigor.proof.crossing import Crossing
+from rigor.proof.edges import Edge, Known
+from rigor.proof.evidence import Branch, Evidence
 from rigor.proof.extremum import Extremum
 from rigor.proof.finding import Region
-from rigor.proof.flow import Flow, Front, Slab
-from rigor.proof.records import Shape, Step
+from rigor.proof.flow import Flow, Front, Trail
+from rigor.proof.given import Box
+from rigor.proof.records import Aid, Step
 from rigor.proof.system import System
-
-# The centre and the radius on each axis, as constant nodes.
-Box = Sequence[tuple[Node, Node]]
 
 
 def box_of_path(problem: Problem, path: str) -> Box:
@@ -36,50 +38,96 @@ def box_of_start(problem: Problem, start: Mapping[str, str]) -> Box:
     return [(graph.number(decimal(start[axis.name])), graph.number(0)) for axis in problem.domain]
 
 
+class Watch(NamedTuple):
+    """Along one strand: each requirement's region, and what is known of each doubtful base."""
+
+    regions: tuple[Region, ...]
+    bases: tuple[Known, ...]
+
+
+class Rules(NamedTuple):
+    """What every leaf of a system shares: empty regions, and the bases' edges."""
+
+    regions: tuple[Region, ...]
+    bases: tuple[Edge, ...]
+
+
 @lru_cache(maxsize=16)
-def _empty_regions(system: System) -> list[Region]:
-    return [
+def rules_of(system: System) -> Rules:
+    regions = tuple(
         (Crossing if requirement.when == "crossing" else Extremum)(system, requirement)
         for requirement in system.problem.requirements
-    ]
+    )
+    return Rules(regions, tuple(Edge(system, base) for base in system.bases))
 
 
 class LeafProof:
-    """The only way to a finding. `regions` has one entry for each requirement, over the whole leaf.
+    """The only way to a finding. The first step's shape also serves for the initial states.
 
-    The first step's shape also serves for the initial states.
+    Taking a step replaces its attributes and changes nothing within them, so a shallow copy is a
+    proof of its own.
     """
 
-    def __init__(self, system: System, box: Box, shape: Shape) -> None:
-        self.flow, self.steps = Flow(system, box), list[Step]()
-        self.regions = [copy(region) for region in _empty_regions(system)]
-        self.front = self.flow.start(shape)
-        self._add(self.flow.instant(self.front))
+    def __init__(
+        self, system: System, box: Box, first: Step, signals: Mapping[str, Signal] | None = None
+    ) -> None:
+        self.system, self.rules = system, rules_of(system)
+        self.flow, self.taken = Flow(system, box, signals), 0
+        self.front, self.trails = self.flow.start(first)
+        watches = []
+        for trail in self.trails:
+            regions = tuple(region.copy() for region in self.rules.regions)
+            for region in regions:
+                region.begin(box, trail.slabs[0])
+            bases = tuple(edge.at_start(box) for edge in self.rules.bases)
+            watches.append(self._watched(Watch(regions, bases), trail, first))
+        self.watches = tuple(watches)
 
-    def take(self, step: Step, veto: Callable[[Front], bool] | None = None) -> Slab | None:
+    def take(self, step: Step, veto: Callable[[Front], bool] | None = None) -> bool:
         """Take one more step, or raise EnclosureError and stay. The search may veto it too."""
-        front, slab = self.flow.advance(self.front, step)
+        front, trails = self.flow.advance(self.front, step)
         if veto and veto(front):
-            return None
-        self.front = front
-        self.steps.append(step)
-        self._add(slab)
-        if front.on_mark:
-            self._add(self.flow.instant(front))
-        return slab
+            return False
+        self.watches = tuple(self._watched(self.watches[t.parent], t, step) for t in trails)
+        self.front, self.trails, self.taken = front, trails, self.taken + 1
+        return True
 
-    def _add(self, slab: Slab) -> None:
-        for region in self.regions:
-            region.add(slab)
+    def half(self, letter: str) -> LeafProof:
+        """The proof so far, over the half of its box that a path's letter names."""
+        (axis, upper), given = cover.turn(letter), self.flow.given
+        box = list(given.box)
+        centre, radius = box[axis][0], box[axis][1] * Fraction(1, 2)
+        box[axis] = centre + radius if upper else centre - radius, radius
+        child = copy(self)
+        child.flow, child.trails = Flow(self.system, box, given.signals), []
+        child.front, kept = self.flow.half(self.front, axis, upper)
+        child.watches = tuple(
+            watch._replace(regions=tuple(region.half(axis, upper) for region in watch.regions))
+            for watch in (self.watches[index] for index in kept)
+        )
+        return child
 
+    def evidence(self) -> Evidence:
+        """Over the whole box, not yet refined."""
+        pairs = zip(self.front.strands, self.watches, strict=True)
+        branches = tuple(Branch(strand.guards, watch.regions) for strand, watch in pairs)
+        return Evidence(branches, len(self.rules.regions))
 
-def halve(regions: Iterable[Region], letter: str) -> list[Region]:
-    """The regions over the half of their box that a path's letter names, refined."""
-    return refined([region.half(*cover.turn(letter)) for region in regions])
-
-
-def refined(regions: Iterable[Region], effort: int = 0) -> list[Region]:
-    copies = [copy(region) for region in regions]
-    for region in copies:
-        region.refine(effort)
-    return copies
+    def _watched(self, watch: Watch, trail: Trail, step: Step) -> Watch:
+        regions, bases = tuple(region.copy() for region in watch.regions), list(watch.bases)
+        rough = self.system.groups[0].has_kink or step.aids & Aid.ROOTS
+        for slab in trail.slabs:
+            for index, edge in enumerate(self.rules.bases):
+                if slab.instant:
+                    bases[index] = edge.at_landmark(slab, bases[index])
+                elif not rough:
+                    bases[index] = frozenset({0})  # Its series has proved it positive.
+                elif known := edge.across(slab, bases[index]):
+                    bases[index] = known
+                else:
+                    raise EnclosureError(
+                        "the argument of sqrt or a fractional power may be negative"
+                    )
+            for region in regions:
+                region.add(slab)
+        return Watch(regions, tuple(bases))

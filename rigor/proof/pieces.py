@@ -2,71 +2,58 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from math import inf, isfinite
-from typing import NamedTuple
+from collections.abc import Sequence
+from math import inf
 
-from cython_ext.model import Model, join
-from cython_ext.space import space
+from cython_ext.piece import Margin, Piece, atom, failed, junction
+
+from cython_ext.model import Model
+from cython_ext.tape import Tape
 from rigor.errors import EnclosureError
 from rigor.model.graph import Node
 from rigor.model.problem import Junction
-from rigor.proof.flow import Floats, Slab
+from rigor.proof.conditions import Condition
+from rigor.proof.slabs import Scene, Slab
 from rigor.proof.system import System
 
 Range = tuple[float, float]
 UNKNOWN: Range = (-inf, inf)
-
-
-class Inputs(NamedTuple):
-    states: Model
-    box: Floats
-    given: Model
-
-
-class Piece(NamedTuple):
-    """`values` encloses a gauge's expressions, or is None with the `failure`."""
-
-    values: Model | None
-    failure: str
-    # Kept while evaluating again on a smaller piece would beat restricting `values`.
-    inputs: Inputs | None
-    instant: bool
-    # Each expression's range over the piece, and at its middle time.
-    whole: list[Range]
-    middle: list[Range]
-    # These only steer: the evaluation's own error, if halving the time may shrink it, and each
-    # expression's error that no halving will.
-    looseness: float
-    errors: list[float]
+# (lane, low, high): a range that another rule has proved for one expression.
+Caps = tuple[tuple[int, float, float], ...]
+# If a halving of time leaves this much of an evaluation's error, the error comes from the starts.
+STUBBORN = 0.8
 
 
 class Gauge:
-    """A list of lowered expressions. Every method gives a piece that encloses them."""
+    """A list of lowered expressions. Every method gives a piece that encloses them.
 
-    def __init__(self, system: System, nodes: Sequence[Node]) -> None:
-        self.tape, self.width = system.tape(nodes), len(nodes)
-        self.time = len(system.problem.domain)
-        self.slopes = space((1,) * (self.time + 1), 2 if self.tape.signed else 0)
+    The pieces are scored by the margin, or by minus that if it is `negated`.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        nodes: Sequence[Node],
+        margin: Margin | None = None,
+        negated: bool = False,
+    ) -> None:
+        self.system, self.program, self.width = system, system.program(nodes), len(nodes)
+        self.margin, self.negated, self.time = margin, negated, len(system.starts)
         self.rounding = 2.0 ** (12 - system.backend.precision)
+        # These only steer: a count of evaluations and halvings, and the last tape evaluated.
         self.work = 0
+        self.tape: Tape | None = None
 
-    def on(self, slab: Slab) -> Piece:
-        target = slab.given.space
-        states = join([group.states.into(target).widened(group.box) for group in slab.groups])
-        return self._evaluate(Inputs(states, states.errors(), slab.given), slab.instant, inf)
+    def on(self, slab: Slab, caps: Caps = ()) -> Piece:
+        return self._evaluate(slab.joined(), caps, inf)
 
     def half(self, piece: Piece, axis: int, upper: bool) -> Piece:
         """The piece over half the range of one of the leaf's coordinates, or of time."""
+        self.work += 1
         if piece.inputs is None:
-            assert piece.values is not None
-            values = piece.values.remap(piece.values.space.half(axis, upper))
-            return self._piece(values, None, piece.instant, 0.0, piece.errors)
-        halving = piece.inputs.states.space.half(axis, upper)
-        states, given = piece.inputs.states.remap(halving), piece.inputs.given.remap(halving)
-        # If a halving of time does not cut the error, the error comes from the starts.
-        limit = 0.8 * piece.looseness if axis == self.time else inf
-        return self._evaluate(Inputs(states, states.errors(), given), piece.instant, limit)
+            return piece.half(axis, upper)
+        limit = STUBBORN * piece.looseness if axis == self.time else inf
+        return self._evaluate(piece.inputs.half(axis, upper), piece.caps, limit)
 
     def halves_in_time(self, piece: Piece) -> list[Piece]:
         return [self.half(piece, self.time, upper) for upper in (False, True)]
@@ -75,51 +62,30 @@ class Gauge:
         """The ranges at the piece's start (-1), middle (0) or end (1)."""
         return values.remap(values.space.section(self.time, time)).ranges()
 
-    def _evaluate(self, inputs: Inputs, instant: bool, limit: float) -> Piece:
-        self.work += 2
+    def _evaluate(self, slab: Slab, caps: Caps, limit: float) -> Piece:
+        self.work += 4
+        scene, scoring = Scene(self.system, slab), (self.margin, self.negated)
         try:
-            values, _, own = self.tape.evaluate(
-                inputs.states, inputs.given, self.slopes, inputs.box
-            )
-            inherited = self.tape.spread()
-            values = values.widened(own).widened(inherited)
-            sizes = values.magnitudes().tolist()
-            if not all(map(isfinite, sizes)):
-                raise EnclosureError("a value is not finite")
+            (outcome,) = self.program.outcomes(scene, slab.moment.chosen)
+            self.tape = self.program.tape(outcome.roots)
+            values, own, inherited = scene.read(self.tape)
         except EnclosureError as error:
-            unknown = [UNKNOWN] * self.width
-            return Piece(
-                None, str(error), inputs, instant, unknown, unknown, inf, [0.0] * self.width
-            )
-        lanes = list(zip(own.tolist(), inherited.tolist(), sizes, strict=True))
+            return failed(str(error), slab, slab.moment, self.width, *scoring)
+        lanes = list(
+            zip(own.tolist(), inherited.tolist(), values.magnitudes().tolist(), strict=True)
+        )
         if all(new <= old + self.rounding * size for new, old, size in lanes):
-            return self._piece(values, None, instant, 0.0, [new + old for new, old, _ in lanes])
+            errors = [new + old for new, old, _ in lanes]
+            return Piece(values, None, slab.moment, 0.0, errors, *scoring, caps)
         loose = max(own.tolist())
-        return self._piece(values, inputs, instant, loose * (loose < limit), inherited.tolist())
-
-    def _piece(
-        self, values: Model, inputs: Inputs | None, instant: bool, loose: float, errors: list[float]
-    ) -> Piece:
-        self.work += 1
-        whole, middle = values.ranges(), self.section(values, 0)
-        return Piece(values, "", inputs, instant, whole, middle, loose, errors)
+        looseness = loose if loose < limit else 0.0
+        return Piece(values, slab, slab.moment, looseness, inherited.tolist(), *scoring, caps)
 
 
-Margin = Callable[[Sequence[Range]], Range]
-
-
-def margin_of(condition: Junction | Node, atoms: list[Node]) -> Margin:
-    """A function from the atoms' ranges to that of a number that is <= 0 just where the condition
-    holds: the largest part of an "and", the least of an "or". Appends to `atoms`."""
-    if not isinstance(condition, Junction):
-        lane = len(atoms)
-        atoms.append(condition)
-        return lambda ranges: ranges[lane]
-    parts = [margin_of(part, atoms) for part in condition.parts]
-    choose = max if condition.op == "and" else min
-
-    def margin(ranges: Sequence[Range]) -> Range:
-        lows, highs = zip(*(part(ranges) for part in parts), strict=True)
-        return choose(lows), choose(highs)
-
-    return margin
+def margin_of(condition: Condition, atoms: list[Node]) -> Margin:
+    """The condition's margin, over lanes for its comparisons, which are appended to `atoms`."""
+    if isinstance(condition, Junction):
+        return junction(condition.op == "and", [margin_of(part, atoms) for part in condition.parts])
+    strict = condition.op == "strict"
+    atoms.append(condition.args[0] if strict else condition)
+    return atom(len(atoms) - 1, strict)

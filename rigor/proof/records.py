@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from rigor.model.problem import Source
+from rigor.model.problem import Signal, Source
 
 CellVerdict = Literal["safe", "unsafe", "undecided"]
 Verdict = Literal["proved", "refuted", "undecided"]
@@ -25,6 +25,24 @@ class Shape(NamedTuple):
     slope_order: int
 
 
+class Aid:
+    """The bits of a step's `aids`. Each makes its enclosure tighter in some cases, at some cost."""
+
+    # Measure the error on its zonotope throughout the step, which must have one part.
+    NARROW = 1
+    # Give adjoints the monomials of the Jacobian, and not only a constant.
+    ADJOINTS = 2
+    # Let a parabola stand in for a kink.
+    CURVES = 4
+    # Let a root in the dynamics reach 0.
+    ROOTS = 8
+    # Keep several times as many generators.
+    GENERATORS = 16
+    # With NARROW, sum the curvature of products and sines with its sign.
+    SIGNED = 32
+    ALL = 63
+
+
 class Step(NamedTuple):
     """The choices for one step of the flow."""
 
@@ -35,6 +53,24 @@ class Step(NamedTuple):
     shape: Shape
     # The error is carried through the step in this many equal parts, rounded up to a power of two.
     parts: int
+    aids: int = 0
+    # So many letters of the leaf's path halve the flow just before this step.
+    halvings: int = 0
+
+
+class Cut(NamedTuple):
+    """Planes that decide parts of a cell, in its own coordinates, which run from -1 to 1.
+
+    Starts whose sum of `normal` times coordinate is at most `safe_below` are safe, and those where
+    it is at least `unsafe_above` are unsafe. None claims nothing.
+    """
+
+    normal: tuple[int, ...]
+    safe_below: int | None
+    unsafe_above: int | None
+    # At least so many millionths of the cell are on those sides.
+    safe: int
+    unsafe: int
 
 
 @dataclass(frozen=True)
@@ -48,6 +84,18 @@ class Cell:
     event_times: Mapping[str, Bound] = field(default_factory=dict)
     # Why it is undecided. A note, not a claim.
     reason: str = ""
+    # The requirements that every start fails, in an unsafe cell or on the unsafe side of its cut.
+    violated: tuple[str, ...] = ()
+    cut: Cut | None = None
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A leaf's flow under one signal for each disturbance. It can only show starts to be unsafe."""
+
+    signals: Mapping[str, Signal]
+    steps: tuple[Step, ...]
+    inherited: int = 0
 
 
 @dataclass(frozen=True)
@@ -59,6 +107,10 @@ class Leaf:
     cells: tuple[Cell, ...]
     # How many steps it says it has; by default, the true number.
     step_count: int = -1
+    # The flow begins on the box that is this many letters short of the path. The steps' halvings
+    # take those letters in turn, and any that are left come after the last step.
+    inherited: int = 0
+    trials: tuple[Trial, ...] = ()
 
     def __post_init__(self) -> None:
         if self.step_count < 0:
@@ -72,6 +124,16 @@ class Counterexample:
     start: Mapping[str, str]
     # The steps that prove it on its own; None if it lies in an unsafe cell.
     steps: tuple[Step, ...] | None = None
+    # One for each disturbance.
+    signals: Mapping[str, Signal] = field(default_factory=dict)
+    violated: tuple[str, ...] = ()
+
+
+class Probability(NamedTuple):
+    """A start is safe with at least the first probability, and unsafe with at least the second."""
+
+    safe: float
+    unsafe: float
 
 
 @dataclass(frozen=True)
@@ -84,3 +146,4 @@ class Certificate:
     counterexample: Counterexample | None
     # The release that wrote it. A note, not a claim.
     producer: str = ""
+    probability: Probability | None = None

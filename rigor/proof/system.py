@@ -1,21 +1,25 @@
-"""A problem made ready for the step rule: its structure, its landmarks in time, and its tapes."""
+"""A problem made ready for the rules: its structure, its landmarks in time, and its programs."""
 
 from __future__ import annotations
 
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cmp_to_key, lru_cache
+from functools import lru_cache, partial
+
+from flint import fmpq_mat
 
 from cython_ext.backend import Backend
 from cython_ext.tape import Tape
 from rigor.errors import EnclosureError, InputError
 from rigor.model import graph
-from rigor.model.constants import compare
 from rigor.model.graph import Node
-from rigor.model.problem import TIME, Problem, Source
+from rigor.model.problem import TIME, Junction, Problem, Source
 from rigor.model.reader import read_problem
-from rigor.proof.compiler import compile_tape, has_layers
+from rigor.proof.choices import Program, Roots
+from rigor.proof.compiler import compile_tape, doubtful_bases, has_kink, has_layers
+from rigor.proof.conditions import with_plain_tests, with_timed_choices
+from rigor.proof.schedule import Schedule
 
 HALF_STEP = "half step"
 
@@ -25,120 +29,147 @@ class Group:
     """States that are integrated together. Held outputs are states whose rate is zero."""
 
     names: tuple[str, ...]
-    initial: Tape
-    # The rates, times the half-step.
-    field: Tape
-    # The states just after a sample, under sampled feedback.
-    sample: Tape | None
+    initial: Program
+    # The rates, times the half-step. None if they are all zero.
+    field: Program | None
+    # The states once the controller has run at a sample, and once the updates have.
+    control: Program | None
+    update: Program | None
     has_network: bool
+    has_kink: bool
     # Whether it is the same for every start.
     background: bool
 
 
 class System:
-    """Its tapes take, as given values, the time, the half-step and the start."""
+    """Its tapes take, as given values, the time, the half-step, the start, and the middle and the
+    radius of each disturbance. A *lowered* node is one over those and the integrated states."""
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
-        if problem.disturbances or problem.updates or problem.rounding:
-            raise InputError("disturbances, updates and rounding cannot be proved yet")
         self.problem, self.backend = problem, backend
-        starts = {axis.name: f"{axis.name}(0)" for axis in problem.domain}
-        self.given = (TIME, HALF_STEP, *starts.values())
-        at_start = {name: graph.variable(start) for name, start in starts.items()}
-        initial = {name: graph.substitute(n, at_start) for name, n in problem.initial.items()}
-        self._solved = {name: at_start[name] for name in problem.parameters}
-        self._lowered: dict[Node, Node] = {}
-        steady = [s for s, n in problem.dynamics.items() if n.variables <= set(problem.parameters)]
-        # Zero, but defined only where the closed forms are. Nothing else need evaluate them.
-        guard = graph.number(0)
-        # A tape needs at least one state.
-        for name in steady[len(steady) == len(initial) :]:
-            value, rate = initial.pop(name), graph.substitute(problem.dynamics[name], at_start)
-            self._solved[name] = value + rate * graph.variable(TIME)
-            guard += (value + rate) * 0
-        self.rates = {name: self.lower(problem.dynamics[name]) for name in initial}
-        if problem.period is not None:
-            initial |= dict.fromkeys(problem.outputs, graph.number(0))
-            self.rates |= dict.fromkeys(problem.outputs, graph.number(0))
-        background = self._background(initial)
-        foreground = [name for name in initial if name not in background]
-        initial[foreground[0]] += guard
-        self.groups = [self._group(foreground, initial, False)]
+        self.starts = tuple(f"{axis.name}(0)" for axis in problem.domain)
+        signals = [f"{w.name}({part})" for w in problem.disturbances for part in ("mid", "radius")]
+        self.given = (TIME, HALF_STEP, *self.starts, *signals)
+        at_start = {
+            axis.name: graph.variable(start)
+            for axis, start in zip(problem.domain, self.starts, strict=True)
+        }
+        self._meanings = {name: at_start[name] for name in problem.parameters}
+        self._meanings |= {w.name: _disturbance(w.name) for w in problem.disturbances}
+        self._memos = [dict[Node, Node]() for _ in range(3)]
+
+        # The integrated states' values at time 0, and their rates.
+        self.initial = {name: graph.substitute(n, at_start) for name, n in problem.initial.items()}
+        solved = self._solve(at_start)
+        self.rates = {name: self._rate_of(name) for name in self.initial}
+        self.held = problem.outputs if problem.period else ()
+        self.initial |= dict.fromkeys(self.held, graph.number(0))
+        self.rates |= dict.fromkeys(self.held, graph.number(0))
+        self.control = self.lower(problem.control) if problem.control and self.held else None
+        self.updates = {name: self.lower(node) for name, node in problem.updates.items()}
+        # What cannot change between two samples.
+        resting = [name for name, rate in self.rates.items() if graph.rational(rate) == 0]
+        self.steady = frozenset({*resting, *self.starts})
+        for node in graph.ordered(self.rates.values()):
+            if node.op == "choice" and not node.args[0].variables <= {*self.steady, TIME}:
+                raise InputError("a choice in the dynamics depends on a state that moves")
+
+        background = self._background()
+        self.groups = [self._group([s for s in self.initial if s not in background], False)]
         if background:
-            self.groups.append(self._group([s for s in initial if s in background], initial, True))
+            self.groups.append(self._group([s for s in self.initial if s in background], True))
         self.states = tuple(name for group in self.groups for name in group.names)
-        self.landmarks, self.samples = _landmarks(problem)
+        # The closed forms must be defined on the whole leaf, even if nothing reads them.
+        self.closed_forms = self._program(solved, self.groups[0].names) if solved else None
+        # Bases of powers in the dynamics that may reach 0, if they are proved not to pass it.
+        self.bases = doubtful_bases(list(self.rates.values()))
+        atoms = [self.lower(a) for each in problem.requirements for a in _atoms(each.condition)]
+        self.schedule = Schedule(problem, [*self.rates.values(), *atoms])
+        self.landmarks, self.samples = self.schedule.landmarks, self.schedule.samples
 
     def lower(self, node: Node) -> Node:
-        """The node over the integrated states and the given values."""
-        return graph.substitute(node, self._solved, self._lowered)
+        return with_plain_tests(
+            graph.substitute(node, self._meanings, self._memos[0]), self._memos[1]
+        )
 
     def rate(self, node: Node) -> Node:
-        """The time derivative of a lowered node along the flow."""
+        """The time derivative of a lowered node along the flow, or EnclosureError."""
         return graph.rate(node, self.rates | {TIME: graph.number(1)})
 
-    def tape(self, nodes: Sequence[Node]) -> Tape:
-        """A tape for lowered nodes, over all the states."""
-        return compile_tape(nodes, self.states, self.given, self.backend)
+    def program(self, nodes: Sequence[Node]) -> Program:
+        """For lowered nodes, over all the states."""
+        return self._program(nodes, self.states)
 
-    def landmark(self, time: Node) -> int:
-        return next(i for i, mark in enumerate(self.landmarks) if _order(mark, time) == 0)
+    def _solve(self, at_start: dict[str, Node]) -> list[Node]:
+        """Replace by its closed form each state whose rate depends on the parameters alone.
 
-    def _control(self) -> Node | None:
-        problem = self.problem
-        if problem.period is None or problem.control is None:
-            return None
-        return self.lower(problem.control)
+        Returns their initial values and rates.
+        """
+        problem, parts = self.problem, []
+        names = [
+            name
+            for name, rate in problem.dynamics.items()
+            if rate.variables <= set(problem.parameters) and name not in problem.updates
+        ]
+        if len(names) == len(self.initial):
+            del names[0]  # A tape needs at least one state.
+        for name in names:
+            value, rate = self.initial.pop(name), graph.substitute(problem.dynamics[name], at_start)
+            self._meanings[name] = value + rate * graph.variable(TIME)
+            parts += [value, rate]
+        return parts
 
-    def _background(self, initial: dict[str, Node]) -> set[str]:
+    def _rate_of(self, name: str) -> Node:
+        return with_timed_choices(self.lower(self.problem.dynamics[name]), self._memos[2])
+
+    def _background(self) -> set[str]:
         """The states that neither depend on the start nor affect, or are affected by, the rest."""
         needs = {name: rate.variables - {TIME} for name, rate in self.rates.items()}
-        free = {name for name, value in initial.items() if not value.variables}
-        if (control := self._control()) is not None:
-            free -= {*self.problem.outputs, *control.variables}
+        free = {name for name, value in self.initial.items() if not value.variables}
+        free -= {*self.held, *self.updates}
+        for node in [self.control, *self.updates.values()]:
+            free -= node.variables if node else set()
+        free = {name for name in free if graph.is_smooth(self.rates[name])}
         while True:
             used = set[str]().union(*(needs[name] for name in needs.keys() - free))
             kept = {name for name in free - used if needs[name] <= free}
             if kept == free:
-                return free if len(free) < len(initial) else set()
+                return free if len(free) < len(self.initial) else set()
             free = kept
 
-    def _group(self, names: list[str], initial: dict[str, Node], background: bool) -> Group:
-        def tape(nodes: list[Node], step: Node | None = None) -> Tape:
-            return compile_tape(nodes, names, self.given, self.backend, step=step)
+    def _group(self, names: list[str], background: bool) -> Group:
+        rates = [self.rates[name] for name in names]
+        field = control = update = None
+        if not self.steady.issuperset(names):
+            field = self._program(rates, names, graph.variable(HALF_STEP))
+        if self.control and not background:
+            kept = [graph.variable(name) for name in names if name not in self.held]
+            control = self._program([*kept, self.control], names)
+        if self.updates and not background:
+            update = self._program([self.updates.get(n, graph.variable(n)) for n in names], names)
+        initial = self._program([self.initial[name] for name in names], names)
+        network, kink = any(map(has_layers, rates)), has_kink(rates)
+        return Group(tuple(names), initial, field, control, update, network, kink, background)
 
-        control = None if background else self._control()
-        kept = [graph.variable(name) for name in names if name not in self.problem.outputs]
-        return Group(
-            names=tuple(names),
-            initial=tape([initial[name] for name in names]),
-            field=tape([self.rates[name] for name in names], graph.variable(HALF_STEP)),
-            sample=None if control is None else tape([*kept, control]),
-            has_network=any(has_layers(self.rates[name]) for name in names),
-            background=background,
-        )
+    def _program(
+        self, roots: Sequence[Node], states: Sequence[str], step: Node | None = None
+    ) -> Program:
+        def tape(step: Node | None, nodes: Roots) -> Tape:
+            bases = self.bases if step else ()
+            return compile_tape(nodes, states, self.given, self.backend, step=step, bases=bases)
+
+        return Program(roots, partial(tape, step), partial(tape, None))
 
 
-def _order(a: Node, b: Node) -> int:
-    sign = compare(a, b)
-    if sign is None:
-        raise InputError("the order of two times in the problem cannot be decided")
-    return sign
+def _disturbance(name: str) -> Node:
+    middle, radius = graph.variable(f"{name}(mid)"), graph.variable(f"{name}(radius)")
+    return middle + graph.slack([(fmpq_mat(1, 1, [1]), radius)], fmpq_mat(1, 1))
 
 
-def _landmarks(problem: Problem) -> tuple[list[Node], set[int]]:
-    """The times at which a step must end, in order, and which of them are samples."""
-    samples: list[Node] = []
-    while problem.period and _order(problem.period * len(samples), problem.horizon) <= 0:
-        samples.append(problem.period * len(samples))
-    ends = [time for requirement in problem.requirements for time in requirement.during]
-    marks: list[Node] = []
-    # The sort is stable, so of equal times a sample is the one kept.
-    for time in sorted([*samples, graph.number(0), *ends, problem.horizon], key=cmp_to_key(_order)):
-        if not marks or _order(marks[-1], time) < 0:
-            marks.append(time)
-    sampled = set(samples)
-    return marks, {i for i, mark in enumerate(marks) if mark in sampled}
+def _atoms(condition: Junction | Node) -> list[Node]:
+    if isinstance(condition, Node):
+        return [condition]
+    return [atom for part in condition.parts for atom in _atoms(part)]
 
 
 def system_for(source: Source, backend: Backend) -> System:

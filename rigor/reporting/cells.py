@@ -13,8 +13,9 @@ from rigor.model.constants import compare, decimal
 from rigor.model.graph import number
 from rigor.model.problem import Problem
 from rigor.proof.cover import tiles
+from rigor.proof.cuts import shares_of
 from rigor.proof.records import Bound, Cell, CellVerdict, Certificate
-from rigor.reporting.boxes import Edges, edges_of, total_share
+from rigor.reporting.boxes import Edges, edges_of
 
 VERDICTS: tuple[CellVerdict, ...] = get_args(CellVerdict)
 
@@ -54,16 +55,12 @@ def consistent_cells(problem: Problem, certificate: Certificate) -> tuple[list[s
 
 def tabulate(problem: Problem, certificate: Certificate) -> CellTable:
     paths, cells = consistent_cells(problem, certificate)
-    shares = {
-        verdict: total_share(p for p, c in zip(paths, cells, strict=True) if c.verdict == verdict)
-        for verdict in VERDICTS
-    }
     timed = {name for cell in cells for name in cell.event_times}
     return CellTable(
         cells,
         paths,
         edges_of(problem.domain, paths),
-        shares,
+        shares_of(certificate.leaves),
         bounds={
             r.name: [_known(cell.bounds, r.name) for cell in cells]
             for r in problem.requirements

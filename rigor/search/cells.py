@@ -1,145 +1,213 @@
-"""Bisects a leaf's enclosures, not its flow, to trace the boundary between verdicts."""
+"""Halves and cuts a leaf's enclosures, not its flow, to trace the boundary between verdicts."""
 
 from __future__ import annotations
 
-from collections import deque
+import heapq
+from collections.abc import Sequence
+from dataclasses import replace
 from math import isfinite
 from typing import NamedTuple
 
-import numpy as np
-
 from rigor.proof import cover
-from rigor.proof.finding import Finding, Region, verdict_of
-from rigor.proof.flow import Floats
-from rigor.proof.leaf import halve, refined
+from rigor.proof.check import Descent
+from rigor.proof.evidence import Evidence
+from rigor.proof.finding import Finding
+from rigor.proof.outline import has_unsafe_starts
+from rigor.proof.probability import BIN_HALVINGS
 from rigor.proof.records import Cell
 from rigor.proof.system import System
-from rigor.search.claims import cell_of, hedged
-from rigor.search.margins import centre_in_doubt, may_resolve, variation_by_axis
+from rigor.search.claims import claims_of
+from rigor.search.goals import Amount, Goal, amount_of, undecided_in_cell
+from rigor.search.reasons import ON_THE_BOUNDARY, WITHIN_THE_ERROR
+from rigor.search.slicing import Slice, View, may_resolve, proved_cut, slice_of
 
-# Evaluations and halvings of pieces for one leaf: along a boundary between verdicts, in an attempt
-# at a proof, and on a flow that broke off.
-BOUNDARY_WORK, PROOF_WORK, SALVAGE_WORK = 600_000, 20_000, 1_500
-MAX_CELL_DEPTH = 120
+# Evaluations and halvings of pieces in one task, and on a flow that broke off. A cell counts this.
+WORK, SALVAGE_WORK, CELL_WORK = 60_000, 2_000, 8
+MAX_CELL_DEPTH = 160
 # With `tight`, decided cells are halved this often too, for closer bounds.
 TIGHT_DEPTH = 4
+# A cell is stuck once this share of what it leaves undecided would last through any halving.
+MOSTLY = 0.75
+# Bounding a cut's probability loses about this share of its cell's.
+BINNING_LOSS = 3 / (1 << BIN_HALVINGS)
 
-ON_THE_BOUNDARY = "the cell may straddle the requirement's threshold"
-WITHIN_THE_ERROR = "the margin is within the enclosure's error; try more precision"
 
-
-class Goal(NamedTuple):
-    """How much of a leaf may stay undecided, once some violation is known. Until then, nothing."""
-
+class Aim(NamedTuple):
+    goal: Goal
+    # Once a violation is known, a cell is left if what is undecided in it is worth less than this.
+    threshold: float
     violation_known: bool
-    # A cell on the boundary between verdicts may stay if the boundary's band is this thin, along
-    # some axis and as a share of the leaf's side on it.
-    thickness: Floats
-    # The share of the leaf that may stay otherwise.
-    allowance: float
     tight: bool
 
 
 class Tracing(NamedTuple):
     cells: tuple[Cell, ...]
-    # Whether the goal is met, and whether what stands in its way is the flow's enclosure.
-    enough: bool
-    stuck: bool
+    # The worth of the best cell that may yet be halved, and whether the work ran out before it.
+    largest: float
+    exhausted: bool
+    violation_known: bool
 
 
-def trace_cells(system: System, regions: list[Region], failure: str, goal: Goal) -> Tracing:
-    """Halve undecided cells, largest first, until the goal is met or out of reach."""
-    tracer, work_before = _Tracer(system, failure, goal), _work(regions)
-    tracer.admit("", refined(regions))
-    while tracer.waiting and not tracer.enough:
-        budget = SALVAGE_WORK if failure else BOUNDARY_WORK if tracer.unsafe else PROOF_WORK
-        # Once too much is stuck, the leaf will be tried again anyway.
-        if _work(regions) - work_before > budget or tracer.stuck > max(
-            goal.allowance, tracer.open / 4
-        ):
-            break
-        tracer.halve_largest()
-    for path, _, findings in tracer.waiting:
-        tracer.settle(path, findings)
-    cells = tuple(sorted(tracer.cells, key=lambda cell: cell.path))
-    return Tracing(cells, tracer.enough, tracer.stuck > 0)
+def is_stuck(cell: Cell) -> bool:
+    """Whether it is undecided, and smaller cells on the same flow would be too."""
+    return cell.verdict == "undecided" and not cell.reason.startswith(ON_THE_BOUNDARY)
 
 
-class _Tracer:
-    """`open` is the share of the leaf that is waiting to be halved or is `stuck`."""
+class _Open(NamedTuple):
+    """Ordered for a heap, the most valuable first."""
 
-    def __init__(self, system: System, failure: str, goal: Goal) -> None:
-        self.system, self.failure, self.goal = system, failure, goal
-        self.axes = len(system.problem.domain)
+    rank: float
+    path: str
+    view: View
+    guess: Slice | None
+
+
+class Tracer:
+    """For the leaf at `path`. Each flow's evidence is over the box that is `rest` short of it."""
+
+    def __init__(
+        self,
+        system: System,
+        path: str,
+        flows: Sequence[tuple[Evidence, str]],
+        failure: str,
+        aim: Aim,
+    ) -> None:
+        self.problem, self.claims, self.path = system.problem, claims_of(system), path
+        self.failure, self.aim, self.axes = failure, aim, len(system.starts)
+        self.gauges = [region.gauge for region in flows[0][0].branches[0].regions]
+        self.work_before, self.judged = self._gauge_work(), 0
+        self.descents = [Descent(evidence, rest) for evidence, rest in flows]
         self.cells: list[Cell] = []
-        self.waiting: deque[tuple[str, list[Region], list[Finding]]] = deque()
-        self.open = self.stuck = 0.0
-        self.unsafe = False
+        self.waiting: list[_Open] = []
+        self.refuted, self.stuck, self.open, self.largest = aim.violation_known, 0.0, 0.0, 0.0
 
-    @property
-    def refuted(self) -> bool:
-        return self.goal.violation_known or self.unsafe
+    def trace(self, cells: Sequence[Cell] | None = None) -> Tracing:
+        """Go on from these cells, or from the whole leaf."""
+        if cells is None:
+            self._admit("", self._view_of(""))
+        for cell in cells or ():
+            worth = self.aim.goal.worth(undecided_in_cell(self.problem, self.path, cell))
+            if cell.verdict == "undecided" and not is_stuck(cell) and self._is_wanted(worth):
+                self._admit(cell.path, self._view_of(cell.path))
+            else:
+                self.cells.append(cell)
+                self.largest = max(self.largest, 0.0 if is_stuck(cell) else worth)
+        work = SALVAGE_WORK if self.failure else WORK
+        exhausted = False
+        while self.waiting and self._is_wanted(-self.waiting[0].rank) and not self._is_hopeless():
+            exhausted = self._gauge_work() - self.work_before + CELL_WORK * self.judged > work
+            if exhausted:
+                break
+            self._halve(heapq.heappop(self.waiting))
+        for entry in self.waiting:
+            self.largest = max(self.largest, -entry.rank)
+            self._settle(entry.path, entry.view, entry.guess, ON_THE_BOUNDARY)
+        cells = tuple(sorted(self.cells, key=lambda cell: cell.path))
+        return Tracing(cells, self.largest, exhausted, self.refuted)
 
-    @property
-    def enough(self) -> bool:
-        if self.refuted and self.open <= self.goal.allowance:
-            return True
-        return not (self.waiting or self.stuck)
+    def _is_wanted(self, worth: float) -> bool:
+        return worth > self.aim.threshold or not self.refuted
 
-    def admit(self, path: str, regions: list[Region]) -> None:
-        findings = hedged(self.system, regions)
-        verdict = verdict_of(findings)
-        self.unsafe |= verdict == "unsafe"
-        if verdict != "undecided":
-            if not self._tighten(path, regions, verdict):
-                self.settle(path, findings)
+    def _is_hopeless(self) -> bool:
+        """Whether so much is stuck that a proof will need a better flow anyway."""
+        return not self.refuted and self.stuck > self.open / 4
+
+    def _gauge_work(self) -> int:
+        return sum(gauge.work for gauge in self.gauges)
+
+    def _view_of(self, path: str) -> View:
+        evidence, *trials = (descent.over(path) for descent in self.descents)
+        findings = self.claims.findings(evidence)
+        return View(evidence, tuple(trials), findings, self._left(findings))
+
+    def _half(self, view: View, letter: str) -> View:
+        evidence = view.evidence.half(letter, view.left)
+        findings = [
+            found if index in view.left else self.claims.finding(evidence, index)
+            for index, found in enumerate(view.findings)
+        ]
+        trials = tuple(trial.half(letter, view.left) for trial in view.trials)
+        return View(evidence, trials, findings, self._left(findings))
+
+    def _left(self, findings: list[Finding]) -> frozenset[int]:
+        holding = frozenset(index for index, found in enumerate(findings) if found.holds)
+        return frozenset() if self.aim.tight and len(holding) == len(findings) else holding
+
+    def _violated(self, view: View) -> list[int]:
+        doubtful = [index for index, found in enumerate(view.findings) if not found.holds]
+        return [
+            index
+            for index in doubtful
+            if view.findings[index].fails
+            or any(self.claims.finding(trial, index).fails for trial in view.trials)
+        ]
+
+    def _admit(self, path: str, view: View) -> None:
+        self.judged += 1
+        violated = self._violated(view)
+        if violated or all(found.holds for found in view.findings):
+            self.refuted |= bool(violated)
+            if not self._tighten(path, view, bool(violated)):
+                self.cells.append(self.claims.cell(path, view.findings, "", violated))
             return
-        self.open += 0.5 ** len(path)
-        hopeful = (
-            self.axes and len(path) < MAX_CELL_DEPTH and any(map(may_resolve, regions, findings))
-        )
-        if hopeful and (self.refuted or not any(map(centre_in_doubt, regions))):
-            self.waiting.append((path, regions, findings))
+        volume, mass = amount_of(self.problem, self.path + path)
+        guess = slice_of(self.claims, view, BINNING_LOSS * bool(mass)) if self.axes else None
+        share = guess.undecided if guess else 1.0
+        weighed = min(1.0, share + BINNING_LOSS)
+        if guess and guess.undecided < 1:
+            # A proof needs the whole cell, however little the cut leaves of it.
+            floor = guess.lasting if self.refuted or guess.lasting > 0 else -1.0
+            hopeful = floor < MOSTLY * (weighed if mass and self.refuted else share)
         else:
-            self.stuck += 0.5 ** len(path)
-            self.settle(path, findings, WITHIN_THE_ERROR)
+            hopeful = bool(self.axes) and may_resolve(view)
+        if hopeful and len(self.path + path) < MAX_CELL_DEPTH:
+            self.open += volume
+            worth = self.aim.goal.worth(Amount(volume * share, mass * weighed))
+            heapq.heappush(self.waiting, _Open(-worth, path, view, guess))
+            if guess and not self.refuted and guess.unsafe_above < sum(map(abs, guess.normal)):
+                cut = proved_cut(self.claims, view, guess)
+                self.refuted = bool(cut and cut[1])
+        else:
+            self.stuck += volume
+            self._settle(path, view, guess, WITHIN_THE_ERROR)
 
-    def halve_largest(self) -> None:
-        path, regions, findings = self.waiting.popleft()
-        self.open -= 0.5 ** len(path)
-        variation = variation_by_axis(regions, findings, self.axes)
-        halvings = np.array(halvings_of(path, self.axes))
-        known = all(isfinite(found.high - found.low) for found in findings if not found.holds)
-        if self.refuted and known and (0.5**halvings <= self.goal.thickness * variation).any():
-            self.settle(path, findings)
-            return
-        axis = variation.argmax() if variation.max() > 0 else halvings.argmin()
-        for half in cover.halves(path, int(axis)):
-            self.admit(half, halve(regions, half[-1]))
+    def _halve(self, entry: _Open) -> None:
+        _, path, view, guess = entry
+        self.open -= 0.5 ** len(self.path + path)
+        if guess and max(guess.scores) > 0:
+            axis = max(range(self.axes), key=guess.scores.__getitem__)
+        else:
+            depths = [depth for _, depth in cover.intervals(path, self.axes)]
+            axis = depths.index(min(depths))
+        for half in cover.halves(path, axis):
+            self._admit(half, self._half(view, half[-1]))
 
-    def _tighten(self, path: str, regions: list[Region], verdict: str) -> bool:
+    def _tighten(self, path: str, view: View, unsafe: bool) -> bool:
         """Halve a decided cell, if that is asked for and both halves keep its verdict."""
-        if not (self.goal.tight and self.axes and len(path) < TIGHT_DEPTH):
+        if not (self.aim.tight and self.axes and len(path) < TIGHT_DEPTH):
             return False
-        halves = {h: halve(regions, h[-1]) for h in cover.halves(path, len(path) % self.axes)}
-        if any(verdict_of(hedged(self.system, part)) != verdict for part in halves.values()):
-            return False
+        halves = {h: self._half(view, h[-1]) for h in cover.halves(path, len(path) % self.axes)}
+        for part in halves.values():
+            if not (self._violated(part) if unsafe else all(f.holds for f in part.findings)):
+                return False
         for half, part in halves.items():
-            self.admit(half, part)
+            self._admit(half, part)
         return True
 
-    def settle(self, path: str, findings: list[Finding], reason: str = ON_THE_BOUNDARY) -> None:
-        doubtful = [found for found in findings if not found.holds]
-        reason = next((found.obstacle for found in doubtful if found.obstacle), reason)
+    def _settle(self, path: str, view: View, guess: Slice | None, reason: str) -> None:
+        doubtful = [found for found in view.findings if not found.holds]
+        cause = next((found.obstacle for found in doubtful if found.obstacle), "")
         if self.failure and any(not isfinite(found.high - found.low) for found in doubtful):
             reason = self.failure
-        self.cells.append(cell_of(self.system, path, findings, reason))
+        elif cause:
+            reason = f"{reason}: {cause}" if reason == ON_THE_BOUNDARY else cause
+        cut, violated = (guess and proved_cut(self.claims, view, guess)) or (None, [])
+        self.cells.append(self.claims.cell(path, view.findings, reason, violated, cut))
+        self.refuted |= has_unsafe_starts(self.cells[-1])
 
 
-def halvings_of(path: str, axes: int) -> list[int]:
-    """How often the path halves each axis."""
-    return [path.lower().count(cover.halves("", axis)[0]) for axis in range(axes)]
-
-
-def _work(regions: list[Region]) -> int:
-    return sum(region.gauge.work for region in regions)
+def below(cells: Sequence[Cell], prefix: str) -> tuple[Cell, ...]:
+    """The cells within a part of their leaf, as that part's own."""
+    inside = (cell for cell in cells if cell.path.startswith(prefix))
+    return tuple(replace(cell, path=cell.path[len(prefix) :]) for cell in inside)

@@ -4,52 +4,98 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from math import floor, inf, isfinite, log10
 
 from rigor.arithmetic.backends import backend_for
 from rigor.model.constants import approximate
-from rigor.proof.check import Invalid, descend, replay
-from rigor.proof.finding import Finding, Region, bounded_value, verdict_of
-from rigor.proof.leaf import box_of_path, refined
+from rigor.proof.check import Descent
+from rigor.proof.evidence import Evidence
+from rigor.proof.finding import Finding, bounded_value, verdict_of
 from rigor.proof.pieces import Range
-from rigor.proof.records import Bound, Cell, Leaf
+from rigor.proof.records import Bound, Cell, Cut, Leaf
+from rigor.proof.replay import Invalid, Replayer
 from rigor.proof.system import System, system_for
+from rigor.search.traits import traits_of
 
-# Of the remainder, and of the numbers' own size.
-ERROR_SLACK, RELATIVE_SLACK = 0.3, 2.0**-46
+# Shares of the remainder. One that comes of kinks, or of noise, hardly depends on the arithmetic.
+ERROR_SLACK, KINK_SLACK, NOISE_SLACK = 0.3, 0.05, 0.003
+# A remainder this far below the numbers' size is rounding, whatever the problem has.
+ROUNDING_SIZE = 2.0**-30
+# Of the numbers' own size.
+RELATIVE_SLACK = 2.0**-46
 # Above the allowances for underflow, which are all that an exact zero's bounds consist of.
 LEAST_SLACK = 1e-80
+# A stated bound is shortened by at most this share of its width.
+SHORTENING = 1e-5
 
 
-def hedged(system: System, regions: Sequence[Region]) -> list[Finding]:
-    """The regions' findings, a little weaker than they were proved."""
-    relative = min(2.0**-20, RELATIVE_SLACK * 2.0 ** (53 - system.backend.precision))
-    findings = []
-    for requirement, region in zip(system.problem.requirements, regions, strict=True):
-        found, comparison = region.finding(generous=True), requirement.comparison
-        threshold = approximate(comparison.threshold) if comparison else 0.0
-        rounding = relative * _size(threshold, found.low, found.high)
-        slack, error = ERROR_SLACK * found.error + rounding, found.error + rounding
-        findings.append(found._replace(low=found.low - slack, high=found.high + slack, error=error))
-    return findings
+class Claims:
+    """For one system."""
+
+    def __init__(self, system: System) -> None:
+        traits, self.requirements = traits_of(system), system.problem.requirements
+        self.share = NOISE_SLACK if traits.noisy else KINK_SLACK if traits.kinked else ERROR_SLACK
+        self.relative = min(2.0**-20, RELATIVE_SLACK * 2.0 ** (53 - system.backend.precision))
+        comparisons = [requirement.comparison for requirement in self.requirements]
+        self.thresholds = [approximate(each.threshold) if each else 0.0 for each in comparisons]
+
+    def slack(self, index: int, found: Finding) -> float:
+        size = _size(self.thresholds[index], found.low, found.high)
+        rounding = min(found.error, ROUNDING_SIZE * size)
+        return (
+            self.share * found.error + (ERROR_SLACK - self.share) * rounding + self.relative * size
+        )
+
+    def finding(self, evidence: Evidence, index: int) -> Finding:
+        """A little weaker than it was proved. A margin of exactly 0 was proved exactly."""
+        found = evidence.finding(index, generous=True)
+        slack = self.slack(index, found)
+        low = found.low - slack if abs(found.low) > 1e-320 else found.low
+        high = found.high + slack if found.high else found.high
+        return Finding(low, high, found.times, found.missed, found.obstacle, found.error)
+
+    def findings(self, evidence: Evidence) -> list[Finding]:
+        return [self.finding(evidence, index) for index in range(len(self.requirements))]
+
+    def cell(
+        self,
+        path: str,
+        findings: Sequence[Finding],
+        reason: str,
+        violated: Sequence[int] = (),
+        cut: Cut | None = None,
+    ) -> Cell:
+        """`violated` lists what fails in another flow, or on the unsafe side of the cut."""
+        bounds, times = {}, {}
+        for requirement, threshold, found in zip(
+            self.requirements, self.thresholds, findings, strict=True
+        ):
+            if requirement.comparison:
+                crosses = requirement.when != "crossing" or isfinite(found.high)
+                value = bounded_value(found, requirement.comparison)
+                bounds[requirement.name] = _shortened(value, threshold) if crosses else (None, None)
+            if requirement.when != "end" and (span := _shortened(found.times)) != (None, None):
+                times[requirement.name] = span
+        failing = {*violated, *(index for index, found in enumerate(findings) if found.fails)}
+        names = tuple(self.requirements[index].name for index in sorted(failing))
+        verdict = "unsafe" if names and not cut else verdict_of(findings)
+        return Cell(
+            path, verdict, bounds, times, reason if verdict == "undecided" else "", names, cut
+        )
+
+    def nothing(self, path: str, reason: str) -> Leaf:
+        """A leaf that claims nothing."""
+        return Leaf(path, (), (self.cell("", [Finding()] * len(self.requirements), reason),))
 
 
-def cell_of(system: System, path: str, findings: Sequence[Finding], reason: str) -> Cell:
-    bounds, times = {}, {}
-    for requirement, found in zip(system.problem.requirements, findings, strict=True):
-        crosses = requirement.when != "crossing" or isfinite(found.high)
-        if requirement.comparison:
-            value = bounded_value(found, requirement.comparison)
-            threshold = approximate(requirement.comparison.threshold)
-            bounds[requirement.name] = _shortened(value, threshold) if crosses else (None, None)
-        if requirement.when != "end" and (span := _shortened(found.times)) != (None, None):
-            times[requirement.name] = span
-    verdict = verdict_of(findings)
-    return Cell(path, verdict, bounds, times, reason if verdict == "undecided" else "")
+@lru_cache(maxsize=16)
+def claims_of(system: System) -> Claims:
+    return Claims(system)
 
 
 def portable(system: System, leaf: Leaf) -> Leaf:
-    """A leaf made in Arb, with its bounds widened to binary64's wherever that proves the verdict.
+    """A leaf made in Arb, with its claims weakened to binary64's wherever that proves the verdict.
 
     No slack could foresee binary64's rounding, and running it costs little beside Arb.
     """
@@ -57,20 +103,24 @@ def portable(system: System, leaf: Leaf) -> Leaf:
         return leaf
     other = system_for(system.problem.source, backend_for())
     try:
-        proof = replay(other, box_of_path(other.problem, leaf.path), leaf.steps)
+        proof, rest = replayer_of(other).replay(leaf.path, leaf)
     except Invalid:
         return leaf
-    cells = []
-    for cell, regions in descend(refined(proof.regions), leaf.cells):
-        weaker = cell_of(other, cell.path, hedged(other, regions), "")
-        if cell.verdict in ("undecided", weaker.verdict):
-            bounds, times = (
-                _hull(cell.bounds, weaker.bounds),
-                _hull(cell.event_times, weaker.event_times),
+    cells, claims, descent = [], claims_of(other), Descent(proof.evidence(), rest)
+    for cell in leaf.cells:
+        weaker = claims.cell(cell.path, claims.findings(descent.over(cell.path)), "")
+        if cell.verdict in ("undecided", weaker.verdict) or leaf.trials:
+            bounds = _hull(cell.bounds, weaker.bounds)
+            cell = replace(
+                cell, bounds=bounds, event_times=_hull(cell.event_times, weaker.event_times)
             )
-            cell = replace(cell, bounds=bounds, event_times=times)
         cells.append(cell)
     return replace(leaf, cells=tuple(cells))
+
+
+@lru_cache(maxsize=4)
+def replayer_of(system: System) -> Replayer:
+    return Replayer(system)
 
 
 def _hull(ours: Mapping[str, Bound], theirs: Mapping[str, Bound]) -> dict[str, Bound]:
@@ -81,22 +131,20 @@ def _hull(ours: Mapping[str, Bound], theirs: Mapping[str, Bound]) -> dict[str, B
     return {name: (outer(name, 0), outer(name, 1)) for name in ours}
 
 
-def undecided_cell(system: System, reason: str) -> Cell:
-    return cell_of(system, "", [Finding()] * len(system.problem.requirements), reason)
-
-
 def _size(*numbers: float) -> float:
-    return max((abs(x) for x in numbers if isfinite(x)), default=0.0)
+    return max([abs(x) for x in numbers if isfinite(x)], default=0.0)
 
 
 def _shortened(value: Range, threshold: float = inf) -> Bound:
     """Rounded outward to short decimals, but as far as may be not across the threshold."""
     size = _size(*value)
     width = value[1] - value[0] if isfinite(value[1] - value[0]) else size
+    least = max(RELATIVE_SLACK * size / 4, LEAST_SLACK)
 
     def moved(end: float, direction: int) -> float | None:
-        room = min(1e-5 * width, abs(end - threshold) / 4)
-        unit = max(room, RELATIVE_SLACK * size / 4, LEAST_SLACK)
+        if not isfinite(end):
+            return None
+        unit = max(min(SHORTENING * width, abs(end - threshold) / 4), least)
         end += direction * unit
         return round(end, -floor(log10(unit))) if isfinite(end) else None
 

@@ -1,97 +1,173 @@
-"""Takes a leaf's flow as far as its requirements need, or as far as it will go."""
+"""Takes a flow as far as its requirements need, until it should be halved, or as far as it goes."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from copy import copy
 from math import inf
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from rigor.errors import EnclosureError
+from rigor.model.problem import Signal
 from rigor.proof.crossing import Crossing
 from rigor.proof.extremum import Extremum
-from rigor.proof.finding import Region
-from rigor.proof.leaf import Box, LeafProof
+from rigor.proof.flow import Front
+from rigor.proof.given import Box
+from rigor.proof.leaf import LeafProof
+from rigor.proof.records import Step
 from rigor.proof.system import System
+from rigor.search import probes
 from rigor.search.steering import Steering
 
-MAX_STEPS = 20_000
+# Tries of a step, beside a few for each landmark.
+MAX_STEPS, STEPS_PER_LANDMARK = 60_000, 4
 MAX_FAILURES_IN_A_ROW = 8
 # Steps taken after the verdict is in, while they improve its bound.
 MAX_LINGERING = 25
-
-
-class Limits(NamedTuple):
-    tolerance: float
-    # Go on to the end of every window, even once the verdict is in.
-    thorough: bool = False
-    # Give up once the relative error passes these, each for an equal part of the horizon.
-    ceilings: tuple[float, ...] = (0.5,)
-    # Tries of a step, beside a few for each landmark.
-    steps: int = MAX_STEPS
+# A step is on the brink of failure if it multiplies the error by this, beyond so many tolerances.
+BRINK, BRINK_TOLERANCES = 1.5, 100
+# Shares of the horizon: the shortest step, and the way that a thousand steps must cover.
+SHORTEST_STEP, STALL_STEPS, STALL_PROGRESS = 1e-10, 1000, 0.005
+# A flow is halved once it has more strands than this.
+MANY_STRANDS = 12
+TOO_SMALL, TOO_LARGE = "the steps became too small", "the error grew too large"
 
 
 class Attempt(NamedTuple):
-    """`proof` is None if not even the start could be enclosed. `failure` says why it stopped."""
+    """`proof` is None if not even the start could be enclosed."""
 
     proof: LeafProof | None
+    steps: tuple[Step, ...]
+    # Whether it has gone far enough, has failed, is to be halved, or has used its share of work.
+    end: Literal["done", "failed", "split", "paused"]
     failure: str
     steering: Steering
     tried: int
+    # In the microseconds of `Costs`.
+    cost: float
     # The share of the horizon and the relative error, after each step.
     errors: list[tuple[float, float]]
 
 
-def finest_tolerance(system: System) -> float:
-    """Below this, rounding outweighs truncation, or orders grow too high to pay."""
-    return 2.0 ** (10 - min(system.backend.precision, 110))
+class Integration:
+    """Goes on from a `proof` that has taken `steps` and then `halvings`, or else from time 0."""
 
+    def __init__(
+        self,
+        system: System,
+        box: Box,
+        steering: Steering,
+        signals: Mapping[str, Signal] | None = None,
+        proof: LeafProof | None = None,
+        steps: tuple[Step, ...] = (),
+        halvings: int = 0,
+    ) -> None:
+        self.system, self.box, self.steering, self.signals = system, box, steering, signals
+        self.proof, self.steps, self.halvings = proof, list(steps), halvings
+        self.first: Step | None = None
+        # Steps on the brink of failure might not survive another processor's rounding.
+        self.healthy = copy(proof)
+        self.tried, self.cost, self.errors = 0, 0.0, list[tuple[float, float]]()
+        self.failures, self.cause = 0, ""
+        self.best, self.lingered = inf, 0
 
-def integrate(system: System, box: Box, limits: Limits, point: bool = False) -> Attempt:
-    steering = Steering(system, limits.tolerance, point)
-    try:
-        proof = LeafProof(system, box, steering.shape())
-    except EnclosureError as error:
-        return Attempt(None, f"the start cannot be enclosed: {error}", steering, 0, [])
-    first_shape = steering.shape()
-    # Steps on the brink of failure might not survive another processor's rounding.
-    healthy, failures, tried, cause, errors = None, 0, 0, "", []
-    best, lingered = inf, 0
-    while proof.front.mark < len(system.landmarks) - 1:
-        step, before = steering.propose(proof.front), steering.error
-        if not proof.steps and step.shape != first_shape:
-            proof, first_shape = LeafProof(system, box, step.shape), step.shape
-        tried, progress = tried + 1, proof.front.clock[0] / steering.horizon
+    def run(self, quota: float = inf) -> Attempt:
+        steering, limits = self.steering, self.steering.limits
+        most = MAX_STEPS + STEPS_PER_LANDMARK * len(self.system.landmarks)
+        milestone = 0.0
+        while self.proof is None or self.proof.front.mark < self.system.schedule.last:
+            before = steering.error
+            try:
+                taken = self._try_step()
+            except EnclosureError as error:
+                return self._ended("failed", f"the start cannot be enclosed: {error}")
+            assert self.proof is not None
+            progress = float(self.proof.front.time.clock[0]) / steering.horizon
+            if taken:
+                self.errors.append((progress, steering.error))
+                steady = steering.error < BRINK * before + BRINK_TOLERANCES * limits.tolerance
+                if steady or self.proof.front.on_mark:
+                    self.healthy = copy(self.proof)
+                if not limits.thorough and self._has_lingered(steady):
+                    break
+            if self.proof.front.mark == self.system.schedule.last:
+                break
+            stalled = steering.length < SHORTEST_STEP * steering.horizon
+            stalled |= self.failures > (MAX_FAILURES_IN_A_ROW if steering.group.field else 0)
+            if self.tried % STALL_STEPS == 0:
+                stalled, milestone = stalled or progress - milestone < STALL_PROGRESS, progress
+            ceiling = limits.ceilings[
+                min(int(progress * len(limits.ceilings)), len(limits.ceilings) - 1)
+            ]
+            if stalled or steering.error > ceiling or len(self.steps) > most:
+                return self._failed(steering.error <= ceiling and steering.error < 1e-6)
+            if taken and len(self.proof.front.strands) > MANY_STRANDS and limits.split_above < inf:
+                steering.split = _axis_of_guards(self.proof.front)
+            if steering.split is not None and not self.lingered:
+                return self._ended("split")
+            if taken and self.cost > quota and not self.lingered:
+                return self._ended("paused")
+        return self._ended("done")
+
+    def _try_step(self) -> bool:
+        """Whether a step was taken. Raises EnclosureError only if the start cannot be enclosed."""
+        steering = self.steering
+        if not self.steps:
+            # The first step's shape and aids serve for the start too.
+            first = Step(None, (), steering.choice.shape(), 1, steering.aids)
+            if first != self.first:
+                self.proof, self.first = None, first
+                self.proof = LeafProof(self.system, self.box, first, self.signals)
+        assert self.proof is not None
+        proof, costs = self.proof, steering.traits.costs
+        step = steering.propose(proof.front)._replace(halvings=self.halvings)
+        strands = len(proof.front.strands)
+        self.tried += 1
+        self.cost += strands * (
+            costs.of(steering.choice.orders) + costs.per_sample * (step.length is None)
+        )
         try:
             with np.errstate(all="ignore"):
-                if proof.take(step, steering.vetoes_step) is None:
-                    continue
+                if not proof.take(step, lambda front: steering.vetoes_step(front, proof.flow.work)):
+                    return False
         except EnclosureError as error:
-            failures += 1
-            cause = str(error) if _is_specific(str(error)) or not _is_specific(cause) else cause
-            steering.failed()
-        else:
-            failures = max(0, failures - 1) if failures > 2 else 0
-            errors.append((progress, steering.error))
-            if steering.error < 1.5 * before + 100 * limits.tolerance or proof.front.on_mark:
-                healthy = _snapshot(proof)
-            if not limits.thorough and (margin := _decided(proof.regions)) is not None:
-                if margin >= best or lingered >= MAX_LINGERING or steering.error > 1.5 * before:
-                    return Attempt(proof, "", steering, tried, errors)
-                best, lingered = margin, lingered + 1
-        stalled = steering.length < 1e-10 * steering.horizon or failures > MAX_FAILURES_IN_A_ROW
-        ceiling = limits.ceilings[int(progress * len(limits.ceilings) * 0.999)]
-        if stalled or steering.error > ceiling or tried > limits.steps + 4 * len(system.landmarks):
-            if not _is_specific(cause):
-                cause = (
-                    "the steps became too small"
-                    if stalled and steering.error < 1e-6
-                    else "the error grew too large"
-                )
-            reason = f"the flow is enclosed only up to t = {proof.front.clock[0]:.6g}: {cause}"
-            return Attempt(healthy, reason, steering, tried, errors)
-    return Attempt(proof, "", steering, tried, errors)
+            self.failures += 1
+            if _is_specific(str(error)) or not _is_specific(self.cause):
+                self.cause = str(error)
+            steering.failed(at_root="sqrt" in str(error) or "power" in str(error))
+            return False
+        self.failures = self.failures - 1 if self.failures > 2 else 0
+        self.steps.append(step)
+        self.halvings = 0
+        return True
+
+    def _has_lingered(self, steady: bool) -> bool:
+        """Whether the verdict is in, and more steps have stopped improving its bound."""
+        assert self.proof is not None
+        if (score := _decided(self.proof)) is None:
+            return False
+        if score >= self.best or self.lingered >= MAX_LINGERING or not steady:
+            return True
+        self.best, self.lingered = score, self.lingered + 1
+        return False
+
+    def _failed(self, is_small: bool) -> Attempt:
+        assert self.proof is not None
+        cause = self.cause if _is_specific(self.cause) else TOO_SMALL if is_small else TOO_LARGE
+        reached = self.proof.front.time.clock[0]
+        self.proof = self.healthy
+        return self._ended("failed", f"the flow is enclosed only up to t = {reached:.6g}: {cause}")
+
+    def _ended(
+        self, end: Literal["done", "failed", "split", "paused"], failure: str = ""
+    ) -> Attempt:
+        steps = tuple(self.steps[: self.proof.taken]) if self.proof else ()
+        proof = self.proof if steps else None
+        return Attempt(
+            proof, steps, end, failure, self.steering, self.tried, self.cost, self.errors
+        )
 
 
 def _is_specific(cause: str) -> bool:
@@ -99,22 +175,29 @@ def _is_specific(cause: str) -> bool:
     return "argument" in cause or "divisor" in cause
 
 
-def _snapshot(proof: LeafProof) -> LeafProof:
-    saved = copy(proof)
-    saved.steps, saved.regions = proof.steps.copy(), [copy(region) for region in proof.regions]
-    return saved
+def _axis_of_guards(front: Front) -> int | None:
+    """The axis along which the forks' tests vary most."""
+    guards = {id(guard): guard for strand in front.strands for guard in strand.guards}.values()
+    shares = sum(probes.low_shares(guard.space, abs(guard.floats()[:, 0])) for guard in guards)
+    return int(np.argmax(shares)) if np.max(shares, initial=0) > 0 else None
 
 
-def _decided(regions: list[Region]) -> float | None:
+def _decided(proof: LeafProof) -> float | None:
     """None while more of the flow may change the verdict; else a score that more may improve."""
-    scores = []
-    for region in regions:
-        if isinstance(region, Crossing):
-            scores.append(0.0 if region.crossed else None)
-            continue
-        assert isinstance(region, Extremum)
-        witnessed = region.upper < -1e-9 * (region.scale or 0)
-        if witnessed and not region.least and not region.covered:
-            return 0.0
-        scores.append(0.0 if region.covered else region.upper if witnessed else None)
-    return None if None in scores else sum(score or 0.0 for score in scores)
+    total = 0.0
+    for watch in proof.watches:
+        scores: list[float | None] = []
+        for region in watch.regions:
+            if isinstance(region, Crossing):
+                scores.append(0.0 if region.crossed else None)
+                continue
+            assert isinstance(region, Extremum)
+            witnessed = region.upper < -1e-9 * (region.scale or 0)
+            if witnessed and not (region.least or region.covered or len(proof.watches) > 1):
+                return 0.0
+            met = region.upper if witnessed and region.least else None
+            scores.append(0.0 if region.covered else met)
+        if None in scores:
+            return None
+        total += sum(score or 0.0 for score in scores)
+    return total

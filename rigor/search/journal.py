@@ -17,14 +17,14 @@ from typing import Any, Self
 
 from rigor.errors import InputError
 from rigor.model.problem import Source
-from rigor.proof import cover
 from rigor.runtime.lock import locked_file
-from rigor.search.plain import from_plain, to_plain
-from rigor.search.plan import Options
-from rigor.search.tasks import Result, Task
+from rigor.search.claims import claims_of
+from rigor.search.entries import key_of, released_result, result_from_json, result_to_json
+from rigor.search.goals import Options
+from rigor.search.tasks import Job, Result, Task, system_of
 
 JOURNAL = "journal.txt"
-FORMAT = 1
+FORMAT = 2
 
 _log = logging.getLogger(__name__)
 
@@ -35,12 +35,14 @@ class Journal:
     def __init__(self, folder: Path, source: Source, options: Options, resume: bool) -> None:
         self.path = folder / JOURNAL
         self._saved: dict[str, Any] = {}
+        # The entries of format 1, by path. Of several for one box, the last is the best.
+        self._released: dict[str, Any] = {}
         with ExitStack() as stack:
             self._file = stack.enter_context(locked_file(self.path))
             self._load(_header(source, options), resume)
             self._lock = stack.pop_all()
         # Whether it began with work from an earlier run.
-        self.resumed = bool(self._saved)
+        self.resumed = bool(self._saved or self._released)
 
     def __enter__(self) -> Self:
         return self
@@ -48,20 +50,17 @@ class Journal:
     def __exit__(self, *_: object) -> None:
         self._lock.close()
 
-    def take(self, task: Task) -> Result | None:
+    def take(self, job: Job, task: Task) -> Result | None:
         """What an earlier run gave for this task, unproved."""
-        if not self._saved:
-            return None
-        try:
-            result: Result = from_plain(Result, self._saved.pop(_key(to_plain(task))))
-        except (KeyError, ValueError):
-            return None
-        halves = tuple(half.path for half in result.halves)
-        splits = [cover.halves(task.path, axis) for axis in range(cover.MAX_AXES)]
-        return result if result.leaf.path == task.path and halves in [(), *splits] else None
+        system, path = system_of(job), task.leaf.path
+        if (data := self._saved.pop(_key(key_of(job, task)), None)) is not None:
+            return result_from_json(system.problem, path, data)
+        if task.todo.kind == "start" and (data := self._released.pop(path, None)) is not None:
+            return released_result(system.problem, task, data, claims_of(system).nothing)
+        return None
 
-    def add(self, task: Task, result: Result) -> None:
-        self._append({"task": to_plain(task), "result": to_plain(result)})
+    def add(self, job: Job, task: Task, result: Result) -> None:
+        self._append({"key": key_of(job, task), "result": result_to_json(result)})
 
     def remove(self) -> None:
         self.path.unlink(missing_ok=True)
@@ -71,9 +70,10 @@ class Journal:
         *lines, torn = self._file.readall().split(b"\n")
         first = _parsed(lines[0]) if lines else None
         start_again = "delete it to start again, or choose another folder"
-        if lines and (first is None or first.get("format") != FORMAT):
+        if lines and (first is None or first.get("format") not in (1, FORMAT)):
             raise InputError(f"{self.path}: damaged, or not this release's journal; {start_again}")
-        if first and resume and (changed := [k for k in header if first.get(k) != header[k]]):
+        changed = [k for k in header if first and k != "format" and first.get(k) != header[k]]
+        if first and resume and changed:
             what = ", ".join(_change(key, first.get(key)) for key in changed)
             raise InputError(f"{self.path}: cannot resume, as this has changed: {what}")
         if len(lines) < 2:
@@ -86,7 +86,11 @@ class Journal:
             )
         self._file.truncate(self._file.tell() - len(torn))
         entries = [_parsed(line) for line in lines[1:]]
-        self._saved = {_key(e.get("task")): e.get("result") for e in entries if e is not None}
+        for entry in filter(None, entries):
+            if isinstance(task := entry.get("task"), list) and task and isinstance(task[0], str):
+                self._released[task[0]] = entry.get("result")
+            else:
+                self._saved[_key(entry.get("key"))] = entry.get("result")
         if damaged := entries.count(None):
             _log.warning("%s: %d damaged lines; their work is done again", self.path, damaged)
 
@@ -104,7 +108,8 @@ def _header(source: Source, options: Options) -> dict[str, Any]:
     weights = [[location, _digest(data)] for location, data in source.weights]
     network = None if source.network is None else [_digest(source.network), weights]
     files = {"problem": _digest(source.text), "network": network}
-    return {"format": FORMAT, **files, **to_plain(asdict(options))}
+    settings = {key: value for key, value in asdict(options).items() if key != "may_escalate"}
+    return {"format": FORMAT, **files, **settings}
 
 
 def _change(key: str, old: object) -> str:

@@ -1,42 +1,51 @@
-"""Decides which boxes to try, and assembles the certificate.
+"""Decides which leaves to take further, and assembles the certificate.
 
-Work goes in rounds. Within a round a result leads only to its own halves, and whatever looks at the
+Work goes in rounds. Within a round a result leads only to its own parts, and whatever looks at the
 whole domain waits until no task is left. So the order of results does not change the certificate.
+Each round lowers a threshold, and does whatever is worth more than that for its cost.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from fractions import Fraction
+import logging
+from dataclasses import replace
+
+import numpy as np
 
 import rigor
 from rigor.arithmetic.backends import backend_for
 from rigor.model import limits
 from rigor.model.problem import Source
 from rigor.proof import cover
-from rigor.proof.check import verdict_for
-from rigor.proof.records import CellVerdict, Certificate, Counterexample, Leaf
+from rigor.proof.outline import verdict_for
+from rigor.proof.probability import masses_of
+from rigor.proof.records import Certificate, Counterexample, Leaf, Probability
 from rigor.proof.system import system_for
-from rigor.search.claims import undecided_cell
-from rigor.search.points import prove_violation, start_near
-from rigor.search.survey import calibrate, survey
-from rigor.search.tasks import Job, Result, Task
+from rigor.runtime.terminal import start_text
+from rigor.search.claims import claims_of
+from rigor.search.goals import Options, amount_of, goal_of, mass_outside
+from rigor.search.points import prove_violation
+from rigor.search.reasons import NEEDS_PRECISION, TIED, WITHIN_THE_ERROR, precision_for
+from rigor.search.survey import Suspect, calibrate, first_limits, survey, suspects_among
+from rigor.search.tasks import UNFINISHED, Care, Job, Part, Result, Task, Todo
+from rigor.search.tree import Cover, Tree
+from rigor.search.witness import without_unsafe, witness_in
 
+# How deep new flows start in the first round, and how much deeper in each later one.
 FIRST_DEPTH, DEPTH_PER_ROUND = 12, 2
-DEFAULT_MAX_LEAVES = 20_000
-MAX_RETRIES = 10
+DEFAULT_MAX_LEAVES, MAX_CELLS = 20_000, 400_000
+FIRST_THRESHOLD = 0.02
+# A round aims at this share of the goal, with at most this many times as many cells.
+AIM, MOST_GROWTH = 0.85, 8
+# The run ends after this many rounds that together leave more than this share of what was undecided.
+IDLE_ROUNDS, IDLE_SHARE = 4, 0.97
+# Before a violation is known, the centres of this many undecided cells are simulated each round.
+SCOUTED_CELLS = 16
+# A stated probability is this share below what was proved, for another processor's sums.
+PROBABILITY_SLACK = 2.0**-40
+GOAL_MET, VIOLATION_PROVED = "the goal is met", "a violation is proved"
 
-# Less is better: whether no violation is proved, then the undecided share.
-Rank = tuple[bool, Fraction]
-
-
-@dataclass(frozen=True)
-class Options:
-    arithmetic: str = "binary64"
-    precision: int | None = None
-    undecided: float = 0.005
-    tight: bool = False
-    stop_at_refutation: bool = False
+_log = logging.getLogger(__name__)
 
 
 class Plan:
@@ -45,29 +54,44 @@ class Plan:
     def __init__(self, source: Source, options: Options) -> None:
         backend = backend_for(options.arithmetic, options.precision)
         self.options, self.system = options, system_for(source, backend)
-        settings, axes = self.system.problem.settings, len(self.system.problem.domain)
-        self.max_leaves = min(settings.get("max_leaves", DEFAULT_MAX_LEAVES), limits.MAX_LEAVES / 2)
-        self.max_depth = min(settings.get("max_depth", 16 + 8 * axes), limits.MAX_DEPTH / 2)
-        self.results: dict[str, tuple[Task, Result]] = {}
-        self.ranks: dict[str, Rank] = {}
-        self.retries: dict[str, int] = {}
-        self.depth, self.attempts, self.steps = FIRST_DEPTH, 0, 0
-        # Why the run ended, once it has.
+        self.problem, self.claims = self.system.problem, claims_of(self.system)
+        settings, self.axes = self.problem.settings, len(self.problem.domain)
+        self.max_leaves = min(settings.get("max_leaves", DEFAULT_MAX_LEAVES), limits.MAX_LEAVES / 4)
+        self.max_depth = min(settings.get("max_depth", 16 + 8 * self.axes), limits.MAX_DEPTH / 4)
+        self.goal = goal_of(self.problem, options)
+        whole = Part(self.claims.nothing("", UNFINISHED), None, amount_of(self.problem, ""))
+        self.tree = Tree(self.goal, whole)
+        # The parts that wait for a later round, by path.
+        self.waiting: dict[str, Part] = {}
+        self.depth, self.threshold = FIRST_DEPTH, FIRST_THRESHOLD
+        self.attempts = self.steps = 0
+        self.history: list[float] = []
+        # Why the run ended, once it has, and the precision at which it would get further.
         self.stop_reason = ""
-        self.survey = survey(self.system, options.undecided, options.stop_at_refutation)
-        self.witness = self._prove_a_suspect() if options.stop_at_refutation else None
-        self.unsafe_seen = False
-        pilot = None if self.witness else calibrate(self.system, self.survey, options.tight)
-        self.tolerance = settings.get("tolerance", pilot.tolerance if pilot else 0.0)
-        ceilings = pilot.ceilings if pilot else ()
+        self.better_precision: int | None = None
+        self.witness: Counterexample | None = None
+        self.unsafe_seen = self.violation_known = False
         self.job = Job(
             source,
             backend.name,
             backend.precision,
             options.tight,
-            ceilings,
-            self.survey.breakdown_seen,
+            self.goal,
+            first_limits(self.system),
         )
+
+    def prepare(self) -> None:
+        """Simulate, prove a violation if one is seen, and set the limits of the flows."""
+        found = survey(
+            self.system, min(self.options.undecided, 0.005), self.options.stop_at_refutation
+        )
+        self._prove_one_of(found.suspects)
+        if not self.finished_early:
+            chosen = calibrate(self.system, found, self.job.limits)
+            tolerance = self.problem.settings.get("tolerance", chosen.tolerance)
+            ratio = tolerance / chosen.tolerance if self.system.groups[0].has_network else 1
+            chosen = chosen._replace(tolerance=tolerance, split_above=chosen.split_above * ratio)
+            self.job = replace(self.job, limits=chosen)
 
     @property
     def refuted(self) -> bool:
@@ -81,112 +105,200 @@ class Plan:
     def record(self, task: Task, result: Result) -> list[Task]:
         """Take in a result, and return the tasks that follow from it in this round."""
         self.attempts, self.steps = self.attempts + result.attempts, self.steps + result.steps
-        rank = _rank(result.leaf)
-        if self.ranks.get(task.path, rank) < rank:
-            result, rank = (
-                replace(result, leaf=self.results[task.path][1].leaf),
-                self.ranks[task.path],
-            )
-        self.results[task.path], self.ranks[task.path] = (task, result), rank
-        self.unsafe_seen |= not rank[0]
-        return list(result.halves) if len(task.path) < min(self.depth, self.max_depth) else []
+        self.tree.record(task.leaf.path, result.parts)
+        following = []
+        for part in result.parts:
+            self.unsafe_seen |= self.tree.nodes[part.leaf.path].has_unsafe
+            if part.todo and self._is_due(task, part, part.todo):
+                following.append(replace(task, leaf=part.leaf, todo=part.todo))
+            elif part.todo:
+                self.waiting[part.leaf.path] = part
+        return following
+
+    def _is_due(self, task: Task, part: Part, todo: Todo) -> bool:
+        if not todo.urgent:
+            return False
+        if todo.kind == "cells":
+            return True
+        if task.violation_known and self.goal.worth(part.undecided) < task.threshold:
+            return False
+        depth, same_box = len(part.leaf.path), part.leaf.path == task.leaf.path
+        return same_box or depth <= min(self.depth, self.max_depth, self._depth_for_leaves)
+
+    @property
+    def _depth_for_leaves(self) -> float:
+        """No round may pass the limit on leaves by itself."""
+        return float(np.log2(self.max_leaves)) + self.depth - FIRST_DEPTH
 
     def next_round(self) -> list[Task]:
         """The next round's first tasks; none, with a `stop_reason`, once the run is over."""
         if self.finished_early:
-            self.stop_reason = "a violation is proved"
-            return []
-        if not self.results:
-            return [Task("", self.tolerance, self.options.undecided, bool(self.survey.suspects))]
-        ends = [entry for path, entry in self.results.items() if not self._is_split(path)]
-        undecided = share_of(self.leaves(), "undecided")
-        if undecided and not self.refuted:
-            self.witness = self._prove_a_suspect()
-        excess = undecided - (Fraction(self.options.undecided) if self.refuted else 0)
-        if excess <= 0:
-            self.stop_reason = "the goal is met"
-            return []
+            return self._stop(VIOLATION_PROVED)
+        if not self.history:
+            self.history.append(np.inf)
+            chosen, self.violation_known = self.job.limits, self.refuted
+            todo = Todo("start", Care(chosen.tolerance, chosen.fineness, chosen.aids))
+            return [Task(self.tree.nodes[""].part.leaf, todo, self.threshold, self.refuted)]
+        best = self.tree.best()
+        if (
+            best.undecided.volume
+            and self.witness is None
+            and (self.problem.disturbances or not self.refuted)
+        ):
+            self._scout(best)
+        if self.finished_early:
+            return self._stop(VIOLATION_PROVED)
+        excess = self.goal.excess(best.undecided)
+        content = self.refuted or self.options.probability_width is not None
+        if not best.undecided.volume or (content and excess <= 1):
+            return self._stop(self._goal_reason())
+        self.history.append(self.goal.worth(best.undecided) or best.undecided.volume)
+        room = self.max_leaves - self._flows(best)
+        if room <= 0 or sum(len(part.leaf.cells) for part in best.parts) > MAX_CELLS:
+            return self._stop(f"the limit on {'leaves' if room <= 0 else 'cells'} is met", best)
+        idle = (
+            len(self.history) > IDLE_ROUNDS
+            and self.history[-1] > IDLE_SHARE * self.history[-1 - IDLE_ROUNDS]
+        )
+        tasks = [] if idle else self._next_tasks(best, excess, room)
+        return tasks or self._stop("splitting no longer helps", best)
+
+    def _flows(self, best: Cover) -> int:
+        """Leaves that only divide another's cells do not count."""
+        return len({_flow_path(part.leaf) for part in best.parts})
+
+    def _next_tasks(self, best: Cover, excess: float, room: float) -> list[Task]:
         self.depth += DEPTH_PER_ROUND
-        tasks: list[Task] = []
-        room = self.max_leaves - len(ends)
-        for task, result in sorted(ends, key=lambda e: (-self.ranks[e[0].path][1], e[0].path)):
-            if (self.refuted and excess <= 0) or room <= 0:
+        for path in [
+            p
+            for p, part in self.waiting.items()
+            if part.todo and part.todo.kind != "cells" and len(p) > self.max_depth
+        ]:
+            del self.waiting[path]
+        if self.refuted and not self.violation_known and self.problem.disturbances:
+            self._start_again_with_trials(best)
+        self.violation_known = self.refuted
+        if not self.waiting:
+            return []
+        # With cuts, what is undecided goes as this power of the threshold, and the cells as the rest.
+        power = 2 / (self.axes + 1) if self.axes > 1 else 1.0
+        shrink = max(min(AIM / excess, 0.7), MOST_GROWTH ** (-power / max(1 - power, 0.25)))
+        highest = max(part.todo.priority for part in self.waiting.values() if part.todo)
+        self.threshold = min(self.threshold, highest) * shrink ** (1 / power)
+        wanted = self.goal.worth(best.undecided) * (1 - AIM / excess) if self.refuted else np.inf
+        tasks = []
+        for path in sorted(
+            self.waiting, key=lambda p: (-self.goal.worth(self.tree.undecided(p)), len(p), p)
+        ):
+            leaf, todo, _ = self.waiting[path]
+            assert todo is not None
+            if wanted <= 0 or room <= 0:
                 break
-            following = self._improvements(task, result)
-            if following:
-                tasks += following
-                excess -= self.ranks[task.path][1] / 4
-                room -= 2 ** max(0, self.depth - len(task.path)) - 1 if result.halves else 0
-        if not tasks:
-            self.stop_reason = (
-                "the limit on leaves is met" if room <= 0 else "splitting no longer helps"
-            )
+            if todo.priority > self.threshold or not self.refuted:
+                del self.waiting[path]
+                tasks.append(Task(leaf, todo, self.threshold, self.refuted))
+                gain = 1 - shrink if todo.kind == "cells" else 0.5
+                wanted -= gain * self.goal.worth(self.tree.undecided(path))
+                room -= (
+                    0
+                    if todo.kind == "cells"
+                    else 2 ** min(DEPTH_PER_ROUND, max(0, self.depth - len(path)))
+                )
         return tasks
 
-    def _improvements(self, task: Task, result: Result) -> list[Task]:
-        if result.halves and len(task.path) < self.max_depth:
-            return [replace(half, violation_known=self.refuted) for half in result.halves]
-        tries = self.retries[task.path] = self.retries.get(task.path, 0) + 1
-        if result.improvable and tries <= MAX_RETRIES:
-            return [replace(task, allowance=task.allowance / 1.5, violation_known=self.refuted)]
+    def _start_again_with_trials(self, best: Cover) -> None:
+        """Leaves that were made before a violation was known have no flows under bad signals."""
+        chosen = self.job.limits
+        todo = Todo("start", Care(chosen.tolerance, chosen.fineness, chosen.aids))
+        for part in best.parts:
+            if part.undecided.volume and not self.tree.nodes[part.leaf.path].children:
+                self.waiting[part.leaf.path] = part._replace(todo=todo)
+
+    def _goal_reason(self) -> str:
+        width = self.options.probability_width
+        if width is not None and (outside := mass_outside(self.problem)) >= width:
+            return f"a probability of {outside:.2g} lies outside the domain; widen its ranges"
+        return GOAL_MET
+
+    def _stop(self, reason: str, best: Cover | None = None) -> list[Task]:
+        self.stop_reason = reason
+        if best and not self.refuted:
+            paths = [
+                p.leaf.path + c.path
+                for p in best.parts
+                for c in p.leaf.cells
+                if c.verdict == "undecided"
+            ]
+            largest = min(paths, key=lambda path: (len(path), path))
+            self.better_precision = precision_for(self.system, largest, self.job.limits)
         return []
 
-    def _prove_a_suspect(self) -> Counterexample | None:
-        suspects = self.survey.suspects
-        self.survey = self.survey._replace(suspects=[])
-        return next(filter(None, (prove_violation(self.system, start) for start in suspects)), None)
+    def _scout(self, best: Cover) -> None:
+        """Look for a violation in the largest cells that are not safe."""
+        paths = [
+            p.leaf.path + c.path for p in best.parts for c in p.leaf.cells if c.verdict != "safe"
+        ]
+        paths = sorted(paths, key=lambda path: (len(path), path))[:SCOUTED_CELLS]
+        if self.axes:
+            units = np.array([cover.unit_box(path, self.axes) for path in paths], dtype=float)
+            self._prove_one_of(suspects_among(self.problem, units.mean(axis=2)))
 
-    def _is_split(self, path: str) -> bool:
-        return any(half.path in self.results for half in self.results[path][1].halves)
-
-    def leaves(self, unfinished: str = "it has not been tried") -> list[Leaf]:
-        """The best cover so far. Boxes without a result are undecided, for the given reason."""
-
-        def best(path: str) -> tuple[list[Leaf], Rank]:
-            if path not in self.results:
-                leaf = Leaf(path, (), (undecided_cell(self.system, unfinished),))
-                return [leaf], (True, cover.share(path))
-            result, rank = self.results[path][1], self.ranks[path]
-            if self._is_split(path):
-                (low, one), (high, other) = (best(half.path) for half in result.halves)
-                if (both := (one[0] and other[0], one[1] + other[1])) <= rank:
-                    return low + high, both
-            return [result.leaf], rank
-
-        return best("")[0]
+    def _prove_one_of(self, suspects: list[Suspect]) -> None:
+        proofs = (prove_violation(self.system, *each, self.job.limits) for each in suspects)
+        self.witness = next(filter(None, proofs), None)
+        if self.witness and self.axes and not self.options.stop_at_refutation:
+            names, start = ", ".join(self.witness.violated), start_text(self.witness.start)
+            _log.info("refuted: %s fails from %s; deciding the rest of the domain", names, start)
 
     def certificate(self, unfinished: str) -> Certificate:
-        leaves = tuple(self.leaves(unfinished))
-        counterexample = self._start_in_unsafe_cell(leaves) or self.witness
-        verdict = verdict_for(leaves, counterexample)
-        job = self.job
+        """Leaves whose flows are not finished are undecided, for the given reason."""
+        leaves = tuple(self._stated(part.leaf, unfinished) for part in self.tree.best().parts)
+        example = self.witness or witness_in(self.system, leaves, self.job.limits)
+        if example is None:
+            leaves = without_unsafe(leaves)
+        probability = None
+        if self.problem.distribution is not None:
+            proved = masses_of(self.problem).bounds(leaves)
+            probability = Probability(*(bound * (1 - PROBABILITY_SLACK) for bound in proved))
+        job, verdict, producer = (
+            self.job,
+            verdict_for(leaves, example),
+            f"rigor {rigor.__version__}",
+        )
         return Certificate(
             job.source,
             job.arithmetic,
             job.precision,
             verdict,
             leaves,
-            counterexample,
-            f"rigor {rigor.__version__}",
+            example,
+            producer,
+            probability,
         )
 
-    def _start_in_unsafe_cell(self, leaves: tuple[Leaf, ...]) -> Counterexample | None:
-        paths = [leaf.path + c.path for leaf in leaves for c in leaf.cells if c.verdict == "unsafe"]
-        if not paths:
-            return None
-        problem = self.system.problem
-        box = cover.unit_box(min(paths, key=lambda path: (len(path), path)), len(problem.domain))
-        centre, reach = [(a + b) / 2 for a, b in box], [(b - a) / 16 for a, b in box]
-        return Counterexample(start_near(problem, centre, reach))
+    def _stated(self, leaf: Leaf, unfinished: str) -> Leaf:
+        """With its final reasons, and without steps if it claims nothing."""
+        (first, *others), bits = leaf.cells, self.better_precision
+        if not others and first.verdict == "undecided" and not first.cut and not _has_bounds(leaf):
+            leaf = self.claims.nothing(
+                leaf.path, unfinished if first.reason == UNFINISHED else first.reason
+            )
+        if bits is None:
+            return leaf
+
+        def reason(text: str) -> str:
+            if bits:
+                return f"{NEEDS_PRECISION} {bits}"
+            return TIED if text.startswith(WITHIN_THE_ERROR) else text
+
+        cells = tuple(replace(c, reason=reason(c.reason)) if c.reason else c for c in leaf.cells)
+        return replace(leaf, cells=cells)
 
 
-def share_of(leaves: list[Leaf], verdict: CellVerdict) -> Fraction:
-    depths = [
-        len(leaf.path + c.path) for leaf in leaves for c in leaf.cells if c.verdict == verdict
-    ]
-    deepest = max(depths, default=0)
-    return Fraction(sum(1 << deepest - depth for depth in depths), 1 << deepest)
+def _flow_path(leaf: Leaf) -> str:
+    return leaf.path[: len(leaf.path) - leaf.inherited + sum(step.halvings for step in leaf.steps)]
 
 
-def _rank(leaf: Leaf) -> Rank:
-    return not share_of([leaf], "unsafe"), share_of([leaf], "undecided")
+def _has_bounds(leaf: Leaf) -> bool:
+    """Whether its one cell has a bound on both sides. Half a bound is not worth a check."""
+    return any(None not in bound for bound in leaf.cells[0].bounds.values())

@@ -1,8 +1,8 @@
-"""Proofs about single starts: counterexamples, and the pilot that calibrates a run."""
+"""Proofs about single starts: counterexamples, pilots, and what stands in a verdict's way."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
 from math import floor, log10
@@ -10,18 +10,24 @@ from math import floor, log10
 from rigor.arithmetic.backends import backend_for
 from rigor.model import graph
 from rigor.model.constants import enclose
-from rigor.model.problem import Problem
+from rigor.model.problem import Problem, Signal
 from rigor.proof.finding import Finding
-from rigor.proof.leaf import box_of_start, refined
+from rigor.proof.given import Box
+from rigor.proof.leaf import box_of_start
 from rigor.proof.records import Cell, Counterexample
 from rigor.proof.system import System, system_for
-from rigor.search.claims import cell_of, hedged
-from rigor.search.integrate import Attempt, Limits, integrate
+from rigor.search.claims import claims_of
+from rigor.search.integrate import Attempt, Integration
+from rigor.search.steering import Steering
+from rigor.search.traits import Limits, traits_of
 
-TOLERANCES = (1e-11, 1e-13)
+# A proof about one start tries these in turn; the second are for a field with kinks.
+TOLERANCES, KINKED_TOLERANCES = (1e-10, 1e-14), (1e-6, 1e-9, 1e-13)
 
 
-def start_near(problem: Problem, unit: list[Fraction], reach: list[Fraction]) -> dict[str, str]:
+def start_near(
+    problem: Problem, unit: Sequence[Fraction], reach: Sequence[Fraction]
+) -> dict[str, str]:
     """Short decimals within `reach` of a point, both given as shares of each axis's range."""
     start = {}
     for axis, place, room in zip(problem.domain, unit, reach, strict=True):
@@ -38,30 +44,55 @@ def _exact(node: graph.Node) -> Fraction:
     return int(mantissa) * Fraction(2) ** int(exponent)
 
 
+def box_at(problem: Problem, unit: Sequence[Fraction]) -> Box:
+    """The one start at these shares of each axis's range."""
+    pairs = zip(problem.domain, unit, strict=True)
+    return [(axis.low + (axis.high - axis.low) * place, graph.number(0)) for axis, place in pairs]
+
+
 def follow(
-    system: System, start: Mapping[str, str], limits: Limits
+    system: System, start: Box, limits: Limits, signals: Mapping[str, Signal] | None = None
 ) -> tuple[Attempt, list[Finding]]:
-    attempt = integrate(system, box_of_start(system.problem, start), limits, point=True)
+    attempt = Integration(system, start, Steering(system, limits, True, signals), signals).run()
     if attempt.proof is None:
         return attempt, [Finding()] * len(system.problem.requirements)
-    return attempt, hedged(system, refined(attempt.proof.regions))
+    return attempt, claims_of(system).findings(attempt.proof.evidence().refined())
+
+
+def is_decided(findings: Sequence[Finding]) -> bool:
+    return any(found.fails for found in findings) or all(found.holds for found in findings)
+
+
+def follow_closely(
+    system: System, start: Box, limits: Limits, signals: Mapping[str, Signal] | None = None
+) -> tuple[Attempt, list[Finding]]:
+    """With ever smaller tolerances, until the start is decided."""
+    ladder = KINKED_TOLERANCES if system.groups[0].has_kink else TOLERANCES
+    finest = traits_of(system).finest
+    for tolerance in (*ladder, *[finest] * (finest < ladder[-1] / 100)):
+        attempt, findings = follow(system, start, limits._replace(tolerance=tolerance), signals)
+        if is_decided(findings) or attempt.steering.tolerated < 0.01:
+            break
+    return attempt, findings
 
 
 def prove_start(problem: Problem, start: Mapping[str, str]) -> Cell:
     """The verdict and the bounds for one start, given as exact decimals."""
     system = system_for(problem.source, backend_for())
     for tolerance in TOLERANCES:
-        attempt, findings = follow(system, start, Limits(tolerance, thorough=True))
+        limits = Limits(tolerance / 10, thorough=True)
+        attempt, findings = follow(system, box_of_start(problem, start), limits)
         if not attempt.failure:
             break
-    return cell_of(system, "", findings, attempt.failure)
+    return claims_of(system).cell("", findings, attempt.failure)
 
 
-def prove_violation(system: System, start: Mapping[str, str]) -> Counterexample | None:
-    for tolerance in TOLERANCES:
-        attempt, findings = follow(system, start, Limits(tolerance))
-        if attempt.proof and any(finding.fails for finding in findings):
-            return Counterexample(dict(start), tuple(attempt.proof.steps))
-        if all(finding.holds for finding in findings):
-            break
-    return None
+def prove_violation(
+    system: System, start: Mapping[str, str], signals: Mapping[str, Signal], limits: Limits
+) -> Counterexample | None:
+    """The flow goes on past the first violation, so as to name all that there are."""
+    box, limits = box_of_start(system.problem, start), limits._replace(thorough=True)
+    attempt, findings = follow_closely(system, box, limits, signals)
+    pairs = zip(system.problem.requirements, findings, strict=True)
+    violated = tuple(requirement.name for requirement, found in pairs if found.fails)
+    return Counterexample(dict(start), attempt.steps, dict(signals), violated) if violated else None

@@ -3,42 +3,104 @@
 from __future__ import annotations
 
 from functools import lru_cache
+from math import isqrt
 
 import numpy as np
+from cython_ext.kinks import Relu
 from numpy.typing import NDArray
 
-from cython_ext.functions import Integral, Relu, Sine
+from cython_ext.functions import Integral, Root, Sine
 from cython_ext.model import Model
 from cython_ext.operations import Operation
-from cython_ext.space import Space
+from cython_ext.space import Space, cached_with_spaces
 from cython_ext.tape import Tape
-from rigor.proof.flow import Floats
+from cython_ext.zonotope import Zonotope
+from rigor.proof.slabs import Floats
+from rigor.search.shapes import TINY
 
 Indices = NDArray[np.int64]
+# A layer of at least this width is as good a probe as any wider one.
+WIDE_ENOUGH = 16
+# In fitting a clock, the share of the rates that the network drives, beside its last layer.
+RATES_SHARE = 0.8
+VARYING_SHARE = 0.25
+# A clock lines the states up only if a change of time explains this much of a change of start.
+LEAST_FIT = 0.8
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=256)
 def last_layer(tape: Tape) -> Operation | None:
     """The network's last wide layer, whose terms stand for all of the network's."""
-    layers = [
-        op for op in tape.operations if op.width > 1 and isinstance(op, Sine | Integral | Relu)
-    ]
-    return max(reversed(layers), key=lambda op: min(op.width, 16), default=None)
+    kinds = Sine | Integral | Relu
+    layers = [op for op in tape.operations if op.width > 1 and isinstance(op, kinds)]
+    return max(reversed(layers), key=lambda op: min(op.width, WIDE_ENOUGH), default=None)
 
 
-def axis_shares(space: Space, sizes: Floats, whole: bool = False) -> Floats:
-    """Each axis's share of the terms of highest degree in the starts, or of all the terms."""
-    shares: Floats = sizes @ (space.exponents[:, :-1] if whole else _top_exponents(space))
+@lru_cache(maxsize=256)
+def kinks_of(tape: Tape) -> list[Relu | Root]:
+    return [op for op in tape.operations if isinstance(op, Relu | Root)]
+
+
+def gap_shares(tape: Tape) -> Floats | None:
+    """What widens the ranges over which kinks have gaps: each variable's share, and then that of
+    the state's error. None if there is no gap."""
+    total = None
+    for kink in kinks_of(tape):
+        gaps, value = kink.gaps()[0], kink.arg.value
+        if gaps.max() > 1e-60:
+            by_variable = _variable_shares(value.space) @ abs(value.floats())
+            widths = np.vstack([by_variable, kink.arg.gaps()[1]])
+            shares = widths @ (gaps / (widths.sum(axis=0) + TINY)) / gaps.sum()
+            total = shares if total is None else total + shares
+    return None if total is None else total / (total.sum() + TINY)
+
+
+def top_shares(space: Space, sizes: Floats, weakness: tuple[int, ...]) -> Floats:
+    """Each axis's share of the terms of the highest classes."""
+    return _normalised(sizes @ _top_exponents(space, weakness))
+
+
+def low_shares(space: Space, sizes: Floats) -> Floats:
+    """Each axis's share of the linear terms, or of the quadratic ones if that is more."""
+    linear, quadratic = (_normalised(sizes @ _exponents_of(space, degree)) for degree in (1, 2))
+    shares: Floats = np.maximum(linear, quadratic)
+    return shares
+
+
+def _normalised(shares: Floats) -> Floats:
     total = shares.sum()
     return shares / total if total > 0 else shares
 
 
-def sizes_by_degree(states: Model, weights: Floats) -> list[float]:
+def sizes_by_class(states: Model, weights: Floats, weakness: tuple[int, ...]) -> list[float]:
     sizes = (abs(states.floats()) * weights).max(axis=1)
-    return list(np.bincount(_degrees(states.space), sizes).tolist())
+    return list(np.bincount(_classes(states.space, weakness), sizes).tolist())
 
 
-def best_tilt(neurons: Model, field: Model, rows: list[int], half_step: Model) -> Floats | None:
+def growth_rate(jacobian: Model) -> float:
+    """How fast errors may grow or turn, in e-foldings over a step."""
+    size, terms = isqrt(jacobian.lanes), abs(jacobian.floats())
+    # The sum of all the terms would overstate a Jacobian that only turns.
+    sizes = terms[0] + VARYING_SHARE * terms[1:].sum(axis=0)
+    return 2 * float(abs(np.linalg.eigvals(np.nan_to_num(sizes).reshape(size, size))).max())
+
+
+def thickness(errors: Zonotope) -> Floats:
+    """Roughly, how far the zonotope reaches along each axis before it is left.
+
+    An error that is a small part of this stays so whatever the flow does to both.
+    """
+    radii = errors.box()
+    rows = errors.rows() / radii
+    try:
+        inverse = np.linalg.inv(rows.T @ rows + 1e-14 * np.eye(len(radii)))
+    except np.linalg.LinAlgError:
+        return radii
+    reach: Floats = radii / np.sqrt(abs(inverse.diagonal()) * (rows * rows).sum(axis=0) + TINY)
+    return np.minimum(reach, radii)
+
+
+def network_tilt(neurons: Model, field: Model, rows: list[int], half_step: Model) -> Floats | None:
     """How far to move each axis's clock, in half-steps, so that the starts line up.
 
     It is the least-squares fit of a change of start by a change of time, mostly in the rates that
@@ -50,26 +112,51 @@ def best_tilt(neurons: Model, field: Model, rows: list[int], half_step: Model) -
     rates, stretch = field.floats()[:, rows], half_step.floats()[:, 0]
     slopes = rates[slots]
     slopes[:-1] -= np.outer(stretch[_linear_slots(half_step.space)[:-1]] / stretch[0], rates[0])
-    hidden = neurons.floats()[slots]
-    fit = sum(w * (m @ m[-1]) / ((m * m).sum() + 1e-300) for w, m in ((0.8, slopes), (0.2, hidden)))
-    tilt: Floats = -np.asarray(fit)[:-1] / (np.asarray(fit)[-1] + 1e-3)
+    parts = (RATES_SHARE, slopes), (1 - RATES_SHARE, neurons.floats()[slots])
+    fit = np.sum([w * (m @ m[-1]) / ((m * m).sum() + TINY) for w, m in parts], axis=0)
+    tilt: Floats = -fit[:-1] / (fit[-1] + 1e-3)
     return tilt
 
 
-@lru_cache(maxsize=4096)
-def _degrees(space: Space) -> Indices:
-    degrees: Indices = space.exponents[:, :-1].sum(axis=1)
-    return degrees
+def state_tilt(series: Model, weights: Floats) -> Floats | None:
+    """The same for a plant alone: starts that only lag one another, as in an orbit, line up."""
+    slots = _linear_slots(series.space)
+    if slots.min() < 0:
+        return None
+    slopes = series.floats()[slots] * weights
+    along, speed = slopes[:-1] @ slopes[-1], slopes[-1] @ slopes[-1] + TINY
+    fits = along * along > LEAST_FIT * speed * (slopes[:-1] ** 2).sum(axis=1)
+    return np.where(fits, -along / speed, 0.0)
 
 
-@lru_cache(maxsize=4096)
-def _top_exponents(space: Space) -> Floats:
-    degrees = _degrees(space)
-    top = (degrees >= max(1, degrees.max() - 1)) & (space.exponents[:, -1] <= 1)
+@cached_with_spaces
+def _classes(space: Space, weakness: tuple[int, ...]) -> Indices:
+    classes: Indices = space.exponents[:, :-1] @ np.array(weakness, dtype=np.int64)
+    return classes
+
+
+@cached_with_spaces
+def _top_exponents(space: Space, weakness: tuple[int, ...]) -> Floats:
+    classes = _classes(space, weakness)
+    top = (classes >= max(1, classes.max() - 1)) & (space.exponents[:, -1] <= 1)
     exponents: Floats = space.exponents[:, :-1] * top[:, None].astype(float)
     return exponents
 
 
-@lru_cache(maxsize=4096)
+@cached_with_spaces
+def _exponents_of(space: Space, degree: int) -> Floats:
+    starts = space.exponents[:, :-1]
+    exponents: Floats = starts * (starts.sum(axis=1, keepdims=True) == degree).astype(float)
+    return exponents
+
+
+@cached_with_spaces
+def _variable_shares(space: Space) -> Floats:
+    """[variable][monomial]: how much of each monomial's degree is that variable's."""
+    shares: Floats = space.exponents.T / np.maximum(space.exponents.sum(axis=1), 1)
+    return shares
+
+
+@cached_with_spaces
 def _linear_slots(space: Space) -> Indices:
     return space.locate(np.eye(len(space.weights), dtype=np.int64))

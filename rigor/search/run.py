@@ -7,33 +7,35 @@ again, as the checker would, and searches afresh if that fails.
 from __future__ import annotations
 
 import logging
+import os
 import time
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
-from threadpoolctl import threadpool_limits
-
-import rigor
-from rigor.arithmetic.backends import backend_for
 from rigor.model.problem import Source
-from rigor.proof import cover
-from rigor.proof.check import Invalid, check_leaf
+from rigor.proof.check import check_leaf
+from rigor.proof.cuts import shares_of
 from rigor.proof.records import Certificate, Leaf
-from rigor.proof.system import System, system_for
+from rigor.proof.replay import Invalid
+from rigor.runtime.blas import one_blas_thread
 from rigor.runtime.pool import Workers, peak_memory_mb
 from rigor.runtime.progress import Progress
 from rigor.runtime.stopping import Stopped, Stopper
 from rigor.runtime.workers import open_workers
-from rigor.search.claims import undecided_cell
+from rigor.search.agenda import Agenda
+from rigor.search.claims import replayer_of
+from rigor.search.goals import Options
 from rigor.search.journal import Journal
-from rigor.search.plan import Options, Plan, share_of
-from rigor.search.tasks import Job, Result, Task, solve
+from rigor.search.plan import Plan
+from rigor.search.tasks import Job, Result, Task, solve, system_of
 
 _POLL_SECONDS = 0.25
+# Past this, the oldest snapshots are let go, and their steps are taken again if they are needed.
+MAX_SNAPSHOT_BYTES = 250 << 20
 
 _log = logging.getLogger(__name__)
 
@@ -45,11 +47,40 @@ class Run:
     finished: bool
     stop_reason: str
     costs: dict[str, float]
+    # The CPU seconds of other processes.
+    workers_seconds: float = 0.0
 
 
 class _Order(NamedTuple):
     task: Task
     saved: Result | None
+    snapshot: bytes | None = None
+
+
+class _Answer(NamedTuple):
+    """`result` is None if the order's saved result is proved again."""
+
+    result: Result | None
+    snapshot: bytes | None
+    process: tuple[str, int]
+    cpu_seconds: float
+
+
+@dataclass
+class _Setting:
+    """What the searches of one run share."""
+
+    journal: Journal
+    stopper: Stopper
+    bar: Progress
+    jobs: int | None
+    scheduler: str | None
+    when_idle: Callable[[], object] | None
+    costs: dict[str, float] = field(default_factory=dict)
+    workers_seconds: float = 0.0
+
+    def count(self, name: str, amount: float) -> None:
+        self.costs[name] = self.costs.get(name, 0) + amount
 
 
 def run(
@@ -64,74 +95,95 @@ def run(
     when_idle: Callable[[], object] = lambda: None,
 ) -> Run:
     """Search until the plan or the stopper ends it. `when_idle` gets the first idle core."""
+    with Progress("decided", progress) as bar, one_blas_thread():
+        setting = _Setting(journal, stopper, bar, jobs, scheduler, when_idle)
+        plan = Plan(source, options)
+        finished = _search(plan, setting)
+        reason = plan.stop_reason if finished else stopper.reason
+        certificate = plan.certificate(reason)
+        if finished and plan.better_precision and options.may_escalate:
+            _log.info(
+                "rounding hides the margin, so the run goes on at %d bits", plan.better_precision
+            )
+            finer = Plan(
+                source, replace(options, arithmetic="arb", precision=plan.better_precision)
+            )
+            finished = _search(finer, setting)
+            reason = finer.stop_reason if finished else stopper.reason
+            if finished or finer.refuted:
+                certificate = finer.certificate(reason)
+    costs = setting.costs
+    costs["peak_memory_mb"] = max(costs.get("peak_memory_mb", 0), peak_memory_mb())
+    return Run(certificate, finished, reason, costs, setting.workers_seconds)
+
+
+def _search(plan: Plan, setting: _Setting) -> bool:
+    """Whether the plan ended by itself."""
     search, finished = None, False
     with ExitStack() as stack, suppress(Stopped):
-        bar = stack.enter_context(Progress("decided", progress))
-        with threadpool_limits(1), stopper.interruptible():
-            began = time.process_time()
-            plan = Plan(source, options)
-            planning = time.process_time() - began
-        with stopper.interruptible():
-            opening = open_workers(partial(_work, plan.job), jobs=jobs, scheduler=scheduler)
-            workers = stack.enter_context(opening)
-        search = _Search(plan, workers, journal, stopper, bar, when_idle)
+        with setting.stopper.interruptible():
+            plan.prepare()
+        with setting.stopper.interruptible():
+            work = partial(_work, plan.job)
+            workers = stack.enter_context(
+                open_workers(work, jobs=setting.jobs, scheduler=setting.scheduler)
+            )
+        search = _Search(plan, workers, setting)
         while search.round():
             pass
         finished = True
-    if search is None:
-        return Run(_nothing_proved(source, options, stopper.reason), False, stopper.reason, {})
-    if search.rejected:
-        _log.warning("%s: %d leaves were wrong, and were redone", journal.path, search.rejected)
-    reason = plan.stop_reason if finished else stopper.reason
-    costs: dict[str, float] = {
-        "cpu_seconds": planning + workers.cpu_seconds,
-        "jobs": workers.size,
-        "attempts": plan.attempts,
-        "steps": plan.steps,
-        "peak_memory_mb": max(workers.peak_memory_mb, peak_memory_mb()),
-    }
-    if journal.resumed:
-        costs["resumed_tasks"] = search.reused
-    return Run(plan.certificate(reason), finished, reason, costs)
+    if search is not None:
+        if search.rejected:
+            _log.warning(
+                "%s: %d leaves were wrong, and were redone", setting.journal.path, search.rejected
+            )
+        setting.costs["jobs"] = workers.size
+        setting.count("attempts", plan.attempts)
+        setting.count("steps", plan.steps)
+        setting.costs["peak_memory_mb"] = workers.peak_memory_mb
+        if setting.journal.resumed:
+            setting.count("resumed_tasks", search.reused)
+    return finished
 
 
-def _work(job: Job, order: _Order) -> Result | None:
-    """The task's result, or None if its saved result is proved again."""
-    if order.saved is not None:
-        leaf, axes = order.saved.leaf, len(_system(job).problem.domain)
-        # ValueError: its steps ask for more monomials than there is room for.
-        with suppress(Invalid, ValueError):
-            if (
-                cover.tiles([cell.path for cell in leaf.cells], axes)
-                and all(cover.turn(half.path[-1])[0] < axes for half in order.saved.halves)
-                and check_leaf(job.source, job.arithmetic, job.precision, leaf) == len(leaf.cells)
-            ):
-                return None
-    return solve(job, order.task)
+def _work(job: Job, order: _Order) -> _Answer:
+    began, result, snapshot = time.thread_time(), None, None
+    if order.saved is None or not _holds(job, order.saved):
+        result, snapshot = solve(job, order.task, order.snapshot)
+    return _Answer(result, snapshot, _this_process(), time.thread_time() - began)
 
 
-def _system(job: Job) -> System:
-    return system_for(job.source, backend_for(job.arithmetic, job.precision))
+def _this_process() -> tuple[str, int]:
+    return os.uname().nodename, os.getpid()
+
+
+def _holds(job: Job, saved: Result) -> bool:
+    replayer = replayer_of(system_of(job))
+    leaves = [part.leaf for part in saved.parts if _claims_something(part.leaf)]
+    # ValueError: its steps ask for more monomials than there is room for.
+    with suppress(Invalid, ValueError):
+        return all(check_leaf(replayer, leaf) == len(leaf.cells) for leaf in leaves)
+    return False
+
+
+def _claims_something(leaf: Leaf) -> bool:
+    """The steps of a flow that is under way are only advice, and are proved as it goes on."""
+    bounds = (bound for c in leaf.cells for bound in (*c.bounds.values(), *c.event_times.values()))
+    decides = any(cell.verdict != "undecided" or cell.cut or cell.violated for cell in leaf.cells)
+    return decides or any(bound != (None, None) for bound in bounds)
 
 
 class _Search:
-    def __init__(
-        self,
-        plan: Plan,
-        workers: Workers[_Order, Result | None],
-        journal: Journal,
-        stopper: Stopper,
-        bar: Progress,
-        when_idle: Callable[[], object],
-    ) -> None:
-        self.plan, self.workers, self.journal = plan, workers, journal
-        self.stopper, self.bar = stopper, bar
-        self.when_idle: Callable[[], object] | None = when_idle
+    def __init__(self, plan: Plan, workers: Workers[_Order, _Answer], setting: _Setting) -> None:
+        self.plan, self.workers, self.setting = plan, workers, setting
+        self.stopper, self.journal = setting.stopper, setting.journal
         self.saved: deque[_Order] = deque()
-        self.fresh: deque[_Order] = deque()
+        self.agenda = Agenda(plan.problem, plan.goal)
+        self.snapshots = _Snapshots()
         self.restoring = self.reused = self.rejected = 0
         # A run that ends at its first violation must meet results in one order, on any workers.
         self.in_order = plan.options.stop_at_refutation
+        self.queue: deque[Task] = deque()
         self.expected: deque[Task] = deque()
         self.early: dict[str, Result] = {}
 
@@ -140,69 +192,98 @@ class _Search:
         with self.stopper.interruptible():
             tasks = self.plan.next_round()
         self._add(tasks)
-        while (
-            self.saved or self.fresh or self.workers.outstanding
-        ) and not self.plan.finished_early:
+        while self._has_work() and not self.plan.finished_early:
             if not self.restoring:
                 self.stopper.start_clock()
             with self.stopper.interruptible():
                 self._fill()
             self._use_idle_core()
             with self.stopper.interruptible():
-                self.bar.update(self._state)
+                self.setting.bar.update(self._state)
                 ended = self.workers.collect(_POLL_SECONDS)
             if ended:
                 self._accept(*ended)
         return bool(tasks)
 
+    def _has_work(self) -> bool:
+        return bool(self.saved or self.queue or self.agenda or self.workers.outstanding)
+
     def _add(self, tasks: list[Task]) -> None:
         for task in tasks:
-            order = _Order(task, self.journal.take(task))
-            (self.fresh if order.saved is None else self.saved).append(order)
-            self.restoring += order.saved is not None
+            if (saved := self.journal.take(self.plan.job, task)) is not None:
+                self.saved.append(_Order(task, saved))
+                self.restoring += 1
+            elif self.in_order:
+                self.queue.append(task)
+            else:
+                self.agenda.add(task)
             if self.in_order:
                 self.expected.append(task)
 
     def _fill(self) -> None:
-        while self.workers.room and (orders := self.saved or self.fresh):
-            # Depth first, where order is free, so that a run that is cut short has whole leaves.
-            self.workers.submit(orders.popleft() if self.in_order else orders.pop())
+        while self.workers.room and (self.saved or self.queue or self.agenda):
+            if self.saved:
+                # Depth first, so that leaves which share their first steps come together.
+                self.workers.submit(self.saved.popleft() if self.in_order else self.saved.pop())
+                continue
+            task = self.queue.popleft() if self.in_order else self.agenda.pop()
+            self.workers.submit(_Order(task, None, self.snapshots.take(task.leaf.path)))
 
     def _use_idle_core(self) -> None:
-        if self.when_idle and self.workers.has_idle_process:
-            self.when_idle()
-            self.when_idle = None
+        if self.setting.when_idle and self.workers.has_idle_process:
+            self.setting.when_idle()
+            self.setting.when_idle = None
 
-    def _accept(self, order: _Order, found: Result | None) -> None:
+    def _accept(self, order: _Order, answer: _Answer) -> None:
+        if answer.process != _this_process():
+            self.setting.workers_seconds += answer.cpu_seconds
         if order.saved is not None:
             self.restoring -= 1
-            self.reused += found is None
-            self.rejected += found is not None
-        if found is not None:
-            self.journal.add(order.task, found)
-        result = found or order.saved
+            self.reused += answer.result is None
+            self.rejected += answer.result is not None
+        if answer.result is not None:
+            self.journal.add(self.plan.job, order.task, answer.result)
+        result = answer.result or order.saved
         assert result is not None
+        self.agenda.learn(order.task, result)
+        if answer.snapshot:
+            paths = [p.leaf.path for p in result.parts if p.todo and p.todo.kind != "start"]
+            self.snapshots.keep(paths, answer.snapshot)
         if not self.in_order:
             self._add(self.plan.record(order.task, result))
             return
-        self.early[order.task.path] = result
+        self.early[order.task.leaf.path] = result
         while (
-            self.expected and self.expected[0].path in self.early and not self.plan.finished_early
+            self.expected
+            and self.expected[0].leaf.path in self.early
+            and not self.plan.finished_early
         ):
             task = self.expected.popleft()
-            self._add(self.plan.record(task, self.early.pop(task.path)))
+            self._add(self.plan.record(task, self.early.pop(task.leaf.path)))
 
     def _state(self) -> tuple[float, str]:
-        leaves = self.plan.leaves()
-        safe, unsafe = float(share_of(leaves, "safe")), float(share_of(leaves, "unsafe"))
-        words = f"safe {safe:.1%}, unsafe {unsafe:.1%}, {len(leaves):,} leaves"
-        return safe + unsafe, words
+        leaves = [part.leaf for part in self.plan.tree.best().parts]
+        shares = shares_of(leaves)
+        safe, unsafe = float(shares["safe"]), float(shares["unsafe"])
+        return safe + unsafe, f"safe {safe:.1%}, unsafe {unsafe:.1%}, {len(leaves):,} leaves"
 
 
-def _nothing_proved(source: Source, options: Options, reason: str) -> Certificate:
-    backend = backend_for(options.arithmetic, options.precision)
-    leaf = Leaf("", (), (undecided_cell(system_for(source, backend), reason),))
-    producer = f"rigor {rigor.__version__}"
-    return Certificate(
-        source, backend.name, backend.precision, "undecided", (leaf,), None, producer
-    )
+class _Snapshots:
+    """By the path of the leaf that will need each."""
+
+    def __init__(self) -> None:
+        self._kept: OrderedDict[str, tuple[bytes, int]] = OrderedDict()
+        self._size = 0
+
+    def keep(self, paths: list[str], snapshot: bytes) -> None:
+        for path in paths:
+            self.take(path)
+            self._kept[path] = snapshot, len(snapshot) // len(paths)
+            self._size += self._kept[path][1]
+        while self._size > MAX_SNAPSHOT_BYTES:
+            self.take(next(iter(self._kept)))
+
+    def take(self, path: str) -> bytes | None:
+        snapshot, size = self._kept.pop(path, (None, 0))
+        self._size -= size
+        return snapshot

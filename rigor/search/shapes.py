@@ -3,112 +3,143 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from math import comb
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cython_ext.space import Space
+from cython_ext.space import Space, cached_with_spaces
 from rigor.model import graph
-from rigor.proof.flow import Floats
+from rigor.proof.slabs import Floats
 from rigor.proof.system import System
 
-# Weights of (each axis, time). Heavier axes leave more of the order to time.
+# Weights of (the strongest axis, time). Heavier axes leave more of the order to time.
 LADDER = ((1, 1), (3, 2), (2, 1), (3, 1), (5, 1), (10, 1))
+# Rough microseconds: for each monomial times a weight, or times an entry of a node; for each term
+# of a product times an entry of a layer, or times a scalar; for a step; and for each of its nodes.
+PER_WEIGHT, PER_ENTRY, PER_LAYER_TERM, PER_SCALAR_TERM = 7e-5, 2e-3, 4e-4, 1e-3
+PER_STEP, PER_NODE = 300, 3
+# Tangents and adjoints cost about as much as this many monomials.
+SLOPE_MONOMIALS = 60
+# Terms are not believed to grow faster than this from one power to the next.
+FASTEST_GROWTH = 1.5
+LEAST_STRETCH = 0.01
+TINY = 1e-300
 
 
 class Orders(NamedTuple):
-    """The monomials of degree a in the starts and j in time with a * start + j * time <= order."""
+    """The monomials of class a in the starts and power j of time with a start + j time <= order.
+
+    A monomial's class is the sum of its powers of the axes, each times that axis's `weakness`.
+    """
 
     start: int
     time: int
     order: int
+    # One for each axis of a leaf, and none for a single start.
+    weakness: tuple[int, ...] = ()
 
     @property
     def in_starts(self) -> int:
-        return self.order // self.start
+        return self.order // self.start if self.weakness else 0
 
-    def classes(self) -> list[tuple[int, int]]:
-        return [
-            (a, j)
-            for a in range(self.in_starts + 1)
-            for j in range((self.order - a * self.start) // self.time + 1)
-        ]
+    @property
+    def in_time(self) -> int:
+        return self.order // self.time
 
 
 @lru_cache(maxsize=4096)
 def frontier(orders: Orders) -> list[tuple[int, int]]:
-    """For each degree in the starts, the first power of time that is left out."""
+    """For each class, the first power of time that is left out."""
     return [
         (a, max(0, (orders.order - a * orders.start) // orders.time + 1))
-        for a in range(orders.in_starts + 2)
+        for a in range(orders.in_starts + 1 + bool(orders.weakness))
     ]
 
 
 @lru_cache(maxsize=4096)
-def neighbours(orders: Orders, axes: int, most_in_time: int) -> list[Orders]:
-    """Orders within a move or two, which the last step's terms can speak for."""
-    in_time = orders.order // orders.time
+def neighbours(orders: Orders, most_in_time: int) -> list[Orders]:
+    """Other orders within a move or two, which the last step's terms can speak for."""
     found = [
-        Orders(start, time, order)
-        for start, time in (LADDER if axes else [(orders.start, 1)])
-        for order in range(max(start if axes else 0, 2 * time), most_in_time * time + 1)
-        if abs(order // time - in_time) <= 1
-        and (not axes or abs(order // start - orders.in_starts) <= 2)
+        Orders(start, time, order, orders.weakness)
+        for start, time in (LADDER if orders.weakness else [(orders.start, 1)])
+        for order in range(max(start if orders.weakness else 0, 2 * time), most_in_time * time + 1)
     ]
-    return list(dict.fromkeys([orders, *found]))
+    return [
+        other
+        for other in found
+        if other != orders
+        and abs(other.in_time - orders.in_time) <= 1
+        and abs(other.in_starts - orders.in_starts) <= 2
+    ]
 
 
 @lru_cache(maxsize=4096)
-def size_of(orders: Orders, axes: int) -> tuple[int, int]:
+def size_of(orders: Orders) -> tuple[int, int]:
     """The number of monomials, and of terms in a product."""
-    if not axes:
-        count = orders.order // orders.time + 1
-        return count, count * (count + 1) // 2
-    classes = orders.classes()
-    return (
-        sum(comb(a + axes - 1, a) for a, _ in classes),
-        sum(comb(a + 2 * axes - 1, a) * (j + 1) for a, j in classes),
-    )
+    monomials = terms = 0
+    singles, pairs = (_counts(orders.weakness * n, orders.in_starts) for n in (1, 2))
+    for (_, powers), single, pair in zip(frontier(orders), singles, pairs, strict=False):
+        monomials += single * powers
+        terms += pair * powers * (powers + 1) // 2
+    return monomials, terms
+
+
+def _counts(weights: tuple[int, ...], top: int) -> list[int]:
+    """How many monomials there are of each weighted degree."""
+    counts = [1] + [0] * top
+    for weight in weights:
+        for degree in range(weight, top + 1):
+            counts[degree] += counts[degree - weight]
+    return counts
 
 
 class Costs:
-    """Rough microseconds for a step. Only their ratios matter."""
+    """Rough microseconds for a step, and for a sample. They are the same on every machine."""
 
     def __init__(self, system: System) -> None:
-        nodes = graph.ordered(system.rates[name] for name in system.groups[0].names)
-        nonlinear = [n for n in nodes if n.variables and n.op not in ("affine", "variable")]
-        weights = sum(m.nrows() * m.ncols() for n in nodes for m in n.matrices)
-        self.per_monomial = 7e-5 * weights + 2e-3 * sum(n.width for n in nodes) + 0.1
-        self.per_term = sum(4e-4 * n.width if n.width > 1 else 1e-3 for n in nonlinear) + 1e-3
-        self.fixed = 250 + 60 * self.per_monomial + 3 * len(nodes)
+        rates = [system.rates[name] for name in system.groups[0].names]
+        maps = [node for node in (system.control, *system.updates.values()) if node]
+        self.per_monomial, self.per_term, self.fixed = _rates(rates)
+        per_monomial, _, fixed = _rates(maps)
+        self.per_sample = fixed + SLOPE_MONOMIALS * per_monomial if maps else 0.0
 
-    def of(self, orders: Orders, axes: int) -> float:
-        monomials, terms = size_of(orders, axes)
+    def of(self, orders: Orders) -> float:
+        monomials, terms = size_of(orders)
         return self.fixed + self.per_monomial * monomials + self.per_term * terms
 
 
-@lru_cache(maxsize=4096)
-def _class_index(space: Space) -> tuple[NDArray[np.int64], int]:
+def _rates(roots: list[graph.Node]) -> tuple[float, float, float]:
+    nodes = graph.ordered(roots)
+    curved = [n for n in nodes if n.variables and n.op not in ("affine", "variable", "slack")]
+    weights = sum(m.nrows() * m.ncols() for n in nodes for m in n.matrices)
+    per_monomial = PER_WEIGHT * weights + PER_ENTRY * (50 + sum(n.width for n in nodes))
+    per_term = PER_SCALAR_TERM + sum(
+        PER_LAYER_TERM * n.width if n.width > 1 else PER_SCALAR_TERM for n in curved
+    )
+    return per_monomial, per_term, PER_STEP + SLOPE_MONOMIALS * per_monomial + PER_NODE * len(nodes)
+
+
+@cached_with_spaces
+def _class_index(space: Space, weakness: tuple[int, ...]) -> tuple[NDArray[np.int64], int]:
     columns = space.order + 1
-    return space.exponents[:, :-1].sum(axis=1) * columns + space.exponents[:, -1], columns
+    classes = space.exponents[:, : len(weakness)] @ np.array(weakness, dtype=np.int64)
+    return classes * columns + space.exponents[:, -1], columns
 
 
 class Spectrum:
-    """The size of a polynomial's terms by degree in the starts and in time, and beyond its order.
+    """The size of a polynomial's terms by class and by power of time, and beyond its order.
 
     Terms of f(alpha xi + beta tau) obey Pascal's rule N[a][j] = alpha N[a-1][j] + beta N[a][j-1].
     """
 
-    def __init__(self, space: Space, sizes: Floats, orders: Orders, axes: int) -> None:
-        index, columns = _class_index(space)
-        starts = orders.in_starts if axes else 0
-        totals = np.bincount(index, sizes, (starts + 1) * columns).astype(float, copy=False)
-        table = totals.reshape(-1, columns).tolist()
+    def __init__(self, space: Space, sizes: Floats, orders: Orders) -> None:
+        index, columns = _class_index(space, orders.weakness)
+        totals = np.bincount(index, sizes, (orders.in_starts + 1) * columns)
+        table = totals.astype(float, copy=False).reshape(-1, columns).tolist()
         ends = [j for _, j in frontier(orders)]
         self.rows: list[list[float]] = [row[:end] for row, end in zip(table, ends, strict=False)]
-        self.alpha = _decay([row[0] for row in self.rows]) if axes else 0.0
+        self.alpha = _decay([row[0] for row in self.rows])
         self.beta = _decay(self.rows[0])
 
     def term(self, a: int, j: int) -> float:
@@ -128,8 +159,9 @@ class Spectrum:
 def _decay(terms: list[float]) -> float:
     """The ratio of one term to the last, taken in pairs since odd or even ones may vanish."""
     if len(terms) < 5:
-        return min(1.0, terms[-1] / (terms[-2] + terms[-1] + 1e-300)) if len(terms) > 1 else 0.0
-    return min(1.5, ((terms[-1] + terms[-2]) / (terms[-3] + terms[-4] + 1e-300)) ** 0.5)
+        return min(1.0, terms[-1] / (terms[-2] + terms[-1] + TINY)) if len(terms) > 1 else 0.0
+    ratio = (terms[-1] + terms[-2]) / (terms[-3] + terms[-4] + TINY)
+    return float(min(FASTEST_GROWTH, ratio**0.5))
 
 
 def best_stretch(cost: float, terms: list[tuple[int, float]], longest: float) -> float:
@@ -141,6 +173,6 @@ def best_stretch(cost: float, terms: list[tuple[int, float]], longest: float) ->
             part = j * size * stretch ** (j + 1)
             total, slope = total + part, slope + (j + 1) * part
         if not 1e-200 < total < 1e200:
-            return longest if total <= 1e-200 else 0.01
-        stretch = max(0.01, min(longest, stretch * (cost / total) ** (total / slope)))
+            return longest if total <= 1e-200 else LEAST_STRETCH
+        stretch = max(LEAST_STRETCH, min(longest, stretch * (cost / total) ** (total / slope)))
     return stretch

@@ -1,310 +1,457 @@
-"""Chooses each step of a leaf: its length, its orders, and how its clock tilts."""
+"""Chooses each step of a leaf: its length, its orders, its aids, and how its clock tilts."""
 
 from __future__ import annotations
 
-from functools import lru_cache
-from math import ceil, frexp, isqrt, ldexp
+from collections.abc import Mapping
+from math import frexp, inf
 from typing import NamedTuple
 
 import numpy as np
 
-from cython_ext.model import Model
-from cython_ext.operations import Operation
 from cython_ext.step import Passage
-from rigor.model import graph
-from rigor.model.constants import approximate
-from rigor.proof.flow import Floats, Front
-from rigor.proof.records import Shape, Step
+from cython_ext.tape import Source, Tape
+from rigor.model.problem import Signal
+from rigor.proof.flow import Front, Work
+from rigor.proof.motion import Motion
+from rigor.proof.records import Aid, Step
+from rigor.proof.slabs import Floats
 from rigor.proof.system import System
-from rigor.search import probes
-from rigor.search.shapes import Costs, Orders, Spectrum, best_stretch, neighbours, size_of
+from rigor.search import clocks, probes
+from rigor.search.orders import OrderChoice
+from rigor.search.shapes import TINY, Orders, Spectrum
+from rigor.search.traits import Limits, traits_of
 
-# A step may add this share of the error that no shorter step could avoid.
-SHARE_OF_INEVITABLE = 0.08
+# A step may add these shares of what no shorter step could avoid: terms of high order in the
+# starts; noise and the gaps of kinks; and rounding.
+SHARE_OF_INEVITABLE, SHARE_OF_NOISE, SHARE_OF_ROUNDING = 0.08, 0.05, 0.5
 # Over the whole horizon, truncation may add these multiples of the error that is already there: in
-# the field, and in its Jacobian.
-FIELD_GROWTH, SLOPE_GROWTH = 0.12, 0.5
-# Caps on the terms in a product and the monomials in a Jacobian, and on the orders.
-MAX_TERMS, MAX_SLOPE_MONOMIALS, MAX_START_ORDER = 40_000, 60, 14
-# With a network the guess is extrapolated, which amplifies its last terms by 2^order.
-MAX_TIME_ORDER, MAX_TIME_ORDER_WITH_NETWORK = 24, 14
-# With a network, the polynomials are read this often, unless the error strays.
-STEPS_PER_READING = 3
+# the field, and in its Jacobian. The Jacobian may also add this share of what the field does.
+FIELD_GROWTH, SLOPE_GROWTH, SLOPE_SHARE = 0.12, 0.5, 0.25
+# A step is shortened for its Jacobian's sake once that errs by this many times what is allowed.
+SLOPE_EXCESS = 4
+NOISY_CARE = 30
+# Terms with fewer powers of time than this are inevitable, each power counting this much less.
+FEW_POWERS, POWER_DISCOUNT = 3, 0.3
+# With a network, the polynomials are read this often, while truncation stays within these factors
+# of its aim.
+STEPS_PER_READING, CALM_BELOW, CALM_ABOVE = 3, 300, 8
+# A step is taken again if it adds this many tolerances and should have been this much shorter.
+WASTEFUL, MUCH_SHORTER, LITTLE_SHORTER, MAX_VETOES = 40, 0.7, 0.85, 6
+# The factors by which a step may be longer than the last, with a network and without, or shorter.
+NETWORK_GROWTH, GROWTH, SHRINK, DEEP_SHRINK = 1.2, 2.5, 0.5, 0.25
+# A new length goes this far, as an exponent, towards the predicted one.
+CAUTION = 0.7
+FIRST_STEPS = 256
+# E-foldings: of a step, of a part, and of a step on which the tube is narrow.
+MAX_RATE, PART_RATE, NARROW_RATE, BENT_RATE = 16, 1.5, 2, 0.75
+# Fine sums of noise may take this many steps, and beyond that are left to the parts.
+MAX_FINE_STEPS, MAX_PART_HALVINGS = 2000, 6
+# Aids come in once curvature, or the blur of noise, is this share of a step's error.
+NOTICEABLE, BLURRED, SIGNED_ABOVE = 0.03, 0.15, 0.2
+# A state that is smaller than this share of the largest is not held to its own size.
+SMALL_STATE = 1e-4
+# A flow is halved at once, and its step taken again, at this many times the limit.
+URGENT = 30
+# A clock goes this share of the way by the next reading, in lengths rather than half-steps.
+TILT_GAIN, MOST_TILT = 1 / 6, 0.4
+# Terms of the state may be left out while they add this share of its error, and so many tolerances.
+TUBE_SHARE, TUBE_TOLERANCES = 0.5, 20
+# The error's box overstates what the Jacobian's spread adds, by about the inverse of this.
+SPREAD_SHARE = 0.1
+# A field whose terms decay faster than this with their degree in the starts needs no clocks.
+LINEAR = 1e-5
+# Bounds on truncation are at least about this many times the terms that are left out.
+LEAST_UNIT = 30
+# Once curvature and blur are this share of a step's error, a layer may change by this share in it.
+BENT, MOST_SWEEP = 0.2, 0.15
+# A background's own error may be this many tolerances.
+BACKGROUND_SLACK = 100
+
+Bearing = Mapping[str, list[float]]
+_NUMBERS = ("length", "rate", "error", "tolerated", "aim", "power", "unit")
+_COUNTS = ("parts", "aids", "taken", "readings", "unread", "noisy", "bent")
+_ARRAYS = ("tilt", "blame", "scale")
 
 
-class Traits(NamedTuple):
-    """What steering needs to know of a system, in floats."""
+class Errors(NamedTuple):
+    """What a step added, relative to the states' sizes, by source."""
 
-    costs: Costs
-    landmarks: list[float]
-    has_kink: bool
-
-
-@lru_cache(maxsize=16)
-def traits_of(system: System) -> Traits:
-    control = system.problem.control
-    kink = control is not None and any(node.op == "relu" for node in graph.ordered([control]))
-    return Traits(Costs(system), [approximate(mark) for mark in system.landmarks], kink)
+    truncation: float
+    slope: float
+    curvature: float
+    gaps: float
+    noise: float
+    rounding: float
+    blur: float
 
 
 class Steering:
     """Minimises the cost of a unit of time, with error priced by a tolerance.
 
-    Errors are relative to each state's largest magnitude so far. `blame` is, for each axis, the
-    share of the present error that a narrower leaf would avoid, and `tolerated` the share that a
-    smaller tolerance would.
+    `blame` is, for each axis, the share of the present error that a narrower leaf would avoid, and
+    `tolerated` the share that a smaller tolerance would. `split` is the axis to halve now, if any.
     """
 
-    def __init__(self, system: System, tolerance: float, point: bool) -> None:
-        self.group, self.tolerance = system.groups[0], tolerance
-        self.rounding = 2.0 ** (7 - min(system.backend.precision, 120))
-        self.costs, self.landmarks, self.has_kink = traits_of(system)
-        self.horizon, self.count = self.landmarks[-1], len(system.problem.domain)
-        self.axes = 0 if point else self.count
-        self.sampled = self.group.sample is not None
+    def __init__(
+        self,
+        system: System,
+        limits: Limits,
+        point: bool,
+        signals: Mapping[str, Signal] | None = None,
+    ) -> None:
+        self.group, self.limits, self.traits = system.groups[0], limits, traits_of(system)
+        self.choice, self.horizon = OrderChoice(system, point), self.traits.landmarks[-1]
+        self.axes = 0 if point else len(system.starts)
         # Held outputs come last, and their error shows in the other states soon enough.
-        self.moving = len(self.group.names) - self.sampled * len(system.problem.outputs)
-        self.most_in_starts = self._most_in_starts()
-        self.orders = self._first_orders()
-        self.slope_order, self.slope_weight = (2, 1) if self.sampled else (3, 2)
-        self.length, self.parts = self.landmarks[1] if self.sampled else self.horizon / 256, 1
-        self.tilt, self.blame = np.zeros(self.count), np.zeros(self.count)
-        self.scale = self.weights = np.zeros(len(self.group.names))
-        self.error = self.tolerated = self.rate = self.used = 0.0
-        self.taken = self.vetoes = self.readings = 0
+        self.moving = max(1, len(self.group.names) - len(system.held))
+        self.driven = self.traits.driven
+        driving = (
+            signal for name, signal in (signals or {}).items() if name in self.traits.driving
+        )
+        self.switches = sorted({time for signal in driving for time in signal.times})
+        self.length = (
+            self.traits.landmarks[1] if self.traits.sampled else self.horizon / FIRST_STEPS
+        )
+        self.parts, self.aids = 1, limits.aids
+        if self.traits.noisy or self.traits.kinked:
+            self.aids |= Aid.NARROW
+        self.tilt, self.blame = np.zeros(len(system.starts)), np.zeros(len(system.starts))
+        self.scale = self.weights = self.fine_weights = np.zeros(len(self.group.names))
+        self.error = self.tolerated = self.rate = self.used = self.unit = 0.0
+        self.taken = self.vetoes = self.failures = self.readings = 0
+        self.split: int | None = None
+        self.noisy = self.bent = False
         # From the last reading: the truncation to aim at, and its power of the length.
         self.aim, self.power, self.unread = 0.0, 1.0, STEPS_PER_READING
 
-    def _most_in_starts(self) -> int:
-        if self.sampled:
-            room = 40 if self.has_kink else 130
-            fits = [q for q in range(1, 7) if size_of(Orders(1, 99, q), self.axes)[0] <= room]
-            return max([2 if self.axes <= 8 else 1, *fits])
-        orders = range(1, MAX_START_ORDER + 1)
-        return max(
-            (q for q in orders if size_of(Orders(1, 1, q), self.axes)[1] <= MAX_TERMS), default=1
-        )
+    def bearing(self) -> Bearing:
+        """All that the next step's choice depends on, as plain numbers."""
+        orders, choice = self.choice.orders, self.choice
+        return {
+            "numbers": [float(getattr(self, name)) for name in (*_NUMBERS, *_COUNTS)],
+            "orders": [choice.slope_order, choice.slope_weight, *orders[:3], *orders.weakness],
+            **{name: getattr(self, name).tolist() for name in _ARRAYS},
+        }
 
-    def _first_orders(self) -> Orders:
-        if not self.axes:
-            return Orders(64, 1, 8)
-        in_starts = min(self.most_in_starts, 7)
-        weight = 1 if in_starts > 4 else 2 if in_starts > 2 else 3 if in_starts > 1 else 5
-        return Orders(weight, 1, weight * in_starts)
-
-    def shape(self) -> Shape:
-        start, time, order = self.orders
-        slope = self.slope_weight if self.axes else start
-        weights, slopes = (start,) * self.count + (time,), (slope,) * self.count + (1,)
-        return Shape(weights, order, slopes, self.slope_order)
+    def resume(self, bearing: Bearing, letters: int, axis: int) -> None:
+        """Go on from a bearing, after that many halvings of an axis."""
+        for name, value in zip((*_NUMBERS, *_COUNTS), bearing["numbers"], strict=True):
+            setattr(self, name, int(value) if name in _COUNTS else value)
+        for name in _ARRAYS:
+            setattr(self, name, np.reshape(bearing[name], getattr(self, name).shape))
+        choice, numbers = self.choice, [int(number) for number in bearing["orders"]]
+        choice.slope_order, choice.slope_weight, start, time, order, *weakness = numbers
+        choice.orders = Orders(start, time, order, tuple(weakness))
+        self.unread = STEPS_PER_READING
+        if letters:
+            self.tilt[axis] /= 2**letters
 
     def propose(self, front: Front) -> Step:
-        now, *offsets = front.clock.tolist()
-        remaining = self.landmarks[front.mark + 1] - now
-        if remaining <= 1.1 * self.length:
-            self.used = remaining
-            return Step(None, (), self.shape(), self.parts)
-        count = remaining / self.length
-        self.used = length = _rounded(self.length if count > 4 else remaining / ceil(count - 0.1))
-        if not any(offsets) and not self.tilt.any():
-            return Step(length, (), self.shape(), self.parts)
-        # Every start must reach the landmark together, so the tilt unwinds towards it.
-        wanted = [old + length * new for old, new in zip(offsets, self.tilt.tolist(), strict=True)]
-        wanted = _capped(wanted, 0.3 * (remaining - length))
-        change = _capped(
-            [new - old for old, new in zip(offsets, wanted, strict=True)], 0.8 * length
-        )
-        unit = ldexp(1, frexp(length)[1] - 6)
-        return Step(length, tuple(int(c / unit) * unit for c in change), self.shape(), self.parts)
+        clock, landmark = front.time.clock.tolist(), self.traits.landmarks[front.mark + 1]
+        switch = clocks.next_switch(self.switches, front.time.earliest) if self.switches else inf
+        wanted = self.length if self.group.field else inf
+        length, tilt = clocks.next_step(clock, landmark, switch, wanted, self.tilt.tolist())
+        self.used = length or landmark - clock[0]
+        return Step(length, tilt, self.choice.shape(), self.parts, self.aids)
 
-    def failed(self) -> None:
-        """After a step that could not be validated."""
-        self.length, self.tilt, self.unread = self.used / 2, self.tilt / 2, STEPS_PER_READING
+    def failed(self, at_root: bool) -> None:
+        """After a step that could not be validated, perhaps because a root may reach 0."""
+        self.unread = STEPS_PER_READING
+        if (
+            at_root
+            and self.traits.has_roots
+            and self.failures
+            and not (self.aids & Aid.ROOTS or self.group.has_kink)
+        ):
+            self.aids |= Aid.ROOTS
+            return
+        self.length, self.tilt, self.failures = self.used / 2, self.tilt / 2, self.failures + 1
+        self.aids |= Aid.NARROW * (self.taken > 0)
 
-    def vetoes_step(self, front: Front) -> bool:
+    def vetoes_step(self, front: Front, work: Work) -> bool:
         """Learn from a validated step. True if it is so wasteful that it should be taken again."""
-        _, errors, trace = front.motions[0]
-        assert trace is not None
+        scale = self.scale
+        if vetoed := self._learn(front, work):
+            self.scale = scale  # A step that is too long makes the states look larger.
+        return vetoed
+
+    def _learn(self, front: Front, work: Work) -> bool:
+        motion, field = front.strands[-1].motions[0], work.fields[0]
         if self.unread >= STEPS_PER_READING - 1 or not self.group.has_network:
-            self.scale = np.maximum(self.scale, trace.integral.magnitudes())
-            # States that rest at zero have no size but their rounding error's.
-            if not self.taken and self.scale.max() < min(1e-9, 100 * errors.box().max()):
-                self.scale += 1e-6
-            self.weights = 1 / np.maximum(self.scale, 1e-4 * self.scale.max() + 1e-200)
-        error = max((errors.box() * self.weights).tolist()[: self.moving])
-        truncation, slope_error, _ = (
-            2 * max(row) for row in (trace.sources * self.weights).tolist()
-        )
-        self.unread += 1
-        calm = self.aim / 300 < truncation < 8 * self.aim and self.unread < STEPS_PER_READING
-        if self.group.has_network and calm:
-            stretch = (self.aim / truncation) ** (1 / self.power)
-        else:
-            stretch = self._read(front, trace, error, truncation, slope_error)
-            if not stretch:
+            self._rescale(motion)
+        self.split, stretch = None, GROWTH
+        if field and not (stretch := self._follow(front, motion, *field)):
+            return True
+        if len(work.fields) > 1 and work.fields[1]:
+            stretch = min(stretch, limit := self._background_stretch(work.fields[1][1]))
+            if limit < MUCH_SHORTER and self._retake(limit):
                 return True
-        if len(front.motions) > 1 and (limit := self._background_stretch(front)) < stretch:
-            stretch = limit
-            if stretch < 0.6 and self.vetoes < 6:
-                self.length, self.vetoes = self.used * max(stretch, 0.25), self.vetoes + 1
-                return True
-        growth = 1.2 if self.group.has_network and self.taken > 3 else 2.5
-        self.length = self.used * min(growth, max(0.5, stretch**0.7), 16 / (self.rate + 1e-300))
-        self.error, self.taken, self.vetoes = error, self.taken + 1, 0
+        for tape in work.maps[-2:]:
+            self._blame_map(tape, field[1] if field else None, motion)
+        growth = NETWORK_GROWTH if self.group.has_network and self.taken > 3 else GROWTH
+        factor = min(growth, max(SHRINK, stretch**CAUTION))
+        # A step that a landmark cut short says nothing against a longer one.
+        longest = max(self.used * factor, self.length if factor >= 1 else 0)
+        self._fit_to_rate(longest)
+        boxes = (strand.motions[0].errors.box() * self.weights for strand in front.strands)
+        self.error = max(max(box.tolist()[: self.moving]) for box in boxes)
+        self.taken, self.vetoes, self.failures = self.taken + 1, 0, 0
         return False
 
-    def _background_stretch(self, front: Front) -> float:
+    def _rescale(self, motion: Motion) -> None:
+        sizes = motion.states.magnitudes()
+        self.scale = np.maximum(self.scale, sizes)
+        # States that rest at zero have no size but their error's.
+        if not self.taken and self.scale.max() < min(1e-9, 100 * motion.errors.box().max()):
+            self.scale += 1e-6
+        least = np.full(len(sizes), SMALL_STATE * self.scale.max() + 1e-200)
+        typical = np.array(self.limits.sizes or least)
+        self.weights = 1 / np.maximum(self.scale, np.maximum(least, typical * self.traits.noisy))
+        own = np.where(typical > 0, np.minimum(least, typical), least)
+        self.fine_weights = 1 / np.maximum(self.scale, np.maximum(own, typical * self.traits.noisy))
+
+    def _fit_to_rate(self, length: float) -> None:
+        """Set the length and the parts, so that no part holds too many e-foldings."""
+        per_time, per_part, most = self.rate / self.used + TINY, PART_RATE, MAX_RATE
+        if self.noisy:
+            per_part = self.limits.fineness
+            most = min(MAX_RATE, max(per_part, per_time * self.horizon / MAX_FINE_STEPS))
+        elif self.bent or per_time * self.horizon < NARROW_RATE * MAX_FINE_STEPS:
+            per_part = most = BENT_RATE if self.aids & Aid.SIGNED else NARROW_RATE
+        self.length = min(length, most / per_time)
+        self.rate = per_time * min(self.length, self.horizon)
+        self.parts = 1 << min(MAX_PART_HALVINGS, max(0, frexp(0.9 * self.rate / per_part)[1]))
+
+    def _retake(self, stretch: float) -> bool:
+        if self.vetoes >= MAX_VETOES:
+            return False
+        self.length, self.vetoes = self.used * max(stretch, DEEP_SHRINK), self.vetoes + 1
+        self.unread = STEPS_PER_READING
+        return True
+
+    def _background_stretch(self, passage: Passage) -> float:
         """The longest step, relative to this one, that suits the states integrated apart."""
-        trace = front.motions[1].trace
-        assert trace is not None
-        sizes = trace.integral.magnitudes()
-        error = max((trace.offset / np.maximum(sizes, 1e-4 * sizes.max() + 1e-9)).tolist())
-        allowed = 100 * max(self.tolerance, self.rounding)
-        return float((allowed / (error + 1e-300)) ** (self.orders.time / (self.orders.order + 1)))
+        sizes = passage.integral.magnitudes()
+        error = max((passage.offset / np.maximum(sizes, SMALL_STATE * sizes.max() + 1e-9)).tolist())
+        allowed = min(BACKGROUND_SLACK * max(self.limits.tolerance, self.traits.finest), 1e-8)
+        orders = self.choice.orders
+        return float((allowed / (error + TINY)) ** (orders.time / (orders.order + 1)))
+
+    def _follow(self, front: Front, motion: Motion, tape: Tape, passage: Passage) -> float:
+        """The factor on the step's length, or 0 if it is to be taken again."""
+        # Rounding is no reason for a shorter step, so each state's own sets a floor.
+        sources, tolerance = passage.sources, max(self.limits.tolerance, self.traits.finest)
+        rounding = SHARE_OF_ROUNDING * 2 * sources[Source.ROUNDING]
+        weights = 1 / np.maximum(1 / self.fine_weights, rounding / tolerance)
+        rows = 2 * sources * weights
+        rows[Source.TRUNCATION] -= rows[Source.ROUNDING]
+        added = Errors(*rows.max(axis=1).tolist())
+        self.unread += 1
+        calm = self.aim / CALM_BELOW < added.truncation < CALM_ABOVE * self.aim
+        if (
+            self.group.has_network
+            and calm
+            and self.unread < STEPS_PER_READING
+            and not self.group.has_kink
+        ):
+            return float((self.aim / added.truncation) ** (1 / self.power))
+        return self._read(front, motion, tape, passage, weights, added)
 
     def _read(
-        self, front: Front, trace: Passage, error: float, truncation: float, slope_error: float
+        self,
+        front: Front,
+        motion: Motion,
+        tape: Tape,
+        passage: Passage,
+        weights: Floats,
+        added: Errors,
     ) -> float:
-        """Set every choice from the step's polynomials. Returns the factor on its length, or 0."""
-        field, weights = self.group.field, self.weights
-        jacobian = trace.jacobian.magnitudes().reshape(len(weights), -1)
-        # The series' own last terms count too, through the Jacobian.
-        pushed = 2 * max((trace.offset @ jacobian * weights).tolist())
-        layer = probes.last_layer(field) if self.group.has_network else None
-        probe = (layer or field.operations[-1]).value
+        """Set every choice from the step's polynomials."""
+        choice, orders, count = self.choice, self.choice.orders, len(weights)
+        # The series' own last terms count too, through the Jacobian, but for their rounding.
+        offset = passage.offset - self.traits.finest / 16 * passage.integral.magnitudes()
+        jacobian = passage.jacobian.magnitudes().reshape(count, count)
+        truncation = added.truncation + 2 * max(0.0, *(offset @ jacobian * weights).tolist())
+        layer = (
+            probes.last_layer(tape) if self.group.has_network and not self.group.has_kink else None
+        )
+        probe = (layer or tape.operations[-1]).value
         sizes = abs(probe.floats()) @ (np.ones(probe.lanes) if layer else weights)
-        spectrum = Spectrum(probe.space, sizes, self.orders, self.axes)
-        left_out = spectrum.left_out(self.orders)
-        unit = (truncation + pushed) / (sum(size for _, size in left_out) + 1e-300)
-        inevitable = unit * sum(size * 0.3**j for j, size in left_out if j < 3)
-        share = self.used / self.horizon
-        floor = max(self.tolerance, FIELD_GROWTH * share * self.error, self.rounding)
+        spectrum = Spectrum(probe.space, sizes, orders)
+        left_out = spectrum.left_out(orders)
+        unit = self._calibrate(truncation, added.rounding, sum(size for _, size in left_out))
+        inevitable = unit * sum(size * POWER_DISCOUNT**j for j, size in left_out if j < FEW_POWERS)
+        present = self._present_error(motion, weights) * self.used / self.horizon
+        floor = max(
+            self.limits.tolerance,
+            self.traits.finest,
+            FIELD_GROWTH * present,
+            SHARE_OF_NOISE * (added.noise + added.gaps),
+        )
         tolerance = max(floor, SHARE_OF_INEVITABLE * inevitable)
 
-        self.orders, stretch = self._choose(front, spectrum, unit, tolerance, error)
-        if truncation + pushed > 40 * tolerance and stretch < 0.7 and self.vetoes < 6:
-            self.length, self.vetoes = self.used * max(stretch, 0.25), self.vetoes + 1
-            self.unread = STEPS_PER_READING
+        could_rise = not choice.at_most
+        longest = min(
+            GROWTH, (self.traits.landmarks[1] if self.traits.sampled else self.horizon) / self.used
+        )
+        fewest = self._fewest_in_starts(motion, tolerance)
+        self.readings += 1
+        settle = self.group.has_network and self.readings % 2 == 1 and inevitable < floor
+        stretch = choice.choose(spectrum, unit, tolerance, longest, fewest, settle)
+        gap_stretch, gap_blame, gap_tolerated = self._read_gaps(tape, added)
+        tops = probes.top_shares(probe.space, sizes, orders.weakness) if self.axes else None
+        excess = inevitable / max(self.limits.split_above, floor)
+        if tops is not None and excess > 1 and self.limits.split_above < inf and not could_rise:
+            self.split = int(tops.argmax())
+            if excess > URGENT:
+                return 0.0
+        wasteful = truncation > WASTEFUL * tolerance + inevitable
+        wasteful |= self.noisy and added.slope > added.noise + added.curvature
+        if (wasteful or gap_stretch < DEEP_SHRINK) and self._retake(
+            min(stretch, gap_stretch, LITTLE_SHORTER)
+        ):
             return 0.0
         expected = [
-            (j + 1, size * stretch ** (j + 1)) for j, size in spectrum.left_out(self.orders)
+            (j + 1, size * stretch ** (j + 1)) for j, size in spectrum.left_out(choice.orders)
         ]
-        total = sum(size for _, size in expected) + 1e-300
+        total = sum(size for _, size in expected) + TINY
         self.power = max(4.0, sum(power * size for power, size in expected) / total)
-        self.aim = unit * total * truncation / (truncation + pushed)
+        self.aim = unit * total * added.truncation / (truncation + TINY)
 
         steps = min(self.unread, STEPS_PER_READING) if self.group.has_network else 1
-        excess = min(inevitable, truncation + pushed - floor) if self.axes else 0.0
-        blamed = steps * excess * probes.axis_shares(probe.space, sizes) if excess > 0 else 0.0
-        self._share_out(blamed + self._sample_blame(front), steps * min(truncation, self.tolerance))
-        self._steer_slopes(spectrum, slope_error, max(SLOPE_GROWTH * share * error, floor / 4))
-        if layer and self.axes:
-            self._steer_clock(front, layer)
-        if self.readings % 2 or not self.group.has_network or self.rate > 0.2:
-            self.rate = max(
-                _rate(motion.trace.jacobian) for motion in front.motions if motion.trace
-            )
-            self.parts = 1 << min(6, max(0, frexp(self.rate / 0.3)[1]))
-        self.unread = 0
-        return stretch
+        blamed = gap_blame
+        if tops is not None and (avoidable := min(inevitable, truncation - floor)) > 0:
+            blamed = blamed + avoidable * tops
+        if self.axes and (spread := self._spread_error(motion, passage, weights)) is not None:
+            blamed = blamed + spread
+        tolerated = gap_tolerated + min(added.truncation, self.limits.tolerance)
+        self._share_out(steps * blamed, steps * tolerated)
+        others = max(floor, added.truncation + added.noise + added.gaps)
+        allowed = max(SLOPE_GROWTH * present, SLOPE_SHARE * others)
+        choice.steer_slopes(
+            spectrum,
+            added.slope + added.blur * bool(self.aids & Aid.ADJOINTS) / 4,
+            allowed / (NOISY_CARE if self.noisy else 1),
+        )
+        if added.slope > SLOPE_EXCESS * allowed and not self.axes:
+            stretch = min(stretch, (allowed / added.slope) ** (1 / (choice.slope_order + 1)))
+        if self.axes:
+            choice.weigh_axes(probes.low_shares(probe.space, sizes), spectrum.alpha)
+            self._steer_clock(motion, tape, passage, spectrum)
+        self._choose_aids(tape, added, others)
+        self.rate, self.unread = probes.growth_rate(passage.jacobian), 0
+        return min(stretch, gap_stretch, self._bend_stretch(spectrum, added, others))
 
-    def _choose(
-        self, front: Front, spectrum: Spectrum, unit: float, tolerance: float, error: float
-    ) -> tuple[Orders, float]:
-        """The orders, and the factor on the length, with the least cost for each unit of time."""
-        price = unit * (self.costs.fixed + self.costs.of(self.orders, self.axes)) / (16 * tolerance)
-        longest = min(2.5, (self.landmarks[1] if self.sampled else self.horizon) / self.used)
+    def _bend_stretch(self, spectrum: Spectrum, added: Errors, others: float) -> float:
+        """Bounds on curvature and noise sum a polynomial's terms, so they are loose on a step over
+        which the field changes much."""
+        if added.curvature + added.blur < BENT * others:
+            return GROWTH
+        return (
+            MOST_SWEEP * spectrum.term(0, 0) / (spectrum.term(0, 1) + TINY)
+            if self.group.has_network
+            else GROWTH
+        )
 
-        def plan(orders: Orders) -> tuple[float, float]:
-            cost = self.costs.of(orders, self.axes)
-            terms = [(j, price * size) for j, size in spectrum.left_out(orders) if size > 0]
-            stretch = best_stretch(cost, terms, longest)
-            return cost / stretch + sum(size * stretch**j for j, size in terms), stretch
+    def _calibrate(self, truncation: float, rounding: float, left_out: float) -> float:
+        """The error for each unit of the spectrum. Where rounding hides it, the last one stands."""
+        if truncation > rounding:
+            self.unit = truncation / (left_out + TINY)
+            return self.unit
+        return min(max(self.unit, LEAST_UNIT), (truncation + rounding) / (left_out + TINY))
 
-        best, (score, stretch) = self.orders, plan(self.orders)
-        self.readings += 1
-        if self.group.has_network and self.readings % 2 and stretch > 0.85:
-            return best, stretch
-        score *= 0.96
-        fewest = self._fewest_in_starts(front, 0.5 * error + 20 * tolerance)
-        in_time = MAX_TIME_ORDER_WITH_NETWORK if self.group.has_network else MAX_TIME_ORDER
-        in_time_now = self.orders.order // self.orders.time
-        for orders in neighbours(self.orders, self.axes, in_time)[1:]:
-            # States integrated apart share the order in time, but have no say in it.
-            if len(front.motions) > 1 and orders.order // orders.time < min(8, in_time_now):
-                continue
-            if not self.axes or fewest <= orders.in_starts <= self.most_in_starts:
-                other, other_stretch = plan(orders)
-                if other < score:
-                    best, score, stretch = orders, other, other_stretch
-        return best, stretch
+    def _present_error(self, motion: Motion, weights: Floats) -> float:
+        """The error beside which a new one is small. Samples add more than any step does."""
+        if self.traits.sampled:
+            return self.error
+        return float((probes.thickness(motion.errors) * weights)[: self.moving].min())
 
-    def _fewest_in_starts(self, front: Front, room: float) -> int:
+    def _read_gaps(self, tape: Tape, added: Errors) -> tuple[float, Floats | float, float]:
+        """For the gaps of kinks: a factor on the length, their blame, and their part that is time's.
+
+        Time's part of a step's gap grows with the square of its length.
+        """
+        if added.gaps < 1e-40 or (shares := probes.gap_shares(tape)) is None:
+            return GROWTH, 0.0, 0.0
+        in_time = added.gaps * shares[-2]
+        allowed = max(
+            self.limits.tolerance, 2 * self.limits.fineness * (added.gaps - in_time + added.noise)
+        )
+        if self.traits.sampled:
+            allowed = max(allowed, FIELD_GROWTH * self.error * self.used / self.horizon)
+        stretch = float(
+            (allowed / (in_time + TINY)) ** (0.5 if allowed <= self.limits.tolerance else 1)
+        )
+        return stretch, added.gaps * shares[:-2], min(in_time, self.limits.tolerance)
+
+    def _spread_error(self, motion: Motion, passage: Passage, weights: Floats) -> Floats | None:
+        """The error that comes of the Jacobian's varying over the leaf, by axis."""
+        count = len(weights)
+        terms = abs(passage.jacobian.floats()).reshape(-1, count, count)
+        sizes = (motion.errors.box() @ terms * weights)[:, : self.moving].max(axis=1)
+        spread: Floats = sizes @ (passage.jacobian.space.exponents[:, :-1] > 0)
+        return SPREAD_SHARE * spread if np.isfinite(spread).all() else None
+
+    def _fewest_in_starts(self, motion: Motion, tolerance: float) -> int:
         """Terms of the state that a step leaves out still count against its tube."""
-        if self.sampled or not self.axes:
-            return self.most_in_starts
-        by_degree = probes.sizes_by_degree(front.motions[0].states, self.weights)
-        while len(by_degree) > 2 and (room := room - by_degree[-1]) > 0:
-            by_degree.pop()
-        return min(len(by_degree) - 1, self.orders.in_starts + 1, self.most_in_starts)
+        if self.traits.sampled or not self.axes:
+            return 0
+        room = TUBE_SHARE * self.error + TUBE_TOLERANCES * tolerance
+        by_class = probes.sizes_by_class(motion.states, self.weights, self.choice.orders.weakness)
+        while len(by_class) > 2 and (room := room - by_class[-1]) > 0:
+            by_class.pop()
+        return len(by_class) - 1
+
+    def _choose_aids(self, tape: Tape, added: Errors, others: float) -> None:
+        if added.curvature > SIGNED_ABOVE * others and self.aids & Aid.NARROW and self.parts == 1:
+            self.aids |= Aid.SIGNED * (self.aids & Aid.ADJOINTS > 0)
+            self.aids |= Aid.ADJOINTS
+        if added.curvature > NOTICEABLE * others:
+            self.aids |= Aid.NARROW
+        if added.blur + added.curvature * self.group.has_network > BLURRED * others:
+            self.aids |= Aid.ADJOINTS
+        if self.aids & Aid.ROOTS and added.gaps < 1e-40:
+            self.aids &= ~Aid.ROOTS
+        self.bent = added.curvature > max(others, added.rounding)
+        self.noisy = added.noise > max(added.truncation, self.limits.tolerance)
 
     def _share_out(self, blamed: Floats | float, tolerated: float) -> None:
-        old = max(self.error, self.rounding)
+        old = max(self.error, self.traits.finest)
         total = old + tolerated + float(np.sum(blamed))
         self.blame = (old * self.blame + blamed) / total
         self.tolerated = (old * self.tolerated + tolerated) / total
 
-    def _sample_blame(self, front: Front) -> Floats | float:
-        """The error that the network added at a sample, by axis."""
-        layer = self.group.sample and probes.last_layer(self.group.sample)
-        if not (layer and front.on_mark and self.axes):
-            return 0.0
-        motion, size = front.motions[0], len(self.weights)
-        assert motion.trace is not None
-        jacobian = motion.trace.jacobian.magnitudes().reshape(size, size)
-        added = 2 * motion.errors.rows()[-size:].sum(axis=0) @ jacobian * self.weights
-        sizes = abs(layer.value.floats()).sum(axis=1)
-        return float(added.max()) * probes.axis_shares(layer.value.space, sizes, self.has_kink)
+    def _blame_map(self, tape: Tape, passage: Passage | None, motion: Motion) -> None:
+        """Share out the error that a network or an update added at a sample."""
+        if not self.axes:
+            return
+        count, sources = len(self.weights), tape.sources
+        added = sources[: Source.NOISE].sum(axis=0) - sources[Source.ROUNDING]
+        felt = added * (np.arange(count) < self.moving)
+        if passage:
+            felt = felt + 2 * added @ passage.jacobian.magnitudes().reshape(count, count)
+        elif self.moving < count:
+            felt = added
+        gaps = probes.gap_shares(tape)
+        if gaps is not None and 2 * sources[Source.RELAXATION].max() > added.max():
+            shares = gaps[:-2] / (gaps[:-2].sum() + TINY)
+        else:
+            probe = (probes.last_layer(tape) or tape.operations[-1]).value
+            sizes = abs(probe.floats()).sum(axis=1)
+            shares = probes.top_shares(probe.space, sizes, self.choice.orders.weakness)
+        self._share_out(float((felt * self.weights).max()) * shares, 0.0)
 
-    def _steer_slopes(self, spectrum: Spectrum, error: float, allowed: float) -> None:
-        weight = 1 if spectrum.alpha > 0.6 * spectrum.beta or self.sampled else 2
-        if self.slope_weight != weight and (weight == 1 or spectrum.alpha < 0.4 * spectrum.beta):
-            self.slope_weight, self.slope_order = weight, self.slope_order + 2 * weight - 3
-        self.slope_order += (error > allowed) - (error < allowed / 25)
-        # A smooth network's slope at a sample shares these orders.
-        least = 2 if self.sampled and not self.has_kink else 1
-        most = _most_slope_order(self.slope_weight, self.axes)
-        self.slope_order = min(max(least, self.slope_order), most)
-
-    def _steer_clock(self, front: Front, layer: Operation) -> None:
-        field = self.group.field
-        tilt = probes.best_tilt(
-            layer.value, field.operations[-1].value, field.signed, front.half_step
-        )
+    def _steer_clock(
+        self, motion: Motion, tape: Tape, passage: Passage, spectrum: Spectrum
+    ) -> None:
+        if self.switches or self.traits.sampled or motion.guide is None:
+            return
+        if self.group.has_network and (layer := probes.last_layer(tape)):
+            field = tape.operations[-1].value
+            tilt = probes.network_tilt(layer.value, field, self.driven, motion.guide.half_step)
+        elif spectrum.alpha > LINEAR and not self.group.has_kink:
+            tilt = probes.state_tilt(passage.series, self.weights)
+        else:
+            tilt = np.zeros(self.axes)
         if tilt is not None and np.isfinite(tilt).all():
-            # Half the way by the next reading, in lengths rather than half-steps.
-            self.tilt = np.array(_capped((tilt / 6).tolist(), 0.4))
-
-
-def _rate(jacobian: Model) -> float:
-    """How fast errors may grow, in e-foldings over a step."""
-    size = isqrt(jacobian.lanes)
-    return 2 * float(abs(np.linalg.eigvals(jacobian.magnitudes().reshape(size, size))).max())
-
-
-@lru_cache(maxsize=256)
-def _most_slope_order(weight: int, axes: int) -> int:
-    fits = (n for n in range(1, 9) if size_of(Orders(weight, 1, n), axes)[0] <= MAX_SLOPE_MONOMIALS)
-    return max(fits, default=1)
-
-
-def _capped(values: list[float], limit: float) -> list[float]:
-    """Scaled down, if need be, so that their magnitudes sum to at most the limit."""
-    total = sum(map(abs, values))
-    return values if total <= limit else [value * limit / total for value in values]
-
-
-def _rounded(length: float) -> float:
-    """To four significant bits, so that a certificate's lengths repeat."""
-    mantissa, exponent = frexp(length)
-    return ldexp(round(mantissa * 16), exponent - 4)
+            self.tilt = np.array(clocks.capped((TILT_GAIN * tilt).tolist(), MOST_TILT))

@@ -3,66 +3,110 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Mapping
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
-from rigor.proof.flow import Floats
+from rigor.model.problem import Problem, Signal
+from rigor.proof.slabs import Floats
 from rigor.proof.system import System
-from rigor.search.integrate import Limits, finest_tolerance
-from rigor.search.points import follow, start_near
-from rigor.simulation.simulate import domain_box, simulate
+from rigor.search.points import box_at, follow, start_near
+from rigor.search.traits import Limits, traits_of
+from rigor.simulation.simulate import domain_box, simulate, trajectory
+from rigor.simulation.worst import worst_case
 
-SAMPLES, CORNERS, CLIMBS = 24, 64, 4
-PILOT_TOLERANCES = (1e-8, 1e-9, 1e-10, 1e-11, 1e-12)
+SAMPLES, CORNERS, SUSPECTS, LOOSE = 24, 64, 4, 1e-6
+# A hunt samples this many starts near each of so many of the worst, this often.
+NEAR, WORST, CLIMBS = 16, 8, 4
+# A suspect moves inside the domain by these shares of it, the first at which it still fails.
+REACHES = (Fraction(1, 200), Fraction(1, 10**6), Fraction(1, 10**13))
+PILOT_TOLERANCES = (1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12)
 # Leaves get a tolerance this much below the loosest that a pilot survives, and are given up once
 # their error is this much above the pilot's.
-SAFETY, HEADROOM = 10, 7
-CEILING_PARTS = 16
+SAFETY, HEADROOM, CEILING_PARTS = 10, 30, 16
+# A flow is halved when it must add this many tolerances in a step. Without a pilot, it is this.
+SPLIT_TOLERANCES, SPLIT_ABOVE = 1, 1e-4
+# Tolerances without a pilot, and with a kink in the field.
+TOLERANCE, KINKED_TOLERANCE = 1e-9, 1e-5
+# A plant alone can afford to sum its noise over parts this fine.
+PLANT_FINENESS = 0.1
+
+
+class Suspect(NamedTuple):
+    """A start, and signals, that violate a requirement in simulation."""
+
+    start: dict[str, str]
+    signals: Mapping[str, Signal]
 
 
 class Survey(NamedTuple):
-    # Starts that violate a requirement in simulation, worst first.
-    suspects: list[dict[str, str]]
-    breakdown_seen: bool
+    # The worst first.
+    suspects: list[Suspect]
     # For each requirement, the error in its margin that would not hinder a verdict.
     accuracy: Floats
 
 
 def survey(system: System, undecided: float, hunt: bool) -> Survey:
     """With `hunt`, go on sampling near the worst starts until one violates a requirement."""
-    problem, random = system.problem, np.random.default_rng(0)
-    domain = domain_box(problem)
-    axes = len(domain)
+    problem, random, axes = system.problem, np.random.default_rng(0), len(system.starts)
     if 2**axes <= CORNERS:
         corners = np.array(list(itertools.product([0.0, 1.0], repeat=axes))).reshape(2**axes, axes)
     else:
         corners = random.integers(0, 2, (CORNERS, axes)).astype(float)
     units = np.vstack([corners, random.random((SAMPLES if axes else 0, axes))])
-    outcome = simulate(problem, domain[:, 0] + units * np.diff(domain)[:, 0], tolerance=1e-6)
-    margins = np.nan_to_num(outcome.margins, nan=-np.inf, posinf=1e300)
-    accuracy = np.array([_accuracy(column, undecided) for column in outcome.margins.T])
-    worst = margins.max(axis=1)
+    margins = _margins(problem, units)
+    accuracy = np.array([_accuracy(column, undecided) for column in margins.T])
     for climb in range(CLIMBS if hunt and axes else 0):
-        if worst.max() > 0:
+        if (worst := _worst(margins)).max() > 0:
             break
-        best = units[np.argsort(-worst)[:8]].repeat(16, axis=0)
+        best = units[np.argsort(-worst)[:WORST]].repeat(NEAR, axis=0)
         moved = np.clip(best + random.normal(0, 0.25 / 2**climb, best.shape), 0, 1)
-        more = simulate(problem, domain[:, 0] + moved * np.diff(domain)[:, 0], tolerance=1e-6)
-        units = np.vstack([units, moved])
-        worst = np.append(worst, np.nan_to_num(more.margins, nan=-np.inf).max(axis=1))
-    suspects = [
-        _start(system, units[i]) for i in np.argsort(-worst, kind="stable")[:4] if worst[i] > 0
-    ]
-    return Survey(suspects, bool(outcome.failed.any()), accuracy)
+        units, margins = np.vstack([units, moved]), np.vstack([margins, _margins(problem, moved)])
+    return Survey(suspects_among(problem, units, margins), accuracy)
 
 
-def _start(system: System, unit: Floats) -> dict[str, str]:
-    """The nearest short decimals that are surely inside the domain."""
-    reach = Fraction(1, 10**6)
-    inside = [min(max(Fraction(x), reach), 1 - reach) for x in unit.tolist()]
-    return start_near(system.problem, inside, [reach] * len(inside))
+def suspects_among(problem: Problem, units: Floats, margins: Floats | None = None) -> list[Suspect]:
+    """From starts given as shares of each axis's range. Disturbances do their worst."""
+    margins = _margins(problem, units) if margins is None else margins
+    if not problem.disturbances:
+        worst = _worst(margins)
+        failing = [i for i in np.argsort(-worst, kind="stable")[:SUSPECTS] if worst[i] > 0]
+        return [_suspect(problem, units[i], {}) for i in failing]
+    low, high = domain_box(problem).T
+    found = []
+    for index, column in enumerate(np.nan_to_num(margins, nan=-np.inf).T):
+        start = low + (high - low) * units[column.argmax()]
+        start, signals, margin = worst_case(problem, start, index, move_start=True)
+        if margin > 0:
+            found.append(_suspect(problem, (start - low) / (high - low), signals))
+    return found
+
+
+def _margins(
+    problem: Problem, units: Floats, signals: Mapping[str, Signal] | None = None
+) -> Floats:
+    low, high = domain_box(problem).T
+    return simulate(problem, low + (high - low) * units, LOOSE, signals or None).margins
+
+
+def _worst(margins: Floats) -> Floats:
+    worst: Floats = np.nan_to_num(margins, nan=-np.inf, posinf=1e300).max(axis=1)
+    return worst
+
+
+def _suspect(problem: Problem, unit: Floats, signals: Mapping[str, Signal]) -> Suspect:
+    """At short decimals that are surely inside the domain."""
+    low, high = domain_box(problem).T
+    failing = _worst(_margins(problem, unit[None], signals))[0]
+    for reach in REACHES:
+        inside = [min(max(Fraction(x), reach), 1 - reach) for x in unit.tolist()]
+        start = start_near(problem, inside, [reach] * len(inside))
+        moved = (np.array([float(text) for text in start.values()]) - low) / (high - low)
+        if _worst(_margins(problem, moved[None], signals))[0] > failing / 2:
+            break
+    return Suspect(start, signals)
 
 
 def _accuracy(margins: Floats, undecided: float) -> float:
@@ -71,33 +115,39 @@ def _accuracy(margins: Floats, undecided: float) -> float:
         return np.inf
     if finite.min() < 0 < finite.max():
         # A quarter of the starts have a margin within this of zero.
-        near = float(np.quantile(abs(finite), 0.25))
+        near = float(np.sort(abs(finite))[len(finite) // 4])
         return 0.6 * max(undecided, 1e-5) * near
     return 0.1 * float(abs(finite).min())
 
 
-def calibrate(system: System, found: Survey, tight: bool) -> Limits:
-    """Limits for leaves, from the loosest tolerances that carry single starts to a verdict."""
-    axes, group = len(system.problem.domain), system.groups[0]
-    if not group.has_network:
-        cheap = group.sample is None and axes <= 2
-        return Limits(finest_tolerance(system) if cheap else 1e-9)
-    ends = np.maximum(np.arange(1, CEILING_PARTS + 1) / CEILING_PARTS, 0.25)
-    tolerance, ceilings, ladder = 1.0, np.zeros(CEILING_PARTS), list(PILOT_TOLERANCES)
-    for start in [_start(system, np.full(axes, 0.5)), *found.suspects[:1]]:
-        while ladder:
-            attempt, findings = follow(system, start, Limits(ladder[0], tight, (1e-3,)))
-            if not attempt.failure:
-                progress, sizes = np.array(attempt.errors).T
-                # Only a pilot close to failing says how much error is too much.
-                least = 1.0 if len(ladder) == len(PILOT_TOLERANCES) else 10 * ladder[0]
-                reached = [sizes[progress <= end].max(initial=least) for end in ends]
-                ceilings = np.maximum(ceilings, reached)
-                errors = np.array([finding.error for finding in findings])
-                shortfall = (errors / (found.accuracy + 1e-300)).max() if found.suspects else 0
-                tolerance = min(tolerance, ladder[0] / np.clip(shortfall, SAFETY, 3 * SAFETY))
-                break
-            ladder.pop(0)
-    if not ceilings.any():
-        return Limits(1e-11)
-    return Limits(float(tolerance), ceilings=tuple(np.minimum(HEADROOM * ceilings, 0.5).tolist()))
+def first_limits(system: System) -> Limits:
+    """Limits that need no pilot."""
+    problem, group, traits = system.problem, system.groups[0], traits_of(system)
+    times, states = trajectory(problem, domain_box(problem).mean(axis=1), LOOSE)
+    sizes = dict.fromkeys(problem.initial, 0.0)
+    if times[-1] >= traits.landmarks[-1] and np.isfinite(states).all():
+        sizes = dict(zip(problem.initial, abs(states).max(axis=0).tolist(), strict=True))
+    cheap = not (group.has_network or traits.sampled)
+    tolerance = traits.finest if cheap and len(system.starts) <= 2 else TOLERANCE
+    return Limits(
+        KINKED_TOLERANCE if group.has_kink else tolerance,
+        SPLIT_ABOVE,
+        PLANT_FINENESS if cheap else Limits(0).fineness,
+        sizes=tuple(sizes.get(name, 0.0) for name in group.names),
+    )
+
+
+def calibrate(system: System, found: Survey, limits: Limits) -> Limits:
+    """Limits for a smooth network's leaves, from the loosest that carry the centre to a verdict."""
+    group = system.groups[0]
+    if not group.has_network or group.has_kink:
+        return limits
+    centre = box_at(system.problem, [Fraction(1, 2)] * len(system.starts))
+    for tolerance in PILOT_TOLERANCES:
+        attempt, findings = follow(system, centre, limits._replace(tolerance=tolerance))
+        if not attempt.failure or attempt.steering.tolerated < 0.1:
+            break
+    errors = np.array([finding.error for finding in findings])
+    shortfall = (errors / (found.accuracy + 1e-300)).max() if found.suspects else 0.0
+    tolerance /= float(np.clip(shortfall, SAFETY, 10 * SAFETY))
+    return limits._replace(tolerance=tolerance, split_above=SPLIT_TOLERANCES * tolerance)

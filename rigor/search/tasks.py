@@ -1,27 +1,47 @@
-"""The unit of work: try one box as a leaf. Its result depends on nothing but its arguments."""
+"""The unit of work: take one leaf further. Its result depends on nothing but its arguments."""
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass, replace
+from math import inf
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from rigor.arithmetic.backends import backend_for
+from rigor.errors import EnclosureError
 from rigor.model.problem import Source
 from rigor.proof import cover
-from rigor.proof.leaf import box_of_path
-from rigor.proof.records import Leaf
+from rigor.proof.evidence import Evidence
+from rigor.proof.leaf import LeafProof, box_of_path
+from rigor.proof.records import Aid, Cell, Leaf, Trial
+from rigor.proof.replay import Invalid, legs_of
 from rigor.proof.system import System, system_for
-from rigor.search.cells import Goal, halvings_of, trace_cells
-from rigor.search.claims import portable, undecided_cell
-from rigor.search.integrate import Attempt, Limits, finest_tolerance, integrate
-from rigor.search.steering import traits_of
-from rigor.simulation.simulate import domain_box, simulate
+from rigor.search import snapshots
+from rigor.search.cells import Aim, Tracer, Tracing, below, is_stuck
+from rigor.search.claims import claims_of, portable, replayer_of
+from rigor.search.goals import Amount, Goal, amount_of, undecided_in, undecided_in_cell
+from rigor.search.integrate import Attempt, Integration
+from rigor.search.reasons import WITHIN_THE_ERROR, WITHIN_THE_NOISE, dead_end
+from rigor.search.steering import Bearing, Steering
+from rigor.search.traits import Limits, traits_of
+from rigor.search.trials import trials_for
 
-TIGHTENING = 30
-# Microseconds for each monomial of a step, and steps.
-COSTLY, GLANCE = 0.8, 24
+# A flow pauses after this many of the microseconds of `Costs`, so that its steps are saved.
+FLOW_QUOTA = 2e6
+# Trying again divides the tolerance by the first, or the fineness by the second down to the third.
+TIGHTENING, REFINING, FINEST_PARTS = 30, 3, 0.02
+# A narrower leaf is tried only if this share of the error is its width's.
+LEAST_BLAME = 0.05
+# A new flow is weighed as at most this many cells, each of which costs so many microseconds.
+MOST_CELLS_PER_FLOW, CELL_COST = 200, 200
+# A leaf with too many cells is divided this many levels down their tree.
+DIVISION_DEPTH = 3
+# Whether splitting can help at all is asked at every so many levels.
+DOUBT_EVERY = 6
+# With `tight`, a flow that fails after its verdict is halved down to this depth for each axis.
+TIGHT_DEPTH_PER_AXIS = 8
+UNFINISHED = "its flow is not finished"
 
 
 @dataclass(frozen=True)
@@ -32,96 +52,304 @@ class Job:
     arithmetic: str
     precision: int
     tight: bool
-    # See `Limits`.
-    ceilings: tuple[float, ...]
-    # Whether some simulated start broke down, so that splitting may be in vain.
-    breakdown_seen: bool
+    goal: Goal
+    limits: Limits
+
+
+class Care(NamedTuple):
+    """The limits in which one flow may differ from the job's."""
+
+    tolerance: float
+    fineness: float
+    aids: int
+
+
+@dataclass(frozen=True)
+class Todo:
+    """What is next for a leaf: to `start` a flow, to go on with its `flow`, or to trace `cells`."""
+
+    kind: Literal["start", "flow", "cells"]
+    care: Care
+    # Whether it is done in the round that made it. Else it waits for a threshold below `priority`.
+    urgent: bool = False
+    priority: float = inf
+    # The microseconds of the flow so far.
+    cost: float = 0.0
+    bearing: Bearing | None = None
+    # For cells that get stuck: the axis of a narrower flow, or else the care of a better one.
+    axis: int | None = None
+    better: Care | None = None
+
+
+class Part(NamedTuple):
+    leaf: Leaf
+    todo: Todo | None
+    undecided: Amount
 
 
 @dataclass(frozen=True)
 class Task:
-    path: str
-    tolerance: float
-    # The share of the domain that may stay undecided, once a violation is known.
-    allowance: float
+    leaf: Leaf
+    todo: Todo
+    # See `Aim`.
+    threshold: float
     violation_known: bool
 
 
 @dataclass(frozen=True)
 class Result:
-    leaf: Leaf
-    # The two halves, if the leaf needs splitting.
-    halves: tuple[Task, ...]
-    # Whether a smaller allowance could decide more.
-    improvable: bool
-    attempts: int
-    steps: int
+    # They tile the task's leaf.
+    parts: tuple[Part, ...]
+    # Flows begun, steps tried, and how many of those a leaf went on with.
+    attempts: int = 0
+    steps: int = 0
 
 
-def solve(job: Job, task: Task) -> Result:
-    system = system_for(job.source, backend_for(job.arithmetic, job.precision))
-    axes, box = len(system.problem.domain), box_of_path(system.problem, task.path)
-    # Without a network, it costs little to give both sides of every bound.
-    thorough = job.tight or not system.groups[0].has_network
-    finest, attempts, steps = finest_tolerance(system), 0, 0
-    # A costly problem gets two leaves at least, which share the work of proving and of checking.
-    # A glance at the whole domain only finds the axis.
-    costly = system.groups[0].has_network and traits_of(system).costs.per_monomial > COSTLY
-    glance = costly and axes and not task.path
-    while True:
-        limits = Limits(task.tolerance, thorough, job.ceilings)
-        attempt = integrate(system, box, limits._replace(steps=GLANCE) if glance else limits)
-        attempts, steps = attempts + 1, steps + attempt.tried
-        leaf, enough, stuck = _trace(system, task.path, attempt, _goal(job, task, axes))
-        one_sided = job.tight and attempt.failure and not job.breakdown_seen
-        if enough and not (one_sided and len(task.path) < 8 * axes):
-            improvable = any(cell.verdict == "undecided" for cell in leaf.cells)
-            return Result(leaf, (), improvable, attempts, steps)
-        blame, needs_flow = attempt.steering.blame, stuck or bool(attempt.failure)
-        too_loose = needs_flow and attempt.steering.tolerated > blame.sum() and not glance
-        if too_loose and task.tolerance > finest:
-            task = replace(task, tolerance=max(finest, task.tolerance / TIGHTENING))
-            continue
-        if not axes:
-            in_vain = True
-        elif attempt.failure:
-            in_vain = job.breakdown_seen and _breaks_down_throughout(system, task.path)
+def solve(job: Job, task: Task, snapshot: bytes | None = None) -> tuple[Result, bytes | None]:
+    """The result, and a snapshot for its parts. The one given is from the result before."""
+    solver = _Solver(job, task)
+    try:
+        if task.todo.kind == "cells":
+            parts = solver.trace(snapshot)
         else:
-            in_vain = stuck and not blame.sum() > 0.05
-        if in_vain:
-            return Result(leaf, (), False, attempts, steps)
-        blamed = needs_flow and np.isfinite(blame).all() and blame.max() > 0
-        axis = np.argmax(blame) if blamed else np.argmin(halvings_of(task.path, axes))
-        halves = tuple(replace(task, path=path) for path in cover.halves(task.path, int(axis)))
-        return Result(leaf, halves, False, attempts, steps)
+            parts = solver.flow(task.todo.care, snapshot, task.todo.kind == "flow")
+    except Invalid:
+        # Steps from a journal need not hold on this processor.
+        parts = solver.flow(task.todo.care, None, False)
+    return Result(tuple(parts), solver.attempts, solver.steps), solver.snapshot
 
 
-def _goal(job: Job, task: Task, axes: int) -> Goal:
-    """A boundary across the domain leaves about its band's thickness undecided.
-
-    In few dimensions, more cells cost little. A boundary through a leaf is about as wide as it.
-    """
-    thickness = task.allowance * (0.2, 0.2, 0.4, 0.85)[min(axes, 3)]
-    sides = 0.5 ** np.array(halvings_of(task.path, axes), dtype=float)
-    allowance = 0.1 * task.allowance * 2 ** (len(task.path) / max(axes, 1))
-    return Goal(task.violation_known, thickness / sides, allowance, job.tight)
+def system_of(job: Job) -> System:
+    return system_for(job.source, backend_for(job.arithmetic, job.precision))
 
 
-def _trace(system: System, path: str, attempt: Attempt, goal: Goal) -> tuple[Leaf, bool, bool]:
-    """The leaf, and the rest of its `Tracing`. A broken flow that decides nothing is left out."""
-    if attempt.proof is not None:
-        cells, enough, stuck = trace_cells(system, attempt.proof.regions, attempt.failure, goal)
-        if not attempt.failure or any(cell.verdict != "undecided" for cell in cells):
-            return portable(system, Leaf(path, tuple(attempt.proof.steps), cells)), enough, stuck
-    leaf = Leaf(path, (), (undecided_cell(system, attempt.failure),))
-    return leaf, goal.violation_known and goal.allowance >= 1, True
+class _Solver:
+    def __init__(self, job: Job, task: Task) -> None:
+        self.job, self.task, self.system = job, task, system_of(job)
+        self.problem, self.path, self.axes = (
+            self.system.problem,
+            task.leaf.path,
+            len(self.system.starts),
+        )
+        self.claims, self.traits = claims_of(self.system), traits_of(self.system)
+        self.aim = Aim(job.goal, task.threshold, task.violation_known, job.tight)
+        self.attempts = self.steps = 0
+        self.snapshot: bytes | None = None
+
+    def flow(self, care: Care, snapshot: bytes | None, goes_on: bool) -> list[Part]:
+        leaf, todo, limits = self.task.leaf, self.task.todo, self._limits(care)
+        steering, box = Steering(self.system, limits, False), box_of_path(self.problem, self.path)
+        integration, inherited, cost = Integration(self.system, box, steering), 0, 0.0
+        if goes_on and todo.bearing:
+            proof, rest = self._proof_so_far(snapshot)
+            steering.resume(todo.bearing, len(rest), cover.turn(rest[-1])[0] if rest else 0)
+            integration = Integration(
+                self.system, box, steering, None, proof, leaf.steps, len(rest)
+            )
+            inherited, cost = leaf.inherited, todo.cost
+        else:
+            self.attempts += 1
+        attempt = integration.run(FLOW_QUOTA)
+        self.steps += attempt.tried
+        leaf = replace(
+            self.claims.nothing(self.path, attempt.failure or UNFINISHED),
+            steps=attempt.steps,
+            step_count=-1,
+            inherited=inherited if attempt.steps else 0,
+        )
+        todo = Todo(
+            "flow", care, True, cost=cost + attempt.cost, bearing=attempt.steering.bearing()
+        )
+        if attempt.end in ("split", "paused"):
+            return self._in_flight(leaf, attempt, todo)
+        todo = self._with_remedy(replace(todo, kind="cells", urgent=False, bearing=None), attempt)
+        if attempt.proof is None:
+            return self._decide(leaf, [], None, todo, attempt.failure)
+        flows = [(attempt.proof.evidence(), legs_of(self.path, leaf)[1])]
+        tracing = Tracer(self.system, self.path, flows, attempt.failure, self.aim).trace()
+        leaf = replace(leaf, cells=tracing.cells)
+        if self.problem.disturbances and self.aim.violation_known and not attempt.failure:
+            trials = trials_for(self.system, leaf, limits)
+            self.steps += sum(len(trial.steps) for trial, _ in trials)
+            flows += [(evidence, "") for _, evidence in trials]
+            if trials:
+                tracing = Tracer(self.system, self.path, flows, "", self.aim).trace()
+                leaf = replace(
+                    leaf, cells=tracing.cells, trials=tuple(trial for trial, _ in trials)
+                )
+        return self._decide(leaf, flows, tracing, todo, attempt.failure)
+
+    def trace(self, snapshot: bytes | None) -> list[Part]:
+        leaf = self.task.leaf
+        each: list[Leaf | Trial] = [leaf, *leaf.trials]
+        if snapshot:
+            evidences = snapshots.unpacked(self.system, snapshot)
+        else:
+            replay = replayer_of(self.system).replay
+            evidences = [
+                replay(self.path, flow, slot)[0].evidence() for slot, flow in enumerate(each)
+            ]
+        flows = [(e, legs_of(self.path, flow)[1]) for e, flow in zip(evidences, each, strict=True)]
+        tracing = Tracer(self.system, self.path, flows, "", self.aim).trace(leaf.cells)
+        self.snapshot = snapshot
+        return self._decide(replace(leaf, cells=tracing.cells), flows, tracing, self.task.todo, "")
+
+    def _limits(self, care: Care) -> Limits:
+        """Without a network, it costs little to give both sides of every bound."""
+        limits, thorough = self.job.limits, self.job.tight or not self.system.groups[0].has_network
+        tighter = care.tolerance / limits.tolerance if self.system.groups[0].has_network else 1
+        split_above = limits.split_above * tighter if len(self.path) < cover.MAX_AXES * 4 else inf
+        return limits._replace(**care._asdict(), thorough=thorough, split_above=split_above)
+
+    def _proof_so_far(self, snapshot: bytes | None) -> tuple[LeafProof, str]:
+        """The proof over this leaf, and the letters that have halved it since its last step."""
+        rest = legs_of(self.path, self.task.leaf)[1]
+        if snapshot:
+            box = box_of_path(self.problem, self.path.removesuffix(rest))
+            proof = snapshots.unpacked_proof(self.system, box, snapshot)
+        else:
+            proof = replayer_of(self.system).replay(self.path, self.task.leaf)[0]
+        try:
+            for letter in rest:
+                proof = proof.half(letter)
+        except EnclosureError as error:
+            raise Invalid(str(error)) from None
+        return proof, rest
+
+    def _in_flight(self, leaf: Leaf, attempt: Attempt, todo: Todo) -> list[Part]:
+        """The flow goes on in other tasks, on the same box or on its halves."""
+        axis = attempt.steering.split if attempt.end == "split" else None
+        paths = [self.path] if axis is None else cover.halves(self.path, axis)
+        if attempt.proof is None:
+            return [
+                self._part(self.claims.nothing(p, UNFINISHED), Todo("start", todo.care, True))
+                for p in paths
+            ]
+        pending = legs_of(self.path, leaf)[1]
+        self.snapshot = None if pending else snapshots.packed_proof(attempt.proof)
+        inherited = leaf.inherited + (axis is not None)
+        return [self._part(replace(leaf, path=p, inherited=inherited), todo) for p in paths]
+
+    def _with_remedy(self, todo: Todo, attempt: Attempt) -> Todo:
+        """What would give a better flow, going by where this one's error came from."""
+        steering, (tolerance, fineness, aids) = attempt.steering, todo.care
+        blame = np.nan_to_num(steering.blame)
+        finest = self.traits.finest * (1 if not self.system.groups[0].has_kink else 1e3)
+        if steering.tolerated > max(blame.sum(), LEAST_BLAME) and tolerance > finest:
+            return replace(todo, better=Care(max(finest, tolerance / TIGHTENING), fineness, aids))
+        forked = attempt.proof is not None and len(attempt.proof.watches) > 1
+        if self.axes and (attempt.failure or forked or blame.sum() > LEAST_BLAME):
+            depths = [depth for _, depth in cover.intervals(self.path, self.axes)]
+            return replace(todo, axis=int(blame.argmax() if blame.max() > 0 else np.argmin(depths)))
+        if self.traits.noisy and fineness > FINEST_PARTS * REFINING:
+            return replace(todo, better=Care(tolerance, fineness / REFINING, aids | Aid.GENERATORS))
+        return todo
+
+    def _decide(
+        self,
+        leaf: Leaf,
+        flows: list[tuple[Evidence, str]],
+        tracing: Tracing | None,
+        todo: Todo,
+        failure: str,
+    ) -> list[Part]:
+        """What becomes of a leaf whose flow has ended, and whose cells have been traced."""
+        refuted = tracing.violation_known if tracing else self.aim.violation_known
+        stuck = Amount()
+        for cell in filter(is_stuck, leaf.cells) if not failure else leaf.cells:
+            stuck = stuck.plus(undecided_in_cell(self.problem, self.path, cell))
+        mostly = stuck.volume > amount_of(self.problem, self.path).volume / 2
+        one_sided = self.job.tight and failure and len(self.path) < TIGHT_DEPTH_PER_AXIS * self.axes
+        if (
+            mostly
+            and todo.better is None
+            and len(self.path) % DOUBT_EVERY == 0
+            and self._is_doubtful(leaf, failure)
+        ):
+            if reason := dead_end(self.system, self.path, self._limits(todo.care)):
+                return [self._final(leaf, reason)]
+        flow_worth = self.job.goal.worth(stuck) / min(
+            MOST_CELLS_PER_FLOW, 1 + todo.cost / CELL_COST
+        )
+        wanted = stuck.volume > 0 and (not refuted or mostly or flow_worth > self.aim.threshold)
+        if todo.better and wanted:
+            return [self._final(leaf)._replace(todo=Todo("start", todo.better, True))]
+        if todo.axis is not None and (wanted or one_sided):
+            return self._narrower(leaf, flows, todo, failure, refuted, bool(one_sided))
+        can_improve = todo.better or todo.axis is not None
+        priority = max(tracing.largest if tracing else 0.0, flow_worth if can_improve else 0.0)
+        if failure or not priority:
+            return [self._final(leaf)]
+        self.snapshot = self.snapshot or snapshots.packed(self.system, [e for e, _ in flows])
+        todo = replace(todo, urgent=False, priority=priority)
+        if tracing and tracing.exhausted:
+            return self._divided(leaf, replace(todo, urgent=refuted))
+        return [self._final(leaf)._replace(todo=todo)]
+
+    def _is_doubtful(self, leaf: Leaf, failure: str) -> bool:
+        """Whether more than the leaf's width may be in the way. Asking costs a proof or more."""
+        obstacles = any(is_stuck(cell) and cell.reason != WITHIN_THE_ERROR for cell in leaf.cells)
+        return bool(failure or obstacles or self.traits.noisy or len(self.path))
+
+    def _narrower(
+        self,
+        leaf: Leaf,
+        flows: list[tuple[Evidence, str]],
+        todo: Todo,
+        failure: str,
+        refuted: bool,
+        forced: bool,
+    ) -> list[Part]:
+        """Two halves. Each keeps what this flow shows of it, and starts afresh if that is too little."""
+        assert todo.axis is not None
+        parts, aim = [], self.aim._replace(violation_known=refuted)
+        decides = any(cell.verdict != "undecided" or cell.cut for cell in leaf.cells)
+        for path in cover.halves(self.path, todo.axis):
+            half = self.claims.nothing(path, leaf.cells[0].reason)
+            if decides:
+                further = [(evidence, rest + path[-1]) for evidence, rest in flows]
+                cells = Tracer(self.system, path, further, failure, aim).trace().cells
+                half = _within(leaf, path[-1], cells)
+            part = self._final(half)
+            if part.undecided.volume or forced:
+                share = part.undecided.volume / amount_of(self.problem, path).volume
+                worth = self.job.goal.worth(part.undecided) / min(
+                    MOST_CELLS_PER_FLOW, 1 + todo.cost / CELL_COST
+                )
+                urgent = not refuted or share > 0.5 or worth > self.aim.threshold or forced
+                part = part._replace(todo=Todo("start", todo.care, urgent, worth))
+            parts.append(part)
+        return parts
+
+    def _divided(self, leaf: Leaf, todo: Todo) -> list[Part]:
+        """The leaf as several that share its flow, so that each task's cells stay few."""
+        leaf = portable(self.system, leaf)
+        prefixes = sorted({cell.path[:DIVISION_DEPTH] for cell in leaf.cells})
+        parts = []
+        for prefix in prefixes:
+            part = self._part(_within(leaf, prefix, below(leaf.cells, prefix)), todo)
+            parts.append(part if part.undecided.volume else part._replace(todo=None))
+        return parts
+
+    def _final(self, leaf: Leaf, reason: str = "") -> Part:
+        """The leaf as a certificate would hold it, with `reason` for whatever is undecided."""
+
+        def explained(cell: Cell) -> Cell:
+            if cell.verdict == "undecided" and reason:
+                return replace(cell, reason=reason)
+            noise = self.traits.noisy and cell.reason == WITHIN_THE_ERROR
+            return replace(cell, reason=WITHIN_THE_NOISE) if noise else cell
+
+        return self._part(
+            portable(self.system, replace(leaf, cells=tuple(map(explained, leaf.cells)))), None
+        )
+
+    def _part(self, leaf: Leaf, todo: Todo | None) -> Part:
+        return Part(leaf, todo, undecided_in(self.problem, leaf))
 
 
-def _breaks_down_throughout(system: System, path: str) -> bool:
-    """Whether the simulation itself fails, at the box's centre and at some of its corners."""
-    domain = domain_box(system.problem)
-    unit = np.array(cover.unit_box(path, len(domain)), dtype=float)
-    box = domain[:, :1] + unit * np.diff(domain)
-    starts = [box.mean(axis=1), *itertools.islice(itertools.product(*box), 16)]
-    outcome = simulate(system.problem, np.array(starts), tolerance=1e-6)
-    return bool((outcome.failed & ~outcome.holds.all(axis=1)).all())
+def _within(leaf: Leaf, letters: str, cells: tuple[Cell, ...]) -> Leaf:
+    """The part of a leaf that some more letters name, on the same flows."""
+    trials = tuple(replace(t, inherited=t.inherited + len(letters)) for t in leaf.trials)
+    inherited = leaf.inherited + len(letters)
+    return replace(leaf, path=leaf.path + letters, cells=cells, inherited=inherited, trials=trials)

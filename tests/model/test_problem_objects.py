@@ -145,9 +145,16 @@ def test_a_torch_module():
 
 
 def test_a_dict_is_proved_and_checked(tmp_path):
-    result = rigor.certify(load_problem(BASE), tmp_path, jobs=1)
+    result = rigor.certify(BASE, tmp_path, jobs=1)
     assert rigor.check(result.certificate, problem=BASE, jobs=1).verdict == "proved"
     assert not rigor.check(result.certificate, problem=starting([1, 3]), jobs=1)
+
+
+def test_text_and_a_network_in_memory_are_proved(tmp_path):
+    text = toml_text(BASE | {"controller": PORTS, "dynamics": {"x": "-u"}})
+    assert rigor.certify(text, tmp_path, network=DOUBLING, jobs=1).verdict == "proved"
+    assert rigor.estimate(text, network=DOUBLING, jobs=1).summary()
+    assert rigor.simulate(text, network=DOUBLING, samples=2)
 
 
 def test_a_source_is_read_once_and_no_edit_reaches_the_next_reader():

@@ -1,0 +1,76 @@
+"""Rewrites conditions so that a comparison of a largest or least value becomes several plain ones."""
+
+from __future__ import annotations
+
+from flint import fmpq_mat
+
+from rigor.model import graph
+from rigor.model.graph import Node
+from rigor.model.problem import TIME, Junction
+
+Condition = Junction | Node
+MAX_ATOMS = 64
+
+
+def expanded(condition: Condition) -> Condition:
+    """A condition with the same margin. With c > 0, r + c max(a, b) is the larger of r + c a and
+    r + c b, which is their "and". With c < 0 it is the lesser, which is their "or"."""
+    if isinstance(condition, Junction):
+        return Junction(condition.op, tuple(map(expanded, condition.parts)))
+    return _expanded(condition, MAX_ATOMS)[0]
+
+
+def _expanded(atom: Node, room: int) -> tuple[Condition, int]:
+    """The condition, and the number of its atoms, which is at most `room`."""
+    strict = atom.op == "strict"
+    margin = atom.args[0] if strict else atom
+    terms = [(fmpq_mat(1, 1, [1]), margin)]
+    if margin.offset is not None:
+        terms = list(zip(margin.matrices, margin.args, strict=True))
+    kinks = [(m[0, 0], arg) for m, arg in terms if arg.op == "max" and arg.width == 1 and m[0, 0]]
+    if not kinks or room < 2:
+        return atom, 1
+    factor, kink = kinks[0]
+    parts, count = [], 0
+    for spare, branch in zip((1, 0), kink.args, strict=True):
+        part = graph.replaced(margin, {kink: branch})
+        condition, atoms = _expanded(graph.strict(part) if strict else part, room - count - spare)
+        parts.append(condition)
+        count += atoms
+    return Junction("and" if factor > 0 else "or", tuple(parts)), count
+
+
+def with_plain_tests(root: Node, memo: dict[Node, Node]) -> Node:
+    """Each choice whose test expands becomes nested choices, so that they share their comparisons.
+
+    Nested choices skip some tests, so this is only for a test that is defined everywhere.
+    """
+
+    def rewrite(node: Node) -> Node:
+        if node.op == "choice" and graph.is_total(node.args[0]):
+            return _nested(expanded(node.args[0]), *node.args[1:])
+        return node
+
+    return graph.rewritten(root, rewrite, memo)
+
+
+def _nested(condition: Condition, then: Node, otherwise: Node) -> Node:
+    if isinstance(condition, Node):
+        return graph.choice(condition, then, otherwise)
+    result = then if condition.op == "and" else otherwise
+    for part in reversed(condition.parts):
+        branches = (result, otherwise) if condition.op == "and" else (then, result)
+        result = _nested(part, *branches)
+    return result
+
+
+def with_timed_choices(root: Node, memo: dict[Node, Node]) -> Node:
+    """Each kink that depends on time alone becomes a choice, whose switch can be a landmark."""
+
+    def rewrite(node: Node) -> Node:
+        if node.op == "max" and node.width == 1 and node.variables == {TIME}:
+            first, second = node.args
+            return graph.choice(first - second, second, first)
+        return node
+
+    return graph.rewritten(root, rewrite, memo)

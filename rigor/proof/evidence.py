@@ -1,0 +1,73 @@
+"""What one flow shows about a box of starts: each requirement's region, on each strand."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+from cython_ext.piece import HalfSpace, ranges_within
+
+from cython_ext.model import Model
+from rigor.proof import cover
+from rigor.proof.finding import Finding, Region, hull
+from rigor.proof.flow import halved_guards
+
+
+class Branch(NamedTuple):
+    """A strand's guards, and its region for each requirement."""
+
+    guards: tuple[Model, ...]
+    regions: tuple[Region, ...]
+
+
+class Evidence(NamedTuple):
+    """Every start follows some branch. With no branch, nothing is known."""
+
+    branches: tuple[Branch, ...]
+    requirements: int
+
+    def half(self, letter: str, left: Collection[int] = ()) -> Evidence:
+        """Over the half of the box that a path's letter names, refined.
+
+        The requirements in `left` stay as they are: what holds of the box holds of its half, but
+        they must then be left out of every later halving too, and of `within`.
+        """
+        axis, upper = cover.turn(letter)
+        branches = []
+        for guards, regions in self.branches:
+            if (kept := halved_guards(guards, axis, upper)) is not None:
+                halves = list(regions)
+                for index, region in enumerate(regions):
+                    if index not in left:
+                        halves[index] = region.half(axis, upper)
+                        halves[index].refine(0)
+                branches.append(Branch(kept, tuple(halves)))
+        return Evidence(tuple(branches), self.requirements)
+
+    def within(self, side: HalfSpace, left: Collection[int] = ()) -> Evidence:
+        """Over the box's part in a half-space. It serves only for findings."""
+        branches = [
+            Branch((), tuple(r if i in left else r.within(side) for i, r in enumerate(regions)))
+            for guards, regions in self.branches
+            if not any(ranges_within(guard, side)[0][0] > 0 for guard in guards)
+        ]
+        return Evidence(tuple(branches), self.requirements)
+
+    def refined(self, effort: int = 0, left: Collection[int] = ()) -> Evidence:
+        branches = []
+        for guards, regions in self.branches:
+            copies = tuple(region.copy() for region in regions)
+            for index, region in enumerate(copies):
+                if index not in left:
+                    region.refine(effort)
+            branches.append(Branch(guards, copies))
+        return Evidence(tuple(branches), self.requirements)
+
+    def regions(self, requirement: int) -> Iterator[Region]:
+        return (branch.regions[requirement] for branch in self.branches)
+
+    def finding(self, requirement: int, generous: bool = False) -> Finding:
+        return hull([branch.regions[requirement].finding(generous) for branch in self.branches])
+
+    def findings(self, generous: bool = False) -> list[Finding]:
+        return [self.finding(index, generous) for index in range(self.requirements)]

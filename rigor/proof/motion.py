@@ -1,0 +1,184 @@
+"""The step rule for one group of states, and the rule for a map that is applied at a landmark."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from cython_ext.tube import standing
+
+from cython_ext.guess import extrapolate
+from cython_ext.model import Model
+from cython_ext.space import Space, cached_with_spaces, space
+from cython_ext.step import Passage, is_finite, thinned
+from cython_ext.tape import Tape
+from cython_ext.zonotope import Zonotope
+from rigor.errors import EnclosureError
+from rigor.proof.given import Given
+from rigor.proof.records import Aid, Shape, Step
+from rigor.proof.slabs import Floats, halved
+from rigor.proof.system import Group
+
+# Each part of a step adds generators for each state, and merging them takes their number squared.
+MAX_NEW_GENERATORS = 2048
+# The order of the first look, from which kinks choose their polynomials.
+SURVEY_ORDER = 2
+
+
+class Guide(NamedTuple):
+    """What a step leaves for the next one's guesses. Nothing rests on it."""
+
+    integral: Model
+    mismatch: Model
+    half_step: Model
+    drift: Floats
+    stray: Floats
+
+
+class Motion(NamedTuple):
+    """A group's states are the polynomials `states` plus a point of `errors`."""
+
+    states: Model
+    errors: Zonotope
+    guide: Guide | None = None
+
+    def half(self, axis: int, upper: bool) -> Motion:
+        guide = self.guide
+        if guide:
+            integral, mismatch, half_step = (halved(model, axis, upper) for model in guide[:3])
+            guide = guide._replace(integral=integral, mismatch=mismatch, half_step=half_step)
+        return motion_of(halved(self.states, axis, upper), self.errors, guide)
+
+
+def motion_of(states: Model, errors: Zonotope, guide: Guide | None) -> Motion:
+    """The models' errors join the zonotope."""
+    errors = errors.widened(states.errors())
+    if not is_finite(states, errors):
+        raise EnclosureError("the enclosure is not finite")
+    return Motion(states.polynomial(), errors, guide)
+
+
+class Spaces(NamedTuple):
+    full: Space
+    # With room for the integral in time.
+    wide: Space
+    # Without time.
+    flat: Space
+    slope: Space
+    adjoint: Space
+    survey: Space
+
+
+@cached_with_spaces
+def spaces_of(shape: Shape, aids: int = 0) -> Spaces:
+    full, slope = space(shape.weights, shape.order), space(shape.slope_weights, shape.slope_order)
+    weights = full.weights
+    if not weights[-1]:
+        raise EnclosureError("a step's monomials leave out time")
+    return Spaces(
+        full,
+        space(weights, shape.order + weights[-1]),
+        full.without(len(weights) - 1),
+        slope,
+        slope if aids & Aid.ADJOINTS else space(weights, 0),
+        space(tuple(min(weight, 1) for weight in weights), SURVEY_ORDER),
+    )
+
+
+@cached_with_spaces
+def roomier(old: Space, new: Space) -> Space:
+    """The new monomials, unless the old ones hold them all."""
+    return old if (old.locate(new.exponents) >= 0).all() else new
+
+
+def mapped(motion: Motion, tape: Tape, given: Model, slope: Space, step: Step) -> Motion:
+    """The states become the tape's outputs: value + e jacobian + r, for their error e."""
+    errors = motion.errors
+    tube = standing(errors, np.zeros(errors.size))
+    curved = bool(step.aids & Aid.CURVES)
+    states, jacobian, _ = tape.evaluate(motion.states, given, slope, errors.box(), tube, curved)
+    errors = tape.forcing.added_to(errors.image(jacobian))
+    return motion_of(states, thinned(errors, bool(step.aids & Aid.GENERATORS)), motion.guide)
+
+
+class Stretch(NamedTuple):
+    """A step's times: from `begin`, through begin + half_step, and all within `span`."""
+
+    given: Given
+    begin: Model
+    half_step: Model
+    span: tuple[float, float]
+
+    def values(self, target: Space) -> Model:
+        return self.given.over(self.begin + self.half_step, self.half_step, self.span, target)
+
+    def values_from_begin(self, target: Space) -> Model:
+        """With tau = 0 at the step's beginning. It is only for guesses."""
+        return self.given.over(self.begin, self.half_step, self.span, target)
+
+
+def passage(
+    group: Group,
+    field: Tape,
+    motion: Motion,
+    stretch: Stretch,
+    given: Model,
+    spaces: Spaces,
+    step: Step,
+) -> tuple[Passage, Motion]:
+    """One validated step and the states after it, or EnclosureError."""
+    states, errors, guide = motion
+    drift, stray = (guide.drift, guide.stray) if guide else (np.zeros(errors.size),) * 2
+    rough = group.has_kink or bool(step.aids & Aid.ROOTS)
+    field.use_centres(scouting=rough)
+    if rough:
+        _choose_lines(field, motion, stretch, spaces, drift, bool(step.aids & Aid.CURVES))
+    if guide and group.has_network and not rough:
+        centre = _extrapolated(guide, stretch.half_step, spaces.flat)
+    else:
+        centre = _halfway(field, states, stretch, spaces.full, spaces.slope)
+    halvings = (min(step.parts, MAX_NEW_GENERATORS // len(group.names)) - 1).bit_length()
+    carried, narrow = (
+        roomier(states.space, spaces.flat),
+        bool(step.aids & Aid.NARROW) * (1 + bool(step.aids & Aid.SIGNED)),
+    )
+    generous = bool(step.aids & Aid.GENERATORS)
+    new = Passage(
+        field,
+        states,
+        errors,
+        centre,
+        given,
+        spaces,
+        carried,
+        halvings,
+        narrow,
+        generous,
+        drift,
+        stray,
+    )
+    guide = Guide(new.integral, new.mismatch, stretch.half_step, new.drift, new.stray)
+    return new, motion_of(new.states, new.errors, guide)
+
+
+def _halfway(field: Tape, states: Model, stretch: Stretch, full: Space, slope: Space) -> Model:
+    """A guess at the states in the middle of the step, by the series from its beginning."""
+    series = field.expand(states, stretch.values_from_begin(full), slope)
+    return series.remap(full.section(len(full.weights) - 1, 1)).polynomial()
+
+
+def _extrapolated(guide: Guide, half_step: Model, flat: Space) -> Model:
+    """The same from the last step's series, since a network is too dear to evaluate twice."""
+    ahead = extrapolate(guide.integral, guide.half_step.into(flat), half_step.into(flat))
+    return (ahead + guide.mismatch.into(flat)).polynomial()
+
+
+def _choose_lines(
+    field: Tape, motion: Motion, stretch: Stretch, spaces: Spaces, drift: Floats, curved: bool
+) -> None:
+    """Look at the step at a low order, so that each kink and root fixes what stands in for it."""
+    constant, given = space(spaces.survey.weights, 0), stretch.values(spaces.survey)
+    centre = _halfway(field, motion.states, stretch, spaces.survey, constant)
+    series = field.expand(centre, given, constant)
+    box, tube = motion.errors.box() + drift, standing(motion.errors, drift)
+    field.survey(series, given, constant, box, tube, curved)

@@ -1,0 +1,135 @@
+"""What the step rule hands to the other rules: the states over a step, or at a landmark."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from fractions import Fraction
+from math import isfinite
+from typing import NamedTuple
+
+import numpy as np
+from cython_ext.tube import standing
+from numpy.typing import NDArray
+
+from cython_ext.model import Model, join
+from cython_ext.space import Space, space
+from cython_ext.tape import Source, Tape
+from cython_ext.zonotope import Zonotope
+from rigor.errors import EnclosureError
+from rigor.model import graph
+from rigor.model.constants import compare
+from rigor.model.graph import Node
+from rigor.model.problem import TIME
+from rigor.proof.choices import Signs
+from rigor.proof.system import System
+
+Floats = NDArray[np.float64]
+# A zonotope and a box, whose sum holds the error of the first group's states.
+Outline = tuple[Zonotope, Floats]
+
+
+class Enclosure(NamedTuple):
+    """A group's states lie within `box` of the Taylor models `states`."""
+
+    states: Model
+    box: Floats
+
+
+class Moment(NamedTuple):
+    """When something is: at landmark `mark` if it is an `instant`, or else before the next one."""
+
+    mark: int
+    instant: bool
+    # Whether it is just after a sample's updates.
+    jumped: bool = False
+    # The states whose values are known exactly, and the signs that forks chose.
+    known: Mapping[str, Fraction] = {}
+    chosen: Mapping[Node, Signs] = {}
+
+
+class Slab(NamedTuple):
+    groups: tuple[Enclosure, ...]
+    given: Model
+    moment: Moment
+    outline: Outline | None = None
+
+    @property
+    def mark(self) -> int:
+        return self.moment.mark
+
+    @property
+    def instant(self) -> bool:
+        return self.moment.instant
+
+    def half(self, axis: int, upper: bool) -> Slab:
+        """Over half the range of one of the leaf's coordinates, or of time."""
+        groups = tuple(Enclosure(halved(states, axis, upper), box) for states, box in self.groups)
+        return self._replace(groups=groups, given=halved(self.given, axis, upper))
+
+    def joined(self) -> Slab:
+        """With all the states in one group, over the monomials of the given values."""
+        target = self.given.space
+        if len(self.groups) == 1 and self.groups[0].states.space is target:
+            return self
+        states = join([group.states.into(target) for group in self.groups])
+        boxes, outline = [group.box for group in self.groups], self.outline
+        if outline:
+            outline = outline[0], np.concatenate([outline[1], *boxes[1:]])
+        return Slab((Enclosure(states, np.concatenate(boxes)),), self.given, self.moment, outline)
+
+
+def halved(model: Model, axis: int, upper: bool) -> Model:
+    return model.remap(model.space.half(axis, upper))
+
+
+class Reading(NamedTuple):
+    """Expressions on a slab. Their error is the evaluation's `own`, which a smaller slab would
+    shrink, plus that which is `inherited` from the flow, from noise and from rounding."""
+
+    values: Model
+    own: Floats
+    inherited: Floats
+
+
+class Scene:
+    """A slab of one group, on which tapes over that group's states are evaluated."""
+
+    def __init__(self, system: System, slab: Slab) -> None:
+        self.system, self.slab = system, slab
+
+    def read(self, tape: Tape) -> Reading:
+        """The tape's values, or EnclosureError."""
+        ((states, box),), outline = self.slab.groups, self.slab.outline
+        errors = states.errors()
+        tube = standing(outline[0], outline[1] + errors) if outline else None
+        values, _, own = tape.evaluate(
+            states, self.slab.given, _slopes(states.space, tape), box + errors, tube
+        )
+        inherited = tape.spread()
+        values = values.widened(own).widened(inherited)
+        if not all(map(isfinite, values.magnitudes().tolist())):
+            raise EnclosureError("a value is not finite")
+        lasting = np.minimum(own, tape.sources[[Source.NOISE, Source.ROUNDING]].sum(axis=0))
+        return Reading(values, own - lasting, inherited + lasting)
+
+    def enclose(self, tape: Tape) -> Model:
+        return self.read(tape).values
+
+    def exact_sign(self, difference: Node) -> int | None:
+        moment = self.slab.moment
+        if (value := exact_value(self.system, difference, moment)) is not None:
+            return compare(value, graph.number(0))
+        return self.system.schedule.sign(difference, moment.mark, moment.instant)
+
+
+def exact_value(system: System, node: Node, moment: Moment) -> Node | None:
+    """The node as a constant, if all that it depends on is known exactly."""
+    values = {TIME: system.landmarks[moment.mark]} if moment.instant else {}
+    if not all(name in values or name in moment.known for name in node.variables):
+        return None
+    values |= {name: graph.number(moment.known[name]) for name in node.variables - {TIME}}
+    return graph.substitute(node, values)
+
+
+def _slopes(monomials: Space, tape: Tape) -> Space:
+    return space((1,) * len(monomials.weights), 2 if tape.layers else 0)

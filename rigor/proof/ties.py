@@ -1,0 +1,64 @@
+"""Finds the comparisons of a condition that hold with equality, and caps their ranges at 0."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from math import inf
+from typing import NamedTuple
+
+from cython_ext.piece import Piece
+
+from rigor.model import graph
+from rigor.model.constants import compare
+from rigor.model.graph import Node
+from rigor.proof.edges import Edge, Known
+from rigor.proof.given import Box
+from rigor.proof.pieces import Caps
+from rigor.proof.slabs import Slab, exact_value
+from rigor.proof.system import System
+
+
+class Edges(NamedTuple):
+    """What is known of minus each followed lane, and the caps that hold at time 0."""
+
+    followed: tuple[tuple[int, Known], ...]
+    first_caps: Caps = ()
+
+
+class Ties:
+    """For the margins of some comparisons, which are all the lanes but the first."""
+
+    none = Edges(())
+
+    def __init__(self, system: System, lanes: Sequence[Node]) -> None:
+        self.system, self.lanes = system, list(enumerate(lanes))[1:]
+        self.edges = {lane: Edge(system, -node) for lane, node in self.lanes}
+
+    def at_start(self, box: Box, first: Piece) -> Edges:
+        followed, caps = [], []
+        for lane, edge in self.edges.items():
+            low, high = first.whole[lane]
+            touches = False
+            if low <= 0 <= high:
+                least, most = edge.start_range(box)
+                touches = least >= 0
+                caps += [(lane, 0.0, inf)] * (most <= 0)
+            if touches or edge.is_guarded:
+                followed.append((lane, edge.at_start(box) | ({0} if high < 0 else set())))
+        return Edges(tuple(followed), tuple(caps))
+
+    def follow(self, edges: Edges, slab: Slab) -> tuple[Edges, Caps]:
+        """What is known after the slab, and the caps that hold on it. Every slab must come."""
+        followed, caps = [], [*edges.first_caps]
+        for lane, known in edges.followed:
+            edge = self.edges[lane]
+            after = edge.at_landmark(slab, known) if slab.instant else edge.across(slab, known)
+            if after and 0 in after:
+                caps.append((lane, -inf, 0.0))
+            if after or edge.is_guarded:
+                followed.append((lane, after or frozenset()))
+        for lane, node in self.lanes:
+            value = exact_value(self.system, node, slab.moment)
+            if value is not None and compare(value, graph.number(0)) == 0:
+                caps.append((lane, 0.0, 0.0))
+        return Edges(tuple(followed)), tuple(caps)

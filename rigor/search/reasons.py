@@ -1,0 +1,125 @@
+"""Why something is undecided: whether splitting can help, and whether more precision would."""
+
+from __future__ import annotations
+
+import itertools
+from fractions import Fraction
+from math import isfinite
+
+import numpy as np
+
+from rigor.arithmetic.backends import backend_for
+from rigor.proof import cover
+from rigor.proof.finding import Finding
+from rigor.proof.slabs import Floats
+from rigor.proof.system import System, system_for
+from rigor.search.integrate import TOO_SMALL, Attempt
+from rigor.search.points import box_at, follow_closely, is_decided
+from rigor.search.traits import Limits, traits_of
+from rigor.simulation.diagnosis import diagnose, stiffness
+from rigor.simulation.simulate import domain_box, simulate
+
+ON_THE_BOUNDARY = "the cell may straddle the requirement's threshold"
+WITHIN_THE_ERROR = "the margin is within the enclosure's error"
+WITHIN_THE_NOISE = "the margin is within the bound on what noise and rounding can do"
+TIED = "the margin may be exactly 0, which no precision decides"
+FROM_EVERY_START = "from every start that was tried, so splitting cannot help"
+NEEDS_PRECISION = "rounding hides the margin; certify with --precision"
+
+# Single starts that must all be undecided before a box is given up; and with a costly step.
+TRIED_STARTS, COSTLY_STARTS, COSTLY_MICROSECONDS = 6, 3, 3e5
+SIMULATED_STARTS = 24
+# A plant is stiff from this many of its fastest time scales on.
+STIFF = 1e4
+# The precisions that are tried, how many times as slow Arb is, and the microseconds it may take.
+PRECISIONS, ARB_SLOWDOWN, ARB_PATIENCE = (128, 256), 40, 3e7
+MOST_CORNERS = 8
+
+
+def dead_end(system: System, path: str, limits: Limits) -> str:
+    """Why no part of a box can be decided, however small; or "" if some part may be."""
+    problem, axes = system.problem, len(system.starts)
+    low, high = np.array(cover.unit_box(path, axes), dtype=float).reshape(axes, 2).T
+    inner = np.vstack(
+        [np.full(axes, 0.5), np.random.default_rng(0).random((SIMULATED_STARTS, axes))]
+    )
+    corners = list(itertools.islice(itertools.product([0, 1], repeat=axes), 2 * MOST_CORNERS))
+    units = low + (high - low) * np.vstack([inner, np.reshape(corners, (len(corners), axes))])
+    starts = _starts(system, units)
+    outcome = simulate(problem, starts if axes else starts[:1], tolerance=1e-6)
+    settled = outcome.holds.all(axis=1) | outcome.violated.any(axis=1)
+    if not settled.any() and (found := diagnose(problem, starts[0])) and found.kind != "stall":
+        return f"{found.message}, {FROM_EVERY_START}" if axes else found.message
+    if settled.any() and not settled.all():
+        return ""
+    reason = ""
+    for count, unit in enumerate(units[: TRIED_STARTS if axes else 1].tolist(), 1):
+        attempt, findings = follow_closely(
+            system, box_at(problem, list(map(Fraction, unit))), limits
+        )
+        if is_decided(findings):
+            return ""
+        reason = reason or _reason_of(system, attempt, findings, starts[0])
+        if attempt.cost > COSTLY_MICROSECONDS and count >= COSTLY_STARTS:
+            break
+    return f"{reason}, {FROM_EVERY_START}" if axes else reason
+
+
+def _starts(system: System, units: Floats) -> Floats:
+    low, high = domain_box(system.problem).T
+    starts: Floats = low + (high - low) * units
+    return starts
+
+
+def _reason_of(system: System, attempt: Attempt, findings: list[Finding], start: Floats) -> str:
+    doubtful = [found for found in findings if not found.holds]
+    noisy = traits_of(system).noisy
+    if not attempt.failure or all(isfinite(found.high - found.low) for found in doubtful):
+        obstacle = next((found.obstacle for found in doubtful if found.obstacle), "")
+        return obstacle or (WITHIN_THE_NOISE if noisy else WITHIN_THE_ERROR)
+    if (found := diagnose(system.problem, start)) and found.kind != "stall":
+        return found.message
+    plant = stiffness(system.problem, start)
+    if plant.ratio > STIFF and (TOO_SMALL in attempt.failure or found):
+        cause = f"its horizon is {plant.ratio:.2g} times its fastest time scale"
+        return f"{attempt.failure}; the plant is stiff, as {cause}"
+    if noisy:
+        return (
+            f"{attempt.failure}; noise or rounding moves the state further than a tube can follow"
+        )
+    if plant.badly_scaled:
+        cause = f"{plant.largest} is {plant.spread:.0g} times as large as {plant.smallest}"
+        return f"{attempt.failure}; the plant is badly scaled, as {cause}"
+    return attempt.failure
+
+
+def precision_for(system: System, path: str, limits: Limits) -> int | None:
+    """Bits at which an undecided box's centre and corners are decided, though here one is not.
+
+    It is 0 if one is undecided even then, and None if rounding is not seen to be the obstacle.
+    """
+    problem, sides = system.problem, cover.unit_box(path, len(system.starts))
+    if traits_of(system).noisy:
+        return None
+    units = [
+        [(a + b) / 2 for a, b in sides],
+        *itertools.islice(itertools.product(*sides), MOST_CORNERS),
+    ]
+    stubborn = []
+    for box in (box_at(problem, unit) for unit in units[: len(units) if sides else 1]):
+        attempt, findings = follow_closely(system, box, limits)
+        if attempt.cost * ARB_SLOWDOWN * len(units) > ARB_PATIENCE:
+            return None
+        if not is_decided(findings):
+            stubborn.append(box)
+    if not stubborn:
+        return None
+    for bits in (bits for bits in PRECISIONS if bits > system.backend.precision):
+        finer = system_for(problem.source, backend_for("arb", bits))
+        while stubborn and is_decided(findings := follow_closely(finer, stubborn[-1], limits)[1]):
+            stubborn.pop()
+        if not stubborn:
+            return bits
+        if not all(found.holds or isfinite(found.high - found.low) for found in findings):
+            return None
+    return 0

@@ -1,0 +1,284 @@
+"""Reads an undecided cell's pieces: where to cut it, and whether and how halving it can help."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from math import ceil, floor, inf, isfinite, ldexp, log2
+from typing import NamedTuple
+
+from cython_ext.piece import HalfSpace, Margin, Piece, atom
+from cython_ext.planes import Reach, shape_of, share_below
+
+from cython_ext.model import Model
+from rigor.proof.crossing import RATE, SURFACE, Crossing
+from rigor.proof.cuts import MAX_CUT_AXES, millionths_on
+from rigor.proof.evidence import Branch, Evidence
+from rigor.proof.extremum import Extremum
+from rigor.proof.finding import Finding, Region
+from rigor.proof.records import Cut
+from rigor.search.claims import Claims
+
+# A level, and what it would be on a cell so small that only the lasting error were left.
+Levels = tuple[float, float]
+EVERYWHERE: Levels = (inf, inf)
+NOWHERE: Levels = (-inf, -inf)
+# A guessed plane keeps this much more slack than its proof needs.
+SPARE = 1.1
+# Making a normal of whole numbers widens its slab by about this share, within so many bits.
+COARSENESS, FEWEST_BITS, MOST_BITS = 0.02, 5, 30
+# In choosing an axis to halve, a slope counts this much beside the other terms, times the share of
+# the cell that is undecided.
+SLOPE_WEIGHT = 0.15
+# A margin may be resolved while it is this many times as wide as its error.
+RESOLVABLE = 4.5
+_LANE_ZERO = atom(0, False)
+
+
+class Slice(NamedTuple):
+    """A guess at a cut, with a normal whose largest entry is 1."""
+
+    normal: list[float]
+    safe_below: float
+    unsafe_above: float
+    # The shares of the cell that it leaves undecided, and that no halving would decide.
+    undecided: float
+    lasting: float
+    # Each axis's claim to be halved.
+    scores: list[float]
+
+
+class View(NamedTuple):
+    """A cell's evidence under every signal, and under each trial's. `findings` are the former's."""
+
+    evidence: Evidence
+    trials: tuple[Evidence, ...]
+    findings: list[Finding]
+    # The requirements that hold, and so are no longer halved.
+    left: frozenset[int]
+
+
+def slice_of(claims: Claims, view: View, slope_weight: float) -> Slice | None:
+    """None if no comparison is seen to vary across the cell."""
+    doubtful = [index for index in range(len(view.findings)) if index not in view.left]
+    worst = max(doubtful, key=lambda index: _doubt(view.findings[index]))
+    if (shape := _shape(view.evidence, worst)) is None:
+        return None
+    slopes, bends = shape
+    normal = _unit(slopes)
+    if normal is None:
+        return Slice(slopes, -inf, inf, 1.0, 0.0, bends) if any(bends) else None
+    slacks = {i: SPARE * claims.slack(i, view.findings[i]) for i in doubtful}
+    safe = _safe_levels(view.evidence, normal, slacks)
+    opposite = [-entry for entry in normal]
+    unsafe = _unsafe_levels(view.evidence, opposite, slacks)
+    for trial in view.trials:
+        own = {i: SPARE * claims.slack(i, trial.finding(i)) for i in doubtful}
+        unsafe = _most([unsafe, _unsafe_levels(trial, opposite, own)])
+    undecided, lasting = (
+        max(0.0, 1 - share_below(normal, below) - share_below(normal, above))
+        for below, above in zip(safe, unsafe, strict=True)
+    )
+    weight = slope_weight + SLOPE_WEIGHT * undecided
+    scores = [bend + weight * abs(slope) for slope, bend in zip(slopes, bends, strict=True)]
+    return Slice(normal, safe[0], -unsafe[0], undecided, lasting, scores)
+
+
+def _doubt(found: Finding) -> float:
+    """The share of the margin's range that is on the failing side."""
+    return found.high / (found.high - found.low) if isfinite(found.high - found.low) else 1.0
+
+
+def _unit(slopes: list[float]) -> list[float] | None:
+    sizes = sorted(map(abs, slopes), reverse=True)
+    if not 1e-280 < sizes[0] < inf:
+        return None
+    least = sizes[MAX_CUT_AXES] if len(sizes) > MAX_CUT_AXES else 0.0
+    return [slope / sizes[0] if abs(slope) > least else 0.0 for slope in slopes]
+
+
+def _shape(evidence: Evidence, index: int) -> tuple[list[float], list[float]] | None:
+    """That of the worst strand's margin; or of its guard, if it fails wherever it is followed."""
+    if not evidence.branches:
+        return None
+    guards, regions = branch = evidence.branches[0]
+    if len(evidence.branches) > 1:
+        guards, regions = branch = max(
+            evidence.branches, key=lambda b: b.regions[index].finding().high
+        )
+    if guards and branch.regions[index].finding().fails:
+        slopes, bends = shape_of(max(guards, key=lambda guard: guard.floats()[0, 0]), _LANE_ZERO)
+        return [-slope for slope in slopes], bends
+    region = regions[index]
+    if not (pieces := [piece for piece in region.pieces if piece.values]):
+        return None
+    if isinstance(region, Crossing):
+        piece = pieces[len(pieces) // 2]
+        if _is_bounded(region):
+            return shape_of(region.levelled(piece), region.margin)
+        piece = min(pieces, key=lambda piece: piece.middle[SURFACE][1])
+        return shape_of(piece.values, _LANE_ZERO)
+    piece = min(pieces, key=lambda piece: piece.middle_low + piece.middle_high)
+    return shape_of(piece.values, piece.margin)
+
+
+def _is_bounded(region: Crossing) -> bool:
+    return region.crossed and all(p.jumped or p.whole[RATE][1] < 0 for p in region.pieces)
+
+
+def _safe_levels(evidence: Evidence, normal: list[float], slacks: dict[int, float]) -> Levels:
+    holding = Reach(normal, 1)
+
+    def of_branch(branch: Branch) -> Levels:
+        return _least(
+            [_levels(branch.regions[i], holding, True, slack) for i, slack in slacks.items()]
+        )
+
+    return _over_branches(evidence, normal, list(map(of_branch, evidence.branches)))
+
+
+def _unsafe_levels(evidence: Evidence, normal: list[float], slacks: dict[int, float]) -> Levels:
+    failing = Reach(normal, -1)
+
+    def of_requirement(index: int) -> Levels:
+        levels = [
+            _levels(region, failing, False, slacks[index]) for region in evidence.regions(index)
+        ]
+        return _over_branches(evidence, normal, levels)
+
+    return _most(list(map(of_requirement, slacks)))
+
+
+def _over_branches(evidence: Evidence, normal: list[float], levels: list[Levels]) -> Levels:
+    """Each strand must show the claim, or have a guard that fails."""
+    for index, (guards, _) in enumerate(evidence.branches):
+        for guard in guards:
+            error = float(guard.errors()[0])
+            absent = Reach(normal, -1)(guard, _LANE_ZERO, False, error, error)
+            levels[index] = _most([levels[index], absent])
+    return _least(levels) if levels else NOWHERE
+
+
+def _levels(region: Region, reach: Reach, holds: bool, slack: float) -> Levels:
+    """How far along the normal the requirement holds, or else how far it fails."""
+
+    def of(values: Model | None, margin: Margin, middle: bool, error: float) -> Levels:
+        return NOWHERE if values is None else reach(values, margin, middle, slack, error)
+
+    if isinstance(region, Extremum):
+        if holds == region.least:
+            return _most([of(p.values, p.margin, True, p.error) for p in region.pieces])
+        every = [of(p.values, p.margin, False, p.error) for p in region.pieces]
+        return _least(every) if region.covered and every else NOWHERE
+    assert isinstance(region, Crossing)
+    if not (region.crossed or region.covered) or (holds and not _is_bounded(region)):
+        return NOWHERE
+    levels = []
+    for piece in region.pieces:
+        levelled = region.levelled(piece)
+        lasting = float(levelled.errors().max()) if levelled and piece.inputs is None else 0.0
+        levels.append(of(levelled, region.margin, False, lasting))
+        if not (holds or region.crossed):
+            levels[-1] = _most(
+                [levels[-1], of(piece.values, _LANE_ZERO, False, piece.errors[SURFACE])]
+            )
+    return _least(levels)
+
+
+def _least(levels: Sequence[Levels]) -> Levels:
+    if len(levels) == 1:
+        return levels[0]
+    return (min(a for a, _ in levels), min(b for _, b in levels)) if levels else EVERYWHERE
+
+
+def _most(levels: Sequence[Levels]) -> Levels:
+    if len(levels) == 1:
+        return levels[0]
+    return (max(a for a, _ in levels), max(b for _, b in levels)) if levels else NOWHERE
+
+
+def proved_cut(claims: Claims, view: View, guess: Slice) -> tuple[Cut, list[int]] | None:
+    """The guess in whole numbers, with the sides that are proved and what fails on the unsafe one."""
+    if not guess.undecided < 1:
+        return None
+    reach = sum(map(abs, guess.normal))
+    gap = min(guess.unsafe_above, reach) - max(guess.safe_below, -reach)
+    wanted = log2(len(guess.normal) / (COARSENESS * max(gap, 1e-12)))
+    bits = min(MOST_BITS, max(FEWEST_BITS, ceil(wanted)))
+    normal = tuple(round(ldexp(entry, bits)) for entry in guess.normal)
+    opposite, whole = tuple(-entry for entry in normal), sum(map(abs, normal))
+    moved = sum(abs(ldexp(a, bits) - b) for a, b in zip(guess.normal, normal, strict=True))
+
+    def level(guessed: float) -> int | None:
+        found = floor(ldexp(max(-reach, min(guessed, reach)), bits) - moved)
+        return found if found > -whole else None
+
+    below, above = level(guess.safe_below), level(-guess.unsafe_above)
+    safe, unsafe, violated = 0, 0, []
+    if below is not None and all(
+        f.holds for _, f in _within(claims, view.evidence, view.left, normal, below)
+    ):
+        safe = millionths_on((normal, below))
+    if above is not None:
+        flows = (view.evidence, *view.trials)
+        findings = [
+            pair for flow in flows for pair in _within(claims, flow, view.left, opposite, above)
+        ]
+        violated = sorted({index for index, found in findings if found.fails})
+        unsafe = millionths_on((opposite, above)) if violated else 0
+    if not safe and not unsafe:
+        return None
+    cut = Cut(
+        normal,
+        below if safe else None,
+        -above if unsafe and above is not None else None,
+        safe,
+        unsafe,
+    )
+    return cut, violated if unsafe else []
+
+
+def _within(
+    claims: Claims, evidence: Evidence, left: Collection[int], normal: tuple[int, ...], level: int
+) -> list[tuple[int, Finding]]:
+    part = evidence.within(HalfSpace(normal, level), left)
+    return [(i, claims.finding(part, i)) for i in range(part.requirements) if i not in left]
+
+
+def may_resolve(view: View) -> bool:
+    """For a cell that no plane cuts: whether smaller cells could be decided on this flow."""
+    if len(view.evidence.branches) > 1 and any(
+        high - low > RESOLVABLE * guard.errors()[0]
+        for branch in view.evidence.branches
+        for guard in branch.guards
+        for low, high in guard.ranges()
+    ):
+        return True
+    return any(
+        _may_resolve(region, found)
+        for index, found in enumerate(view.findings)
+        if index not in view.left
+        for region in view.evidence.regions(index)
+    )
+
+
+def _may_resolve(region: Region, found: Finding) -> bool:
+    if not region.pieces:
+        return False
+    if isfinite(found.high - found.low):
+        return found.high - found.low > RESOLVABLE * found.error + 1e-70
+    if any(piece.values is None for piece in region.pieces):
+        return True
+    if isinstance(region, Crossing):
+        # The surface itself is in doubt: is it more than its own remainder that hides its sign?
+        return any(
+            _width(piece, SURFACE) > RESOLVABLE * piece.errors[SURFACE] for piece in region.pieces
+        )
+    # The window is not covered, so only a witness can decide.
+    assert isinstance(region, Extremum)
+    lowest = min(piece.low for piece in region.pieces)
+    return lowest < -2 * found.error and region.upper - lowest > RESOLVABLE * found.error
+
+
+def _width(piece: Piece, lane: int) -> float:
+    low, high = piece.middle[lane]
+    return high - low

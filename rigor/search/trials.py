@@ -1,0 +1,47 @@
+"""Flows under the signals that do a leaf most harm, which can prove its starts unsafe."""
+
+from __future__ import annotations
+
+from math import inf
+
+import numpy as np
+
+from rigor.proof import cover
+from rigor.proof.encoding import MAX_TRIALS
+from rigor.proof.evidence import Evidence
+from rigor.proof.leaf import box_of_path
+from rigor.proof.records import Leaf, Trial
+from rigor.proof.system import System
+from rigor.search.integrate import Integration
+from rigor.search.steering import Steering
+from rigor.search.traits import Limits
+from rigor.simulation.simulate import domain_box, simulate
+from rigor.simulation.worst import worst_case
+
+CORNERS = 64
+
+
+def trials_for(system: System, leaf: Leaf, limits: Limits) -> list[tuple[Trial, Evidence]]:
+    """One for each requirement that some signal is seen to violate within the leaf."""
+    problem, axes = system.problem, len(system.starts)
+    paths = [leaf.path + cell.path for cell in leaf.cells if cell.verdict == "undecided"]
+    if not paths:
+        return []
+    low, high = domain_box(problem).T
+    boxes = np.array([cover.unit_box(path, axes) for path in paths], dtype=float).reshape(
+        len(paths), axes, 2
+    )
+    centre = np.average(boxes.mean(axis=2), axis=0, weights=[0.5 ** len(path) for path in paths])
+    sides = np.array(cover.unit_box(leaf.path, axes), dtype=float).reshape(axes, 2)
+    corners = sides[np.arange(axes), np.random.default_rng(0).integers(0, 2, (CORNERS, axes))]
+    starts = low + (high - low) * np.vstack([centre, np.unique(corners, axis=0)])
+    found = []
+    for index in range(len(problem.requirements)):
+        signals = worst_case(problem, starts[0], index, move_start=False).signals
+        if not (simulate(problem, starts, 1e-6, signals).margins[:, index] > 0).any():
+            continue
+        steering = Steering(system, limits._replace(split_above=inf), False, signals)
+        attempt = Integration(system, box_of_path(problem, leaf.path), steering, signals).run()
+        if attempt.proof is not None and len(found) < MAX_TRIALS:
+            found.append((Trial(signals, attempt.steps), attempt.proof.evidence()))
+    return found
