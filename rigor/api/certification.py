@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import logging
 import os
 import shlex
@@ -11,21 +10,17 @@ import signal
 import tempfile
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
 from importlib import import_module
 from pathlib import Path
-from types import MappingProxyType
-from typing import Any
 
-from rigor.checker.options import arithmetic_for, as_folder, as_problem
+from rigor.api.result import CertifyResult
+from rigor.checker.options import arithmetic_for, as_folder, as_problem, file_of
 from rigor.errors import InputError
 from rigor.model.problem import Problem
-from rigor.model.sources import Statement, path_of
+from rigor.model.sources import Statement
 from rigor.proof import container
-from rigor.proof.cuts import shares_of
 from rigor.proof.outline import check_outline
-from rigor.proof.records import Certificate, Verdict
+from rigor.proof.records import Certificate
 from rigor.runtime.files import write_atomically
 from rigor.runtime.stopping import Stopper
 from rigor.runtime.terminal import escaped
@@ -46,32 +41,6 @@ _CHECKED = (
 )
 
 _log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True, eq=False)
-class CertifyResult:
-    """It is true, as a condition, only if the verdict is "proved"."""
-
-    verdict: Verdict
-    # The safe, unsafe and undecided parts of the domain.
-    shares: Mapping[str, float]
-    # A start that is proved to violate a requirement, as exact decimals.
-    counterexample: Mapping[str, str] | None
-    certificate: Path
-    # False if the budget ran out, so that `resume` can go on.
-    finished: bool
-    _summary: bytes = field(repr=False)
-    _problem: Problem = field(repr=False)
-    _contents: Certificate = field(repr=False)
-
-    @cached_property
-    def summary(self) -> Mapping[str, Any]:
-        """The contents of summary.json."""
-        summary: dict[str, Any] = json.loads(self._summary)
-        return summary
-
-    def __bool__(self) -> bool:
-        return self.verdict == "proved"
 
 
 def certify(
@@ -156,20 +125,12 @@ def certify(
         facts = {"command": command, **costs, "stop_reason": ended.stop_reason}
         tube_steps = _tube_steps(ended, seconds, cpu_seconds)
         summary = _publish(problem, certificate, folder, facts, report, tube_steps)
+        path = folder / CERTIFICATE
+        archive = path.read_bytes()  # While the folder is still locked.
         if ended.finished:
             journal.remove()
-    example = certificate.counterexample
     result = CertifyResult(
-        certificate.verdict,
-        MappingProxyType(
-            {name: float(share) for name, share in shares_of(certificate.leaves).items()}
-        ),
-        None if example is None else MappingProxyType(dict(example.start)),
-        folder / CERTIFICATE,
-        ended.finished,
-        summary,
-        problem,
-        certificate,
+        problem, path, ended.finished, ended.stop_reason, certificate, archive, summary
     )
     if stopper.signal == signal.SIGINT:
         raise Interrupted(result)
@@ -192,7 +153,7 @@ def _command(
     options: Options,
 ) -> str:
     """The command that makes this certificate again. A report travels, so it names no folder."""
-    path = path_of(problem)
+    path = file_of(problem)
     words = ["rigor", "certify", path.name if path else "PROBLEM", "--out", "again"]
     if isinstance(network, str | os.PathLike):
         words += ["--network", Path(network).name]

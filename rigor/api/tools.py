@@ -12,15 +12,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rigor.checker.options import as_folder, as_problem
+from rigor.checker.options import as_folder, as_problem, file_of
 from rigor.errors import InputError
 from rigor.model.messages import place, quoted, suggestion
-from rigor.model.sources import Statement, path_of
+from rigor.model.sources import Statement
 from rigor.runtime.files import write_atomically
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
+    from rigor.api.result import CertifyResult
     from rigor.comparison.diff import Difference
     from rigor.comparison.result import Comparison
     from rigor.heuristic.result import Estimate
@@ -47,7 +48,7 @@ def estimate(
 
     loaded = as_problem(problem, network)
     folder = None if out is None else as_folder(out)
-    with place(path_of(problem) or loaded.name):
+    with place(file_of(problem) or loaded.name):
         result = pipeline.estimate(loaded, jobs=jobs)
     if folder:
         write_atomically(folder / "summary.json", json_text(result.summary()))
@@ -139,7 +140,7 @@ def report(
 def simulate(
     problem: Problem | Statement,
     *,
-    at: Mapping[str, ArrayLike] | ArrayLike | None = None,
+    at: Mapping[str, ArrayLike] | ArrayLike | CertifyResult | None = None,
     samples: int | None = None,
     seed: int = 0,
     signals: str | Mapping[str, object] | None = None,
@@ -147,13 +148,22 @@ def simulate(
 ) -> Simulation:
     """Plain trajectories, which prove nothing: from the starts `at`, or from random `samples`.
 
-    `at` has a number or an array for each range, or is an array with a row for each start.
-    `signals` is "random", "middle", or {"times": ..., "values": ...} by disturbance. It is random
-    by default with `samples`.
+    `at` has a number or an array for each range, or is an array with a row for each start, or is
+    a result, whose counterexample is replayed. `signals` is "random", "middle", or
+    {"times": ..., "values": ...} by disturbance. It is random by default with `samples`.
     """
     from rigor.simulation.samples import simulate_starts
 
-    return simulate_starts(as_problem(problem, network), at, samples, seed, signals)
+    starts: object = at
+    if isinstance(at, os.PathLike):
+        from rigor.api.result import CertifyResult
+
+        if not isinstance(at, CertifyResult):
+            raise InputError("at: expected starts or the result of certify, found a path")
+        if (starts := at.counterexample) is None:
+            raise InputError(f"at: the result is {at.verdict}, and has no counterexample")
+        signals = at.counterexample_signals if signals is None else signals
+    return simulate_starts(as_problem(problem, network), starts, samples, seed, signals)
 
 
 def example_names() -> list[str]:

@@ -79,7 +79,7 @@ def check(
         progress=progress,
     )
     if budget is None:
-        return _check_file(certificate, judge)
+        return _check_file(os.fspath(certificate), judge)
     from rigor.runtime.deadline import within  # Only this needs a process of its own.
 
     try:
@@ -93,9 +93,7 @@ def check(
     return result
 
 
-def _check_file(
-    path: str | os.PathLike[str], judge: Callable[[Certificate], CheckResult]
-) -> CheckResult:
+def _check_file(path: str, judge: Callable[[Certificate], CheckResult]) -> CheckResult:
     try:
         certificate = container.read(path)
     except container.HashMismatchError as error:
@@ -135,7 +133,7 @@ def check_contents(
         if source is not None:
             _require_same(certificate.source, source)
         check_outline(problem, certificate)
-        rows += claim_rows(certificate)
+        rows += claim_rows(problem, certificate)
         if expect not in (None, certificate.verdict):
             raise Invalid(f"expectation rule: it claims {certificate.verdict}, not {expect}")
         drawn = leaves if sample is None else sample_of(problem, certificate, sample)

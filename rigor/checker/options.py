@@ -10,7 +10,7 @@ from rigor.errors import InputError
 from rigor.model.limits import MAX_PRECISION
 from rigor.model.problem import Problem
 from rigor.model.reader import load_problem
-from rigor.model.sources import Statement
+from rigor.model.sources import Statement, path_of
 
 
 def arithmetic_for(arithmetic: str | None, precision: int | None) -> tuple[str, int]:
@@ -26,12 +26,18 @@ def arithmetic_for(arithmetic: str | None, precision: int | None) -> tuple[str, 
 
 
 def as_problem(problem: Problem | Statement, network: object = None) -> Problem:
-    """A problem, or anything that `load_problem` reads. Raises InputError."""
+    """A problem, a result that has one, or anything `load_problem` reads. Raises InputError."""
+    problem = getattr(problem, "problem", problem)
     if not isinstance(problem, Problem):
         return load_problem(problem, network)
     if network is not None:
         raise InputError("network: this problem is loaded already; give it to load_problem")
     return problem
+
+
+def file_of(problem: Problem | Statement) -> Path | None:
+    """The problem's file, if it is given as one. A result's path is its certificate's."""
+    return path_of(getattr(problem, "problem", problem))
 
 
 def as_folder(out: str | os.PathLike[str]) -> Path:

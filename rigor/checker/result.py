@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import json
+from dataclasses import dataclass
 
 from rigor.proof.records import Verdict
-from rigor.runtime.terminal import Row
+from rigor.runtime.terminal import Row, escaped
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class CheckResult:
     """It is true, as a condition, only if it is both valid and complete."""
 
@@ -23,11 +24,41 @@ class CheckResult:
     # The problem and the claims, as lines of text. Empty if the file is damaged, or time ran out.
     statement: str
     # The same, as pairs of a label and a text.
-    rows: tuple[Row, ...] = field(default=(), repr=False)
+    rows: tuple[Row, ...] = ()
     # The certificate's problem was compared with one that the caller gave.
     compared: bool = False
     # False if the budget ran out. The result is then not valid, though no fault was found.
     finished: bool = True
+
+    @property
+    def outcome(self) -> str:
+        """One of "valid", "invalid", "partial" for a valid sample, and "unfinished"."""
+        if not self.finished:
+            return "unfinished"
+        if not self.valid:
+            return "invalid"
+        return "valid" if self.complete else "partial"
+
+    def to_json(self) -> str:
+        """What `rigor check --json` prints, but for the exit status."""
+        keys = ("outcome", "valid", "complete", "verdict", "compared", "message")
+        statement = [entry._asdict() for entry in self.rows]
+        return json.dumps({key: getattr(self, key) for key in keys} | {"statement": statement})
+
+    def table(self) -> dict[str, list[str]]:
+        """The rows as two columns, as `pandas.DataFrame` takes them."""
+        return {key: [getattr(entry, key) for entry in self.rows] for key in Row._fields}
+
+    def __repr__(self) -> str:
+        return f"<CheckResult: {self._headline()}; {escaped(self.message)}>"
+
+    def _repr_html_(self) -> str:
+        from rigor.runtime.notebook import html_rows
+
+        return html_rows(f"{self._headline()}: {self.message}", self.rows)
+
+    def _headline(self) -> str:
+        return self.outcome + (f", and {self.verdict}" if self.verdict else "")
 
     def __bool__(self) -> bool:
         return self.valid and self.complete

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from decimal import ROUND_FLOOR, Context
+from math import isfinite
 
 from rigor.checker.odds import probability_rows
+from rigor.checker.standings import Standing, standings
 from rigor.errors import InputError
 from rigor.model import graph
 from rigor.model.constants import approximate, decimal
@@ -19,6 +22,17 @@ from rigor.runtime.terminal import Row, shares_text, start_text
 
 # Constants share their parts, but each is evaluated whole. A short file could make that take hours.
 _MAX_EVALUATED_NODES = 20_000
+_SHOWN_PIECES, _MARGIN_DIGITS = 4, 3
+_MEANINGS = {
+    "proved": "every start meets every requirement",
+    "refuted": "a start violates a requirement",
+    "undecided": "neither proved nor refuted",
+}
+_AMOUNTS = {
+    "holds": "by at least",
+    "violated": "by at most",
+    "undecided": "but fails by no more than",
+}
 
 
 def problem_rows(problem: Problem) -> list[Row]:
@@ -41,27 +55,50 @@ def problem_rows(problem: Problem) -> list[Row]:
     ]
 
 
-def claim_rows(certificate: Certificate) -> list[Row]:
+def verdict_row(verdict: str) -> Row:
+    return Row("verdict", f"{verdict}: {_MEANINGS[verdict]}")
+
+
+def claim_rows(problem: Problem, certificate: Certificate) -> list[Row]:
     """For a certificate whose cells tile the domain."""
-    rows = [Row("claimed shares", shares_text(shares_of(certificate.leaves).items()))]
-    return rows + outcome_rows(certificate)
+    return [
+        Row("claimed shares", shares_text(shares_of(certificate.leaves).items())),
+        *counterexample_rows(certificate),
+        *margin_rows(problem, standings(problem, certificate), "claimed margin"),
+        *odds_rows(certificate),
+    ]
 
 
-def outcome_rows(certificate: Certificate) -> list[Row]:
-    """The counterexample and the probability, where there are any."""
-    rows = []
-    if example := certificate.counterexample:
-        rows.append(Row("counterexample", start_text(example.start)))
-        if example.violated:
-            rows.append(Row("violates", ", ".join(example.violated)))
-        if example.signals:
-            switches = sum(len(signal.times) - 1 for signal in example.signals.values())
-            rows.append(
-                Row("under signals", f"{', '.join(example.signals)}, with {switches} switches")
-            )
-    if certificate.probability:
-        rows += [Row(*pair) for pair in probability_rows(certificate.probability)]
+def counterexample_rows(certificate: Certificate) -> list[Row]:
+    if (example := certificate.counterexample) is None:
+        return []
+    rows = [Row("counterexample", start_text(example.start))]
+    if example.violated:
+        rows.append(Row("violates", ", ".join(example.violated)))
+    for name, signal in example.signals.items():
+        pieces = [f"{x} from t = {t:g}" for t, x in zip(signal.times, signal.values, strict=True)]
+        if len(pieces) > _SHOWN_PIECES:
+            pieces[_SHOWN_PIECES - 1 :] = [f"and {len(pieces) - _SHOWN_PIECES + 1:,} more values"]
+        rows.append(Row("signal", f"{name} = {', '.join(pieces)}"))
     return rows
+
+
+def margin_rows(problem: Problem, found: Iterable[Standing], label: str = "margin") -> list[Row]:
+    rows = []
+    for name, status, margin in found:
+        text = f"{name} {'holds' if status == 'holds' else f'is {status}'}"
+        if margin and isfinite(margin):
+            # Rounded down, a margin shrinks and a violation grows.
+            size = abs(Context(_MARGIN_DIGITS, ROUND_FLOOR).create_decimal_from_float(margin))
+            amount = f"{float(size):g} {problem.units.get(name, '')}".rstrip()
+            text += f", {_AMOUNTS[status]} {amount}"
+        rows.append(Row(label, text))
+    return rows
+
+
+def odds_rows(certificate: Certificate) -> list[Row]:
+    probability = certificate.probability
+    return [] if probability is None else [Row(*pair) for pair in probability_rows(probability)]
 
 
 class _Values:

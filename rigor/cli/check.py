@@ -6,7 +6,7 @@ import json
 from argparse import Namespace
 from typing import TYPE_CHECKING
 
-from rigor.cli.statuses import BAD_INPUT, INTERNAL_ERROR, INTERRUPTED, verdict_row
+from rigor.cli.statuses import BAD_INPUT, INTERNAL_ERROR, INTERRUPTED
 from rigor.runtime.terminal import Row, print_rows, row
 
 if TYPE_CHECKING:
@@ -18,6 +18,7 @@ _FAILURES = {BAD_INPUT: "unreadable", INTERNAL_ERROR: "error", INTERRUPTED: "int
 
 def check(args: Namespace) -> int:
     from rigor.checker import checking
+    from rigor.checker.statement import verdict_row
 
     result = checking.check(
         args.certificate,
@@ -31,9 +32,9 @@ def check(args: Namespace) -> int:
         jobs=args.jobs,
         scheduler=args.scheduler,
     )
-    outcome = _outcome(result)
+    outcome = result.outcome
     if args.json:
-        _print_json(outcome, _STATUSES[outcome], result.message, result)
+        _print_json(outcome, _STATUSES[outcome], result)
         return _STATUSES[outcome]
     advice = "; a sample does not establish the verdict" if outcome == "partial" else ""
     compared = Row("compared", _comparison(result.compared, args.problem))
@@ -45,15 +46,9 @@ def check(args: Namespace) -> int:
 
 def print_failure_as_json(status: int, message: str) -> None:
     """For a check that ended with no result."""
-    _print_json(_FAILURES[status], status, message, None)
+    from rigor.checker.result import CheckResult
 
-
-def _outcome(result: CheckResult) -> str:
-    if not result.finished:
-        return "unfinished"
-    if not result.valid:
-        return "invalid"
-    return "valid" if result.complete else "partial"
+    _print_json(_FAILURES[status], status, CheckResult(False, False, None, message, ""))
 
 
 def _comparison(compared: bool, problem: str | None) -> str:
@@ -64,15 +59,6 @@ def _comparison(compared: bool, problem: str | None) -> str:
     return "no; the check ended before --problem was compared"
 
 
-def _print_json(outcome: str, status: int, message: str, result: CheckResult | None) -> None:
-    document = {
-        "outcome": outcome,
-        "status": status,
-        "valid": result is not None and result.valid,
-        "complete": result is not None and result.complete,
-        "verdict": None if result is None else result.verdict,
-        "compared": result is not None and result.compared,
-        "message": message,
-        "statement": [] if result is None else [entry._asdict() for entry in result.rows],
-    }
+def _print_json(outcome: str, status: int, result: CheckResult) -> None:
+    document = json.loads(result.to_json()) | {"outcome": outcome, "status": status}
     print(json.dumps(document))

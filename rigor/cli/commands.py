@@ -4,15 +4,10 @@ from __future__ import annotations
 
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from rigor.cli.statuses import VERDICT_STATUSES, verdict_row
-from rigor.runtime.terminal import Row, percentage, print_rows, row, shares_text
-
-if TYPE_CHECKING:
-    from rigor.api.certification import CertifyResult
+from rigor.cli.statuses import VERDICT_STATUSES
+from rigor.runtime.terminal import percentage, print_rows, row, shares_text
 
 
 def certify(args: Namespace) -> int:
@@ -38,28 +33,13 @@ def certify(args: Namespace) -> int:
         )
     except certification.Interrupted as interruption:
         result = interruption.result
-    outcome, problem = list(_outcome_rows(result)), problem_rows(result._problem)
+    outcome, problem = result._rows(), problem_rows(result.problem)
     # A script may read the first line, but on a screen the verdict must not scroll away.
     print_rows(problem + outcome if sys.stdout.isatty() else outcome + problem)
     print(row("certificate", result.certificate))
     if args.report:
         print(row("report", result.certificate.with_name("report.html")))
     return VERDICT_STATUSES[result.verdict]
-
-
-def _outcome_rows(result: CertifyResult) -> Iterator[Row]:
-    from rigor.checker.statement import outcome_rows
-    from rigor.search.plan import GOAL_MET
-
-    yield verdict_row(result.verdict)
-    yield Row("shares", shares_text(result.shares.items()))
-    yield from outcome_rows(result._contents)
-    stop_reason = result.summary["run"]["stop_reason"]
-    if result.verdict == "undecided" or stop_reason != GOAL_MET:
-        cells = result.summary["cells"]
-        for reason in list(dict.fromkeys(c["reason"] for c in cells if "reason" in c))[:3]:
-            yield Row("undecided", reason)
-        yield Row("stopped", stop_reason + ("" if result.finished else "; continue with --resume"))
 
 
 def estimate(args: Namespace) -> int:

@@ -26,14 +26,16 @@ from rigor.runtime.workers import open_workers
 distributed = pytest.importorskip("distributed")
 
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
-# The first worker to be given the upper half of the domain hangs in it.
+# The first worker to be given a part of the domain hangs in it. Only one can make the folder.
 PRELOAD = """\
-import os, running
+import contextlib, os, running
 from rigor.search.tasks import solve
-def hang_once(job, task):
-    if task.path == "A" and not os.path.exists({marker!r}):
-        running.hang({marker!r})
-    return solve(job, task)
+def hang_once(job, task, snapshot):
+    if task.leaf.path:
+        with contextlib.suppress(FileExistsError):
+            os.mkdir({marker!r} + ".taken")
+            running.hang({marker!r})
+    return solve(job, task, snapshot)
 running.run.solve = hang_once
 """
 

@@ -45,10 +45,10 @@ def write_logistic(folder, limit="0.9"):
 def undisturbed():
     """The bytes of the logistic problem's certificate, and the number of tasks that made it."""
     solve, tasks = run.solve, []
-    run.solve = lambda job, task: tasks.append(task) or solve(job, task)
+    run.solve = lambda job, task, snapshot: tasks.append(task) or solve(job, task, snapshot)
     try:
         with tempfile.TemporaryDirectory() as folder:
-            result = rigor.certify(write_logistic(folder), folder, jobs=1)
+            result = rigor.certify(write_logistic(folder), folder, jobs=1, report=False)
             assert result.summary["leaves"] >= 4
             return result.certificate.read_bytes(), len(tasks)
     finally:
@@ -59,10 +59,10 @@ def before_task(number, action):
     """A `solve` that first does `action` when it is called for the given time, counted from 1."""
     solve, calls = run.solve, itertools.count(1)
 
-    def disturbed(job, task):
+    def disturbed(*arguments):
         if next(calls) == number:
             action()
-        return solve(job, task)
+        return solve(*arguments)
 
     return disturbed
 

@@ -1,0 +1,164 @@
+"""What `rigor.certify` returns."""
+
+from __future__ import annotations
+
+import json
+import re
+import tempfile
+from collections import defaultdict
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, fields
+from functools import cached_property
+from math import ldexp
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+from rigor.checker.standings import Standing, standings
+from rigor.checker.statement import counterexample_rows, margin_rows, odds_rows, verdict_row
+from rigor.model.messages import quoted
+from rigor.model.problem import Problem
+from rigor.proof.cuts import MILLION, shares_of
+from rigor.proof.probability import two_sided
+from rigor.proof.records import Certificate, Verdict
+from rigor.runtime.terminal import Row, percentage, shares_text
+from rigor.search.plan import GOAL_MET
+
+_SHOWN_REASONS = 3
+_NUMBER = re.compile(r"(?<![\w.])[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CertifyResult:
+    """It is true, as a condition, only if the verdict is "proved".
+
+    It stands for its certificate wherever a path may, even after that file is replaced or lost.
+    """
+
+    problem: Problem
+    # Where the certificate was written.
+    certificate: Path
+    # False if the budget ran out, so that `resume` can go on.
+    finished: bool
+    stop_reason: str
+    _contents: Certificate
+    # The bytes of the certificate, and of summary.json.
+    _archive: bytes
+    _summary: bytes
+
+    @property
+    def verdict(self) -> Verdict:
+        return self._contents.verdict
+
+    @cached_property
+    def shares(self) -> Mapping[str, float]:
+        """The safe, unsafe and undecided parts of the domain."""
+        shares = shares_of(self._contents.leaves)
+        return MappingProxyType({name: float(share) for name, share in shares.items()})
+
+    @property
+    def counterexample(self) -> Mapping[str, str] | None:
+        """A start that is proved to violate a requirement, as exact decimals."""
+        example = self._contents.counterexample
+        return None if example is None else MappingProxyType(dict(example.start))
+
+    @property
+    def counterexample_signals(self) -> dict[str, dict[str, list[float]]]:
+        """Each disturbance's "times" and "values" in that violation, as `simulate` takes them."""
+        example = self._contents.counterexample
+        return {
+            name: {"times": list(signal.times), "values": list(map(float, signal.values))}
+            for name, signal in (example.signals if example else {}).items()
+        }
+
+    @property
+    def violated(self) -> tuple[str, ...]:
+        """The requirements that the counterexample is proved to violate."""
+        example = self._contents.counterexample
+        return () if example is None else example.violated
+
+    @property
+    def margins(self) -> dict[str, float]:
+        """By requirement, a number that no start's margin is below; -inf if none was proved."""
+        return {standing.name: standing.margin for standing in self._standings}
+
+    @property
+    def probability(self) -> dict[str, tuple[float, float]] | None:
+        """(low, high) for a "safe" and for an "unsafe" start; None without a distribution."""
+        if self._contents.probability is None:
+            return None
+        bounds = two_sided(self._contents.probability)
+        return {name: (low, high) for name, (low, high) in bounds.items()}
+
+    @cached_property
+    def summary(self) -> Mapping[str, Any]:
+        """The contents of summary.json."""
+        summary: dict[str, Any] = json.loads(self._summary)
+        return summary
+
+    def to_json(self) -> str:
+        """The text of summary.json."""
+        return self._summary.decode()
+
+    def __bool__(self) -> bool:
+        return self.verdict == "proved"
+
+    def __fspath__(self) -> str:
+        """A file that holds this certificate. A later run may have replaced the first."""
+        with suppress(OSError):
+            if self.certificate.read_bytes() == self._archive:
+                return str(self.certificate)
+        return str(Path(self._spare_folder.name, self.certificate.name))
+
+    def __reduce__(self) -> tuple[type[CertifyResult], tuple[object, ...]]:
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+
+    def __repr__(self) -> str:
+        shares = "" if self else f"; {shares_text(self.shares.items())}"
+        return f"<CertifyResult of {quoted(self.problem.name)}: {self.verdict}{shares}>"
+
+    def _repr_html_(self) -> str:
+        from rigor.runtime.notebook import html_rows
+
+        return html_rows(self.problem.name, self._rows())
+
+    def _rows(self) -> list[Row]:
+        """The outcome, for a terminal or a notebook."""
+        contents = self._contents
+        rows = [verdict_row(self.verdict), Row("shares", shares_text(self.shares.items()))]
+        rows += counterexample_rows(contents)
+        rows += margin_rows(self.problem, self._standings) + odds_rows(contents)
+        reasons = _reasons(contents)[:_SHOWN_REASONS]
+        rows += [Row("undecided", f"{percentage(share)}: {reason}") for share, reason in reasons]
+        if reasons or self.stop_reason != GOAL_MET:
+            advice = "" if self.finished else "; continue with --resume"
+            rows.append(Row("stopped", self.stop_reason + advice))
+        if contents.arithmetic != "binary64":
+            rows.append(Row("arithmetic", f"{contents.arithmetic} at {contents.precision} bits"))
+        return rows
+
+    @cached_property
+    def _standings(self) -> list[Standing]:
+        return standings(self.problem, self._contents)
+
+    @cached_property
+    def _spare_folder(self) -> tempfile.TemporaryDirectory[str]:
+        """It holds a copy of the certificate, for as long as the result lives."""
+        folder = tempfile.TemporaryDirectory(prefix="rigor-")
+        Path(folder.name, self.certificate.name).write_bytes(self._archive)
+        return folder
+
+
+def _reasons(certificate: Certificate) -> list[tuple[float, str]]:
+    """The undecided share for each reason, the largest first. Numbers make no new reason."""
+    shares = defaultdict[str, float](float)
+    for leaf in certificate.leaves:
+        for cell in (cell for cell in leaf.cells if cell.verdict == "undecided"):
+            part = 1 - (cell.cut.safe + cell.cut.unsafe) / MILLION if cell.cut else 1
+            shares[cell.reason] += ldexp(part, -len(leaf.path + cell.path))
+    alike = defaultdict[str, list[str]](list)
+    for reason in sorted(shares, key=lambda reason: -shares[reason]):
+        alike[_NUMBER.sub("#", reason)].append(reason)
+    totals = ((sum(shares[reason] for reason in group), group[0]) for group in alike.values())
+    return sorted(totals, reverse=True)
