@@ -1,7 +1,7 @@
 from collections.abc import Collection
 
 import numpy as np
-from flint import arb
+from flint import arb, fmpz
 from numpy.typing import NDArray
 
 from cython_ext.backend import Backend, Block
@@ -9,12 +9,19 @@ from cython_ext.space import Map, Space
 
 def from_floats(backend: Backend, space: Space, coefficients: NDArray[np.float64]) -> Model: ...
 def from_balls(backend: Backend, space: Space, rows: list[list[arb]]) -> Model: ...
+def restored(
+    backend: Backend,
+    space: Space,
+    numbers: NDArray[np.float64] | list[tuple[fmpz, fmpz] | None],
+    errors: NDArray[np.float64],
+) -> Model: ...
 def join(models: list[Model]) -> Model: ...
 
 class Matrix(Block):
     def __init__(
         self, backend: Backend, inner: int, outer: int, entries: Collection[float | arb]
     ) -> None: ...
+    def nonzeros(self) -> list[int]: ...
 
 class Model(Block):
     @property

@@ -1,3 +1,6 @@
+import numpy as np
+from numpy.typing import NDArray
+
 from cython_ext.model import Matrix, Model
 
 class Operation:
@@ -5,6 +8,7 @@ class Operation:
     def width(self) -> int: ...
     @property
     def value(self) -> Model: ...
+    def gaps(self) -> tuple[NDArray[np.float64], list[float]]: ...
 
 class Input(Operation):
     def __init__(self, width: int, varies: bool, exact: bool) -> None: ...

@@ -1,8 +1,16 @@
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
 import numpy as np
 from numpy.typing import NDArray
 
-MAX_PAIRS: int
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
+MAX_PAIRS: int
+MAX_TABLE_BYTES: int
+
+def cached_with_spaces(function: Callable[_P, _R]) -> Callable[_P, _R]: ...
 def space(weights: tuple[int, ...], order: int) -> Space: ...
 
 class Space:

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from cython_ext.model import Model
 from cython_ext.space import Space
 from cython_ext.tape import Tape
+from cython_ext.transition import Transition
 from cython_ext.zonotope import Zonotope
 
 class _Spaces(Protocol):
@@ -26,7 +27,9 @@ class Passage:
     jacobian: Model
     offset: NDArray[np.float64]
     drift: NDArray[np.float64]
+    stray: NDArray[np.float64]
     sources: NDArray[np.float64]
+    parts: list[Transition]
     def __init__(
         self,
         field: Tape,
@@ -37,7 +40,12 @@ class Passage:
         spaces: _Spaces,
         carried: Space,
         halvings: int,
-        previous: Passage | None,
+        narrow: int,
+        generous: bool,
+        last_drift: NDArray[np.float64],
+        last_stray: NDArray[np.float64],
     ) -> None: ...
+    def outline(self) -> tuple[Zonotope, NDArray[np.float64]] | None: ...
 
+def thinned(errors: Zonotope, generous: bool) -> Zonotope: ...
 def is_finite(states: Model, errors: Zonotope) -> bool: ...

@@ -1,0 +1,10 @@
+from cython_ext.model import Matrix
+from cython_ext.operations import Operation, Pointwise
+
+class Relu(Pointwise):
+    def __init__(self, arg: Operation) -> None: ...
+    @property
+    def arg(self) -> Operation: ...
+
+class Slack(Operation):
+    def __init__(self, args: list[Operation], shares: list[Matrix], least: Matrix) -> None: ...
