@@ -261,15 +261,15 @@ def choice(test: Node, then: Node, otherwise: Node) -> Node:
     return then if margin < 0 or (margin == 0 and test.op != "strict") else otherwise
 
 
-def slack(terms: Sequence[tuple[fmpq_mat, Node]], least: fmpq_mat) -> Node:
+def slack(terms: Sequence[tuple[fmpq_mat, Node]], least: fmpq_mat, name: str = "") -> Node:
     """An unknown error of at most `least` + the sum of matrix times |node|, entry by entry.
 
     Each call makes a new unknown. It is undefined where that bound reaches 2^100, so a bound on
-    binary32's rounding also rules out its overflow.
+    binary32's rounding also rules out its overflow. `name` says what it stands for.
     """
     shares, args = tuple(m for m, _ in terms), tuple(node for _, node in terms)
     names = frozenset([SLACK]).union(*(arg.variables for arg in args))
-    return Node("slack", least.nrows(), names, args, allowance=Allowance(shares, least))
+    return Node("slack", least.nrows(), names, args, name, allowance=Allowance(shares, least))
 
 
 def rebuilt(node: Node, args: Sequence[Node]) -> Node:
@@ -277,7 +277,8 @@ def rebuilt(node: Node, args: Sequence[Node]) -> Node:
     if node.offset is not None:
         return affine(zip(node.matrices, args, strict=True), node.offset)
     if node.allowance is not None:
-        return slack(list(zip(node.allowance.shares, args, strict=True)), node.allowance.least)
+        terms = list(zip(node.allowance.shares, args, strict=True))
+        return slack(terms, node.allowance.least, node.name)
     if node.op in FUNCTIONS:
         return apply(node.op, args[0])
     builders: dict[str, Callable[..., Node]] = {

@@ -14,6 +14,7 @@ from rigor.model.messages import place, quoted, suggestion
 from rigor.model.placement import refuse_hybrid_keys
 from rigor.model.problem import Requirement
 from rigor.model.scope import Scope, as_label
+from rigor.model.thresholds import below_thresholds
 
 _WHEN = ("sometime", "always", "end", "crossing")
 
@@ -63,7 +64,8 @@ def _requirement(value: object, scope: Scope, horizon: Node) -> Requirement:
         if ("surface" in table) != (when == "crossing"):
             raise InputError("it must be given when, and only when, `when` is 'crossing'")
         surface_text = as_text(table["surface"]) if "surface" in table else None
-        surface = None if surface_text is None else scope.formula(surface_text)
+        # A surface must be continuous.
+        surface = None if surface_text is None else below_thresholds(scope.formula(surface_text))
     return Requirement(name, when, condition, comparison, during, surface, text, surface_text)
 
 

@@ -15,6 +15,7 @@ from rigor.model import graph
 from rigor.model.constants import enclose
 from rigor.model.graph import Node
 from rigor.model.onnx.tensors import Tensor
+from rigor.model.thresholds import jump
 
 
 def thresholded_softplus(room: Tensor, above: Tensor, below: Tensor) -> Tensor:
@@ -25,14 +26,14 @@ def thresholded_softplus(room: Tensor, above: Tensor, below: Tensor) -> Tensor:
     if above.shape != below.shape:
         raise InputError("the branches differ in shape")
     if room.shape == below.shape and curves[0].width == below.data.size:
-        jump = _jump(room, above, below, curves[0])
-        if jump is not None:
-            return below + below.holding(jump)
+        added = _added(room, above, below, curves[0])
+        if added is not None:
+            return below + below.holding(added)
     # Nothing is known of the other branch, so the result is defined only where there is room.
     return below + room.apply("log") * 0
 
 
-def _jump(room: Tensor, above: Tensor, below: Tensor, curve: Node) -> Node | None:
+def _added(room: Tensor, above: Tensor, below: Tensor, curve: Node) -> Node | None:
     """What Where adds to `below`, as slack. None unless the three fit PyTorch's pattern.
 
     Let curve = softplus(z), room = c - z, and above - below = k (z - curve) + rest, where the rest
@@ -50,11 +51,10 @@ def _jump(room: Tensor, above: Tensor, below: Tensor, curve: Node) -> Node | Non
     least = min(threshold.offset.entries())
     if least < 0 or any(rest.offset.entries()) or any(a.op != "slack" for a in _weights(rest)):
         return None
-    ramp = (room * -1 + 1).apply("relu").flat()
-    terms = [(graph.diagonal([abs(k) * _gap(least)] * curve.width), ramp)]
-    if _weights(rest):
-        terms.append((graph.diagonal([fmpq(1)] * curve.width), _only_slack(rest)))
-    return graph.slack(terms, fmpq_mat(curve.width, 1))
+    size, whole = (
+        graph.diagonal([entry] * curve.width) for entry in (abs(k) * _gap(least), fmpq(1))
+    )
+    return jump(room.flat(), size, [(whole, _only_slack(rest))] if _weights(rest) else [])
 
 
 def _weights(node: Node) -> dict[Node, fmpq_mat]:
