@@ -11,12 +11,10 @@ from threadpoolctl import threadpool_limits
 from cython_ext.model import Model
 from cython_ext.space import Space
 from rigor.errors import EnclosureError
-from rigor.events.location import Location
-from rigor.events.passage import hull
+from rigor.events.location import Location, Tiling
 from rigor.model.graph import Node
 from rigor.proof import cover
-from rigor.proof.flow import Floats, Slab
-from rigor.proof.system import System
+from rigor.proof.slabs import Floats, Slab
 from rigor.simulation.floats import Evaluator
 
 SAMPLES_PER_TERM, SEED = 6, 0
@@ -34,30 +32,23 @@ class Fit(NamedTuple):
 class Samples:
     """The events of some starts in a box, on the polynomials of the slabs over that box."""
 
-    def __init__(
-        self, system: System, slabs: Sequence[Slab], location: Location, monomials: Space
-    ) -> None:
-        self.names = (*system.states, *system.given)
+    def __init__(self, location: Location, monomials: Space) -> None:
+        self.names = (*location.system.states, *location.system.given)
         axes, count = len(monomials.weights), SAMPLES_PER_TERM * monomials.size
         # Crowded towards the faces, where a least-squares fit is otherwise at its worst.
         angles = np.random.default_rng(SEED).uniform(-0.1, np.pi + 0.1, (count, axes))
-        self.points = np.cos(np.clip(angles, 0, np.pi))
-        self.design = _powers(self.points, monomials.exponents)
-        series = [
-            [self._in_time(m) for m in (*(g.states for g in s.groups), s.given)] for s in slabs
-        ]
-        # As [slab][sample][power of time][name].
-        self.series = np.zeros(
-            (len(slabs), count, max(2, *(p.shape[1] for s in series for p in s)), len(self.names))
-        )
-        for index, parts in enumerate(series):
-            lane = 0
-            for part in parts:
-                self.series[index, :, : part.shape[1], lane : lane + part.shape[2]] = part
-                lane += part.shape[2]
-        self.middles, self.radii = np.moveaxis(self.series[:, :, :2, len(system.states)], 2, 0)
-        with np.errstate(all="ignore"):
-            self.events = self._at(self._roots(location))
+        points = np.cos(np.clip(angles, 0, np.pi))
+        self.design = _powers(points, monomials.exponents)
+        surface = Evaluator([location.surface], self.names)
+        # Each start takes the strand whose guards it meets best.
+        strands = np.argmin([_worst_guard(t, points) for t in location.tilings], axis=0)
+        self.events = np.zeros((len(self.names), count))
+        for strand in np.unique(strands).tolist():
+            tiling, chosen = location.tilings[strand], strands == strand
+            curves = _Curves(tiling.passage.slabs_meeting(tiling.times), points[chosen])
+            with np.errstate(all="ignore"):
+                times = curves.first_fall(surface, _site_times(tiling, points[chosen]))
+                self.events[:, chosen] = curves.at(times)
 
     def fit(self, nodes: Sequence[Node]) -> Fit:
         with np.errstate(all="ignore"):
@@ -70,15 +61,27 @@ class Samples:
         coefficients[0] += mean
         return Fit(coefficients, abs(self.design @ coefficients - values).max(axis=0))
 
-    def _in_time(self, model: Model) -> Floats:
-        """The model at each sample, as [sample][power of time][lane]."""
-        exponents, terms = model.space.exponents, model.floats()
-        powers = _powers(self.points, exponents[:, :-1])
-        groups = [exponents[:, -1] == power for power in range(exponents[:, -1].max() + 1)]
-        return np.stack([powers[:, rows] @ terms[rows] for rows in groups], axis=1)
 
-    def _at(self, times: Floats) -> Floats:
-        """The tapes' inputs at one time for each sample, as [name][sample]."""
+class _Curves:
+    """The flow from each of some starts, as a polynomial in time on each slab."""
+
+    def __init__(self, slabs: Sequence[Slab], points: Floats) -> None:
+        series = [
+            [_in_time(m, points) for m in (*(g.states for g in s.groups), s.given)] for s in slabs
+        ]
+        powers = max(2, *(part.shape[1] for parts in series for part in parts))
+        *states, given = (part.shape[2] for part in series[0])
+        # As [slab][sample][power of time][name].
+        self.series = np.zeros((len(slabs), len(points), powers, sum(states) + given))
+        for index, parts in enumerate(series):
+            lane = 0
+            for part in parts:
+                self.series[index, :, : part.shape[1], lane : lane + part.shape[2]] = part
+                lane += part.shape[2]
+        self.middles, self.radii = np.moveaxis(self.series[:, :, :2, sum(states)], 2, 0)
+
+    def at(self, times: Floats) -> Floats:
+        """The tapes' inputs at one time for each start, after any jump, as [name][sample]."""
         samples = np.arange(len(times))
         slab = np.maximum((self.middles - self.radii <= times).sum(axis=0) - 1, 0)
         radius = self.radii[slab, samples]
@@ -87,21 +90,38 @@ class Samples:
         inputs: Floats = np.einsum("spn,sp->ns", series, tau[:, None] ** np.arange(series.shape[1]))
         return inputs
 
-    def _roots(self, location: Location) -> Floats:
-        """The first fall through zero within each sample's site."""
-        surface, unit = Evaluator([location.surface], self.names), (self.points + 1) / 2
-        times = np.tile(hull(site.times for site in location.sites.values()), (len(unit), 1))
-        for path, site in location.sites.items():
-            box = np.array(cover.unit_box(path, unit.shape[1]), dtype=float).reshape(-1, 2)
-            times[((box[:, 0] <= unit) & (unit <= box[:, 1])).all(axis=1)] = site.times
-        low, high = times.T
+    def first_fall(self, surface: Evaluator, brackets: Floats) -> Floats:
+        """The first time in each start's bracket at which the surface is at most 0."""
+        (low, high), samples = brackets.T, np.arange(len(brackets))
         for _ in range(ROUNDS):
-            step = (high - low) / GRID
-            ahead = [surface(self._at(low + k * step))[0] > 0 for k in range(1, GRID)]
-            low = low + step * np.cumprod(ahead, axis=0).sum(axis=0)
-            high = low + step
-        middle: Floats = (low + high) / 2
-        return middle
+            grid = np.linspace(low, high, GRID + 1)
+            ahead = [surface(self.at(times))[0] > 0 for times in grid[1:-1]]
+            last = np.cumprod(ahead, axis=0).sum(axis=0)
+            low, high = grid[last, samples], grid[last + 1, samples]
+        return np.asarray(high, dtype=float)
+
+
+def _site_times(tiling: Tiling, points: Floats) -> Floats:
+    """As [sample][low, high]."""
+    times, unit = np.tile(tiling.times, (len(points), 1)), (points + 1) / 2
+    for path, site in tiling.sites.items():
+        box = np.array(cover.unit_box(path, unit.shape[1]), dtype=float).reshape(-1, 2)
+        times[((box[:, 0] <= unit) & (unit <= box[:, 1])).all(axis=1)] = site.times
+    return times
+
+
+def _worst_guard(tiling: Tiling, points: Floats) -> Floats:
+    values = [_in_time(guard, points)[:, 0, 0] for guard in tiling.passage.guards]
+    worst: Floats = np.max([np.zeros(len(points)), *values], axis=0)
+    return worst
+
+
+def _in_time(model: Model, points: Floats) -> Floats:
+    """The model at each start, as [sample][power of time][lane]."""
+    exponents, terms = model.space.exponents, model.floats()
+    powers = _powers(points, exponents[:, :-1])
+    groups = [exponents[:, -1] == power for power in range(exponents[:, -1].max() + 1)]
+    return np.stack([powers[:, rows] @ terms[rows] for rows in groups], axis=1)
 
 
 def least_squares(matrix: Floats, wanted: Floats) -> Floats:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
-from functools import reduce
 from math import inf
 from numbers import Integral
 from types import MappingProxyType
@@ -14,10 +13,10 @@ from rigor.arithmetic.backends import backend_for
 from rigor.arithmetic.interval import Interval
 from rigor.arithmetic.taylor_model import TaylorModel
 from rigor.errors import EnclosureError, InputError
-from rigor.events.approach import locate_approach
+from rigor.events.approach import locate_approach, obstacle_to_approach
 from rigor.events.boxes import Start, coordinates, leaf_holding, path_around, sides
 from rigor.events.location import Location, locate_crossing, locate_end
-from rigor.events.passage import Passage, passage_of
+from rigor.events.passage import Passage, passages_of
 from rigor.events.remainder import Modeller
 from rigor.model import graph
 from rigor.model.expression import parse_expression
@@ -38,10 +37,10 @@ class EventMap:
     Every model's variables are the axes of `box`, in its order. A map belongs to one thread.
     """
 
-    def __init__(self, location: Location, requirement: str, leaf: str) -> None:
-        system = location.passage.system
+    def __init__(self, location: Location, requirement: str) -> None:
+        system = location.system
         self._problem, self._requirement = system.problem, requirement
-        self._sides = sides(self._problem, leaf + location.passage.path, system.backend.precision)
+        self._sides = sides(self._problem, location.path, system.backend.precision)
         self._modeller = Modeller(location)
         names = list(self._problem.dynamics)
         self._time, *states = self._models([graph.variable(name) for name in (TIME, *names)])
@@ -113,8 +112,10 @@ def event_map(
 
     Name the leaf by its index or by a start `at` inside it, unless there is only one; likewise the
     requirement. Raises EnclosureError if no map is proved on the whole leaf. With `at`, the map is
-    then that of the largest part of the leaf around the start that has one.
+    then that of the largest part of the leaf around the start that has one. If possible, its starts
+    all make the same choices and updates before their events.
     """
+    certificate_path = os.fspath(certificate_path)
     certificate = container.read(certificate_path)
     with place(certificate_path):
         backend = backend_for(certificate.arithmetic, certificate.precision)
@@ -127,37 +128,58 @@ def event_map(
             start = None if at is None else coordinates(problem, at)
         index = _leaf_number(problem, leaves, start, leaf)
         chosen, path = problem.requirements[number], leaves[index].path
+        if chosen.when in ("sometime", "always") and (why := obstacle_to_approach(system, chosen)):
+            raise EnclosureError(f"no event map of {chosen.name!r}: {why}")
         try:
             with place(f"leaf {path!r}"):
-                passage = passage_of(system, leaves[index], number)
+                passages = passages_of(system, leaves[index], number)
             if start is None:
-                return EventMap(_on_whole_leaf(passage, chosen), chosen.name, path)
-
-            def around(depths: Sequence[int]) -> Location:
-                letters = path_around(problem, path, start, depths)
-                return _locate(reduce(Passage.half, letters, passage), chosen)
-
-            return EventMap(_on_largest_box(around, len(start)), chosen.name, path)
+                return EventMap(_on_whole_leaf(passages, chosen), chosen.name)
+            return EventMap(_around_start(passages, chosen, start), chosen.name)
         except EnclosureError as error:
             where = f"leaf {index}" if start is None else f"leaf {index}, even close to the start"
             raise EnclosureError(f"no event map of {chosen.name!r} on {where}: {error}") from None
 
 
-def _locate(passage: Passage, requirement: Requirement) -> Location:
+class _MixedError(EnclosureError):
+    """There is a map, but it spans a jump."""
+
+
+def _locate(passages: Sequence[Passage], requirement: Requirement) -> Location:
     if requirement.when == "end":
-        return locate_end(passage)
+        return locate_end(passages)
     if requirement.when == "crossing":
-        return locate_crossing(passage, requirement)
-    return locate_approach(passage, requirement)
+        return locate_crossing(passages, requirement)
+    return locate_approach(passages, requirement)
 
 
-def _on_whole_leaf(passage: Passage, requirement: Requirement) -> Location:
+def _on_whole_leaf(passages: Sequence[Passage], requirement: Requirement) -> Location:
     try:
-        return _locate(passage, requirement)
+        return _locate(passages, requirement)
     except EnclosureError as error:
-        if not passage.system.problem.domain:
+        if not passages[0].system.problem.domain:
             raise
         raise EnclosureError(f"{error}. Pass `at` for a map on part of the leaf") from None
+
+
+def _around_start(
+    passages: Sequence[Passage], requirement: Requirement, start: Sequence[Fraction]
+) -> Location:
+    problem, path = passages[0].system.problem, passages[0].path
+
+    def around(depths: Sequence[int]) -> Location:
+        letters = path_around(problem, path, start, depths)
+        return _locate([part for p in passages if (part := p.part(letters))], requirement)
+
+    def unmixed(depths: Sequence[int]) -> Location:
+        if (location := around(depths)).is_mixed:
+            raise _MixedError
+        return location
+
+    try:
+        return _on_largest_box(unmixed, len(start))
+    except _MixedError:
+        return _on_largest_box(around, len(start))
 
 
 def _on_largest_box(around: Callable[[Sequence[int]], Location], axes: int) -> Location:

@@ -1,8 +1,9 @@
-"""One requirement's view of a replayed leaf, and its restriction to parts of the leaf."""
+"""One requirement's view of each strand of a replayed leaf, over the leaf or a part of it."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,77 +11,121 @@ import numpy as np
 from cython_ext.model import Model
 from rigor.errors import EnclosureError, InputError
 from rigor.proof import cover
-from rigor.proof.check import Invalid, replay
+from rigor.proof.check import _aided
 from rigor.proof.finding import Region
-from rigor.proof.flow import Enclosure, Slab
-from rigor.proof.leaf import box_of_path, halve, refined
+from rigor.proof.flow import Trail, halved_guards
+from rigor.proof.leaf import LeafProof, box_of_path
 from rigor.proof.pieces import Range
 from rigor.proof.records import Leaf
+from rigor.proof.replay import Invalid, Leg, go_on, legs_of, replay
+from rigor.proof.slabs import Slab, halved
 from rigor.proof.system import System
 
 TIGHT_REMEDY = "certify again with --tight, which carries the flow on past the verdict"
 
+Guards = tuple[Model, ...]
+
+
+class Stage(NamedTuple):
+    """A slab, which holds the starts at which all the guards are at most 0."""
+
+    slab: Slab
+    guards: Guards
+    # It is over the box at so many letters of the leaf's path.
+    depth: int
+    # Its times, over the whole leaf.
+    span: Range
+
+    def over(self, path: str) -> Stage | None:
+        """Over the box at a path from the domain. None if it holds no start there."""
+        slab, guards = self.slab, self.guards
+        for turn in map(cover.turn, path[self.depth :]):
+            if (kept := halved_guards(guards, *turn)) is None:
+                return None
+            slab, guards = slab.half(*turn), kept
+        return Stage(slab, guards, len(path), self.span)
+
 
 class Passage(NamedTuple):
-    """The flow from one box of starts."""
+    """The flow along one strand from the box at `path`. Under each signal of the disturbances,
+    every start follows some passage from beginning to end."""
 
     system: System
-    # Every step in order, then the horizon itself if the flow gets there.
-    slabs: list[Slab]
-    # Each slab's times, over the whole leaf.
-    spans: list[Range]
+    # Every step, landmark and jump in order. They are restricted to the box only on demand.
+    stages: tuple[Stage, ...]
+    guards: Guards
     region: Region
-    # The halvings that lead from the leaf to the box. `slabs` are restricted only on demand.
-    path: str = ""
+    path: str
 
-    def half(self, letter: str) -> Passage:
-        return self._replace(region=halve([self.region], letter)[0], path=self.path + letter)
+    def part(self, letters: str) -> Passage | None:
+        """Over a part of the box. None if no start there follows it."""
+        guards, region = self.guards, self.region
+        for turn in map(cover.turn, letters):
+            if (kept := halved_guards(guards, *turn)) is None:
+                return None
+            guards, region = kept, region.half(*turn)
+            region.refine(0)
+        return self._replace(guards=guards, region=region, path=self.path + letters)
 
-    def slabs_meeting(self, times: Range, path: str = "") -> list[Slab]:
-        """An unbroken run of slabs with all those times, over the part of the box at `path`."""
-        meeting = [index for index, span in enumerate(self.spans) if meet(span, times)]
-        slabs = self.slabs[meeting[0] : meeting[-1] + 1] if meeting else []
-        for turn in map(cover.turn, self.path + path):
-            slabs = [half_of(slab, *turn) for slab in slabs]
+    def stages_meeting(self, times: Range) -> tuple[Stage, ...]:
+        """An unbroken run of stages with all those times."""
+        meeting = [index for index, stage in enumerate(self.stages) if meet(stage.span, times)]
+        return self.stages[meeting[0] : meeting[-1] + 1] if meeting else ()
+
+    def slabs_meeting(self, times: Range) -> list[Slab]:
+        """Their slabs, over the box."""
+        slabs = []
+        for slab, _, depth, _ in self.stages_meeting(times):
+            for turn in map(cover.turn, self.path[depth:]):
+                slab = slab.half(*turn)
+            slabs.append(slab)
         return slabs
 
 
-def passage_of(system: System, leaf: Leaf, requirement: int) -> Passage:
-    """Validates every step of the leaf again. Raises InputError if one fails."""
+def passages_of(system: System, leaf: Leaf, requirement: int) -> list[Passage]:
+    """Validates every step of the leaf again, as the checker does. Raises InputError."""
     if not leaf.steps:
         reason = next((cell.reason for cell in leaf.cells if cell.reason), "no reason is given")
         raise EnclosureError(f"it has no flow ({reason}); certify again, with a larger budget")
-    box, slabs = box_of_path(system.problem, leaf.path), list[Slab]()
     try:
-        proof = replay(system, box, leaf.steps[:1])
+        return _replayed(system, leaf, requirement)
     except Invalid as error:
-        raise InputError(str(error)) from None
-    # `replay` keeps no slabs, so the first is made again and the others are taken here.
-    slabs.append(proof.flow.advance(proof.flow.start(leaf.steps[0].shape), leaf.steps[0])[1])
-    for number, step in enumerate(leaf.steps[1:], 2):
-        axes = {len(step.shape.weights) - 1, len(step.shape.slope_weights) - 1}
         try:
-            if axes != {len(box)} or len(step.tilt) not in (0, len(box)):
-                raise EnclosureError("it does not fit the domain's axes")
-            slab = proof.take(step)
-        except EnclosureError as error:
-            raise InputError(f"step rule: step {number} fails: {error}") from None
-        assert slab is not None
-        slabs.append(slab)
-    if proof.front.mark == len(system.landmarks) - 1:
-        slabs.append(proof.flow.instant(proof.front))
-    spans = [slab.given.ranges()[0] for slab in slabs]
-    return Passage(system, slabs, spans, refined([proof.regions[requirement]])[0])
+            return _replayed(system, replace(leaf, steps=_aided(leaf.steps)), requirement)
+        except Invalid:
+            raise InputError(str(error)) from None
 
 
-def half_of(slab: Slab, axis: int, upper: bool) -> Slab:
-    """The slab over half the range of one of the leaf's coordinates, or of time."""
+def _replayed(system: System, leaf: Leaf, requirement: int) -> list[Passage]:
+    (first, *later), rest = legs_of(leaf.path, leaf)
+    box, depth = box_of_path(system.problem, first.letters), len(first.letters)
+    # This refuses a first step that does not fit, but keeps no slab of time 0.
+    replay(system, box, first.steps[:1])
+    proof = LeafProof(system, box, first.steps[0])
+    histories = [_stages(trail, leaf.path, depth) for trail in proof.trails]
+    for letters, steps in (Leg("", first.steps), *later, Leg(rest, ())):
+        for letter in letters:
+            front, proof = proof.front, go_on(proof, Leg(letter, ()))
+            histories = [histories[i] for i in proof.flow.half(front, *cover.turn(letter))[1]]
+            depth += 1
+        for step in steps:
+            proof = go_on(proof, Leg("", (step,)))
+            histories = [histories[t.parent] + _stages(t, leaf.path, depth) for t in proof.trails]
+    branches = proof.evidence().refined().branches
+    return [
+        Passage(system, stages, guards, regions[requirement], leaf.path)
+        for stages, (guards, regions) in zip(histories, branches, strict=True)
+    ]
 
-    def halved(model: Model) -> Model:
-        return model.remap(model.space.half(axis, upper))
 
-    groups = tuple(Enclosure(halved(group.states), group.box) for group in slab.groups)
-    return slab._replace(groups=groups, given=halved(slab.given))
+def _stages(trail: Trail, path: str, depth: int) -> tuple[Stage, ...]:
+    stages = []
+    for slab in trail.slabs:
+        time = slab.given.take([0])
+        for turn in map(cover.turn, path[depth:]):
+            time = halved(time, *turn)
+        stages.append(Stage(slab, trail.strand.guards, depth, time.ranges()[0]))
+    return tuple(stages)
 
 
 def meet(a: Range, b: Range) -> bool:

@@ -3,6 +3,7 @@
 At the event the surface s is zero, so y - M = y - M - k s there, whatever the function k. On each
 piece of the flow that may hold an event, k is a polynomial chosen to make the right side small, and
 that side is enclosed as a Taylor model. The largest enclosure bounds y - M.
+Just after a jump s may be below zero, so there k is 0.
 """
 
 from __future__ import annotations
@@ -18,14 +19,15 @@ from cython_ext.model import Model, from_floats, join
 from cython_ext.space import Space, space
 from rigor.errors import EnclosureError
 from rigor.events.fit import Samples, least_squares
-from rigor.events.location import Location
-from rigor.events.passage import busiest_axis, half_of, hull, meet
+from rigor.events.location import Location, Site
+from rigor.events.passage import Guards, Stage, busiest_axis, meet
 from rigor.model import graph
 from rigor.model.graph import Node
 from rigor.model.problem import TIME
 from rigor.proof import cover
-from rigor.proof.flow import Floats, Slab
+from rigor.proof.flow import halved_guards
 from rigor.proof.pieces import Gauge, Range
+from rigor.proof.slabs import Floats, Slab, halved
 
 MAX_ORDER, MAX_MONOMIALS, MAX_MULTIPLIER_TERMS = 12, 350, 60
 MAX_HALVINGS = 400
@@ -40,18 +42,19 @@ class Patch(NamedTuple):
     """Part of a slab, with the fitted polynomials over it. Only events within `times` count."""
 
     slab: Slab
+    guards: Guards
     fitted: Model
     times: Range
     halvings: tuple[int, ...]
 
     def halves(self, axis: int) -> list[Patch]:
         halvings = tuple(count + (i == axis) for i, count in enumerate(self.halvings))
-        return [
-            Patch(
-                half_of(self.slab, axis, up), _halved(self.fitted, axis, up), self.times, halvings
-            )
-            for up in (False, True)
-        ]
+        patches = []
+        for upper in (False, True):
+            if (guards := halved_guards(self.guards, axis, upper)) is not None:
+                slab, fitted = self.slab.half(axis, upper), halved(self.fitted, axis, upper)
+                patches.append(Patch(slab, guards, fitted, self.times, halvings))
+        return patches
 
 
 class Residual(NamedTuple):
@@ -70,20 +73,14 @@ class Modeller:
     """Makes Taylor models, over the passage's box, of expressions at a located event."""
 
     def __init__(self, location: Location) -> None:
-        passage = location.passage
-        self.system, self.surface = passage.system, location.surface
+        self.system, self.surface = location.system, location.surface
         self.axes = len(self.system.problem.domain)
         order = _order_within(MAX_MONOMIALS, self.axes + 1, MAX_ORDER)
         self.monomials, self.work = (
             space((1,) * self.axes, order),
             space((1,) * (self.axes + 1), order),
         )
-        self.sites = [
-            (path, site.times, passage.slabs_meeting(site.times, path))
-            for path, site in location.sites.items()
-        ]
-        slabs = passage.slabs_meeting(hull(site.times for site in location.sites.values()))
-        self.samples = Samples(self.system, slabs, location, self.monomials)
+        self.stages, self.samples = _stages(location), Samples(location, self.monomials)
 
     def models(self, nodes: Sequence[Node]) -> Model:
         """One lane for each of the problem's nodes."""
@@ -101,11 +98,11 @@ class Modeller:
 
     def _patches(self, fitted: Model) -> list[Patch]:
         patches = []
-        for path, times, slabs in self.sites:
+        for path, times, (slab, guards, _, _) in self.stages:
             local = fitted
             for turn in map(cover.turn, path):
-                local = _halved(local, *turn)
-            patches += [Patch(slab, local, times, (0,) * (self.axes + 1)) for slab in slabs]
+                local = halved(local, *turn)
+            patches.append(Patch(slab, guards, local, times, (0,) * (self.axes + 1)))
         return patches
 
     def _bound(self, gauge: Gauge, patches: list[Patch], misses: Floats) -> Floats:
@@ -139,23 +136,41 @@ class Modeller:
             if piece.values is None:
                 unknown = np.full(lanes, inf)
                 residuals.append(Residual(patch, unknown, np.zeros(lanes), None, piece.failure))
-            elif meet(piece.whole[SURFACE], (0, 0)):
-                residuals.append(self._residual(gauge, patch, piece.values))
+            elif meet(piece.whole[SURFACE], (-inf if piece.jumped else 0, 0)):
+                residuals.append(self._residual(patch, piece.values, np.array(piece.errors)))
         return residuals
 
-    def _residual(self, gauge: Gauge, patch: Patch, values: Model) -> Residual:
+    def _residual(self, patch: Patch, values: Model, errors: Floats) -> Residual:
         lanes = patch.fitted.lanes
         gaps = values.take(list(range(FIRST_VALUE, values.lanes))) - patch.fitted
         multipliers = _multipliers(values.take([SURFACE]), gaps)
+        if patch.slab.moment.jumped:
+            multipliers[:] = 0
         surface = values.take([SURFACE] * lanes)
         levelled = gaps - from_floats(values.backend, self.work, multipliers) * surface
         bounds = np.fmin(gaps.magnitudes(), levelled.magnitudes())
-        inherited = gauge.tape.spread() * _flow_share(patch.slab, self.work)
+        inherited = errors * _flow_share(patch.slab, self.work)
         floors = inherited[FIRST_VALUE:] + abs(multipliers[0]) * inherited[SURFACE]
         terms = join([values.take([SURFACE]), gaps])
         return Residual(
             patch, np.where(np.isnan(bounds), inf, bounds), np.nan_to_num(floors), terms
         )
+
+
+def _stages(location: Location) -> list[tuple[str, Range, Stage]]:
+    """Each cell's path and times, with each stage that may hold one of its events."""
+    # Strands that part only after the event share its stages.
+    found: dict[tuple[str, Range, int], Stage | None] = {}
+    for passage, sites in location.tilings:
+        for path, site in sites.items():
+            for stage in passage.stages_meeting(site.times):
+                if _may_hold(stage, site) and (key := (path, site.times, id(stage))) not in found:
+                    found[key] = stage.over(passage.path + path)
+    return [(path, times, stage) for (path, times, _), stage in found.items() if stage]
+
+
+def _may_hold(stage: Stage, site: Site) -> bool:
+    return site.in_jump if stage.slab.moment.jumped else site.at_zero
 
 
 def _flow_share(slab: Slab, work: Space) -> float:
@@ -165,10 +180,6 @@ def _flow_share(slab: Slab, work: Space) -> float:
         flow = box + 2.0**-45 * states.magnitudes() + 1e-290
         shares.append((flow / (flow + states.into(work).errors())).min())
     return float(min(shares))
-
-
-def _halved(model: Model, axis: int, upper: bool) -> Model:
-    return model.remap(model.space.half(axis, upper))
 
 
 def _order_within(terms: int, variables: int, highest: int) -> int:

@@ -21,7 +21,7 @@ IDENTITY = network_of(([[1]], [0]))
 
 def certificate(folder, *problem, arithmetic="binary64", **tables):
     path = write_problem(folder, *problem, **tables)
-    options = {"arithmetic": arithmetic, "tight": True, "undecided": 0.2}
+    options = {"arithmetic": arithmetic, "tight": True, "undecided": 0.2, "report": False}
     return rigor.certify(path, out=folder, jobs=1, **options).certificate
 
 
@@ -32,7 +32,7 @@ def example(tmp_path_factory):
     def path(name, arithmetic="binary64"):
         if (name, arithmetic) not in paths:
             problem, out = EXAMPLES / f"{name}.toml", tmp_path_factory.mktemp(name)
-            result = rigor.certify(problem, out=out, jobs=1, arithmetic=arithmetic)
+            result = rigor.certify(problem, out=out, jobs=1, arithmetic=arithmetic, report=False)
             paths[name, arithmetic] = result.certificate
         return paths[name, arithmetic]
 
