@@ -13,9 +13,10 @@ from rigor.model.constants import compare, decimal
 from rigor.model.graph import number
 from rigor.model.problem import Problem
 from rigor.proof.cover import tiles
-from rigor.proof.cuts import shares_of
+from rigor.proof.cuts import MILLION, shares_of
 from rigor.proof.records import Bound, Cell, CellVerdict, Certificate
 from rigor.reporting.boxes import Edges, edges_of
+from rigor.reporting.planes import Planes
 
 VERDICTS: tuple[CellVerdict, ...] = get_args(CellVerdict)
 
@@ -24,6 +25,7 @@ VERDICTS: tuple[CellVerdict, ...] = get_args(CellVerdict)
 class CellTable:
     """Every list has one entry for each cell, in the certificate's order."""
 
+    problem: Problem
     cells: list[Cell]
     # From the domain to the cell.
     paths: list[str]
@@ -33,6 +35,7 @@ class CellTable:
     bounds: dict[str, list[Bound]]
     # For every requirement with an event time in some cell.
     event_times: dict[str, list[Bound]]
+    planes: Planes
 
 
 def consistent_cells(problem: Problem, certificate: Certificate) -> tuple[list[str], list[Cell]]:
@@ -44,6 +47,8 @@ def consistent_cells(problem: Problem, certificate: Certificate) -> tuple[list[s
     paths = [leaf.path + cell.path for leaf in certificate.leaves for cell in leaf.cells]
     if not tiles(paths, len(problem.domain)):
         raise InputError("the certificate's cells do not tile its domain")
+    if not all(_fits(cell, len(problem.domain)) for cell in cells if cell.cut):
+        raise InputError("a cut in the certificate does not fit its cell")
     all_safe = certificate.counterexample is None and all(c.verdict == "safe" for c in cells)
     if certificate.verdict == "proved" and not all_safe:
         raise InputError("the certificate says proved, but not every start in it is safe")
@@ -57,6 +62,7 @@ def tabulate(problem: Problem, certificate: Certificate) -> CellTable:
     paths, cells = consistent_cells(problem, certificate)
     timed = {name for cell in cells for name in cell.event_times}
     return CellTable(
+        problem,
         cells,
         paths,
         edges_of(problem.domain, paths),
@@ -71,7 +77,15 @@ def tabulate(problem: Problem, certificate: Certificate) -> CellTable:
             for r in problem.requirements
             if r.name in timed
         },
+        planes=Planes.of(cells, len(problem.domain)),
     )
+
+
+def _fits(cell: Cell, axes: int) -> bool:
+    assert cell.cut
+    normal, _, _, safe, unsafe = cell.cut
+    shaped = len(normal) == axes and any(normal)
+    return shaped and cell.verdict == "undecided" and safe + unsafe <= MILLION
 
 
 def _in_domain(problem: Problem, start: Mapping[str, str]) -> bool:

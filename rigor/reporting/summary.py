@@ -6,11 +6,16 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+from rigor.checker.odds import monte_carlo_runs
 from rigor.model.problem import Problem
+from rigor.proof.outline import has_unsafe_starts
+from rigor.proof.probability import two_sided
 from rigor.proof.records import Certificate
 from rigor.reporting.boxes import ranges_of
 from rigor.reporting.cells import CellTable, tabulate
+from rigor.reporting.margins import requirement_rows
 from rigor.reporting.text import share_number
+from rigor.reporting.violations import Violations
 
 FORMAT = 1
 NO_REASON = "no reason was recorded"
@@ -26,7 +31,7 @@ def summarise(problem: Problem, certificate: Certificate) -> dict[str, Any]:
 
 def summary_of(certificate: Certificate, table: CellTable) -> dict[str, Any]:
     boxes = ranges_of(table.edges, len(table.cells))
-    entries = []
+    entries, cuts, violations = [], table.planes.entries(table.edges), Violations(table.problem)
     for index, (cell, box) in enumerate(zip(table.cells, boxes, strict=True)):
         entry: dict[str, Any] = {
             "box": box,
@@ -41,13 +46,26 @@ def summary_of(certificate: Certificate, table: CellTable) -> dict[str, Any]:
             }
         if cell.verdict == "undecided":
             entry["reason"] = cell.reason or NO_REASON
+        if has_unsafe_starts(cell):
+            entry["violated"] = violations.of_cell(cell)
+        if cell.cut:
+            entry["cut"] = cuts[index]
         entries.append(entry)
+    example, probability = certificate.counterexample, certificate.probability
     return {
         "format": FORMAT,
         "rigorous": True,
         "verdict": certificate.verdict,
         "shares": {verdict: share_number(share) for verdict, share in table.shares.items()},
         "counterexample": counterexample_start(certificate),
+        "violated": violations.of_counterexample(certificate),
+        "counterexample_signals": {
+            name: {"times": list(signal.times), "values": list(map(float, signal.values))}
+            for name, signal in (example.signals if example else {}).items()
+        },
+        "probability": probability and {k: list(v) for k, v in two_sided(probability).items()},
+        "monte_carlo_runs": probability and monte_carlo_runs(probability),
+        "requirements": [row.entry() for row in requirement_rows(certificate, table)],
         "leaves": len(certificate.leaves),
         "cells": entries,
     }

@@ -1,22 +1,178 @@
-"""Certified enclosures of the states over time, handed to the report for drawing."""
+"""Certified enclosures over time, found by taking a certificate's steps again."""
 
 from __future__ import annotations
 
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from math import ceil, inf, log2
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+
+from cython_ext.model import Model
+from rigor.arithmetic.backends import backend_for
+from rigor.errors import EnclosureError
+from rigor.model import graph
+from rigor.model.constants import approximate
+from rigor.model.graph import Node
+from rigor.model.problem import TIME
+from rigor.proof import cover
+from rigor.proof.flow import halved_guards
+from rigor.proof.leaf import LeafProof, box_of_path
+from rigor.proof.pieces import Gauge
+from rigor.proof.records import Certificate, Leaf
+from rigor.proof.replay import Invalid, Leg, go_on, legs_of, replay
+from rigor.proof.slabs import Floats, Slab
+from rigor.proof.system import system_for
+
+# A tube has this many rows up to the horizon.
+ROWS = 256
+# A long step is halved in time, into up to this many pieces for the whole horizon.
+_PIECES = 64
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Tube:
-    """During `times[k]`, every trajectory from one leaf stays between `low[k]` and `high[k]`."""
+    """During `times[k]`, every trajectory from one box stays between `low[k]` and `high[k]`,
+    under every signal of the disturbances. An unknown side is infinite."""
 
-    # From the domain to the leaf.
+    # From the domain to the box.
     path: str
+    # The columns' names: the problem's states, and then any other expressions that were asked for.
     states: tuple[str, ...]
-    # (steps, 2): when each step begins and ends. Steps may overlap.
-    times: NDArray[np.float64]
-    # (steps, states) each.
-    low: NDArray[np.float64]
-    high: NDArray[np.float64]
+    # (rows, 2): equal stretches of time from 0. They stop where the certificate's steps do.
+    times: Floats
+    # (rows, states) each.
+    low: Floats
+    high: Floats
+
+    def __repr__(self) -> str:
+        return f"<Tube of {', '.join(self.states)}: {len(self.times)} stretches of time>"
+
+
+class _Stage(NamedTuple):
+    """A leg that was taken: the proof after it, and its slabs with their strands' guards."""
+
+    leg: Leg
+    # The letters of the path up to its box.
+    depth: int
+    proof: LeafProof
+    slabs: list[tuple[tuple[Model, ...], Slab]]
+    complete: bool
+
+
+class Tubes:
+    """Always in binary64. The steps are proved as they are taken, so a tube holds even if the
+    certificate is wrong: it ends at the first step that fails.
+
+    The certificate's leaves must tile the domain. Leaves that are asked for in its order share
+    their early steps.
+    """
+
+    def __init__(self, certificate: Certificate, expressions: Mapping[str, Node] = {}) -> None:
+        self._leaves, self._stages = certificate.leaves, list[_Stage]()
+        self._system = system = system_for(certificate.source, backend_for())
+        self._horizon = approximate(system.problem.horizon)
+        self._names = (*system.problem.initial, *expressions)
+        states = [system.lower(graph.variable(name)) for name in (TIME, *system.problem.initial)]
+        self._states = Gauge(system, states)
+        self._everything = Gauge(system, [*states, *map(system.lower, expressions.values())])
+
+    def over(self, path: str = "", seconds: float = inf) -> Tube:
+        """For a leaf, any box within one, or any box that leaves tile; by default the domain.
+
+        It ends early if it takes more than `seconds` of processor time.
+        """
+        leaves = [x for x in self._leaves if path.startswith(x.path) or x.path.startswith(path)]
+        if not leaves:
+            raise ValueError(f"the box {path!r} neither lies in a leaf nor is made of leaves")
+        deadline, edges = time.process_time() + seconds, np.linspace(0, self._horizon, ROWS + 1)
+        low = np.full((ROWS, len(self._names)), inf)
+        high, reach, drawn = -low, inf, list[_Stage]()
+        for leaf in leaves:
+            stages = self._replay(leaf, deadline)
+            reach = min(reach, self._reach(stages[-1].proof) if stages else 0.0)
+            if reach < edges[1]:
+                break
+            for place, stage in enumerate(stages):
+                if place >= len(drawn) or drawn[place] is not stage:
+                    for box in self._boxes(stage, path[stage.depth :]):
+                        _include(box, edges, low, high)
+            drawn = stages
+        rows = np.count_nonzero(edges[1:] <= reach)
+        times = np.column_stack([edges[:-1], edges[1:]])
+        return Tube(path, self._names, times[:rows], low[:rows], high[:rows])
+
+    def _reach(self, proof: LeafProof) -> float:
+        front = proof.front
+        return inf if front.mark == self._system.schedule.last else front.time.earliest
+
+    def _replay(self, leaf: Leaf, deadline: float) -> list[_Stage]:
+        stages: list[_Stage] = []
+        with suppress(Invalid, EnclosureError, ValueError):
+            for place, leg in enumerate(legs_of(leaf.path, leaf)[0] if leaf.steps else ()):
+                kept = self._stages[place] if place < len(self._stages) else None
+                if not (kept and kept.complete and kept.leg == leg):
+                    del self._stages[place:]
+                    self._stages.append(self._take(stages[-1] if stages else None, leg, deadline))
+                stages.append(self._stages[place])
+                if not stages[-1].complete:
+                    break
+        return stages
+
+    def _take(self, before: _Stage | None, leg: Leg, deadline: float) -> _Stage:
+        if before:
+            proof, steps, trails = go_on(before.proof, Leg(leg.letters, ())), leg.steps, []
+        else:
+            box, steps = box_of_path(self._system.problem, leg.letters), leg.steps[1:]
+            proof = replay(self._system, box, leg.steps[:1])
+            # The first step may begin with a jump, and then it does not show time 0.
+            trails = LeafProof(self._system, box, leg.steps[0]).trails + proof.trails
+        complete = False
+        with suppress(Invalid, ValueError):
+            for step in steps:
+                if time.process_time() > deadline:
+                    break
+                proof = go_on(proof, Leg("", (step,)))
+                trails += proof.trails
+            else:
+                complete = True
+        slabs = [(trail.strand.guards, slab) for trail in trails for slab in trail.slabs]
+        depth = (before.depth if before else 0) + len(leg.letters)
+        return _Stage(leg, depth, proof, slabs, complete)
+
+    def _boxes(self, stage: _Stage, letters: str) -> Iterator[Floats]:
+        """Rows of (low, high), for time and then for each name, over a part of the stage's box."""
+        unknown = [(-inf, inf)] * (1 + len(self._names))
+        for guards, whole in stage.slabs:
+            if (slab := _narrowed(guards, whole, letters)) is None:
+                continue
+            gauge = self._everything
+            if (piece := gauge.on(slab)).failure:
+                gauge = self._states
+                piece = gauge.on(slab)
+            begin, end = piece.whole[0]
+            pieces, share = [piece], min(1.0, (end - begin) / self._horizon)
+            for _ in range(0 if slab.instant else ceil(log2(max(1.0, share * _PIECES)))):
+                pieces = [half for piece in pieces for half in gauge.halves_in_time(piece)]
+            yield from (np.array(piece.whole + unknown[gauge.width :]) for piece in pieces)
+
+
+def _narrowed(guards: tuple[Model, ...], slab: Slab, letters: Sequence[str]) -> Slab | None:
+    """None if no start in that part follows the slab's strand."""
+    slab = slab.joined()
+    for axis, upper in map(cover.turn, letters):
+        if (kept := halved_guards(guards, axis, upper)) is None:
+            return None
+        guards, slab = kept, slab.half(axis, upper)
+    return slab
+
+
+def _include(box: Floats, edges: Floats, low: Floats, high: Floats) -> None:
+    """Widen every row whose time the box touches."""
+    box = np.where(np.isnan(box), [-inf, inf], box)
+    rows = slice(max(0, edges.searchsorted(box[0, 0]) - 1), edges.searchsorted(box[0, 1], "right"))
+    np.minimum(low[rows], box[1:, 0], out=low[rows])
+    np.maximum(high[rows], box[1:, 1], out=high[rows])
