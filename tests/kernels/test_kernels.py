@@ -6,6 +6,7 @@ import math
 import platform
 import sys
 from contextlib import contextmanager
+from copy import copy as copy_of
 from fractions import Fraction
 
 import numpy as np
@@ -121,7 +122,11 @@ def test_rounding_alone_is_enclosed(backend):
 def test_binary64_rounding_terms_are_the_derived_ones():
     cubic, higher = space((1,), 3), space((1,), 4)
     a, b = model_of(BINARY64, cubic, [1, -2]), model_of(BINARY64, cubic, [4, 1])
-    assert (a * b).errors()[0] == derived(gamma(4 + 2) * 3 * 5)
+    # A term of degree d sums at most d + 1 products, and none sums more than 4.
+    assert (a * b).errors()[0] == derived(gamma(0) * ((1 + 2 * 2) * (4 + 2 * 1) + 3 * 5))
+    square = model_of(BINARY64, space((1,), 2), [0, 2.0**-600, 1])
+    one = model_of(BINARY64, square.space, [1])
+    assert (square * one).errors()[0] == derived(gamma(0) * (3 + 1))
     assert (a + b).errors()[0] == derived(gamma(1) * 6)
     assert a.remap(cubic.section(0, 1)).errors()[0] == derived(gamma(4 + 3) * 3)
     assert a.remap(cubic.integral(0, higher)).errors()[0] == derived(gamma(1 + 3) * 3)
@@ -246,6 +251,16 @@ def test_lanes_move_with_their_errors(backend):
     assert fraction(moved.ball(1, 2)) == 4
     assert moved.errors() == derived([1, 0.5, 0.25, 0.5])
     assert not moved.polynomial().errors().any()
+
+
+@backends("binary64", "arb128", "unlinked64")
+def test_a_model_is_restored_exactly(backend):
+    factor = random_model(np.random.default_rng(8), backend, space((1, 2), 3), 2, 0.125)
+    model = factor * factor
+    copy = copy_of(model)
+    assert copy is not model and copy.space is model.space
+    assert polynomials(copy)((1, Fraction(1, 3))) == polynomials(model)((1, Fraction(1, 3)))
+    assert (copy.errors() == model.errors()).all()
 
 
 def test_misfits_are_refused():

@@ -11,45 +11,27 @@ import numpy as np
 import pytest
 from flint import arb, fmpq, fmpq_mat
 from kernel_support import (
-    BACKENDS,
     BINARY64,
     backends,
-    corners,
     derived,
     gamma,
     model_of,
     mp,
-    points,
     polynomials,
     random_model,
     real,
 )
+from tapes import G, X, Y, attained, evaluate, network, oracle
 
 from cython_ext.functions import Reciprocal, Sine
 from cython_ext.model import Matrix
 from cython_ext.operations import Input, Linear, Product
 from cython_ext.space import space
-from cython_ext.tape import Tape
-from cython_ext.zonotope import origin
+from cython_ext.tape import Source, Tape
 from rigor.errors import EnclosureError
 from rigor.model import graph
 from rigor.proof.compiler import compile_tape
 
-X, Y, G = (graph.variable(name) for name in "xyg")
-ORACLES = {
-    "sin": mp.sin,
-    "cos": mp.cos,
-    "atan": mp.atan,
-    "exp": mp.exp,
-    "log": mp.log,
-    "tanh": mp.tanh,
-    "erf": mp.erf,
-    "softplus": lambda u: mp.log(1 + mp.exp(u)),
-    "relu": lambda u: max(u, 0),
-    "reciprocal": lambda u: 1 / u,
-    "power": lambda u, exponent: u**exponent,
-    "product": lambda a, b: a * b,
-}
 # Each function, with centres at which its bounds on the derivatives are nearly attained.
 CENTRES = {
     "sin": [0, 1.5],
@@ -64,6 +46,10 @@ CENTRES = {
     "sqrt": [2],
     "power": [0.75, 2],
     "square": [1.5],
+    "sinh": [3, -3],
+    "cosh": [0, -3],
+    "asin": [0.5, -0.5],
+    "acos": [0.5],
 }
 every_function = pytest.mark.parametrize("name", CENTRES)
 
@@ -72,62 +58,6 @@ def function(name, argument):
     if name == "power":
         return graph.power(argument, graph.number(Fraction(-3, 2)))
     return argument * argument if name == "square" else graph.apply(name, argument)
-
-
-def oracle(outputs):
-    """A function from the variables' values to the outputs', at high precision."""
-
-    def entries(matrix):
-        return [[mp.mpf(int(c.p)) / int(c.q) for c in row] for row in matrix.tolist()]
-
-    nodes = graph.ordered(outputs)
-    maps = {n: [entries(m) for m in (n.offset, *n.matrices)] for n in nodes if n.offset is not None}
-
-    def at(variables):
-        values = {}
-        for node in nodes:
-            args = [values[arg] for arg in node.args]
-            if node.op in ("variable", "pi"):
-                values[node] = [variables[node.name] if node.name else +mp.pi]
-            elif node in maps:
-                parts = list(zip(maps[node], [[1], *args], strict=True))
-                values[node] = [sum(mp.fdot(m[i], v) for m, v in parts) for i in range(node.width)]
-            else:
-                values[node] = list(map(ORACLES[node.op], *args))
-        return [value for node in outputs for value in values[node]]
-
-    return at
-
-
-def attained(outputs, names, state, given, result, box, errors=None):
-    """Asserts containment at the corners and inside, and returns the largest share of the bound."""
-    value, jacobian, remainder = result
-    assert np.isfinite(remainder).all()
-    truth, worst = oracle(outputs), 0
-    views = [polynomials(model) for model in (state, given, value, jacobian)]
-    if errors is None:
-        errors = {tuple(signs * np.array(box)) for signs in [*corners(len(names)), 0]}
-    for point in points(np.random.default_rng(0), len(state.space.weights)):
-        centre, (g,), polynomial, slopes = ([real(v) for v in view(point)] for view in views)
-        slopes = np.reshape(slopes, (len(names), -1))
-        for e in errors:
-            for shift in {-given.errors()[0], given.errors()[0]}:
-                variables = dict(zip(names, np.add(centre, e), strict=True)) | {"g": g + shift}
-                gaps = np.array(truth(variables)) - polynomial - np.dot(e, slopes)
-                worst = max(worst, *(abs(gaps) / remainder))
-    assert worst <= 1
-    return float(worst)
-
-
-def evaluate(backend, outputs, rows, order, box, slope_order=None, given=(0,), given_error=None):
-    """In one variable: the remainder, and the largest share of it that is attained."""
-    monomials = space((1,), order)
-    slopes = space((1,), order if slope_order is None else slope_order)
-    state = model_of(backend, monomials, rows)
-    given = model_of(backend, monomials, given, given_error)
-    names, box = "xy"[: state.lanes], np.array(box, float)
-    result = compile_tape(outputs, names, ["g"], backend).evaluate(state, given, slopes, box)
-    return result[2], attained(outputs, names, state, given, result, box)
 
 
 def by_source(backend, node, rows, order, box, slope_order=None, given_error=None):
@@ -141,8 +71,8 @@ def by_source(backend, node, rows, order, box, slope_order=None, given_error=Non
     tape = compile_tape([node], "x", ["g"], backend, step=graph.number(1))
     tape.expand(state, given, slopes)
     value, jacobian = tape.linearise()
-    remainder, parts = tape.remainder(np.array([box], float), slopes)
-    for bound in (remainder, parts.sum(axis=0) * (1 + 1e-12)):
+    forcing, parts = tape.remainder(np.array([box], float), None, slopes)
+    for bound in (forcing.bound(), parts[: Source.ROUNDING].sum(axis=0) * (1 + 1e-12)):
         share = attained([node], "x", state, given, (value, jacobian, bound), [box])
     return jacobian, parts[:, 0], share
 
@@ -155,7 +85,7 @@ def test_each_function_in_a_weighted_space(backend, name):
     for order in (0, 1, 2, 5):
         monomials, box = space((1, 2), order), np.array([1e-3, 2e-3])
         coefficients = random_model(rng, backend, monomials, 2, decay=0.1).floats()
-        coefficients[0] = 2, 0.1
+        coefficients[0] = 0.2 if name in ("asin", "acos") else 2, 0.1
         state = model_of(backend, monomials, coefficients)
         given = model_of(backend, monomials, [0.01], 1e-6)
         result = tape.evaluate(state, given, space((1, 2), order // 2), box)
@@ -281,6 +211,10 @@ def test_curvatures_are_the_derived_ones():
         ("tanh", -2, 8 * growth(-2 * low)),
         ("softplus", 0, 0.25),
         ("softplus", 2, growth(-low)),
+        ("sinh", -2, growth(2.25) / 2),
+        ("sinh", 0, growth(box) * box),
+        ("cosh", -2, (growth(2.25) + 1) / 2),
+        ("asin", -0.5, 0.75 / (1 - 0.75**2) ** 1.5),
         ("log", 2, low**-2),
         ("reciprocal", -2, 2 * low**-3),
         ("sqrt", 2, math.sqrt(2) * low**-2 * growth(ratio / 2) * 0.5 * 1.5),
@@ -301,16 +235,17 @@ def own_error(build, rows, order, backend=BINARY64):
 
 
 def test_binary64_rounding_terms_are_the_derived_ones():
-    """At order 40 nothing else is left. The longest sum in a product has 41 terms."""
+    """At order 40 nothing else is left. A term of degree d in a product sums d + 1 others."""
     h = 0.5
     euler = 40 * gamma(1 + 3) * (1 + h)
-    recurrence = math.exp(h) * (gamma(41 + 3) * h + euler)
+    recurrence = math.exp(h) * (gamma(0) * 2 * h * (1 + h) + gamma(2) * h + euler)
     assert own_error(Sine, [1, h], 40) == derived(2 * 2.0**-48 + recurrence)
-    assert own_error(lambda x: Product([x, x]), [1, h], 40) == derived(gamma(41 + 2) * 1.5**2)
+    assert own_error(lambda x: Product([x, x]), [1, h], 40) == derived(gamma(0) * (2**2 + 1.5**2))
 
     norm, sums = 1 / (3 - h), h / (3 - h)
     first = float(abs(Fraction(1, 3) - Fraction(1 / 3)))
-    residual = gamma(41 + 2) * (3 + h) * norm + 3 * first * (1 + sums) + gamma(2) * sums
+    product = gamma(0) * ((3 + 2 * h) * 3 * norm**2 + (3 + h) * norm)
+    residual = product + 3 * first * (1 + sums) + gamma(2) * sums
     assert own_error(Reciprocal, [3, h], 40) == derived(residual / (3 - h), rel=1e-5)
 
     def linear(x, weight=-2.0, offset=5.0):
@@ -331,57 +266,12 @@ def test_rounding_at_low_precision_is_enclosed(backend, name):
     assert max(shares) > 0.05
 
 
-@backends("binary64", "arb12", "arb128")
-def test_a_root_near_zero(backend):
-    norm = graph.apply("sqrt", X * X + Y * Y)
-    remainder, share = evaluate(backend, [norm], [[0, 0], [0.3, 0.4]], 2, [0, 0])
-    assert remainder[0] == derived(0.25, rel=1e-2) and share > 0.99
-    remainder, share = evaluate(backend, [norm], [[0, 0]], 2, [0.3, 0.4])
-    assert remainder[0] == derived(0.25, rel=1e-2) and share > 0.99
-    remainder, _ = evaluate(backend, [norm], [[3, 4], [0.3, -0.1]], 4, [1e-3, 1e-3])
-    assert remainder[0] < 0.05
-
-
-@backends("binary64", "arb12", "arb128")
-def test_relu_is_exact_off_the_kink_and_sharp_across_it(backend):
-    relu = [graph.apply("relu", X + G)]
-    for centre in (-2, 2):
-        assert evaluate(backend, relu, [centre, 1], 1, [0.5])[0][0] < 4e-3
-    for rows, box, error in [([0.5, 1], 0, 0), ([-0.5, 1], 0.5, 0), ([0], 1, 0), ([0], 0, 1)]:
-        assert evaluate(backend, relu, rows, 1, [box], given_error=error)[1] > 0.99
-    with pytest.raises(EnclosureError, match="kink"):
-        compile_tape(relu, "x", ["g"], backend, step=G)
-
-
 @backends("binary64", "arb12")
 @pytest.mark.parametrize("order", [1, 6])
 def test_a_tanh_layer_with_wide_arguments(backend, order):
     tanh = [graph.apply("tanh", graph.stack([X + G, X * Fraction(1, 2)]))]
     for rows, box in [([0, 1], 0), ([0.5, 2, -0.5], 0.1), ([-1], 1), ([3, 4], 0.01)]:
         assert evaluate(backend, tanh, rows, order, [box], given_error=0.01)[1] > 0.01
-
-
-@pytest.mark.parametrize("dip", [1e-20, 1.2e-16], ids=["slope rounded up", "slope rounded down"])
-def test_relu_allows_for_the_rounding_of_its_slope(dip):
-    """The gaps at the two ends differ only by that, which shows when the kink is near one end."""
-    line, backend = space((1,), 2), BACKENDS["arb128"]
-    state, given = model_of(backend, line, [-dip, 0, 1]), model_of(backend, line, [0])
-    tape = compile_tape([graph.apply("relu", X)], "x", ["g"], backend)
-    value, _, (remainder,) = tape.evaluate(state, given, line, np.zeros(1))
-    for x in (0, 1):
-        gap = max(x - Fraction(dip), 0) - polynomials(value)((x,))[0]
-        assert abs(gap) <= remainder < 2 * dip
-
-
-def test_relu_uses_a_thin_zonotope():
-    line, outputs = space((1,), 1), [graph.apply("relu", X - Y + G)]
-    mixing = model_of(BINARY64, line, [[1, 0.875, 0, 0]])
-    errors = origin(BINARY64, 2).widened(np.array([1.0, 0])).image(mixing, np.zeros(2))
-    state, given = model_of(BINARY64, line, [[0, 0]]), model_of(BINARY64, line, [0], 0.125)
-    tape = compile_tape(outputs, "xy", ["g"], BINARY64)
-    result = tape.evaluate(state, given, line, errors.box(), errors)
-    assert result[2][0] == derived(0.25 / 4 + 0.125 / 2)
-    assert attained(outputs, "xy", state, given, result, None, [(1, 0.875), (-1, -0.875)]) > 0.99
 
 
 @backends("binary64", "arb12")
@@ -414,18 +304,6 @@ def test_the_rounding_of_a_tangent_is_the_derived_one():
     assert evaluate(BINARY64, [X * 3], [0], 1, [0.5])[0][0] == derived(gamma(2) * 3 * 0.5)
 
 
-def network(rng, activation, widths=(5, 7, 3, 2)):
-    def matrix(rows, columns):
-        entries = rng.integers(-90, 91, rows * columns).tolist()
-        return fmpq_mat(rows, columns, [fmpq(entry, 100) for entry in entries])
-
-    layer = graph.stack([X, Y, G])
-    for i, width in enumerate(widths):
-        layer = graph.apply(activation, layer) if i else layer
-        layer = graph.affine([(matrix(width, layer.width), layer)], matrix(width, 1))
-    return layer
-
-
 @backends("binary64", "portable", "arb12", "unlinked64")
 @pytest.mark.parametrize("activation", ["sin", "tanh", "softplus", "erf", "atan", "relu"])
 def test_deep_networks(backend, activation):
@@ -456,7 +334,7 @@ def test_a_closed_loop_along_its_own_series(backend, activation, weights):
     defect = series - centre.into(monomials) - value.remap(monomials.integral(1, monomials))
     assert abs(defect.floats()).max() < slack
     for scale in (1, 100, 0):
-        remainder, _ = tape.remainder(scale * box, space(weights, 1))
+        remainder = tape.remainder(scale * box, None, space(weights, 1))[0].bound()
         result = value, jacobian, remainder
         attained([rate * step for rate in rates], "xy", series, given, result, scale * box)
         assert remainder.max() < 1e-3 + slack

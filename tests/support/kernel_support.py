@@ -11,6 +11,7 @@ import pytest
 from cython_ext.arb_backend import ArbBackend
 from cython_ext.backend import Backend, instruction_sets
 from cython_ext.model import from_floats
+from cython_ext.zonotope import from_rows
 
 # A context of its own, so that other tests keep their precision.
 mp = mpmath.mp.clone()
@@ -92,3 +93,26 @@ def assert_encloses(model, truth, samples):
     for point in samples:
         for exact, value, error in zip(truth(point), at(point), errors, strict=True):
             assert abs(exact - value) <= Fraction(error), point
+
+
+exact = np.vectorize(Fraction, otypes=[object])
+
+
+def zonotope_of(generators, box=0.0, backend=BINARY64):
+    """With exactly these generators, as [generator][entry], and this box."""
+    generators = np.array(generators, float)
+    sides = np.zeros(generators.shape[1]) + box
+    return from_rows(backend, np.vstack([generators, np.diag(sides)]))
+
+
+def box_of(radii, backend=BINARY64):
+    return zonotope_of(np.zeros((0, len(radii))), np.array(radii, float), backend)
+
+
+def support(generators, along):
+    """How far a zonotope reaches along each row."""
+    return abs(generators @ along.T).sum(axis=0)
+
+
+def directions(rng, size):
+    return np.vstack([np.eye(size), rng.normal(size=(12, size))])

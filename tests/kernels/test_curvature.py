@@ -1,0 +1,227 @@
+"""Tapes in a tube: spreads on the zonotope, signed curvature, shared symbols and directions."""
+
+import itertools
+
+import numpy as np
+import pytest
+from kernel_support import (
+    BINARY64,
+    backends,
+    box_of,
+    corners,
+    derived,
+    directions,
+    gamma,
+    model_of,
+    polynomials,
+    random_model,
+    real,
+    support,
+    zonotope_of,
+)
+from linear_flows import STEP, LinearField
+from tapes import G, X, Y, dense, network, noise, oracle, residuals
+
+from cython_ext.tube import standing
+from cython_ext.zonotope import origin
+from rigor.model import graph
+from rigor.proof.compiler import compile_tape
+
+# As 0 would give no generator at all.
+TINY = 2.0**-60
+
+
+def sin(node):
+    return graph.apply("sin", node)
+
+
+def framed(errors, slack, backend):
+    """The tube of a step that does not move its errors, with a frame."""
+    field = LinearField([[0] * 4], backend=backend)
+    field.step(errors, narrow=2, stray=np.array(slack) / 2)
+    return field.tube
+
+
+def plain(errors, slack, _):
+    return standing(errors, np.array(slack, float))
+
+
+def in_tube(kind, outputs, rows, errors, slack=(0, 0), g_error=None, backend=BINARY64):
+    """The tape, and the largest share of its forcing that is attained in any direction."""
+    state, given = model_of(backend, STEP, rows), model_of(backend, STEP, [0], g_error)
+    tape, tube = compile_tape(outputs, "xy", "g", backend), kind(errors, slack, backend)
+    value, jacobian, _ = tape.evaluate(state, given, STEP, errors.box() + slack, tube)
+    rows = [row for row in [*errors.rows(), *np.diag(slack)] if row.any()]
+    extremes = [np.dot(signs, rows) for signs in corners(len(rows))] if rows else []
+    gaps = residuals(outputs, "xy", state, given, value, jacobian, [*extremes, np.zeros(2)])
+    along = directions(np.random.default_rng(0), value.lanes)
+    bound = support(tape.forcing.added_to(origin(backend, value.lanes)).rows(), along)
+    share = (abs(np.array(list(gaps), float) @ along.T) / bound).max()
+    assert share <= 1
+    return tape, share
+
+
+@backends("binary64", "arb128")
+@pytest.mark.parametrize("kind", [plain, framed])
+def test_a_linear_function_is_measured_on_the_zonotope(kind, backend):
+    errors = zonotope_of([[1, 0.875]], [0.25, 0.125], backend)
+    tape, _ = in_tube(kind, [X - Y, X + Y], [[0, 0]], errors, (2.0**-4, 2.0**-5), backend=backend)
+    assert tape.spread() == derived(np.array([0.125, 1.875]) + 0.375 + 3 * 2.0**-5)
+
+
+def test_many_generators_and_a_tangent_that_varies():
+    """At x = t = 1 every term has one sign."""
+    errors, rows = zonotope_of(np.outer(np.arange(1, 26), [1, -1]) / 325), [[0, 0]]
+    given = model_of(BINARY64, STEP, [1, 0.5, 0.25, 0.125, 2, 4])
+    tape = compile_tape([(X * 2 + Y) * G], "xy", "g", BINARY64)
+    tube = standing(errors, np.zeros(2))
+    tape.evaluate(model_of(BINARY64, STEP, rows), given, STEP, errors.box(), tube)
+    assert tape.spread() == derived([7.875])
+
+
+def test_the_rounding_of_a_tube_is_the_derived_one():
+    tape, _ = in_tube(plain, [X - Y], [[0, 0]], zonotope_of([[1, 1]]))
+    assert tape.spread() == derived([2 * gamma(2 * 2 + 2)])
+
+
+def test_a_slack_may_cover_more_states_than_the_zonotope():
+    tape, zero = compile_tape([X - Y], "xy", "g", BINARY64), model_of(BINARY64, STEP, [0])
+    tube = standing(box_of([1]), np.array([0.5, 0.25]))
+    tape.evaluate(model_of(BINARY64, STEP, [[0, 0]]), zero, STEP, np.array([9.0, 9]), tube)
+    assert tape.spread() == derived([1.75])
+    with pytest.raises(ValueError, match="slack"):
+        standing(box_of([1, 1]), np.zeros(1))
+
+
+LINE, SQUARE = zonotope_of([[0.01, 0.02]]), box_of([0.01, 0.02])
+QUARTER = [[np.pi / 2, 0]]
+# name: the outputs, the state's polynomial, the errors, the slack and the given value's error.
+SHARP = {
+    "a product along a line": ([X * Y], [[1, 1]], LINE),
+    "a product's mixed term": ([X * Y], [[1, 1]], SQUARE),
+    "a square's every term": ([(X + Y) * (X + Y)], [[1, 1]], SQUARE),
+    "the first factor's slack": ([X * Y], [[0, 0]], box_of([TINY, 1]), (0.5, 0)),
+    "the second factor's slack": ([X * Y], [[0, 0]], box_of([1, TINY]), (0, 0.5)),
+    "a factor's inherited error": ([(X + G) * Y], [[0, 0]], box_of([TINY, 1]), (0, 0), 0.5),
+    "the other's inherited error": ([X * (Y + G)], [[0, 0]], box_of([1, TINY]), (0, 0), 0.5),
+    "a form times an error": ([(X * X) * Y], [[0, 0]], SQUARE),
+    "an error times a form": ([Y * (X * X)], [[0, 0]], SQUARE),
+    "a form times a form": ([(X * X) * (Y * Y)], [[0, 0]], SQUARE),
+    "a form through a slope": ([sin(X * X * 3)], [[0, 0]], SQUARE),
+    "a form through a bend": ([graph.apply("exp", X * X * 300)], [[0, 0]], SQUARE),
+    "a form that varies": ([(X * X) * Y], [[0, 1], [0, 1], [0, 1], [0, 1]], box_of([1, TINY])),
+    "a form that is truncated": ([X * X * Y * Y], [[0, 0]] * 5 + [[0, 1]], box_of([1, TINY])),
+    "a sine at its top": ([sin(X + Y)], QUARTER, SQUARE),
+    "a sine at its steepest": ([sin(X)], [[0, 0]], box_of([0.1, TINY])),
+    "a sine's slack": ([sin(X + Y)], QUARTER, box_of([0.01, TINY]), (0, 0.002)),
+    "a sine's inherited error": ([sin(X + G)], QUARTER, box_of([0.01, TINY]), (0, 0), 0.01),
+    "a sine of a form": ([sin(X + Y * Y)], QUARTER, box_of([0.01, 0.1])),
+}
+
+
+@pytest.mark.parametrize("name", SHARP)
+def test_each_term_of_signed_curvature_is_attained(name):
+    assert in_tube(framed, *SHARP[name])[1] > 0.85
+
+
+@backends("binary64", "arb128")
+def test_curvatures_of_opposite_signs_cancel(backend):
+    outputs, errors = (
+        [X * X * 4 - Y * Y + sin(X * 2) - sin(Y)],
+        zonotope_of([[1e-3, 2e-3]], 0, backend),
+    )
+    signed, unsigned = (
+        in_tube(kind, outputs, [[0.5, 1]], errors, backend=backend)[0].forcing.bound()[0]
+        for kind in (framed, plain)
+    )
+    assert signed < 1e-8 and unsigned > 1e-5
+
+
+@backends("binary64", "arb12")
+@pytest.mark.parametrize("kind", [plain, framed])
+@pytest.mark.parametrize("activation", ["sin", "tanh", "relu"])
+def test_a_network_in_a_wide_tube(backend, kind, activation):
+    rng = np.random.default_rng(5)
+    control = network(rng, activation, widths=(3, 3, 3, 2))
+    outputs = [graph.select(control, [0]) * Y, graph.select(control, [1]) + sin(X * Y)]
+    rows = random_model(rng, BINARY64, STEP, 2, decay=0.05).floats()
+    errors = zonotope_of([[0.1, 0.08], [0.01, -0.02]], 0, backend)
+    assert in_tube(kind, outputs, rows, errors, (1e-3, 0), 1e-4, backend)[1] > 0.05
+
+
+def deviations(output, rows, g_error, errors=None):
+    """For a network of three layers: its bound on output - value, and the largest true one."""
+    errors = errors or box_of([0, 0])
+    state, given = model_of(BINARY64, STEP, rows), model_of(BINARY64, STEP, [0], g_error)
+    tape, truth = compile_tape([output], "xy", "g", BINARY64), oracle([output])
+    assert tape.layers == 3
+    value, *_ = tape.evaluate(state, given, STEP, errors.box(), standing(errors, np.zeros(2)))
+    gaps = []
+    for point, signs in itertools.product(corners(2), corners(3)):
+        centre = [*map(real, polynomials(state)(point)), 0]
+        variables = np.add(centre, signs * np.array([*errors.box(), g_error]))
+        (exact,) = truth(dict(zip("xyg", variables, strict=True)))
+        gaps.append(abs(exact - real(polynomials(value)(point)[0])))
+    return tape.operations[-1].gaps()[1][0], float(max(gaps))
+
+
+def layered(*layers):
+    node = graph.stack([X + G, Y + G])
+    for name, rows, offsets in layers:
+        node = graph.apply(name, dense(rows, node, offsets))
+    return dense([[1, 1]], node)
+
+
+HADAMARD, IDENTITY = [[1, 1], [1, -1]], np.eye(2)
+
+
+def test_errors_that_layers_share_cancel():
+    """By magnitudes, each of these layers would double the error."""
+    mixing = [("relu", HADAMARD, [9, 9]), ("relu", HADAMARD, [0, 9]), ("relu", HADAMARD, [0, 0])]
+    bound, truth = deviations(layered(*mixing), [[0, 0]], 0.125)
+    assert truth == 0.5 and bound == derived(truth)
+
+
+@pytest.mark.parametrize(
+    ("first", "rows", "g_error", "least"),
+    [
+        (("sin", IDENTITY, [0, 0]), [[0, 0]], 2.0**-12, 0.99),
+        (("relu", IDENTITY, [0, 0]), [[0, 0]], 0.25, 0.99),
+        (("exp", IDENTITY, [0, 0]), [[0, 0]], 0.125, 0.98),
+        (("exp", IDENTITY, [0, 0]), [[0, 0], [0.25, 0.25]], 1, 0.4),
+        (("relu", [[1, 0], [0, 2.0**-9]], [1, 1]), [[0, 0]], 0.25, 0.99),
+    ],
+    ids=["a slope", "a gap", "a bend", "a slope that varies", "too small for a symbol"],
+)
+def test_each_part_of_a_shared_error_is_attained(first, rows, g_error, least):
+    passing = "relu", IDENTITY, [9, 9]
+    for layers in ([first, passing, passing], [("relu", IDENTITY, [0, 0]), first, passing]):
+        bound, truth = deviations(layered(*layers), rows, g_error)
+        assert (least if layers[0] is first else 0.3) * bound <= truth <= bound
+
+
+@backends("binary64", "arb128")
+def test_noise_keeps_its_direction(backend):
+    one, other = noise(0.5), noise(0.25)
+    outputs, nothing = [one + other, one * 2 - other], box_of([0, 0], backend)
+    tape, share = in_tube(plain, outputs, [[0, 0]], nothing, backend=backend)
+    rows = tape.forcing.added_to(nothing).rows()
+    assert share > 1 - 1e-9 and support(rows, np.array([[2.0, -1]])) == derived([0.75])
+
+
+@pytest.mark.parametrize("monomial", range(STEP.size))
+def test_noise_through_an_adjoint_that_varies_is_attained(monomial):
+    rows = np.zeros((STEP.size, 2))
+    rows[0, 0], rows[monomial, 0] = 0.25, 1
+    assert in_tube(plain, [X * noise()], rows, box_of([0, 0]))[1] > 1 - 1e-9
+
+
+def test_many_noises_are_merged():
+    weights = np.random.default_rng(6).normal(size=(2, 40))
+    total = dense(weights, graph.stack([noise() for _ in range(40)]))
+    tape, zero = compile_tape([total], "x", "g", BINARY64), model_of(BINARY64, STEP, [0])
+    tape.evaluate(zero, zero, STEP, np.zeros(1))
+    along = directions(np.random.default_rng(0), 2)
+    bound = support(tape.forcing.added_to(origin(BINARY64, 2)).rows(), along)
+    truth = support(weights.T, along)
+    assert tape.forcing.count < 20 and (truth <= bound).all() and (bound <= 1.15 * truth).all()

@@ -1,0 +1,220 @@
+"""The step's transition matrix and its tube, against the reachable sets of linear flows."""
+
+import math
+
+import numpy as np
+import pytest
+from kernel_support import (
+    BINARY64,
+    backends,
+    box_of,
+    corners,
+    directions,
+    model_of,
+    mp,
+    random_model,
+    support,
+    zonotope_of,
+)
+from linear_flows import STEP, TIMES, LinearField, Reachable, value_at
+from tapes import dense
+
+from cython_ext.transition import parts_of
+from rigor.errors import EnclosureError
+from rigor.model import graph
+from rigor.proof.compiler import compile_tape
+
+FLAT = STEP.without(1)
+# Of the reference integration.
+ACCURACY = 1 + 1e-11
+
+
+def tube_reach(field, along, turning):
+    """The tube's bound on (x - P) (along + t turning), for each row."""
+    names = [f"x{i}" for i in range(field.size)]
+    state = graph.stack([graph.variable(name) for name in names])
+    time = graph.stack([graph.variable("t")] * len(along))
+    outputs = [dense(along, state) + dense(turning, state) * time]
+    tape, given = compile_tape(outputs, names, "t", field.backend), [0, 1]
+    given = model_of(field.backend, STEP, given)
+    tape.evaluate(field.zero, given, STEP, np.full(field.size, 1e9), field.tube)
+    return tape.spread()
+
+
+def shares(field, errors=None, lead=None, starts=(-1, 1), **options):
+    """Asserts that the step encloses the flow. Returns the largest share of each of its bounds."""
+    rng, size = np.random.default_rng(0), field.size
+    errors = box_of([0] * size, field.backend) if errors is None else errors
+    lead = model_of(field.backend, FLAT, [[0] * size]) if lead is None else lead
+    passage, along = field.step(errors, lead, **options), directions(rng, size)
+    turning = np.roll(along, 1, axis=0) / 2
+    bounds = {"end": support(passage.errors.widened(passage.states.errors()).rows(), along)}
+    bounds["box"] = abs(along) @ passage.box
+    if outline := passage.outline():
+        bounds["outline"] = support(outline[0].widened(outline[1]).rows(), along)
+    if field.tube:
+        bounds["tube"] = tube_reach(field, along, 0 * turning)
+        bounds["turning"] = tube_reach(field, along, turning)
+    assert (passage.box < field.assumed).all()
+    found = dict.fromkeys(bounds, 0.0)
+    for x in starts:
+        fuzz = field.jacobian.errors() * (rng.choice([-1, 1], size**2) if size > 1 else 1)
+        flow = Reachable(field, x, value_at(lead, x), errors.widened(lead.errors()).rows(), fuzz)
+        for index, t in enumerate(TIMES):
+            series = value_at(field.series, x, t)
+            reached = dict.fromkeys(["box", "outline", "tube"], flow.reach(index, series, along))
+            reached["turning"] = flow.reach(index, series, along + t * turning)
+            reached["end"] = flow.reach(index, value_at(passage.states, x), along) * (t == 1)
+            for name, bound in bounds.items():
+                found[name] = max(found[name], *(reached[name] / (bound + 1e-13)))
+    assert max(found.values()) <= ACCURACY, found
+    return found
+
+
+@backends("binary64", "arb128")
+@pytest.mark.parametrize("halvings", [0, 2])
+@pytest.mark.parametrize("rate", [0, 0.25, 1])
+def test_scalar_growth_is_attained(backend, rate, halvings):
+    gain, spread = mp.exp(2 * rate), mp.expm1(2 * rate) / rate if rate else 2
+    cases = [
+        ({}, {"errors": box_of([3], backend)}, 3 * gain, 0),
+        ({}, {"lead": model_of(backend, FLAT, [0], 0.5)}, 0.5 * gain, 0),
+        ({"box": 0.5}, {}, 0.5 * spread, 0),
+        ({"pushes": [[0.5], [0]]}, {}, 0.5 * spread, 0),
+        ({"series": [-0.5], "box": 1}, {}, 0.5 * (gain - 1) + spread, 0.5),
+    ]
+    for field, start, end, offset in cases:
+        passage = LinearField([rate], backend=backend, **field).step(halvings=halvings, **start)
+        # A forcing is carried on the chord of the transition, and its tube is coarse.
+        loose = 1 + (2.1 * (rate / 2**halvings) ** 2 if field else 0) + 1e-8
+        assert end <= passage.errors.box()[0] <= end * loose
+        assert end + offset <= passage.box[0] <= (end + offset) * (1.001 + 2 * rate * bool(field))
+
+
+@backends("binary64", "arb128")
+@pytest.mark.parametrize("rate", [2.0**-20, 0.01, 0.25, -0.25, 1, -2])
+def test_the_lead_is_mapped_as_a_polynomial_and_only_the_defect_is_added(backend, rate):
+    passage = LinearField([rate], backend=backend).step(lead=model_of(backend, FLAT, [1, 2]))
+    gap = abs(mp.fsum(passage.states.floats()[:, 0].tolist()) - 3 * mp.exp(2 * rate))
+    assert gap <= passage.errors.box()[0] + passage.states.errors()[0] < 1e-8
+
+
+SMALL = 2.0**-12
+UNIT = {"errors": box_of([1])}
+DOUBLE_INTEGRATOR = [[0, 0, 1, 0]]
+# name: the field, the start, and the bounds that are nearly attained.
+SHARP = {
+    "J's error": ({"jacobian": [0], "fuzz": SMALL}, UNIT, "end box tube"),
+    "J varies with the start": ({"jacobian": [0, 0, SMALL]}, UNIT, "end box tube"),
+    "J varies with its square": ({"jacobian": [0] * 5 + [SMALL]}, UNIT, "end box tube"),
+    "J varies with time alone": ({"jacobian": [0, -0.25]}, UNIT, "end box tube"),
+    "J on the offset": ({"jacobian": [0, 0, SMALL], "series": [1]}, {}, "end box outline"),
+    "a box": ({"jacobian": [0], "box": 1}, {}, "end box outline"),
+    "a box under a varying J": ({"jacobian": [0, 0, SMALL], "box": 1}, {}, "end box"),
+    "a generator": ({"jacobian": [[0] * 4], "pushes": [[1, -2], [0, 0]]}, {}, "end box"),
+    "a generator that grows": ({"jacobian": [0], "pushes": [[1], [0.5]]}, {}, "end"),
+    "a lead": (
+        {"jacobian": [0.01]},
+        {"lead": model_of(BINARY64, FLAT, [1, 2])},
+        "box tube outline",
+    ),
+    "a decay": ({"jacobian": [-0.5]}, UNIT, "end box tube outline"),
+    "a shear": ({"jacobian": DOUBLE_INTEGRATOR}, {"errors": box_of([0, 1])}, "end box tube"),
+    "a sheared box": ({"jacobian": DOUBLE_INTEGRATOR, "box": [0, 1]}, {}, "end"),
+    "a sheared generator": ({"jacobian": DOUBLE_INTEGRATOR, "pushes": [[1, 1], [0, 0]]}, {}, "end"),
+}
+
+
+@pytest.mark.parametrize("name", SHARP)
+def test_a_lone_term_is_attained(name):
+    field, start, sharp = SHARP[name]
+    found = shares(LinearField(**field), narrow=1, **start)
+    assert min(found[bound] for bound in sharp.split()) > 0.85, found
+    assert shares(LinearField(**field), halvings=2, **start)["box"] > 0.6
+
+
+@backends("binary64", "arb12")
+@pytest.mark.parametrize(("halvings", "narrow"), [(0, 1), (0, 2), (1, 0), (3, 0)])
+@pytest.mark.parametrize("size", [2, 3])
+def test_a_step_encloses_linear_flows(backend, size, halvings, narrow):
+    rng = np.random.default_rng([size, halvings, narrow])
+    jacobian = 0.3 * random_model(rng, BINARY64, STEP, size * size, decay=0.1).floats()
+    box, series = rng.random((2, size)) / 20
+    field = LinearField(jacobian, None, box, rng.normal(size=(2, 2, size)) / 20, [series], backend)
+    errors = zonotope_of(rng.normal(size=(9, size)) / 4, 0.01, backend)
+    lead = random_model(rng, backend, FLAT, size, 0.01)
+    found = shares(field, errors, lead, halvings=halvings, narrow=narrow)
+    assert found["end"] > 0.4 and min(found.values()) > 0.2
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_two_terms_at_a_time_under_a_long_step(seed):
+    """A term that is left out hides behind the others' slack, unless most of them are zero."""
+    rng = np.random.default_rng(seed)
+    jacobian, start = np.zeros((STEP.size, 4)), {}
+    jacobian[0] = rng.uniform(-0.5, 0.5, 4)
+    jacobian[seed % STEP.size] += rng.uniform(-0.1, 0.1, 4)
+    forcing = [{"box": rng.random(2)}, {"pushes": rng.normal(size=(2, 2))}, {}][seed // 2 % 3]
+    if not forcing:
+        start["errors"] = zonotope_of(rng.normal(size=(1, 2)))
+    assert shares(LinearField(jacobian, **forcing), narrow=1, **start)["end"] > 0.1
+
+
+def test_what_averages_out_in_time_costs_little():
+    for rows, mean in (([0, -1e-4], 0), ([0, 0, 0, 0, 1e-4], 0), ([0, 0, 0, 1e-4], 1e-4 / 3)):
+        passage = LinearField(rows).step(box_of([1]))
+        assert math.exp(2 * mean) <= passage.errors.box()[0] <= math.exp(2 * mean) + 1e-7
+        assert passage.box[0] >= 1 + 0.5e-4
+
+
+def test_the_tube_of_a_decaying_error_covers_its_start():
+    passage = LinearField([-1]).step(box_of([1]), halvings=3)
+    assert passage.errors.box()[0] < 0.14 and 1 <= passage.box[0] < 1.001
+    assert passage.outline() is None
+
+
+def test_a_rotation_does_not_wrap():
+    zonotope, field = box_of([1, 0.1]), LinearField([[0, 0.25, -0.25, 0]])
+    for _ in range(100):
+        zonotope = field.step(zonotope).errors
+    cosine, sine = math.cos(50), math.sin(50)
+    truth = (np.array(corners(2)) * [1, 0.1] @ [[cosine, sine], [-sine, cosine]]).max(axis=0)
+    assert (truth <= zonotope.box()).all() and (zonotope.box() <= truth + 1e-6).all()
+
+
+def test_the_parts_compose_to_the_whole_transition():
+    field = LinearField([[0, 1, -1, 0], [0.25, 0, 0, -0.5], [0] * 4, [0, 0.125, 0, 0]])
+    truth = Reachable(field, 0, np.zeros(2), np.eye(2)).generators[-1][:2]
+    for halvings in (0, 1, 3):
+        matrices = [part.matrix() for part in parts_of(field.jacobian, 2, halvings)]
+        assert len(matrices) == 1 << halvings
+        assert abs(np.linalg.multi_dot([np.eye(2), *matrices]) - truth).max() < 1e-9
+
+
+def test_a_fast_flow_is_cut_into_parts_and_then_has_no_tube_but_its_box():
+    field = LinearField([[0, 6, -6, 0]])
+    assert shares(field, box_of([1, 0]), narrow=2)["end"] > 0.99
+    assert field.tube is None
+
+
+@pytest.mark.parametrize("rate", [200, math.inf, math.nan])
+def test_growth_beyond_the_series_is_refused(rate):
+    with pytest.raises(EnclosureError, match="too fast"):
+        LinearField([rate]).step(box_of([1]))
+
+
+@pytest.mark.parametrize("size", [math.nan, math.inf])
+def test_a_lead_or_an_error_that_is_not_finite_is_refused(size):
+    for start in ({"lead": model_of(BINARY64, FLAT, [size])}, {"errors": box_of([size])}):
+        with pytest.raises(EnclosureError):
+            LinearField([0]).step(**start)
+
+
+def test_a_forcing_that_outgrows_every_tube_is_refused():
+    class Greedy(LinearField):
+        def remainder(self, box, *more):
+            self.box = np.array([box[0], 0])
+            return super().remainder(box, *more)
+
+    with pytest.raises(EnclosureError, match="tube"):
+        Greedy([[0] * 4]).step(box_of([1, 1]))
