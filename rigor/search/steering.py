@@ -206,7 +206,7 @@ class Steering:
             self.scale += 1e-6
         least = np.full(len(sizes), SMALL_STATE * self.scale.max() + 1e-200)
         typical = np.array(self.limits.sizes or least)
-        self.weights = 1 / np.maximum(self.scale, np.maximum(least, typical * self.traits.noisy))
+        self.weights = 1 / np.maximum(self.scale, np.maximum(least, typical))
         own = np.where(typical > 0, np.minimum(least, typical), least)
         self.fine_weights = 1 / np.maximum(self.scale, np.maximum(own, typical * self.traits.noisy))
 

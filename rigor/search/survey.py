@@ -18,6 +18,8 @@ from rigor.simulation.simulate import domain_box, simulate, trajectory
 from rigor.simulation.worst import worst_case
 
 SAMPLES, CORNERS, SUSPECTS, LOOSE = 24, 64, 4, 1e-6
+# The states' sizes come from this many pairs of opposite corners, at this tolerance.
+SIZING_CORNERS, ROUGH = 2, 1e-4
 # A hunt samples this many starts near each of so many of the worst, this often.
 NEAR, WORST, CLIMBS = 16, 8, 4
 # A suspect moves inside the domain by these shares of it, the first at which it still fails.
@@ -123,10 +125,7 @@ def _accuracy(margins: Floats, undecided: float) -> float:
 def first_limits(system: System) -> Limits:
     """Limits that need no pilot."""
     problem, group, traits = system.problem, system.groups[0], traits_of(system)
-    times, states = trajectory(problem, domain_box(problem).mean(axis=1), LOOSE)
-    sizes = dict.fromkeys(problem.initial, 0.0)
-    if times[-1] >= traits.landmarks[-1] and np.isfinite(states).all():
-        sizes = dict(zip(problem.initial, abs(states).max(axis=0).tolist(), strict=True))
+    sizes = dict(zip(problem.initial, _sizes(problem, traits.landmarks[-1]).tolist(), strict=True))
     cheap = not (group.has_network or traits.sampled)
     tolerance = traits.finest if cheap and len(system.starts) <= 2 else TOLERANCE
     return Limits(
@@ -135,6 +134,18 @@ def first_limits(system: System) -> Limits:
         PLANT_FINENESS if cheap else Limits(0).fineness,
         sizes=tuple(sizes.get(name, 0.0) for name in group.names),
     )
+
+
+def _sizes(problem: Problem, horizon: float) -> Floats:
+    """Each state's largest magnitude from the centre and a few corners, in runs that last."""
+    box, largest = domain_box(problem), np.zeros(len(problem.initial))
+    sides = np.random.default_rng(0).integers(0, 2, (SIZING_CORNERS * bool(len(box)), len(box)))
+    corners = box[np.arange(len(box)), np.unique(np.vstack([sides, 1 - sides]), axis=0)]
+    for start in (box.mean(axis=1), *corners):
+        times, states = trajectory(problem, start, ROUGH)
+        if times[-1] >= horizon and np.isfinite(states).all():
+            largest = np.maximum(largest, abs(states).max(axis=0))
+    return largest
 
 
 def calibrate(system: System, found: Survey, limits: Limits) -> Limits:
