@@ -66,6 +66,7 @@ cdef class Relu(Pointwise):
         cdef double bow = self.bow.data[lane], level = self.level.data[lane]
         cdef double first, last, slope, u, value, rounding, least = 1e308, most = -1e308
         cdef double[3] points
+        cdef int side
         for side in range(2):
             first, last = (larger(low, 0), high) if side else (low, -larger(-high, 0))
             if first > last:

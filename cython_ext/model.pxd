@@ -13,12 +13,13 @@ cdef class Matrix(Block):
 
 cdef class Model(Block):
     cdef readonly Space space
-    cdef bint measured
+    cdef bint measured, ranged
 
     cdef double* norms(self) noexcept
     cdef double* norm(self) noexcept
     cdef bint is_zero(self, long monomial) noexcept
     cdef double variation(self, long lane) noexcept
+    cdef double* excursions(self) noexcept
     cdef (double, double) extent(self, long lane, double margin) noexcept
     cdef Model remapped(self, Map map, bint with_error)
     cdef Model tiled(self, long copies)

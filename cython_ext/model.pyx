@@ -19,7 +19,7 @@ from cython_ext.upward cimport LONGEST_SUM, above, below, up
 cdef Model blank(Backend backend, Space space, long lanes):
     cdef Model model = Model.__new__(Model)
     model.space = space
-    model.allocate(backend, space.size, lanes, space.order + 2)
+    model.allocate(backend, space.size, lanes, space.order + 4)
     return model
 
 
@@ -170,6 +170,7 @@ cdef class Model(Block):
 
     cdef bint is_zero(self, long monomial) noexcept:
         """Whether the nearest doubles of a monomial's coefficients are all zero."""
+        cdef long lane
         for lane in range(self.lanes):
             if self.values[monomial * self.lanes + lane] != 0:
                 return False
@@ -385,15 +386,34 @@ cdef class Model(Block):
             view[lane] = up(view[lane] + self.error[lane])
         return out
 
-    cdef (double, double) extent(self, long lane, double margin) noexcept:
-        """Encloses P +- margin, at worst by the whole line. An even monomial lies in [0, 1]."""
-        cdef double c, down = margin, rise = margin
-        cdef long k
+    cdef double* excursions(self) noexcept:
+        """How far each lane may fall below its constant term, and then how far each may rise.
+
+        An even monomial lies in [0, 1]. The sums are not yet rounded up.
+        """
+        cdef double* down = self.error + (self.space.order + 3) * self.lanes
+        cdef double* rise = down + self.lanes
+        cdef const double* row
+        cdef long k, lane
+        if self.ranged:
+            return down
         for k in range(1, self.rows):
-            c = self.values[k * self.lanes + lane]
-            down += 0 if self.space.even[k] and c > 0 else fabs(c)
-            rise += 0 if self.space.even[k] and c < 0 else fabs(c)
-        cdef double low = below(self.values[lane], down), high = above(self.values[lane], rise)
+            row = self.values + k * self.lanes
+            if not self.space.even[k]:
+                self.backend.loops.add_magnitudes(down, row, 1, self.lanes)
+                self.backend.loops.add_magnitudes(rise, row, 1, self.lanes)
+                continue
+            for lane in range(self.lanes):
+                down[lane] += 0 if row[lane] > 0 else fabs(row[lane])
+                rise[lane] += 0 if row[lane] < 0 else fabs(row[lane])
+        self.ranged = True
+        return down
+
+    cdef (double, double) extent(self, long lane, double margin) noexcept:
+        """Encloses P +- margin, at worst by the whole line."""
+        cdef const double* moves = self.excursions()
+        cdef double low = below(self.values[lane], moves[lane] + margin)
+        cdef double high = above(self.values[lane], moves[self.lanes + lane] + margin)
         if isfinite(low) and isfinite(high):
             return low, high
         return -INFINITY, INFINITY

@@ -280,7 +280,7 @@ cdef class Tape:
     cdef Zonotope add_gaps(self, Operation operation, Zonotope directed, double* boxed,
                            double* sums):
         """Add adjoint times each entry's gap or noise."""
-        cdef long lane, source, width = operation.width, count = len(self.signed)
+        cdef long row, lane, source, width = operation.width, count = len(self.signed)
         cdef const double* gaps = operation.local + RELAXATION * width
         cdef const double* noise = operation.local + NOISE * width
         cdef double* norm = operation.adjoint.norm()

@@ -23,7 +23,7 @@ from rigor.model.graph import Node
 from rigor.model.problem import Signal
 from rigor.proof.choices import Outcome, Program, Signs
 from rigor.proof.given import Box, Given, Time
-from rigor.proof.motion import Motion, Stretch, mapped, motion_of, passage, roomier, spaces_of
+from rigor.proof.motion import Motion, Stretch, carried_space, mapped, motion_of, passage, spaces_of
 from rigor.proof.records import Aid, Shape, Step
 from rigor.proof.slabs import Enclosure, Moment, Scene, Slab, exact_value, halved
 from rigor.proof.system import Group, System
@@ -207,7 +207,7 @@ class Flow:
         spaces = spaces_of(shape, step.aids)
         if group.field is None:
             self.work.fields.append(None)
-            states = motion.states.into(roomier(motion.states.space, spaces.flat))
+            states = motion.states.into(carried_space(motion.states, spaces, step))
             motion = motion_of(states, motion.errors, None)
             return motion, _enclosure(motion)
         tape = group.field.tape(roots)

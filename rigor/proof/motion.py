@@ -85,10 +85,15 @@ def spaces_of(shape: Shape, aids: int = 0) -> Spaces:
     )
 
 
+def carried_space(states: Model, spaces: Spaces, step: Step) -> Space:
+    """The step's monomials; or those of the states, if they hold them all and are not trimmed."""
+    keeps = not step.aids & Aid.TRIM and _holds_all(states.space, spaces.flat)
+    return states.space if keeps else spaces.flat
+
+
 @cached_with_spaces
-def roomier(old: Space, new: Space) -> Space:
-    """The new monomials, unless the old ones hold them all."""
-    return old if (old.locate(new.exponents) >= 0).all() else new
+def _holds_all(old: Space, new: Space) -> bool:
+    return bool((old.locate(new.exponents) >= 0).all())
 
 
 def mapped(motion: Motion, tape: Tape, given: Model, slope: Space, step: Step) -> Motion:
@@ -138,10 +143,8 @@ def passage(
     else:
         centre = _halfway(field, states, stretch, spaces.full, spaces.slope)
     halvings = (min(step.parts, MAX_NEW_GENERATORS // len(group.names)) - 1).bit_length()
-    carried, narrow = (
-        roomier(states.space, spaces.flat),
-        bool(step.aids & Aid.NARROW) * (1 + bool(step.aids & Aid.SIGNED)),
-    )
+    carried = carried_space(states, spaces, step)
+    narrow = bool(step.aids & Aid.NARROW) * (1 + bool(step.aids & Aid.SIGNED))
     generous = bool(step.aids & Aid.GENERATORS)
     new = Passage(
         field,

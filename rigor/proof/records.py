@@ -40,7 +40,9 @@ class Aid:
     GENERATORS = 16
     # With NARROW, sum the curvature of products and sines with its sign.
     SIGNED = 32
-    ALL = 63
+    # Keep only the step's own monomials of the states, even if they came with more.
+    TRIM = 64
+    ALL = 127
 
 
 class Step(NamedTuple):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from functools import cmp_to_key
 
@@ -29,7 +30,7 @@ class Schedule:
         self.landmarks: list[Node] = []
         # The sort is stable, so of equal times a sample is the one kept.
         times = [*samples, graph.number(0), *ends, problem.horizon]
-        for time in sorted(times, key=cmp_to_key(_order)):
+        for time in sorted(times, key=_IN_ORDER):
             if not self.landmarks or _order(self.landmarks[-1], time) < 0:
                 self.landmarks.append(time)
         switches = [mark for zero in _zeros(nodes) if (mark := self._insert(zero))]
@@ -38,7 +39,8 @@ class Schedule:
         self._lines: dict[Node, tuple[int, Node] | None] = {}
 
     def index(self, time: Node) -> int:
-        return next(i for i, mark in enumerate(self.landmarks) if _order(mark, time) == 0)
+        """Of a time that is a landmark."""
+        return bisect_left(self.landmarks, _IN_ORDER(time), key=_IN_ORDER)
 
     def sign(self, test: Node, mark: int, instant: bool) -> int | None:
         """A line's sign at a landmark, or between it and the next. None if it has no proved one."""
@@ -74,10 +76,15 @@ class Schedule:
 
 
 def _order(a: Node, b: Node) -> int:
+    if (x := graph.rational(a)) is not None and (y := graph.rational(b)) is not None:
+        return (x > y) - (x < y)
     sign = compare(a, b)
     if sign is None:
         raise InputError("the order of two times in the problem cannot be decided")
     return sign
+
+
+_IN_ORDER = cmp_to_key(_order)
 
 
 def _zeros(nodes: Sequence[Node]) -> list[Node]:

@@ -93,7 +93,7 @@ class Tracer:
             else:
                 self.cells.append(cell)
                 self.largest = max(self.largest, 0.0 if is_stuck(cell) else worth)
-        work = SALVAGE_WORK if self.failure else WORK
+        work = SALVAGE_WORK * self.refuted if self.failure else WORK
         exhausted = False
         while self.waiting and self._is_wanted(-self.waiting[0].rank) and not self._is_hopeless():
             exhausted = self._gauge_work() - self.work_before + CELL_WORK * self.judged > work

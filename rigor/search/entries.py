@@ -13,7 +13,7 @@ from rigor.proof.outline import check_layout
 from rigor.proof.records import Aid
 from rigor.proof.replay import Invalid
 from rigor.search.goals import undecided_in
-from rigor.search.tasks import UNFINISHED, Care, Job, Part, Result, Task, Todo
+from rigor.search.tasks import UNFINISHED, Care, Job, Part, Reach, Result, Task, Todo
 
 
 def key_of(job: Job, task: Task) -> list[Any]:
@@ -85,7 +85,14 @@ def _todo(table: dict[str, Any], axes: int) -> Todo:
         bearing,
         axis,
         better and _care(better),
+        _reach(table["reached"]),
+        table["earlier"] and _reach(table["earlier"]),
     )
+
+
+def _reach(numbers: list[Any]) -> Reach:
+    time, error, depth = numbers
+    return Reach(float(time), float(error), int(depth))
 
 
 def _care(numbers: list[Any]) -> Care:

@@ -32,6 +32,8 @@ BRINK, BRINK_TOLERANCES = 1.5, 100
 SHORTEST_STEP, STALL_STEPS, STALL_PROGRESS = 1e-10, 1000, 0.005
 # A flow is halved once it has more strands than this.
 MANY_STRANDS = 12
+# A flow that stalls with an error below this has not failed because of its error.
+SMALL_ERROR = 1e-6
 TOO_SMALL, TOO_LARGE = "the steps became too small", "the error grew too large"
 
 
@@ -47,8 +49,8 @@ class Attempt(NamedTuple):
     tried: int
     # In the microseconds of `Costs`.
     cost: float
-    # The share of the horizon and the relative error, after each step.
-    errors: list[tuple[float, float]]
+    # The share of the horizon that it covered before it ended.
+    reached: float
 
 
 class Integration:
@@ -69,7 +71,7 @@ class Integration:
         self.first: Step | None = None
         # Steps on the brink of failure might not survive another processor's rounding.
         self.healthy = copy(proof)
-        self.tried, self.cost, self.errors = 0, 0.0, list[tuple[float, float]]()
+        self.tried, self.cost, self.reached = 0, 0.0, 0.0
         self.failures, self.cause = 0, ""
         self.best, self.lingered = inf, 0
 
@@ -86,7 +88,7 @@ class Integration:
             assert self.proof is not None
             progress = float(self.proof.front.time.clock[0]) / steering.horizon
             if taken:
-                self.errors.append((progress, steering.error))
+                self.reached = progress
                 steady = steering.error < BRINK * before + BRINK_TOLERANCES * limits.tolerance
                 if steady or self.proof.front.on_mark:
                     self.healthy = copy(self.proof)
@@ -98,11 +100,8 @@ class Integration:
             stalled |= self.failures > (MAX_FAILURES_IN_A_ROW if steering.group.field else 0)
             if self.tried % STALL_STEPS == 0:
                 stalled, milestone = stalled or progress - milestone < STALL_PROGRESS, progress
-            ceiling = limits.ceilings[
-                min(int(progress * len(limits.ceilings)), len(limits.ceilings) - 1)
-            ]
-            if stalled or steering.error > ceiling or len(self.steps) > most:
-                return self._failed(steering.error <= ceiling and steering.error < 1e-6)
+            if stalled or steering.error > limits.ceiling or len(self.steps) > most:
+                return self._failed(steering.error < SMALL_ERROR)
             if taken and len(self.proof.front.strands) > MANY_STRANDS and limits.split_above < inf:
                 steering.split = _axis_of_guards(self.proof.front)
             if steering.split is not None and not self.lingered:
@@ -166,7 +165,7 @@ class Integration:
         steps = tuple(self.steps[: self.proof.taken]) if self.proof else ()
         proof = self.proof if steps else None
         return Attempt(
-            proof, steps, end, failure, self.steering, self.tried, self.cost, self.errors
+            proof, steps, end, failure, self.steering, self.tried, self.cost, self.reached
         )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from math import log
+from math import inf, log
 
 from rigor.proof.records import Shape
 from rigor.proof.slabs import Floats
@@ -27,6 +27,8 @@ ERROR_PRICE = 1 / 16
 WEAK_SHARE, MAX_WEAKNESS = 0.5, 4
 # A Jacobian's order falls when its error is this many times below what is allowed.
 SLOPE_HYSTERESIS = 25
+# A map's order falls when its error would still be this many times below what is harmless.
+SAMPLE_HYSTERESIS = 4
 # A single start has no axes, so their weight is past every order.
 ABSENT = 1 << 10
 
@@ -44,6 +46,23 @@ class OrderChoice:
             weight = 1 if in_starts > 4 else 2 if in_starts > 2 else 3 if in_starts > 1 else 5
             self.orders = Orders(weight, 1, weight * in_starts, weakness)
         self.slope_order, self.slope_weight = (2, 1) if self.sampled else (3, 2)
+        # The order in the starts that the maps at samples need.
+        self.at_samples = self.orders.in_starts * self.sampled
+
+    @property
+    def memory(self) -> tuple[int, int, int]:
+        """What it goes by, beside the orders."""
+        return self.slope_order, self.slope_weight, self.at_samples
+
+    def steer_samples(self, error: float, lower_error: float) -> None:
+        """From a map's truncation, now and at one order less, as multiples of what is harmless."""
+        order = self.orders.in_starts
+        wanted = order + (error > 1) - (lower_error < 1 / SAMPLE_HYSTERESIS)
+        self.at_samples = max(1, min(wanted, self.most_in_starts(self.orders.weakness)))
+
+    def follow_samples(self, fewest: int) -> None:
+        """Without a field, only the maps have a say."""
+        self.orders = Orders(1, 1, max(fewest, self.at_samples), self.orders.weakness)
 
     def most_in_starts(self, weakness: tuple[int, ...]) -> int:
         if self.sampled or self.rough:
@@ -87,13 +106,10 @@ class OrderChoice:
         if settle and stretch > 0.85:
             return stretch
         most = self.most_in_starts(current.weakness) if current.weakness else 0
-        fewest = (
-            most
-            if self.sampled
-            else min(
-                max(fewest, 2 * max(current.weakness, default=0) - 1), current.in_starts + 1, most
-            )
-        )
+        fewest = max(fewest, self.at_samples, 2 * max(current.weakness, default=0) - 1)
+        fewest = min(fewest, current.in_starts + 1, most)
+        if self.sampled and current.in_starts < fewest:
+            score = inf
         score *= LOYALTY
         for orders in neighbours(
             current, MAX_TIME_ORDER_WITH_NETWORK if self.has_network else MAX_TIME_ORDER

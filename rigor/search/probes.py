@@ -60,6 +60,13 @@ def top_shares(space: Space, sizes: Floats, weakness: tuple[int, ...]) -> Floats
     return _normalised(sizes @ _top_exponents(space, weakness))
 
 
+def top_terms(space: Space, sizes: Floats, weakness: tuple[int, ...]) -> tuple[float, float]:
+    """The size of the highest class's terms, over all terms and over those of the class before."""
+    totals = np.bincount(_classes(space, weakness), sizes).tolist()
+    ratio = totals[-1] / (totals[-2] + TINY) if len(totals) > 1 else 1.0
+    return totals[-1] / (sum(totals) + TINY), min(1.0, ratio + TINY)
+
+
 def low_shares(space: Space, sizes: Floats) -> Floats:
     """Each axis's share of the linear terms, or of the quadratic ones if that is more."""
     linear, quadratic = (_normalised(sizes @ _exponents_of(space, degree)) for degree in (1, 2))

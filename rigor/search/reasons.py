@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import itertools
+from enum import IntEnum
 from fractions import Fraction
 from math import isfinite
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rigor.arithmetic.backends import backend_for
 from rigor.proof import cover
@@ -36,7 +38,15 @@ PRECISIONS, ARB_SLOWDOWN, ARB_PATIENCE = (128, 256), 40, 3e7
 MOST_CORNERS = 8
 
 
-def dead_end(system: System, path: str, limits: Limits) -> str:
+class Doubt(IntEnum):
+    """That halving a box can help. A slight one is worth simulations, and a strong one proofs."""
+
+    NONE = 0
+    SLIGHT = 1
+    STRONG = 2
+
+
+def dead_end(system: System, path: str, limits: Limits, doubt: Doubt) -> str:
     """Why no part of a box can be decided, however small; or "" if some part may be."""
     problem, axes = system.problem, len(system.starts)
     low, high = np.array(cover.unit_box(path, axes), dtype=float).reshape(axes, 2).T
@@ -46,11 +56,12 @@ def dead_end(system: System, path: str, limits: Limits) -> str:
     corners = list(itertools.islice(itertools.product([0, 1], repeat=axes), 2 * MOST_CORNERS))
     units = low + (high - low) * np.vstack([inner, np.reshape(corners, (len(corners), axes))])
     starts = _starts(system, units)
-    outcome = simulate(problem, starts if axes else starts[:1], tolerance=1e-6)
-    settled = outcome.holds.all(axis=1) | outcome.violated.any(axis=1)
+    if doubt < Doubt.STRONG and _settled(system, starts[:1]).all():
+        return ""
+    settled = _settled(system, starts if axes else starts[:1])
     if not settled.any() and (found := diagnose(problem, starts[0])) and found.kind != "stall":
         return f"{found.message}, {FROM_EVERY_START}" if axes else found.message
-    if settled.any() and not settled.all():
+    if doubt < Doubt.STRONG or (settled.any() and not settled.all()):
         return ""
     reason = ""
     for count, unit in enumerate(units[: TRIED_STARTS if axes else 1].tolist(), 1):
@@ -63,6 +74,13 @@ def dead_end(system: System, path: str, limits: Limits) -> str:
         if attempt.cost > COSTLY_MICROSECONDS and count >= COSTLY_STARTS:
             break
     return f"{reason}, {FROM_EVERY_START}" if axes else reason
+
+
+def _settled(system: System, starts: Floats) -> NDArray[np.bool_]:
+    """Whether a simulation gives each start a verdict."""
+    outcome = simulate(system.problem, starts, tolerance=1e-6)
+    settled: NDArray[np.bool_] = outcome.holds.all(axis=1) | outcome.violated.any(axis=1)
+    return settled
 
 
 def _starts(system: System, units: Floats) -> Floats:

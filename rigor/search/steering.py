@@ -17,6 +17,7 @@ from rigor.proof.records import Aid, Step
 from rigor.proof.slabs import Floats
 from rigor.proof.system import System
 from rigor.search import clocks, probes
+from rigor.search.approach import Approach, next_kink
 from rigor.search.orders import OrderChoice
 from rigor.search.shapes import TINY, Orders, Spectrum
 from rigor.search.traits import Limits, traits_of
@@ -48,6 +49,8 @@ MAX_RATE, PART_RATE, NARROW_RATE, BENT_RATE = 16, 1.5, 2, 0.75
 MAX_FINE_STEPS, MAX_PART_HALVINGS = 2000, 6
 # Aids come in once curvature, or the blur of noise, is this share of a step's error.
 NOTICEABLE, BLURRED, SIGNED_ABOVE = 0.03, 0.15, 0.2
+# The dearer ones go again once what they help with is this share.
+NEEDLESS = 0.003
 # A state that is smaller than this share of the largest is not held to its own size.
 SMALL_STATE = 1e-4
 # A flow is halved at once, and its step taken again, at this many times the limit.
@@ -64,11 +67,13 @@ LINEAR = 1e-5
 LEAST_UNIT = 30
 # Once curvature and blur are this share of a step's error, a layer may change by this share in it.
 BENT, MOST_SWEEP = 0.2, 0.15
+# A step goes this share of the way to a kink.
+SHORT_OF_KINK = 0.8
 # A background's own error may be this many tolerances.
 BACKGROUND_SLACK = 100
 
 Bearing = Mapping[str, list[float]]
-_NUMBERS = ("length", "rate", "error", "tolerated", "aim", "power", "unit")
+_NUMBERS = ("length", "rate", "error", "tolerated", "aim", "power", "unit", "at_sample")
 _COUNTS = ("parts", "aids", "taken", "readings", "unread", "noisy", "bent")
 _ARRAYS = ("tilt", "blame", "scale")
 
@@ -105,19 +110,22 @@ class Steering:
         # Held outputs come last, and their error shows in the other states soon enough.
         self.moving = max(1, len(self.group.names) - len(system.held))
         self.driven = self.traits.driven
+        # Whether steps between readings go by the last one.
+        slow = self.group.has_network or self.traits.sampled
+        self.coasts = bool(self.group.field) and slow and not self.group.has_kink
         driving = (
             signal for name, signal in (signals or {}).items() if name in self.traits.driving
         )
         self.switches = sorted({time for signal in driving for time in signal.times})
-        self.length = (
-            self.traits.landmarks[1] if self.traits.sampled else self.horizon / FIRST_STEPS
-        )
+        self.length = self.traits.period / (1 if self.traits.sampled else FIRST_STEPS)
         self.parts, self.aids = 1, limits.aids
         if self.traits.noisy or self.traits.kinked:
             self.aids |= Aid.NARROW
+        self.aids |= Aid.TRIM * self.traits.sampled
+        self.period = self.traits.period
         self.tilt, self.blame = np.zeros(len(system.starts)), np.zeros(len(system.starts))
         self.scale = self.weights = self.fine_weights = np.zeros(len(self.group.names))
-        self.error = self.tolerated = self.rate = self.used = self.unit = 0.0
+        self.error = self.tolerated = self.rate = self.used = self.unit = self.at_sample = 0.0
         self.taken = self.vetoes = self.failures = self.readings = 0
         self.split: int | None = None
         self.noisy = self.bent = False
@@ -129,7 +137,7 @@ class Steering:
         orders, choice = self.choice.orders, self.choice
         return {
             "numbers": [float(getattr(self, name)) for name in (*_NUMBERS, *_COUNTS)],
-            "orders": [choice.slope_order, choice.slope_weight, *orders[:3], *orders.weakness],
+            "orders": [*choice.memory, *orders[:3], *orders.weakness],
             **{name: getattr(self, name).tolist() for name in _ARRAYS},
         }
 
@@ -140,7 +148,8 @@ class Steering:
         for name in _ARRAYS:
             setattr(self, name, np.reshape(bearing[name], getattr(self, name).shape))
         choice, numbers = self.choice, [int(number) for number in bearing["orders"]]
-        choice.slope_order, choice.slope_weight, start, time, order, *weakness = numbers
+        choice.slope_order, choice.slope_weight, choice.at_samples = numbers[:3]
+        start, time, order, *weakness = numbers[3:]
         choice.orders = Orders(start, time, order, tuple(weakness))
         self.unread = STEPS_PER_READING
         if letters:
@@ -177,7 +186,7 @@ class Steering:
 
     def _learn(self, front: Front, work: Work) -> bool:
         motion, field = front.strands[-1].motions[0], work.fields[0]
-        if self.unread >= STEPS_PER_READING - 1 or not self.group.has_network:
+        if self.unread >= STEPS_PER_READING - 1 or not self.coasts:
             self._rescale(motion)
         self.split, stretch = None, GROWTH
         if field and not (stretch := self._follow(front, motion, *field)):
@@ -186,17 +195,28 @@ class Steering:
             stretch = min(stretch, limit := self._background_stretch(work.fields[1][1]))
             if limit < MUCH_SHORTER and self._retake(limit):
                 return True
-        for tape in work.maps[-2:]:
-            self._blame_map(tape, field[1] if field else None, motion)
+        if work.maps:
+            self._read_maps(work.maps[-2:], field[1] if field else None, motion)
         growth = NETWORK_GROWTH if self.group.has_network and self.taken > 3 else GROWTH
         factor = min(growth, max(SHRINK, stretch**CAUTION))
         # A step that a landmark cut short says nothing against a longer one.
         longest = max(self.used * factor, self.length if factor >= 1 else 0)
         self._fit_to_rate(longest)
+        if field and self.group.has_kink and (approach := next_kink(field[0])):
+            self._approach(approach)
         boxes = (strand.motions[0].errors.box() * self.weights for strand in front.strands)
         self.error = max(max(box.tolist()[: self.moving]) for box in boxes)
         self.taken, self.vetoes, self.failures = self.taken + 1, 0, 0
         return False
+
+    def _approach(self, approach: Approach) -> None:
+        """Stop short of a kink, until the steps are as short as those that cross it."""
+        if approach.clearance > 0:
+            way = max(SHORT_OF_KINK * approach.clearance, DEEP_SHRINK) * self.used
+            self.length = min(self.length, way)
+        if self.axes and not self.switches and not self.traits.sampled:
+            tilt = approach.shift * self.used / self.length
+            self.tilt = np.array(clocks.capped(tilt.tolist(), clocks.MOST_CHANGE))
 
     def _rescale(self, motion: Motion) -> None:
         sizes = motion.states.magnitudes()
@@ -247,14 +267,11 @@ class Steering:
         rows[Source.TRUNCATION] -= rows[Source.ROUNDING]
         added = Errors(*rows.max(axis=1).tolist())
         self.unread += 1
-        calm = self.aim / CALM_BELOW < added.truncation < CALM_ABOVE * self.aim
-        if (
-            self.group.has_network
-            and calm
-            and self.unread < STEPS_PER_READING
-            and not self.group.has_kink
-        ):
-            return float((self.aim / added.truncation) ** (1 / self.power))
+        if self.coasts and self.unread < STEPS_PER_READING:
+            if self.used > 0.99 * self.period and added.truncation < self._floor(0.0, added):
+                return GROWTH
+            if self.aim / CALM_BELOW < added.truncation < CALM_ABOVE * self.aim:
+                return float((self.aim / added.truncation) ** (1 / self.power))
         return self._read(front, motion, tape, passage, weights, added)
 
     def _read(
@@ -282,18 +299,11 @@ class Steering:
         unit = self._calibrate(truncation, added.rounding, sum(size for _, size in left_out))
         inevitable = unit * sum(size * POWER_DISCOUNT**j for j, size in left_out if j < FEW_POWERS)
         present = self._present_error(motion, weights) * self.used / self.horizon
-        floor = max(
-            self.limits.tolerance,
-            self.traits.finest,
-            FIELD_GROWTH * present,
-            SHARE_OF_NOISE * (added.noise + added.gaps),
-        )
+        floor = self._floor(present, added)
         tolerance = max(floor, SHARE_OF_INEVITABLE * inevitable)
 
         could_rise = not choice.at_most
-        longest = min(
-            GROWTH, (self.traits.landmarks[1] if self.traits.sampled else self.horizon) / self.used
-        )
+        longest = min(GROWTH, self.period / self.used)
         fewest = self._fewest_in_starts(motion, tolerance)
         self.readings += 1
         settle = self.group.has_network and self.readings % 2 == 1 and inevitable < floor
@@ -318,7 +328,7 @@ class Steering:
         self.power = max(4.0, sum(power * size for power, size in expected) / total)
         self.aim = unit * total * added.truncation / (truncation + TINY)
 
-        steps = min(self.unread, STEPS_PER_READING) if self.group.has_network else 1
+        steps = min(self.unread, STEPS_PER_READING) if self.coasts else 1
         blamed = gap_blame
         if tops is not None and (avoidable := min(inevitable, truncation - floor)) > 0:
             blamed = blamed + avoidable * tops
@@ -326,7 +336,8 @@ class Steering:
             blamed = blamed + spread
         tolerated = gap_tolerated + min(added.truncation, self.limits.tolerance)
         self._share_out(steps * blamed, steps * tolerated)
-        others = max(floor, added.truncation + added.noise + added.gaps)
+        others = added.truncation + added.noise + added.gaps
+        others = max(floor, others + self.at_sample * self.used / self.period)
         allowed = max(SLOPE_GROWTH * present, SLOPE_SHARE * others)
         choice.steer_slopes(
             spectrum,
@@ -341,6 +352,15 @@ class Steering:
         self._choose_aids(tape, added, others)
         self.rate, self.unread = probes.growth_rate(passage.jacobian), 0
         return min(stretch, gap_stretch, self._bend_stretch(spectrum, added, others))
+
+    def _floor(self, present: float, added: Errors) -> float:
+        """The truncation that would make no difference beside a step's other errors."""
+        return max(
+            self.limits.tolerance,
+            self.traits.finest,
+            FIELD_GROWTH * present,
+            SHARE_OF_NOISE * (added.noise + added.gaps + self.at_sample * self.used / self.period),
+        )
 
     def _bend_stretch(self, spectrum: Spectrum, added: Errors, others: float) -> float:
         """Bounds on curvature and noise sum a polynomial's terms, so they are loose on a step over
@@ -373,6 +393,9 @@ class Steering:
         """
         if added.gaps < 1e-40 or (shares := probes.gap_shares(tape)) is None:
             return GROWTH, 0.0, 0.0
+        # What the step's own gap adds to the error has the same causes as the gap.
+        shares[-1] *= self.error / (self.error + added.gaps)
+        shares /= shares.sum() + TINY
         in_time = added.gaps * shares[-2]
         allowed = max(
             self.limits.tolerance, 2 * self.limits.fineness * (added.gaps - in_time + added.noise)
@@ -394,9 +417,11 @@ class Steering:
 
     def _fewest_in_starts(self, motion: Motion, tolerance: float) -> int:
         """Terms of the state that a step leaves out still count against its tube."""
-        if self.traits.sampled or not self.axes:
+        if not self.axes:
             return 0
         room = TUBE_SHARE * self.error + TUBE_TOLERANCES * tolerance
+        if self.aids & Aid.TRIM:
+            room = tolerance
         by_class = probes.sizes_by_class(motion.states, self.weights, self.choice.orders.weakness)
         while len(by_class) > 2 and (room := room - by_class[-1]) > 0:
             by_class.pop()
@@ -410,6 +435,10 @@ class Steering:
             self.aids |= Aid.NARROW
         if added.blur + added.curvature * self.group.has_network > BLURRED * others:
             self.aids |= Aid.ADJOINTS
+        if added.curvature < NEEDLESS * others:
+            self.aids &= ~Aid.SIGNED | self.limits.aids
+            if added.noise + added.gaps + added.blur < NEEDLESS * others:
+                self.aids &= ~Aid.ADJOINTS | self.limits.aids
         if self.aids & Aid.ROOTS and added.gaps < 1e-40:
             self.aids &= ~Aid.ROOTS
         self.bent = added.curvature > max(others, added.rounding)
@@ -421,25 +450,39 @@ class Steering:
         self.blame = (old * self.blame + blamed) / total
         self.tolerated = (old * self.tolerated + tolerated) / total
 
-    def _blame_map(self, tape: Tape, passage: Passage | None, motion: Motion) -> None:
-        """Share out the error that a network or an update added at a sample."""
+    def _read_maps(self, tapes: list[Tape], passage: Passage | None, motion: Motion) -> None:
+        """Share out the error that a network or an update added at a sample, and set its order."""
+        count = len(self.weights)
+        reach = np.diag(np.arange(count) < self.moving) * 1.0
+        if passage:
+            jacobian = passage.jacobian.magnitudes().reshape(count, count)
+            reach = reach + 2 * self.period / self.used * jacobian
+        elif self.moving < count:
+            reach = np.eye(count)
+        felt = [(tape.sources @ reach * self.weights).max(axis=1).tolist() for tape in tapes]
+        added, tape = max(zip(map(Errors._make, felt), tapes, strict=True), key=lambda x: sum(x[0]))
+        truncation = max(0.0, added.truncation - added.rounding)
+        avoidable = truncation + added.slope + added.curvature + added.gaps
+        self.at_sample = avoidable + added.noise
         if not self.axes:
             return
-        count, sources = len(self.weights), tape.sources
-        added = sources[: Source.NOISE].sum(axis=0) - sources[Source.ROUNDING]
-        felt = added * (np.arange(count) < self.moving)
-        if passage:
-            felt = felt + 2 * added @ passage.jacobian.magnitudes().reshape(count, count)
-        elif self.moving < count:
-            felt = added
-        gaps = probes.gap_shares(tape)
-        if gaps is not None and 2 * sources[Source.RELAXATION].max() > added.max():
+        weakness = self.choice.orders.weakness
+        probe = (probes.last_layer(tape) or tape.operations[-1]).value
+        sizes = abs(probe.floats()).sum(axis=1)
+        floor = max(
+            self.limits.tolerance,
+            FIELD_GROWTH * self.error * self.period / self.horizon,
+            SHARE_OF_NOISE * (self.at_sample - truncation),
+        )
+        top, ratio = probes.top_terms(probe.space, sizes, weakness)
+        self.choice.steer_samples(truncation / floor, min(truncation / ratio, top) / floor)
+        if not self.group.field:
+            self.choice.follow_samples(self._fewest_in_starts(motion, floor))
+        if added.gaps > truncation and (gaps := probes.gap_shares(tape)) is not None:
             shares = gaps[:-2] / (gaps[:-2].sum() + TINY)
         else:
-            probe = (probes.last_layer(tape) or tape.operations[-1]).value
-            sizes = abs(probe.floats()).sum(axis=1)
-            shares = probes.top_shares(probe.space, sizes, self.choice.orders.weakness)
-        self._share_out(float((felt * self.weights).max()) * shares, 0.0)
+            shares = probes.top_shares(probe.space, sizes, weakness)
+        self._share_out(avoidable * shares, min(truncation, self.limits.tolerance))
 
     def _steer_clock(
         self, motion: Motion, tape: Tape, passage: Passage, spectrum: Spectrum

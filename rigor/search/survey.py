@@ -25,9 +25,8 @@ NEAR, WORST, CLIMBS = 16, 8, 4
 # A suspect moves inside the domain by these shares of it, the first at which it still fails.
 REACHES = (Fraction(1, 200), Fraction(1, 10**6), Fraction(1, 10**13))
 PILOT_TOLERANCES = (1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12)
-# Leaves get a tolerance this much below the loosest that a pilot survives, and are given up once
-# their error is this much above the pilot's.
-SAFETY, HEADROOM, CEILING_PARTS = 10, 30, 16
+# Leaves get a tolerance this much below the loosest that a pilot survives.
+SAFETY = 10
 # A flow is halved when it must add this many tolerances in a step. Without a pilot, it is this.
 SPLIT_TOLERANCES, SPLIT_ABOVE = 1, 1e-4
 # Tolerances without a pilot, and with a kink in the field.

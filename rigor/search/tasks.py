@@ -22,7 +22,7 @@ from rigor.search.cells import Aim, Tracer, Tracing, below, is_stuck
 from rigor.search.claims import claims_of, portable, replayer_of
 from rigor.search.goals import Amount, Goal, amount_of, undecided_in, undecided_in_cell
 from rigor.search.integrate import Attempt, Integration
-from rigor.search.reasons import WITHIN_THE_ERROR, WITHIN_THE_NOISE, dead_end
+from rigor.search.reasons import WITHIN_THE_ERROR, WITHIN_THE_NOISE, Doubt, dead_end
 from rigor.search.steering import Bearing, Steering
 from rigor.search.traits import Limits, traits_of
 from rigor.search.trials import trials_for
@@ -38,7 +38,9 @@ MOST_CELLS_PER_FLOW, CELL_COST = 200, 200
 # A leaf with too many cells is divided this many levels down their tree.
 DIVISION_DEPTH = 3
 # Whether splitting can help at all is asked at every so many levels.
-DOUBT_EVERY = 6
+DOUBT_EVERY = 4
+# Those levels have helped if a flow gets this much further, or its error falls to this share.
+REAL_GAIN, REAL_SHRINKING = 0.2, 0.3
 # With `tight`, a flow that fails after its verdict is halved down to this depth for each axis.
 TIGHT_DEPTH_PER_AXIS = 8
 UNFINISHED = "its flow is not finished"
@@ -64,6 +66,20 @@ class Care(NamedTuple):
     aids: int
 
 
+class Reach(NamedTuple):
+    """The share of the horizon that a flow covered, and its relative error there."""
+
+    time: float = 0.0
+    error: float = 0.0
+    # The length of its leaf's path.
+    depth: int = 0
+
+    def is_like(self, earlier: Reach) -> bool:
+        """Whether several halvings have gained little."""
+        further = self.time - earlier.time > REAL_GAIN * (1 - earlier.time) * earlier.time
+        return not further and self.error >= earlier.error * REAL_SHRINKING
+
+
 @dataclass(frozen=True)
 class Todo:
     """What is next for a leaf: to `start` a flow, to go on with its `flow`, or to trace `cells`."""
@@ -79,6 +95,12 @@ class Todo:
     # For cells that get stuck: the axis of a narrower flow, or else the care of a better one.
     axis: int | None = None
     better: Care | None = None
+    # How its flow ended, and how that of the last larger leaf that was doubted did.
+    reached: Reach = Reach()
+    earlier: Reach | None = None
+
+    def afresh(self, care: Care, urgent: bool = True, priority: float = inf) -> Todo:
+        return Todo("start", care, urgent, priority, earlier=self.earlier)
 
 
 class Part(NamedTuple):
@@ -135,9 +157,13 @@ class _Solver:
         self.aim = Aim(job.goal, task.threshold, task.violation_known, job.tight)
         self.attempts = self.steps = 0
         self.snapshot: bytes | None = None
+        self.hopeless = ""
 
     def flow(self, care: Care, snapshot: bytes | None, goes_on: bool) -> list[Part]:
         leaf, todo, limits = self.task.leaf, self.task.todo, self._limits(care)
+        # If every start breaks down, one flow shows how far they get.
+        hopeless = "" if self.path or goes_on else dead_end(self.system, "", limits, Doubt.SLIGHT)
+        limits = limits._replace(split_above=inf) if hopeless else limits
         steering, box = Steering(self.system, limits, False), box_of_path(self.problem, self.path)
         integration, inherited, cost = Integration(self.system, box, steering), 0, 0.0
         if goes_on and todo.bearing:
@@ -149,7 +175,7 @@ class _Solver:
             inherited, cost = leaf.inherited, todo.cost
         else:
             self.attempts += 1
-        attempt = integration.run(FLOW_QUOTA)
+        attempt = integration.run(inf if hopeless else FLOW_QUOTA)
         self.steps += attempt.tried
         leaf = replace(
             self.claims.nothing(self.path, attempt.failure or UNFINISHED),
@@ -157,12 +183,16 @@ class _Solver:
             step_count=-1,
             inherited=inherited if attempt.steps else 0,
         )
-        todo = Todo(
-            "flow", care, True, cost=cost + attempt.cost, bearing=attempt.steering.bearing()
-        )
+        reached = Reach(attempt.reached, attempt.steering.error, len(self.path))
+        cost, bearing = cost + attempt.cost, attempt.steering.bearing()
+        todo = Todo("flow", care, True, inf, cost, bearing, reached=reached, earlier=todo.earlier)
         if attempt.end in ("split", "paused"):
             return self._in_flight(leaf, attempt, todo)
         todo = self._with_remedy(replace(todo, kind="cells", urgent=False, bearing=None), attempt)
+        if hopeless and attempt.failure:
+            self.hopeless = f"{attempt.failure.partition(': ')[0]}: {hopeless}"
+        elif hopeless:
+            self.hopeless = hopeless
         if attempt.proof is None:
             return self._decide(leaf, [], None, todo, attempt.failure)
         flows = [(attempt.proof.evidence(), legs_of(self.path, leaf)[1])]
@@ -222,7 +252,7 @@ class _Solver:
         paths = [self.path] if axis is None else cover.halves(self.path, axis)
         if attempt.proof is None:
             return [
-                self._part(self.claims.nothing(p, UNFINISHED), Todo("start", todo.care, True))
+                self._part(self.claims.nothing(p, UNFINISHED), todo.afresh(todo.care))
                 for p in paths
             ]
         pending = legs_of(self.path, leaf)[1]
@@ -260,20 +290,19 @@ class _Solver:
             stuck = stuck.plus(undecided_in_cell(self.problem, self.path, cell))
         mostly = stuck.volume > amount_of(self.problem, self.path).volume / 2
         one_sided = self.job.tight and failure and len(self.path) < TIGHT_DEPTH_PER_AXIS * self.axes
-        if (
-            mostly
-            and todo.better is None
-            and len(self.path) % DOUBT_EVERY == 0
-            and self._is_doubtful(leaf, failure)
-        ):
-            if reason := dead_end(self.system, self.path, self._limits(todo.care)):
+        if mostly and self.hopeless:
+            return [self._final(leaf, self.hopeless)]
+        if mostly and todo.better is None and (doubt := self._doubt(todo)):
+            if reason := dead_end(self.system, self.path, self._limits(todo.care), doubt):
                 return [self._final(leaf, reason)]
+        if mostly and (todo.earlier is None or self._doubt(todo)):
+            todo = replace(todo, earlier=todo.reached)
         flow_worth = self.job.goal.worth(stuck) / min(
             MOST_CELLS_PER_FLOW, 1 + todo.cost / CELL_COST
         )
         wanted = stuck.volume > 0 and (not refuted or mostly or flow_worth > self.aim.threshold)
         if todo.better and wanted:
-            return [self._final(leaf)._replace(todo=Todo("start", todo.better, True))]
+            return [self._final(leaf)._replace(todo=todo.afresh(todo.better))]
         if todo.axis is not None and (wanted or one_sided):
             return self._narrower(leaf, flows, todo, failure, refuted, bool(one_sided))
         can_improve = todo.better or todo.axis is not None
@@ -286,10 +315,13 @@ class _Solver:
             return self._divided(leaf, replace(todo, urgent=refuted))
         return [self._final(leaf)._replace(todo=todo)]
 
-    def _is_doubtful(self, leaf: Leaf, failure: str) -> bool:
-        """Whether more than the leaf's width may be in the way. Asking costs a proof or more."""
-        obstacles = any(is_stuck(cell) and cell.reason != WITHIN_THE_ERROR for cell in leaf.cells)
-        return bool(failure or obstacles or self.traits.noisy or len(self.path))
+    def _doubt(self, todo: Todo) -> Doubt:
+        """Whether more than the leaf's width may be in the way."""
+        if not self.axes:
+            return Doubt.STRONG
+        if todo.earlier is None or len(self.path) < todo.earlier.depth + DOUBT_EVERY:
+            return Doubt.NONE
+        return Doubt.STRONG if todo.reached.is_like(todo.earlier) else Doubt.SLIGHT
 
     def _narrower(
         self,
@@ -317,7 +349,7 @@ class _Solver:
                     MOST_CELLS_PER_FLOW, 1 + todo.cost / CELL_COST
                 )
                 urgent = not refuted or share > 0.5 or worth > self.aim.threshold or forced
-                part = part._replace(todo=Todo("start", todo.care, urgent, worth))
+                part = part._replace(todo=todo.afresh(todo.care, urgent, worth))
             parts.append(part)
         return parts
 

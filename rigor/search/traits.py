@@ -20,6 +20,8 @@ MOST_USEFUL_BITS = 110
 class Traits(NamedTuple):
     costs: Costs
     landmarks: list[float]
+    # The time between samples, or else the horizon.
+    period: float
     # Whether the states are mapped at samples, and whether those maps or the field have a kink.
     sampled: bool
     kinked: bool
@@ -38,9 +40,11 @@ def traits_of(system: System) -> Traits:
     maps = [node for node in (system.control, *system.updates.values()) if node]
     rates = list(system.rates.values())
     needs = set[str]().union(*(rate.variables for rate in rates))
+    landmarks, period = [approximate(mark) for mark in system.landmarks], system.problem.period
     return Traits(
         Costs(system),
-        [approximate(mark) for mark in system.landmarks],
+        landmarks,
+        min(approximate(period), landmarks[-1]) if period and maps else landmarks[-1],
         sampled=bool(maps),
         kinked=has_kink(maps + rates),
         noisy=bool(system.problem.disturbances or system.problem.rounding)
@@ -63,8 +67,8 @@ class Limits(NamedTuple):
     fineness: float = 0.5
     # Go on to the end of every window, even once the verdict is in.
     thorough: bool = False
-    # Give up once the error passes these, each for an equal part of the horizon.
-    ceilings: tuple[float, ...] = (0.5,)
+    # Give up once the error passes this.
+    ceiling: float = 0.5
     # Each state's size in a simulation, if it is known.
     sizes: tuple[float, ...] = ()
     # Every step has at least these aids.
