@@ -11,7 +11,7 @@ import numpy as np
 from cython_ext.model import Model
 from rigor.errors import EnclosureError, InputError
 from rigor.proof import cover
-from rigor.proof.check import _aided
+from rigor.proof.check import aided
 from rigor.proof.finding import Region
 from rigor.proof.flow import Trail, halved_guards
 from rigor.proof.leaf import LeafProof, box_of_path
@@ -91,7 +91,7 @@ def passages_of(system: System, leaf: Leaf, requirement: int) -> list[Passage]:
         return _replayed(system, leaf, requirement)
     except Invalid as error:
         try:
-            return _replayed(system, replace(leaf, steps=_aided(leaf.steps)), requirement)
+            return _replayed(system, replace(leaf, steps=aided(leaf.steps)), requirement)
         except Invalid:
             raise InputError(str(error)) from None
 

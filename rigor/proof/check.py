@@ -7,7 +7,6 @@ from dataclasses import replace
 from math import inf
 
 from cython_ext.piece import HalfSpace
-
 from rigor.model.problem import Problem
 from rigor.proof.cuts import safe_side, unsafe_side
 from rigor.proof.evidence import Evidence
@@ -48,14 +47,15 @@ def check_leaf(replayer: Replayer, leaf: Leaf) -> int:
     try:
         return _check_leaf(replayer, leaf)
     except Invalid as error:
-        trials = tuple(replace(trial, steps=_aided(trial.steps)) for trial in leaf.trials)
+        trials = tuple(replace(trial, steps=aided(trial.steps)) for trial in leaf.trials)
         try:
-            return _check_leaf(replayer, replace(leaf, steps=_aided(leaf.steps), trials=trials))
+            return _check_leaf(replayer, replace(leaf, steps=aided(leaf.steps), trials=trials))
         except Invalid:
             raise error from None
 
 
-def _aided(steps: Sequence[Step]) -> tuple[Step, ...]:
+def aided(steps: Sequence[Step]) -> tuple[Step, ...]:
+    """The steps with every aid that can only help."""
     aids = Aid.NARROW | Aid.ADJOINTS | Aid.GENERATORS
     return tuple(step._replace(aids=step.aids | aids) for step in steps)
 
@@ -172,6 +172,8 @@ def _bounds(
         times[requirement.name] = finding.times
         if requirement.comparison:
             values[requirement.name] = bounded_value(finding, requirement.comparison)
+        else:
+            values[requirement.name] = finding.low, finding.high
     for kind, claims, proved in (("bound", cell.bounds, values), ("time", cell.event_times, times)):
         for name, claim in claims.items():
             yield kind, name, claim, proved.get(name)

@@ -1,6 +1,8 @@
-"""Rewrites conditions so that a comparison of a largest or least value becomes several plain ones."""
+"""Rewrites conditions, so that a comparison of a largest or least value becomes plain ones."""
 
 from __future__ import annotations
+
+from collections.abc import Iterable
 
 from flint import fmpq_mat
 
@@ -24,16 +26,18 @@ def _expanded(atom: Node, room: int) -> tuple[Condition, int]:
     """The condition, and the number of its atoms, which is at most `room`."""
     strict = atom.op == "strict"
     margin = atom.args[0] if strict else atom
-    terms = [(fmpq_mat(1, 1, [1]), margin)]
+    terms, offset = [(fmpq_mat(1, 1, [1]), margin)], fmpq_mat(1, 1)
     if margin.offset is not None:
-        terms = list(zip(margin.matrices, margin.args, strict=True))
+        terms, offset = list(zip(margin.matrices, margin.args, strict=True)), margin.offset
     kinks = [(m[0, 0], arg) for m, arg in terms if arg.op == "max" and arg.width == 1 and m[0, 0]]
     if not kinks or room < 2:
         return atom, 1
     factor, kink = kinks[0]
     parts, count = [], 0
     for spare, branch in zip((1, 0), kink.args, strict=True):
-        part = graph.replaced(margin, {kink: branch})
+        # Only the term itself takes the branch. The other terms may hold the same kink, and need
+        # not rise with it.
+        part = graph.affine([(m, branch if arg is kink else arg) for m, arg in terms], offset)
         condition, atoms = _expanded(graph.strict(part) if strict else part, room - count - spare)
         parts.append(condition)
         count += atoms
@@ -74,3 +78,13 @@ def with_timed_choices(root: Node, memo: dict[Node, Node]) -> Node:
         return node
 
     return graph.rewritten(root, rewrite, memo)
+
+
+def switches_with_time(nodes: Iterable[Node]) -> bool:
+    """Whether a choice may take a branch at a landmark that it takes on neither side of it.
+
+    Any landmark may be such a switch, since a test can become a line in time once the choices
+    within it are settled.
+    """
+    choices = (node for node in graph.ordered(nodes) if node.op == "choice")
+    return any(TIME in choice.args[0].variables for choice in choices)

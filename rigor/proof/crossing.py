@@ -12,17 +12,16 @@ from math import inf
 from typing import Self
 
 import numpy as np
-from cython_ext.piece import HalfSpace, Piece, ranges_within
 
 from cython_ext.model import Matrix, Model
+from cython_ext.piece import HalfSpace, Piece, ranges_within
 from rigor.model import graph
-from rigor.model.graph import SLACK
 from rigor.model.problem import TIME, Requirement
 from rigor.proof.conditions import expanded
 from rigor.proof.edges import MAX_STRETCHES, MAX_TIME_HALVINGS, Edge, Known
 from rigor.proof.finding import Finding, Region
 from rigor.proof.given import Box
-from rigor.proof.pieces import Gauge, Range, margin_of
+from rigor.proof.pieces import Gauge, Range, hidden_landmarks, margin_of
 from rigor.proof.slabs import Floats, Slab
 from rigor.proof.system import System
 
@@ -42,14 +41,14 @@ class Crossing(Region):
         # Whether only a jump can move the surface, and whether one can.
         self.resting = surface.variables <= system.steady
         self.jumps = not surface.variables.isdisjoint(system.updates)
-        self.instants = _instants(system, self.gauge.program.roots[CLOCK + 1 :])
+        self.instants = hidden_landmarks(system, self.gauge.program.roots[CLOCK + 1 :])
         self.pieces = []
         self.crossed, self.covered, self.slabs = False, False, 0
         # While the surface has not yet left 0 upwards, what is known of it.
         self.leaving: Known | None = None
 
     def begin(self, box: Box, slab: Slab) -> None:
-        if not self.screen.on(slab).whole[SURFACE][0] > 0:
+        if not self._is_clear(slab):
             # This piece stands in the way of a verdict, until it is proved positive or is left.
             self.pieces, known = [self.gauge.on(slab)], self.edge.at_start(box)
             self.leaving = known if 0 in known else None
@@ -66,8 +65,11 @@ class Crossing(Region):
             if matters and not self.crossed:
                 self._take(part)
 
+    def _is_clear(self, slab: Slab) -> bool:
+        return self.screen.on(slab).whole[SURFACE][0] > 0
+
     def _take(self, slab: Slab) -> None:
-        if not self.screen.on(slab).whole[SURFACE][0] > 0:
+        if not self._is_clear(slab):
             self.slabs += 1
             self._keep([*self.pieces, self.gauge.on(slab)])
 
@@ -79,7 +81,9 @@ class Crossing(Region):
         self.leaving = None
         if slab.instant:
             known = self.edge.at_landmark(slab, known)
-            if 0 not in known or (slab.mark and slab.moment.jumped and self.jumps):
+            # A jump to 0 is a crossing for a start that was above the surface.
+            may_cross = slab.moment.jumped and self.jumps and not self._is_clear(slab)
+            if 0 not in known or may_cross:
                 return [slab]
             self.leaving = known
             return []
@@ -188,18 +192,6 @@ class Crossing(Region):
         failure = next((piece.failure for piece in self.pieces if piece.failure), "")
         doubt = "the flow may graze the surface, or meet it only at the horizon"
         return Finding(low=min(lows), obstacle=failure or doubt, error=error)
-
-
-def _instants(system: System, atoms: tuple[graph.Node, ...]) -> set[int]:
-    """The landmarks after 0 at which the condition may have a value that no step's piece shows."""
-    needs = set[str]().union(*(atom.variables for atom in atoms))
-    marks = set(system.schedule.switches)
-    if not needs.isdisjoint(system.held):
-        # A sample's new outputs show in the next step, unless there is none or the states jump.
-        marks |= system.samples if system.updates else system.samples & {system.schedule.last}
-    if SLACK in needs:
-        marks.add(system.schedule.last)
-    return marks - {0}
 
 
 def _is_at_start(piece: Piece) -> bool:

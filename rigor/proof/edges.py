@@ -1,6 +1,6 @@
 """The edge rule: proves g >= 0 along the flow where g starts at 0, so that no enclosure can.
 
-What is *known* at a time is a set of orders k for which the k-th time derivative of g is >= 0 there.
+What is *known* at a time is a set of orders k for which the k-th time derivative of g is >= 0.
 Across a stretch of time on which g is continuous, derivative k stays >= 0 if any of these holds:
 
     its enclosure, or its exact range over all values, is >= 0;
@@ -79,7 +79,8 @@ class Edge:
         kept = {
             order
             for order in known
-            if (node := self._chain[order]).variables.isdisjoint(changed)
+            if (node := self.derivative(order)) is not None
+            and node.variables.isdisjoint(changed)
             and (graph.is_continuous(node) or (slab.mark == 0 and not jumped))
         }
         restored = self._restored[jumped] and (jumped or slab.mark in system.samples)
@@ -105,7 +106,7 @@ class Edge:
         return None
 
     def signs(self, slab: Slab, known: Known, order: int = 0) -> tuple[Known, bool]:
-        """The orders from this one on that stay >= 0, and whether this one is > 0 past the start."""
+        """The orders from this one on that stay >= 0, and whether it is > 0 past the start."""
         if self.derivative(order) is None:
             return frozenset(), False
         if (low := self._low(order, slab)) >= 0:

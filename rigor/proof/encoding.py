@@ -60,8 +60,8 @@ def leaf_from_json(text: str | bytes, before: Leaf | None = None, version: int =
         count = whole(count, 0, limits.MAX_STEPS)
     with place("trials"):
         limits.require(len(column(trials, "trials", dict)), MAX_TRIALS, "their number")
-        trials = tuple(_trial(trial, _earlier(before, i)) for i, trial in enumerate(trials, 1))
-    return Leaf(_paths([path])[0], steps, cells, count, inherited, trials)
+        flows = tuple(_trial(trial, _earlier(before, i)) for i, trial in enumerate(trials, 1))
+    return Leaf(_paths([path])[0], steps, cells, count, inherited, flows)
 
 
 def _earlier(before: Leaf | None, flow: int) -> tuple[Step, ...]:

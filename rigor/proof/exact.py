@@ -108,7 +108,7 @@ def _square(a: Ends) -> Ends:
 
 def _power(base: Ends, exponent: Node) -> Ends:
     """A power is never negative, and is monotone in its base."""
-    values = [Fraction(0), inf]
+    values: list[End] = [Fraction(0), inf]
     if all(isinstance(end, Fraction) and end > 0 for end in base):
         try:
             balls = [
@@ -129,14 +129,17 @@ def _function(name: str, arg: Ends) -> Ends:
     if name == "reciprocal" and (arg[0] > 0 or arg[1] < 0):
         first, last = (Fraction(0) if isinstance(end, float) else 1 / end for end in arg)
         return last, first
-    if isinstance(arg[0], Fraction) and isinstance(arg[1], Fraction):
-        with WorkingPrecision(BITS):
-            first_ball, last_ball = (arb(fmpq(end.numerator, end.denominator)) for end in arg)
-            ends = _ends(
-                entry.ball(first_ball if arg[0] == arg[1] else first_ball.union(last_ball))
-            )
-        return max(low, ends[0]), min(high, ends[1])
-    return low, high
+    least, most = arg
+    if isinstance(least, float) or isinstance(most, float):
+        return low, high
+    with WorkingPrecision(BITS):
+        ball = _ball(least) if least == most else _ball(least).union(_ball(most))
+        ends = _ends(entry.ball(ball))
+    return max(low, ends[0]), min(high, ends[1])
+
+
+def _ball(value: Fraction) -> arb:
+    return arb(fmpq(value.numerator, value.denominator))
 
 
 def _ends(ball: arb) -> Ends:

@@ -12,14 +12,13 @@ from operator import attrgetter
 from typing import Self
 
 from cython_ext.piece import HalfSpace, Piece
-
 from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.model.problem import TIME, Requirement
 from rigor.proof.conditions import expanded
 from rigor.proof.finding import Finding, Region
 from rigor.proof.given import Box
-from rigor.proof.pieces import UNKNOWN, Gauge, Range, margin_of
+from rigor.proof.pieces import UNKNOWN, Gauge, Range, hidden_landmarks, margin_of
 from rigor.proof.slabs import Slab
 from rigor.proof.system import System
 from rigor.proof.ties import Ties
@@ -37,13 +36,8 @@ class Extremum(Region):
         self.least, comparison = requirement.when == "sometime", requirement.comparison
         self.gauge, self.ties = Gauge(system, atoms, margin, not self.least), Ties(system, atoms)
         self.first, self.last = map(system.schedule.index, requirement.during)
-        # A choice may take a branch at its switch that it takes on neither side.
-        switches = system.schedule.switches if self.gauge.program.has_choices else ()
-        inner = [mark for mark in switches if self.first < mark < self.last]
-        # Under updates, the next step starts from other states than a sample's new outputs meet.
-        if system.updates and any(atom.variables & {*system.held} for atom in atoms):
-            inner += [mark for mark in system.samples if self.first < mark < self.last]
-        self.instants = {self.first, self.last, *inner}
+        hidden = hidden_landmarks(system, atoms)
+        self.instants = {self.first, self.last, *(m for m in hidden if self.first < m < self.last)}
         self.scale = abs(approximate(comparison.threshold)) if comparison else None
         self.pieces, self.edges = [], self.ties.none
         self.upper, self.covered, self.slabs = inf, False, 0

@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from math import inf
 
-from cython_ext.piece import Margin, Piece, atom, failed, junction
-
 from cython_ext.model import Model
+from cython_ext.piece import Margin, Piece, atom, failed, junction
 from cython_ext.tape import Tape
 from rigor.errors import EnclosureError
-from rigor.model.graph import Node
+from rigor.model.graph import SLACK, Node
 from rigor.model.problem import Junction
-from rigor.proof.conditions import Condition
+from rigor.proof.conditions import Condition, switches_with_time
 from rigor.proof.slabs import Scene, Slab
 from rigor.proof.system import System
 
@@ -89,3 +88,17 @@ def margin_of(condition: Condition, atoms: list[Node]) -> Margin:
     strict = condition.op == "strict"
     atoms.append(condition.args[0] if strict else condition)
     return atom(len(atoms) - 1, strict)
+
+
+def hidden_landmarks(system: System, nodes: Sequence[Node]) -> set[int]:
+    """The landmarks after 0 at which the nodes may have values that no step's piece shows."""
+    last = system.schedule.last
+    if switches_with_time(nodes):
+        return set(range(1, last + 1))
+    needs, marks = set[str]().union(*(node.variables for node in nodes)), set[int]()
+    if not needs.isdisjoint(system.held):
+        # A sample's new outputs show in the next step, unless there is none or the states jump.
+        marks |= system.samples if system.updates else system.samples & {last}
+    if SLACK in needs:
+        marks.add(last)  # So does a signal's new value.
+    return marks - {0}

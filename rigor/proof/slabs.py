@@ -8,12 +8,12 @@ from math import isfinite
 from typing import NamedTuple
 
 import numpy as np
-from cython_ext.tube import standing
 from numpy.typing import NDArray
 
 from cython_ext.model import Model, join
 from cython_ext.space import Space, space
 from cython_ext.tape import Source, Tape
+from cython_ext.tube import standing
 from cython_ext.zonotope import Zonotope
 from rigor.errors import EnclosureError
 from rigor.model import graph

@@ -1,0 +1,61 @@
+"""False requirements that the rules could mistake for true ones, each beside a true twin."""
+
+import pytest
+from proving import require, write_problem
+
+from rigor import load_problem
+from rigor.arithmetic.backends import backend_for
+from rigor.proof.finding import verdict_of
+from rigor.proof.leaf import box_of_path
+from rigor.proof.records import Shape, Step
+from rigor.proof.replay import replay
+from rigor.proof.system import system_for
+
+
+def verdict(folder, *problem, period=None, **tables):
+    """What the rules find on the whole domain, with one step from each landmark to the next."""
+    path = write_problem(folder, *problem, **tables)
+    if period:
+        path.write_text(f"period = {period}\n{path.read_text()}")
+    system = system_for(load_problem(path).source, backend_for())
+    weights = (1,) * (len(system.starts) + 1)
+    steps = [Step(None, (), Shape(weights, 4, weights, 2), 1)] * system.schedule.last
+    proof = replay(system, box_of_path(system.problem, ""), steps)
+    return verdict_of(proof.evidence().refined().findings())
+
+
+@pytest.mark.parametrize(
+    ("condition", "expected"),
+    [
+        ("abs(x) - abs(x)^3 >= 0.1", "unsafe"),
+        ("abs(x) - abs(x)^3 <= 0.1", "safe"),
+        ("(1 if abs(x) - abs(x)^3 >= 0.1 else 0) >= 0.5", "unsafe"),
+        ("(1 if abs(x) - abs(x)^3 <= 0.1 else 0) >= 0.5", "safe"),
+    ],
+)
+def test_a_kink_that_two_terms_share_is_not_split_in_both(tmp_path, condition, expected):
+    requirement = require("always", condition)
+    assert verdict(tmp_path, 1, {"x": [1.9, 2.1]}, {"x": "0"}, requirement) == expected
+
+
+@pytest.mark.parametrize(("threshold", "expected"), [(0.5, "unsafe"), (-0.5, "safe")])
+def test_a_switch_that_another_choice_places_is_seen_at_its_instant(tmp_path, threshold, expected):
+    requirement = require("always", f"sign(t - (1 if p > 0 else 2))^2 >= {threshold}")
+    tables = {"parameters": {"p": [1, 2]}, "update": {"x": "x + 1"}}
+    assert verdict(tmp_path, 2, {"x": 0}, {}, requirement, period=1, **tables) == expected
+
+
+@pytest.mark.parametrize(("threshold", "holds"), [(0.5, False), (-0.5, True)])
+def test_a_crossing_at_such_a_switch_sees_its_branch(tmp_path, threshold, holds):
+    condition = f"sign(t - (1 if p > 0 else 2))^2 >= {threshold}"
+    requirement = require("crossing", condition, surface="h")
+    tables = {"parameters": {"p": [1, 2]}, "update": {"n": "n + 1"}}
+    found = verdict(tmp_path, 2, {"h": 1, "n": 0}, {"h": "-1"}, requirement, period=1, **tables)
+    assert (found == "safe") == holds
+
+
+@pytest.mark.parametrize(("landing", "holds"), [("0", False), ("0.1", True)])
+def test_a_first_jump_onto_the_surface_is_a_crossing(tmp_path, landing, holds):
+    requirement = require("crossing", "t >= 1", surface="h")
+    problem = 3, {"h": [0, 1], "v": 1}, {"h": "v", "v": "-1"}, requirement
+    assert (verdict(tmp_path, *problem, period=10, update={"h": landing}) == "safe") == holds
