@@ -1,174 +1,137 @@
 """Holds certificates of random problems against a simulation that shares no code with rigor.
 
-    python campaigns/differential.py --cases 5000 --out counts.json
+    python campaigns/differential.py --cases 1000 --out counts.json
 
-Each case is certified in one arithmetic and checked in the other. Case N is always the same
-problem: `--first N --cases 1 --keep DIR` leaves its files. The exit status is 1 on any fault.
+Every certificate must also pass `rigor.check`. Case N is always the same problem, and its first
+theme is N modulo their number: `--first N --cases 1 --keep DIR` leaves its files. The exit status
+is 1 on any fault.
 """
 
 from __future__ import annotations
 
 import argparse
-import itertools
 import json
+import logging
 import random
+import shutil
 import signal
 import sys
 import tempfile
 import time
 import traceback
 from collections import Counter
-from fractions import Fraction
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
 import oracle
+from judge import claims_of, judge, overstated
 from random_problems import Case, draw_case
+from random_themes import THEMES, Themed
 
-from rigor.model.reader import load_problem
+import rigor
 from rigor.proof import container
-from rigor.proof.check import Invalid, check_counterexample, check_leaf, check_outline
-from rigor.search.plan import Options, Plan
-from rigor.search.tasks import solve
+from rigor.search import cells, run
 
-BINARY64, ARB = ("binary64", 53), ("arb", 64)
+DEFAULT, BINARY64, ARB = (None, None), ("binary64", 53), ("arb", 64)
 # Loose tolerances and few bits make the remainders large enough for a slip in one to show.
-ARITHMETICS = (*[BINARY64] * 6, ("arb", 20), ("arb", 28), ("arb", 40), ARB)
-TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, None)
-MAX_TASKS, MAX_JUDGED_CELLS = 3, 8
-# An extreme is flat, so its time is known to about the square root of the simulation's accuracy.
-TIME_ERROR = 1e-7
+ARITHMETICS = (*[DEFAULT] * 6, *[BINARY64] * 6, ("arb", 20), ("arb", 28), ("arb", 40))
+TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, *[None] * 6)
+# A run is stopped as by Ctrl-C after this much work, so that it is the same on every machine.
+MAX_TASKS, MAX_STEPS, ARB_COST = 16, 400, 6
+# This share of the certificates in binary64 have a leaf checked in Arb too.
+CHECKED_IN_ARB = 0.15
+# The search's allowance for halving cells in one task, which is not trusted, is cut to this.
+CELL_WORK = 4000
 HANG_SECONDS = 30
-# The search's allowance for halving a leaf's cells. To keep a case cheap, `certify` cuts it, and
-# the steps of the search's own simulation. Neither is trusted.
-CELL_WORK = dict.fromkeys(["BOUNDARY_WORK", "PROOF_WORK", "SALVAGE_WORK"], 400)
 
 
-@mock.patch.multiple("rigor.search.cells", **CELL_WORK)
-@mock.patch("rigor.simulation.simulate._FEWEST_STEPS", 4)
-def certify(path: Path, options: Options):
-    """The certificate after a few tasks, as a run with a budget would leave it, read back."""
-    plan, tasks = Plan(load_problem(path).source, options), []
-    for _ in range(MAX_TASKS):
-        if plan.finished_early or not (tasks := tasks or plan.next_round()):
-            break
-        task = tasks.pop(0)
-        tasks += plan.record(task, solve(plan.job, task))
-    container.write(plan.certificate("the case's budget is spent"), path.with_suffix(".rigor"))
-    return container.read(path.with_suffix(".rigor"))
+class HangError(BaseException):
+    """No handler of the run's own takes it for a task's failure."""
 
 
-def check(path: Path, certificate) -> None:
-    other = ARB if certificate.arithmetic == "binary64" else BINARY64
-    check_outline(load_problem(path), certificate)
-    for leaf in certificate.leaves:
-        check_leaf(certificate.source, *other, leaf)
-    if certificate.counterexample and certificate.counterexample.steps is not None:
-        check_counterexample(certificate.source, *other, certificate.counterexample)
+def certify(path: Path, **options):
+    """The run's result, as a budget would leave it."""
+    solve, spent = run.solve, Counter()
+
+    def counted(job, *arguments):
+        if spent["tasks"] >= MAX_TASKS or spent["steps"] >= MAX_STEPS:
+            signal.raise_signal(signal.SIGINT)
+        result, snapshot = solve(job, *arguments)
+        cost = 1 if job.arithmetic == "binary64" else ARB_COST
+        spent.update(tasks=cost, steps=cost * result.steps)
+        return result, snapshot
+
+    shutil.rmtree(out := path.with_name("out"), ignore_errors=True)
+    with mock.patch.object(run, "solve", counted), mock.patch.object(cells, "WORK", CELL_WORK):
+        try:
+            return rigor.certify(path, out, jobs=1, report=False, progress=False, **options)
+        except KeyboardInterrupt as stop:
+            if spent["tasks"] < MAX_TASKS and spent["steps"] < MAX_STEPS:
+                raise
+            return stop.result
 
 
-def starts_in(case: Case, path: str, rng: random.Random) -> list[dict[str, Fraction]]:
-    """The exact corners of a cell, and a point inside it."""
-    sides = list(case.domain.values())
-    for letter in path:
-        side = sides[ord(letter.lower()) - ord("a")]
-        side[letter.islower()] = sum(side) / 2
-    inside = [low + (high - low) * Fraction(rng.random()) for low, high in sides]
-    points = sorted({*itertools.product(*sides), tuple(inside)})
-    return [dict(zip(case.domain, point, strict=True)) for point in points]
+def draw(number: int) -> tuple[Case, dict, random.Random]:
+    """A problem, and the options of its run."""
+    rng = random.Random(number)
+    case = draw_case(rng, partial(Themed, theme=THEMES[number % len(THEMES)]))
+    (arithmetic, precision), tolerance = rng.choice(ARITHMETICS), rng.choice(TOLERANCES)
+    case.tables["settings"] = {"tolerance": tolerance} if tolerance else {}
+    options = {"arithmetic": arithmetic, "precision": precision}
+    options |= {"tight": rng.random() < 0.1, "stop_at_refutation": rng.random() < 0.1}
+    options["undecided"] = rng.choice([0.02, 0.1, 0.3])
+    if case.tables.get("distribution") and rng.random() < 0.5:
+        options["probability_width"] = rng.choice([0.01, 0.1])
+    return case, options, rng
 
 
-def claims_of(case: Case, certificate, rng: random.Random) -> list[tuple]:
-    """(start, verdict, bounds, times). The smallest cells come first: they hug the boundary."""
-    cells = [(leaf.path + c.path, c) for leaf in certificate.leaves for c in leaf.cells]
-    rng.shuffle(cells)
-    cells.sort(key=lambda entry: (entry[1].verdict == "undecided", -len(entry[0])))
-    half = MAX_JUDGED_CELLS // 2
-    chosen = cells[:half] + rng.sample(cells[half:], min(half, len(cells[half:])))
-    claims = [
-        (start, cell.verdict, cell.bounds, cell.event_times)
-        for path, cell in chosen
-        for start in starts_in(case, path, rng)
-    ]
-    if certificate.counterexample:
-        start = {name: Fraction(text) for name, text in certificate.counterexample.start.items()}
-        claims.append((start, "unsafe", {}, {}))
-    return claims
-
-
-def disagreements(case: Case, claims: list[tuple], numbers: oracle.Numbers) -> dict[int, str]:
-    """What the simulation has against each claim that it contradicts."""
-    simulation = oracle.Simulation(case.tables, case.layers, [c[0] for c in claims], numbers)
-    outcomes = {r["name"]: simulation.outcome(r) for r in case.tables["require"]}
-    crossings = {r["name"] for r in case.tables["require"] if r["when"] == "crossing"}
-    found = {}
-    for i, (start, verdict, bounds, times) in enumerate(claims):
-        margins = {name: outcome.margins[i] for name, outcome in outcomes.items()}
-        faults = []
-        holds, fails = all(m <= 0 for m in margins.values()), any(m > 0 for m in margins.values())
-        if not {"safe": holds, "unsafe": fails, "undecided": True}[verdict]:
-            faults.append(f"{verdict}, with margins {margins}")
-        for name, bound in bounds.items():
-            sign, threshold = case.comparisons[name]
-            if not _within(value := numbers.real(threshold) + sign * margins[name], bound, 0):
-                faults.append(f"{name} is {value}, not in {bound}")
-        for name, span in times.items():
-            moment = outcomes[name].times[i] if margins[name] < float("inf") else float("nan")
-            if not _within(moment, span, 0 if name in crossings else TIME_ERROR):
-                faults.append(f"{name} is at time {moment}, not in {span}")
-        if faults:
-            found[i] = f"from { ({k: str(v) for k, v in start.items()}) }: {'; '.join(faults)}"
-    return found
-
-
-def _within(value, bound, error: float) -> bool:
-    low, high = bound
-    return (low is None or low - error <= value) and (high is None or value <= high + error)
-
-
-def judge(case: Case, claims: list[tuple], counts: Counter) -> list[str]:
-    """Binary64 only raises doubts. mpmath settles them, up to the first that it confirms."""
-    for i in disagreements(case, claims, oracle.binary64()):
-        counts["starts settled by mpmath"] += 1
-        if confirmed := disagreements(case, [claims[i]], oracle.multiprecision()):
-            return [f"wrong claim {confirmed[0]}"]
-    return []
+def count_contents(certificate, claims, counts: Counter) -> None:
+    leaves = certificate.leaves
+    counts.update(["cases", f"verdict {certificate.verdict}", f"in {certificate.arithmetic}"])
+    counts["cells"] += sum(len(leaf.cells) for leaf in leaves)
+    counts["cells with a cut"] += sum(bool(cell.cut) for leaf in leaves for cell in leaf.cells)
+    counts["leaves halved in flight"] += sum(any(s.halvings for s in x.steps) for x in leaves)
+    counts["leaves with trials"] += sum(bool(leaf.trials) for leaf in leaves)
+    example = certificate.counterexample
+    counts["counterexamples with signals"] += bool(example and example.signals)
+    for claim in claims:
+        counts["compared verdicts"] += claim.verdict != "undecided"
+        counts["compared bounds"] += sum(bound != (None, None) for bound in claim.bounds.values())
+        counts["compared times"] += sum(span != (None, None) for span in claim.times.values())
 
 
 def run_case(number: int, folder: Path, counts: Counter) -> list[str]:
     """Adds to the counts, and returns the case's faults."""
-    rng = random.Random(number)
-    case, arithmetic, tolerance = draw_case(rng), rng.choice(ARITHMETICS), rng.choice(TOLERANCES)
-    case.tables["settings"] = {"max_leaves": 3} | ({"tolerance": tolerance} if tolerance else {})
-    tight, early = rng.random() < 0.15, rng.random() < 0.15
-    options = Options(*arithmetic, rng.choice([0.1, 0.3]), tight, stop_at_refutation=early)
+    case, options, rng = draw(number)
     path = case.write(folder)
-    certificate = certify(path, options)
+    result = certify(path, **options)
+    certificate = container.read(result.certificate)
     claims = claims_of(case, certificate, rng)
-
-    counts.update(
-        ["cases", f"verdict {certificate.verdict}", f"in {arithmetic[0]} {arithmetic[1]}"]
-    )
-    counts.update(f"with {feature}" for feature in case.features)
-    counts["cells"] += sum(len(leaf.cells) for leaf in certificate.leaves)
     try:
-        faults = judge(case, claims, counts)
+        faults = judge(case, claims, rng, counts)
     except oracle.UnresolvedError:
         faults, claims = [], []
         counts["cases that could not be simulated"] += 1
-    for _, verdict, bounds, times in claims:
-        counts["compared verdicts"] += verdict != "undecided"
-        counts["compared bounds"] += sum(bound != (None, None) for bound in bounds.values())
-        counts["compared times"] += len(times)
-    try:
-        check(path, certificate)
-    except Invalid as error:
-        faults.append(f"failed check after {arithmetic[0]} {arithmetic[1]}: {error}")
+    faults += overstated(case, certificate, counts)
+    count_contents(certificate, claims, counts)
+    counts.update(f"with {feature}" for feature in case.features)
+
+    checks = [{}]
+    if certificate.arithmetic == "arb" and certificate.precision <= BINARY64[1]:
+        checks.append(dict(zip(("arithmetic", "precision"), BINARY64, strict=True)))
+    elif certificate.arithmetic == "binary64" and rng.random() < CHECKED_IN_ARB:
+        checks.append(dict(zip(("arithmetic", "precision"), ARB, strict=True), sample=1))
+    counts["checks in the other arithmetic"] += len(checks) - 1
+    for how in checks:
+        checked = rigor.check(result.certificate, problem=path, jobs=1, progress=False, **how)
+        if not checked.valid:
+            faults.append(f"failed check {how} after {options}: {checked.message}")
     return faults
 
 
 def _hang(*_: object) -> None:
-    raise TimeoutError(f"no result after {HANG_SECONDS} s of CPU time")
+    raise HangError(f"no result after {HANG_SECONDS} s of CPU time")
 
 
 def main() -> int:
@@ -179,6 +142,7 @@ def main() -> int:
     parser.add_argument("--keep", type=Path, help="a folder for the last case's files")
     arguments = parser.parse_args()
     counts, faults, report = Counter(), {}, ""
+    logging.disable(logging.WARNING)
     signal.signal(signal.SIGPROF, _hang)
     with tempfile.TemporaryDirectory() as scratch:
         folder = arguments.keep or Path(scratch)
@@ -187,8 +151,8 @@ def main() -> int:
             signal.setitimer(signal.ITIMER_PROF, HANG_SECONDS)
             try:
                 found = run_case(number, folder, counts)
-            except Exception:
-                found = [f"crash or hang: {traceback.format_exc(limit=-4)}"]
+            except (Exception, HangError):
+                found = [f"crash or hang: {traceback.format_exc(limit=-6)}"]
             signal.setitimer(signal.ITIMER_PROF, 0)
             if found:
                 faults[number] = found

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import oracle
+from formulas import CLIP, KINKED, LEAK, SWISH
 from onnx import helper, numpy_helper
 
 TERMS = (
@@ -21,7 +22,6 @@ TERMS = (
 SMOOTH = ("Sin", "Cos", "Tanh", "Sigmoid", "Softplus", "Swish", "Gelu", "Erf", "Atan", "Exp")
 # These follow a Softplus, which keeps their argument positive.
 POSITIVE = ("Log", "Sqrt", "Reciprocal")
-KINKED = ("Relu", "LeakyRelu", "Clip")
 # Numbers stand for comparisons; `chain` is two of them on one expression.
 COMPOUNDS = ("{0} and {1}", "{0} or {1}", "{0} or {1} and {2}", "({0} or {1}) and {2}", "{chain}")
 
@@ -34,15 +34,23 @@ class Case(NamedTuple):
     # By requirement, if it is one comparison with a constant: 1 for <= or -1, and the constant.
     comparisons: dict[str, tuple[int, str]]
     features: set[str]
+    # The disturbances' signals that push some margin furthest, either way.
+    signals: tuple[dict[str, oracle.Signal], ...] = ()
 
     @property
     def domain(self):
         entries = self.tables.get("parameters", {}) | self.tables["initial"]
         return {name: [*map(Fraction, e)] for name, e in entries.items() if isinstance(e, list)}
 
+    @property
+    def grid(self):
+        """The starts at the ends and the middle of every axis."""
+        sides = [(low, (low + high) / 2, high) for low, high in self.domain.values()]
+        return [dict(zip(self.domain, ends, strict=True)) for ends in itertools.product(*sides)]
+
     def write(self, folder: Path) -> Path:
         def lines(table):
-            return "".join(f"{key} = {json.dumps(value)}\n" for key, value in table.items())
+            return "".join(f"{key} = {_toml(value)}\n" for key, value in table.items())
 
         text = lines({key: value for key, value in self.tables.items() if isinstance(value, str)})
         for name, table in self.tables.items():
@@ -54,12 +62,18 @@ class Case(NamedTuple):
         return folder / "problem.toml"
 
 
+def _toml(value):
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{key} = {_toml(part)}' for key, part in value.items())} }}"
+    return json.dumps(value)
+
+
 def _onnx(layers):
     dtype, nodes, weights = layers[0][0].dtype, [], []
-    alphas = {"LeakyRelu": float(oracle.LEAK), "Swish": float(oracle.SWISH)}
+    alphas = {"LeakyRelu": float(LEAK), "Swish": float(SWISH)}
     for i, layer in enumerate(layers):
         name, stored = (layer, ()) if isinstance(layer, str) else ("Gemm", layer)
-        stored = [np.array(float(end), dtype) for end in oracle.CLIP] if name == "Clip" else stored
+        stored = [np.array(float(end), dtype) for end in CLIP] if name == "Clip" else stored
         names = [f"w{i}_{j}" for j in range(len(stored))]
         weights += map(numpy_helper.from_array, stored, names)
         options = (
@@ -73,18 +87,20 @@ def _onnx(layers):
     return helper.make_model(body, opset_imports=[helper.make_opsetid("", 24)]).SerializeToString()
 
 
-def draw_case(rng: random.Random) -> Case:
+def draw_case(rng: random.Random, drawing=None) -> Case:
     """Draws again until the flow can be simulated from the domain's corners."""
     while True:
         try:
-            return _Drawing(rng).case()
+            return (drawing or Drawing)(rng).case()
         except oracle.UnresolvedError:
             continue
 
 
-class _Drawing:
+class Drawing:
+    """A smooth plant, alone or with a network in its loop."""
+
     def __init__(self, rng):
-        self.rng, self.layers, self.features = rng, [], set()
+        self.rng, self.layers, self.features, self.signals = rng, [], set(), []
         self.states = ["x", "y", "z"][: rng.choice([1, 1, 2, 2, 3])]
         self.feedback = rng.choice(["no", "continuous", "sampled", "sampled"])
         self.wide = self.feedback == "sampled" and rng.random() < 0.5
@@ -96,20 +112,25 @@ class _Drawing:
         self._domain()
         names = [*self.states, *self.states, *tables["parameters"], "t"]
         outputs = [] if self.feedback == "no" else self._controller(names)
-        tables["definitions"] = {"d": self._term(names)} if rng.random() < 0.2 else {}
-        tables["dynamics"] = {s: self._rate(s, names, outputs) for s in self.states}
+        self._equations(names, outputs)
         tables["require"] = [self._window(f"r{i}") for i in range(rng.choice([1, 1, 1, 2]))]
         case = Case(tables, self.layers, {}, self.features)
-        sides = [(low, (low + high) / 2, high) for low, high in case.domain.values()]
-        starts = [dict(zip(case.domain, ends, strict=True)) for ends in itertools.product(*sides)]
-        self.pilot = oracle.Simulation(tables, self.layers, starts, oracle.binary64())
+        self.starts = case.grid
+        self.pilot = oracle.Simulation(tables, self.layers, self.starts, oracle.binary64())
         for requirement in tables["require"]:
             if requirement["when"] == "crossing":
-                smooth = names + outputs * (self.feedback == "continuous")
-                requirement["surface"] = self._surface(smooth)
+                requirement["surface"] = self._surface(names + self._unbroken(outputs))
             self._plant(requirement, names + outputs, case.comparisons)
         self.features |= {f"{self.feedback} feedback", f"{len(self.states)} states"}
-        return case
+        return case._replace(signals=tuple(self.signals))
+
+    def _equations(self, names, outputs):
+        self.tables["definitions"] = {"d": self._term(names)} if self.rng.random() < 0.2 else {}
+        self.tables["dynamics"] = {s: self._rate(s, names, outputs) for s in self.states}
+
+    def _unbroken(self, outputs):
+        """The outputs that are continuous in time, so that a surface may read them."""
+        return outputs * (self.feedback == "continuous")
 
     def _decimal(self, size=1.0):
         return f"{self.rng.uniform(-size, size):.2f}"
@@ -216,31 +237,44 @@ class _Drawing:
         level += (level - first) * self.rng.choice([0, 0, 0, 0.5])
         return f"{expression} - {level:.4f}" if first > level else f"{level:.4f} - ({expression})"
 
+    def _quantity(self, names):
+        """What a condition compares with a threshold."""
+        return self._expression(names)
+
+    def _signs(self):
+        return "<=", ">="
+
+    def _margins(self, requirement):
+        return self.pilot.outcome(requirement).margins
+
     def _plant(self, requirement, names, comparisons):
         """Moving every threshold outward by a shift lowers each start's margin by as much."""
         rng, share = self.rng, self.rng.random()
         form = rng.choice(COMPOUNDS) if rng.random() < 0.3 else "{0}"
-        expressions = [self._expression(names) for _ in range(3)]
+        expressions = [self._quantity(names) for _ in range(3)]
         levels = [self._typical(expression, share) for expression in expressions]
-        signs = [rng.choice([1, -1]) for _ in expressions]
+        signs, (below, above) = [rng.choice([1, -1]) for _ in expressions], self._signs()
 
         def threshold(i, sign, shift):
             return f"{levels[i] + sign * shift:.15g}"
 
         def condition(shift):
             atoms = [
-                f"{expressions[i]} {'<=' if sign > 0 else '>='} {threshold(i, sign, shift)}"
+                f"{expressions[i]} {below if sign > 0 else above} {threshold(i, sign, shift)}"
                 for i, sign in enumerate(signs)
             ]
-            chain = f"{threshold(0, -1, shift)} <= {expressions[0]} <= {threshold(0, 1, shift)}"
-            return form.format(*atoms, chain=chain)
+            chain = threshold(0, -1, shift), expressions[0], threshold(0, 1, shift)
+            return form.format(*atoms, chain=f" {below} ".join(chain))
 
-        margins = self.pilot.outcome(requirement | {"condition": condition(0)}).margins
-        margins = sorted(margins[np.isfinite(margins)]) or [0.0]
-        anchor = rng.choice([margins[-1], margins[-1], margins[0], rng.choice(margins)])
-        gap = max(margins[-1] - margins[0], 1e-3) * 10 ** -rng.uniform(0, 5)
-        shift = anchor + rng.choice([1, -1]) * gap
+        margins = self._margins(requirement | {"condition": condition(0)})
+        shift = self._shift(sorted(margins[np.isfinite(margins)]) or [0.0])
         requirement["condition"] = condition(shift)
         if form == "{0}":
             comparisons[requirement["name"]] = signs[0], threshold(0, signs[0], shift)
-        self.features.add("compound" if form != "{0}" else "<=" if signs[0] > 0 else ">=")
+        self.features.add("compound" if form != "{0}" else below if signs[0] > 0 else above)
+
+    def _shift(self, margins):
+        rng = self.rng
+        anchor = rng.choice([margins[-1], margins[-1], margins[0], rng.choice(margins)])
+        gap = max(margins[-1] - margins[0], 1e-3) * 10 ** -rng.uniform(0, 5)
+        return anchor + rng.choice([1, -1]) * gap
