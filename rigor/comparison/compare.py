@@ -23,7 +23,7 @@ from rigor.model.reader import read_problem
 from rigor.proof.container import read
 from rigor.proof.records import Certificate
 from rigor.reporting.cells import CellTable, tabulate
-from rigor.reporting.summary import json_text, summary_of
+from rigor.reporting.summary import summary_of
 from rigor.runtime.files import write_atomically
 
 __all__ = ["DEFAULT_TOLERANCE", "Comparison", "compare"]
@@ -83,7 +83,7 @@ def compare(
         result = replace(result, tolerance=tolerance, regressions=tuple(regressions))
     if folder:
         page = page_of(result)
-        write_atomically(folder / "comparison.json", json_text(result.summary()))
+        write_atomically(folder / "comparison.json", result.to_json())
         write_atomically(folder / "report.html", page)
     return result
 
@@ -115,7 +115,9 @@ def _certify_costs(
         return None
     if not isinstance(stored, dict) or not isinstance(stored.get("run"), dict):
         return None
-    if any(stored.get(key) != value for key, value in summary_of(certificate, table).items()):
+    # Every release's summary has these, and none is affected by how the cells are listed.
+    fresh = summary_of(certificate, table)
+    if any(stored.get(k) != fresh[k] for k in ("verdict", "shares", "counterexample", "leaves")):
         return None
     return {
         key: value

@@ -3,21 +3,31 @@
 from __future__ import annotations
 
 import os
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
 from fractions import Fraction
 from itertools import islice
 from pathlib import Path
 from string import ascii_lowercase
-from typing import Any, Literal, NamedTuple, cast
+from typing import Any, Literal, NamedTuple, cast, get_args
 
 import numpy as np
 
 from rigor.comparison.changes import Changes, changes_between, same_formula
+from rigor.comparison.claims import (
+    Claim,
+    claim_on,
+    require_sound_cuts,
+    rounded_down,
+    rounded_up,
+    traced,
+)
 from rigor.comparison.overlay import Tree, overlay, tree_of
 from rigor.errors import InputError
-from rigor.model.problem import Axis, Problem
+from rigor.model.problem import Axis, Problem, Source
 from rigor.model.reader import read_problem
-from rigor.proof.records import CellVerdict, Certificate, Verdict
+from rigor.proof.cover import share
+from rigor.proof.records import Cell, CellVerdict, Certificate, Verdict
 from rigor.reporting.boxes import constant_value, edges_of, ranges_of, total_share
 from rigor.reporting.cells import consistent_cells
 from rigor.reporting.maps import DomainMap, Layer, Swatch
@@ -25,6 +35,7 @@ from rigor.reporting.page import render
 from rigor.reporting.summary import json_text
 from rigor.reporting.text import box_text, range_text, share_number, share_text
 from rigor.runtime.files import write_atomically
+from rigor.simulation.tables import html_table
 
 __all__ = ["Difference", "Piece", "diff", "write_diff"]
 
@@ -37,14 +48,20 @@ _LISTED_BOXES = 10
 _SWATCHES = {
     "kept": Swatch("#cfe4f5", "kept: safe in both"),
     "gained": Swatch("#1f66a8", "gained: safe only now"),
+    "partly gained": Swatch("#7fb0dc", "gained in part"),
+    "partly kept": Swatch("#d9dde2", "safe in the same part"),
     "never": Swatch("#a9adb3", "safe in neither"),
+    "partly lost": Swatch("#f6cfa3", "lost in part"),
     "lost, undecided": Swatch("#f29a3f", "lost: now undecided"),
     "lost, unsafe": Swatch("#7d2a04", "lost: now unsafe"),
 }
 
 
 class Piece(NamedTuple):
-    """A box with one verdict in each certificate. `path` leads from the domain to it."""
+    """A box with one verdict in each certificate. `path` leads from the domain to it.
+
+    A box that a cut's plane crosses is undecided, and `Difference.parts` says what became of it.
+    """
 
     path: str
     old: CellVerdict
@@ -57,7 +74,7 @@ class Piece(NamedTuple):
         return "gained" if self.new == "safe" else "never"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Difference:
     """Two certificates' claims, compared. Neither certificate is checked by comparing it."""
 
@@ -67,17 +84,86 @@ class Difference:
     # The old certificate's axes, which the pieces' paths refer to.
     domain: tuple[Axis, ...]
     pieces: tuple[Piece, ...]
-    # Exact shares of the domain: safe in both, only in the new, and only in the old.
+    # Shares of the domain: safe in both, only in the new, and only in the old. They are exact, but
+    # for the rounding of `parts`.
     kept: Fraction
     gained: Fraction
     lost: Fraction
     changes: Changes
+    # By path, for each piece that a plane crosses: its share with each change, to within 2^-63.
+    # No share that is lost or gained is rounded to 0.
+    parts: Mapping[str, Mapping[Change, Fraction]] = field(default_factory=dict)
+    # The old problem's. Expressions cannot be pickled, so the domain is read from it again.
+    _source: Source | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"domain": ()} if self._source else vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        source = state["_source"]
+        vars(self).update(state, domain=read_problem(source).domain if source else state["domain"])
 
     def boxes(self, change: Change) -> list[dict[str, Any]]:
-        """The pieces with one kind of change, the largest first, as {"box", "old", "new"}."""
-        pieces = sorted((p for p in self.pieces if p.change == change), key=lambda p: len(p.path))
+        """The pieces with one kind of change, the largest first, as {"box", "old", "new"}.
+
+        One that a plane crosses also has the "share" of it that has the change.
+        """
+        whole = [p for p in self.pieces if p.path not in self.parts and p.change == change]
+        crossed = [p for p in self.pieces if p.path in self.parts and self.parts[p.path][change]]
+        pieces = sorted(whole + crossed, key=lambda p: len(p.path))
         ranges = ranges_of(edges_of(self.domain, [p.path for p in pieces]), len(pieces))
-        return [{"box": b, "old": p.old, "new": p.new} for b, p in zip(ranges, pieces, strict=True)]
+        entries: list[dict[str, Any]] = []
+        for box, (path, old, new) in zip(ranges, pieces, strict=True):
+            entries.append({"box": box, "old": old, "new": new})
+            if path in self.parts:
+                entries[-1]["share"] = share_number(self.parts[path][change])
+        return entries
+
+    def summary(self) -> dict[str, Any]:
+        """The contents of diff.json, as plain data."""
+        return {
+            "format": FORMAT,
+            "old": {"name": self.names[0], "verdict": self.verdicts[0]},
+            "new": {"name": self.names[1], "verdict": self.verdicts[1]},
+            "shares": {change: share_number(part) for change, part in self._shares().items()},
+            "changes": asdict(self.changes),
+            "lost": self.boxes("lost"),
+            "gained": self.boxes("gained"),
+        }
+
+    def to_json(self) -> str:
+        return json_text(self.summary())
+
+    def table(self) -> dict[str, list[Any]]:
+        """Columns with one row for each piece, as `pandas.DataFrame` takes them."""
+        pieces = self.pieces
+        columns: dict[str, list[Any]] = {
+            "old": [piece.old for piece in pieces],
+            "new": [piece.new for piece in pieces],
+            "share": [float(share(piece.path)) for piece in pieces],
+        }
+        for change in get_args(Change):
+            columns[change] = [
+                float(self.parts[p.path][change] if p.path in self.parts else p.change == change)
+                for p in pieces
+            ]
+        for axis in edges_of(self.domain, [piece.path for piece in pieces]):
+            columns[f"box.{axis.name}.low"] = axis.values[axis.low].tolist()
+            columns[f"box.{axis.name}.high"] = axis.values[axis.high].tolist()
+        return columns
+
+    def __repr__(self) -> str:
+        return f"<Difference: {self._shares_text()}>"
+
+    def _repr_html_(self) -> str:
+        rows = [(change, share_text(part)) for change, part in self._shares().items()]
+        return html_table(" ".join([self.headline, *self.notes]), ("change", "share"), rows)
+
+    def _shares(self) -> dict[str, Fraction]:
+        return {"lost": self.lost, "gained": self.gained, "kept": self.kept}
+
+    def _shares_text(self) -> str:
+        return ", ".join(f"{share_text(part)} {change}" for change, part in self._shares().items())
 
     @property
     def headline(self) -> str:
@@ -96,43 +182,53 @@ def diff(old: Certificate, new: Certificate) -> Difference:
     """Compare what two certificates claim. Raises InputError unless they share one domain."""
     before, after = read_problem(old.source), read_problem(new.source)
     letters = _matching_letters(before, after)
-    trees = _tree("old", before, old, ascii_lowercase), _tree("new", after, new, letters)
-    pieces = tuple(
-        Piece(path, cast(CellVerdict, was), cast(CellVerdict, now))
-        for path, was, now in islice(overlay(*trees), MAX_PIECES + 1)
-    )
-    if len(pieces) > MAX_PIECES:
+    tilings = _Tiling("old", before, old, ascii_lowercase), _Tiling("new", after, new, letters)
+    boxes = list(islice(overlay(tilings[0].tree, tilings[1].tree), MAX_PIECES + 1))
+    if len(boxes) > MAX_PIECES:
         raise InputError(f"the certificates' cells cut each other into over {MAX_PIECES:,} pieces")
-    kept, gained, lost = (
-        total_share(piece.path for piece in pieces if piece.change == change)
-        for change in ("kept", "gained", "lost")
+    claimed = traced(
+        (path, 0, (tilings[0].claim(path, was), tilings[1].claim(path, now)))
+        for path, was, now in boxes
     )
+    pieces = tuple(Piece(path, was.verdict, now.verdict) for path, _, (was, now) in claimed)
+    parts = {
+        path: _parts(was, now)
+        for path, _, (was, now) in claimed
+        if was.is_crossed or now.is_crossed
+    }
+
+    def total(change: Change) -> Fraction:
+        whole = total_share(p.path for p in pieces if p.change == change and p.path not in parts)
+        return whole + sum(share(path) * part[change] for path, part in parts.items())
+
     return Difference(
         (before.name, after.name),
         (old.verdict, new.verdict),
         before.domain,
         pieces,
-        kept,
-        gained,
-        lost,
+        total("kept"),
+        total("gained"),
+        total("lost"),
         changes_between(before, after),
+        parts,
+        old.source,
     )
+
+
+def _parts(old: Claim, new: Claim) -> dict[Change, Fraction]:
+    was, now, both = old.share("safe"), new.share("safe"), old.safe_in_both(new)
+    return {
+        "kept": rounded_down(both),
+        "gained": rounded_up(now - both),
+        "lost": rounded_up(was - both),
+        "never": rounded_down(1 - was - now + both),
+    }
 
 
 def write_diff(difference: Difference, out_dir: str | os.PathLike[str]) -> None:
     """Write diff.json, diff.html, diff.svg and diff.png, each replaced atomically."""
-    d = difference
-    shares = {"lost": d.lost, "gained": d.gained, "kept": d.kept}
-    boxes = {"lost": d.boxes("lost"), "gained": d.boxes("gained")}
-    document = {
-        "format": FORMAT,
-        "old": {"name": d.names[0], "verdict": d.verdicts[0]},
-        "new": {"name": d.names[1], "verdict": d.verdicts[1]},
-        "shares": {change: share_number(share) for change, share in shares.items()},
-        "changes": asdict(d.changes),
-        **boxes,
-    }
-    domain_map = _map(d, shares)
+    d, document = difference, difference.summary()
+    domain_map = _map(d)
     picture = domain_map.picture()
     png = picture.png()
     page = render(
@@ -142,14 +238,15 @@ def write_diff(difference: Difference, out_dir: str | os.PathLike[str]) -> None:
             ("kept", d.kept, _SWATCHES["kept"].colour),
             ("gained", d.gained, _SWATCHES["gained"].colour),
             ("lost", d.lost, _SWATCHES["lost, unsafe"].colour),
-            ("safe in neither", 1 - sum(shares.values()), _SWATCHES["never"].colour),
+            (
+                "safe in neither",
+                max(Fraction(0), 1 - d.kept - d.gained - d.lost),
+                _SWATCHES["never"].colour,
+            ),
         ],
         listed={
-            change: (
-                len(entries),
-                [(box_text(e["box"]), e["old"], e["new"]) for e in entries[:_LISTED_BOXES]],
-            )
-            for change, entries in boxes.items()
+            change: (len(document[change]), list(map(_row, document[change][:_LISTED_BOXES])))
+            for change in ("lost", "gained")
         },
         map=domain_map,
         png=png,
@@ -183,22 +280,55 @@ def _matching_letters(old: Problem, new: Problem) -> str:
     return "".join(ascii_lowercase[names.index(name)] for name in new_names)
 
 
-def _tree(role: str, problem: Problem, certificate: Certificate, letters: str) -> Tree:
-    try:
-        paths, cells = consistent_cells(problem, certificate)
-    except InputError as error:
-        raise InputError(f"{role} certificate: {error}") from None
-    return tree_of(zip(paths, (cell.verdict for cell in cells), strict=True), letters)
+class _Tiling:
+    """A certificate's cells, with its axis k as the axis `letters[k]`."""
+
+    def __init__(self, role: str, problem: Problem, certificate: Certificate, letters: str) -> None:
+        self.axes = len(problem.domain)
+        try:
+            paths, cells = consistent_cells(problem, certificate)
+            require_sound_cuts(cells, self.axes)
+        except InputError as error:
+            raise InputError(f"{role} certificate: {error}") from None
+        own, letters = ascii_lowercase[: self.axes], letters[: self.axes]
+        renaming = str.maketrans(own + own.upper(), letters + letters.upper())
+        # A cell with a cut is labelled by its path, so that it is joined with no other.
+        self.cut: dict[str, Cell] = {}
+        labels: list[str] = []
+        for path, cell in zip(paths, cells, strict=True):
+            labels.append("/" + path.translate(renaming) if cell.cut else cell.verdict)
+            if cell.cut:
+                normal = tuple(cell.cut.normal[letters.index(letter)] for letter in own)
+                self.cut[labels[-1]] = replace(cell, cut=cell.cut._replace(normal=normal))
+        self.tree: Tree = tree_of(zip(paths, labels, strict=True), letters)
+
+    def claim(self, path: str, label: str) -> Claim:
+        if label in self.cut:
+            return claim_on(path, self.cut[label], label[1:], self.axes)
+        return Claim(cast(CellVerdict, label))
 
 
-def _map(difference: Difference, shares: dict[str, Fraction]) -> DomainMap:
+def _row(entry: Mapping[str, Any]) -> tuple[str, str, str]:
+    part = f"{share_text(Fraction(entry['share']))} of " if "share" in entry else ""
+    return part + box_text(entry["box"]), entry["old"], entry["new"]
+
+
+def _kind(piece: Piece, parts: Mapping[Change, Fraction] | None) -> str:
+    """The name of its swatch."""
+    if parts is None:
+        return f"lost, {piece.new}" if piece.change == "lost" else piece.change
+    changes: tuple[Change, ...] = ("lost", "gained", "kept")
+    return next((f"partly {change}" for change in changes if parts[change]), "never")
+
+
+def _map(difference: Difference) -> DomainMap:
     pieces = difference.pieces
     codes = {kind: code for code, kind in enumerate(_SWATCHES)}
     swatches = list(_SWATCHES.values())
-    chosen = [codes[f"lost, {p.new}" if p.change == "lost" else p.change] for p in pieces]
+    chosen = [codes[_kind(piece, difference.parts.get(piece.path))] for piece in pieces]
     return DomainMap(
         title="From {} to {}".format(*difference.names),
-        subtitle=", ".join(f"{share_text(share)} {change}" for change, share in shares.items()),
+        subtitle=difference._shares_text(),
         edges=edges_of(difference.domain, [piece.path for piece in pieces]),
         layers=[Layer("Change", "from the old certificate to the new", swatches, np.array(chosen))],
         details={

@@ -25,6 +25,7 @@ from rigor.comparison.regions import (
 )
 from rigor.model.problem import Problem, Source
 from rigor.proof.cover import unit_box
+from rigor.proof.cuts import Side
 from rigor.proof.records import Bound, Cell
 from rigor.proof.system import system_for
 from rigor.search.points import prove_start, start_near
@@ -113,11 +114,14 @@ def _simulated(problem: Problem, positions: Sequence[Position]) -> list[Observat
     low, high = domain_box(problem).T
     shares = np.array(positions, dtype=float).reshape(len(positions), -1)
     outcome = simulate(problem, np.clip(low * (1 - shares) + high * shares, low, high))
-    names = [requirement.name for requirement in problem.requirements]
     return [
         Observation(
             position,
-            {name: (x, x) for name, x in zip(names, values, strict=True) if math.isfinite(x)},
+            {
+                r.name: (x, x)
+                for r, x in zip(problem.requirements, values, strict=True)
+                if r.comparison and math.isfinite(x)
+            },
             bool(outcome.violated[i].any()),
             bool(outcome.violated[i].any() or outcome.holds[i].all()),
         )
@@ -136,12 +140,21 @@ def _corners(problem: Problem, region: Region) -> Iterator[Position]:
 
 
 def _from_cells(problem: Problem, region: Region) -> Iterator[Observation]:
-    """The middles of the pieces whose every start, by the certificate, breaks the estimate."""
-    for path, cell in region.pieces:
-        seen = Observation((), cell.bounds, cell.verdict == "unsafe")
+    """A start in each piece, or on its unsafe side, where the certificate breaks the estimate."""
+    for path, cell, claim in region.pieces:
+        seen = Observation((), cell.bounds, claim.verdict == "unsafe" or bool(claim.unsafe))
         if any(_promise(region, seen)):
             box = unit_box(path, len(problem.domain))
-            yield seen._replace(position=[(low + high) / 2 for low, high in box])
+            point = _deep_in(claim.unsafe) if claim.unsafe else [Fraction(0)] * len(box)
+            ends = zip(box, point, strict=True)
+            yield seen._replace(position=[(a + b + x * (b - a)) / 2 for (a, b), x in ends])
+
+
+def _deep_in(side: Side) -> list[Fraction]:
+    """On the diagonal of [-1, 1]^m, halfway from the plane to the corner furthest from it."""
+    normal, level = side
+    along = (1 - Fraction(level, sum(map(abs, normal)))) / 2
+    return [along * ((entry < 0) - (entry > 0)) for entry in normal]
 
 
 def _promise(region: Region, seen: Observation) -> tuple[bool, float]:

@@ -26,7 +26,9 @@ _AGREEMENT = {
     ("safe", "safe"): Swatch("#cfe4f5", "safe in both"),
     ("unsafe", "unsafe"): Swatch("#f6cfa3", "unsafe in both"),
     ("unsafe", "safe"): Swatch("#1f66a8", "estimated unsafe, proved safe"),
+    ("unsafe", "partly safe"): Swatch("#7fb0dc", "estimated unsafe, part proved safe"),
     ("", ""): Swatch("#6e747c", "undecided in one or both"),
+    ("safe", "partly unsafe"): Swatch("#c64e08", "estimated safe, part proved unsafe"),
     ("safe", "unsafe"): Swatch("#7d2a04", "estimated safe, proved unsafe"),
 }
 _METHODS = {
@@ -104,6 +106,11 @@ def _evidence(region: Region, found: Contradiction) -> tuple[str, ...]:
     )
 
 
+def _agreement(estimated: str, label: str) -> tuple[str, str]:
+    pairs = ((estimated, part) for part in label.split(", "))
+    return next((pair for pair in pairs if pair in _AGREEMENT), ("", ""))
+
+
 def _map(c: Comparison) -> DomainMap:
     """Its boxes are the subdomains, cut wherever the certificate's verdict changes."""
     boxes = [
@@ -123,7 +130,7 @@ def _map(c: Comparison) -> DomainMap:
     )
     estimated = spread([region.subdomain.verdict for region in c.regions])
     certified = [verdict for _, _, verdict in boxes]
-    pairs = [p if p in _AGREEMENT else ("", "") for p in zip(estimated, certified, strict=True)]
+    pairs = list(map(_agreement, estimated, certified))
     details = {
         "Subdomain": spread([box_text(box) for box in c.boxes()]),
         "Status": [_STATUS[kind].label for kind in kinds],

@@ -8,6 +8,7 @@ from fractions import Fraction
 from itertools import islice
 from typing import Literal, NamedTuple
 
+from rigor.comparison.claims import Claim, claim_on, require_sound_cuts, traced
 from rigor.comparison.diff import MAX_PIECES
 from rigor.comparison.overlay import Tree, overlay, tree_of
 from rigor.errors import InputError
@@ -26,6 +27,13 @@ class Piece(NamedTuple):
 
     path: str
     cell: Cell
+    claim: Claim
+
+    @property
+    def label(self) -> str:
+        """Its verdict, or which sides of a cut it has."""
+        sides = {"partly safe": self.claim.safe, "partly unsafe": self.claim.unsafe}
+        return ", ".join(name for name, side in sides.items() if side) or self.claim.verdict
 
 
 class Contradiction(NamedTuple):
@@ -59,9 +67,9 @@ class Region:
         return hull(piece.cell.bounds.get(name, UNKNOWN) for piece in self.pieces)
 
     def verdict_boxes(self) -> Iterator[tuple[str, str]]:
-        """(path, certified verdict) for boxes that tile the subdomain, with like halves joined."""
+        """(path, label) for boxes that tile the subdomain, with like halves joined."""
         own = self.subdomain.path
-        tree = tree_of((path[len(own) :], cell.verdict) for path, cell in self.pieces)
+        tree = tree_of((piece.path[len(own) :], piece.label) for piece in self.pieces)
         return ((own + path, verdict) for path, verdict, _ in overlay(tree, ""))
 
     def sides_confirmed(self, name: str) -> tuple[bool, bool]:
@@ -81,7 +89,7 @@ class Region:
         for requirement in problem.requirements:
             if requirement.comparison is None:
                 # With no bound, all that the heuristic can have claimed is that it is safe.
-                verdicts = {self.subdomain.verdict, *(p.cell.verdict for p in self.pieces)}
+                verdicts = {self.subdomain.verdict, *(p.claim.verdict for p in self.pieces)}
                 sides = (verdicts == {"safe"},) * 2
             else:
                 sides = self.sides_confirmed(requirement.name)
@@ -106,8 +114,16 @@ class Regions:
         pieces = list(islice(overlay(*self._trees), MAX_PIECES + 1))
         if len(pieces) > MAX_PIECES:
             raise InputError(f"the cells cut the subdomains into over {MAX_PIECES:,} pieces")
-        for path, region, cell in pieces:
-            self.all[int(region)].pieces.append(Piece(path, table.cells[int(cell)]))
+        axes = len(heuristic.problem.domain)
+        require_sound_cuts(table.cells, axes)
+        owners = [(self.all[int(region)], table.cells[int(cell)]) for _, region, cell in pieces]
+        claims = (
+            (path, number, (claim_on(path, owners[number][1], table.paths[int(cell)], axes),))
+            for number, (path, _, cell) in enumerate(pieces)
+        )
+        for path, number, (claim,) in traced(claims):
+            region, cell = owners[number]
+            region.pieces.append(Piece(path, cell, claim))
 
     def at(self, position: Sequence[Fraction]) -> tuple[Region, Cell]:
         """The region and the cell that hold a point of the unit box."""

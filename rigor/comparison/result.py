@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -12,6 +12,7 @@ from statistics import median
 from typing import Any, get_args
 
 from rigor.comparison.baseline import FORMAT, domain_of
+from rigor.comparison.claims import rounded_down
 from rigor.comparison.evidence import Tally
 from rigor.comparison.regions import UNKNOWN, Region, Status, width
 from rigor.heuristic.result import Estimate
@@ -19,7 +20,9 @@ from rigor.proof.cover import share
 from rigor.proof.records import CellVerdict, Verdict
 from rigor.reporting.boxes import edges_of, ranges_of, total_share
 from rigor.reporting.cells import VERDICTS
+from rigor.reporting.summary import json_text
 from rigor.reporting.text import counted, share_number, share_text
+from rigor.simulation.tables import html_table
 
 STATUSES: tuple[Status, ...] = get_args(Status)
 NOT_CHECKED = (
@@ -28,7 +31,7 @@ NOT_CHECKED = (
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Comparison:
     """The heuristic's estimate, held against a certificate and against simulation."""
 
@@ -52,15 +55,20 @@ class Comparison:
     @cached_property
     def agreement(self) -> dict[tuple[CellVerdict, CellVerdict], Fraction]:
         """The share of the domain for each (estimated verdict, certified verdict)."""
-        paths = defaultdict(list)
+        paths, parts = defaultdict(list), defaultdict[tuple[str, str], Fraction](Fraction)
         for region in self.regions:
-            for path, cell in region.pieces:
-                paths[region.subdomain.verdict, cell.verdict].append(path)
-        return {(a, b): total_share(paths[a, b]) for a in VERDICTS for b in VERDICTS}
+            estimated = region.subdomain.verdict
+            for path, _, claim in region.pieces:
+                paths[estimated, claim.verdict].append(path)
+                for verdict in ("safe", "unsafe") if claim.is_crossed else ():
+                    part = share(path) * rounded_down(claim.share(verdict))
+                    parts[estimated, verdict] += part
+                    parts[estimated, "undecided"] -= part
+        return {(a, b): total_share(paths[a, b]) + parts[a, b] for a in VERDICTS for b in VERDICTS}
 
     @cached_property
     def shares(self) -> dict[str, Fraction]:
-        """Exact shares of the domain, under their names in comparison.json."""
+        """Shares of the domain, under their names in comparison.json."""
         shares: dict[str, Fraction] = dict.fromkeys(STATUSES, Fraction(0))
         for region, status in zip(self.regions, self.statuses, strict=True):
             shares[status] += share(region.subdomain.path)
@@ -133,6 +141,39 @@ class Comparison:
             "baseline": None if self.tolerance is None else baseline,
             "subdomains": list(map(self._entry, self.regions, self.statuses, self.boxes())),
         }
+
+    def to_json(self) -> str:
+        return json_text(self.summary())
+
+    def table(self) -> dict[str, list[Any]]:
+        """Columns with one row for each subdomain, as `pandas.DataFrame` takes them."""
+        regions, boxes = self.regions, self.boxes()
+        columns: dict[str, list[Any]] = {
+            "status": list(self.statuses),
+            "estimated_verdict": [region.subdomain.verdict for region in regions],
+            "share": [float(share(region.subdomain.path)) for region in regions],
+            "samples": [region.samples for region in regions],
+            "violating_samples": [region.violations for region in regions],
+        }
+        ranges: dict[str, Sequence[Sequence[float | None]]] = {
+            f"box.{axis.name}": [box[axis.name] for box in boxes]
+            for axis in self.heuristic.problem.domain
+        }
+        for name in (r.name for r in self.heuristic.problem.requirements if r.comparison):
+            ranges[f"estimated.{name}"] = [region.subdomain.bounds[name] for region in regions]
+            ranges[f"certified.{name}"] = [region.certified(name) for region in regions]
+            ranges[f"sampled.{name}"] = [region.sampled.get(name, UNKNOWN) for region in regions]
+        for key, pairs in ranges.items():
+            for end, values in zip(("low", "high"), zip(*pairs, strict=True), strict=True):
+                columns[f"{key}.{end}"] = [math.nan if x is None else x for x in values]
+        return columns
+
+    def __repr__(self) -> str:
+        return f"<Comparison: {self.headline}>"
+
+    def _repr_html_(self) -> str:
+        rows = [(s, self.statuses.count(s), share_text(self.shares[s])) for s in STATUSES]
+        return html_table(f"{self.headline} {NOT_CHECKED}", ("status", "subdomains", "share"), rows)
 
     def _entry(self, region: Region, status: Status, box: object) -> dict[str, Any]:
         found = region.contradiction

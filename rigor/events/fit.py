@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from cython_ext.model import Model
 from cython_ext.space import Space
@@ -125,9 +124,7 @@ def _in_time(model: Model, points: Floats) -> Floats:
 
 
 def least_squares(matrix: Floats, wanted: Floats) -> Floats:
-    # On a busy machine, BLAS threads that wait for one another make this many times slower.
-    with threadpool_limits(1):
-        return np.asarray(np.linalg.lstsq(matrix, wanted)[0], dtype=float)
+    return np.asarray(np.linalg.lstsq(matrix, wanted)[0], dtype=float)
 
 
 def _powers(points: Floats, exponents: np.typing.NDArray[np.int64]) -> Floats:

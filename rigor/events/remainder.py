@@ -14,6 +14,7 @@ from math import comb, inf
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from cython_ext.model import Model, from_floats, join
 from cython_ext.space import Space, space
@@ -80,16 +81,22 @@ class Modeller:
             space((1,) * self.axes, order),
             space((1,) * (self.axes + 1), order),
         )
+        # No halving removes a jump.
+        self.halvings = MAX_HALVINGS // 8 if location.is_mixed else MAX_HALVINGS
         self.stages, self.samples = _stages(location), Samples(location, self.monomials)
 
     def models(self, nodes: Sequence[Node]) -> Model:
         """One lane for each of the problem's nodes."""
-        lowered = [self.system.lower(node) for node in nodes]
+        # On a busy machine, BLAS threads that wait for one another make fits many times slower.
+        with threadpool_limits(1):
+            return self._models([self.system.lower(node) for node in nodes])
+
+    def _models(self, lowered: list[Node]) -> Model:
         coefficients, misses = self.samples.fit(lowered)
         gauge = Gauge(self.system, [self.surface, graph.variable(TIME), *lowered])
         # The same polynomials, with time as one more variable that they do not use.
         rows = self.work.locate(np.pad(self.monomials.exponents, ((0, 0), (0, 1))))
-        padded = np.zeros((self.work.size, len(nodes)))
+        padded = np.zeros((self.work.size, len(lowered)))
         padded[rows] = coefficients
         patches = self._patches(from_floats(self.system.backend, self.work, padded))
         relative = max(FINE_ENOUGH, 2.0 ** (12 - self.system.backend.precision))
@@ -108,7 +115,7 @@ class Modeller:
     def _bound(self, gauge: Gauge, patches: list[Patch], misses: Floats) -> Floats:
         """Halves the worst patch again and again. The patches always cover every event."""
         residuals = self._residuals(gauge, patches)
-        for _ in range(MAX_HALVINGS + len(patches)):
+        for _ in range(self.halvings + len(patches)):
             bounds = np.array([residual.bounds for residual in residuals])
             floor = np.max([residual.floors for residual in residuals], axis=0)
             excess = bounds / (SLACK * (misses + floor))

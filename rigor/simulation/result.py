@@ -30,8 +30,22 @@ class Trajectory:
     def table(self) -> dict[str, Floats]:
         return {TIME: self.times, **self.states, **self.outputs, **self.disturbances}
 
+    def to_json(self) -> str:
+        return strict_json({name: column.tolist() for name, column in self.table().items()})
+
     def __repr__(self) -> str:
-        return f"<Trajectory: {len(self.times):,} points, to t = {self.times[-1]:.6g}>"
+        return f"<Trajectory: {self._extent()}>"
+
+    def _repr_html_(self) -> str:
+        rows = [
+            (name, *map(float, (x[0], x[-1], np.fmin.reduce(x), np.fmax.reduce(x))))
+            for name, x in self.table().items()
+        ]
+        headings = ("name", "first", "last", "least", "greatest")
+        return html_table(f"{self._extent()}. A simulation proves nothing.", headings, rows)
+
+    def _extent(self) -> str:
+        return f"{len(self.times):,} points, to t = {self.times[-1]:.6g}"
 
 
 def trajectory_of(

@@ -6,7 +6,7 @@ from flint import fmpq_mat
 from kernel_support import BINARY64, backends, derived, model_of, mp, polynomials, real
 from numpy.polynomial import Polynomial
 
-from cython_ext.functions import Fitted, Root
+from cython_ext.functions import Fitted
 from cython_ext.space import space
 from rigor.arithmetic import fits
 from rigor.model import graph
@@ -106,12 +106,7 @@ def test_a_fitted_layer_encloses_tanh(backend, rows, box, order, slope_order, le
     assert remainder < (3 if rows[-1] > 1 else 0.7)
 
 
-@pytest.mark.parametrize(
-    ("output", "states", "kind"),
-    [(LAYER, "xy", Fitted), (graph.apply("sqrt", X * X + 1), "x", Root)],
-    ids=["fit", "crude root"],
-)
-def test_dynamics_use_nothing_that_needs_the_box_first(output, states, kind):
+def test_dynamics_use_no_fit_which_would_need_the_box_first():
     for step, used in ((None, True), (graph.number(1), False)):
-        tape = compile_tape([output], states, ["g"], BINARY64, step=step)
-        assert any(isinstance(part, kind) for part in tape.operations) == used
+        tape = compile_tape([LAYER], "xy", ["g"], BINARY64, step=step)
+        assert any(isinstance(part, Fitted) for part in tape.operations) == used

@@ -1,12 +1,12 @@
 """Event maps against closed forms, start by start."""
 
 import itertools
-import random
 from dataclasses import replace
 from fractions import Fraction
 
 import pytest
-from proving import ARITHMETICS, EXAMPLES, mp, network_of, real, require, write_problem
+from mapping import IDENTITY, SPRING, assert_holds, assert_map, certificate
+from proving import ARITHMETICS, EXAMPLES, mp, network_of, real, require
 
 import rigor
 from rigor.errors import EnclosureError, InputError
@@ -15,14 +15,6 @@ from rigor.proof import container
 from rigor.proof.records import Cell, Leaf
 
 both_arithmetics = pytest.mark.parametrize("arithmetic", ARITHMETICS)
-SPRING = {"x": "v", "v": "-x"}
-IDENTITY = network_of(([[1]], [0]))
-
-
-def certificate(folder, *problem, arithmetic="binary64", **tables):
-    path = write_problem(folder, *problem, **tables)
-    options = {"arithmetic": arithmetic, "tight": True, "undecided": 0.2, "report": False}
-    return rigor.certify(path, out=folder, jobs=1, **options).certificate
 
 
 @pytest.fixture(scope="module")
@@ -37,25 +29,6 @@ def example(tmp_path_factory):
         return paths[name, arithmetic]
 
     return path
-
-
-def starts(events):
-    draw, sides = random.Random(0), events.box.values()
-    inside = [[a + (b - a) * Fraction(draw.random()) for a, b in sides] for _ in range(8)]
-    return [*itertools.product(*sides), *inside]
-
-
-def assert_holds(enclosure, value, width):
-    assert real(enclosure.low) <= value <= real(enclosure.high), (enclosure, value)
-    assert enclosure.width <= width
-
-
-def assert_map(events, truth, width):
-    """`truth` gives the time and every state, in order."""
-    for start in starts(events):
-        pairs = zip(events.evaluate(start).values(), truth(*map(real, start)), strict=True)
-        for enclosure, value in pairs:
-            assert_holds(enclosure, value, width)
 
 
 def first_crossing(x):

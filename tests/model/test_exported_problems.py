@@ -7,12 +7,15 @@ import numpy as np
 import onnx
 import pytest
 from onnx_models import model, op, symbolic, values_at
-from proving import certified
+from proving import certified, require, write_problem
 from rounding import value_and_bound
 
+import rigor
 from rigor.errors import InputError
 from rigor.model import graph
 from rigor.model.files import network_source
+from rigor.model.reader import load_problem
+from rigor.simulation.simulate import simulate
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -22,7 +25,10 @@ def test_exports_are_proved(path, tmp_path):
     assert certified(path, tmp_path).verdict == "proved"
 
 
-@pytest.mark.parametrize(("name", "verdict"), [("gemm29", "refuted"), ("open_clip", "proved")])
+@pytest.mark.parametrize(
+    ("name", "verdict"),
+    [("gemm29", "refuted"), ("open_clip", "proved"), ("only_outputs", "proved")],
+)
 def test_networks_that_were_misread(name, verdict, tmp_path):
     assert certified(DATA / "misread" / f"{name}.toml", tmp_path).verdict == verdict
 
@@ -64,6 +70,45 @@ def test_any_other_pattern_is_defined_only_below_its_threshold(change):
     below, above = values_at(thresholded(2.0, 20.0, **change), [1], [21]).ravel()
     assert below == pytest.approx(math.log1p(math.exp(2)) / change.get("divisor", 2))
     assert math.isnan(above)
+
+
+def softplus_loop(folder, requirement, threshold=20.0, start=(1, 1.1), **controller):
+    """x' = -softplus(x)"""
+    return write_problem(
+        folder,
+        1,
+        {"x": start},
+        {"x": "-u"},
+        requirement,
+        network=thresholded(1.0, threshold).SerializeToString(),
+        controller={"inputs": ["x"], "outputs": ["u"], **controller},
+    )
+
+
+@pytest.mark.parametrize("controller", [{}, {"period": 0.25}], ids=["continuous", "sampled"])
+@pytest.mark.parametrize("start", [(1, 1.1), (19.9, 20.1)], ids=["below", "across"])
+def test_a_loop_with_a_threshold_is_decided_on_both_sides(tmp_path, controller, start):
+    def problem(limit):
+        low = require("end", f"x <= {limit}")
+        return softplus_loop(tmp_path, low, start=start, **controller)
+
+    greatest = simulate(load_problem(problem(0)), [[start[1]]]).values[0, 0]
+    assert certified(problem(greatest + 1e-4), report=False, budget=5).verdict == "proved"
+    assert certified(problem(greatest - 1e-4), report=False, budget=5).verdict == "refuted"
+
+
+def test_a_surface_may_use_outputs_below_their_threshold(tmp_path):
+    # u = 1 at x = log(e - 1) = 0.54132.
+    falls = require("crossing", "x <= 0.5414", surface="u - 1")
+    result = certified(softplus_loop(tmp_path, falls), report=False, budget=5)
+    assert result.verdict == "proved"
+    bound = rigor.event_map(result.certificate, leaf=0).bound("x")
+    assert bound.low <= math.log(math.e - 1) <= bound.high and bound.width < 1e-6
+    assert rigor.estimate(tmp_path / "problem.toml", jobs=1).verdict == "estimated safe"
+    # Past the threshold u = x, so this surface starts below 0. With the smooth u it would not.
+    jumps = require("crossing", "x <= 9", surface="u - 1.2")
+    problem = softplus_loop(tmp_path, jumps, threshold=1.05, start=(1.06, 1.1))
+    assert certified(problem, report=False, budget=1).shares["safe"] == 0
 
 
 def test_elu_has_one_kink_and_a_variance_is_a_sum_of_squares():

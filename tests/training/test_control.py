@@ -13,8 +13,9 @@ from rigor.model.graph import stack
 from rigor.model.problem import Source
 from rigor.model.reader import read_problem
 from rigor.proof import container
-from rigor.proof.records import Cell, Certificate, Leaf
+from rigor.proof.records import Cell, Certificate, Cut, Leaf
 from rigor.simulation.floats import Evaluator
+from rigor.simulation.simulate import domain_box
 from rigor.training.extremals import advance, flight_time, nominal_arrival, shoot, state_at
 from rigor.training.focus import read_focus
 from rigor.training.problem_file import fresh_problem, retarget
@@ -150,6 +151,25 @@ def test_focus_draws_uniformly_from_the_cells_that_are_not_safe(tmp_path):
     assert 500 <= x.min() < 501 and 554 < x.max() <= 555 and x[upper].min() >= 527.5
     assert upper.mean() == pytest.approx(1 / 3, abs=0.03)
     assert (vx == 1).all() and (vy == -1).all()
+
+
+@pytest.mark.parametrize(("level", "share"), [(1000, 1 / 4), (2998, 2.5e-7)])
+def test_focus_leaves_out_the_safe_side_of_a_cut(tmp_path, level, share):
+    scenario, _ = solved("cw")
+    cut = Cut((2000, -1000), level, None, 0, 0)
+    cells = Cell("a", "undecided", cut=cut), Cell("Aa", "safe"), Cell("AAa", "safe")
+    leaf = Leaf("", (), (*cells, Cell("AAA", "undecided" if share > 0.1 else "safe")))
+    certificate = Certificate(scenario.problem.source, "binary64", 53, "undecided", (leaf,), None)
+    container.write(certificate, tmp_path / "c")
+    x, y, *_ = read_focus(tmp_path / "c", scenario).draw(3000, np.random.default_rng(0))
+    low, high = domain_box(scenario.problem)[1]
+    inside = x < 500
+    # The cut's own coordinates, measured from the corner of its triangle that is the cell's.
+    across, up = 1 - (x[inside] - 472.5) / 27.5, 2 * (y[inside] - low) / (high - low)
+    depths = (2000 * across + 1000 * up) / (3000 - level)
+    assert 0 < depths.min() < 0.1 and 0.99 < depths.max() < 1
+    assert depths.mean() == pytest.approx(2 / 3, abs=0.03)
+    assert inside.mean() == pytest.approx(1 / 2 if share > 0.1 else 1, abs=0.03)
 
 
 def test_focus_turns_parameters_into_states(tmp_path):
