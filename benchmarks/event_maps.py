@@ -39,7 +39,7 @@ def measure(certificate: Path, samples: int, seed: int) -> bool:
             f"{certificate}: the first requirement is not a comparison with a constant"
         )
     # The side of the comparison that is not the constant.
-    left, relation, right = re.split("([<>])=", requirement.condition_text)
+    left, relation, right = re.split("([<>])=?", requirement.condition_text)
     expression = (left if (relation == "<") == (requirement.comparison.sign > 0) else right).strip()
     starts = sample_starts(problem, samples, seed)
     simulated = simulate(problem, starts)

@@ -47,6 +47,10 @@ class Claim(NamedTuple):
         return self.share("safe") * other.share("safe")
 
 
+# A path, a number that its halves keep, and what each of some certificates claims there.
+Box = tuple[str, int, tuple[Claim, ...]]
+
+
 def claim_on(path: str, cell: Cell, cell_path: str, axes: int) -> Claim:
     """For a box within the cell. Both paths lead from the domain, by halvings in any order."""
     if (cut := cell.cut) is None:
@@ -60,25 +64,19 @@ def claim_on(path: str, cell: Cell, cell_path: str, axes: int) -> Claim:
     return claim
 
 
-def require_sound_cuts(cells: Iterable[Cell], axes: int) -> None:
-    """Raises InputError if a cut contradicts itself or its cell."""
+def require_sides_apart(cells: Iterable[Cell]) -> None:
+    """Raises InputError if a cut calls some starts both safe and unsafe."""
     for cell in cells:
-        if (cut := cell.cut) is None:
-            continue
-        if cell.verdict != "undecided" or len(cut.normal) != axes or not any(cut.normal):
-            raise InputError("a cut needs an undecided cell, and a normal over the domain's axes")
-        below, above = cut.safe_below, cut.unsafe_above
+        below, above = (cell.cut.safe_below, cell.cut.unsafe_above) if cell.cut else (None, None)
         if below is not None and above is not None and below > above:
             raise InputError("the safe and the unsafe side of a cut overlap")
 
 
-def traced(
-    boxes: Iterable[tuple[str, int, tuple[Claim, ...]]],
-) -> list[tuple[str, int, tuple[Claim, ...]]]:
-    """Boxes as (path, any number, claims), with those that a plane crosses halved a few times."""
-    done, pending = [], list(boxes)
+def traced(boxes: Iterable[Box]) -> list[Box]:
+    """The same, with those that a plane crosses halved a few times."""
+    done, pending = list[Box](), list(boxes)
     for _ in range(MAX_HALVINGS):
-        crossed = []
+        crossed = list[Box]()
         for box in pending:
             (crossed if any(claim.is_crossed for claim in box[2]) else done).append(box)
         pending = crossed

@@ -17,7 +17,7 @@ from rigor.comparison.changes import Changes, changes_between, same_formula
 from rigor.comparison.claims import (
     Claim,
     claim_on,
-    require_sound_cuts,
+    require_sides_apart,
     rounded_down,
     rounded_up,
     traced,
@@ -287,7 +287,7 @@ class _Tiling:
         self.axes = len(problem.domain)
         try:
             paths, cells = consistent_cells(problem, certificate)
-            require_sound_cuts(cells, self.axes)
+            require_sides_apart(cells)
         except InputError as error:
             raise InputError(f"{role} certificate: {error}") from None
         own, letters = ascii_lowercase[: self.axes], letters[: self.axes]

@@ -8,7 +8,7 @@ from fractions import Fraction
 from itertools import islice
 from typing import Literal, NamedTuple
 
-from rigor.comparison.claims import Claim, claim_on, require_sound_cuts, traced
+from rigor.comparison.claims import Claim, claim_on, require_sides_apart, traced
 from rigor.comparison.diff import MAX_PIECES
 from rigor.comparison.overlay import Tree, overlay, tree_of
 from rigor.errors import InputError
@@ -115,7 +115,7 @@ class Regions:
         if len(pieces) > MAX_PIECES:
             raise InputError(f"the cells cut the subdomains into over {MAX_PIECES:,} pieces")
         axes = len(heuristic.problem.domain)
-        require_sound_cuts(table.cells, axes)
+        require_sides_apart(table.cells)
         owners = [(self.all[int(region)], table.cells[int(cell)]) for _, region, cell in pieces]
         claims = (
             (path, number, (claim_on(path, owners[number][1], table.paths[int(cell)], axes),))

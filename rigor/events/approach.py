@@ -26,6 +26,7 @@ from rigor.model.constants import approximate
 from rigor.model.graph import SLACK, Node
 from rigor.model.problem import TIME, Requirement
 from rigor.model.thresholds import below_thresholds
+from rigor.proof.conditions import switches_with_time
 from rigor.proof.crossing import CLOCK, RATE, SURFACE
 from rigor.proof.extremum import Extremum
 from rigor.proof.pieces import Gauge, Range
@@ -88,7 +89,8 @@ class _Approach:
         self.system, self.score = system, _score(system, requirement)
         self.surface = -below_thresholds(system.rate(self.score))
         self.program, self._gauges = system.program([self.surface]), dict[Node | None, Gauge]()
-        jumps = set(system.schedule.switches if self.program.has_choices else ())
+        timed = switches_with_time([self.surface])
+        jumps = set(range(system.schedule.last + 1) if timed else ())
         if (self.score.variables | self.surface.variables) & {*system.held, *system.updates}:
             jumps |= system.samples
         self.jumps = sorted(jumps)

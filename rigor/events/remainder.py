@@ -115,16 +115,18 @@ class Modeller:
     def _bound(self, gauge: Gauge, patches: list[Patch], misses: Floats) -> Floats:
         """Halves the worst patch again and again. The patches always cover every event."""
         residuals = self._residuals(gauge, patches)
-        for _ in range(self.halvings + len(patches)):
+        for turn in range(self.halvings + len(patches)):
             bounds = np.array([residual.bounds for residual in residuals])
             floor = np.max([residual.floors for residual in residuals], axis=0)
             excess = bounds / (SLACK * (misses + floor))
-            worst = int(excess.max(axis=1).argmax())
-            if excess[worst].max() <= 1:
+            # The expressions take turns, so that one whose bound cannot fall starves no other.
+            loose = np.flatnonzero(~(excess.max(axis=0) <= 1)).tolist()
+            if not loose:
                 break
+            lane = loose[turn % len(loose)]
+            worst = int(excess[:, lane].argmax())
             patch, _, _, terms, _ = residuals.pop(worst)
-            lanes = [0, 1 + int(excess[worst].argmax())]
-            axis = busiest_axis([terms.take(lanes)] if terms else [], patch.halvings)
+            axis = busiest_axis([terms.take([0, 1 + lane])] if terms else [], patch.halvings)
             residuals += self._residuals(gauge, patch.halves(axis))
         largest: Floats = np.max([residual.bounds for residual in residuals], axis=0)
         if not np.isfinite(largest).all():

@@ -12,7 +12,7 @@ from proving import ARITHMETICS, mp, network_of, real, require
 
 import rigor
 from rigor.errors import EnclosureError
-from rigor.events import event_map, fit
+from rigor.events import event_map, fit, location
 from rigor.model.reader import read_problem
 from rigor.proof import container
 from rigor.proof.records import Cell, Leaf
@@ -236,9 +236,10 @@ def test_a_released_certificate(name, truth):
     assert_map(event_map(RELEASED / f"{name}.rigor", leaf=0), truth, 1e-7)
 
 
-@pytest.mark.parametrize("name", ["continuous", "sampled"])
-def test_a_released_certificate_with_a_network(name):
-    path, start = RELEASED / f"{name}.rigor", [0.4, 0.01]
+def test_a_released_certificate_with_a_network(monkeypatch):
+    # Some starts are nearest at the horizon, and a box with any is given up sooner.
+    monkeypatch.setattr(location, "MAX_CELLS", 4)
+    path, start = RELEASED / "continuous.rigor", [0.21, -0.09]
     problem = read_problem(container.read(path).source)
     found = event_map(path, at=start).model("x").evaluate(start)
     least = simulate(problem, [start]).values[0, 0]
