@@ -38,7 +38,8 @@ DEFAULT, BINARY64, ARB = (None, None), ("binary64", 53), ("arb", 64)
 ARITHMETICS = (*[DEFAULT] * 6, *[BINARY64] * 6, ("arb", 20), ("arb", 28), ("arb", 40))
 TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, *[None] * 6)
 # A run is stopped as by Ctrl-C after this much work, so that it is the same on every machine.
-MAX_TASKS, MAX_STEPS, ARB_COST = 16, 400, 6
+# A cell counts as a step.
+MAX_STEPS, STEPS_PER_TASK, ARB_COST = 500, 15, 6
 # This share of the certificates in binary64 have a leaf checked in Arb too.
 CHECKED_IN_ARB = 0.15
 # The search's allowance for halving cells in one task, which is not trusted, is cut to this.
@@ -52,14 +53,15 @@ class HangError(BaseException):
 
 def certify(path: Path, **options):
     """The run's result, as a budget would leave it."""
-    solve, spent = run.solve, Counter()
+    solve, spent = run.solve, 0
 
     def counted(job, *arguments):
-        if spent["tasks"] >= MAX_TASKS or spent["steps"] >= MAX_STEPS:
+        nonlocal spent
+        if spent >= MAX_STEPS:
             signal.raise_signal(signal.SIGINT)
         result, snapshot = solve(job, *arguments)
-        cost = 1 if job.arithmetic == "binary64" else ARB_COST
-        spent.update(tasks=cost, steps=cost * result.steps)
+        steps = result.steps + STEPS_PER_TASK + sum(len(part.leaf.cells) for part in result.parts)
+        spent += steps * (1 if job.arithmetic == "binary64" else ARB_COST)
         return result, snapshot
 
     shutil.rmtree(out := path.with_name("out"), ignore_errors=True)
@@ -67,7 +69,7 @@ def certify(path: Path, **options):
         try:
             return rigor.certify(path, out, jobs=1, report=False, progress=False, **options)
         except KeyboardInterrupt as stop:
-            if spent["tasks"] < MAX_TASKS and spent["steps"] < MAX_STEPS:
+            if spent < MAX_STEPS:
                 raise
             return stop.result
 
@@ -79,7 +81,7 @@ def draw(number: int) -> tuple[Case, dict, random.Random]:
     (arithmetic, precision), tolerance = rng.choice(ARITHMETICS), rng.choice(TOLERANCES)
     case.tables["settings"] = {"tolerance": tolerance} if tolerance else {}
     options = {"arithmetic": arithmetic, "precision": precision}
-    options |= {"tight": rng.random() < 0.1, "stop_at_refutation": rng.random() < 0.1}
+    options |= {"tight": rng.random() < 0.15, "stop_at_refutation": rng.random() < 0.1}
     options["undecided"] = rng.choice([0.02, 0.1, 0.3])
     if case.tables.get("distribution") and rng.random() < 0.5:
         options["probability_width"] = rng.choice([0.01, 0.1])
