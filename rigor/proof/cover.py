@@ -48,16 +48,17 @@ def unit_box(path: str, axes: int) -> list[tuple[Fraction, Fraction]]:
 
 
 def tiles(paths: Iterable[str], axes: int) -> bool:
-    """Whether the paths are exactly the leaves of one tree of halvings, each once."""
-    pending = [(list(paths), 0)]
-    while pending:
-        group, depth = pending.pop()
-        if any(len(path) == depth for path in group):
-            if len(group) > 1:
-                return False
-            continue
-        letters = {path[depth] for path in group}
-        if not any(letters == set(halves("", axis)) for axis in range(axes)):
+    """Whether the paths are exactly the leaves of one tree of halvings, each once.
+
+    Sorted, they must be a walk through a tree that takes each upper half before its lower half.
+    """
+    lower = ascii_lowercase[:axes]
+    upper = lower.upper()
+    # The box that the walk enters next, or None once it has ended.
+    box: str | None = ""
+    for path in sorted(paths):
+        if path.rstrip(upper) != box:
             return False
-        pending += [([p for p in group if p[depth] == letter], depth + 1) for letter in letters]
-    return True
+        last_upper = path.rstrip(lower)
+        box = last_upper[:-1] + last_upper[-1].lower() if last_upper else None
+    return box is None

@@ -1,12 +1,18 @@
-"""False requirements that the rules could mistake for true ones, each beside a true twin."""
+"""False claims that the rules could mistake for true ones, each beside a true twin."""
+
+import re
+from itertools import combinations_with_replacement, product
+from pathlib import Path
 
 import pytest
 from proving import require, write_problem
 
 from rigor import load_problem
 from rigor.arithmetic.backends import backend_for
+from rigor.proof import cover, encoding
 from rigor.proof.finding import verdict_of
 from rigor.proof.leaf import box_of_path
+from rigor.proof.outline import check_layout
 from rigor.proof.records import Shape, Step
 from rigor.proof.replay import replay
 from rigor.proof.system import system_for
@@ -59,3 +65,25 @@ def test_a_first_jump_onto_the_surface_is_a_crossing(tmp_path, landing, holds):
     requirement = require("crossing", "t >= 1", surface="h")
     problem = 3, {"h": [0, 1], "v": 1}, {"h": "v", "v": "-1"}, requirement
     assert (verdict(tmp_path, *problem, period=10, update={"h": landing}) == "safe") == holds
+
+
+def tilings(depth):
+    """Every tree of halvings of two axes, down to that depth, as its sorted paths."""
+    found, halves = {("",)}, tilings(depth - 1) if depth else ()
+    for axis, first, second in product("ab", halves, halves):
+        found.add((*(axis.upper() + path for path in first), *(axis + path for path in second)))
+    return found
+
+
+def test_only_the_leaves_of_one_tree_are_a_cover():
+    paths = sorted("".join(p) for size in range(3) for p in product("abABC", repeat=size))
+    lists = (each for size in range(5) for each in combinations_with_replacement(paths, size))
+    assert {each for each in lists if cover.tiles(each[::-1], 2)} == tilings(2)
+
+
+def test_the_specification_shows_a_leaf_as_it_is_written():
+    page = (Path(__file__).parents[2] / "docs" / "certificate.md").read_text("utf-8")
+    text = re.search(r"```json\n(.*?)```", page, re.S)[1]
+    leaf = encoding.leaf_from_json(text)
+    check_layout(leaf, 1)
+    assert encoding.load(encoding.leaf_to_json(leaf)) == encoding.load(text)
