@@ -1,6 +1,7 @@
 """Networks as exporters write them: whole problems, Softplus's threshold, and PyTorch modules."""
 
 import math
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -109,6 +110,19 @@ def test_a_surface_may_use_outputs_below_their_threshold(tmp_path):
     jumps = require("crossing", "x <= 9", surface="u - 1.2")
     problem = softplus_loop(tmp_path, jumps, threshold=1.05, start=(1.06, 1.1))
     assert certified(problem, report=False, budget=1).shares["safe"] == 0
+
+
+@pytest.mark.parametrize(
+    ("controller", "surface"), [({}, "x - 0.5 + u/1000"), ({"period": 0.25}, "x - 0.5")]
+)
+def test_a_loop_with_a_network_from_the_newer_exporter_is_proved(tmp_path, controller, surface):
+    for path in DATA.glob("exported/smooth_dynamo.onnx*"):
+        shutil.copy(path, tmp_path)
+    ports = {"network": "smooth_dynamo.onnx", "inputs": ["x", "t", "1"], "outputs": ["u", "w"]}
+    falls = require("crossing", "0.6 <= t <= 0.9", surface=surface)
+    loop = 1, {"x": [1, 1.1]}, {"x": "u/100 - x"}, falls
+    problem = write_problem(tmp_path, *loop, controller=ports | controller)
+    assert certified(problem, report=False, budget=10).verdict == "proved"
 
 
 def test_elu_has_one_kink_and_a_variance_is_a_sum_of_squares():
