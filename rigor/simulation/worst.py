@@ -100,6 +100,8 @@ class _Climb:
                 break
             picks = case.picks[np.searchsorted(case.knots, knots[:-1], side="right") - 1]
             case, gains = self._climb(_Case(case.start, knots, picks))
+            if (case.picks == case.picks[0]).all():
+                break  # Finer pieces revealed no switch, so there is none to place.
         signals = {
             disturbance.name: signal_of(case.knots, picks, levels_of(disturbance, _LEVELS))
             for disturbance, picks in zip(self._problem.disturbances, case.picks.T, strict=True)
