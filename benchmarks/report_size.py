@@ -1,7 +1,7 @@
-"""The size of the report, the time to write it and to open it, and the time of a diff.
+"""The size of the outputs, the time to write them, and the time to open the report.
 
-The certificates are made up, with cells crowded along a curved border as in a real run, and with
-bounds of full length. Opening is timed in headless Chromium, if it is installed.
+The certificates are made up, with cut cells crowded along a curved border as in a real run, and
+with bounds of eight digits. Opening is timed in headless Chromium, with --open.
 """
 
 import argparse
@@ -15,12 +15,11 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "support"))
 
-from report_browser import CHROMIUM, Browser
+from report_browser import Browser
 from report_samples import certificate_of, problem_of, written
 
-from rigor.comparison.diff import diff, write_diff
 from rigor.proof.cover import halves
-from rigor.proof.records import Cell
+from rigor.proof.records import Cell, Cut
 
 REQUIREMENT = 'name = "near"\nwhen = "sometime"\ncondition = "x0 <= 1"'
 
@@ -30,13 +29,22 @@ def made_up_cells(axes, count, seed):
     generator = random.Random(seed)
     centre = [generator.uniform(0.3, 0.5) for _ in range(axes)]
 
+    def cut_across(box, distance):
+        slopes = [((a + b) / 2 - c) * (b - a) / 2 for (a, b), c in zip(box, centre, strict=True)]
+        unit = max(map(abs, slopes)) / 4096
+        level = round((0.5 - distance) * distance / unit)
+        normal = tuple(round(slope / unit) for slope in slopes)
+        return Cut(normal, level - 40, level + 40, *generator.sample(range(490_000), 2))
+
     def entry(path, box):
         middle = math.dist(centre, [sum(ends) / 2 for ends in box])
         radius = math.hypot(*(high - low for low, high in box)) / 2
         low, high = math.exp(4 * (middle - radius) - 2), math.exp(4 * (middle + radius) - 2)
         verdict = "safe" if high <= 1 else "unsafe" if low > 1 else "undecided"
         reason = "the bound straddles the threshold" * (verdict == "undecided")
-        cell = Cell(path, verdict, {"near": (low, high)}, {"near": (low / 9, high / 9)}, reason)
+        bounds, times = ((float(f"{low / k:.8g}"), float(f"{high / k:.8g}")) for k in (1, 9))
+        cut = cut_across(box, middle) if reason else None
+        cell = Cell(path, verdict, {"near": bounds}, {"near": times}, reason, cut=cut)
         return verdict != "undecided", len(path), path, box, cell
 
     heap = [entry("", [(0.0, 1.0)] * axes)]
@@ -50,43 +58,38 @@ def made_up_cells(axes, count, seed):
     return sorted((cell for *_, cell in heap), key=lambda cell: cell.path)
 
 
-def timed(action, *arguments):
-    """The result, and the wall time with this process's processor time beside it."""
-    wall, processor = time.perf_counter(), time.process_time()
-    result = action(*arguments)
-    return result, f"{time.perf_counter() - wall:.2f} s ({time.process_time() - processor:.2f})"
-
-
-def measure(axes, count, folder):
+def measure(axes, count, folder, opens):
     problem = problem_of("\n".join(f"x{k} = [445, 555]" for k in range(axes)), [REQUIREMENT])
-    old, new = (certificate_of(problem, made_up_cells(axes, count, seed)) for seed in (1, 2))
-    _, writing = timed(written, folder, problem, old)
-    size = (folder / "report.html").stat().st_size / 1e6
-    opening = "no Chromium"
-    if CHROMIUM:
+    certificate = certificate_of(problem, made_up_cells(axes, count, seed=1))
+    start = time.process_time()
+    written(folder, problem, certificate)
+    figures = [f"{count:,}", str(axes), f"{time.process_time() - start:.1f} s"]
+    for paths in folder.iterdir(), [folder / "report.html"]:
+        figures.append(f"{sum(path.stat().st_size for path in paths) / 1e6:.1f} MB")
+    if opens:
         with Browser() as browser:
             start = time.perf_counter()
             browser.open(folder / "report.html")
-            opening = f"{time.perf_counter() - start:.2f} s"
-    difference, comparing = timed(diff, old, new)
-    write_diff(difference, folder)
-    return f"| {count:,} | {axes} | {writing} | {size:.2f} MB | {opening} | {comparing} |"
+            figures.append(f"{time.perf_counter() - start:.1f} s")
+    return f"| {' | '.join(figures)} |"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cells", type=int, nargs="+", default=[3000, 100_000])
-    parser.add_argument("--axes", type=int, nargs="+", default=[2, 3])
+    parser.add_argument("--cells", type=int, nargs="+", default=[3000, 50_000, 400_000])
+    parser.add_argument("--axes", type=int, nargs="+", default=[3])
+    parser.add_argument("--open", action="store_true", help="also time opening the report")
     parser.add_argument("--out", type=Path, help="keep the outputs in this folder")
     options = parser.parse_args()
-    print("| cells | axes | all outputs (processor) | report.html | opens in | diff (processor) |")
-    print("| --- " * 6 + "|")
+    headings = ["cells", "ranges", "processor time", "all five files", "report.html"]
+    headings += ["opens in"] * options.open
+    print(f"| {' | '.join(headings)} |\n{'| --- ' * len(headings)}|")
     with tempfile.TemporaryDirectory() as scratch:
         for count in options.cells:
             for axes in options.axes:
                 folder = (options.out or Path(scratch)) / f"{count}_cells_{axes}_axes"
                 folder.mkdir(parents=True, exist_ok=True)
-                print(measure(axes, count, folder), flush=True)
+                print(measure(axes, count, folder, options.open), flush=True)
 
 
 if __name__ == "__main__":

@@ -33,10 +33,10 @@ CERTIFICATE = "certificate.rigor"
 # What is made from a certificate alone, and must never stand beside another one.
 DERIVED = ("summary.json", "report.html", "cells.csv", "map.svg", "map.png")
 _STAGING = ".staging"
-# Tubes may take this long, or this share of the run if that is more.
-_TUBE_SECONDS, _TUBE_SHARE = 2.0, 0.1
+# The report's tube of the whole domain may take this long, or this share of the run's time.
+_TUBE_SECONDS, _TUBE_SHARE = 0.1, 0.15
 _CHECKED = (
-    "Each leaf was proved by the checker's rules, in the run that wrote the certificate. "
+    "Every claim was proved by the checker's rules, in the run that wrote the certificate. "
     "The file has not been checked separately."
 )
 
@@ -123,8 +123,8 @@ def certify(
         costs = {"seconds": seconds, "cpu_seconds": cpu_seconds, **ended.costs}
         costs = {name: round(amount, 3) for name, amount in costs.items()}
         facts = {"command": command, **costs, "stop_reason": ended.stop_reason}
-        tube_steps = _tube_steps(ended, seconds, cpu_seconds)
-        summary = _publish(problem, certificate, folder, facts, report, tube_steps)
+        tube_seconds = _tube_seconds(ended, seconds)
+        summary = _publish(problem, certificate, folder, facts, report, tube_seconds)
         path = folder / CERTIFICATE
         archive = path.read_bytes()  # While the folder is still locked.
         if ended.finished:
@@ -179,12 +179,9 @@ def _require_same_problem(folder: Path, problem: Problem) -> None:
     _log.warning("%s: no unfinished run is here, so this one starts from the beginning", folder)
 
 
-def _tube_steps(ended: Run, seconds: float, cpu_seconds: float) -> float:
-    """How many steps there is time to take again for the report. A stopped run has none."""
-    if not ended.finished:
-        return 0
-    rate = ended.costs.get("steps", 0) / max(cpu_seconds, 1e-3)
-    return rate * max(_TUBE_SECONDS, _TUBE_SHARE * seconds)
+def _tube_seconds(ended: Run, seconds: float) -> float:
+    """A stopped run has no time for them."""
+    return max(_TUBE_SECONDS, _TUBE_SHARE * seconds) if ended.finished else 0
 
 
 def _publish(
@@ -193,7 +190,7 @@ def _publish(
     folder: Path,
     facts: Mapping[str, object],
     report: bool,
-    tube_steps: float,
+    tube_seconds: float,
 ) -> bytes:
     """Replace the folder's outputs, and return summary.json. At no moment do two runs' mix."""
     staging = folder / _STAGING
@@ -208,11 +205,15 @@ def _publish(
         try:
             if report:
                 from rigor.reporting.outputs import write_outputs
-                from rigor.reporting.replay import tubes_of
 
-                tubes = tubes_of(certificate, tube_steps)
                 write_outputs(
-                    problem, certificate, path, staging, run=facts, checked=_CHECKED, tubes=tubes
+                    problem,
+                    certificate,
+                    path,
+                    staging,
+                    run=facts,
+                    checked=_CHECKED,
+                    tube_seconds=tube_seconds,
                 )
             else:
                 _write_summary(problem, certificate, staging, facts)

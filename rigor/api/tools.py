@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import logging
 import os
+import time
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -32,6 +33,7 @@ PathLike = str | os.PathLike[str]
 
 _EXAMPLES = Path(__file__).parents[1] / "examples"
 
+_TUBE_SECONDS = 2.0
 _log = logging.getLogger(__name__)
 
 
@@ -114,25 +116,23 @@ def report(
     from rigor.checker.checking import check_contents
     from rigor.model.reader import read_problem
     from rigor.proof import container
-    from rigor.reporting.cells import consistent_cells
     from rigor.reporting.outputs import write_outputs
-    from rigor.reporting.replay import tubes_of
 
     try:
         contents = container.read(certificate)
     except container.HashMismatchError as error:
         raise (InvalidCertificateError(str(error)) if check else error) from None
-    folder, checked = as_folder(out), None
+    folder, checked, began = as_folder(out), None, time.monotonic()
     with place(certificate):
         problem = read_problem(contents.source)
         if check:
             result = check_contents(contents, jobs=jobs, progress=progress)
             if not result:
                 raise InvalidCertificateError(result.message)
-            checked = f"For this report, {result.message}."
-        consistent_cells(problem, contents)  # Before any leaf's path is followed.
-        tubes = tubes_of(contents)
-        write_outputs(problem, contents, certificate, folder, checked=checked, tubes=tubes)
+            checked = f"The certificate was checked for this report: {result.message}."
+        # After a long check, the tubes may take a like time.
+        seconds = max(_TUBE_SECONDS, (time.monotonic() - began) / 4)
+        write_outputs(problem, contents, certificate, folder, checked=checked, tube_seconds=seconds)
     _warn_of_neighbour(folder, "report", certificate)
     return folder / "report.html"
 

@@ -4,21 +4,30 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import get_args
+from typing import NamedTuple, get_args
+
+import numpy as np
 
 from rigor.errors import InputError
 from rigor.model.constants import compare, decimal
 from rigor.model.graph import number
 from rigor.model.problem import Problem
-from rigor.proof.cover import tiles
+from rigor.proof.cover import tiles, unit_box
 from rigor.proof.cuts import MILLION, shares_of
 from rigor.proof.records import Bound, Cell, CellVerdict, Certificate
-from rigor.reporting.boxes import Edges, edges_of
+from rigor.reporting.boxes import Edges, constant_value, edges_of
 from rigor.reporting.planes import Planes
 
 VERDICTS: tuple[CellVerdict, ...] = get_args(CellVerdict)
+
+
+class Joined(NamedTuple):
+    """How many of the certificate's cells one box stands for, and its shares by verdict."""
+
+    cells: int
+    shares: dict[CellVerdict, float]
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,8 @@ class CellTable:
     # For every requirement with an event time in some cell.
     event_times: dict[str, list[Bound]]
     planes: Planes
+    # By index. Only a table that was made smaller has any; see `listing`.
+    joined: dict[int, Joined] = field(default_factory=dict)
 
 
 def consistent_cells(problem: Problem, certificate: Certificate) -> tuple[list[str], list[Cell]]:
@@ -60,13 +71,19 @@ def consistent_cells(problem: Problem, certificate: Certificate) -> tuple[list[s
 
 def tabulate(problem: Problem, certificate: Certificate) -> CellTable:
     paths, cells = consistent_cells(problem, certificate)
+    return table_of(problem, paths, cells, shares_of(certificate.leaves))
+
+
+def table_of(
+    problem: Problem, paths: list[str], cells: list[Cell], shares: dict[CellVerdict, Fraction]
+) -> CellTable:
     timed = {name for cell in cells for name in cell.event_times}
     return CellTable(
         problem,
         cells,
         paths,
         edges_of(problem.domain, paths),
-        shares_of(certificate.leaves),
+        shares,
         bounds={
             r.name: [_known(cell.bounds, r.name) for cell in cells]
             for r in problem.requirements
@@ -79,6 +96,21 @@ def tabulate(problem: Problem, certificate: Certificate) -> CellTable:
         },
         planes=Planes.of(cells, len(problem.domain)),
     )
+
+
+def cell_at(table: CellTable, start: Mapping[str, str | float]) -> int | None:
+    """The index of a cell that holds a start; on an edge, an unsafe one if there is a choice."""
+    nearby, positions = np.ones(len(table.cells), dtype=bool), []
+    for axis, edges in zip(table.problem.domain, table.edges, strict=True):
+        low, high = map(constant_value, (axis.low, axis.high))
+        positions.append((decimal(str(start[axis.name])) - low) / (high - low))
+        nearby &= edges.meet(float(min(max(positions[-1], Fraction(-1)), Fraction(2))))
+    found: list[int] = np.flatnonzero(nearby).tolist()
+    for index in sorted(found, key=lambda index: table.cells[index].verdict != "unsafe"):
+        box = unit_box(table.paths[index], len(positions))
+        if all(low <= at <= high for at, (low, high) in zip(positions, box, strict=True)):
+            return index
+    return None
 
 
 def _fits(cell: Cell, axes: int) -> bool:

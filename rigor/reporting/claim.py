@@ -2,37 +2,88 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from typing import NamedTuple
 
-import numpy as np
-
-from rigor.model.constants import decimal
-from rigor.model.graph import Node
-from rigor.model.problem import Problem, Requirement
-from rigor.proof.cover import unit_box
-from rigor.proof.records import Bound, Certificate
+from rigor.checker.odds import interval_text, monte_carlo_runs
+from rigor.checker.statement import problem_rows
+from rigor.model.constants import approximate
+from rigor.model.problem import TIME, Problem, Requirement
+from rigor.proof.probability import two_sided
+from rigor.proof.records import Bound, Certificate, Probability
 from rigor.reporting.boxes import constant_value
-from rigor.reporting.cells import CellTable
-from rigor.reporting.text import bound_text, box_text, constant_text, range_text, share_text
+from rigor.reporting.cells import CellTable, cell_at
+from rigor.reporting.limits import limits_of
+from rigor.reporting.margins import RequirementRow
+from rigor.reporting.text import (
+    bound_text,
+    box_text,
+    constant_text,
+    down,
+    near,
+    quantity,
+    range_text,
+    share_text,
+    up,
+)
+
+_MARGIN_DIGITS = 4
+# A headline names at most this many requirements.
+_NAMED = 3
+# The report has these elsewhere.
+_NOT_ECHOED = ("problem", "description", "problem file", "network", "weights", "assumption")
 
 
-def headline(certificate: Certificate, table: CellTable, *, checked: bool) -> str:
+class BoardRow(NamedTuple):
+    """A requirement on the first screen. The last two are a figure and a remark under it."""
+
+    name: str
+    condition: str
+    when: str
+    status: str
+    limit: str
+    worst: tuple[str, str]
+    margin: tuple[str, str]
+
+
+def headline(
+    certificate: Certificate, table: CellTable, rows: Sequence[RequirementRow], *, checked: bool
+) -> str:
     """The verdict in one plain sentence."""
-    shares = table.shares
-    if certificate.verdict == "proved":
+    shares, verdict = table.shares, certificate.verdict
+    names = [f"“{row.requirement.name}”" for row in rows if row.status == "violated"]
+    what = " or ".join(names) if 0 < len(names) <= _NAMED else "a requirement"
+    if verdict == "proved":
         finding = "every start in the domain meets every requirement"
-    elif certificate.verdict == "undecided":
+    elif verdict == "undecided":
         finding = f"{share_text(shares['undecided'])} of the domain is neither proved nor refuted"
     elif shares["unsafe"] == 1:
-        finding = "every start in the domain violates a requirement"
+        finding = f"every start in the domain violates {what}"
     elif shares["unsafe"]:
-        finding = (
-            f"every start in {share_text(shares['unsafe'])} of the domain violates a requirement"
-        )
+        finding = f"every start in {share_text(shares['unsafe'])} of the domain violates {what}"
     else:
-        finding = "at least one start in the domain violates a requirement"
-    verdict = certificate.verdict
-    return f"{verdict.capitalize() if checked else f'Claims {verdict}, unchecked'}: {finding}."
+        finding = f"at least one start in the domain violates {what}"
+    if verdict != "undecided" and table.problem.disturbances:
+        finding += f", under {'every' if verdict == 'proved' else 'some'} disturbance"
+    if checked:
+        return f"{verdict.capitalize()}: {finding}."
+    return f"Not checked. The certificate gives the verdict “{verdict}”: {finding}."
+
+
+def board_rows(problem: Problem, rows: Sequence[RequirementRow]) -> list[BoardRow]:
+    return [
+        BoardRow(
+            row.requirement.name,
+            row.requirement.condition_text,
+            when_text(problem, row.requirement),
+            row.status,
+            _limit(problem, row),
+            _worst(row),
+            _margin(row),
+        )
+        for row in rows
+    ]
 
 
 def bounded_value(requirement: Requirement) -> str:
@@ -44,86 +95,103 @@ def bounded_value(requirement: Requirement) -> str:
     return "minimum over time" if lowest else "maximum over time"
 
 
-def requirement_rows(problem: Problem, table: CellTable) -> list[tuple[str, str, str]]:
-    """Each requirement's name, its meaning, and its bound over the whole domain."""
+def when_text(problem: Problem, requirement: Requirement) -> str:
+    unit = problem.units.get(TIME, "")
+    if requirement.when == "end":
+        return f"at the end, t = {quantity(constant_text(constant_value(problem.horizon)), unit)}"
+    if requirement.when == "crossing":
+        return f"when {requirement.surface_text} first falls to 0, as it must by the horizon"
+    window = quantity(range_text(*map(constant_value, requirement.during)), unit)
+    return f"at {'some' if requirement.when == 'sometime' else 'every'} time in {window}"
+
+
+def probability_rows(probability: Probability) -> list[tuple[str, str]]:
+    bounds, runs = two_sided(probability), float(near(float(monte_carlo_runs(probability)), 2))
+    count = f"{runs:,.0f}" if runs < 1e12 else f"{runs:.1e}"
     return [
-        (
-            r.name,
-            f"{r.condition_text}, {_when(r)}",
-            f"{bounded_value(r)}: {bound_text(_hull(table.bounds[r.name]))}"
-            if r.name in table.bounds
-            else "none: the condition is not one comparison with a constant",
-        )
-        for r in problem.requirements
+        ("Probability of a safe start", interval_text(*bounds["safe"])),
+        ("Probability of an unsafe start", interval_text(*bounds["unsafe"])),
+        ("Monte Carlo runs for this width, at 95% confidence", f"about {count}"),
     ]
 
 
-def domain_rows(problem: Problem) -> list[tuple[str, str]]:
-    return [(axis.name, _range(axis.low, axis.high)) for axis in problem.domain]
+def statement_rows(problem: Problem) -> list[tuple[str, list[str]]]:
+    """The whole problem as it was understood, as `rigor check` prints it."""
+    rows = (row for row in problem_rows(problem) if row.label not in _NOT_ECHOED)
+    return [
+        (label.capitalize(), [row.text for row in group])
+        for label, group in groupby(rows, key=lambda row: row.label)
+    ]
 
 
 def unsafe_cell_rows(
-    problem: Problem, table: CellTable, start: Mapping[str, str]
+    table: CellTable, rows: Sequence[RequirementRow], start: Mapping[str, str]
 ) -> list[tuple[str, str]]:
     """The box and the bounds of an unsafe cell that holds a start; nothing if there is none."""
-    nearby = np.array([cell.verdict == "unsafe" for cell in table.cells])
-    positions = []
-    for axis, edges in zip(problem.domain, table.edges, strict=True):
-        value, low, high = decimal(start[axis.name]), *map(constant_value, (axis.low, axis.high))
-        positions.append((value - low) / (high - low))
-        nearby &= edges.meet(float(positions[-1]))
-    for index in np.flatnonzero(nearby).tolist():
-        box = unit_box(table.paths[index], len(positions))
-        if all(low <= at <= high for at, (low, high) in zip(positions, box, strict=True)):
-            return [("Box", extent(table, [index]))] + [
-                (f"{r.name}, {bounded_value(r)}", bound_text(table.bounds[r.name][index]))
-                for r in problem.requirements
-                if r.name in table.bounds
-            ]
-    return []
+    index = cell_at(table, start)
+    if index is None or table.cells[index].verdict != "unsafe":
+        return []
+    return [("Box", extent(table, [index]))] + [
+        (f"{name}, {bounded_value(row.requirement)}", _bound(table.bounds[name][index], row.unit))
+        for row in rows
+        if (name := row.requirement.name) in table.bounds
+    ]
 
 
 def extent(table: CellTable, cells: list[int]) -> str:
     """The smallest box around some cells."""
-    return box_text(
-        {
-            axis.name: axis.values[[axis.low[cells].min(), axis.high[cells].max()]].tolist()
-            for axis in table.edges
-        }
-    )
+    box = {
+        axis.name: axis.values[[axis.low[cells].min(), axis.high[cells].max()]].tolist()
+        for axis in table.edges
+    }
+    return box_text(box, table.problem.units)
 
 
-def feedback(problem: Problem) -> str:
-    if problem.control is None:
-        return "There is no network: the equations alone give the motion."
-    network = "The controller is the ONNX graph, evaluated exactly on its stored weights."
-    if problem.period is None:
-        return f"{network} Its feedback is continuous, with no sampling and no delay."
-    period = constant_text(constant_value(problem.period))
-    return f"{network} Its outputs are computed at multiples of {period} and held in between."
+def _bound(bound: Bound, unit: str) -> str:
+    return quantity(bound_text(bound), unit if bound != (None, None) else "")
 
 
-def _when(requirement: Requirement) -> str:
-    if requirement.when == "end":
-        return "at the horizon"
-    if requirement.when == "crossing":
-        return (
-            f"at the first time that {requirement.surface_text} falls to 0, "
-            "which must happen by the horizon"
-        )
-    which = "some" if requirement.when == "sometime" else "every"
-    return f"at {which} time in {_range(*requirement.during)}"
+def _limit(problem: Problem, row: RequirementRow) -> str:
+    limits = limits_of(problem, row.requirement)
+    if len({limit.expression for limit in limits}) != 1:
+        return "several"
+    if comparison := row.requirement.comparison:
+        value = constant_text(constant_value(comparison.threshold))
+        return quantity(f"{limits[0].relation} {value}", row.unit)
+    return ", ".join(quantity(f"{x.relation} {near(x.value, 10)}", row.unit) for x in limits)
 
 
-def _range(low: Node, high: Node) -> str:
-    return range_text(constant_value(low), constant_value(high))
+def _worst(row: RequirementRow) -> tuple[str, str]:
+    comparison = row.requirement.comparison
+    if comparison is None:
+        return "—", "the condition has several limits" * _is_compound(row.requirement)
+    (low, high), remark = row.worst, bounded_value(row.requirement)
+    if row.status == "proved":
+        # Only the side towards the limit matters, and the other is often loose.
+        low, high = (None, high) if comparison.sign > 0 else (low, None)
+        if not row.margin[0]:
+            return "within the limit", remark
+    if (low, high) == (None, None):
+        return "none certified", ""
+    limit = approximate(comparison.threshold)
+    return quantity(bound_text((low, high), near_to=limit), row.unit), remark
 
 
-def _hull(bounds: list[Bound]) -> Bound:
-    """A side is known only if it is known in every cell."""
-    lows = [low for low, _ in bounds if low is not None]
-    highs = [high for _, high in bounds if high is not None]
-    return (
-        min(lows) if len(lows) == len(bounds) else None,
-        max(highs) if len(highs) == len(bounds) else None,
-    )
+def _is_compound(requirement: Requirement) -> bool:
+    return requirement.condition.op in ("and", "or")
+
+
+def _margin(row: RequirementRow) -> tuple[str, str]:
+    low, high = row.margin
+    if low is not None and (low or row.status == "proved"):
+        figure = f"≥ {down(low, _MARGIN_DIGITS)}"
+        if row.status != "proved" and high is not None:
+            figure = f"[{down(low, _MARGIN_DIGITS)}, {up(high, _MARGIN_DIGITS)}]"
+    elif high is not None and row.status == "violated":
+        figure = f"≤ {up(high, _MARGIN_DIGITS)}"
+    else:
+        figure = ""
+    remark = ""
+    if row.simulated_margin is not None:
+        remark = f"simulated, not proved: {quantity(near(row.simulated_margin, 3), row.unit)}"
+    return quantity(figure, row.unit) if figure else "none certified", remark

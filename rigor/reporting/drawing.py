@@ -5,7 +5,8 @@ The origin is the top left corner. Later shapes cover earlier ones.
 
 from __future__ import annotations
 
-import io
+import base64
+import zlib
 from dataclasses import dataclass, field
 from functools import cache
 from html import escape
@@ -31,6 +32,31 @@ class Rectangles:
 
     corners: NDArray[np.float64]
     colour: str
+
+
+@dataclass(frozen=True)
+class Polygons:
+    """Of shape (polygons, corners, 2). They too stay visible."""
+
+    points: NDArray[np.float64]
+    colour: str
+
+
+@dataclass(frozen=True)
+class Bitmap:
+    """So many shapes that an SVG holds their pixels instead."""
+
+    # Left, top, right and bottom.
+    corners: tuple[float, float, float, float]
+    image: Image.Image
+
+    @classmethod
+    def of(cls, corners: tuple[float, float, float, float], shapes: list[Shape]) -> Bitmap:
+        left, top, right, bottom = (round(end * _PIXELS_PER_UNIT) for end in corners)
+        image = Image.new("RGB", (right, bottom), "#ffffff")
+        for shape in shapes:
+            _paint(image, shape)
+        return cls(corners, image.crop((left, top, right, bottom)))
 
 
 @dataclass(frozen=True)
@@ -61,7 +87,7 @@ class Text:
     upright: bool = False
 
 
-Shape = Rectangles | Line | Ring | Text
+Shape = Rectangles | Polygons | Bitmap | Line | Ring | Text
 _RING_RADIUS = 6
 _RING_STROKES = (("#ffffff", 5), (INK, 2))
 
@@ -91,30 +117,68 @@ class Drawing:
         image = Image.new("RGB", size, "#ffffff")
         for shape in self.shapes:
             _paint(image, shape)
-        file = io.BytesIO()
-        image.save(file, "PNG", compress_level=3)
-        return file.getvalue()
+        return _png(image)
+
+
+def _png(image: Image.Image) -> bytes:
+    """Pillow's encoder tries five filters on each row, which costs more than a small proof."""
+
+    def chunk(kind: bytes, data: bytes) -> bytes:
+        return len(data).to_bytes(4) + kind + data + zlib.crc32(kind + data).to_bytes(4)
+
+    pixels = np.asarray(image).reshape(image.height, -1)
+    # Filter 2 gives each row as its difference from the one above.
+    rows = np.full((image.height, 1 + pixels.shape[1]), 2, dtype=np.uint8)
+    rows[0, 1:] = pixels[0]
+    np.subtract(pixels[1:], pixels[:-1], out=rows[1:, 1:])
+    header = image.width.to_bytes(4) + image.height.to_bytes(4) + bytes([8, 2, 0, 0, 0])
+    chunks = (b"IHDR", header), (b"IDAT", zlib.compress(rows.data, 1)), (b"IEND", b"")
+    return b"\x89PNG\r\n\x1a\n" + b"".join(chunk(*each) for each in chunks)
 
 
 def _snapped(corners: NDArray[np.float64], scale: int) -> list[list[int]]:
     """The distinct rectangles on a grid of `scale` lines per unit, each at least one line wide."""
     grid = np.rint(corners * scale).astype(np.int64)
     grid[:, 2:] = np.maximum(grid[:, 2:], grid[:, :2] + 1)
-    rows: list[list[int]] = np.unique(grid, axis=0).tolist()
+    return _distinct(grid)
+
+
+def _distinct(grid: NDArray[np.int64]) -> list[list[int]]:
+    grid = grid[np.lexsort(grid.T)]
+    rows: list[list[int]] = grid[np.diff(grid, axis=0, prepend=grid[:1] - 1).any(axis=1)].tolist()
     return rows
+
+
+def _outlines(points: NDArray[np.float64], scale: int, shift: float = 0) -> list[list[int]]:
+    """The distinct polygons on such a grid, each as x, y, x, y and so on."""
+    grid = np.rint(points * scale + shift).astype(np.int64)
+    return _distinct(grid.reshape(len(points), 2 * points.shape[1]))
+
+
+def _filled(outline: str, colour: str) -> str:
+    # The stroke hides the seams between neighbours, and keeps slivers in sight.
+    return (
+        f'<path transform="scale(.01)" fill="{colour}" stroke="{colour}" '
+        f'stroke-width="40" stroke-linejoin="round" d="{outline}"/>'
+    )
 
 
 def _element(shape: Shape) -> str:
     match shape:
         case Rectangles(corners, colour):
             outline = "".join(f"M{a} {b}H{c}V{d}H{a}z" for a, b, c, d in _snapped(corners, 100))
-            # The stroke hides the seams between neighbours, and keeps slivers in sight.
+            return _filled(outline, colour)
+        case Polygons(points, colour):
+            paths = (zip(row[::2], row[1::2], strict=True) for row in _outlines(points, 100))
+            texts = (" ".join(f"{x} {y}" for x, y in dict.fromkeys(path)) for path in paths)
+            return _filled("".join(f"M{text}z" for text in texts), colour)
+        case Bitmap((left, top, right, bottom), image):
             return (
-                f'<path transform="scale(.01)" fill="{colour}" stroke="{colour}" '
-                f'stroke-width="40" d="{outline}"/>'
+                f'<image x="{left}" y="{top}" width="{right - left}" height="{bottom - top}" '
+                f'href="data:image/png;base64,{base64.b64encode(_png(image)).decode()}"/>'
             )
-        case Line(points, colour, width):
-            pairs = " ".join(f"{x:.1f},{y:.1f}" for x, y in points)
+        case Line(line, colour, width):
+            pairs = " ".join(f"{x:.1f},{y:.1f}" for x, y in line)
             return (
                 f'<polyline fill="none" stroke="{colour}" stroke-width="{width}" '
                 f'stroke-linejoin="round" points="{pairs}"/>'
@@ -140,8 +204,14 @@ def _paint(image: Image.Image, shape: Shape) -> None:
             fill = tuple(bytes.fromhex(colour[1:]))
             for left, top, right, bottom in _snapped(corners, scale):
                 pen.rectangle((left, top, right - 1, bottom - 1), fill)
-        case Line(points, colour, width):
-            pen.line([(x * scale, y * scale) for x, y in points], colour, round(width * scale))
+        case Polygons(points, colour):
+            fill = tuple(bytes.fromhex(colour[1:]))
+            for outline in _outlines(points, scale, -0.49):
+                pen.polygon(outline, fill)
+        case Bitmap((x, y, _, _), pixels):
+            image.paste(pixels, (round(x * scale), round(y * scale)))
+        case Line(line, colour, width):
+            pen.line([(x * scale, y * scale) for x, y in line], colour, round(width * scale))
         case Ring(x, y):
             for colour, stroke in _RING_STROKES:
                 radius = (_RING_RADIUS + stroke / 2) * scale

@@ -22,8 +22,8 @@ class Scale:
     logarithmic: bool = False
 
     @classmethod
-    def along(cls, edges: Edges) -> Scale:
-        return cls(edges.name, float(edges.values[0]), float(edges.values[-1]))
+    def along(cls, edges: Edges, label: str) -> Scale:
+        return cls(label, float(edges.values[0]), float(edges.values[-1]))
 
     def position(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
         """0 at the low end and 1 at the high end."""
@@ -63,6 +63,10 @@ class Frame:
         y = self.top + (1 - spans[:, 2:]) * self.height
         return np.column_stack([x[:, 0], y[:, 1], x[:, 1], y[:, 0]])
 
+    def points(self, positions: NDArray[np.float64]) -> NDArray[np.float64]:
+        """As `place`, for an array whose last axis has the two positions."""
+        return positions * [self.width, -self.height] + [self.left, self.top + self.height]
+
     def border(self) -> Line:
         # Just outside, so that it hides nothing at the edge.
         left, right = self.left - 1, self.left + self.width + 1
@@ -89,5 +93,7 @@ class Frame:
                 shapes.append(Line([(x - 5, y), (x - 1, y)], MUTED))
                 shapes.append(Text(x - 8, y + 4, label, "end", 11 if longest < 9 else 8, MUTED))
             x, y = self.place(0, 0.5)
-            shapes.append(Text(x - 68, y, shortened(up.label, 40), "middle", upright=True))
+            shapes.append(
+                Text(x - 68, y, shortened(up.label, int(self.height / 6)), "middle", upright=True)
+            )
         return shapes

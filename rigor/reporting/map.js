@@ -5,6 +5,7 @@
 const MARGIN = { left: 84, right: 22, top: 10, bottom: 44 };
 const INK = "#1c2128";
 const MUTED = "#57606a";
+const CUT_PARTS = ["safe, on this side of a cut", "undecided, within a cut", "unsafe, on this side of a cut"];
 const SMALLEST_DRAG = 6;
 const NARROWEST_VIEW = 1e-12;
 
@@ -27,6 +28,8 @@ const valueAt = (axis, at) => axis.values[0] * (1 - at) + axis.values.at(-1) * a
 const tidy = (value) => String(Number(value.toPrecision(15)));
 const lowOf = (axis, box) => axis.positions[axis.low[box]];
 const highOf = (axis, box) => axis.positions[axis.high[box]];
+// A position in a box's own coordinate, which runs from -1 to 1.
+const ownOf = (axis, box, at) => (2 * (at - lowOf(axis, box))) / (highOf(axis, box) - lowOf(axis, box)) - 1;
 const meets = (axis, box, at) => lowOf(axis, box) <= at && at <= highOf(axis, box);
 
 // Up to about `count` round values, as [part of the way from low to high, label].
@@ -43,6 +46,34 @@ function ticks(low, high, count) {
   return found;
 }
 
+// A decimal with so many digits that is at least the value, or at most it for the direction -1.
+function outward(value, digits, direction) {
+  const [mantissa, exponent] = Math.abs(value).toExponential(99).replace(".", "").split("e");
+  const away = value * direction > 0 && /[1-9]/.test(mantissa.slice(digits));
+  const rounded = BigInt(mantissa.slice(0, digits)) + BigInt(away);
+  const text = `${value < 0 ? "-" : ""}${rounded}e${exponent - digits + 1}`;
+  // Up to 15 digits survive a float, which prints more plainly.
+  return digits <= 15 && Math.abs(exponent) < 300 ? String(Number(text)) : text;
+}
+
+function boundText([low, high]) {
+  if (low === null) return high === null ? "unknown" : `≤ ${outward(high, 6, 1)}`;
+  if (high === null) return `≥ ${outward(low, 6, -1)}`;
+  const size = Math.max(Math.abs(low), Math.abs(high));
+  const digits = clamp(2 + Math.ceil(Math.log10(size / (high - low))) || 6, 6, 15);
+  return `[${outward(low, digits, -1)}, ${outward(high, digits, 1)}]`;
+}
+
+// The corners of the part of the square [-1, 1]^2 on which `height` is at least 0.
+function partOfSquare(height) {
+  const square = [[-1, -1], [1, -1], [1, 1], [-1, 1]];
+  return square.flatMap((from, i) => {
+    const to = square[(i + 1) % 4], a = height(from), b = height(to);
+    const crossing = from.map((part, side) => part + (a / (a - b)) * (to[side] - part));
+    return [...(a >= 0 ? [from] : []), ...(a >= 0 !== b >= 0 ? [crossing] : [])];
+  });
+}
+
 class MapViewer {
   constructor(figure, data) {
     this.figure = figure;
@@ -56,6 +87,9 @@ class MapViewer {
     // For each other axis, the position of its slice, or null for the worst case over it.
     this.slices = data.axes.map(() => null);
     this.view = [[0, 1], [0, 1]];
+    // By box. Its middle begins at the first level, and its unsafe side at the second.
+    this.cuts = new Map(data.cuts.map(([box, safe, unsafe, ...normal], row) =>
+      [box, { row, levels: [safe, unsafe], normal }]));
     // Points on the plot are [across, up], as parts of its width and height.
     this.pointer = null;
     this.dragStart = null;
@@ -231,6 +265,33 @@ class MapViewer {
     return [left, top, Math.max(1, right - left), Math.max(1, bottom - top)];
   }
 
+  // A cut's sum at a point of its box's own square, and at its worst over the axes not sliced.
+  sumAt(box, point) {
+    return this.cuts.get(box).normal.reduce((sum, entry, i) => {
+      const side = this.shown.indexOf(i);
+      if (side >= 0) return sum + entry * point[side];
+      const own = this.slices[i] === null ? NaN : ownOf(this.data.axes[i], box, this.slices[i]);
+      return sum + (Number.isFinite(own) ? entry * own : Math.abs(entry));
+    }, 0);
+  }
+
+  // Fills a cut box from one of its levels on.
+  fillSide(pen, box, level) {
+    if (!this.pixelsOf(box)) return;
+    pen.beginPath();
+    for (const corner of partOfSquare((point) => this.sumAt(box, point) - level)) {
+      const point = corner.map((own, side) => {
+        const axis = this.data.axes[this.shown[side]], part = (own + 1) / 2;
+        return axis ? this.partOf(side, lowOf(axis, box) * (1 - part) + highOf(axis, box) * part) : part;
+      });
+      pen.lineTo(...this.place(point).map((v) => v * devicePixelRatio));
+    }
+    pen.closePath();
+    pen.fill();
+    // It hides the seams between neighbours, and keeps slivers in sight.
+    pen.stroke();
+  }
+
   draw() {
     const { canvas, data } = this;
     const width = canvas.clientWidth, height = canvas.clientHeight;
@@ -246,14 +307,23 @@ class MapViewer {
     canvas.height = Math.round(height * devicePixelRatio);
     const pen = canvas.getContext("2d", { willReadFrequently: true });
 
-    const cuts = data.axes.map((axis, i) => [axis, this.slices[i]]).filter(([, at]) => at !== null);
-    // For each swatch, from best to worst, the boxes in the slice.
+    const slices = data.axes.map((axis, i) => [axis, this.slices[i]]).filter(([, at]) => at !== null);
+    // For each swatch, from best to worst, the boxes in the slice and the sides of their cuts.
     this.groups = new Map(this.layer.legend.map(([code]) => [code, []]));
+    const sides = new Map(this.layer.legend.map(([code]) => [code, []]));
     this.layer.codes.forEach((code, box) => {
-      if (cuts.every(([axis, at]) => meets(axis, box, at))) this.groups.get(code).push(box);
+      if (!slices.every(([axis, at]) => meets(axis, box, at))) return;
+      this.groups.get(code).push(box);
+      const cut = this.cuts.get(box);
+      cut?.levels.forEach((level, i) => sides.get(this.layer.cutCodes[cut.row][i])?.push([box, level]));
     });
+    pen.save();
+    pen.rect(...[this.frame.left, this.frame.top, this.frame.width + 1, this.frame.height + 1].map((v) => v * devicePixelRatio));
+    pen.clip();
+    pen.lineJoin = "round";
     for (const [code, colour] of this.layer.legend) {
-      pen.fillStyle = colour;
+      pen.fillStyle = pen.strokeStyle = colour;
+      for (const [box, level] of sides.get(code)) this.fillSide(pen, box, level);
       // In a projection many boxes fall on the same pixels.
       const painted = new Set();
       for (const box of this.groups.get(code)) {
@@ -264,6 +334,7 @@ class MapViewer {
         painted.add(key);
       }
     }
+    pen.restore();
     pen.scale(devicePixelRatio, devicePixelRatio);
     this.drawAxes(pen);
     this.drawMarker(pen);
@@ -341,23 +412,43 @@ class MapViewer {
       const boxes = this.boxesAt(point);
       if (!boxes.length) return;
       pen.rect(...(this.pixelsOf(boxes.at(-1)) ?? [0, 0, 0, 0]).map((v) => v / devicePixelRatio));
-      this.describe(boxes, x, y);
+      this.describe(boxes, point, x, y);
     }
     this.outline(pen);
   }
 
-  // The boxes in the slice under a point, the worst last.
+  // How many of a cut's levels the sum has reached at a point on the plot; null without a cut.
+  levelsPassed(box, point) {
+    if (!this.cuts.has(box)) return null;
+    const own = this.shown.map((i, side) => ownOf(this.data.axes[i], box, this.positionOf(side, point[side])));
+    const sum = this.sumAt(box, own), [safe, unsafe] = this.cuts.get(box).levels;
+    return sum <= safe ? 0 : sum >= unsafe ? 2 : 1;
+  }
+
+  // The boxes in the slice under a point, the worst there last.
   boxesAt(point) {
     const tests = this.shown.map((i, side) => [this.data.axes[i], this.positionOf(side, point[side])]);
     const under = (box) => tests.every(([axis, at]) => meets(axis, box, at));
-    return [...this.groups.values()].flatMap((group) => group.filter(under));
+    const code = (box) => {
+      const passed = this.levelsPassed(box, point);
+      return passed ? this.layer.cutCodes[this.cuts.get(box).row][passed - 1] : this.layer.codes[box];
+    };
+    const boxes = [...this.groups.values()].flatMap((group) => group.filter(under));
+    return boxes.sort((a, b) => code(a) - code(b));
   }
 
-  describe(boxes, x, y) {
+  describe(boxes, point, x, y) {
     const box = boxes.at(-1);
     const { axes, details } = this.data;
     const range = (axis) => `[${axis.values[axis.low[box]]}, ${axis.values[axis.high[box]]}]`;
-    const [first, ...rest] = details.map(([name, texts]) => [name, texts[box]]);
+    const shown = (entry) => (Array.isArray(entry) ? boundText(entry) : entry);
+    let [first, ...rest] = details.map(([name, entries]) => [name, shown(entries[box])]);
+    const passed = this.levelsPassed(box, point);
+    if (passed !== null) {
+      first = [first[0], CUT_PARTS[passed]];
+      const elsewhere = [["Reason", "Violated"], ["Violated"], ["Reason"]][passed];
+      rest = rest.filter(([name]) => !elsewhere.includes(name));
+    }
     const rows = [first, ...axes.map((axis) => [axis.name, range(axis)]), ...rest]
       .filter((row) => row?.[1])
       .flatMap(([name, text]) => [element("dt", {}, name), element("dd", {}, text)]);
@@ -376,6 +467,6 @@ class MapViewer {
   }
 }
 
-for (const figure of document.querySelectorAll("figure.map")) {
+for (const figure of document.querySelectorAll("figure.map:has(script)")) {
   unpack(figure.querySelector("script").textContent).then((data) => new MapViewer(figure, data));
 }

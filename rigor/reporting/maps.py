@@ -6,20 +6,25 @@ import base64
 import gzip
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rigor.proof.records import Bound
 from rigor.reporting.boxes import Edges
-from rigor.reporting.drawing import MUTED, Drawing, Rectangles, Ring, Shape, Text
+from rigor.reporting.drawing import MUTED, Bitmap, Drawing, Polygons, Rectangles, Ring, Shape, Text
 from rigor.reporting.frames import Frame, Scale
-from rigor.reporting.text import near, printable, shortened
+from rigor.reporting.planes import Planes
+from rigor.reporting.regions import View
+from rigor.reporting.text import labelled, near, printable, quantity, shortened
 
 _SLICES = (Fraction(1, 8), Fraction(3, 8), Fraction(5, 8), Fraction(7, 8))
 _LEGEND_LEFT = 640
+# With more boxes than these, a page has only the picture, and an SVG holds pixels.
+MOST_INTERACTIVE, _MOST_SHAPES = 150_000, 10_000
 
 
 class Swatch(NamedTuple):
@@ -37,10 +42,14 @@ class Layer:
     swatches: Sequence[Swatch]
     # For each box, the index of its swatch.
     codes: NDArray[np.intp]
+    # For each cut, the swatches of its middle and of its unsafe side, or -1 where it has none.
+    # Its box's own code is then that of its safe side.
+    cut_codes: NDArray[np.intp] | None = None
 
     def legend(self) -> list[tuple[int, Swatch]]:
         """The swatches in use, with their indices."""
-        return [(int(code), self.swatches[code]) for code in np.unique(self.codes)]
+        used = np.append(self.codes, [] if self.cut_codes is None else self.cut_codes)
+        return [(code, swatch) for code, swatch in enumerate(self.swatches) if code in used]
 
 
 class Marker(NamedTuple):
@@ -56,9 +65,15 @@ class DomainMap:
     subtitle: str
     edges: Sequence[Edges]
     layers: Sequence[Layer]
-    # Heading -> a text for each box, shown on pointing at it. Empty texts are left out.
-    details: Mapping[str, Sequence[str]]
+    # Heading -> a text or a bound for each box, shown on pointing at it. Empty texts are left out.
+    details: Mapping[str, Sequence[str | Bound]]
     marker: Marker | None = None
+    planes: Planes | None = None
+    units: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def interactive(self) -> bool:
+        return len(self.layers[0].codes) <= MOST_INTERACTIVE
 
     def picture(self) -> Drawing:
         """The whole domain; past two dimensions, a worst-case projection and a row of slices."""
@@ -69,11 +84,11 @@ class DomainMap:
         legend = self._legend(frame.top)
         bottom = max(frame.top + frame.height + 50, frame.top + 22 * len(layer.legend()) + 70)
         drawing = Drawing(f"{self.title}. {self.subtitle}", 900, int(bottom) + 235 * bool(hidden))
-        scales = [Scale.along(self.edges[axis]) for axis in shown] + [None, None]
+        scales = [Scale.along(self.edges[axis], self._label(axis)) for axis in shown] + [None, None]
         drawing.shapes += [
             Text(16, 26, shortened(self.title, 85), size=17),
             Text(16, 47, shortened(self.subtitle, 125), colour=MUTED),
-            *self._boxes(frame, shown, np.ones(len(layer.codes), dtype=bool)),
+            *self._boxes(frame, View(self.edges, shown)),
             *frame.axes(scales[0], scales[1]),
             *legend,
         ]
@@ -93,7 +108,7 @@ class DomainMap:
         data = {
             "axes": [
                 {
-                    "name": printable(axis.name),
+                    "name": printable(labelled(axis.name, self.units)),
                     "positions": axis.positions.tolist(),
                     "values": axis.values.tolist(),
                     "low": axis.low.tolist(),
@@ -108,14 +123,29 @@ class DomainMap:
                     "caption": printable(layer.caption),
                     "legend": [(i, s.colour, printable(s.label)) for i, s in layer.legend()],
                     "codes": layer.codes.tolist(),
+                    "cutCodes": [] if layer.cut_codes is None else layer.cut_codes.tolist(),
                 }
                 for layer in self.layers
             ],
+            "cuts": self._cut_rows(),
             "details": [(printable(name), list(texts)) for name, texts in self.details.items()],
             "marker": self.marker and (self.marker.label, self._marker_positions()),
         }
         text = json.dumps(data, separators=(",", ":"), allow_nan=False)
         return base64.b64encode(gzip.compress(text.encode(), 4, mtime=0)).decode()
+
+    def _cut_rows(self) -> list[list[int]]:
+        """The box, the two levels, and the normal. A level that claims nothing is out of reach."""
+        if (planes := self.planes) is None:
+            return []
+        beyond = 2 * np.abs(planes.normals).sum(axis=1)
+        levels = (np.clip(x, -beyond, beyond) for x in (planes.safe_below, planes.unsafe_above))
+        table = np.column_stack([planes.cells, *levels, planes.normals])
+        rows: list[list[int]] = table.astype(np.int64).tolist()
+        return rows
+
+    def _label(self, axis: int) -> str:
+        return labelled(self.edges[axis].name, self.units)
 
     def _axes_by_detail(self) -> list[int]:
         """The axes, the most often halved first: those are where the answer varies."""
@@ -128,16 +158,20 @@ class DomainMap:
         point = self.marker.point
         return [float(np.interp(point[e.name], e.values, e.positions)) for e in self.edges]
 
-    def _boxes(self, frame: Frame, shown: Sequence[int], kept: NDArray[np.bool_]) -> list[Shape]:
-        layer = self.layers[0]
-        spans = np.tile([0.0, 1.0, 0.0, 1.0], (len(layer.codes), 1))
-        for column, axis in enumerate(shown):
-            spans[:, 2 * column : 2 * column + 2] = self.edges[axis].spans()
-        return [
-            Rectangles(frame.corners(spans[chosen]), swatch.colour)
-            for code, swatch in layer.legend()
-            if (chosen := kept & (layer.codes == code)).any()
-        ]
+    def _boxes(self, frame: Frame, view: View) -> list[Shape]:
+        layer, shapes = self.layers[0], list[Shape]()
+        spans, met = view.boxes(len(layer.codes))
+        sides = [] if self.planes is None else view.sides(self.planes, len(spans))
+        for code, (colour, _) in layer.legend():
+            if (chosen := met & (layer.codes == code)).any():
+                shapes.append(Rectangles(frame.corners(spans[chosen]), colour))
+            for column, (cuts, polygons) in enumerate(sides):
+                assert layer.cut_codes is not None
+                if (chosen := layer.cut_codes[cuts, column] == code).any():
+                    shapes.append(Polygons(frame.points(polygons[chosen]), colour))
+        if met.sum() > _MOST_SHAPES:
+            return [Bitmap.of((*frame.place(0, 1), *frame.place(1, 0)), shapes)]
+        return shapes
 
     def _legend(self, top: float) -> list[Shape]:
         layer, left = self.layers[0], _LEGEND_LEFT
@@ -155,17 +189,19 @@ class DomainMap:
         return shapes
 
     def _slices(self, shown: Sequence[int], hidden: Sequence[int], top: float) -> list[Shape]:
-        swept, rest = self.edges[hidden[0]], [self.edges[axis] for axis in hidden[1:]]
-        central = np.ones(len(swept.low), dtype=bool)
-        for edges in rest:
-            central &= edges.meet(0.5)
+        swept, rest = self.edges[hidden[0]], dict.fromkeys(hidden[1:], 0.5)
         others = ", with the remaining variables at their centres" if rest else ""
         shapes: list[Shape] = [Text(90, top, f"Slices on the same axes{others}")]
         low, high = Fraction(swept.values[0]), Fraction(swept.values[-1])
         for column, position in enumerate(_SLICES):
             frame = Frame(90 + 200 * column, top + 34, 184, 170)
-            label = f"{shortened(swept.name, 12)} = {near(low + position * (high - low), 10)}"
+            value = quantity(
+                near(low + position * (high - low), 10), self.units.get(swept.name, "")
+            )
+            label = shortened(f"{shortened(swept.name, 12)} = {value}", 32)
             shapes.append(Text(frame.left, frame.top - 8, label, size=11, colour=MUTED))
-            shapes += self._boxes(frame, shown, central & swept.meet(float(position)))
+            shapes += self._boxes(
+                frame, View(self.edges, shown, rest | {hidden[0]: float(position)})
+            )
             shapes.append(frame.border())
         return shapes

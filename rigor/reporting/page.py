@@ -4,13 +4,40 @@ from __future__ import annotations
 
 import base64
 import hashlib
+import sys
+import zlib
+from contextlib import suppress
 from functools import cache
 from importlib.resources import files
+from importlib.util import cache_from_source
+from pathlib import Path
+from pickle import UnpicklingError
 
 import jinja2
+from jinja2.bccache import Bucket
 from markupsafe import Markup
 
 from rigor.reporting import text
+
+
+class _Compiled(jinja2.FileSystemBytecodeCache):
+    """Compiling the templates costs as much as the rest of a small report. So they are kept as
+    Python keeps a module, where that is allowed."""
+
+    def __init__(self) -> None:
+        cached = Path(cache_from_source(__file__))
+        # The result also depends on the settings in this file.
+        stamp = zlib.crc32(_read("page.py").encode())
+        super().__init__(str(cached.parent), f"{cached.stem}.{jinja2.__version__}.{stamp}.%s.jinja")
+
+    def load_bytecode(self, bucket: Bucket) -> None:
+        with suppress(OSError, EOFError, UnpicklingError):
+            super().load_bytecode(bucket)
+
+    def dump_bytecode(self, bucket: Bucket) -> None:
+        if not sys.dont_write_bytecode:
+            with suppress(OSError):
+                super().dump_bytecode(bucket)
 
 
 def render(template: str, **values: object) -> str:
@@ -43,6 +70,7 @@ def _environment() -> jinja2.Environment:
         autoescape=True,
         finalize=_shown,
         undefined=jinja2.StrictUndefined,
+        bytecode_cache=_Compiled(),
         trim_blocks=True,
         lstrip_blocks=True,
     )

@@ -6,12 +6,12 @@ import hashlib
 import platform
 import shlex
 from collections.abc import Mapping
-from importlib import metadata
 from pathlib import Path
 
 import flint
 import numpy as np
 
+import rigor
 from rigor.proof.records import Certificate
 from rigor.reporting.text import near
 
@@ -28,18 +28,29 @@ _COSTS = {
 }
 
 
-def record_rows(certificate: Certificate, path: Path, checked: str | None) -> Rows:
+def record_rows(
+    certificate: Certificate, path: Path, checked: str | None, listed_cells: int
+) -> Rows:
     leaves = certificate.leaves
+    cells, cuts = (
+        sum(len(x.cells) for x in leaves),
+        sum(bool(c.cut) for x in leaves for c in x.cells),
+    )
+    count = f"{cells:,}" + f", of which {cuts:,} with a cut" * bool(cuts)
+    if listed_cells < cells:
+        count += f". To stay small, summary.json joins them into {listed_cells:,}"
     libraries = f"python-flint {flint.__version__}, NumPy {np.__version__}"
     return [
         ("Checked", checked or "No. The certificate's claims were not re-proved for this report."),
         ("Certificate", f"{path.name}, {path.stat().st_size:,} bytes"),
         ("Arithmetic", f"{certificate.arithmetic}, {certificate.precision} bits"),
-        ("Leaves", f"{len(leaves):,}"),
-        ("Cells", f"{sum(len(leaf.cells) for leaf in leaves):,}"),
-        ("Flow steps", f"{sum(len(leaf.steps) for leaf in leaves):,}"),
+        ("Cells", count),
+        ("Parts enclosed separately (leaves)", f"{len(leaves):,}"),
         ("Certificate written by", certificate.producer or "not recorded"),
-        ("Report written by", f"{_release()}, Python {platform.python_version()}, {libraries}"),
+        (
+            "Report written by",
+            f"rigor {rigor.__version__}, Python {platform.python_version()}, {libraries}",
+        ),
     ]
 
 
@@ -86,6 +97,8 @@ def commands(certificate: Certificate, path: Path, run: Mapping[str, object]) ->
     if certificate.counterexample is not None:
         start = ",".join(f"{name}={x}" for name, x in certificate.counterexample.start.items())
         simulate = ["rigor", "simulate", "PROBLEM", *(["--at", start] if start else [])]
+        if certificate.counterexample.signals:
+            simulate[3:] = ["--signals", "summary.json"]
         rows.append(("Simulate the counterexample:", shlex.join(simulate)))
     return rows
 
@@ -93,10 +106,3 @@ def commands(certificate: Certificate, path: Path, run: Mapping[str, object]) ->
 def _argument(path: Path) -> str:
     # The name alone: a report travels, and its author's folders are nobody's business.
     return shlex.quote(f"./{path.name}" if path.name.startswith("-") else path.name)
-
-
-def _release() -> str:
-    try:
-        return f"rigor {metadata.version('rigor-verify')}"
-    except metadata.PackageNotFoundError:
-        return "rigor, from source"

@@ -3,27 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rigor.model.problem import Problem, Requirement
+from rigor.model.problem import TIME, Problem, Requirement
 from rigor.proof.records import Bound, Certificate
 from rigor.reporting.boxes import constant_value
 from rigor.reporting.cells import VERDICTS, CellTable
 from rigor.reporting.claim import bounded_value
-from rigor.reporting.maps import DomainMap, Layer, Marker, Swatch
+from rigor.reporting.colours import COLOURS, SAFE_SHADES, UNSAFE_SHADES, UNSAFE_WITHOUT_BOUND
+from rigor.reporting.limits import limits_of, unit_of
+from rigor.reporting.maps import MOST_INTERACTIVE, DomainMap, Layer, Marker, Swatch
+from rigor.reporting.planes import Planes
 from rigor.reporting.summary import NO_REASON, counterexample_start
-from rigor.reporting.text import bound_text, digits_between, down, printable, share_text, up
+from rigor.reporting.text import digits_between, down, labelled, printable, share_text, up
+from rigor.reporting.violations import Violations
 
-# Blue against orange survives every common colour blindness. The three verdicts also lie in
-# separate ranges of lightness, so they survive a black-and-white printer.
-SAFE_SHADES = ("#6cacdd", "#92c2e7", "#b6d7f0", "#d8eaf8")
-UNSAFE_SHADES = ("#dd5f0c", "#c64e08", "#ad3f06", "#943305")
-COLOURS = {"safe": SAFE_SHADES[1], "unsafe": UNSAFE_SHADES[0], "undecided": "#25282e"}
-_UNSAFE_WITHOUT_BOUND = "#b0705a"
 # Digits of a threshold in a legend.
 _THRESHOLD_DIGITS = 10
 
@@ -31,51 +30,70 @@ _THRESHOLD_DIGITS = 10
 def safety_map(
     problem: Problem, certificate: Certificate, table: CellTable, *, checked: bool
 ) -> DomainMap:
-    verdicts = np.array([cell.verdict for cell in table.cells])
+    verdicts = np.array([cell.verdict for cell in table.cells], dtype="U9")
+    # A cut's other parts are drawn over its safe side.
+    verdicts[table.planes.cells[np.isfinite(table.planes.safe_below)]] = "safe"
+    violated = list(map(Violations(problem).of_cell, table.cells))
     shaded = [
-        _bound_layer(requirement, table, verdicts)
+        _bound_layer(requirement, table, verdicts, violated)
         for requirement in problem.requirements
         if requirement.name in table.bounds
     ]
     # The requirement that fails over most of the domain comes first.
     shaded.sort(key=lambda pair: -pair[1])
-    details = {"Verdict": [cell.verdict for cell in table.cells]} | _descriptions(problem, table)
+    layers = [layer for layer, _ in shaded]
+    # One requirement's shades would hide that another fails.
+    alone = len({name for names in violated for name in names} - {*table.bounds}) == 0
+    alone = alone and sum(share > 0 for _, share in shaded) <= 1
+    layers.insert(len(layers) if alone else 0, _verdict_layer(verdicts, table.planes))
     shares = ", ".join(f"{share_text(table.shares[v])} {v}" for v in VERDICTS)
     start = counterexample_start(certificate)
     return DomainMap(
         title=f"{problem.name}: {certificate.verdict}",
-        subtitle=shares if checked else f"Unchecked claim of the certificate: {shares}",
+        subtitle=shares if checked else f"Not checked. The certificate says: {shares}",
         edges=table.edges,
-        layers=[*(layer for layer, _ in shaded), _verdict_layer(verdicts)],
-        details=details,
+        layers=layers,
+        details=_details(table, violated) if len(verdicts) <= MOST_INTERACTIVE else {},
         marker=None if start is None else Marker("counterexample", start),
+        planes=table.planes if len(table.planes.cells) else None,
+        units=problem.units,
     )
 
 
-def _descriptions(problem: Problem, table: CellTable) -> dict[str, list[str]]:
-    texts = {}
+def _details(table: CellTable, violated: list[list[str]]) -> dict[str, Sequence[str | Bound]]:
+    problem = table.problem
+    details: dict[str, Sequence[str | Bound]] = {
+        "Verdict": [cell.verdict for cell in table.cells],
+        "Violated": [printable(", ".join(names)) if names else "" for names in violated],
+    }
+    time_unit = problem.units.get(TIME, "")
     for requirement in problem.requirements:
         name = requirement.name
         if name in table.bounds:
-            texts[f"{name}, {bounded_value(requirement)}"] = list(
-                map(bound_text, table.bounds[name])
-            )
+            details[f"{name}, {_value_label(problem, requirement)}"] = table.bounds[name]
         if name in table.event_times:
-            texts[f"{name}, event time"] = [
-                "" if bound == (None, None) else bound_text(bound)
-                for bound in table.event_times[name]
+            details[f"{name}, event time" + f" ({time_unit})" * bool(time_unit)] = [
+                "" if bound == (None, None) else bound for bound in table.event_times[name]
             ]
-    texts["Reason"] = [
-        printable(cell.reason or NO_REASON) if cell.verdict == "undecided" else ""
-        for cell in table.cells
-    ]
-    return texts
+    reasons = {text: printable(text or NO_REASON) for text in {c.reason for c in table.cells}}
+    details["Reason"] = [reasons[c.reason] if c.verdict == "undecided" else "" for c in table.cells]
+    return details
 
 
-def _verdict_layer(verdicts: NDArray[np.str_]) -> Layer:
+def _value_label(problem: Problem, requirement: Requirement) -> str:
+    value = bounded_value(requirement)
+    return labelled(value, {value: unit_of(problem, requirement, limits_of(problem, requirement))})
+
+
+def _verdict_layer(verdicts: NDArray[np.str_], planes: Planes) -> Layer:
     swatches = [Swatch(COLOURS[verdict], verdict) for verdict in ("safe", "undecided", "unsafe")]
     codes = (verdicts == "undecided") + 2 * (verdicts == "unsafe")
-    return Layer("Verdict", "over all requirements", swatches, codes)
+    return Layer("Verdict", "over all requirements", swatches, codes, _cut_codes(planes, 1, 2))
+
+
+def _cut_codes(planes: Planes, middle: int, unsafe: int | NDArray[np.intp]) -> NDArray[np.intp]:
+    unsafe = np.where(np.isfinite(planes.unsafe_above), unsafe, -1)
+    return np.column_stack([np.full(len(unsafe), middle), unsafe])
 
 
 @dataclass(frozen=True)
@@ -83,6 +101,7 @@ class _Oriented:
     """A requirement's bounds, mirrored if need be so that it reads `value <= threshold`."""
 
     sign: int
+    strict: bool
     threshold: Fraction
     low: NDArray[np.float64]
     high: NDArray[np.float64]
@@ -94,6 +113,7 @@ class _Oriented:
         low, high = (sign * np.array(bounds, dtype=float)).T[::sign]
         return cls(
             sign,
+            requirement.comparison.strict,
             sign * constant_value(requirement.comparison.threshold),
             np.where(np.isnan(low), -math.inf, low),
             np.where(np.isnan(high), math.inf, high),
@@ -109,39 +129,51 @@ class _Oriented:
 
 
 def _bound_layer(
-    requirement: Requirement, table: CellTable, verdicts: NDArray[np.str_]
+    requirement: Requirement, table: CellTable, verdicts: NDArray[np.str_], names: list[list[str]]
 ) -> tuple[Layer, float]:
-    """The layer, and the share in which its bound shows a violation."""
+    """The layer, and the share of the cells in which the requirement is violated."""
     value = _Oriented.of(requirement, table.bounds[requirement.name])
     weights = np.array([0.5 ** len(path) for path in table.paths])
     safe, unsafe = verdicts == "safe", verdicts == "unsafe"
     violated = unsafe & (value.low > _float_below(value.threshold))
+    # Without such a bound, a crossing may be missed, and a strict comparison may tie.
+    named = np.array([requirement.name in each for each in names])
+    past = named & (requirement.when != "crossing" and not value.strict)
 
     # Each label is true of every cell of its shade; the threshold's is true by the verdict.
-    ceilings = [s for s in _steps(value.high[safe], weights[safe]) if s < value.threshold]
-    floors = [s for s in _steps(value.low[violated], weights[violated]) if s > value.threshold]
+    whole = safe & (value.high <= _float_below(value.threshold))
+    below, above = (
+        _steps(v[kept], weights[kept]) for v, kept in ((value.high, whole), (value.low, violated))
+    )
+    ceilings = _apart([s for s in reversed(below) if s < value.threshold], value.threshold)[::-1]
+    floors = _apart([s for s in above if s > value.threshold], value.threshold)
     ceilings, floors = [*ceilings, value.threshold], [value.threshold, *floors]
     swatches = [
         Swatch(colour, f"safe, {value.at_most(limit)}")
         for colour, limit in zip(_spread(SAFE_SHADES, len(ceilings)), ceilings, strict=True)
     ]
     swatches.append(Swatch(COLOURS["undecided"], "undecided"))
-    swatches.append(Swatch(_UNSAFE_WITHOUT_BOUND, "unsafe, not by this bound"))
+    swatches.append(Swatch(UNSAFE_WITHOUT_BOUND, "unsafe, not by this bound"))
+    swatches.append(Swatch(COLOURS["unsafe"], "unsafe, fails this requirement"))
     swatches += [
         Swatch(colour, f"unsafe, {value.above(limit)}")
         for colour, limit in zip(UNSAFE_SHADES, floors, strict=False)
     ]
-    codes = np.full(len(verdicts), len(ceilings), dtype=np.intp)
+    middle = len(ceilings)
+    codes = np.full(len(verdicts), middle, dtype=np.intp)
     codes[safe] = np.searchsorted([_float_below(s) for s in ceilings[:-1]], value.high[safe])
-    codes[unsafe] += 1
-    codes[violated] += np.searchsorted([_float_below(s) for s in floors], value.low[violated])
+    unsafe_codes = middle + 1 + named + past
+    codes[unsafe] = unsafe_codes[unsafe]
+    steps = np.searchsorted([_float_below(s) for s in floors], value.low[violated])
+    codes[violated] = middle + 2 + steps
     layer = Layer(
         f"{requirement.name}: {requirement.condition_text}",
-        f"bound on the {bounded_value(requirement)}",
+        f"bound on the {_value_label(table.problem, requirement)}",
         swatches,
         codes,
+        _cut_codes(table.planes, middle, unsafe_codes[table.planes.cells]),
     )
-    return layer, float(weights[violated].sum())
+    return layer, float(weights[violated | named].sum())
 
 
 def _steps(values: NDArray[np.float64], weights: NDArray[np.float64]) -> list[Fraction]:
@@ -154,6 +186,15 @@ def _steps(values: NDArray[np.float64], weights: NDArray[np.float64]) -> list[Fr
     first, _, last = quartiles.tolist()
     digits = min(_THRESHOLD_DIGITS, digits_between(first, last, 1) + 1) if first < last else 3
     return sorted({Fraction(up(quartile, max(2, digits))) for quartile in quartiles.tolist()})
+
+
+def _apart(steps: list[Fraction], threshold: Fraction) -> list[Fraction]:
+    """From the threshold outward, without those too near the last for a new shade to mean much."""
+    kept: list[Fraction] = []
+    for step in steps:
+        if not kept or abs(step - kept[-1]) > abs(step - threshold) / 20:
+            kept.append(step)
+    return kept
 
 
 def _spread(shades: tuple[str, ...], count: int) -> list[str]:

@@ -33,6 +33,9 @@ def cell_columns(table: CellTable) -> dict[str, list[Any]]:
     columns["path"] = table.paths
     violations = Violations(table.problem)
     columns["violated"] = [", ".join(violations.of_cell(cell)) for cell in table.cells]
+    if table.joined:
+        counts = (table.joined.get(index) for index in range(len(table.cells)))
+        columns["joined"] = [joined and joined.cells for joined in counts]
     return columns | _cut_columns(table)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rigor.checker.odds import monte_carlo_runs
@@ -13,11 +13,14 @@ from rigor.proof.probability import two_sided
 from rigor.proof.records import Certificate
 from rigor.reporting.boxes import ranges_of
 from rigor.reporting.cells import CellTable, tabulate
-from rigor.reporting.margins import requirement_rows
+from rigor.reporting.listing import fitted
+from rigor.reporting.margins import RequirementRow, requirement_rows
 from rigor.reporting.text import share_number
 from rigor.reporting.violations import Violations
 
 FORMAT = 1
+# The most that the list of cells may take, and the length from which a list has no spaces.
+LIST_BYTES, _DENSE_FROM = 34_000_000, 1000
 NO_REASON = "no reason was recorded"
 
 
@@ -29,7 +32,32 @@ def summarise(problem: Problem, certificate: Certificate) -> dict[str, Any]:
     return summary_of(certificate, tabulate(problem, certificate))
 
 
-def summary_of(certificate: Certificate, table: CellTable) -> dict[str, Any]:
+def summary_of(
+    certificate: Certificate, table: CellTable, rows: Sequence[RequirementRow] = ()
+) -> dict[str, Any]:
+    """`rows` saves finding the requirements' rows again."""
+    example, probability = certificate.counterexample, certificate.probability
+    listed = fitted(table, LIST_BYTES, lambda part: len(_lines(_entries(part), dense=True)))
+    return {
+        "format": FORMAT,
+        "rigorous": True,
+        "verdict": certificate.verdict,
+        "shares": {verdict: share_number(share) for verdict, share in table.shares.items()},
+        "counterexample": counterexample_start(certificate),
+        "violated": Violations(table.problem).of_counterexample(certificate),
+        "counterexample_signals": {
+            name: {"times": list(signal.times), "values": list(map(float, signal.values))}
+            for name, signal in (example.signals if example else {}).items()
+        },
+        "probability": probability and {k: list(v) for k, v in two_sided(probability).items()},
+        "monte_carlo_runs": probability and monte_carlo_runs(probability),
+        "requirements": [row.entry() for row in rows or requirement_rows(certificate, table)],
+        "leaves": len(certificate.leaves),
+        "cells": _entries(listed),
+    }
+
+
+def _entries(table: CellTable) -> list[dict[str, Any]]:
     boxes = ranges_of(table.edges, len(table.cells))
     entries, cuts, violations = [], table.planes.entries(table.edges), Violations(table.problem)
     for index, (cell, box) in enumerate(zip(table.cells, boxes, strict=True)):
@@ -50,25 +78,10 @@ def summary_of(certificate: Certificate, table: CellTable) -> dict[str, Any]:
             entry["violated"] = violations.of_cell(cell)
         if cell.cut:
             entry["cut"] = cuts[index]
+        if index in table.joined:
+            entry["joined"] = table.joined[index]._asdict()
         entries.append(entry)
-    example, probability = certificate.counterexample, certificate.probability
-    return {
-        "format": FORMAT,
-        "rigorous": True,
-        "verdict": certificate.verdict,
-        "shares": {verdict: share_number(share) for verdict, share in table.shares.items()},
-        "counterexample": counterexample_start(certificate),
-        "violated": violations.of_counterexample(certificate),
-        "counterexample_signals": {
-            name: {"times": list(signal.times), "values": list(map(float, signal.values))}
-            for name, signal in (example.signals if example else {}).items()
-        },
-        "probability": probability and {k: list(v) for k, v in two_sided(probability).items()},
-        "monte_carlo_runs": probability and monte_carlo_runs(probability),
-        "requirements": [row.entry() for row in requirement_rows(certificate, table)],
-        "leaves": len(certificate.leaves),
-        "cells": entries,
-    }
+    return entries
 
 
 def counterexample_start(certificate: Certificate) -> dict[str, float] | None:
@@ -79,13 +92,19 @@ def counterexample_start(certificate: Certificate) -> dict[str, float] | None:
 
 
 def json_text(document: Mapping[str, Any]) -> str:
-    """Strict JSON with one line for each key, and for each entry of a list."""
+    """Strict JSON with one line for each key, and for each object in a list."""
     encode = json.JSONEncoder(allow_nan=False).encode
 
     def block(value: Any) -> str:
-        if isinstance(value, list) and value:
-            return "[\n    " + ",\n    ".join(map(encode, value)) + "\n  ]"
+        if isinstance(value, list) and value and isinstance(value[0], dict):
+            return f"[\n    {_lines(value, dense=len(value) > _DENSE_FROM)}\n  ]"
         return encode(value)
 
     lines = (f"  {encode(key)}: {block(value)}" for key, value in document.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def _lines(entries: Sequence[object], *, dense: bool) -> str:
+    separators = (",", ":") if dense else None
+    encoder = json.JSONEncoder(allow_nan=False, check_circular=False, separators=separators)
+    return ",\n    ".join(map(encoder.encode, entries))

@@ -28,6 +28,14 @@ def shortened(text: str, length: int) -> str:
     return line if len(line) <= length else line[: length - 1] + "…"
 
 
+def quantity(number: str, unit: str) -> str:
+    return f"{number} {unit}" if unit else number
+
+
+def labelled(name: str, units: Mapping[str, str]) -> str:
+    return f"{name} ({unit})" if (unit := units.get(name)) else name
+
+
 def counted(count: int, singular: str, plural: str = "") -> str:
     return f"{count:,} {singular if count == 1 else plural or singular + 's'}"
 
@@ -75,14 +83,17 @@ def digits_between(low: float, high: float, extra: int) -> int:
     return min(17, extra + math.ceil(math.log10(max(abs(low), abs(high)) / (high - low))))
 
 
-def bound_text(bound: Bound) -> str:
-    """An enclosure, rounded outward, with enough digits to show its width."""
+def bound_text(bound: Bound, near_to: float = math.nan) -> str:
+    """An enclosure, rounded outward, with enough digits to show its width, and each end's
+    distance from `near_to`."""
     low, high = bound
+    gaps = [sorted((end, near_to)) for end in bound if end is not None and abs(end - near_to) > 0]
+    digits = max([DIGITS, *(digits_between(a, b, 2) for a, b in gaps)])
     if low is None:
-        return "unknown" if high is None else f"≤ {up(high)}"
+        return "unknown" if high is None else f"≤ {up(high, digits)}"
     if high is None:
-        return f"≥ {down(low)}"
-    digits = max(DIGITS, digits_between(low, high, 2))
+        return f"≥ {down(low, digits)}"
+    digits = max(digits, digits_between(low, high, 2))
     return f"[{down(low, digits)}, {up(high, digits)}]"
 
 
@@ -107,10 +118,11 @@ def range_text(low: Fraction, high: Fraction) -> str:
     return f"[{constant_text(low)}, {constant_text(high)}]"
 
 
-def box_text(box: Mapping[str, Sequence[float]]) -> str:
+def box_text(box: Mapping[str, Sequence[float]], units: Mapping[str, str] = {}) -> str:
     """A box, with the same digits as in the JSON files."""
     ranges = (
         f"{name} in [{', '.join(repr(end).removesuffix('.0') for end in ends)}]"
         for name, ends in box.items()
     )
-    return ", ".join(ranges) or "the one start"
+    labels = (units.get(name, "") for name in box)
+    return ", ".join(map(quantity, ranges, labels)) or "the one start"

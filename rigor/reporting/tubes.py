@@ -21,7 +21,7 @@ from rigor.model.problem import TIME
 from rigor.proof import cover
 from rigor.proof.flow import halved_guards
 from rigor.proof.leaf import LeafProof, box_of_path
-from rigor.proof.pieces import Gauge
+from rigor.proof.pieces import Gauge, Range
 from rigor.proof.records import Certificate, Leaf
 from rigor.proof.replay import Invalid, Leg, go_on, legs_of, replay
 from rigor.proof.slabs import Floats, Slab
@@ -30,7 +30,7 @@ from rigor.proof.system import system_for
 # A tube has this many rows up to the horizon.
 ROWS = 256
 # A long step is halved in time, into up to this many pieces for the whole horizon.
-_PIECES = 64
+_PIECES = 48
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,6 +63,23 @@ class _Stage(NamedTuple):
     complete: bool
 
 
+class _Pace:
+    """Foresees the time that some steps will take, from those taken so far."""
+
+    def __init__(self, steps: int, seconds: float) -> None:
+        self._steps, self._seconds, self._taken = steps, seconds, 0
+        self._began = time.process_time()
+
+    def count(self, steps: int) -> None:
+        spent, self._taken = time.process_time() - self._began, self._taken + steps
+        # The first steps also build tables, so they are a poor guide.
+        hopeless = (
+            spent > self._seconds / 5 and spent * self._steps > 2 * self._seconds * self._taken
+        )
+        if spent > self._seconds or (hopeless and self._taken > 3):
+            raise TimeoutError
+
+
 class Tubes:
     """Always in binary64. The steps are proved as they are taken, so a tube holds even if the
     certificate is wrong: it ends at the first step that fails.
@@ -83,23 +100,26 @@ class Tubes:
     def over(self, path: str = "", seconds: float = inf) -> Tube:
         """For a leaf, any box within one, or any box that leaves tile; by default the domain.
 
-        It ends early if it takes more than `seconds` of processor time.
+        Raises TimeoutError once it is plain that this would take over `seconds` of processor time.
         """
         leaves = [x for x in self._leaves if path.startswith(x.path) or x.path.startswith(path)]
         if not leaves:
             raise ValueError(f"the box {path!r} neither lies in a leaf nor is made of leaves")
-        deadline, edges = time.process_time() + seconds, np.linspace(0, self._horizon, ROWS + 1)
+        pace, edges = (
+            _Pace(_distinct_steps(leaves), seconds),
+            np.linspace(0, self._horizon, ROWS + 1),
+        )
         low = np.full((ROWS, len(self._names)), inf)
         high, reach, drawn = -low, inf, list[_Stage]()
         for leaf in leaves:
-            stages = self._replay(leaf, deadline)
+            stages = self._replay(leaf, pace)
             reach = min(reach, self._reach(stages[-1].proof) if stages else 0.0)
             if reach < edges[1]:
                 break
             for place, stage in enumerate(stages):
                 if place >= len(drawn) or drawn[place] is not stage:
-                    for box in self._boxes(stage, path[stage.depth :]):
-                        _include(box, edges, low, high)
+                    _include(list(self._boxes(stage, path[stage.depth :])), edges, low, high)
+                    pace.count(0)
             drawn = stages
         rows = np.count_nonzero(edges[1:] <= reach)
         times = np.column_stack([edges[:-1], edges[1:]])
@@ -109,41 +129,40 @@ class Tubes:
         front = proof.front
         return inf if front.mark == self._system.schedule.last else front.time.earliest
 
-    def _replay(self, leaf: Leaf, deadline: float) -> list[_Stage]:
+    def _replay(self, leaf: Leaf, pace: _Pace) -> list[_Stage]:
         stages: list[_Stage] = []
         with suppress(Invalid, EnclosureError, ValueError):
             for place, leg in enumerate(legs_of(leaf.path, leaf)[0] if leaf.steps else ()):
                 kept = self._stages[place] if place < len(self._stages) else None
                 if not (kept and kept.complete and kept.leg == leg):
                     del self._stages[place:]
-                    self._stages.append(self._take(stages[-1] if stages else None, leg, deadline))
+                    self._stages.append(self._take(stages[-1] if stages else None, leg, pace))
                 stages.append(self._stages[place])
                 if not stages[-1].complete:
                     break
         return stages
 
-    def _take(self, before: _Stage | None, leg: Leg, deadline: float) -> _Stage:
+    def _take(self, before: _Stage | None, leg: Leg, pace: _Pace) -> _Stage:
         if before:
             proof, steps, trails = go_on(before.proof, Leg(leg.letters, ())), leg.steps, []
         else:
             box, steps = box_of_path(self._system.problem, leg.letters), leg.steps[1:]
+            pace.count(1)
             proof = replay(self._system, box, leg.steps[:1])
             # The first step may begin with a jump, and then it does not show time 0.
             trails = LeafProof(self._system, box, leg.steps[0]).trails + proof.trails
         complete = False
         with suppress(Invalid, ValueError):
             for step in steps:
-                if time.process_time() > deadline:
-                    break
+                pace.count(1)
                 proof = go_on(proof, Leg("", (step,)))
                 trails += proof.trails
-            else:
-                complete = True
+            complete = True
         slabs = [(trail.strand.guards, slab) for trail in trails for slab in trail.slabs]
         depth = (before.depth if before else 0) + len(leg.letters)
         return _Stage(leg, depth, proof, slabs, complete)
 
-    def _boxes(self, stage: _Stage, letters: str) -> Iterator[Floats]:
+    def _boxes(self, stage: _Stage, letters: str) -> Iterator[list[Range]]:
         """Rows of (low, high), for time and then for each name, over a part of the stage's box."""
         unknown = [(-inf, inf)] * (1 + len(self._names))
         for guards, whole in stage.slabs:
@@ -157,7 +176,19 @@ class Tubes:
             pieces, share = [piece], min(1.0, (end - begin) / self._horizon)
             for _ in range(0 if slab.instant else ceil(log2(max(1.0, share * _PIECES)))):
                 pieces = [half for piece in pieces for half in gauge.halves_in_time(piece)]
-            yield from (np.array(piece.whole + unknown[gauge.width :]) for piece in pieces)
+            yield from (piece.whole + unknown[gauge.width :] for piece in pieces)
+
+
+def _distinct_steps(leaves: Sequence[Leaf]) -> int:
+    """About how many steps the leaves have, with those that they share counted once."""
+    lengths = {}
+    for leaf in leaves:
+        with suppress(Invalid):
+            prefix = ""
+            for leg in legs_of(leaf.path, leaf)[0] if leaf.steps else ():
+                prefix += leg.letters
+                lengths[prefix] = len(leg.steps)
+    return sum(lengths.values())
 
 
 def _narrowed(guards: tuple[Model, ...], slab: Slab, letters: Sequence[str]) -> Slab | None:
@@ -170,9 +201,13 @@ def _narrowed(guards: tuple[Model, ...], slab: Slab, letters: Sequence[str]) -> 
     return slab
 
 
-def _include(box: Floats, edges: Floats, low: Floats, high: Floats) -> None:
-    """Widen every row whose time the box touches."""
-    box = np.where(np.isnan(box), [-inf, inf], box)
-    rows = slice(max(0, edges.searchsorted(box[0, 0]) - 1), edges.searchsorted(box[0, 1], "right"))
-    np.minimum(low[rows], box[1:, 0], out=low[rows])
-    np.maximum(high[rows], box[1:, 1], out=high[rows])
+def _include(boxes: list[list[Range]], edges: Floats, low: Floats, high: Floats) -> None:
+    """Widen every row whose time a box touches."""
+    ends = np.array(boxes).reshape(len(boxes), 1 + low.shape[1], 2)
+    ends = np.where(np.isnan(ends), [-inf, inf], ends)
+    first = np.maximum(edges.searchsorted(ends[:, 0, 0]) - 1, 0)
+    counts = np.minimum(edges.searchsorted(ends[:, 0, 1], "right"), ROWS) - first
+    owners = np.repeat(np.arange(len(ends)), counts)
+    rows = first[owners] + np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+    np.minimum.at(low, rows, ends[owners, 1:, 0])
+    np.maximum.at(high, rows, ends[owners, 1:, 1])

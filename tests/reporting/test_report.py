@@ -1,6 +1,5 @@
 import csv
 import hashlib
-import html
 import json
 import math
 import operator
@@ -15,7 +14,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from PIL import Image
-from report_samples import LOW, certificate_of, problem_of, random_paths, written
+from report_samples import LOW, certificate_of, problem_of, random_paths, words, written
 
 import rigor
 from rigor.errors import InputError
@@ -23,12 +22,13 @@ from rigor.model.reader import load_problem, read_problem
 from rigor.proof.records import Cell
 from rigor.reporting import drawing
 from rigor.reporting.cells import tabulate
-from rigor.reporting.charts import band_chart
-from rigor.reporting.safety_map import COLOURS, SAFE_SHADES, UNSAFE_SHADES, safety_map
-from rigor.reporting.simulation import simulation_of
+from rigor.reporting.charts import Band, time_chart
+from rigor.reporting.colours import COLOURS, LIMIT, SAFE_SHADES, UNSAFE_SHADES
+from rigor.reporting.frames import Scale
+from rigor.reporting.histories import histories_of
+from rigor.reporting.margins import requirement_rows
+from rigor.reporting.safety_map import safety_map
 from rigor.reporting.summary import summarise
-from rigor.reporting.tubes import Tube
-from rigor.reporting.undecided import undecided_groups
 
 EXAMPLES = Path(rigor.__file__).parent / "examples"
 OUTPUTS = ["cells.csv", "map.png", "map.svg", "report.html", "summary.json"]
@@ -37,12 +37,6 @@ MIXED = [
     Cell("aA", "undecided", {"low": (0.45, 0.56)}, reason="too close"),
     Cell("A", "unsafe", {"low": (0.55, 0.74)}, {"low": (1.0, 1.0)}),
 ]
-
-
-def words(folder):
-    """What the report says, without its markup."""
-    page = re.sub(r"(?s)<(script|style).*?</\1>", "", (folder / "report.html").read_text("utf-8"))
-    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", page)).split())
 
 
 def rows(folder, **dialect):
@@ -61,13 +55,14 @@ def test_every_output_of_a_refutation(tmp_path):
     assert summary == summarise(problem, certificate) | {"run": run}
     text = words(tmp_path)
     for phrase in [
-        "Refuted: every start in 50% of the domain violates a requirement. Checked twice.",
+        "Refuted: every start in 50% of the domain violates “low”. Checked twice.",
         "25% safe 50% unsafe 25% undecided",
         "Rounding on a flight computer is outside the claim",
-        "x <= 0.5, at the horizon final value: ≤ 0.74",
+        "low x <= 0.5 at the end, t = 1 violated ≤ 0.5 [0.55, 0.74] final value",
+        "final value [-0.2401, -0.04999]",
         "rigor simulate PROBLEM --at x=1.87500000000000000001",
         "holds it Box x in [1.5, 2] low, final value [0.55, 0.74]",
-        "too close Extent 25% of the domain, in 1 cell Within x in [1.25, 1.5]",
+        "25% of the domain: too close Where 1 cell within x in [1.25, 1.5]",
         "Wall time 1.25 s Workers 2 Attempts 12,345",
         "Search for the proof again: rigor certify sample.toml --budget 9",
         "binary64, 53 bits",
@@ -75,7 +70,7 @@ def test_every_output_of_a_refutation(tmp_path):
         hashlib.sha256(problem.source.text).hexdigest(),
     ]:
         assert phrase in text
-    assert "unchecked" not in text
+    assert "Not checked" not in text and "What to try" not in text
     assert str(tmp_path) not in text
     heading, *cells = rows(tmp_path)
     assert dict(zip(heading, cells[1], strict=True)) == {
@@ -89,17 +84,18 @@ def test_every_output_of_a_refutation(tmp_path):
         "event_times.low.high": "",
         "reason": "too close",
         "path": "aA",
+        "violated": "",
     }
 
 
 def test_an_unchecked_proof_is_never_called_proved(tmp_path):
     problem = problem_of()
     written(tmp_path, problem, certificate_of(problem, [("", "safe")]))
-    first_screen = words(tmp_path).split("The claim")[0]
-    assert "Claims proved, unchecked" in first_screen
-    assert "unchecked claim" in first_screen
-    assert "Proved" not in first_screen
-    assert "Unchecked claim" in (tmp_path / "map.svg").read_text("utf-8")
+    first_screen = words(tmp_path).split("Trajectories")[0]
+    assert "Not checked. The certificate gives the verdict “proved”" in first_screen
+    assert "proved not checked" in first_screen
+    assert "Proved" not in first_screen and "Certified" not in first_screen
+    assert "Not checked" in (tmp_path / "map.svg").read_text("utf-8")
     assert "run" not in json.loads((tmp_path / "summary.json").read_text())
 
 
@@ -141,7 +137,7 @@ def test_a_counterexample_outside_the_domain_is_refused(tmp_path, start):
 def test_a_simulation_that_blows_up_says_when(tmp_path):
     problem = problem_of(rate="x*")
     written(tmp_path, problem, certificate_of(problem, MIXED, {"x": "2"}))
-    assert "It broke down at t ≈ 0.5." in words(tmp_path)
+    assert "The run from the counterexample broke down at t ≈ 0.5." in words(tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -155,8 +151,13 @@ def test_a_simulation_that_blows_up_says_when(tmp_path):
 )
 def test_the_chart_marks_the_deciding_instant(requirement, time):
     problem = problem_of(requirements=[f'name = "r"\n{requirement}'])
-    chart = simulation_of(problem, {"x": 2}).requirements[0]
-    mark, limit, *_ = (shape.points for shape in chart.shapes if isinstance(shape, drawing.Line))
+    certificate = certificate_of(problem, [("", "undecided")], {"x": "2"})
+    table = tabulate(problem, certificate)
+    chart = histories_of(
+        certificate, table, requirement_rows(certificate, table), ["r"], 0
+    ).violated[0]
+    lines = [shape for shape in chart.shapes if isinstance(shape, drawing.Line)]
+    mark, limit = (next(x.points for x in lines if x.colour == c) for c in (drawing.MUTED, LIMIT))
     (left, _), (right, _) = limit
     assert (mark[0][0] - left) / (right - left) == pytest.approx(time, abs=0.01)
 
@@ -167,7 +168,8 @@ def test_sampled_feedback_and_a_condition_on_a_held_output(tmp_path):
     text = text.replace(b"horizon = 14400", b"horizon = 1").replace(b"L <= 1", b"ux <= -2")
     problem = read_problem(replace(source, text=text))
     written(tmp_path, problem, certificate_of(problem, [("", "unsafe")], {"x": "500", "y": "-500"}))
-    assert "computed at multiples of 0.25 and held" in words(tmp_path)
+    assert re.search("Period 0.25 .* held in between", words(tmp_path))
+    assert "<title>arrival: at some time" in (tmp_path / "report.html").read_text("utf-8")
     assert hashlib.sha256(source.network).hexdigest() in words(tmp_path)
 
 
@@ -197,7 +199,7 @@ def test_every_legend_label_is_true_of_its_cells(comparison):
         value = generator.choice([0.1, 0.2, 0.25, 0.3, 0.4, 0.5, 0.7])
         value = math.nextafter(value, generator.choice([0, value, 1]))
         holds = sign * Fraction(value) <= sign * Fraction("0.3")
-        verdict = generator.choice(["safe" if holds else "unsafe", "unsafe", "undecided"])
+        verdict = generator.choice(["safe" if holds else "unsafe", "undecided"])
         cells.append(Cell(path, verdict, {"r": (value, value)}))
     certificate = certificate_of(problem, cells)
     layer = safety_map(problem, certificate, tabulate(problem, certificate), checked=True).layers[0]
@@ -259,40 +261,11 @@ def test_markup_and_control_characters_leave_the_svg_well_formed(tmp_path):
     assert "nul � lone � reversed �" in words(tmp_path)
 
 
-def test_reasons_that_differ_in_their_numbers_are_one_group():
-    problem = problem_of()
-    reasons = {
-        "aaa": "the flow could not be enclosed past t = 1.5e-3",
-        "aaA": "the budget ran out",
-        "aA": "the flow could not be enclosed past t = 0.75",
-        "Aa": "sqrt of x1 is undefined",
-        "AA": "sqrt of x2 is undefined",
-    }
-    cells = [Cell(path, "undecided", reason=reason) for path, reason in reasons.items()]
-    groups = undecided_groups(tabulate(problem, certificate_of(problem, cells)))
-    assert [(group.share * 8, group.cells) for group in groups] == [
-        (3, [2, 0]),
-        (2, [3]),
-        (2, [4]),
-        (1, [1]),
-    ]
-    assert "horizon" in groups[0].advice
-    assert "--resume" in groups[3].advice
-
-
-def test_tubes_are_drawn_under_their_box(tmp_path):
-    problem = problem_of()
-    times = np.array([[0, 0.5], [0.5, 1]])
-    tube = Tube("A", ("x",), times, np.array([[0.9], [0.5]]), np.array([[2], [1.3]]))
-    empty = Tube("a", ("x",), np.empty((0, 2)), np.empty((0, 1)), np.empty((0, 1)))
-    written(tmp_path, problem, certificate_of(problem, MIXED), tubes=[tube, empty])
-    assert "From x in [1.5, 2]" in words(tmp_path)
-    assert (tmp_path / "report.html").read_text("utf-8").count("<title>x</title>") == 2
-
-
 def test_an_unbounded_band_runs_to_the_edge():
     times = np.array([[0.0, 1], [1, 2], [2, 3]])
-    chart = band_chart("x", times, np.array([0, -np.inf, np.nan]), np.array([1, np.inf, np.nan]), 3)
+    chart = time_chart(
+        "x", Scale("t", 0, 3), [], Band(times, np.array([[0, 1], [-np.inf, np.inf], [np.nan] * 2]))
+    )
     (bands,) = (shape for shape in chart.shapes if isinstance(shape, drawing.Rectangles))
     (_, top, _, bottom), infinite, unknown = bands.corners
     assert infinite[1] == unknown[1] < top < bottom < infinite[3] == unknown[3]

@@ -1,10 +1,10 @@
 import pytest
 from report_browser import CHROMIUM, Browser
-from report_samples import LOW, certificate_of, problem_of, written
+from report_samples import LOW, certificate_of, cut_of, problem_of, written
 
 from rigor.comparison.diff import diff, write_diff
 from rigor.proof.records import Cell
-from rigor.reporting.safety_map import COLOURS, SAFE_SHADES, UNSAFE_SHADES
+from rigor.reporting.colours import COLOURS, SAFE_SHADES, UNSAFE_SHADES
 
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
 
@@ -34,8 +34,10 @@ def show(browser, folder, problem, cells, start=None):
 
 def test_the_first_screen_needs_no_scrolling_and_no_other_file(browser, tmp_path):
     show(browser, tmp_path, problem_of(PLANE), CELLS, {"x": "1.9", "y": "3"})
-    assert browser.evaluate("document.querySelector('.map').getBoundingClientRect().bottom") <= 800
-    assert "unchecked claim" in browser.text("header")
+    assert (
+        browser.evaluate("document.querySelector('.board').getBoundingClientRect().bottom") <= 400
+    )
+    assert "violated" in browser.text(".board") and "Not checked" in browser.text("header")
     fetched = [url for url in browser.requests() if not url.startswith("data:")]
     assert fetched == [(tmp_path / "report.html").as_uri()]
 
@@ -55,6 +57,23 @@ def test_pointing_shows_the_cell_that_is_drawn_there(browser, tmp_path):
     assert browser.point(0.25, 0.9)["low, final value"] == "≤ 0.400001"
     assert browser.point(0.75, 0.75)["low, event time"] == "[0.5, 1]"
     assert browser.point(-0.05, 0.5) == {}
+
+
+def test_the_sides_of_a_cut(browser, tmp_path):
+    cut = Cell("", "undecided", reason="border", cut=cut_of([4, 4, 2], -1, 1))
+    show(
+        browser, tmp_path, problem_of(PLANE + "\nz = [0, 1]"), [cut], {"x": "2", "y": "4", "z": "1"}
+    )
+    expected = {0.25: "safe", 0.37: "undecided", 0.5: "unsafe"}
+    for part, verdict in expected.items():
+        assert browser.colour(part, part) == COLOURS[verdict]
+    for part, verdict in expected.items():
+        details = browser.point(part, part)
+        assert details["Verdict"].startswith(f"{verdict},")
+        assert ("Reason" in details, "Violated" in details) == (part == 0.37, part == 0.5)
+    browser.choose("z", "slice")
+    browser.choose("=", 0)
+    assert browser.colour(0.5, 0.5) == COLOURS["safe"]
 
 
 def test_zooming_and_the_keyboard(browser, tmp_path):

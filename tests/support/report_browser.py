@@ -84,7 +84,7 @@ class Browser:
         self.events.clear()
         self.call("Page.navigate", url=path.resolve().as_uri())
         deadline = time.monotonic() + PATIENCE
-        while not self.evaluate("document.querySelector('.map.ready') !== null"):
+        while not self.evaluate("document.querySelector('.map.ready, .map > .note') !== null"):
             assert time.monotonic() < deadline and not self.errors(), self.errors()
             time.sleep(0.01)
         self.evaluate("new Promise(r => requestAnimationFrame(() => requestAnimationFrame(r)))")

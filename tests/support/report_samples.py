@@ -1,21 +1,25 @@
 """Problems and made-up certificates for the tests of the outputs. Nothing here is a proof."""
 
+import html
+import re
+
 from rigor.model.problem import Source
 from rigor.model.reader import read_problem
 from rigor.proof.cover import halves
-from rigor.proof.records import Cell, Certificate, Counterexample, Leaf
+from rigor.proof.cuts import millionths_on, safe_side, unsafe_side
+from rigor.proof.records import Cell, Certificate, Counterexample, Cut, Leaf
 from rigor.reporting.outputs import write_outputs
 
 LOW = 'name = "low"\nwhen = "end"\ncondition = "x <= 0.5"'
 
 
-def problem_of(initial="x = [1, 2]", requirements=(LOW,), name="sample", rate="-"):
+def problem_of(initial="x = [1, 2]", requirements=(LOW,), name="sample", rate="-", extra=""):
     """Every state decays: x' = -x."""
     states = [line.split()[0] for line in initial.splitlines()]
     dynamics = "\n".join(f'{state} = "{rate}{state}"' for state in states)
     text = f'name = "{name}"\nhorizon = 1\n[initial]\n{initial}\n[dynamics]\n{dynamics}\n'
     text += "".join(f"[[require]]\n{requirement}\n" for requirement in requirements)
-    return read_problem(Source(text.encode()))
+    return read_problem(Source((text + extra).encode()))
 
 
 def certificate_of(problem, cells, start=None, verdict=None):
@@ -28,6 +32,22 @@ def certificate_of(problem, cells, start=None, verdict=None):
     example = None if start is None else Counterexample(start)
     leaves = (Leaf("", (), cells),)
     return Certificate(problem.source, "binary64", 53, verdict, leaves, example, "rigor test")
+
+
+def cut_of(normal, safe_below, unsafe_above):
+    """With its true shares."""
+    cut = Cut(tuple(normal), safe_below, unsafe_above, 0, 0)
+    return cut._replace(safe=millionths_on(safe_side(cut)), unsafe=millionths_on(unsafe_side(cut)))
+
+
+def random_cut(generator, axes):
+    normal = [generator.randint(-4096, 4096) for _ in range(axes - 1)] + [
+        generator.choice([-9, 4096])
+    ]
+    generator.shuffle(normal)
+    reach = sum(map(abs, normal))
+    below, above = sorted(generator.sample(range(-reach, reach), 2))
+    return cut_of(normal, *generator.choice([(below, above)] * 3 + [(None, above), (below, None)]))
 
 
 def random_paths(generator, axes, count):
@@ -43,3 +63,9 @@ def written(folder, problem, certificate, **options):
     path.write_bytes(b"stands for the certificate")
     write_outputs(problem, certificate, path, folder, **options)
     return folder
+
+
+def words(folder):
+    """What the report says, without its markup."""
+    page = re.sub(r"(?s)<(script|style).*?</\1>", "", (folder / "report.html").read_text("utf-8"))
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", page)).split())

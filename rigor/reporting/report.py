@@ -1,0 +1,91 @@
+"""report.html: gathers what its template shows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from rigor.model.document import decode
+from rigor.proof.records import Certificate
+from rigor.reporting import claim, colours, provenance
+from rigor.reporting.cells import VERDICTS, CellTable
+from rigor.reporting.charts import Level, bound_chart
+from rigor.reporting.drawing import Drawing
+from rigor.reporting.histories import histories_of
+from rigor.reporting.maps import DomainMap
+from rigor.reporting.margins import RequirementRow
+from rigor.reporting.page import render
+from rigor.reporting.text import labelled, quantity
+from rigor.reporting.undecided import undecided_groups
+from rigor.reporting.violations import Violations
+
+_LISTED_REASONS = 12
+
+
+def report_page(
+    certificate: Certificate,
+    table: CellTable,
+    rows: Sequence[RequirementRow],
+    path: Path,
+    *,
+    domain_map: DomainMap,
+    png: bytes,
+    run: Mapping[str, object],
+    checked: str | None,
+    tube_seconds: float,
+    listed_cells: int,
+) -> str:
+    """`listed_cells` is the length of summary.json's list. The rest is as for `write_outputs`."""
+    problem, example, odds = table.problem, certificate.counterexample, certificate.probability
+    violated = Violations(problem).of_counterexample(certificate)
+    groups = undecided_groups(table, str(run.get("stop_reason", "")))
+    return render(
+        "report.html",
+        problem=problem,
+        colours=colours,
+        verdict=certificate.verdict,
+        headline=claim.headline(certificate, table, rows, checked=bool(checked)),
+        checked=checked,
+        board=claim.board_rows(problem, rows),
+        probability=odds and claim.probability_rows(odds),
+        shares=[(verdict, table.shares[verdict], colours.COLOURS[verdict]) for verdict in VERDICTS],
+        map=domain_map,
+        png=png,
+        bound_charts=_bound_charts(table, rows),
+        start=example
+        and [(n, quantity(x, problem.units.get(n, ""))) for n, x in example.start.items()],
+        violated=violated,
+        unsafe_cell=example and claim.unsafe_cell_rows(table, rows, example.start),
+        histories=histories_of(certificate, table, rows, violated, tube_seconds),
+        undecided=[
+            (group, [claim.extent(table, group.cells), claim.extent(table, group.cells[:1])])
+            for group in groups[:_LISTED_REASONS]
+        ],
+        unlisted_groups=len(groups[_LISTED_REASONS:]),
+        statement=claim.statement_rows(problem),
+        record=provenance.record_rows(certificate, path, checked, listed_cells),
+        cost=provenance.cost_rows(run),
+        hashes=provenance.hash_rows(certificate, path),
+        check_command=provenance.check_command(path),
+        commands=provenance.commands(certificate, path, run),
+        problem_text=decode(problem.source.text),
+    )
+
+
+def _bound_charts(table: CellTable, rows: Sequence[RequirementRow]) -> list[Drawing]:
+    """A domain with one axis leaves the other free for the bounds themselves."""
+    if len(table.edges) != 1:
+        return []
+    fills = [colours.PARTLY_DECIDED if c.cut else colours.COLOURS[c.verdict] for c in table.cells]
+    return [
+        bound_chart(
+            f"{row.requirement.name}: bounds on the {claim.bounded_value(row.requirement)}",
+            (labelled(table.edges[0].name, table.problem.units), row.unit),
+            table.edges[0],
+            table.bounds[row.requirement.name],
+            fills,
+            Level(row.limit, "limit"),
+        )
+        for row in rows
+        if row.limit is not None
+    ]
