@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import gc
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 from rigor.model.problem import Problem
@@ -41,20 +43,21 @@ def write_outputs(
     The tube of the whole domain is drawn if it takes at most `tube_seconds` of processor time.
     Raises InputError, and writes nothing, if the certificate contradicts itself.
     """
-    table, path = tabulate(problem, certificate), Path(certificate_path)
-    rows = requirement_rows(certificate, table)
-    summary = summary_of(certificate, table, rows)
-    cells = summary.pop("cells")
-    # The long list goes last, so that the top of the file has everything else.
-    summary |= ({} if run is None else {"run": dict(run)}) | {"cells": cells}
-    domain_map = safety_map(problem, certificate, table, checked=bool(checked))
-    picture = domain_map.picture()
-    # All are made before any is written, so a failure leaves no mixture of two runs.
-    contents = {
-        "summary.json": json_text(summary).encode(),
-        "map.svg": picture.svg().encode(),
-        "map.png": picture.png(),
-    }
+    with _uncollected():
+        table, path = tabulate(problem, certificate), Path(certificate_path)
+        rows = requirement_rows(certificate, table)
+        summary = summary_of(certificate, table, rows)
+        cells = summary.pop("cells")
+        # The long list goes last, so that the top of the file has everything else.
+        summary |= ({} if run is None else {"run": dict(run)}) | {"cells": cells}
+        domain_map = safety_map(problem, certificate, table, checked=bool(checked))
+        picture = domain_map.picture()
+        # All are made before any is written, so a failure leaves no mixture of two runs.
+        contents = {
+            "summary.json": json_text(summary).encode(),
+            "map.svg": picture.svg().encode(),
+            "map.png": picture.png(),
+        }
     contents["report.html"] = report_page(
         certificate,
         table,
@@ -68,9 +71,22 @@ def write_outputs(
         listed_cells=len(cells),
     ).encode()
     room = FOLDER_BYTES - path.stat().st_size - sum(map(len, contents.values()))
-    listed = fitted(table, max(room, _LEAST_CSV_BYTES), lambda part: len(cells_csv(part)))
-    contents["cells.csv"] = cells_csv(listed).encode()
+    with _uncollected():
+        listed = fitted(table, max(room, _LEAST_CSV_BYTES), lambda part: len(cells_csv(part)))
+        contents["cells.csv"] = cells_csv(listed).encode()
     folder = Path(out_dir)
     folder.mkdir(parents=True, exist_ok=True)
     for name, content in contents.items():
         write_atomically(folder / name, content)
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Cells form no cycles, and scanning a long list of them again and again is slow."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()

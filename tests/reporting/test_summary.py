@@ -18,7 +18,7 @@ from rigor.reporting.limits import limits_of
 from rigor.reporting.summary import json_text, summarise
 
 
-def test_the_documented_example():
+def test_every_field_of_a_refutation():
     problem = problem_of()
     leaves = (
         Leaf("a", (), (Cell("", "safe", {"low": (0.36, 0.56)}, reason="not shown"),)),
