@@ -43,6 +43,8 @@ class Band(NamedTuple):
 class Level(NamedTuple):
     value: float
     label: str
+    # The part of the way across at which its line begins.
+    begin: float = 0
 
 
 def time_chart(
@@ -60,6 +62,7 @@ def time_chart(
     curves = [_thinned(curve) for curve in curves]
     values = np.concatenate([[level.value for level in levels], *(curve.up for curve in curves)])
     logarithmic = bool(levels and 0 < values.min() < values.max() / _LOGARITHMIC_SPAN)
+    title += " (log scale)" * logarithmic
     up = _fitted(label, values, band and band.up, logarithmic)
     drawing, frame = _blank(title, *((496, 260, 74) if levels else (330, 180, 22)))
     if window is not None:
@@ -130,11 +133,11 @@ def _positions(scale: Scale, ends: Floats) -> Floats:
 def _level_lines(frame: Frame, up: Scale, levels: Sequence[Level]) -> list[Shape]:
     shapes: list[Shape] = []
     floor = math.inf
-    for value, label in sorted(levels):
+    for value, label, begin in sorted(levels):
         height = float(up.position(np.array(value)))
         x, y = frame.place(1, height)
         floor = min(y + 4, floor - 12)  # Labels of close levels must not overlap.
-        shapes.append(Line([frame.place(0, height), (x, y)], LIMIT, 1.5))
+        shapes.append(Line([frame.place(begin, height), (x, y)], LIMIT, 1.5))
         shapes.append(Text(x + 5, floor, label, size=11, colour=LIMIT))
     return shapes
 

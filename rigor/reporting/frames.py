@@ -41,7 +41,7 @@ class Scale:
         step = max(step, 1) if self.logarithmic else step
         first, last = math.ceil(self.low / step - 1e-9), math.floor(self.high / step + 1e-9)
         return [
-            ((value - self.low) / width, near(10**value if self.logarithmic else value, 15))
+            ((value - self.low) / width, f"{10**value:g}" if self.logarithmic else near(value, 15))
             for value in (k * step for k in range(first, last + 1))
         ]
 

@@ -117,7 +117,7 @@ def histories_of(
     for key, gauge in zip(expressions, drawn, strict=True):
         name = gauge.row.requirement.name
         band = _tightened(Band(tube.times, ends(key)), gauge) if tube else None
-        mark = marks.get(name) if name in violated else None
+        mark = marks.get(name) if name in violated else _crossing(runs["the centre"], gauge)
         chart = _gauge_chart(problem, gauge, clock, curves(gauge.expression), band, mark)
         (failing if name in violated else others).append(chart)
     states = [
@@ -155,6 +155,14 @@ def _run(problem: Problem, start: Floats, signals: Mapping[str, Signal], colour:
     system = system_of(problem)
     points, _ = system.path(start, schedule_of(problem, signals), _TOLERANCE)
     return _Run(system.variables, np.ascontiguousarray(points.T), colour)
+
+
+def _crossing(run: _Run, gauge: _Gauge) -> float | None:
+    """About when the run first meets the requirement's surface, if it has one."""
+    if (surface := gauge.row.requirement.surface) is None:
+        return None
+    times, heights, _ = run.curve(surface)
+    return next(iter(times[(heights <= 0) & (times > 0)].tolist()), None)
 
 
 def _steps(signal: Signal | None, horizon: float) -> Curve | None:
@@ -210,7 +218,9 @@ def _gauge_chart(
         when = "at the crossing" if requirement.surface else when_text(problem, requirement)
         title, unit = f"{requirement.name}: {when}", unit_of(problem, requirement, limits)
         label = labelled(limits[0].text, {limits[0].text: unit})
-        levels = [Level(each.value, f"{each.relation} {near(each.value)}") for each in limits]
+        # A line across the whole chart would suggest that an earlier excess matters.
+        first = 0.9 if requirement.when == "end" else 0
+        levels = [Level(x.value, f"{x.relation} {near(x.value)}", first) for x in limits]
     begin, end = map(approximate, requirement.during)
     window = (begin, end) if 0 < end - begin < clock.high else None
     return time_chart(

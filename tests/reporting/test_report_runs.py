@@ -65,7 +65,7 @@ require = [{ name = "near", when = "always", condition = "x <= 3" }]
 def runs(tmp_path_factory):
     folders = {}
     texts = {"spring": SPRING, "hops": HOPS, "gusts": GUSTS, "kicks": KICKS}
-    for name, text in (texts | {"mild": GUSTS.replace("-0.1", "3")}).items():
+    for name, text in (texts | {"mild": GUSTS.replace("<= -0.1", "<= 3")}).items():
         folders[name] = folder = tmp_path_factory.mktemp(name)
         (folder / "problem.toml").write_text(text)
         rigor.certify(folder / "problem.toml", folder, jobs=1, undecided=0.2, progress=False)
