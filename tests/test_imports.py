@@ -21,7 +21,7 @@ LAYERS = [
     ["rigor.checker", "rigor.events"],
     ["rigor.search", "rigor.heuristic"],
     ["rigor.reporting"],
-    ["rigor.comparison"],
+    ["rigor.comparison", "rigor.plotting"],
     ["rigor.api", "rigor.training"],
     ["rigor.cli"],
     ["rigor.__main__"],
@@ -29,7 +29,7 @@ LAYERS = [
 RANK = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}
 UNTRUSTED = (
     *("rigor.search", "rigor.simulation", "rigor.heuristic", "rigor.reporting"),
-    *("rigor.comparison", "rigor.training", "torch", "scipy"),
+    *("rigor.comparison", "rigor.plotting", "rigor.training", "torch", "scipy"),
 )
 SOURCES = [
     *ROOT.glob("rigor/**/*.py"),

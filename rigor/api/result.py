@@ -6,17 +6,23 @@ import json
 import re
 import tempfile
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import cached_property
 from math import ldexp
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from rigor.checker.standings import Standing, standings
-from rigor.checker.statement import counterexample_rows, margin_rows, odds_rows, verdict_row
+from rigor.checker.statement import (
+    amount_text,
+    counterexample_rows,
+    margin_rows,
+    odds_rows,
+    verdict_row,
+)
 from rigor.model.messages import quoted
 from rigor.model.problem import Problem
 from rigor.proof.cuts import MILLION, shares_of
@@ -24,6 +30,12 @@ from rigor.proof.probability import two_sided
 from rigor.proof.records import Certificate, Verdict
 from rigor.runtime.terminal import Row, percentage, shares_text
 from rigor.search.plan import GOAL_MET
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from rigor.events.boxes import Start
+    from rigor.reporting.tubes import Tube
 
 _SHOWN_REASONS = 3
 _NUMBER = re.compile(r"(?<![\w.])[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?")
@@ -101,6 +113,39 @@ class CertifyResult:
         """The text of summary.json."""
         return self._summary.decode()
 
+    def table(self) -> dict[str, list[Any]]:
+        """The columns of cells.csv, a row for each cell, as `pandas.DataFrame` takes them."""
+        from rigor.reporting.cells import tabulate
+        from rigor.reporting.spreadsheet import cell_columns
+
+        return cell_columns(tabulate(self.problem, self._contents))
+
+    def tube(self, *expressions: str, at: Start | None = None) -> Tube:
+        """Certified bounds over time on the states and expressions, from every start or `at` one.
+
+        The proof's steps are taken again, so the whole domain costs about as much as a check.
+        """
+        from rigor.api.views import tube_of
+
+        return tube_of(self.problem, self._contents, expressions, at)
+
+    def plot(
+        self,
+        kind: Literal["map", "tubes", "phase"] | None = None,
+        *names: str,
+        at: Start | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw on Matplotlib axes, by default those of a new figure, and return them.
+
+        "map", the default if there is a range, shows the verdicts over one or two named axes. `at`
+        fixes other axes, and the rest are taken at their worst. "tubes" shows one state or
+        expression over time, and "phase" two against each other, from every start or `at` one.
+        """
+        from rigor.api.views import plot
+
+        return plot(self.problem, self._contents, kind, names, at, ax)
+
     def __bool__(self) -> bool:
         return self.verdict == "proved"
 
@@ -128,7 +173,7 @@ class CertifyResult:
         contents = self._contents
         rows = [verdict_row(self.verdict), Row("shares", shares_text(self.shares.items()))]
         rows += counterexample_rows(contents)
-        rows += margin_rows(self.problem, self._standings) + odds_rows(contents)
+        rows += [*self._margin_rows(), *odds_rows(contents)]
         reasons = _reasons(contents)[:_SHOWN_REASONS]
         rows += [Row("undecided", f"{percentage(share)}: {reason}") for share, reason in reasons]
         if reasons or self.stop_reason != GOAL_MET:
@@ -137,6 +182,17 @@ class CertifyResult:
         if contents.arithmetic != "binary64":
             rows.append(Row("arithmetic", f"{contents.arithmetic} at {contents.precision} bits"))
         return rows
+
+    def _margin_rows(self) -> Iterator[Row]:
+        """Where nothing bounds the worst margin, they say what else the summary knows of it."""
+        rows = margin_rows(self.problem, self._standings)
+        for (label, text), entry in zip(rows, self.summary["requirements"], strict=True):
+            (low, high), simulated = entry["margin"], entry["simulated_margin"]
+            if simulated is not None:
+                text += f"; the least in a few simulations is {simulated:.3g}"
+            elif low is None and high is not None and high < 0:
+                text += f", by at least {amount_text(-high, entry['unit'])} from some start"
+            yield Row(label, text)
 
     @cached_property
     def _standings(self) -> list[Standing]:

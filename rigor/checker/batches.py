@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from rigor.proof.encoding import shared_steps
-from rigor.proof.records import Counterexample, Leaf
+from rigor.proof.records import Counterexample, Leaf, Step
 
 Claim = Leaf | Counterexample
 Batch = list[tuple[int, Claim]]
@@ -18,7 +18,7 @@ MOST_REPEATED = 0.05
 
 def batches_of(claims: list[Claim], workers: int) -> list[Batch]:
     """Every claim once, with its number."""
-    shared, costs, before = [], [], ()
+    shared, costs, before = [], [], tuple[Step, ...]()
     for claim in claims:
         steps = claim.steps or ()
         shared.append(

@@ -24,7 +24,7 @@ from rigor.model.sources import Statement
 from rigor.proof import container
 from rigor.proof.check import check_counterexample, check_leaf
 from rigor.proof.outline import check_outline
-from rigor.proof.records import Certificate, Leaf, Verdict
+from rigor.proof.records import Certificate, Leaf, Shape, Verdict
 from rigor.proof.replay import Invalid, Replayer
 from rigor.proof.system import System, system_for
 from rigor.runtime.progress import Progress, erase_bar
@@ -216,7 +216,7 @@ def _replayer(system: System) -> Replayer:
 
 def _limit_products(claims: list[Claim]) -> None:
     """Refuse oversized steps before any time is spent on the other leaves."""
-    shapes = {}
+    shapes: dict[Shape, Claim] = {}
     for claim in claims:
         for flow in (claim, *(claim.trials if isinstance(claim, Leaf) else ())):
             shapes |= dict.fromkeys({step.shape for step in flow.steps or ()}, claim)

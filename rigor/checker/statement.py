@@ -88,12 +88,15 @@ def margin_rows(problem: Problem, found: Iterable[Standing], label: str = "margi
     for name, status, margin in found:
         text = f"{name} {'holds' if status == 'holds' else f'is {status}'}"
         if margin and isfinite(margin):
-            # Rounded down, a margin shrinks and a violation grows.
-            size = abs(Context(_MARGIN_DIGITS, ROUND_FLOOR).create_decimal_from_float(margin))
-            amount = f"{float(size):g} {problem.units.get(name, '')}".rstrip()
-            text += f", {_AMOUNTS[status]} {amount}"
+            text += f", {_AMOUNTS[status]} {amount_text(margin, problem.units.get(name))}"
         rows.append(Row(label, text))
     return rows
+
+
+def amount_text(bound: float, unit: str | None) -> str:
+    """The size of a lower bound, which is first rounded down: room shrinks, and a miss grows."""
+    size = abs(Context(_MARGIN_DIGITS, ROUND_FLOOR).create_decimal_from_float(bound))
+    return f"{float(size):g} {unit or ''}".rstrip()
 
 
 def odds_rows(certificate: Certificate) -> list[Row]:

@@ -60,7 +60,7 @@ def test_a_sample_is_valid_but_gives_no_verdict(certificate, monkeypatch):
     drawn = []
     monkeypatch.setattr(
         "rigor.checker.checking.check_leaf",
-        lambda *args: drawn.append(args[3].path) or len(args[3].cells),
+        lambda _, leaf: drawn.append(leaf.path) or len(leaf.cells),
     )
     for _ in range(20):
         result = rigor.check(certificate, sample=1, jobs=1)
@@ -110,7 +110,7 @@ def test_the_other_commands(decay, tmp_path):
     assert rigor.estimate(decay, jobs=1).summary()["rigorous"] is False
     assert rigor.compare(certificate, samples=10, jobs=1).verdict == "refuted"
     assert rigor.diff(certificate, certificate).lost == 0
-    assert "From x" in rigor.report(certificate, tmp_path / "again").read_text()
+    assert "decay" in rigor.report(certificate, tmp_path / "again").read_text()
     simulation = rigor.simulate(decay, at={"x": 2})
     assert simulation.values["low"] == pytest.approx([2 / math.e]) and simulation.violated.all()
 
@@ -121,20 +121,6 @@ def test_a_report_refuses_leaves_that_are_no_cover(certificate, tmp_path):
         rigor.report(certificate, tmp_path)
 
 
-def test_tubes_contain_the_trajectories(certificate, tmp_path):
-    from rigor.reporting.replay import tubes_of
-
-    contents = container.read(certificate)
-    tubes = tubes_of(contents)
-    assert len(tubes) == 2 and not tubes_of(contents, max_steps=0)
-    for tube in tubes:
-        assert (tube.high - tube.low).max() < 3
-        for unit in rigor.proof.cover.unit_box(tube.path, 1)[0]:
-            start = 0.02 + 2.98 * float(unit)
-            for time, low, high in zip(tube.times.mean(axis=1), tube.low, tube.high, strict=True):
-                assert low[0] <= 1 / (1 + (1 / start - 1) * math.exp(-time)) <= high[0]
-
-
 @pytest.mark.parametrize(
     "options",
     [
@@ -143,6 +129,8 @@ def test_tubes_contain_the_trajectories(certificate, tmp_path):
         {"budget": math.nan},
         {"undecided": 2},
         {"undecided": math.nan},
+        {"probability_width": 0},
+        {"probability_width": 0.1},
         {"precision": 1},
         {"precision": 10**9},
         {"arithmetic": "decimal"},

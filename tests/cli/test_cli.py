@@ -43,12 +43,23 @@ def command(capsys, tmp_path, monkeypatch):
 )
 def test_certify_and_check(command, tmp_path, arguments, status, verdict):
     found, printed, errors = command(f"certify {arguments} --out out")
-    assert (found, errors) == (status, "") and printed.split()[1] == f"{verdict}:"
+    assert found == status and printed.split()[1] == f"{verdict}:"
+    assert errors.startswith("rigor: refuted: low fails") if "--tight" in arguments else not errors
     assert json.loads((tmp_path / "out/summary.json").read_text())["verdict"] == verdict
     assert (tmp_path / "out/report.html").stat().st_size
     found, printed, _ = command("check out/certificate.rigor")
     assert found == 0 and "x in [1, 2]" in printed and "at the end, x <= 0." in printed
     assert printed.splitlines()[-1].split()[:2] == ["verdict:", f"{verdict}:"]
+
+
+def test_the_terminal_says_what_failed_and_why_a_part_is_undecided(command):
+    printed = command("certify decay.toml --out out --no-report")[1]
+    rows = {line[:16].rstrip(": "): line[16:] for line in printed.splitlines()}
+    assert (rows["violates"], rows["margin"]) == ("low", "low is violated, by at most 0.236")
+    assert "%: the " in rows["undecided"] and rows["stopped"] == "the goal is met"
+    assert f"claimed margin: {rows['margin']}" in command("check out/certificate.rigor")[1]
+    printed = command("certify loose.toml --out out --no-report")[1]
+    assert "low holds, by at least 0.0142\n" in printed and "stopped" not in printed
 
 
 def test_no_report_leaves_only_the_certificate_and_its_summary(command, tmp_path):

@@ -1,0 +1,90 @@
+"""Tubes, over time or in a plane, with the limits and the counterexample."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rigor.model.constants import approximate
+from rigor.model.graph import Node
+from rigor.model.problem import TIME, Problem
+from rigor.plotting.canvas import label_of, plain
+from rigor.proof.records import Certificate
+from rigor.proof.slabs import Floats
+from rigor.reporting.colours import BAND, COUNTEREXAMPLE, LIMIT
+from rigor.reporting.limits import limits_of
+from rigor.reporting.tubes import Tube
+from rigor.simulation.floats import Evaluator
+from rigor.simulation.result import trajectory_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def draw_tubes(
+    ax: Axes,
+    problem: Problem,
+    certificate: Certificate,
+    tubes: Sequence[Tube],
+    shown: Mapping[str, Node],
+) -> None:
+    """`shown` has the horizontal quantity and then the vertical: time, or a column of the tubes."""
+    from matplotlib.collections import PolyCollection
+
+    horizon = approximate(problem.horizon)
+    boxes = np.concatenate([_boxes(tube, list(shown)) for tube in tubes])
+    finite = np.isfinite(boxes).all(axis=1)
+    corners = list(boxes[finite][:, [[0, 2], [1, 2], [1, 3], [0, 3]]])
+    # An outline keeps the tube of a single start in sight.
+    ax.add_collection(PolyCollection(corners, color=BAND, linewidth=0.6, label="certified tubes"))
+    if (path := _counterexample(problem, certificate, list(shown.values()))) is not None:
+        ax.plot(*path, color=COUNTEREXAMPLE, label="counterexample, simulated")
+    (across, _), (upward, vertical) = shown.items()
+    ax.autoscale_view()
+    if across == TIME:
+        _draw_limits(ax, problem, upward, vertical)
+        ax.set_xlim(0, horizon)
+    whole = finite.all() and all(len(t.times) and t.times[-1, 1] >= horizon for t in tubes)
+    note = "" if whole else "; some tubes end early"
+    ax.set_title(plain(f"{problem.name}: {certificate.verdict}{note}"))
+    ax.set(xlabel=label_of(problem, across), ylabel=label_of(problem, upward))
+    ax.legend(
+        loc="best" if len(corners) < 5000 else "upper right"
+    )  # The best place is slow to find.
+
+
+def _boxes(tube: Tube, names: Sequence[str]) -> Floats:
+    """Rows of (left, right, bottom, top)."""
+    columns = {TIME: tube.times}
+    for index, name in enumerate(tube.states):
+        columns[name] = np.column_stack([tube.low[:, index], tube.high[:, index]])
+    return np.hstack([columns[name] for name in names])
+
+
+def _counterexample(problem: Problem, certificate: Certificate, nodes: list[Node]) -> Floats | None:
+    if (example := certificate.counterexample) is None:
+        return None
+    start = {axis.name: float(example.start[axis.name]) for axis in problem.domain}
+    columns = trajectory_of(problem, list(start.values()), signals=example.signals).table()
+    columns |= {name: np.full_like(columns[TIME], start[name]) for name in problem.parameters}
+    return Evaluator(nodes, list(columns))(np.array(list(columns.values())))
+
+
+def _draw_limits(ax: Axes, problem: Problem, text: str, node: Node) -> None:
+    """Those on the quantity itself, and those on its size."""
+    size = f"abs({''.join(text.split())})"
+    for requirement in problem.requirements:
+        levels = []
+        for limit in limits_of(problem, requirement):
+            if limit.expression is node:
+                levels.append(limit.value)
+            elif "".join(limit.text.split()) == size:
+                levels += [-limit.value, limit.value]
+        window = list(map(approximate, requirement.during))
+        style = "_" if window[0] == window[1] else "--"
+        label = plain(f"limit of {requirement.name} ({requirement.when})")
+        for level in levels:
+            ax.plot(window, [level] * 2, style, color=LIMIT, ms=14, clip_on=False, label=label)
+            label = ""
