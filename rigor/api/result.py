@@ -175,7 +175,9 @@ class CertifyResult:
         rows += counterexample_rows(contents)
         rows += [*self._margin_rows(), *odds_rows(contents)]
         reasons = _reasons(contents)[:_SHOWN_REASONS]
-        rows += [Row("undecided", f"{percentage(share)}: {reason}") for share, reason in reasons]
+        for share, reason in reasons:
+            reason = "the run stopped first" if reason == self.stop_reason else reason
+            rows.append(Row("undecided", f"{percentage(share)}: {reason}"))
         if reasons or self.stop_reason != GOAL_MET:
             advice = "" if self.finished else "; continue with --resume"
             rows.append(Row("stopped", self.stop_reason + advice))

@@ -154,6 +154,6 @@ def test_tubes_contain_the_trajectories(refuted):
 def test_a_stopped_run_says_why(tmp_path):
     result = certified(DRIFT, tmp_path, budget=0)
     rows = dict(result._rows())
-    assert rows["undecided"] == f"100%: {result.stop_reason}" and "budget" in result.stop_reason
+    assert rows["undecided"] == "100%: the run stopped first" and "budget" in result.stop_reason
     assert rows["stopped"].endswith("--resume") and set(result.margins.values()) == {-math.inf}
     assert not len(result.tube().times)
