@@ -1,23 +1,22 @@
 """What the core must not take on trust from its libraries, or from a certificate's advice."""
 
 from contextlib import contextmanager
-from types import SimpleNamespace
 
 import numpy as np
 import onnx
 import pytest
-from flint import ctx
 from proving import mp, require, write_problem
 
 import rigor
+from cython_ext.precision import WorkingPrecision
 from rigor.arithmetic import fits
 from rigor.arithmetic.backends import backend_for
 from rigor.errors import InputError
 from rigor.model.onnx.storage import read_array
-from rigor.proof import flow
-from rigor.proof.check import Invalid, replay
+from rigor.proof import motion
 from rigor.proof.leaf import box_of_path
 from rigor.proof.records import Shape, Step
+from rigor.proof.replay import Invalid, replay
 from rigor.proof.system import system_for
 
 
@@ -36,10 +35,10 @@ def test_the_tanh_table_survives_another_threads_precision(monkeypatch):
 
     @contextmanager
     def workprec(bits):
-        with ctx.workprec(next(meddling, bits)):
+        with WorkingPrecision(next(meddling, bits)):
             yield
 
-    monkeypatch.setattr(fits, "ctx", SimpleNamespace(workprec=workprec))
+    monkeypatch.setattr(fits, "WorkingPrecision", workprec)
     table = fits._table.__wrapped__()
     for i in range(0, len(table), 64):
         assert abs(table[i] - mp.tanh(i / fits.PER_UNIT - fits.SATURATION)) <= 2.0**-52
@@ -61,6 +60,6 @@ def test_a_short_certificate_cannot_ask_for_a_huge_jacobian(tmp_path):
 
 
 def test_parts_are_capped_where_there_are_many_states(tmp_path, monkeypatch):
-    monkeypatch.setattr(flow, "MAX_NEW_GENERATORS", 8)
-    (motion,) = one_step(tmp_path, states=2, axes=1, order=1, parts=64).front.motions
-    assert motion.errors.count == 2 + 8
+    monkeypatch.setattr(motion, "MAX_NEW_GENERATORS", 8)
+    ((_, passage),) = one_step(tmp_path, states=2, axes=1, order=1, parts=64).flow.work.fields
+    assert len(passage.parts) == 4

@@ -5,13 +5,21 @@ from dataclasses import replace
 
 import pytest
 from proving import certified, network_of, require, write_problem
+from stepping import even_steps
 
 import rigor
+from rigor.arithmetic.backends import backend_for
 from rigor.model.reader import read_problem
 from rigor.proof import container
-from rigor.proof.records import Counterexample
+from rigor.proof.check import Descent
+from rigor.proof.finding import bounded_value, verdict_of
+from rigor.proof.leaf import box_of_path
+from rigor.proof.records import Cell, Certificate, Counterexample, Leaf
+from rigor.proof.replay import replay
+from rigor.proof.system import System
 
 GAIN = 1.25
+QUARTERS = "aa", "aA", "Aa", "AA"
 
 
 def network(gain):
@@ -19,9 +27,8 @@ def network(gain):
 
 
 @pytest.fixture(scope="module")
-def honest(tmp_path_factory):
-    """A refuted certificate with four leaves, and cells of every verdict."""
-    problem = write_problem(
+def path(tmp_path_factory):
+    return write_problem(
         tmp_path_factory.mktemp("honest"),
         2,
         {"x": [1, 2]},
@@ -31,23 +38,33 @@ def honest(tmp_path_factory):
         network=network(GAIN),
         controller={"inputs": ["x"], "outputs": ["u"]},
     )
-    return quartered(container.read(certified(problem, tight=True).certificate))
 
 
-def quartered(certificate):
-    """Cuts leaves along their cells. A step that is valid for a box serves for its halves."""
-    leaves = list(certificate.leaves)
-    while len(leaves[0].path) < 2 or len(leaves[-1].path) < 2:
-        leaves = [
-            part for leaf in leaves for part in (halves(leaf) if len(leaf.path) < 2 else [leaf])
-        ]
-    return replace(certificate, leaves=tuple(leaves))
+@pytest.fixture(scope="module")
+def honest(path):
+    """A refuted certificate with four leaves, cells of every verdict, and claims with no slack."""
+    problem = rigor.load_problem(path)
+    system, leaves = System(problem, backend_for()), []
+    steps = even_steps(system, count=8, order=5)
+    for leaf in QUARTERS:
+        descent, cells = Descent(replay(system, box_of_path(problem, leaf), steps).evidence()), []
+        for part in QUARTERS:
+            findings = low, falling = descent.over(part).findings()
+            bounds = {"low": widened(bounded_value(low, problem.requirements[0].comparison))}
+            times = {"falling": widened(falling.times)}
+            cells.append(Cell(part, verdict_of(findings), bounds, times))
+        leaves.append(Leaf(leaf, steps, tuple(cells)))
+    example = Counterexample({"x": "2"})
+    return Certificate(problem.source, "binary64", 53, "refuted", tuple(leaves), example)
 
 
-def halves(leaf):
-    for letter in "aA":
-        cells = [replace(c, path=c.path[1:]) for c in leaf.cells if c.path.startswith(letter)]
-        yield replace(leaf, path=leaf.path + letter, cells=tuple(cells))
+def widened(ends):
+    return ends[0] - 1e-9, ends[1] + 1e-9
+
+
+def test_the_search_claims_only_what_checks_when_it_tightens_cells(path):
+    """One requirement holds on a large cell, and the other only on its parts."""
+    assert certified(path, tight=True, report=False).verdict == "refuted"
 
 
 @pytest.fixture
@@ -95,7 +112,6 @@ def with_cell(certificate, kind, **changes):
 def test_the_unchanged_certificate_is_valid(honest, check):
     result = check(honest)
     assert result and result.verdict == "refuted", result.message
-    assert len(honest.leaves) >= 4
 
 
 @pytest.mark.parametrize("threshold", [b"0.19", b"0.21"])
@@ -223,7 +239,7 @@ def test_a_counterexample_with_steps_of_its_own(honest, check, reject):
     assert check(replace(honest, counterexample=Counterexample({"x": "1.99"}, steps)))
     for start, own_steps in ("1.01", steps), ("1.99", steps[:-1]), ("1.99", ()):
         false = Counterexample({"x": start}, own_steps)
-        reject(replace(honest, counterexample=false), "the counterexample.*requirement rule")
+        reject(replace(honest, counterexample=false), "the counterexample: (requirement|step) rule")
 
 
 @pytest.mark.parametrize(

@@ -12,8 +12,8 @@ import rigor
 from rigor.arithmetic.backends import backend_for
 from rigor.errors import EnclosureError
 from rigor.model.graph import rational
-from rigor.proof.leaf import LeafProof, box_of_path, halve, refined
-from rigor.proof.records import Shape, Step
+from rigor.proof.leaf import LeafProof, box_of_path
+from rigor.proof.records import Aid, Shape, Step
 from rigor.proof.system import system_for
 
 # w has a closed form, and z is integrated apart.
@@ -47,16 +47,16 @@ def random_step(rng):
     shape = Shape(weights(), rng.choice([0, 1, 2, 3, 6]), weights(), rng.choice([0, 1, 4]))
     length = rng.choice([None, 5e-324, 1e-9, 0.02, 0.07, 0.07, 1e308])
     tilt = rng.choice([(), (rng.uniform(-0.02, 0.02), rng.uniform(-0.02, 0.02)), (1e308, 0.0)])
-    return Step(length, tilt, shape, rng.choice([1, 1, 3, 8]))
+    return Step(length, tilt, shape, rng.choice([1, 1, 3, 8]), rng.randint(0, Aid.ALL))
 
 
 def assert_front_encloses(system, front):
     for corner in itertools.product((-1, 0, 1), repeat=2):
         point = (*map(Fraction, corner), 0)
-        (time,) = polynomials(front.time)(point)
+        (time,) = polynomials(front.time.model)(point)
         time = rational(system.landmarks[front.mark]) if front.on_mark else time
         exact = truth(*start(*corner), real(time))
-        for group, motion in zip(system.groups, front.motions, strict=True):
+        for group, motion in zip(system.groups, front.strands[0].motions, strict=True):
             values, errors = polynomials(motion.states)(point), motion.errors.box()
             for name, value, error in zip(group.names, values, errors, strict=True):
                 # Allows for the oracle's own rounding.
@@ -72,16 +72,15 @@ def test_any_steps_are_refused_or_enclose_the_flow(tmp_path, seed, precision):
     backend = backend_for("arb" if precision else "binary64", precision)
     system = system_for(rigor.load_problem(path).source, backend)
     shape = Shape((1, 1, 1), 2, (1, 1, 1), 0)
-    proof = LeafProof(system, box_of_path(system.problem, ""), shape)
+    proof = LeafProof(system, box_of_path(system.problem, ""), Step(None, (), shape, 1))
     for _ in range(60):
         try:
             proof.take(random_step(rng))
         except EnclosureError:
             continue
         assert_front_encloses(system, proof.front)
-    assert proof.steps
-    regions = halve(halve(refined(proof.regions), "A"), "b")
+    assert proof.taken
+    findings = proof.evidence().refined().half("A").half("b").findings()
     for corner in itertools.product((0, 1), (-1, 0)):
-        for region, margin in zip(regions, margins(*start(*corner)), strict=True):
-            finding = region.finding()
+        for finding, margin in zip(findings, margins(*start(*corner)), strict=True):
             assert finding.low <= margin <= finding.high and not finding.missed

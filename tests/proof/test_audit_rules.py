@@ -4,9 +4,12 @@ import pytest
 from proving import network_of, require, write_problem
 
 import rigor
+from rigor.arithmetic.backends import backend_for
 from rigor.errors import InputError
-from rigor.proof.check import Invalid, check_leaf
+from rigor.proof.check import check_leaf
 from rigor.proof.records import Cell, Leaf, Shape, Step
+from rigor.proof.replay import Invalid, Replayer
+from rigor.proof.system import system_for
 
 
 def claim(path, verdict, lengths=(None,), bounds=None, shape=None, parts=1):
@@ -16,7 +19,7 @@ def claim(path, verdict, lengths=(None,), bounds=None, shape=None, parts=1):
     shape = shape or Shape(weights, 4, weights, 1)
     steps = tuple(Step(length, (), shape, parts) for length in lengths)
     leaf = Leaf("", steps, (Cell("", verdict, bounds or {}),))
-    return check_leaf(problem.source, "binary64", 53, leaf)
+    return check_leaf(Replayer(system_for(problem.source, backend_for())), leaf)
 
 
 @pytest.mark.parametrize("formula", ["log(p)", "1/p", "0*sqrt(p)"])
@@ -64,8 +67,8 @@ def test_a_threshold_must_be_known_to_a_float(tmp_path):
         claim(problem, "unsafe", bounds={"r": (0.9, 1.1)})
 
 
-def test_a_constant_that_needs_more_precision_is_bad_input(tmp_path):
+def test_a_constant_that_needs_more_precision_proves_nothing(tmp_path):
     rate = "1e-33 * x / (sqrt(2) - 1.41421356237309504880168872420969)"
     problem = write_problem(tmp_path, 1, {"x": 1}, {"x": rate}, require("end", "x <= 2"))
-    with pytest.raises(InputError, match=r"precision.*divisor"):
+    with pytest.raises(Invalid, match="divisor"):
         claim(problem, "safe")

@@ -13,27 +13,53 @@ import pytest
 
 from rigor.errors import InputError
 from rigor.model import limits
-from rigor.model.problem import Source
+from rigor.model.problem import Signal, Source
 from rigor.proof import container
-from rigor.proof.records import Cell, Certificate, Counterexample, Leaf, Shape, Step
+from rigor.proof.records import (
+    Aid,
+    Cell,
+    Certificate,
+    Counterexample,
+    Cut,
+    Leaf,
+    Probability,
+    Shape,
+    Step,
+    Trial,
+)
 
 STEPS = (
     Step(0.375, (0.125, -5e-324), Shape((1, 1, 2), 6, (1, 1, 1), 2), 4),
-    Step(0.1, (), Shape((1, 2, 1), 4, (2, 2, 1), 0), 1),
+    Step(0.1, (), Shape((1, 2, 1), 4, (2, 2, 1), 0), 1, Aid.ALL, 1),
     Step(None, (), Shape((1, 1, 2), 6, (1, 1, 1), 2), 64),
 )
 CELLS = (
     Cell("b", "safe", {"\u03b8": (0.0, 1 / 3), "r": (None, 1e308)}, {"r": (0.5, 0.75)}),
-    Cell("B", "undecided", {"r": (None, None)}, reason="the flow ends near t = 1"),
+    Cell(
+        "B",
+        "undecided",
+        {"r": (None, None)},
+        {},
+        "the flow ends near t = 1",
+        ("r",),
+        Cut((7, -9), None, 5, 0, 1234),
+    ),
 )
+SIGNALS = {"w": Signal((0.0, 0.625), ("-0.5", "1e-3"))}
+EXAMPLE = {"start": {}, "steps": None, "signals": {}, "violated": []}
 CERTIFICATE = Certificate(
     Source(b"\xff\xfe problem\r\n", b"\0network", (("../w.data", b"1"), ("a", b""))),
     "binary64",
     53,
     "refuted",
-    (Leaf("a", STEPS, CELLS), Leaf("A", (), (Cell("", "unsafe"),))),
-    Counterexample({"x": "-1.875", "y": "1e-30"}, STEPS),
+    (
+        Leaf("a", STEPS, CELLS, inherited=1, trials=(Trial(SIGNALS, STEPS[:2], 1),)),
+        Leaf("Aa", (*STEPS[:2], STEPS[0]), CELLS, inherited=2, trials=(Trial(SIGNALS, STEPS),)),
+        Leaf("AA", (), (Cell("", "unsafe"),)),
+    ),
+    Counterexample({"x": "-1.875", "y": "1e-30"}, STEPS, SIGNALS, ("r",)),
     "rigor 0.1",
+    Probability(0.25, 5e-324),
 )
 
 
@@ -114,6 +140,8 @@ def test_half_a_line_is_refused():
         {"shape": Shape((1, 1), 4, (0, 1), 2)},
         {"parts": 65},
         {"parts": True},
+        {"aids": Aid.ALL + 1},
+        {"halvings": -1},
         {"tilt": (0.0,) * 27},
         {"shape": Shape((0, 1), 4, (1, 1), 2)},
         {"shape": Shape((), 4, (1, 1), 2)},
@@ -151,6 +179,19 @@ def test_bad_steps_are_neither_read_nor_written(change, path):
         ('"path":"a"', '"path":"a","extra":1'),
         ('["b","B"]', '["b"]'),
         ('"safe"', '"proved"'),
+        ('"shared":0', '"shared":1'),
+        ('"inherited":1', '"inherited":-1'),
+        ("[7,-9]", "[7,-9.0]"),
+        ("[7,-9]", f"[7,{2**40 + 1}]"),
+        ("[7,-9]", str([1] * 11)),
+        ("null,5,", f"null,{2**53 + 1},"),
+        ("1234", "1000001"),
+        ("1234", "-1"),
+        ("[0.0,0.625]", "[0.5,0.625]"),
+        ("[0.0,0.625]", "[0.0,0.0]"),
+        ("[0.0,0.625]", "[0.0,NaN]"),
+        ("[0.0,0.625]", "[0.0]"),
+        ('"1e-3"', '"nan"'),
         ("the flow", "\\u001b[2J"),
         ("the flow", "\\ud800"),
         pytest.param('"a"', "[" * 100_000 + "]" * 100_000, id="nesting"),
@@ -166,15 +207,22 @@ def test_malformed_leaves(old, new, path):
 @pytest.mark.parametrize(
     ("entries", "cause"),
     [
-        ({"format": 2}, "format is 2"),
+        ({"format": 3}, "format is 3"),
         ({"format": True}, "format is True"),
         ({"precision": 4097}, "precision"),
         ({"arithmetic": "decimal"}, "arithmetic"),
         ({"verdict": ["proved"]}, "verdict"),
         ({"producer": "x\nvalid"}, "cannot be printed"),
         ({"weights": ["a", "a"]}, "repeated"),
-        ({"counterexample": {"start": {"x": "1e999999999"}, "steps": None}}, "exponent"),
-        ({"counterexample": {"start": {"x": 1.5}, "steps": None}}, "wrong type"),
+        ({"counterexample": EXAMPLE | {"start": {"x": "1e999999999"}}}, "exponent"),
+        ({"counterexample": EXAMPLE | {"start": {"x": 1.5}}}, "wrong type"),
+        ({"counterexample": EXAMPLE | {"violated": "r"}}, "wrong type"),
+        ({"counterexample": EXAMPLE | {"signals": []}}, "expected an object"),
+        ({"probability": {"safe": 1.5, "unsafe": 0.0}}, "from 0 to 1"),
+        ({"probability": {"safe": 0.5, "unsafe": -0.25}}, "from 0 to 1"),
+        ({"probability": {"safe": math.nan, "unsafe": 0.0}}, "from 0 to 1"),
+        ({"probability": {"safe": 0.5}}, "exactly the keys"),
+        ({"format": 1}, "exactly the keys"),
         ({"checked": True}, "exactly the keys"),
     ],
 )

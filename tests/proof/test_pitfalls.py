@@ -1,5 +1,6 @@
 """Faults that other verifiers have shipped, and their users' requests, through the public API."""
 
+import re
 from dataclasses import replace
 from fractions import Fraction
 
@@ -196,7 +197,7 @@ def test_parameters_reach_the_start_the_dynamics_and_the_condition(run):
 def test_a_solution_that_ends_is_never_proved(run):
     result = run(2, {"x": 1}, {"x": "x^2"}, require("end", "x >= -10"))
     assert result.verdict == "undecided"
-    assert "t = 0.9" in reasons(result) or "t = 1:" in reasons(result)
+    assert re.search(r"t = (0\.9|1\b)", reasons(result))
     assert result.summary["cells"][0]["bounds"]["r"] == [None, None]
 
 
@@ -264,7 +265,7 @@ def test_the_way_a_square_is_written_changes_nothing(run):
 def test_an_early_stop_names_the_square_root_and_the_time(run):
     result = run(3, {"x": 1}, {"x": "-sqrt(x)"}, require("end", "x >= -1"))
     assert result.verdict == "undecided" and "sqrt" in reasons(result)
-    assert "t = 1.9" in reasons(result) or "t = 2:" in reasons(result)
+    assert re.search(r"t = (1\.9|2\b)", reasons(result))
 
 
 @pytest.mark.parametrize("form", ["Gemm", "transposed Gemm", "MatMul"])
@@ -335,8 +336,8 @@ def two_neurons(activation):
     return serialised(nodes, weights), lambda x: function(x + shift) - function(shift - x / 2) / 2
 
 
-@pytest.mark.parametrize("activation", SMOOTH)
-def test_each_smooth_activation_under_continuous_feedback(run, activation):
+@pytest.mark.parametrize("activation", SMOOTH | KINKED)
+def test_each_activation_under_continuous_feedback(run, activation):
     network, control = two_neurons(activation)
 
     def truth(x):
@@ -350,7 +351,7 @@ def test_each_smooth_activation_under_continuous_feedback(run, activation):
         *problem, network=network, controller=CONTINUOUS, settings={"max_leaves": 4, "max_depth": 2}
     )
     assert result.verdict == "proved"
-    assert_encloses(result, truth, "x", excess=0.01)
+    assert_encloses(result, truth, "x", excess=0.1 if activation in KINKED else 0.01)
 
 
 @pytest.mark.parametrize("activation", SMOOTH | KINKED)
@@ -366,13 +367,6 @@ def test_each_activation_under_sampled_feedback(run, activation):
     result = run(*problem, network=network, controller=sampled(0.25))
     assert result.verdict == "proved"
     assert_encloses(result, truth, "x", excess=0.1 if activation in KINKED else 0.01)
-
-
-@pytest.mark.parametrize("activation", KINKED)
-def test_a_kink_under_continuous_feedback_is_refused(run, activation):
-    network, _ = two_neurons(activation)
-    with pytest.raises(rigor.InputError, match=r"kink.*period"):
-        run(1, {"x": 1}, {"x": "-u"}, *ends("x"), network=network, controller=CONTINUOUS)
 
 
 def test_an_obvious_counterexample_is_found(run):
@@ -397,4 +391,4 @@ def test_a_tangency_is_not_a_crossing(run):
 @pytest.mark.parametrize("start", [1, 0.5])
 def test_a_surface_must_start_positive(run, start):
     result = run(2, {"x": start}, {"x": "-x"}, require("crossing", "t <= 5", surface="x - 1"))
-    assert result.verdict == "undecided" and "positive at the start" in reasons(result)
+    assert result.verdict == "undecided" and re.search("surface.* positive", reasons(result))

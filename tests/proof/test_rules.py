@@ -1,5 +1,6 @@
 """The requirement rules and the checker's, on loose steps, unfinished flows and exact ties."""
 
+import itertools
 import random
 from fractions import Fraction
 from math import inf, nan
@@ -7,36 +8,43 @@ from math import inf, nan
 import numpy as np
 import pytest
 from random_problems import draw_case
-from stepping import UNIT, case_of, feedback, grid, problem_of, proof_of, random_steps, step
+from stepping import (
+    UNIT,
+    P,
+    case_of,
+    crossing,
+    feedback,
+    grid,
+    problem_of,
+    proof_of,
+    random_steps,
+    step,
+)
 
+from cython_ext.piece import HalfSpace
 from cython_ext.space import space
+from rigor.arithmetic.backends import backend_for
 from rigor.errors import EnclosureError
 from rigor.model.constants import approximate
 from rigor.proof import cover
-from rigor.proof.check import (
-    Invalid,
-    check_counterexample,
-    check_leaf,
-    check_outline,
-    verdict_for,
-)
+from rigor.proof.check import check_counterexample, check_leaf
 from rigor.proof.finding import Finding, bounded_value, verdict_of
-from rigor.proof.leaf import halve, refined
+from rigor.proof.outline import check_outline, verdict_for
 from rigor.proof.records import Cell, Certificate, Counterexample, Leaf
+from rigor.proof.replay import Invalid, Replayer
+from rigor.proof.system import System
 
 # Of the simulation's margins, and of the time of an extreme.
 ACCURACY, TIME_ACCURACY = 1e-12, 1e-7
-P = {"parameters": {"p": UNIT}}
 
 
 def assert_findings_hold(case, proof, steps, skip_refused=False):
-    """After every step: over the leaf as it is and refined. At the end, over its halves too."""
+    """After every step: over the leaf as it is and refined. At the end, over its parts too."""
     places, simulation = grid(case, 5)
     outcomes = [simulation.outcome(requirement) for requirement in case.tables["require"]]
 
-    def compare(regions, inside=slice(None)):
-        for region, (margins, times) in zip(regions, outcomes, strict=True):
-            found = region.finding()
+    def compare(evidence, inside=slice(None)):
+        for found, (margins, times) in zip(evidence.findings(), outcomes, strict=True):
             for margin, time in zip(margins[inside], times[inside], strict=True):
                 if np.isnan(margin):
                     assert not (found.holds or found.fails)
@@ -45,19 +53,22 @@ def assert_findings_hold(case, proof, steps, skip_refused=False):
                 assert margin == inf or not found.missed
                 assert found.times[0] - TIME_ACCURACY <= time <= found.times[1] + TIME_ACCURACY
 
-    compare(proof.regions)
+    compare(proof.evidence())
     for each in steps:
         try:
             proof.take(each)
         except EnclosureError:
             if not skip_refused:
                 raise
-        compare(proof.regions)
-    compare(regions := refined(proof.regions))
+        compare(proof.evidence())
+    compare(evidence := proof.evidence().refined())
     for axis, column in enumerate(places.T):
         for letter, sign in zip(cover.halves("", axis), (-1, 1), strict=True):
-            compare(halve(regions, letter), sign * column >= 0)
-    return [region.finding() for region in regions]
+            compare(evidence.half(letter), sign * column >= 0)
+    for sign, level in itertools.product((-1, 1), (-0.5, 0.5)):
+        normal = sign * np.arange(1, places.shape[1] + 1)
+        compare(evidence.within(HalfSpace(normal, level)), places @ normal <= level)
+    return evidence.findings()
 
 
 @pytest.mark.parametrize("seed", range(100, 124))
@@ -67,15 +78,11 @@ def test_findings_on_random_loose_steps(seed):
     proof = proof_of(case, step(order=3, weights=(1,) * (len(case.domain) + 1)))
     landmarks = [approximate(mark) for mark in proof.flow.system.landmarks]
     assert_findings_hold(case, proof, random_steps(rng, proof, landmarks), skip_refused=True)
-    assert proof.steps
+    assert proof.taken
 
 
 def still(*requirements, x="p"):
     return case_of({"x": x}, {"x": "0"}, *requirements, **P)
-
-
-def crossing(surface, condition="t <= 2"):
-    return "crossing", condition, {"surface": surface}
 
 
 WINDOW = {"during": ["0.25", "0.5"]}
@@ -84,7 +91,7 @@ HALVES, QUARTERS = [step(0.5, 4), step(None, 4)], [*[step(0.25, 4)] * 3, step(No
 CASES = {
     "a state's remainder": (still(("end", "x <= 0.9"), x="p^2"), [step()], "undecided"),
     "a remainder through a curve": (
-        still(("always", "exp(x) <= 3"), ("end", "x^2 <= 3"), x="p^2"),
+        still(("always", "exp(x) <= 2.7"), ("end", "x^2 <= 0.99"), x="p^2"),
         [step()],
         "undecided",
     ),
@@ -174,7 +181,7 @@ def findings_of(case, *steps, bits=53):
     proof = proof_of(case, steps[0], bits)
     for each in steps:
         proof.take(each)
-    return [region.finding() for region in refined(proof.regions)]
+    return proof.evidence().refined().findings()
 
 
 def test_a_crossing_must_be_transversal():
@@ -217,8 +224,8 @@ def test_an_expression_that_is_not_finite_for_some_start_decides_nothing(when, e
 
 def test_terms_of_a_state_that_a_slab_leaves_out_still_count():
     proof = proof_of(still(("end", "x <= 0"), x="p^2"), step(order=2))
-    slab = proof.flow.instant(proof.front)
-    piece = proof.regions[0].gauge.on(slab._replace(given=slab.given.into(space((1, 0), 1))))
+    slab = proof.trails[0].slabs[0]
+    piece = proof.rules.regions[0].gauge.on(slab._replace(given=slab.given.into(space((1, 0), 1))))
     assert 1 <= piece.whole[1][1] < 1.001
 
 
@@ -271,7 +278,9 @@ CELLS = Cell("a", "safe"), Cell("Aa", "undecided"), Cell("AA", "unsafe")
 
 
 def check(*cells, only_step=None, problem=RISING):
-    return check_leaf(problem.source, "binary64", 53, Leaf("", (only_step or step(),), cells))
+    return check_leaf(
+        Replayer(System(problem, backend_for())), Leaf("", (only_step or step(),), cells)
+    )
 
 
 def test_each_cell_is_held_against_its_own_box():
@@ -331,7 +340,7 @@ def test_where_a_counterexample_may_lie(start, fault):
 def test_a_counterexample_must_violate():
     def prove(x):
         example = Counterexample({"x": x}, (step(),))
-        return check_counterexample(RISING.source, "binary64", 53, example)
+        return check_counterexample(System(RISING, backend_for()), example)
 
     assert prove("0.2501") == 1
     with pytest.raises(Invalid, match="unsafe is not proved"):

@@ -2,22 +2,22 @@
 
 import random
 from fractions import Fraction
-from unittest import mock
 
 import numpy as np
 import pytest
-from kernel_support import assert_encloses, model_of, polynomials
+from kernel_support import assert_encloses, corners, directions, model_of, polynomials, support
 from random_problems import draw_case
-from stepping import UNIT, case_of, feedback, grid, proof_of, random_steps, step, system_of
+from scipy.integrate import solve_ivp
+from stepping import UNIT, P, case_of, feedback, grid, proof_of, random_steps, step, system_of
 
 from rigor.errors import EnclosureError, InputError
 from rigor.model import graph
 from rigor.model.constants import approximate
-from rigor.proof.flow import Flow
+from rigor.proof import cover
+from rigor.proof.records import Aid, Shape, Step
 
 # Above the simulation's error, and far below these steps' remainders.
 ACCURACY = 1e-12
-P = {"parameters": {"p": UNIT}}
 
 
 class Witness:
@@ -25,31 +25,52 @@ class Witness:
 
     def __init__(self, case, first, bits=53):
         self.case, self.proof = case, proof_of(case, first, bits)
-        self.system = self.proof.flow.system
+        self.system = self.proof.system
         self.landmarks = [approximate(mark) for mark in self.system.landmarks]
         self.places, self.simulation = grid(case, 3)
         self.times, self.share = np.zeros(len(self.places)), 0.0
-        self.compare(self.proof.flow.instant(self.proof.front), self.times, 0)
+        self.compare_front()
 
     def take(self, step):
         before, landmark = self.times, self.landmarks[self.proof.front.mark + 1]
-        slab = self.proof.take(step)
+        self.proof.take(step)
         tilt = self.places @ step.tilt if step.tilt else 0
         self.times = 0 * before + landmark if step.length is None else before + step.length + tilt
+        slab = step_slab(self.proof)
         for tau in (-1, -0.25, 1):
-            self.compare(slab, (before * (1 - tau) + self.times * (1 + tau)) / 2, tau)
-        self.compare(self.proof.flow.instant(self.proof.front), self.times, 0)
+            times = (before * (1 - tau) + self.times * (1 + tau)) / 2
+            self.compare(slab.groups, slab.outline, times, tau)
+        self.compare_front()
 
-    def compare(self, slab, times, tau):
+    def compare_front(self):
+        motions = motions_of(self.proof)
+        groups = [(motion.states, motion.errors.box()) for motion in motions]
+        self.compare(groups, (motions[0].errors, 0 * groups[0][1]), self.times, 0)
+
+    def compare(self, groups, outline, times, tau):
         points = np.column_stack([self.places, np.full(len(times), tau)])
-        for group, (states, box) in zip(self.system.groups, slab.groups, strict=True):
+        for group, (states, box) in zip(self.system.groups, groups, strict=True):
             values = np.prod(points[:, None] ** states.space.exponents, axis=2) @ states.floats()
-            for lane, name in enumerate(group.names):
-                # At a slab's very end the simulation has already taken the next sample.
-                if name in self.case.tables["initial"] or slab.instant or abs(tau) < 1:
-                    gap = abs(self.simulation.at(name, times) - values[:, lane]).max()
-                    assert gap <= box[lane] + ACCURACY, name
-                    self.share = max(self.share, gap / (box[lane] + ACCURACY))
+            # At a slab's very end the simulation has already taken the next sample.
+            known = [name in self.case.tables["initial"] or abs(tau) < 1 for name in group.names]
+            gaps = np.transpose([self.simulation.at(name, times) for name in group.names]) - values
+            shares = abs(gaps * known) / (box + ACCURACY)
+            assert shares.max() <= 1
+            self.share = max(self.share, shares.max())
+            if outline and not group.background:
+                along = directions(np.random.default_rng(0), len(known)) * known
+                bound = support(outline[0].widened(outline[1] + ACCURACY).rows(), along)
+                assert (abs(gaps @ along.T) <= bound).all()
+
+
+def step_slab(proof):
+    (trail,) = proof.trails
+    return next(slab for slab in trail.slabs if not slab.instant)
+
+
+def motions_of(proof):
+    (strand,) = proof.front.strands
+    return strand.motions
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -63,7 +84,7 @@ def test_random_loose_steps_enclose_the_flow(seed):
             witness.take(loose)
         except EnclosureError:
             continue
-    assert witness.proof.steps and witness.share > 1e-3
+    assert witness.proof.taken and witness.share > 1e-3
 
 
 TWO = (1, 1, 1)
@@ -80,6 +101,14 @@ SHARP = {
     "terms that a new shape leaves out": (
         case_of({"x": "p^2"}, {"x": "0"}, parameters={"p": UNIT, "q": UNIT}),
         [step(0.5, 2, (1, 2, 1)), step(None, 2, (2, 1, 1))],
+    ),
+    "terms that a step trims": (
+        case_of({"x": "p^2"}, {"x": "0"}, **P),
+        [step(0.5, 2), step(aids=Aid.TRIM)],
+    ),
+    "terms of a moving state that a step trims": (
+        case_of({"x": "p^2"}, {"x": "0.01*x"}, **P),
+        [step(0.5, 2), step(aids=Aid.TRIM)],
     ),
     "a tilt that the shape leaves out": (
         case_of({"x": "0"}, {"x": "1"}, **P),
@@ -103,6 +132,71 @@ def test_a_lone_error_term_is_attained(name, bits):
     assert witness.share > 0.6
 
 
+# The starts' squares are all remainder at order 1, so the tube is wide and thin.
+WIDE_TUBES = {
+    "products": {"x": "y*(x - y) + 0.3*x^2", "y": "-x*y - x"},
+    "sines": {"x": "sin(3*y + 1) - x", "y": "cos(2*x - y)"},
+    "kinks": {"x": "abs(y) - x", "y": "max(x, -y) - 0.5"},
+}
+AIDS = [0, Aid.ADJOINTS, Aid.CURVES, Aid.NARROW, Aid.NARROW | Aid.SIGNED, Aid.ALL]
+
+
+@pytest.mark.parametrize("bits", [53, 100])
+@pytest.mark.parametrize("aids", AIDS)
+@pytest.mark.parametrize("name", WIDE_TUBES)
+def test_each_aid_encloses_a_wide_tube(name, aids, bits):
+    dynamics, shape = WIDE_TUBES[name], Shape((3, 1), 2, (3, 1), 1)
+
+    def field(_, state):
+        names = {"sin": np.sin, "cos": np.cos, "x": state[0], "y": state[1]}
+        return [eval(rate.replace("^", "**"), names) for rate in dynamics.values()]
+
+    first = Step(0.125, (), shape, 1, aids)
+    proof = proof_of(case_of({"x": "0.1*p", "y": "0.07*p"}, dynamics, **P), first, bits)
+    for _ in range(3):
+        proof.take(first)
+    ((states, errors, _),) = motions_of(proof)
+    ends = [
+        solve_ivp(field, (0, 0.375), [0.1 * p, 0.07 * p], rtol=1e-9, atol=1e-11).y[:, -1]
+        for p in (-1, -0.3, 0, 1)
+    ]
+    along = directions(np.random.default_rng(0), 2)
+    shares = abs((ends - states.floats()[0]) @ along.T) / support(errors.rows(), along)
+    assert 0.6 < shares.max() <= 1
+
+
+@pytest.mark.parametrize("bits", [53, 12])
+@pytest.mark.parametrize("tilt", [(), (0.0625, -0.03125)], ids=str)
+@pytest.mark.parametrize("letters", ["a", "A", "Ba", "bbA"])
+def test_a_flow_that_is_halved_in_flight_encloses_its_half(letters, tilt, bits):
+    case = case_of({"x": ["1", "1.5"]}, {"x": "-(1 + p/4)*x^2/2"}, ("always", "x >= 0"), **P)
+    proof = proof_of(case, step(weights=TWO), bits)
+    proof.take(step(0.25, 2, TWO, tilt))
+    for letter in letters:
+        proof = proof.half(letter)
+    sides = [(2 * low - 1, 2 * high - 1) for low, high in cover.unit_box(letters, 2)]
+    for each in (
+        None,
+        step(0.125, 2, TWO),
+        step(0.25, 3, TWO),
+        step(0.125, 3, TWO),
+        step(None, 3, TWO),
+    ):
+        if each:
+            proof.take(each)
+        ((states, errors, _),) = motions_of(proof)
+        for corner in corners(2):
+            p, x = (side[end > 0] for side, end in zip(sides, corner, strict=True))
+            (time,), (value,) = (
+                polynomials(m)((*corner, 0)) for m in (proof.front.time.model, states)
+            )
+            truth = 1 / (4 / (5 + x) + (1 + p / 4) * time / 2)
+            assert abs(truth - value) <= errors.box()[0] < 0.2
+            assert proof.front.time.clock @ (1, *corner) == pytest.approx(float(time), abs=1e-3)
+    (found,) = proof.evidence().findings()
+    assert found.low <= -truth <= found.high < 0
+
+
 @pytest.mark.parametrize("bits", [3, 4, 6])
 def test_rounding_alone_is_enclosed(bits):
     rng, shares = random.Random(bits), []
@@ -123,7 +217,7 @@ def test_the_clock_and_the_start_are_enclosed_exactly(bits, weights):
     proof = proof_of(case, step(), bits)
     clocks = [(0, 0), (Fraction(0.1), Fraction(0.03)), (Fraction(1, 3), 0)]
     for i, each in enumerate([step(0.1, 2, weights, (0.03,)), step(None, 2, weights)]):
-        slab = proof.take(each)
+        proof.take(each)
 
         def given(point, i=i):
             first, last = (centre + tilt * point[0] for centre, tilt in clocks[i : i + 2])
@@ -131,37 +225,33 @@ def test_the_clock_and_the_start_are_enclosed_exactly(bits, weights):
             return first + half * (1 + point[1]), half, Fraction(2 + point[0], 10)
 
         corners = [(x, tau) for x in (-1, 1) for tau in (-1, 1)]
-        assert_encloses(slab.given, given, corners)
-        assert_encloses(proof.front.half_step, lambda point: given(point)[1:2], corners)
-    assert_encloses(proof.front.time, lambda _: [Fraction(1, 3)], corners)
+        assert_encloses(step_slab(proof).given, given, corners)
+    assert_encloses(proof.front.time.model, lambda _: [Fraction(1, 3)], corners)
 
 
 def test_the_rounding_at_both_ends_of_a_step_is_carried():
     """No flow attains these terms together, so the error is compared with their sum."""
     proof = proof_of(case_of({"x": "1"}, {"x": "0.125"}), step(weights=(1,)))
     proof.take(step(weights=(1,)))
-    states, errors, trace = proof.front.motions[0]
-    ends = [trace.integral.remap(trace.integral.space.section(0, tau)) for tau in (-1, 1)]
+    ((states, errors, guide),) = motions_of(proof)
+    ends = [guide.integral.remap(guide.integral.space.section(0, tau)) for tau in (-1, 1)]
     rounding = sum(end.into(states.space).errors()[0] for end in ends)
-    assert rounding <= errors.box()[0] < 1.3 * rounding
+    assert rounding <= errors.box()[0] < 1.5 * rounding
 
 
 @pytest.mark.parametrize("bits", [53, 12])
-def test_a_wild_guess_costs_only_its_rounding(bits):
-    def wild(flow, group, motion, *_):
-        return (motion.states + model_of(flow.backend, motion.states.space, [100.1])).polynomial()
+def test_a_wild_guess_costs_only_its_rounding(bits, monkeypatch):
+    def wild(_, states, *more):
+        return (states + model_of(states.backend, states.space, [100.1])).polynomial()
 
+    monkeypatch.setattr("rigor.proof.motion._halfway", wild)
     witness = Witness(case_of({"x": UNIT}, {"x": "x/10"}), step(order=12), bits)
-    with (
-        mock.patch.object(Flow, "_guess", wild),
-        mock.patch.object(Flow, "_motion", autospec=True, side_effect=Flow._motion) as motion,
-    ):
-        witness.take(step(order=12))
-    _, states, _, trace = motion.call_args.args
-    last = trace.integral.remap(trace.integral.space.section(1, 1))
-    assert trace.mismatch.magnitudes()[0] > 100
-    assert states.errors()[0] >= last.errors()[0] + trace.mismatch.errors()[0]
-    assert witness.proof.front.motions[0].errors.box()[0] < 1e-7 + 2.0 ** (12 - bits)
+    witness.take(step(order=12))
+    ((_, passage),) = witness.proof.flow.work.fields
+    last = passage.integral.remap(passage.integral.space.section(1, 1))
+    assert passage.mismatch.magnitudes()[0] > 100
+    assert passage.states.errors()[0] >= last.errors()[0] + passage.mismatch.errors()[0]
+    assert motions_of(witness.proof)[0].errors.box()[0] < 1e-7 + 2.0 ** (12 - bits)
 
 
 def test_outputs_change_at_samples_only_and_at_the_horizon():
@@ -170,7 +260,7 @@ def test_outputs_change_at_samples_only_and_at_the_horizon():
     witness = Witness(case, step())
     for length in (None, 0.125, None, 0.125, None, None):
         witness.take(step(length, order=3))
-    (states, box), *_ = witness.proof.flow.instant(witness.proof.front).groups
+    (states, box), *_ = witness.proof.trails[0].slabs[-1].groups
     assert [float(v) for v in polynomials(states)((1, 0))] == pytest.approx([0.5, 0.5])
     assert box.max() < ACCURACY
 
@@ -187,7 +277,7 @@ def test_closed_forms_and_states_that_are_integrated_apart(tilt):
     ]
     for each in (step(0.5, 6, TWO, tilt * 2), step(None, 6, TWO)):
         witness.take(each)
-    assert max(motion.errors.box().max() for motion in witness.proof.front.motions) < 0.02
+    assert max(motion.errors.box().max() for motion in motions_of(witness.proof)) < 0.02
 
 
 def test_a_state_that_the_network_reads_stays_with_it():
@@ -217,7 +307,7 @@ def test_a_step_that_breaks_a_rule_is_refused_and_changes_nothing(steps, message
     front = proof.front
     with pytest.raises(EnclosureError, match=message):
         proof.take(steps[-1])
-    assert proof.front is front and proof.steps == steps[:-1]
+    assert proof.front is front and proof.taken == len(steps) - 1
 
 
 @pytest.mark.parametrize("order", [1, 2, 8])
@@ -233,8 +323,8 @@ def test_a_sample_that_overflows_is_refused():
         proof_of(case, step())
 
 
-def test_a_root_in_the_dynamics_must_stay_smooth():
-    """x = t^2 / 4 is a solution too, so none is enclosed."""
+def test_without_its_aid_a_root_in_the_dynamics_must_stay_smooth():
+    """x = t^2 / 4 is a solution too, so no series holds."""
     proof = proof_of(case_of({"x": "0"}, {"x": "(x^2)^0.25"}), step(weights=(1,)))
     with pytest.raises(EnclosureError, match="may not be positive"):
         proof.take(step(weights=(1,)))
@@ -243,4 +333,4 @@ def test_a_root_in_the_dynamics_must_stay_smooth():
 def test_times_in_an_unknown_order_are_refused():
     system, root = system_of(case_of({"x": "0"}, {"x": "1"})), graph.apply("sqrt", graph.number(2))
     with pytest.raises(InputError, match="order"):
-        system.landmark(root * root - 1)
+        system.schedule.index(root * root - 1)

@@ -10,12 +10,14 @@ import oracle
 from random_problems import Case
 
 from rigor.arithmetic.backends import backend_for
+from rigor.model.constants import approximate
 from rigor.model.reader import load_problem
 from rigor.proof.leaf import LeafProof, box_of_path
-from rigor.proof.records import Shape, Step
+from rigor.proof.records import Aid, Shape, Step
 from rigor.proof.system import System
 
 UNIT = ["-1", "1"]
+P = {"parameters": {"p": UNIT}}
 
 
 def case_of(initial, dynamics, *requirements, horizon="1", layers=(), **tables):
@@ -34,37 +36,67 @@ def feedback(*activations, gain=1.0, **period):
     return {"controller": controller, "layers": [(np.array([[gain]]), np.zeros(1)), *activations]}
 
 
-def problem_of(case):
+def problem_of(case, **normals):
+    """Each of `normals` gives an axis its mean and its sigma."""
     with tempfile.TemporaryDirectory() as folder:
-        return load_problem(case.write(Path(folder)))
+        path = case.write(Path(folder))
+        with path.open("a") as file:
+            file.write("[distribution]\n" * bool(normals))
+            for name, (mean, sigma) in normals.items():
+                file.write(f"{name} = {{ mean = {mean}, sigma = {sigma} }}\n")
+        return load_problem(path)
 
 
 def system_of(case, bits=53):
     return System(problem_of(case), backend_for("binary64" if bits == 53 else "arb", bits))
 
 
-def step(length=None, order=1, weights=(1, 1), tilt=(), parts=1):
-    return Step(length, tilt, Shape(weights, order, weights, order), parts)
+def step(length=None, order=1, weights=(1, 1), tilt=(), parts=1, aids=0, halvings=0):
+    return Step(length, tilt, Shape(weights, order, weights, order), parts, aids, halvings)
 
 
-def proof_of(case, first, bits=53):
+def proof_of(case, first, bits=53, signals=None):
     """The proof at the start, before the first step is taken."""
     system = system_of(case, bits)
-    return LeafProof(system, box_of_path(system.problem, ""), first.shape)
+    return LeafProof(system, box_of_path(system.problem, ""), first, signals)
+
+
+def even_steps(system, count=1, order=3, aids=0):
+    """That many equal steps from each landmark to the next."""
+    weights, steps = (1,) * (len(system.starts) + 1), []
+    for first, last in itertools.pairwise(map(approximate, system.landmarks)):
+        lengths = [(last - first) / count] * (count - 1) + [None]
+        steps += [step(length, order, weights, aids=aids) for length in lengths]
+    return tuple(steps)
+
+
+def finished(case, bits=53, signals=None, **options):
+    """The proof after `even_steps`."""
+    system = system_of(case, bits)
+    steps = even_steps(system, **options)
+    proof = LeafProof(system, box_of_path(system.problem, ""), steps[0], signals)
+    for each in steps:
+        proof.take(each)
+    return proof
+
+
+def crossing(surface, condition="t <= 2"):
+    return "crossing", condition, {"surface": surface}
 
 
 def random_steps(rng, proof, landmarks):
     """Loose steps up to the horizon, each drawn once the last has been taken or refused."""
-    axes = len(proof.front.clock) - 1
+    axes = len(proof.front.time.clock) - 1
     for _ in range(40):
         if proof.front.mark == len(landmarks) - 1:
             return
-        room = landmarks[proof.front.mark + 1] - proof.front.clock[0]
+        room = landmarks[proof.front.mark + 1] - proof.front.time.clock[0]
         length = rng.uniform(0.05, 0.3)
         tilt = tuple(length * rng.uniform(-0.4, 0.4) for _ in range(axes * rng.randrange(2)))
         weights, slopes = ((*rng.choices([1, 1, 2, 3], k=axes), rng.choice([1, 2])) for _ in "ws")
         shape = Shape(weights, rng.randint(2, 5), slopes, rng.randint(0, 2))
-        yield Step(length if 1.5 * length < room else None, tilt, shape, rng.choice([1, 2, 3, 8]))
+        length = length if 1.5 * length < room else None
+        yield Step(length, tilt, shape, rng.choice([1, 1, 1, 2, 3, 8]), rng.randint(0, Aid.ALL))
 
 
 def grid(case, count):

@@ -1,0 +1,256 @@
+"""`check` rejects false cuts, probabilities, signals, names and halvings.
+
+The certificates are made by hand, so that each claim is as close to the truth as it can be.
+"""
+
+import re
+from dataclasses import replace
+
+import pytest
+from stepping import UNIT, case_of, problem_of, step
+
+import rigor
+from rigor.model.problem import Signal
+from rigor.proof import container
+from rigor.proof.probability import Masses
+from rigor.proof.records import Cell, Certificate, Counterexample, Cut, Leaf, Probability, Trial
+
+
+@pytest.fixture(params=["binary64", "arb"])
+def fault(tmp_path, request):
+    """Why a certificate is rejected, or "" if it is valid."""
+
+    def message(certificate):
+        container.write(certificate, tmp_path / "c.rigor")
+        result = rigor.check(tmp_path / "c.rigor", jobs=1, arithmetic=request.param)
+        assert result.verdict == (certificate.verdict if result.valid else None)
+        return "" if result else result.message
+
+    return message
+
+
+def certificate(problem, leaves, example=None, verdict="refuted", probability=None):
+    leaves = tuple(leaves)
+    return Certificate(problem.source, "binary64", 53, verdict, leaves, example, "", probability)
+
+
+# Safe just where x + 2 y <= 0.5, which is 5/8 of the square.
+PLANE = problem_of(
+    case_of(
+        {"x": UNIT, "y": UNIT},
+        {"x": "2*y", "y": "0"},
+        ("end", "x <= 0.5"),
+        ("always", "y <= 2"),
+    ),
+    x=(0.25, 0.5),
+)
+FLAT = (step(order=3, weights=(1, 1, 1)),)
+CUT = Cut((1000, 2000), 499, 501, 624_750, 374_750)
+CUT_CELL = Cell("", "undecided", violated=("r0",), cut=CUT)
+CORNER = Counterexample({"x": "1", "y": "-0.249"}, violated=("r0",))
+
+
+def with_cut(example=CORNER, cell=CUT_CELL, **changes):
+    cell = replace(cell, cut=cell.cut and cell.cut._replace(**changes))
+    return certificate(PLANE, [Leaf("", FLAT, (cell,))], example)
+
+
+def test_a_cut_within_a_thousandth_of_the_truth_is_valid(fault):
+    assert not fault(with_cut())
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"safe_below": 501, "unsafe_above": 502, "unsafe": 0}, "the safe side"),
+        ({"unsafe_above": 500}, "the unsafe side"),
+        ({"normal": (1002, 2000), "safe": 0, "unsafe": 0}, "side is not proved"),
+        ({"normal": (-1000, -2000)}, "side is not proved|no unsafe cell"),
+        ({"safe": CUT.safe + 1}, "its sides hold 624750 and 374750"),
+        ({"unsafe": CUT.unsafe + 1}, "its sides hold"),
+        ({"safe_below": None}, "its sides hold 0 and"),
+        ({"safe_below": 3000, "safe": 10**6}, "its sides hold"),
+        ({"normal": (1000,)}, "a normal over its axes"),
+        ({"normal": (1000, 2000, 0)}, "a normal over its axes"),
+        ({"normal": (0, 0)}, "a normal over its axes"),
+    ],
+    ids=str,
+)
+def test_a_changed_cut(fault, changes, cause):
+    assert re.search(cause, fault(with_cut(**changes)))
+
+
+@pytest.mark.parametrize("verdict", ["safe", "unsafe"])
+def test_a_cut_in_a_decided_cell(fault, verdict):
+    assert "an undecided cell" in fault(with_cut(cell=replace(CUT_CELL, verdict=verdict)))
+
+
+def test_an_unsafe_side_needs_a_counterexample_on_it(fault):
+    assert "verdict rule" in fault(replace(with_cut(None), verdict="undecided"))
+    for y in ("-0.2496", "-1"):
+        astray = replace(CORNER, start={"x": "1", "y": y})
+        assert "no unsafe cell" in fault(with_cut(astray))
+
+
+def test_a_false_name_of_a_violated_requirement(fault):
+    for names in [("r1",), ("r0", "r1"), ("r0", "other")]:
+        cell, example = (replace(claim, violated=names) for claim in (CUT_CELL, CORNER))
+        assert "cut rule: the unsafe side" in fault(with_cut(example, cell))
+        assert "fails as it says" in fault(with_cut(example))
+        assert "unsafe is not proved" in fault(with_cut(replace(example, steps=FLAT)))
+    alone = replace(CORNER, steps=FLAT)
+    assert not fault(with_cut(alone))
+    assert "has no unsafe start" in fault(with_cut(alone, unsafe_above=None, unsafe=0))
+
+
+def test_a_false_name_in_an_unsafe_cell(fault):
+    def claim(*names):
+        cells = Cell("b", "undecided"), Cell("Bb", "undecided"), Cell("BBa", "undecided")
+        leaf = Leaf("", FLAT, (*cells, Cell("BBA", "unsafe", violated=names)))
+        return certificate(PLANE, [leaf], Counterexample({"x": "1", "y": "1"}))
+
+    assert not fault(claim("r0")) and "unsafe is not proved" in fault(claim("r0", "r1"))
+
+
+def test_a_changed_probability_or_distribution(fault):
+    honest = with_cut()
+    safe, unsafe = odds = Masses(PLANE).bounds(honest.leaves)
+    honest = replace(honest, probability=odds)
+    assert not fault(honest) and 0.5 < safe < 0.55 and 0.35 < unsafe < 0.41
+    for inflated in (Probability(safe * (1 + 1e-9), unsafe), Probability(safe, unsafe + 1e-9)):
+        assert "probability rule" in fault(replace(honest, probability=inflated))
+    text = PLANE.source.text
+    for changed in (
+        text.replace(b"0.25", b"0.26"),
+        text.replace(b"0.25", b"0.24"),
+        text.replace(b"sigma = 0.5", b"sigma = 0.51"),
+        text[: text.index(b"[distribution]")],
+    ):
+        assert changed != text
+        source = replace(PLANE.source, text=changed)
+        assert "probability rule" in fault(replace(honest, source=source))
+
+
+# Under the worst signal, x(1) = x(0) + 1.
+PUSHED = problem_of(
+    case_of({"x": UNIT}, {"x": "w"}, ("end", "x <= 1.4"), disturbances={"w": ["-1/3", "1"]})
+)
+HALVES = step(0.5), step()
+
+
+def signal(*values):
+    return {"w": Signal((0.0, 0.5)[: len(values)], values)}
+
+
+WORST = signal("1")
+
+
+def pushed(trial=WORST, own=WORST, lower="undecided", upper="unsafe", steps=HALVES):
+    cells = Cell("a", "safe"), Cell("Aa", lower), Cell("AA", upper)
+    leaf = Leaf("", HALVES, cells, trials=() if trial is None else (Trial(trial, HALVES),))
+    return certificate(PUSHED, [leaf], Counterexample({"x": "0.75"}, steps, own))
+
+
+def test_one_signal_shows_starts_to_be_unsafe(fault):
+    assert not fault(pushed()) and not fault(pushed(signal("0.81", "1"), signal("1", "0.31")))
+
+
+@pytest.mark.parametrize(
+    ("signals", "cause"),
+    [
+        (signal("1.000000000000000000001"), "signal rule.*outside the range"),
+        (signal("1", "1.5"), "signal rule.*outside the range"),
+        (signal("-0.33333333333333333334", "1"), "signal rule.*outside the range"),
+        ({}, "signal rule: there must be one"),
+        ({"v": WORST["w"]}, "signal rule: there must be one"),
+        (WORST | {"v": WORST["w"]}, "signal rule: there must be one"),
+        (signal("1", "0.29"), "unsafe is not proved"),
+    ],
+    ids=range(7),
+)
+def test_a_changed_signal(fault, signals, cause):
+    assert re.search(f"leaf ''.*{cause}", fault(pushed(trial=signals)))
+    assert re.search(f"the counterexample.*{cause}", fault(pushed(own=signals)))
+
+
+def test_a_trial_never_shows_starts_to_be_safe(fault):
+    assert "safe is not proved" in fault(pushed(signal("0"), lower="safe", upper="undecided"))
+    narrow = pushed(signal("0"), upper="undecided")
+    for claim in ({"cut": Cut((1,), 0, None, 0, 0)}, {"bounds": {"r0": (0.4, 1.1)}}):
+        (leaf,) = narrow.leaves
+        leaf = replace(leaf, cells=(*leaf.cells[:2], Cell("AA", "undecided", **claim)))
+        assert re.search("cut rule|bound rule", fault(replace(narrow, leaves=(leaf,))))
+
+
+def test_without_a_signal_nothing_is_unsafe(fault):
+    assert "unsafe is not proved" in fault(pushed(trial=None))
+    assert "steps of its own" in fault(pushed(steps=None))
+
+
+def test_each_leaf_is_tried_under_its_own_signal(fault):
+    """The two trials share their steps, and all of their paths that the steps take."""
+
+    def claim(second):
+        leaves = [Leaf(path, (), (Cell("", "undecided"),)) for path in ("a", "Aa")]
+        for path, signals in ("AAa", WORST), ("AAA", second):
+            leaves.append(
+                Leaf(path, (), (Cell("", "unsafe"),), trials=(Trial(signals, HALVES, 3),))
+            )
+        return certificate(PUSHED, leaves, Counterexample({"x": "0.75"}, HALVES, WORST))
+
+    assert not fault(claim(WORST)) and "leaf 'AAA'" in fault(claim(signal("0")))
+
+
+# x(1) = x(0) + 2 y, on the quarters of x.
+RANGES = {"aa": (-3, 1.5), "aA": (-2.5, 2), "Aa": (-2, 2.5), "AA": (-1.5, 3)}
+
+
+def in_flight(halvings=(0, 1, 0), inherited=2, paths=tuple(RANGES)):
+    lengths = zip((0.25, 0.25, None), halvings, strict=True)
+    steps = tuple(step(length, 3, (1, 1, 1), halvings=count) for length, count in lengths)
+    bounds = [{"r0": (low - 1e-6, high + 1e-6)} for low, high in RANGES.values()]
+    leaves = [
+        Leaf(path, steps, (Cell("", "undecided", bound),), inherited=inherited)
+        for path, bound in zip(paths, bounds, strict=True)
+    ]
+    return certificate(PLANE, leaves, verdict="undecided")
+
+
+@pytest.mark.parametrize(
+    ("halvings", "inherited"),
+    [
+        ((0, 0, 0), 0),
+        ((0, 0, 0), 2),
+        ((0, 1, 0), 1),
+        ((0, 1, 0), 2),
+        ((0, 1, 1), 2),
+        ((0, 0, 2), 2),
+    ],
+    ids=str,
+)
+def test_halvings_may_come_at_any_step_and_lead_to_the_leafs_own_box(fault, halvings, inherited):
+    assert not fault(in_flight(halvings, inherited))
+    for paths in [("aa", "AA", "Aa", "aA"), ("aa", "aA", "AA", "Aa"), ("aa", "Aa", "aA", "AA")]:
+        assert "bound rule" in fault(in_flight(halvings, inherited, paths))
+
+
+@pytest.mark.parametrize(
+    ("halvings", "inherited"),
+    [((1, 0, 0), 2), ((0, 1, 0), 0), ((0, 2, 1), 2), ((0, 0, 0), 3)],
+    ids=str,
+)
+def test_halvings_that_do_not_fit_the_path(fault, halvings, inherited):
+    assert "the halvings do not fit" in fault(in_flight(halvings, inherited))
+
+
+def test_a_counterexample_cannot_be_halved(fault):
+    steps = in_flight().leaves[0].steps
+    assert "cannot halve" in fault(with_cut(replace(CORNER, steps=steps)))
+
+
+def test_a_leaf_gets_no_more_than_the_steps_that_it_shares(fault):
+    honest = in_flight()
+    short = replace(honest.leaves[1], steps=honest.leaves[1].steps[:2], step_count=-1)
+    assert "leaf 'aA'" in fault(
+        replace(honest, leaves=(honest.leaves[0], short, *honest.leaves[2:]))
+    )
