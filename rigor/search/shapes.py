@@ -18,7 +18,7 @@ LADDER = ((1, 1), (3, 2), (2, 1), (3, 1), (5, 1), (10, 1))
 # Rough microseconds: for each monomial times a weight, or times an entry of a node; for each term
 # of a product times an entry of a layer, or times a scalar; for a step; and for each of its nodes.
 PER_WEIGHT, PER_ENTRY, PER_LAYER_TERM, PER_SCALAR_TERM = 7e-5, 2e-3, 4e-4, 1e-3
-PER_STEP, PER_NODE = 300, 3
+PER_STEP, PER_NODE = 600, 3
 # Tangents and adjoints cost about as much as this many monomials.
 SLOPE_MONOMIALS = 60
 # Terms are not believed to grow faster than this from one power to the next.

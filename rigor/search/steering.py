@@ -48,13 +48,13 @@ MAX_RATE, PART_RATE, NARROW_RATE, BENT_RATE = 16, 1.5, 2, 0.75
 # Fine sums of noise may take this many steps, and beyond that are left to the parts.
 MAX_FINE_STEPS, MAX_PART_HALVINGS = 2000, 6
 # Aids come in once curvature, or the blur of noise, is this share of a step's error.
-NOTICEABLE, BLURRED, SIGNED_ABOVE = 0.03, 0.15, 0.2
+NOTICEABLE, BLURRED, SIGNED_ABOVE = 0.03, 0.15, 1
 # The dearer ones go again once what they help with is this share.
 NEEDLESS = 0.003
 # A state that is smaller than this share of the largest is not held to its own size.
 SMALL_STATE = 1e-4
-# A flow is halved at once, and its step taken again, at this many times the limit.
-URGENT = 30
+# A step is taken again, halved or at higher orders, if it must add this many times the limit.
+URGENT = 10
 # A clock goes this share of the way by the next reading, in lengths rather than half-steps.
 TILT_GAIN, MOST_TILT = 1 / 6, 0.4
 # Terms of the state may be left out while they add this share of its error, and so many tolerances.
@@ -66,7 +66,7 @@ LINEAR = 1e-5
 # Bounds on truncation are at least about this many times the terms that are left out.
 LEAST_UNIT = 30
 # Once curvature and blur are this share of a step's error, a layer may change by this share in it.
-BENT, MOST_SWEEP = 0.2, 0.15
+BENT, MOST_SWEEP = 1, 0.15
 # A step goes this share of the way to a kink.
 SHORT_OF_KINK = 0.8
 # A background's own error may be this many tolerances.
@@ -302,7 +302,6 @@ class Steering:
         floor = self._floor(present, added)
         tolerance = max(floor, SHARE_OF_INEVITABLE * inevitable)
 
-        could_rise = not choice.at_most
         longest = min(GROWTH, self.period / self.used)
         fewest = self._fewest_in_starts(motion, tolerance)
         self.readings += 1
@@ -310,10 +309,12 @@ class Steering:
         stretch = choice.choose(spectrum, unit, tolerance, longest, fewest, settle)
         gap_stretch, gap_blame, gap_tolerated = self._read_gaps(tape, added)
         tops = probes.top_shares(probe.space, sizes, orders.weakness) if self.axes else None
-        excess = inevitable / max(self.limits.split_above, floor)
-        if tops is not None and excess > 1 and self.limits.split_above < inf and not could_rise:
-            self.split = int(tops.argmax())
-            if excess > URGENT:
+        if tops is not None and self.limits.split_above < inf:
+            excess = inevitable / max(self.limits.split_above, floor)
+            headroom = choice.most_in_starts(orders.weakness) - orders.in_starts
+            if excess * min(spectrum.alpha, 1) ** headroom > 1:
+                self.split = int(tops.argmax())
+            if excess > URGENT and (self.split is not None or self._retake(1)):
                 return 0.0
         wasteful = truncation > WASTEFUL * tolerance + inevitable
         wasteful |= self.noisy and added.slope > added.noise + added.curvature

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rigor.model.problem import Problem, Signal
+from rigor.proof.finding import Finding
+from rigor.proof.records import Aid
 from rigor.proof.slabs import Floats
 from rigor.proof.system import System
 from rigor.search.points import box_at, follow, start_near
@@ -24,13 +26,15 @@ SIZING_CORNERS, ROUGH = 2, 1e-4
 NEAR, WORST, CLIMBS = 16, 8, 4
 # A suspect moves inside the domain by these shares of it, the first at which it still fails.
 REACHES = (Fraction(1, 200), Fraction(1, 10**6), Fraction(1, 10**13))
-PILOT_TOLERANCES = (1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12)
+# Pilots try the first of these in turn until one lasts. If the first does, they try the second.
+PILOT_TOLERANCES, LOOSE_TOLERANCES = (1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12), (1e-5, 1e-3)
 # Leaves get a tolerance this much below the loosest that a pilot survives.
 SAFETY = 10
 # A flow is halved when it must add this many tolerances in a step. Without a pilot, it is this.
-SPLIT_TOLERANCES, SPLIT_ABOVE = 1, 1e-4
+SPLIT_TOLERANCES, SPLIT_ABOVE, SAMPLED_SPLIT_ABOVE = 3, 1e-4, 3e-2
 # Tolerances without a pilot, and with a kink in the field.
 TOLERANCE, KINKED_TOLERANCE = 1e-9, 1e-5
+KINK_AIDS = Aid.CURVES
 # A plant alone can afford to sum its noise over parts this fine.
 PLANT_FINENESS = 0.1
 
@@ -129,9 +133,10 @@ def first_limits(system: System) -> Limits:
     tolerance = traits.finest if cheap and len(system.starts) <= 2 else TOLERANCE
     return Limits(
         KINKED_TOLERANCE if group.has_kink else tolerance,
-        SPLIT_ABOVE,
+        SAMPLED_SPLIT_ABOVE if traits.sampled else SPLIT_ABOVE,
         PLANT_FINENESS if cheap else Limits(0).fineness,
         sizes=tuple(sizes.get(name, 0.0) for name in group.names),
+        aids=KINK_AIDS * traits.kinked,
     )
 
 
@@ -157,7 +162,20 @@ def calibrate(system: System, found: Survey, limits: Limits) -> Limits:
         attempt, findings = follow(system, centre, limits._replace(tolerance=tolerance))
         if not attempt.failure or attempt.steering.tolerated < 0.1:
             break
-    errors = np.array([finding.error for finding in findings])
-    shortfall = (errors / (found.accuracy + 1e-300)).max() if found.suspects else 0.0
-    tolerance /= float(np.clip(shortfall, SAFETY, 10 * SAFETY))
-    return limits._replace(tolerance=tolerance, split_above=SPLIT_TOLERANCES * tolerance)
+    shortfall = _shortfall(findings, found)
+    if found.suspects or shortfall > 1 or tolerance < PILOT_TOLERANCES[0]:
+        tolerance /= float(np.clip(shortfall * bool(found.suspects), SAFETY, 10 * SAFETY))
+        return limits._replace(tolerance=tolerance, split_above=SPLIT_TOLERANCES * tolerance)
+    bearable = tolerance
+    for looser in LOOSE_TOLERANCES:
+        attempt, findings = follow(system, centre, limits._replace(tolerance=looser))
+        if attempt.failure or _shortfall(findings, found) > SAFETY:
+            break
+        bearable = looser
+    split_above = SPLIT_TOLERANCES * bearable / SAFETY
+    return limits._replace(tolerance=min(bearable / SAFETY, tolerance), split_above=split_above)
+
+
+def _shortfall(findings: list[Finding], found: Survey) -> float:
+    """How many times too large a pilot's errors are."""
+    return float((np.array([finding.error for finding in findings]) / (found.accuracy + 1e-300)).max())
