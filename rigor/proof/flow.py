@@ -16,7 +16,7 @@ import numpy as np
 from cython_ext.model import Matrix, Model, from_floats
 from cython_ext.step import Passage
 from cython_ext.tape import Tape
-from cython_ext.zonotope import origin
+from cython_ext.zonotope import Zonotope, origin
 from rigor.errors import EnclosureError
 from rigor.model import graph
 from rigor.model.graph import Node
@@ -25,7 +25,7 @@ from rigor.proof.choices import Outcome, Program, Signs
 from rigor.proof.given import Box, Given, Time
 from rigor.proof.motion import Motion, Stretch, carried_space, mapped, motion_of, passage, spaces_of
 from rigor.proof.records import Aid, Shape, Step
-from rigor.proof.slabs import Enclosure, Moment, Scene, Slab, exact_value, halved
+from rigor.proof.slabs import Enclosure, Floats, Moment, Scene, Slab, exact_value, halved
 from rigor.proof.system import Group, System
 
 # Past this many, choices are blended.
@@ -91,14 +91,13 @@ class Flow:
             scene = self._scene(Strand(tuple(motions), (), {}, {}), front)
             (outcome,) = system.closed_forms.outcomes(scene, {})
             scene.read(system.closed_forms.tape(outcome.roots))
-        known = {}
         for index, group in enumerate(system.groups[1:], 1):
             given, tape = (
                 self.given.at(front.time, spaces.flat),
                 group.initial.tape(group.initial.roots),
             )
             motions[index] = mapped(motions[index], tape, given, spaces.slope, first)
-        trails = [Trail(Strand(tuple(motions), (), known, {}), 0)]
+        trails = [Trail(Strand(tuple(motions), (), {}, {}), 0)]
         trails = self._map(trails, system.groups[0].initial, front, first)
         return self._arrive(trails, front, first)
 
@@ -182,6 +181,7 @@ class Flow:
                 motion, enclosure = self._move(index, roots, strand, stretch, values, step, shape)
                 motions.append(motion)
                 enclosures.append(enclosure)
+            outline: tuple[Zonotope, Floats] | None
             if (work := self.work.fields[0]) is None:
                 outline = motions[0].errors, np.zeros(motions[0].errors.size)
             else:
@@ -247,7 +247,12 @@ class Flow:
         """Those of the new states that are short rationals. They settle ties, as of a counter."""
         known = {}
         for name, root in zip(group.names, roots, strict=False):
-            if name in self.system.updates and (node := exact_value(self.system, root, moment)):
+            followed = name in self.system.updates or name in moment.known or not moment.mark
+            if (
+                followed
+                and name not in self.system.held
+                and (node := exact_value(self.system, root, moment))
+            ):
                 value = graph.rational(node)
                 if value is not None and _bits(value) <= MAX_EXACT_BITS:
                     known[name] = value

@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from cython_ext.tube import standing
 
 from cython_ext.guess import extrapolate
 from cython_ext.model import Model
 from cython_ext.space import Space, cached_with_spaces, space
 from cython_ext.step import Passage, is_finite, thinned
 from cython_ext.tape import Tape
+from cython_ext.tube import standing
 from cython_ext.zonotope import Zonotope
 from rigor.errors import EnclosureError
 from rigor.proof.given import Given

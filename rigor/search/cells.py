@@ -22,8 +22,10 @@ from rigor.search.reasons import ON_THE_BOUNDARY, WITHIN_THE_ERROR
 from rigor.search.slicing import Slice, View, may_resolve, proved_cut, slice_of
 
 # Evaluations and halvings of pieces in one task, and on a flow that broke off. A cell counts this.
-WORK, SALVAGE_WORK, CELL_WORK = 60_000, 2_000, 8
+WORK, SALVAGE_WORK, CELL_WORK = 25_000, 2_000, 8
 MAX_CELL_DEPTH = 160
+# Halving has stalled if twice as many cells, and this many more, leave this share of what was open.
+STALL_CELLS, STALL_SHARE = 150, 0.97
 # With `tight`, decided cells are halved this often too, for closer bounds.
 TIGHT_DEPTH = 4
 # A cell is stuck once this share of what it leaves undecided would last through any halving.
@@ -60,6 +62,8 @@ class _Open(NamedTuple):
     path: str
     view: View
     guess: Slice | None
+    # The volume that its cut would leave undecided.
+    volume: float
 
 
 class Tracer:
@@ -76,7 +80,7 @@ class Tracer:
         self.problem, self.claims, self.path = system.problem, claims_of(system), path
         self.failure, self.aim, self.axes = failure, aim, len(system.starts)
         self.gauges = [region.gauge for region in flows[0][0].branches[0].regions]
-        self.work_before, self.judged = self._gauge_work(), 0
+        self.work_before = self.judged = 0
         self.descents = [Descent(evidence, rest) for evidence, rest in flows]
         self.cells: list[Cell] = []
         self.waiting: list[_Open] = []
@@ -94,17 +98,26 @@ class Tracer:
                 self.cells.append(cell)
                 self.largest = max(self.largest, 0.0 if is_stuck(cell) else worth)
         work = SALVAGE_WORK * self.refuted if self.failure else WORK
-        exhausted = False
+        self.work_before, self.judged = self._gauge_work(), 0
+        exhausted = stalled = False
+        review, was_open = 2 * len(self.waiting) + STALL_CELLS, self._open_amount()
         while self.waiting and self._is_wanted(-self.waiting[0].rank) and not self._is_hopeless():
+            if self.judged > review:
+                stalled = self._open_amount() > STALL_SHARE * was_open
+                review, was_open = 2 * self.judged + STALL_CELLS, self._open_amount()
             exhausted = self._gauge_work() - self.work_before + CELL_WORK * self.judged > work
-            if exhausted:
+            if exhausted or stalled:
                 break
             self._halve(heapq.heappop(self.waiting))
         for entry in self.waiting:
-            self.largest = max(self.largest, -entry.rank)
-            self._settle(entry.path, entry.view, entry.guess, ON_THE_BOUNDARY)
+            self.largest = max(self.largest, 0.0 if stalled else -entry.rank)
+            reason = WITHIN_THE_ERROR if stalled else ON_THE_BOUNDARY
+            self._settle(entry.path, entry.view, entry.guess, reason)
         cells = tuple(sorted(self.cells, key=lambda cell: cell.path))
-        return Tracing(cells, self.largest, exhausted, self.refuted)
+        return Tracing(cells, self.largest, exhausted and not stalled, self.refuted)
+
+    def _open_amount(self) -> float:
+        return -sum(entry.rank for entry in self.waiting) or sum(e.volume for e in self.waiting)
 
     def _is_wanted(self, worth: float) -> bool:
         return worth > self.aim.threshold or not self.refuted
@@ -131,8 +144,10 @@ class Tracer:
         return View(evidence, trials, findings, self._left(findings))
 
     def _left(self, findings: list[Finding]) -> frozenset[int]:
-        holding = frozenset(index for index, found in enumerate(findings) if found.holds)
-        return frozenset() if self.aim.tight and len(holding) == len(findings) else holding
+        """What has been left out of a halving must stay so, and `tight` halves every cell."""
+        if self.aim.tight:
+            return frozenset()
+        return frozenset(index for index, found in enumerate(findings) if found.holds)
 
     def _violated(self, view: View) -> list[int]:
         doubtful = [index for index, found in enumerate(view.findings) if not found.holds]
@@ -164,7 +179,7 @@ class Tracer:
         if hopeful and len(self.path + path) < MAX_CELL_DEPTH:
             self.open += volume
             worth = self.aim.goal.worth(Amount(volume * share, mass * weighed))
-            heapq.heappush(self.waiting, _Open(-worth, path, view, guess))
+            heapq.heappush(self.waiting, _Open(-worth, path, view, guess, volume * share))
             if guess and not self.refuted and guess.unsafe_above < sum(map(abs, guess.normal)):
                 cut = proved_cut(self.claims, view, guess)
                 self.refuted = bool(cut and cut[1])
@@ -173,7 +188,7 @@ class Tracer:
             self._settle(path, view, guess, WITHIN_THE_ERROR)
 
     def _halve(self, entry: _Open) -> None:
-        _, path, view, guess = entry
+        _, path, view, guess, _ = entry
         self.open -= 0.5 ** len(self.path + path)
         if guess and max(guess.scores) > 0:
             axis = max(range(self.axes), key=guess.scores.__getitem__)

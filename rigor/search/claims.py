@@ -75,6 +75,8 @@ class Claims:
                 crosses = requirement.when != "crossing" or isfinite(found.high)
                 value = bounded_value(found, requirement.comparison)
                 bounds[requirement.name] = _shortened(value, threshold) if crosses else (None, None)
+            elif isfinite(found.high) or (isfinite(found.low) and requirement.when != "crossing"):
+                bounds[requirement.name] = _shortened((found.low, found.high), 0.0)
             if requirement.when != "end" and (span := _shortened(found.times)) != (None, None):
                 times[requirement.name] = span
         failing = {*violated, *(index for index, found in enumerate(findings) if found.fails)}

@@ -100,7 +100,8 @@ class Integration:
             stalled |= self.failures > (MAX_FAILURES_IN_A_ROW if steering.group.field else 0)
             if self.tried % STALL_STEPS == 0:
                 stalled, milestone = stalled or progress - milestone < STALL_PROGRESS, progress
-            if stalled or steering.error > limits.ceiling or len(self.steps) > most:
+            lost = steering.error * (1 - steering.inherent) > limits.ceiling
+            if stalled or lost or len(self.steps) > most:
                 return self._failed(steering.error < SMALL_ERROR)
             if taken and len(self.proof.front.strands) > MANY_STRANDS and limits.split_above < inf:
                 steering.split = _axis_of_guards(self.proof.front)

@@ -41,6 +41,8 @@ AIM, MOST_GROWTH = 0.85, 8
 IDLE_ROUNDS, IDLE_SHARE = 4, 0.97
 # Before a violation is known, the centres of this many undecided cells are simulated each round.
 SCOUTED_CELLS = 16
+# With disturbances, that is done only after these rounds.
+SIGNAL_ROUNDS = (1, 4)
 # A stated probability is this share below what was proved, for another processor's sums.
 PROBABILITY_SLACK = 2.0**-40
 GOAL_MET, VIOLATION_PROVED = "the goal is met", "a violation is proved"
@@ -87,7 +89,7 @@ class Plan:
         )
         self._prove_one_of(found.suspects)
         if not self.finished_early:
-            chosen = calibrate(self.system, found, self.job.limits)
+            chosen = calibrate(self.system, found, self.job.limits, self.options.tight)
             tolerance = self.problem.settings.get("tolerance", chosen.tolerance)
             ratio = tolerance / chosen.tolerance if self.system.groups[0].has_network else 1
             chosen = chosen._replace(tolerance=tolerance, split_above=chosen.split_above * ratio)
@@ -140,11 +142,10 @@ class Plan:
             todo = Todo("start", Care(chosen.tolerance, chosen.fineness, chosen.aids))
             return [Task(self.tree.nodes[""].part.leaf, todo, self.threshold, self.refuted)]
         best = self.tree.best()
-        if (
-            best.undecided.volume
-            and self.witness is None
-            and (self.problem.disturbances or not self.refuted)
-        ):
+        # The search for a worst signal is dear, and finds little that is new.
+        scouting = len(self.history) in SIGNAL_ROUNDS if self.problem.disturbances else True
+        known = self.witness or (self.refuted and not self.problem.disturbances)
+        if best.undecided.volume and scouting and not known:
             self._scout(best)
         if self.finished_early:
             return self._stop(VIOLATION_PROVED)

@@ -23,6 +23,8 @@ from rigor.search.traits import Limits, traits_of
 
 # A proof about one start tries these in turn; the second are for a field with kinks.
 TOLERANCES, KINKED_TOLERANCES = (1e-10, 1e-14), (1e-6, 1e-9, 1e-13)
+# Then come those of these that its arithmetic can reach, and at last all that it can.
+FINER_TOLERANCES = (1e-30, 1e-45)
 
 
 def start_near(
@@ -36,6 +38,17 @@ def start_near(
         digits = -floor(log10(room.numerator) - log10(room.denominator))
         decimal = Decimal(f"{round(value * Fraction(10) ** digits)}e{-digits}")
         start[axis.name] = format(decimal, "f") if -20 < digits < 40 else str(decimal)
+    return start
+
+
+def exact_corner(problem: Problem, sides: Sequence[float]) -> dict[str, str] | None:
+    """The low or high end of each axis, if those are all short decimals."""
+    start = {}
+    for axis, side in zip(problem.domain, sides, strict=True):
+        value = graph.rational(axis.high if side else axis.low)
+        if value is None or Fraction(text := repr(float(value))) != value:
+            return None
+        start[axis.name] = text
     return start
 
 
@@ -69,7 +82,8 @@ def follow_closely(
     """With ever smaller tolerances, until the start is decided."""
     ladder = KINKED_TOLERANCES if system.groups[0].has_kink else TOLERANCES
     finest = traits_of(system).finest
-    for tolerance in (*ladder, *[finest] * (finest < ladder[-1] / 100)):
+    finer = [each for each in FINER_TOLERANCES if each > 100 * finest] + [finest]
+    for tolerance in (*ladder, *finer * (finest < ladder[-1] / 100)):
         attempt, findings = follow(system, start, limits._replace(tolerance=tolerance), signals)
         if is_decided(findings) or attempt.steering.tolerated < 0.01:
             break

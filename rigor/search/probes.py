@@ -6,10 +6,10 @@ from functools import lru_cache
 from math import isqrt
 
 import numpy as np
-from cython_ext.kinks import Relu
 from numpy.typing import NDArray
 
 from cython_ext.functions import Integral, Root, Sine
+from cython_ext.kinks import Relu
 from cython_ext.model import Model
 from cython_ext.operations import Operation
 from cython_ext.space import Space, cached_with_spaces
@@ -39,6 +39,10 @@ def last_layer(tape: Tape) -> Operation | None:
 @lru_cache(maxsize=256)
 def kinks_of(tape: Tape) -> list[Relu | Root]:
     return [op for op in tape.operations if isinstance(op, Relu | Root)]
+
+
+def has_crude_root(tape: Tape) -> bool:
+    return any(isinstance(kink, Root) and kink.crude for kink in kinks_of(tape))
 
 
 def gap_shares(tape: Tape) -> Floats | None:

@@ -6,11 +6,10 @@ from collections.abc import Collection, Sequence
 from math import ceil, floor, inf, isfinite, ldexp, log2
 from typing import NamedTuple
 
+from cython_ext.model import Model
 from cython_ext.piece import HalfSpace, Margin, Piece, atom
 from cython_ext.planes import Reach, shape_of, share_below
-
-from cython_ext.model import Model
-from rigor.proof.crossing import RATE, SURFACE, Crossing
+from rigor.proof.crossing import NOT_POSITIVE, RATE, SURFACE, Crossing
 from rigor.proof.cuts import MAX_CUT_AXES, millionths_on
 from rigor.proof.evidence import Branch, Evidence
 from rigor.proof.extremum import Extremum
@@ -59,7 +58,7 @@ class View(NamedTuple):
 
 def slice_of(claims: Claims, view: View, slope_weight: float) -> Slice | None:
     """None if no comparison is seen to vary across the cell."""
-    doubtful = [index for index in range(len(view.findings)) if index not in view.left]
+    doubtful = [index for index, found in enumerate(view.findings) if not found.holds]
     worst = max(doubtful, key=lambda index: _doubt(view.findings[index]))
     if (shape := _shape(view.evidence, worst)) is None:
         return None
@@ -261,8 +260,14 @@ def may_resolve(view: View) -> bool:
     )
 
 
+def _starts_below(region: Region, found: Finding) -> bool:
+    """Whether a crossing's surface is negative at every start, which no verdict allows."""
+    first = region.pieces[0] if found.obstacle == NOT_POSITIVE and region.pieces else None
+    return bool(first and first.values and first.whole[SURFACE][1] < 0)
+
+
 def _may_resolve(region: Region, found: Finding) -> bool:
-    if not region.pieces:
+    if not region.pieces or _starts_below(region, found):
         return False
     if isfinite(found.high - found.low):
         return found.high - found.low > RESOLVABLE * found.error + 1e-70

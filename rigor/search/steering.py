@@ -30,6 +30,7 @@ SHARE_OF_INEVITABLE, SHARE_OF_NOISE, SHARE_OF_ROUNDING = 0.08, 0.05, 0.5
 FIELD_GROWTH, SLOPE_GROWTH, SLOPE_SHARE = 0.12, 0.5, 0.25
 # A step is shortened for its Jacobian's sake once that errs by this many times what is allowed.
 SLOPE_EXCESS = 4
+# Noise is summed through the Jacobian, which must then be this much more accurate.
 NOISY_CARE = 30
 # Terms with fewer powers of time than this are inevitable, each power counting this much less.
 FEW_POWERS, POWER_DISCOUNT = 3, 0.3
@@ -43,6 +44,8 @@ NETWORK_GROWTH, GROWTH, SHRINK, DEEP_SHRINK = 1.2, 2.5, 0.5, 0.25
 # A new length goes this far, as an exponent, towards the predicted one.
 CAUTION = 0.7
 FIRST_STEPS = 256
+# A root at 0 spoils the guess, so that something else may fail first.
+FAILURES_BEFORE_ROOTS = 3
 # E-foldings: of a step, of a part, and of a step on which the tube is narrow.
 MAX_RATE, PART_RATE, NARROW_RATE, BENT_RATE = 16, 1.5, 2, 0.75
 # Fine sums of noise may take this many steps, and beyond that are left to the parts.
@@ -73,7 +76,7 @@ SHORT_OF_KINK = 0.8
 BACKGROUND_SLACK = 100
 
 Bearing = Mapping[str, list[float]]
-_NUMBERS = ("length", "rate", "error", "tolerated", "aim", "power", "unit", "at_sample")
+_NUMBERS = ("length", "rate", "error", "tolerated", "aim", "power", "unit", "at_sample", "inherent")
 _COUNTS = ("parts", "aids", "taken", "readings", "unread", "noisy", "bent")
 _ARRAYS = ("tilt", "blame", "scale")
 
@@ -94,7 +97,8 @@ class Steering:
     """Minimises the cost of a unit of time, with error priced by a tolerance.
 
     `blame` is, for each axis, the share of the present error that a narrower leaf would avoid, and
-    `tolerated` the share that a smaller tolerance would. `split` is the axis to halve now, if any.
+    `tolerated` the share that a smaller tolerance would; `inherent` is the share of noise.
+    `split` is the axis to halve now, if any.
     """
 
     def __init__(
@@ -125,7 +129,9 @@ class Steering:
         self.period = self.traits.period
         self.tilt, self.blame = np.zeros(len(system.starts)), np.zeros(len(system.starts))
         self.scale = self.weights = self.fine_weights = np.zeros(len(self.group.names))
-        self.error = self.tolerated = self.rate = self.used = self.unit = self.at_sample = 0.0
+        self.error = self.tolerated = self.rate = self.used = self.unit = self.at_sample = (
+            self.inherent
+        ) = 0.0
         self.taken = self.vetoes = self.failures = self.readings = 0
         self.split: int | None = None
         self.noisy = self.bent = False
@@ -166,12 +172,8 @@ class Steering:
     def failed(self, at_root: bool) -> None:
         """After a step that could not be validated, perhaps because a root may reach 0."""
         self.unread = STEPS_PER_READING
-        if (
-            at_root
-            and self.traits.has_roots
-            and self.failures
-            and not (self.aids & Aid.ROOTS or self.group.has_kink)
-        ):
+        suspect = self.failures >= (1 if at_root else FAILURES_BEFORE_ROOTS)
+        if suspect and self.traits.has_roots and not (self.aids & Aid.ROOTS or self.group.has_kink):
             self.aids |= Aid.ROOTS
             return
         self.length, self.tilt, self.failures = self.used / 2, self.tilt / 2, self.failures + 1
@@ -219,7 +221,7 @@ class Steering:
             self.tilt = np.array(clocks.capped(tilt.tolist(), clocks.MOST_CHANGE))
 
     def _rescale(self, motion: Motion) -> None:
-        sizes = motion.states.magnitudes()
+        sizes = motion.states.magnitudes() + self.inherent * motion.errors.box()
         self.scale = np.maximum(self.scale, sizes)
         # States that rest at zero have no size but their error's.
         if not self.taken and self.scale.max() < min(1e-9, 100 * motion.errors.box().max()):
@@ -335,8 +337,8 @@ class Steering:
             blamed = blamed + avoidable * tops
         if self.axes and (spread := self._spread_error(motion, passage, weights)) is not None:
             blamed = blamed + spread
-        tolerated = gap_tolerated + min(added.truncation, self.limits.tolerance)
-        self._share_out(steps * blamed, steps * tolerated)
+        tolerated = gap_tolerated + min(truncation, self.limits.tolerance)
+        self._share_out(steps * blamed, steps * tolerated, steps * added.noise)
         others = added.truncation + added.noise + added.gaps
         others = max(floor, others + self.at_sample * self.used / self.period)
         allowed = max(SLOPE_GROWTH * present, SLOPE_SHARE * others)
@@ -440,14 +442,15 @@ class Steering:
             self.aids &= ~Aid.SIGNED | self.limits.aids
             if added.noise + added.gaps + added.blur < NEEDLESS * others:
                 self.aids &= ~Aid.ADJOINTS | self.limits.aids
-        if self.aids & Aid.ROOTS and added.gaps < 1e-40:
+        if self.aids & Aid.ROOTS and not probes.has_crude_root(tape):
             self.aids &= ~Aid.ROOTS
         self.bent = added.curvature > max(others, added.rounding)
         self.noisy = added.noise > max(added.truncation, self.limits.tolerance)
 
-    def _share_out(self, blamed: Floats | float, tolerated: float) -> None:
+    def _share_out(self, blamed: Floats | float, tolerated: float, noise: float) -> None:
         old = max(self.error, self.traits.finest)
-        total = old + tolerated + float(np.sum(blamed))
+        total = old + tolerated + noise + float(np.sum(blamed))
+        self.inherent = (old * self.inherent + noise) / total
         self.blame = (old * self.blame + blamed) / total
         self.tolerated = (old * self.tolerated + tolerated) / total
 
@@ -466,7 +469,7 @@ class Steering:
         avoidable = truncation + added.slope + added.curvature + added.gaps
         self.at_sample = avoidable + added.noise
         if not self.axes:
-            return
+            return self._share_out(0.0, 0.0, added.noise)
         weakness = self.choice.orders.weakness
         probe = (probes.last_layer(tape) or tape.operations[-1]).value
         sizes = abs(probe.floats()).sum(axis=1)
@@ -483,7 +486,7 @@ class Steering:
             shares = gaps[:-2] / (gaps[:-2].sum() + TINY)
         else:
             shares = probes.top_shares(probe.space, sizes, weakness)
-        self._share_out(avoidable * shares, min(truncation, self.limits.tolerance))
+        self._share_out(avoidable * shares, min(truncation, self.limits.tolerance), added.noise)
 
     def _steer_clock(
         self, motion: Motion, tape: Tape, passage: Passage, spectrum: Spectrum

@@ -14,7 +14,7 @@ from rigor.proof.finding import Finding
 from rigor.proof.records import Aid
 from rigor.proof.slabs import Floats
 from rigor.proof.system import System
-from rigor.search.points import box_at, follow, start_near
+from rigor.search.points import box_at, exact_corner, follow, start_near
 from rigor.search.traits import Limits, traits_of
 from rigor.simulation.simulate import domain_box, simulate, trajectory
 from rigor.simulation.worst import worst_case
@@ -28,12 +28,14 @@ NEAR, WORST, CLIMBS = 16, 8, 4
 REACHES = (Fraction(1, 200), Fraction(1, 10**6), Fraction(1, 10**13))
 # Pilots try the first of these in turn until one lasts. If the first does, they try the second.
 PILOT_TOLERANCES, LOOSE_TOLERANCES = (1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12), (1e-5, 1e-3)
-# Leaves get a tolerance this much below the loosest that a pilot survives.
-SAFETY = 10
+# Leaves get a tolerance this much below the loosest that a pilot survives, or for tight bounds.
+SAFETY, TIGHT_SAFETY = 10, 3000
 # A flow is halved when it must add this many tolerances in a step. Without a pilot, it is this.
 SPLIT_TOLERANCES, SPLIT_ABOVE, SAMPLED_SPLIT_ABOVE = 3, 1e-4, 3e-2
 # Tolerances without a pilot, and with a kink in the field.
 TOLERANCE, KINKED_TOLERANCE = 1e-9, 1e-5
+# A small plant starts with all the accuracy of its arithmetic, up to this.
+FINEST_AT_FIRST = 2.0**-102
 KINK_AIDS = Aid.CURVES
 # A plant alone can afford to sum its noise over parts this fine.
 PLANT_FINENESS = 0.1
@@ -110,8 +112,10 @@ def _suspect(problem: Problem, unit: Floats, signals: Mapping[str, Signal]) -> S
         start = start_near(problem, inside, [reach] * len(inside))
         moved = (np.array([float(text) for text in start.values()]) - low) / (high - low)
         if _worst(_margins(problem, moved[None], signals))[0] > failing / 2:
-            break
-    return Suspect(start, signals)
+            return Suspect(start, signals)
+    # A strict comparison may fail at a corner, and nowhere inside.
+    corner = exact_corner(problem, unit.tolist()) if np.isin(unit, (0, 1)).all() else None
+    return Suspect(corner or start, signals)
 
 
 def _accuracy(margins: Floats, undecided: float) -> float:
@@ -130,7 +134,9 @@ def first_limits(system: System) -> Limits:
     problem, group, traits = system.problem, system.groups[0], traits_of(system)
     sizes = dict(zip(problem.initial, _sizes(problem, traits.landmarks[-1]).tolist(), strict=True))
     cheap = not (group.has_network or traits.sampled)
-    tolerance = traits.finest if cheap and len(system.starts) <= 2 else TOLERANCE
+    tolerance = (
+        max(traits.finest, FINEST_AT_FIRST) if cheap and len(system.starts) <= 2 else TOLERANCE
+    )
     return Limits(
         KINKED_TOLERANCE if group.has_kink else tolerance,
         SAMPLED_SPLIT_ABOVE if traits.sampled else SPLIT_ABOVE,
@@ -152,7 +158,7 @@ def _sizes(problem: Problem, horizon: float) -> Floats:
     return largest
 
 
-def calibrate(system: System, found: Survey, limits: Limits) -> Limits:
+def calibrate(system: System, found: Survey, limits: Limits, tight: bool) -> Limits:
     """Limits for a smooth network's leaves, from the loosest that carry the centre to a verdict."""
     group = system.groups[0]
     if not group.has_network or group.has_kink:
@@ -163,6 +169,8 @@ def calibrate(system: System, found: Survey, limits: Limits) -> Limits:
         if not attempt.failure or attempt.steering.tolerated < 0.1:
             break
     shortfall = _shortfall(findings, found)
+    if tight:
+        return limits._replace(tolerance=tolerance / TIGHT_SAFETY, split_above=tolerance / SAFETY)
     if found.suspects or shortfall > 1 or tolerance < PILOT_TOLERANCES[0]:
         tolerance /= float(np.clip(shortfall * bool(found.suspects), SAFETY, 10 * SAFETY))
         return limits._replace(tolerance=tolerance, split_above=SPLIT_TOLERANCES * tolerance)
@@ -178,4 +186,6 @@ def calibrate(system: System, found: Survey, limits: Limits) -> Limits:
 
 def _shortfall(findings: list[Finding], found: Survey) -> float:
     """How many times too large a pilot's errors are."""
-    return float((np.array([finding.error for finding in findings]) / (found.accuracy + 1e-300)).max())
+    return float(
+        (np.array([finding.error for finding in findings]) / (found.accuracy + 1e-300)).max()
+    )

@@ -21,7 +21,7 @@ from rigor.search import snapshots
 from rigor.search.cells import Aim, Tracer, Tracing, below, is_stuck
 from rigor.search.claims import claims_of, portable, replayer_of
 from rigor.search.goals import Amount, Goal, amount_of, undecided_in, undecided_in_cell
-from rigor.search.integrate import Attempt, Integration
+from rigor.search.integrate import TOO_SMALL, Attempt, Integration
 from rigor.search.reasons import WITHIN_THE_ERROR, WITHIN_THE_NOISE, Doubt, dead_end
 from rigor.search.steering import Bearing, Steering
 from rigor.search.traits import Limits, traits_of
@@ -31,6 +31,8 @@ from rigor.search.trials import trials_for
 FLOW_QUOTA = 2e6
 # Trying again divides the tolerance by the first, or the fineness by the second down to the third.
 TIGHTENING, REFINING, FINEST_PARTS = 30, 3, 0.02
+# Below this, each try asks for half as many digits again.
+LEAPS_BELOW = 1e-20
 # A narrower leaf is tried only if this share of the error is its width's.
 LEAST_BLAME = 0.05
 # A new flow is weighed as at most this many cells, each of which costs so many microseconds.
@@ -193,10 +195,11 @@ class _Solver:
             self.hopeless = f"{attempt.failure.partition(': ')[0]}: {hopeless}"
         elif hopeless:
             self.hopeless = hopeless
+        failure = self.hopeless or attempt.failure
         if attempt.proof is None:
             return self._decide(leaf, [], None, todo, attempt.failure)
         flows = [(attempt.proof.evidence(), legs_of(self.path, leaf)[1])]
-        tracing = Tracer(self.system, self.path, flows, attempt.failure, self.aim).trace()
+        tracing = Tracer(self.system, self.path, flows, failure, self.aim).trace()
         leaf = replace(leaf, cells=tracing.cells)
         if self.problem.disturbances and self.aim.violation_known and not attempt.failure:
             trials = trials_for(self.system, leaf, limits)
@@ -207,7 +210,7 @@ class _Solver:
                 leaf = replace(
                     leaf, cells=tracing.cells, trials=tuple(trial for trial, _ in trials)
                 )
-        return self._decide(leaf, flows, tracing, todo, attempt.failure)
+        return self._decide(leaf, flows, tracing, todo, failure)
 
     def trace(self, snapshot: bytes | None) -> list[Part]:
         leaf = self.task.leaf
@@ -266,7 +269,8 @@ class _Solver:
         blame = np.nan_to_num(steering.blame)
         finest = self.traits.finest * (1 if not self.system.groups[0].has_kink else 1e3)
         if steering.tolerated > max(blame.sum(), LEAST_BLAME) and tolerance > finest:
-            return replace(todo, better=Care(max(finest, tolerance / TIGHTENING), fineness, aids))
+            tighter = tolerance / TIGHTENING if tolerance > LEAPS_BELOW else tolerance**1.5
+            return replace(todo, better=Care(max(finest, tighter), fineness, aids))
         forked = attempt.proof is not None and len(attempt.proof.watches) > 1
         if self.axes and (attempt.failure or forked or blame.sum() > LEAST_BLAME):
             depths = [depth for _, depth in cover.intervals(self.path, self.axes)]
@@ -292,10 +296,10 @@ class _Solver:
         one_sided = self.job.tight and failure and len(self.path) < TIGHT_DEPTH_PER_AXIS * self.axes
         if mostly and self.hopeless:
             return [self._final(leaf, self.hopeless)]
-        if mostly and todo.better is None and (doubt := self._doubt(todo)):
+        if mostly and todo.better is None and (doubt := self._doubt(todo, failure)):
             if reason := dead_end(self.system, self.path, self._limits(todo.care), doubt):
                 return [self._final(leaf, reason)]
-        if mostly and (todo.earlier is None or self._doubt(todo)):
+        if mostly and (todo.earlier is None or self._doubt(todo, failure)):
             todo = replace(todo, earlier=todo.reached)
         flow_worth = self.job.goal.worth(stuck) / min(
             MOST_CELLS_PER_FLOW, 1 + todo.cost / CELL_COST
@@ -315,9 +319,9 @@ class _Solver:
             return self._divided(leaf, replace(todo, urgent=refuted))
         return [self._final(leaf)._replace(todo=todo)]
 
-    def _doubt(self, todo: Todo) -> Doubt:
+    def _doubt(self, todo: Todo, failure: str) -> Doubt:
         """Whether more than the leaf's width may be in the way."""
-        if not self.axes:
+        if not self.axes or (TOO_SMALL in failure and not self.path):
             return Doubt.STRONG
         if todo.earlier is None or len(self.path) < todo.earlier.depth + DOUBT_EVERY:
             return Doubt.NONE

@@ -14,7 +14,7 @@ from rigor.proof.system import System
 from rigor.search.shapes import Costs
 
 # Past this many bits, orders grow too high to pay.
-MOST_USEFUL_BITS = 110
+MOST_USEFUL_BITS = 240
 
 
 class Traits(NamedTuple):
@@ -67,7 +67,7 @@ class Limits(NamedTuple):
     fineness: float = 0.5
     # Go on to the end of every window, even once the verdict is in.
     thorough: bool = False
-    # Give up once the error passes this.
+    # Give up once the error, but for what noise adds, passes this.
     ceiling: float = 0.5
     # Each state's size in a simulation, if it is known.
     sizes: tuple[float, ...] = ()
