@@ -36,7 +36,7 @@ _STAGING = ".staging"
 # The report's tube of the whole domain may take this long, or this share of the run's time.
 _TUBE_SECONDS, _TUBE_SHARE = 0.1, 0.15
 _CHECKED = (
-    "Every claim was proved by the checker's rules, in the run that wrote the certificate. "
+    "These results come from the run that wrote the certificate, under the checker's rules. "
     "The file has not been checked separately."
 )
 

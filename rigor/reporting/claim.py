@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from itertools import groupby
+from math import inf, nextafter
 from typing import NamedTuple
 
 from rigor.checker.odds import interval_text, monte_carlo_runs
@@ -61,7 +62,9 @@ def headline(
     elif shares["unsafe"] == 1:
         finding = f"every start in the domain violates {what}"
     elif shares["unsafe"]:
-        finding = f"every start in {share_text(shares['unsafe'])} of the domain violates {what}"
+        by_volume = ", by volume," * (table.problem.distribution is not None)
+        part = f"{share_text(shares['unsafe'])} of the domain{by_volume}"
+        finding = f"every start in {part} violates {what}"
     else:
         finding = f"at least one start in the domain violates {what}"
     if verdict != "undecided" and table.problem.disturbances:
@@ -173,7 +176,13 @@ def _worst(row: RequirementRow) -> tuple[str, str]:
             return "within the limit", remark
     if (low, high) == (None, None):
         return "none certified", ""
-    limit = approximate(comparison.threshold)
+    limit, (mild, severe) = approximate(comparison.threshold), (low, high)[:: comparison.sign]
+    if row.status == "violated" and mild == nextafter(limit, -comparison.sign * inf):
+        # All that is known on the mild side is the limit itself.
+        if severe is None:
+            return "past the limit", remark
+        low, high = (None, severe)[:: comparison.sign]
+        remark += "; past the limit"
     return quantity(bound_text((low, high), near_to=limit), row.unit), remark
 
 

@@ -223,6 +223,7 @@ def _gauge_chart(
         levels = [Level(x.value, f"{x.relation} {near(x.value)}", first) for x in limits]
     begin, end = map(approximate, requirement.during)
     window = (begin, end) if 0 < end - begin < clock.high else None
+    title += " (shaded)" * bool(window)
     return time_chart(
         title, clock, curves, band, label=label, levels=levels, window=window, mark=mark
     )

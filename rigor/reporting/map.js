@@ -6,6 +6,8 @@ const MARGIN = { left: 84, right: 22, top: 10, bottom: 44 };
 const INK = "#1c2128";
 const MUTED = "#57606a";
 const CUT_PARTS = ["safe, on this side of a cut", "undecided, within a cut", "unsafe, on this side of a cut"];
+// A cut box of at most so many pixels each way takes its worst colour.
+const SMALLEST_CUT = 4;
 const SMALLEST_DRAG = 6;
 const NARROWEST_VIEW = 1e-12;
 
@@ -275,11 +277,15 @@ class MapViewer {
     }, 0);
   }
 
-  // Fills a cut box from one of its levels on.
-  fillSide(pen, box, level) {
-    if (!this.pixelsOf(box)) return;
+  // Fills a cut box from one of its levels on. `fillBox` fills all of it, which is much quicker.
+  fillSide(pen, box, level, fillBox) {
+    const pixels = this.pixelsOf(box);
+    const corners = pixels ? partOfSquare((point) => this.sumAt(box, point) - level) : [];
+    if (!corners.length) return;
+    const whole = corners.length === 4 && corners.flat().every((own) => Math.abs(own) === 1);
+    if (whole || Math.max(pixels[2], pixels[3]) <= SMALLEST_CUT) return fillBox(box);
     pen.beginPath();
-    for (const corner of partOfSquare((point) => this.sumAt(box, point) - level)) {
+    for (const corner of corners) {
       const point = corner.map((own, side) => {
         const axis = this.data.axes[this.shown[side]], part = (own + 1) / 2;
         return axis ? this.partOf(side, lowOf(axis, box) * (1 - part) + highOf(axis, box) * part) : part;
@@ -323,16 +329,17 @@ class MapViewer {
     pen.lineJoin = "round";
     for (const [code, colour] of this.layer.legend) {
       pen.fillStyle = pen.strokeStyle = colour;
-      for (const [box, level] of sides.get(code)) this.fillSide(pen, box, level);
       // In a projection many boxes fall on the same pixels.
       const painted = new Set();
-      for (const box of this.groups.get(code)) {
+      const fillBox = (box) => {
         const pixels = this.pixelsOf(box);
-        if (!pixels) continue;
+        if (!pixels) return;
         const key = pixels.reduce((sum, part) => sum * 8192 + part);
         if (!painted.has(key)) pen.fillRect(...pixels);
         painted.add(key);
-      }
+      };
+      this.groups.get(code).forEach(fillBox);
+      for (const [box, level] of sides.get(code)) this.fillSide(pen, box, level, fillBox);
     }
     pen.restore();
     pen.scale(devicePixelRatio, devicePixelRatio);

@@ -89,6 +89,8 @@ def _certified(
     least = nextafter(above - reached, inf)
     if standing.status == "violated":
         least = min(least, 0.0)
+        if requirement.when != "crossing":  # That may fail by a miss, whatever its values.
+            reached = max(reached, nextafter(sign * limit, -inf))
     low, high = (_finite(sign * reached), _finite(sign * most))[::sign]
     return (low, high) if comparison else (None, None), (_finite(standing.margin), _finite(least))
 

@@ -87,5 +87,5 @@ def _bound_charts(table: CellTable, rows: Sequence[RequirementRow]) -> list[Draw
             Level(row.limit, "limit"),
         )
         for row in rows
-        if row.limit is not None
+        if row.limit is not None and set(table.bounds[row.requirement.name]) != {(None, None)}
     ]

@@ -34,7 +34,7 @@ def chosen_tube(
     if leaf is None:
         return ChosenTube(None, "the certificate encloses no trajectories of a whole box.")
     if seconds <= 0:
-        return ChosenTube(None, "there was no time to compute them. `rigor report` draws them.")
+        return ChosenTube(None, "there was no time to compute them. “rigor report” draws them.")
     tubes, whole, part = Tubes(certificate, expressions), None, None
     if leaf.path:
         with suppress(TimeoutError):
@@ -45,7 +45,7 @@ def chosen_tube(
     if whole and len(whole.times) > (len(part.times) / 2 if part else 0):
         return ChosenTube(whole, "the whole domain")
     if part is None:
-        why = "they take too long to compute again. `rigor report --check` allows them more time."
+        why = "they take too long to compute again. “rigor report --check” allows them more time."
         return ChosenTube(None, why)
     if not len(part.times):
         return ChosenTube(None, "the certificate's first steps could not be proved in binary64.")

@@ -19,6 +19,10 @@ _REFINE = (
     "This is the border between safe and unsafe starts, which no run closes entirely. "
     "A smaller --undecided or --probability-width narrows it."
 )
+_NEAR_A_SINGULARITY = (
+    "Simulate a start from here. If it comes near that point, change the expression or the domain."
+)
+_DIVERGES = "Simulate a start from here. If it diverges, shorten the horizon or shrink the domain."
 # The first pattern found in a reason gives its advice. rigor/search/reasons.py words most reasons.
 _ADVICE = (
     (r"--precision (\d+)", r"Certify again with --arithmetic arb --precision \1."),
@@ -32,7 +36,7 @@ _ADVICE = (
     (
         r"noise (and|or) rounding",
         "Smaller boxes do not shrink what noise and rounding can do. Certify with narrower "
-        "disturbances, or without `rounding`, to find how much the proof carries.",
+        "disturbances, or without “rounding”, to find how much the proof carries.",
     ),
     (
         r"is undefined at|overflows at|blows up",
@@ -46,18 +50,11 @@ _ADVICE = (
     (
         r"graze",
         "Where a trajectory only touches the surface, its first crossing jumps, and no run decides "
-        "it. Move the surface, lengthen the horizon, or state the requirement with `sometime`.",
+        "it. Move the surface, lengthen the horizon, or state the requirement with “sometime”.",
     ),
     (r"splitting cannot help", ""),
-    (
-        r"may (not )?be (zero|negative|positive|between|within|in )",
-        "Simulate a start from here. If it comes near that point, change the expression or the "
-        "domain.",
-    ),
-    (
-        r"enclosed|too small|too large|not finite",
-        "Simulate a start from here. If it diverges, shorten the horizon or shrink the domain.",
-    ),
+    (r"may (not )?be (zero|negative|positive|between)", _NEAR_A_SINGULARITY),
+    (r"enclosed|too small|too large|not finite", _DIVERGES),
     (r"a violation is proved|first refutation", "Certify again without --stop-at-refutation."),
     (_STOPPED, _RESUME),
 )
@@ -94,7 +91,11 @@ def undecided_groups(table: CellTable, stop_reason: str = "") -> list[UndecidedG
 
 
 def advice_for(reason: str, stop_reason: str = "", *, has_border: bool = False) -> str:
-    if (advice := _listed_advice(reason)) is not None:
+    advice = _listed_advice(reason)
+    if advice in (_NEAR_A_SINGULARITY, _DIVERGES):
+        # Smaller boxes may still succeed, if the run had no time to try them.
+        return _listed_advice(stop_reason) or advice
+    if advice is not None:
         return advice
     if not re.search(_BORDER, reason):
         return ""

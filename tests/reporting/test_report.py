@@ -285,3 +285,23 @@ def test_a_failure_leaves_the_old_outputs_whole(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         written(tmp_path, problem, certificate_of(problem, [("", "safe")]))
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("bound", "shown"),
+    [
+        ((0.25, 0.75), "≤ 0.75 final value; past the limit [-0.2501, 0]"),
+        ((None, None), "past the limit"),
+    ],
+)
+def test_a_violated_requirement_shows_no_worst_value_within_its_limit(tmp_path, bound, shown):
+    problem = problem_of()
+    certificate = certificate_of(problem, [Cell("", "undecided", {"low": bound})], {"x": "2"})
+    assert f"violated ≤ 0.5 {shown}" in words(written(tmp_path, problem, certificate, checked="."))
+
+
+def test_an_undecided_report_gives_its_reasons_before_its_map(tmp_path):
+    problem = problem_of()
+    cells = [Cell("a", "safe"), Cell("A", "undecided", reason="the time budget ran out")]
+    text = words(written(tmp_path, problem, certificate_of(problem, cells)))
+    assert text.index("ran out") < text.index("--resume") < text.index("Which starts are safe")

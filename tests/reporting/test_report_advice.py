@@ -32,7 +32,7 @@ ENDED = "the flow is enclosed only up to t = 0.5: "
     ],
 )
 def test_advice_follows_the_reason(reason, advice):
-    given = advice_for(reason, OUT_OF_TIME)
+    given = advice_for(reason)
     assert advice in given
     assert ("precision" in given, "budget" in given) == (
         "precision" in advice,
@@ -53,6 +53,12 @@ def test_advice_on_the_border_follows_why_the_run_ended(reason):
     assert "--resume" in advice_for(reason, OUT_OF_TIME, has_border=True)
     assert advice_for(reason, "splitting no longer helps", has_border=True) == ""
     assert advice_for(reason) == ""
+
+
+def test_more_time_is_advised_only_where_splitting_may_still_help():
+    assert "--resume" in advice_for(ENDED + TOO_LARGE, OUT_OF_TIME)
+    assert advice_for(f"{ENDED}{TOO_LARGE}, {reasons.FROM_EVERY_START}", OUT_OF_TIME) == ""
+    assert "--resume" not in advice_for(reasons.TIED, OUT_OF_TIME)
 
 
 def test_reasons_that_differ_in_their_numbers_are_one_group():

@@ -140,7 +140,7 @@ def test_the_report_names_and_plots_the_requirement_that_fails(runs, tmp_path):
     text = words(tmp_path)
     first_screen = text.split("Which starts are safe")[0]
     for phrase in [
-        "of the domain violates “travel”. A mass on a <b>spring</b>.",
+        "of the domain, by volume, violates “travel”. A mass on a <b>spring</b>.",
         "x <= stop at every time in [0, 4] s violated ≤ 1.25 m",
         "≥ -2 m/s, ≤ 2 m/s",
         "Probability of a safe start [0.",

@@ -102,6 +102,7 @@ class Browser:
 
     def _on_plot(self, across, up):
         return self.evaluate(f"""(() => {{
+            document.querySelector("canvas").scrollIntoView({{block: "nearest"}});
             const box = document.querySelector("canvas").getBoundingClientRect();
             const {{left, right, top, bottom}} = MARGIN;
             return {{
