@@ -33,6 +33,8 @@ __all__ = ["FORMAT", "HashMismatchError", "leaf_from_json", "leaf_to_json", "rea
 FORMAT = 2
 # With those that a leaf shares with the one before it.
 MAX_STEPS_WITH_SHARED = 30_000_000
+# Of all the trials' signals. Each is an exact decimal, which is slow to read.
+MAX_SIGNAL_VALUES = 1_000_000
 
 _MANIFEST, _PROBLEM, _NETWORK, _LEAVES = (
     "manifest.json",
@@ -42,6 +44,7 @@ _MANIFEST, _PROBLEM, _NETWORK, _LEAVES = (
 )
 _KEYS = ("arithmetic", "precision", "verdict", "counterexample", "producer", "weights", "sha256")
 _STEP_COLUMN = re.compile(rb'"parts": ?\[\[[\d, ]*+\], ?\[([^\]]*)')
+_SIGNAL_COLUMN = re.compile(rb'"times": ?\[([^\]]*)')
 _CELL_COLUMN = re.compile(rb'"verdict": ?\[([^\]]*)')
 # What zipfile raises for a damaged, encrypted or exotic archive.
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError, OverflowError)
@@ -215,34 +218,37 @@ def _lines(archive: zipfile.ZipFile) -> Iterator[tuple[int, bytes]]:
 
 def _count_lines(archive: zipfile.ZipFile) -> None:
     """A quick pass that refuses an oversized file before any of it is parsed."""
-    values = steps = cells = 0
+    values = steps = cells = switches = 0
     with place(_LEAVES):
         for number, line in _lines(archive):
             values += encoding.count_values(line)
             limits.require(number, limits.MAX_LEAVES, "the number of leaves")
             limits.require(values, limits.MAX_VALUES, "the number of values")
-            # An odd spelling can hide from these two, so `_leaves` counts again.
+            # An odd spelling can hide from these, so `_leaves` counts again.
             steps += _commas(_STEP_COLUMN, line)
             cells += _commas(_CELL_COLUMN, line)
-            _limit_totals(steps, cells)
+            switches += _commas(_SIGNAL_COLUMN, line)
+            _limit_totals(steps, cells, switches)
 
 
 def _commas(pattern: re.Pattern[bytes], line: bytes) -> int:
-    return match[1].count(b",") if (match := pattern.search(line)) else 0
+    return sum(match[1].count(b",") for match in pattern.finditer(line))
 
 
-def _limit_totals(steps: int, cells: int) -> None:
+def _limit_totals(steps: int, cells: int, signal_values: int) -> None:
+    limits.require(signal_values, MAX_SIGNAL_VALUES, "the number of values of signals")
     limits.require(steps, limits.MAX_STEPS, "the number of steps")
     limits.require(cells, limits.MAX_CELLS, "the number of cells")
 
 
 def _leaves(archive: zipfile.ZipFile, version: int) -> Iterator[Leaf]:
-    steps, cells, leaf = 0, 0, None
+    steps, cells, signal_values, leaf = 0, 0, 0, None
     for number, line in _lines(archive):
         with place(f"{_LEAVES} line {number}"):
             leaf = leaf_from_json(line, leaf, version)
         steps += len(leaf.steps) + sum(len(trial.steps) for trial in leaf.trials)
         cells += len(leaf.cells)
+        signal_values += sum(len(s.values) for trial in leaf.trials for s in trial.signals.values())
         limits.require(steps, MAX_STEPS_WITH_SHARED, "the number of steps, with shared ones")
-        _limit_totals(steps if version == 1 else 0, cells)
+        _limit_totals(steps if version == 1 else 0, cells, signal_values)
         yield leaf

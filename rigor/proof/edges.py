@@ -9,7 +9,7 @@ Across a stretch of time on which g is continuous, derivative k stays >= 0 if an
     k = 0 is known at the start, g measures one state from a face, and g' >= 0 on that face.
 
 In the last, g' >= -L |g| near the face for the field's Lipschitz constant L, so g cannot leave 0
-downwards.
+downwards. A field with a root may have no such L. It needs g' > 0 on the face, and so near it.
 """
 
 from __future__ import annotations
@@ -139,7 +139,9 @@ class Edge:
         return -1.0 if values is None else values.ranges()[1][0]
 
     def _never_negative(self, order: int) -> bool:
-        return graph.is_total(self._chain[order]) and Ranges({}).of(self._chain[order])[0] >= 0
+        """A first derivative is defined wherever g and the rates are, and a step proves those."""
+        is_defined = graph.is_total(self._chain[order if order > 1 else 0])
+        return is_defined and Ranges({}).of(self._chain[order])[0] >= 0
 
     def _is_repelled(self, slab: Slab) -> bool:
         if self.derivative(1) is None or (values := self._values(1, slab)) is None:
@@ -159,13 +161,14 @@ class Edge:
         if len(node.variables) != 1 or (name := min(node.variables)) not in system.rates:
             return False
         rate = system.rates[name]
-        if not graph.is_continuous(node) or has_layers(rate) or not _is_lipschitz(rate, name):
+        if not graph.is_continuous(node) or has_layers(rate):
             return False
         slope = graph.rate(node, {name: graph.number(1)})
         if slope.variables or not compare(slope, graph.number(0)):
             return False
         face = -graph.substitute(node, {name: graph.number(0)}) / slope
-        return Ranges({}).of(graph.substitute(rate, {name: face}) * slope)[0] >= 0
+        inward, _ = Ranges({}).of(graph.substitute(rate, {name: face}) * slope)
+        return inward > 0 or (inward == 0 and _is_lipschitz(rate, name))
 
     @cached_property
     def _restored(self) -> tuple[bool, bool]:

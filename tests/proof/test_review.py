@@ -7,25 +7,27 @@ from pathlib import Path
 import pytest
 from proving import require, write_problem
 
-from rigor import load_problem
+from rigor import InputError, load_problem
 from rigor.arithmetic.backends import backend_for
-from rigor.proof import cover, encoding
+from rigor.model import limits
+from rigor.model.problem import Signal, Source
+from rigor.proof import container, cover, encoding
 from rigor.proof.finding import verdict_of
 from rigor.proof.leaf import box_of_path
 from rigor.proof.outline import check_layout
-from rigor.proof.records import Shape, Step
-from rigor.proof.replay import replay
+from rigor.proof.records import Aid, Cell, Certificate, Leaf, Shape, Step, Trial
+from rigor.proof.replay import Invalid, replay
 from rigor.proof.system import system_for
 
 
-def verdict(folder, *problem, period=None, **tables):
+def verdict(folder, *problem, period=None, aids=0, **tables):
     """What the rules find on the whole domain, with one step from each landmark to the next."""
     path = write_problem(folder, *problem, **tables)
     if period:
         path.write_text(f"period = {period}\n{path.read_text()}")
     system = system_for(load_problem(path).source, backend_for())
     weights = (1,) * (len(system.starts) + 1)
-    steps = [Step(None, (), Shape(weights, 4, weights, 2), 1)] * system.schedule.last
+    steps = [Step(None, (), Shape(weights, 4, weights, 2), 1, aids)] * system.schedule.last
     proof = replay(system, box_of_path(system.problem, ""), steps)
     return verdict_of(proof.evidence().refined().findings())
 
@@ -65,6 +67,40 @@ def test_a_first_jump_onto_the_surface_is_a_crossing(tmp_path, landing, holds):
     requirement = require("crossing", "t >= 1", surface="h")
     problem = 3, {"h": [0, 1], "v": 1}, {"h": "v", "v": "-1"}, requirement
     assert (verdict(tmp_path, *problem, period=10, update={"h": landing}) == "safe") == holds
+
+
+@pytest.mark.parametrize("rate", ["1 + sqrt(x)", "1 - sqrt(x)", "sqrt(x)"])
+def test_a_root_may_start_at_0_if_its_base_cannot_fall(tmp_path, rate):
+    problem = 0.01, {"x": [0, 1]}, {"x": rate}, require("end", "x <= 2")
+    assert verdict(tmp_path, *problem, aids=Aid.ROOTS) == "safe"
+
+
+@pytest.mark.parametrize("rate", ["sqrt(x) - 1e-30", "-sqrt(x) - 1e-30", "sqrt(x) - t"])
+def test_a_root_may_not_start_at_0_if_its_base_falls(tmp_path, rate):
+    problem = 0.01, {"x": [0, 1]}, {"x": rate}, require("end", "x <= 2")
+    with pytest.raises(Invalid, match="may be negative"):
+        verdict(tmp_path, *problem, aids=Aid.ROOTS)
+
+
+def test_a_face_with_a_root_does_not_hold_at_a_rate_of_0(tmp_path):
+    """From 0, x = -t^2 / 4 is a solution."""
+    problem = 0.01, {"x": [0, 1]}, {"x": "-sqrt(abs(x))"}, require("always", "x >= 0")
+    assert verdict(tmp_path, *problem, aids=Aid.ROOTS) == "undecided"
+
+
+@pytest.mark.parametrize(
+    ("module", "limit", "what"),
+    [(limits, "MAX_STEPS", "steps"), (container, "MAX_SIGNAL_VALUES", "signals")],
+)
+def test_trials_count_towards_the_limits(tmp_path, monkeypatch, module, limit, what):
+    steps = (Step(None, (), Shape((1,), 4, (1,), 2), 1),) * 4
+    trial = Trial({"w": Signal((0.0, 1.0, 2.0, 3.0), ("0",) * 4)}, steps)
+    leaf = Leaf("", (), (Cell("", "undecided"),), trials=(trial, trial))
+    certificate = Certificate(Source(b""), "binary64", 53, "undecided", (leaf,), None)
+    container.write(certificate, tmp_path / "trials.rigor")
+    monkeypatch.setattr(module, limit, 5)
+    with pytest.raises(InputError, match=f"{what} is over the limit"):
+        container.read(tmp_path / "trials.rigor")
 
 
 def tilings(depth):
