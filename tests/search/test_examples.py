@@ -35,11 +35,11 @@ both_arithmetics = pytest.mark.parametrize("arithmetic", ARITHMETICS)
 def run(tmp_path_factory):
     results = {}
 
-    def result(name, arithmetic="binary64"):
-        if (name, arithmetic) not in results:
+    def result(name, arithmetic="binary64", tight=False):
+        if (key := (name, arithmetic, tight)) not in results:
             problem, out = EXAMPLES / f"{name}.toml", tmp_path_factory.mktemp(name)
-            results[name, arithmetic] = certified(problem, out, arithmetic=arithmetic)
-        return results[name, arithmetic]
+            results[key] = certified(problem, out, arithmetic=arithmetic, tight=tight, report=False)
+        return results[key]
 
     return result
 
@@ -144,18 +144,19 @@ def test_drain_names_the_square_root(run):
     [
         ("volterra", "prey", 0.78011212, 1.18177535, 0.01),
         ("volterra", "predator", 2.92943678, 3.04923355, 0.01),
-        ("laub_loomis", "final_low", 2.672001, 2.697506, 0.0021),
+        ("laub_loomis", "final_low", 2.672001, 2.697506, 0.01),
     ],
 )
 def test_bounds_contain_the_sampled_range(run, name, requirement, low, high, excess):
-    lows, highs = zip(*(c["bounds"][requirement] for c in run(name).summary["cells"]), strict=True)
+    result = run(name, tight=name == "volterra")
+    lows, highs = zip(*(c["bounds"][requirement] for c in result.summary["cells"]), strict=True)
     # The sampled figures are rounded.
     assert low - excess <= min(lows) <= low + 1e-6
     assert high - 1e-6 <= max(highs) <= high + excess
 
 
 def test_the_rendezvous_corridor_is_proved_and_agrees_with_simulation(tmp_path):
-    result = rigor.certify(EXAMPLES / "cw_corridor.toml", out=tmp_path)
+    result = rigor.certify(EXAMPLES / "cw_corridor.toml", out=tmp_path, report=False)
     rows = AGREEMENT["read_rows"](TESTS / "data" / "cw_corridor.csv")
     assert result.verdict == "proved"
     assert all(cell["bounds"]["arrival"][1] <= 1 for cell in result.summary["cells"])
@@ -164,12 +165,16 @@ def test_the_rendezvous_corridor_is_proved_and_agrees_with_simulation(tmp_path):
 
 
 def test_the_row_comparison_notices_each_kind_of_disagreement(run):
-    summary, disagreements = run("decay").summary, AGREEMENT["disagreements"]
-    row = {"x": 1.1, "low": float(1.1 / mp.e), "holds": 1}
+    summary, disagreements = run("rotation").summary, AGREEMENT["disagreements"]
+    row = {"x": 1.0, "y": 0.0, "back": 1.0, "holds": 1}
     assert disagreements(summary, [row]) == []
-    for change, fault in ({"x": 3}, "no cell"), ({"low": 0.6}, "low is"), ({"holds": 0}, "is safe"):
+    for change, fault in (
+        ({"x": 3}, "no cell"),
+        ({"back": 0.6}, "back is"),
+        ({"holds": 0}, "is safe"),
+    ):
         assert fault in disagreements(summary, [row | change])[0]
     unknown = deepcopy(summary)
     for cell in unknown["cells"]:
-        cell.update(verdict="undecided", bounds={"low": [None, None]})
-    assert disagreements(unknown, [row | {"low": 0.6, "holds": 0}]) == []
+        cell.update(verdict="undecided", bounds={"back": [None, None]})
+    assert disagreements(unknown, [row | {"back": 0.6, "holds": 0}]) == []

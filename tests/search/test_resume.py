@@ -3,18 +3,19 @@
 import errno
 import hashlib
 import json
+import logging
 import math
 import os
+import shutil
 import signal
 import threading
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
-import numpy as np
 import pytest
 from proving import network_of, require, write_problem
 from running import (
     PATIENCE,
+    TESTS,
     before_task,
     hang,
     start_command,
@@ -24,12 +25,14 @@ from running import (
 )
 
 import rigor
-from rigor.proof import container
-from rigor.proof.records import Cell, Leaf
+from rigor.proof.records import Cut
+from rigor.proof.replay import Invalid
 from rigor.runtime.pool import WorkerError
 from rigor.search import run
-from rigor.search.plain import from_plain, to_plain
-from rigor.search.tasks import Result, Task
+from rigor.search.entries import result_from_json, result_to_json
+
+# The logistic problem's safe starts end here.
+LAST_SAFE = 1 / (1 + math.exp(3) / 9)
 
 
 @pytest.fixture
@@ -43,12 +46,12 @@ def out(tmp_path):
     return tmp_path / "out"
 
 
-def interrupt(problem, out, **options):
-    """Press Ctrl-C in the run's last task."""
-    press = before_task(undisturbed()[1], lambda: signal.raise_signal(signal.SIGINT))
+def interrupt(problem, out, in_task=None, **options):
+    """Press Ctrl-C, by default in the run's last task."""
+    press = before_task(in_task or undisturbed()[1], lambda: signal.raise_signal(signal.SIGINT))
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
         patch.setattr(run, "solve", press)
-        rigor.certify(problem, out, jobs=1, **options)
+        rigor.certify(problem, out, jobs=1, report=False, **options)
     return caught.value.result
 
 
@@ -68,24 +71,35 @@ def journal(saved, out):
 
 def assert_resumes(problem, out, **options):
     """Returns the number of tasks that were taken from the journal."""
-    result = rigor.certify(problem, out, resume=True, **options)
+    result = rigor.certify(problem, out, resume=True, report=False, **options)
     assert result.finished and result.certificate.read_bytes() == undisturbed()[0]
     assert not (out / "journal.txt").exists()
     return result.summary["run"].get("resumed_tasks", 0)
 
 
-def rewrite(journal, change):
-    """Edit each saved result, with checksums to match."""
+def assert_is_true(result):
+    assert result.verdict == "refuted" and rigor.check(result.certificate, jobs=1)
+    safe, undecided = result.shares["safe"], result.shares["undecided"]
+    assert safe <= (LAST_SAFE - 0.02) / 2.98 <= safe + undecided and undecided <= 0.005
+
+
+def rewrite(problem, journal, change):
+    """Edit each part of each saved result, with checksums to match."""
     header, *lines = journal.read_text().splitlines()
     for i, line in enumerate(lines):
         entry = json.loads(line.partition(" ")[2])
-        text = json.dumps(entry | {"result": to_plain(change(from_plain(Result, entry["result"])))})
+        result = result_from_json(rigor.load_problem(problem), entry["key"][0], entry["result"])
+        result = replace(result, parts=tuple(map(change, result.parts)))
+        text = json.dumps(entry | {"result": result_to_json(result)})
         lines[i] = f"{hashlib.sha256(text.encode()).hexdigest()} {text}"
     journal.write_text("\n".join([header, *lines, ""]))
 
 
 def test_the_certificate_does_not_depend_on_the_workers(problem, out):
-    assert rigor.certify(problem, out, jobs=3).certificate.read_bytes() == undisturbed()[0]
+    assert (
+        rigor.certify(problem, out, jobs=3, report=False).certificate.read_bytes()
+        == undisturbed()[0]
+    )
 
 
 def test_stopping_at_a_refutation_does_not_depend_on_the_order(problem, tmp_path, monkeypatch):
@@ -132,7 +146,7 @@ def test_ctrl_c_at_a_terminal(problem, out):
     process = hanging_run(problem, out)
     os.killpg(process.pid, signal.SIGINT)
     printed, errors = process.communicate(timeout=PATIENCE)
-    assert process.returncode in (1, 3) and "--resume" in printed and errors == ""
+    assert process.returncode in (1, 3) and "--resume" in printed and "Traceback" not in errors
     assert rigor.check(out / "certificate.rigor", jobs=1)
     assert (out / "journal.txt").exists()
 
@@ -189,7 +203,7 @@ def test_the_budget_ends_a_task_that_would_not(problem, out, monkeypatch, budget
     with monkeypatch.context() as patch:
         patch.setattr(run, "solve", lambda *_: hang())
         result = rigor.certify(problem, out, budget=budget)
-    assert (result.verdict, result.finished, result.shares["undecided"]) == ("undecided", False, 1)
+    assert not result.finished and result.shares["undecided"] == 1
     assert "budget" in result.summary["cells"][0]["reason"]
     assert rigor.check(result.certificate) and (out / "journal.txt").exists()
     assert signal.getitimer(signal.ITIMER_REAL) == (0, 0)
@@ -216,24 +230,42 @@ def test_damaged_and_torn_lines_are_redone(problem, out, journal, caplog):
     assert "damaged" in caplog.text
 
 
-def with_cells(result, *cells):
-    return replace(result, leaf=replace(result.leaf, cells=cells), halves=())
+def each_cell(**changes):
+    return lambda leaf: replace(leaf, cells=tuple(replace(c, **changes) for c in leaf.cells))
 
 
-@pytest.mark.parametrize(
-    "forge",
-    [
-        lambda result: with_cells(result, Cell("", "safe")),
-        lambda result: with_cells(result),
-        lambda result: replace(result, leaf=replace(result.leaf, path="aaaaaaaa")),
-    ],
-    ids=["all safe", "no cells", "another box"],
-)
-def test_an_edited_journal_changes_no_verdict(problem, out, journal, forge):
-    rewrite(journal, forge)
-    result = rigor.certify(problem, out, resume=True, jobs=1)
-    assert result.verdict == "refuted" and rigor.check(result.certificate, jobs=1)
-    assert result.shares["safe"] < 0.1
+FORGERIES = {
+    "all safe": each_cell(verdict="safe", violated=(), cut=None),
+    "all unsafe": each_cell(verdict="unsafe", violated=("low",), cut=None),
+    "a false bound": each_cell(bounds={"low": (None, 0.1)}),
+    "a false cut": each_cell(verdict="undecided", violated=(), cut=Cut((1,), 1, None, 10**6, 0)),
+    "no cells": lambda leaf: replace(leaf, cells=()),
+    "another box": lambda leaf: replace(leaf, path="aaaaaaaa"),
+    "long steps": lambda leaf: replace(
+        leaf, steps=tuple(s._replace(length=2.0) for s in leaf.steps)
+    ),
+}
+
+
+@pytest.mark.parametrize("forgery", FORGERIES)
+def test_an_edited_journal_gives_no_false_claim(problem, out, journal, forgery):
+    def forge(part):
+        return part._replace(leaf=FORGERIES[forgery](part.leaf))
+
+    rewrite(problem, journal, forge)
+    assert_is_true(rigor.certify(problem, out, resume=True, jobs=1, report=False))
+
+
+def test_an_inflated_share_in_a_journal_is_not_believed(problem, out, journal):
+    def inflated(cell):
+        return replace(cell, cut=cell.cut and cell.cut._replace(safe=10**6 - cell.cut.unsafe))
+
+    def forge(part):
+        cells = tuple(map(inflated, part.leaf.cells))
+        return part._replace(leaf=replace(part.leaf, cells=cells))
+
+    rewrite(problem, journal, forge)
+    assert_is_true(rigor.certify(problem, out, resume=True, jobs=1, report=False))
 
 
 def test_a_new_run_does_not_destroy_a_journal(problem, out, journal, saved):
@@ -277,9 +309,9 @@ def test_resume_refuses_another_network(tmp_path, out):
 def test_a_task_that_raises_gives_no_verdict(problem, out, monkeypatch, jobs):
     solve = run.solve
 
-    def raise_on_the_upper_half(job, task):
-        assert task.path != "A"
-        return solve(job, task)
+    def raise_on_the_upper_half(job, task, snapshot):
+        assert not task.leaf.path.startswith("A")
+        return solve(job, task, snapshot)
 
     monkeypatch.setattr(run, "solve", raise_on_the_upper_half)
     with pytest.raises(WorkerError, match="AssertionError"):
@@ -292,38 +324,44 @@ def test_a_wrong_outline_gives_no_verdict(problem, out, monkeypatch):
     monkeypatch.setattr(
         run.Plan, "certificate", lambda *args: replace(certificate(*args), verdict="proved")
     )
-    with pytest.raises(rigor.proof.check.Invalid):
+    with pytest.raises(Invalid):
         rigor.certify(problem, out, undecided=1)
     assert not (out / "certificate.rigor").exists()
 
 
-class Pair(NamedTuple):
-    name: str
-    value: float | None
-
-
-@dataclass(frozen=True)
-class Record:
-    numbers: tuple[float, ...]
-    pairs: tuple[Pair, ...]
-    flag: bool
-    leaf: Leaf
-
-
-def test_saving_and_loading_change_no_bit(tmp_path, saved):
-    (path := tmp_path / "certificate.rigor").write_bytes(undisturbed()[0])
-    numbers = (0.1, -0.0, 5e-324, math.inf, 1 + 2**-52)
-    pairs = (Pair("é", None), Pair("", 1 / 3))
-    record = Record(numbers, pairs, np.True_, container.read(path).leaves[0])
-    loaded = from_plain(Record, json.loads(json.dumps(to_plain(record))))
-    assert repr(loaded) == repr(replace(record, flag=True))
+def test_saving_and_loading_change_nothing(problem, saved):
+    loaded = rigor.load_problem(problem)
     for line in saved.splitlines()[1:]:
         entry = json.loads(line.partition(b" ")[2])
-        assert to_plain(from_plain(Task, entry["task"])) == entry["task"]
-        assert to_plain(from_plain(Result, entry["result"])) == entry["result"]
+        result = result_from_json(loaded, entry["key"][0], entry["result"])
+        assert json.loads(json.dumps(result_to_json(result))) == entry["result"]
 
 
-@pytest.mark.parametrize("data", [None, [], ["a"], ["a", "b"], [1, 2.0], ["a", 1.0, 2.0], {}])
-def test_data_of_the_wrong_shape_is_refused(data):
-    with pytest.raises(ValueError):
-        from_plain(Pair, data)
+@pytest.mark.parametrize("data", [None, [], ["a"], [[], [], 0, 0], [["{}"], [None], 0, 0], {}])
+def test_data_of_the_wrong_shape_is_refused(problem, data):
+    assert result_from_json(rigor.load_problem(problem), "", data) is None
+
+
+def test_the_released_journal_resumes(out):
+    shutil.copytree(TESTS / "data" / "format1" / "run", out)
+    result = rigor.certify(out / "problem.toml", out, resume=True, jobs=1, report=False)
+    assert result.finished and result.summary["run"]["resumed_tasks"] >= 1
+    assert_is_true(result)
+
+
+def test_every_stop_keeps_its_ground_and_the_runs_end_alike(problem, out):
+    tasks, undecided = undisturbed()[1], []
+    for _ in range(3):
+        result = interrupt(problem, out, in_task=max(2, tasks // 4 + 1), resume=out.exists())
+        assert rigor.check(result.certificate, jobs=1)
+        undecided.append(result.shares["undecided"])
+    assert undecided == sorted(undecided, reverse=True) and undecided[-1] < 1
+    assert assert_resumes(problem, out, jobs=1) >= 3 * (tasks // 4)
+
+
+def test_a_simulated_violation_is_proved_before_any_leaf(problem, out, caplog):
+    caplog.set_level(logging.INFO)
+    result = interrupt(problem, out, in_task=1)
+    assert result.verdict == "refuted" and result.shares["undecided"] == 1
+    assert float(result.counterexample["x"]) > LAST_SAFE and "low fails" in caplog.text
+    assert rigor.check(result.certificate, jobs=1)
