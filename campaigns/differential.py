@@ -2,9 +2,8 @@
 
     python campaigns/differential.py --cases 1000 --out counts.json
 
-Every certificate must also pass `rigor.check`. Case N is always the same problem, and its first
-theme is N modulo their number: `--first N --cases 1 --keep DIR` leaves its files. The exit status
-is 1 on any fault.
+Every certificate must also pass `rigor.check`. Case N is always the same problem:
+`--first N --cases 1 --keep DIR` leaves its files. The exit status is 1 on any fault.
 """
 
 from __future__ import annotations
@@ -26,13 +25,15 @@ from unittest import mock
 
 import oracle
 from judge import claims_of, judge, overstated
+from random_lattices import Lattice
 from random_problems import Case, draw_case
 from random_themes import THEMES, Themed
 
 import rigor
 from rigor.proof import container
-from rigor.search import cells, run
+from rigor.search import run
 
+DRAWINGS = (*(partial(Themed, theme=theme) for theme in THEMES), *[Lattice] * len(THEMES))
 DEFAULT, BINARY64, ARB = (None, None), ("binary64", 53), ("arb", 64)
 # Loose tolerances and few bits make the remainders large enough for a slip in one to show.
 ARITHMETICS = (*[DEFAULT] * 6, *[BINARY64] * 6, ("arb", 20), ("arb", 28), ("arb", 40))
@@ -42,8 +43,6 @@ TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, *[None] * 6)
 MAX_STEPS, STEPS_PER_TASK, ARB_COST = 500, 15, 6
 # This share of the certificates in binary64 have a leaf checked in Arb too.
 CHECKED_IN_ARB = 0.15
-# The search's allowance for halving cells in one task, which is not trusted, is cut to this.
-CELL_WORK = 4000
 HANG_SECONDS = 30
 
 
@@ -51,6 +50,9 @@ class HangError(BaseException):
     """No handler of the run's own takes it for a task's failure."""
 
 
+# The search's efforts at cells and at signals are not trusted, and are cut to keep a case cheap.
+@mock.patch("rigor.search.cells.WORK", 4000)
+@mock.patch.multiple("rigor.simulation.switching", _FEWEST_PIECES=8, _MOST_PIECES=8)
 def certify(path: Path, **options):
     """The run's result, as a budget would leave it."""
     solve, spent = run.solve, 0
@@ -65,7 +67,7 @@ def certify(path: Path, **options):
         return result, snapshot
 
     shutil.rmtree(out := path.with_name("out"), ignore_errors=True)
-    with mock.patch.object(run, "solve", counted), mock.patch.object(cells, "WORK", CELL_WORK):
+    with mock.patch.object(run, "solve", counted):
         try:
             return rigor.certify(path, out, jobs=1, report=False, progress=False, **options)
         except KeyboardInterrupt as stop:
@@ -77,7 +79,7 @@ def certify(path: Path, **options):
 def draw(number: int) -> tuple[Case, dict, random.Random]:
     """A problem, and the options of its run."""
     rng = random.Random(number)
-    case = draw_case(rng, partial(Themed, theme=THEMES[number % len(THEMES)]))
+    case = draw_case(rng, DRAWINGS[number % len(DRAWINGS)])
     (arithmetic, precision), tolerance = rng.choice(ARITHMETICS), rng.choice(TOLERANCES)
     case.tables["settings"] = {"tolerance": tolerance} if tolerance else {}
     options = {"arithmetic": arithmetic, "precision": precision}

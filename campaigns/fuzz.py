@@ -2,7 +2,8 @@
 
     python campaigns/fuzz.py --cases 20000 --seed 0
 
-Case N of a seed is always the same input. The exit status is 1 on a crash, a hang or a false proof.
+Case N of a seed is always the same input. The exit status is 1 on a crash, a hang or a false claim
+that passes the check.
 """
 
 from __future__ import annotations
@@ -23,10 +24,14 @@ import zipfile
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+import judge
 import onnx
+from random_problems import Case
+from random_signals import extreme_signals
 
 import rigor
 from rigor.errors import InputError
@@ -35,10 +40,20 @@ from rigor.model.expression import parse_condition, parse_expression
 from rigor.model.messages import UNPRINTABLE
 from rigor.model.network import apply_network
 from rigor.model.onnx.operators import OPERATORS
-from rigor.model.problem import Source
+from rigor.model.problem import Signal, Source
 from rigor.model.reader import read_problem
 from rigor.proof import container
-from rigor.proof.records import Cell, Certificate, Counterexample, Leaf, Shape, Step
+from rigor.proof.records import (
+    Cell,
+    Certificate,
+    Counterexample,
+    Cut,
+    Leaf,
+    Probability,
+    Shape,
+    Step,
+    Trial,
+)
 
 ROOT = Path(__file__).resolve().parent.parent
 EXPORTED = ROOT / "tests" / "data" / "exported"
@@ -49,10 +64,12 @@ FORMULAS = [
     "3*x^2 - 2.5e-3/(1 + y**-2) + sin(pi*t)",
     "sqrt(2)*(x^2 + y^2)^(-3/2) - exp(-log(3)*tanh(atan(x)))/tan(0.1)",
     "(0 <= x <= 1 or y >= 2^40) and -x*cos(y) <= 1/3",
+    "clip(abs(x), -1, max(y, 2)) + (norm(x, y) if x < 1 and t > 0 else sign(atan2(y, x)))",
 ]
 WORDS = [
     *"+-*/^()[]{}\"'=,.#\\\n\0 xyt0129",
     *"<= >= ** and or pi sqrt( log( exp( 9^9 ^9999 1e308 1e-999 0x1f nan inf true".split(),  # noqa: SIM905
+    *["<", ">", " if ", " else ", "abs(", "min(", "clip(", "sign(", "\n[update]\n"],
     *["[0,1]", "[]", "{}", "1979-05-27", "\u2212", "\u00b2", "\ufeff", "\u0301", "(" * 60],
     *["\nperiod = 0.1\n", "\nduring = [0, 1]\n", "\n[settings]\n", "\n[[require]]\n"],
 ]
@@ -73,19 +90,31 @@ JSON_VALUES: list[Any] = [
     {"": 0},
 ]
 
+CLAIMS = {"cells", "cut", "signals", "counterexample", "probability"}
+ALIKE = (["safe", "unsafe", "undecided"], ["low", "high"], ["0.01", "-0.01", "0", "0.011", "-1"])
+
 CONTROLLED = """\
 name = "controlled"
 horizon = "2*pi"
 [parameters]
 k = [1, "sqrt(2)"]
+[disturbances]
+w = [-0.1, 0.1]
+[distribution]
+x = { mean = 0.5, sigma = 0.1 }
+[units]
+x = "m"
 [initial]
 x = [0, 1]
 y = "k/2"
 [controller]
 network = "net.onnx"
-inputs = ["x", "y", 1]
+inputs = ["x + w", "y", 1]
 outputs = ["u", "v"]
 period = 0.25
+rounding = "float32"
+[update]
+y = "y + w if x < 1 else 0"
 [dynamics]
 x = "u"
 y = "k*v"
@@ -105,15 +134,40 @@ PROBLEMS = [text for text in PROBLEMS if "[controller]" not in text]
 NETWORKS = [path.read_bytes() for path in sorted(EXPORTED.glob("*.onnx"))]
 WEIGHTS = {path.name: path.read_bytes() for path in EXPORTED.glob("*.data")}
 
-STEPS = tuple(Step(h, (0.125,), Shape((1, 2), 4, (1, 1), 2), 2) for h in (0.5, 0.25, None))
-CELLS = (Cell("a", "safe", {"r": (0.5, None)}, {"r": (0.0, 1.0)}), Cell("A", "undecided"))
+STEPS = tuple(Step(h, (0.125,), Shape((1, 2), 4, (1, 1), 2), 2, 3, 1) for h in (0.5, 0.25, None))
+CUT = Cut((3, -4), -1, 2, 400_000, 300_000)
+CELLS = (
+    Cell("a", "safe", {"r": (0.5, None)}, {"r": (0.0, 1.0)}),
+    Cell("A", "undecided", violated=("r",), cut=CUT),
+)
+SIGNALS = {"w": Signal((0.0, 0.5), ("0.1", "-0.1"))}
+TRIALS = (Trial(SIGNALS, STEPS, 1),)
 CERTIFICATE = Certificate(
     Source(b"problem", b"network", (("w", b"weights"),)),
     "binary64",
     53,
     "refuted",
-    (Leaf("a", STEPS, CELLS), Leaf("A", STEPS, CELLS)),
-    Counterexample({"x": "0.5"}, STEPS),
+    tuple(Leaf(path, STEPS, CELLS, inherited=1, trials=TRIALS) for path in "aA"),
+    Counterexample({"x": "0.5"}, STEPS, SIGNALS, ("r",)),
+    probability=Probability(0.25, 0.5),
+)
+# Its certificate has cuts, trials, a counterexample with signals, and a probability.
+DISTURBED = Case(
+    {
+        "name": "disturbed",
+        "horizon": "1",
+        "disturbances": {"w": ["-0.01", "0.01"]},
+        "distribution": {"x": {"mean": "0.5", "sigma": "0.1"}},
+        "initial": {"x": ["0", "1"], "y": ["0", "1"]},
+        "dynamics": {"x": "y + w*(1 - 2*t)", "y": "0"},
+        "require": [
+            {"name": "low", "when": "end", "condition": "x + y^2/8 <= 1"},
+            {"name": "high", "when": "end", "condition": "y >= -1"},
+        ],
+    },
+    [],
+    {"low": (1, "1"), "high": (-1, "-1")},
+    set(),
 )
 
 
@@ -144,6 +198,21 @@ def mutate_json(rng: random.Random, value: Any) -> Any:
         del value[key]
     else:
         value[key] = mutate_json(rng, value[key])
+    return value
+
+
+def nudge_json(rng: random.Random, value: Any) -> Any:
+    """Move one number a little, or change one word for its like. Most such files can be read."""
+    if isinstance(value, list | dict) and value:
+        keys = list(value) if isinstance(value, dict) else list(range(len(value)))
+        keys += [key for key in keys if key in CLAIMS] * 4
+        key = rng.choice([key for key in keys if value[key]] or keys)
+        value[key] = nudge_json(rng, value[key])
+    elif type(value) in (int, float):
+        factor = 1 + rng.choice([1, -1]) * 10 ** -rng.uniform(0, 4)
+        return type(value)(rng.choice([value * factor] * 4 + [value + 1, value - 1, -value]))
+    elif isinstance(value, str):
+        return rng.choice(next((words for words in ALIKE if value in words), [value.swapcase()]))
     return value
 
 
@@ -209,7 +278,7 @@ def write_forgery(folder: Path) -> None:
     path = rigor.example("decay", folder)
     text = path.read_text()
     path.write_text(text.replace("<= 0.5", "<= 0.73576"))
-    honest = container.read(rigor.certify(path, folder, jobs=1).certificate)
+    honest = container.read(rigor.certify(path, folder, jobs=1, report=False).certificate)
     assert honest.verdict == "proved"
     source = Source(text.replace("<= 0.5", "<= 0.73575").encode(), None)
     container.write(replace(honest, source=source), folder / "forged.rigor")
@@ -225,25 +294,69 @@ def forgery(rng: random.Random, folder: Path) -> Callable[[], object]:
     return check
 
 
-def mutate_certificate(rng: random.Random, seed: Path) -> Path:
+def write_disturbed(folder: Path) -> None:
+    result = rigor.certify(
+        DISTURBED.write(folder), folder / "disturbed", jobs=1, report=False, undecided=0.05
+    )
+    contents = container.read(result.certificate)
+    assert any(leaf.trials and cell.cut for leaf in contents.leaves for cell in leaf.cells)
+    assert contents.probability and contents.counterexample.signals
+
+
+@cache
+def with_worst_signals() -> Case:
+    tables = DISTURBED.tables
+    worst = extreme_signals(tables, [], DISTURBED.grid[0], tables["require"][0])
+    return DISTURBED._replace(signals=tuple(worst))
+
+
+def changed(contents: Certificate, honest: Certificate) -> Certificate:
+    """Without the cells that claim what they did before."""
+    leaves = (
+        replace(leaf, cells=tuple(cell for cell in leaf.cells if cell not in old.cells))
+        if (leaf.path, leaf.trials) == (old.path, old.trials)
+        else leaf
+        for leaf, old in zip(contents.leaves, honest.leaves, strict=True)
+    )
+    return replace(contents, leaves=tuple(leaves))
+
+
+def overstatement(rng: random.Random, folder: Path) -> Callable[[], object]:
+    """A true certificate with a claim moved. If it passes the check, it must pass the judge."""
+    seed = folder / "disturbed" / "certificate.rigor"
+    path = mutate_certificate(rng, seed, gently=True)
+
+    def check() -> None:
+        if not (result := rigor.check(path, jobs=1)):
+            raise InputError(result.message)
+        case, contents = with_worst_signals(), container.read(path)
+        claims = judge.claims_of(case, changed(contents, container.read(seed)), rng)
+        faults = judge.judge(case, claims, rng, Counter())
+        faults += judge.overstated(case, contents, Counter())
+        assert not faults, faults
+
+    return check
+
+
+def mutate_certificate(rng: random.Random, seed: Path, gently: bool = False) -> Path:
     data, path = seed.read_bytes(), seed.with_name("case.rigor")
-    if rng.random() < 0.4:
+    if rng.random() < 0.4 and not gently:
         path.write_bytes(mutate_bytes(rng, data))
         return path
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
     manifest = json.loads(members.pop("manifest.json"))
-    first, rest = members["leaves.jsonl"].decode().split("\n", 1)
+    lines = members["leaves.jsonl"].decode().splitlines()
+    mutate, at = nudge_json if gently else mutate_json, rng.randrange(len(lines))
     if (kind := rng.random()) < 0.7:
-        first = (
-            json.dumps(mutate_json(rng, json.loads(first)))
-            if kind < 0.5
-            else mutate_text(rng, first)
-        )
-        members["leaves.jsonl"] = f"{first}\n{rest}".encode()
+        if kind < 0.5 or gently:
+            lines[at] = json.dumps(mutate(rng, json.loads(lines[at])))
+        else:
+            lines[at] = mutate_text(rng, lines[at])
+        members["leaves.jsonl"] = "".join(f"{line}\n" for line in lines).encode()
         manifest["sha256"]["leaves.jsonl"] = hashlib.sha256(members["leaves.jsonl"]).hexdigest()
     else:
-        manifest = mutate_json(rng, manifest)
+        manifest = mutate(rng, manifest)
     with zipfile.ZipFile(path, "w") as archive:
         for name, content in {"manifest.json": json.dumps(manifest).encode(), **members}.items():
             archive.writestr(name, content)
@@ -283,7 +396,8 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as folder:
         container.write(CERTIFICATE, Path(folder) / "seed.rigor")
         write_forgery(Path(folder))
-        for target in (expression, problem, network, certificate, forgery):
+        write_disturbed(Path(folder))
+        for target in (expression, problem, network, certificate, forgery, overstatement):
             counts, slowest = Counter(read=0, refused=0, garbled=0, crashed=0, hung=0), 0.0
             for case in range(options.cases):
                 read = target(random.Random(f"{options.seed} {case}"), Path(folder))

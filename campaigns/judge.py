@@ -51,10 +51,11 @@ def _exact(signals) -> dict[str, oracle.Signal]:
 
 
 def _cell_claims(case: Case, leaf, cell, rng: random.Random) -> list[Claim]:
-    """At its corners, at a point inside, and on the planes of its cut."""
+    """At its corners, at points inside, and on the planes of its cut."""
     sides, cut = box_of(case, leaf.path + cell.path), cell.cut
     corners = list(itertools.product([-1, 1], repeat=len(sides)))
     points = {*corners, tuple(Fraction(rng.uniform(-1, 1)) for _ in sides)}
+    points |= {(0,) * len(sides), tuple(Fraction(rng.randint(-3, 3), 4) for _ in sides)}
 
     def height(point):
         return sum(n * x for n, x in zip(cut.normal, point, strict=True))
@@ -146,8 +147,17 @@ def _within(value, bound, error: float) -> bool:
     return (low is None or low <= value + error) and (high is None or value - error <= high)
 
 
+def _is_admissible(case: Case, claim: Claim) -> bool:
+    pairs = [(value, case.domain[name]) for name, value in claim.start.items()]
+    for name, signal in (entry for each in claim.signals for entry in each.items()):
+        pairs += [(value, case.tables["disturbances"][name]) for value in signal.values]
+    return all(Fraction(low) <= value <= Fraction(high) for value, (low, high) in pairs)
+
+
 def judge(case: Case, claims: list[Claim], rng: random.Random, counts: Counter) -> list[str]:
     """A first simulation only raises doubts. A finer one settles them, until it confirms one."""
+    if stray := next((claim for claim in claims if not _is_admissible(case, claim)), None):
+        return [f"a start or a signal is out of its range: {stray}"]
     signals = [*case.signals, random_signals(case.tables, rng)] if case.signals else [{}]
     rough = oracle.is_rough(case.tables, case.layers)
     finer = oracle.binary64(parts=16) if rough else oracle.multiprecision()

@@ -30,7 +30,9 @@ SHORTEST_PANEL, SHORTEST_ROUGH_PANEL, MOST_PANELS = 1 / 512, 1e-13, 1500
 ROUGH_TOLERANCE = 1e-12
 # A surface that starts at 0 must be positive at this time.
 LEAVING_TIME = 1e-5
-_KINK = re.compile(r"\b(abs|min|max|clip|norm|sign)\(| if ")
+# Short binary numbers are multiples of the inverse of this.
+SHORT = 2.0**12
+_KINK, _CHOICE = re.compile(r"\b(abs|min|max|clip|norm)\("), re.compile(r"\bsign\(| if ")
 _ROOT = re.compile(r"sqrt\(\w\)|\w\^\d\.")
 
 
@@ -94,7 +96,7 @@ class Signal(NamedTuple):
 
 
 def is_rough(tables, layers):
-    """Whether the field may have a kink, or a root at 0."""
+    """Whether the field may have a kink, or a root at 0. Its choices switch only at landmarks."""
     texts = [*tables.get("dynamics", {}).values(), *tables.get("definitions", {}).values()]
     if (controller := tables.get("controller")) and "period" not in controller:
         if any(isinstance(layer, str) and layer in formulas.KINKED for layer in layers):
@@ -207,7 +209,12 @@ class Simulation:
             self.steady.append(
                 steady | held | {formulas.STRETCH: self.zero + real((now + end) / 2)}
             )
-            states = self._stretch(time, real(end), states)
+            states = self._snapped(self._stretch(time, real(end), states))
+
+    def _snapped(self, states):
+        """A state within rounding of a short binary number is that number, so that ties show."""
+        near = self.numbers.array(np.round(states.astype(float) * SHORT) / SHORT)
+        return np.where(abs(states - near) < self.numbers.tolerance, near, states)
 
     def _stretch(self, now, end, states):
         length, waiting = self.zero + self.numbers.longest, np.full(self.count, True)
@@ -313,7 +320,10 @@ class Simulation:
     def _least(self, score, panels):
         """On each panel: the least score, its time, and its place."""
         # An extreme at a kink or a jump is not flat, so its place is needed to every digit.
-        rounds = self.numbers.rounds * (2 if self.rough or _KINK.search(repr(self.tables)) else 1)
+        text = repr(self.tables)
+        rounds = self.numbers.rounds * (
+            2 if self.rough or _KINK.search(text) or _CHOICE.search(text) else 1
+        )
         found = []
         for ends in itertools.pairwise(self.numbers.cuts):
             low, high = (np.full((*panels.shape, 1), end) for end in ends)

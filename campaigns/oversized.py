@@ -1,6 +1,8 @@
 """The CPU time and peak memory with which oversized inputs are refused, each in a new process.
 
-python campaigns/oversized.py
+    python campaigns/oversized.py
+
+The exit status is 1 if any is read.
 """
 
 from __future__ import annotations
@@ -13,15 +15,16 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Iterable
 from functools import partial
-from itertools import repeat
+from itertools import chain, repeat
 from pathlib import Path
 
 import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
 from rigor.model import limits
+from rigor.model.problem import Signal
 from rigor.proof import container
-from rigor.proof.records import Cell, Leaf, Shape, Step
+from rigor.proof.records import Cell, Leaf, Shape, Step, Trial
 
 # VmHWM, unlike ru_maxrss, does not start from the parent's size.
 READER = """
@@ -37,6 +40,7 @@ except InputError as error:
     outcome = str(error).split(": ")[-1]
 peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) >> 10
 print(f"{time.process_time() - began:5.2f} s {peak:4} MB  {outcome}")
+sys.exit(outcome == "READ")
 """
 PROBLEM = """
 name = "oversized"
@@ -45,6 +49,7 @@ initial.x = 1
 dynamics.x = 0
 require = [{ name = "r", when = "end", condition = "x <= 1" }]
 """
+STEP = Step(0.5, (), Shape((1,), 4, (1,), 2), 1)
 CONTROLLER = 'controller = { network = "net.onnx", inputs = ["x"], outputs = ["u"] }'
 
 
@@ -85,17 +90,18 @@ def layers(width: int, kinds: list[str], spread: int, folder: Path) -> Path:
     return network_file(model.SerializeToString(), folder)
 
 
-def certificate(line: str, count: int, folder: Path) -> Path:
+def certificate(line: str, count: int, folder: Path, first: str = "") -> Path:
     digest = hashlib.sha256()
     with zipfile.ZipFile(folder / "c.rigor", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("problem.toml", b"")
         with archive.open("leaves.jsonl", "w") as file:
-            for block in repeat(line.encode(), count):
+            for block in chain([first.encode()], repeat(line.encode(), count)):
                 file.write(block)
                 digest.update(block)
         hashes = {"problem.toml": hashlib.sha256().hexdigest(), "leaves.jsonl": digest.hexdigest()}
         manifest = {
-            "format": 1,
+            "format": container.FORMAT,
+            "probability": None,
             "arithmetic": "arb",
             "precision": 53,
             "verdict": "proved",
@@ -109,8 +115,19 @@ def certificate(line: str, count: int, folder: Path) -> Path:
 
 
 def leaves(steps: int, cells: int, count: int, folder: Path) -> Path:
-    step = Step(0.5, (), Shape((1,), 4, (1,), 2), 1)
-    leaf = Leaf("", (step,) * steps, (Cell("", "safe"),) * cells)
+    leaf = Leaf("", (STEP,) * steps, (Cell("", "safe"),) * cells)
+    return certificate(container.leaf_to_json(leaf) + "\n", count, folder)
+
+
+def shared_steps(folder: Path) -> Path:
+    leaf = Leaf("", (STEP,) * 10_000, (Cell("", "safe"),))
+    first, later = (container.leaf_to_json(leaf, before) + "\n" for before in (None, leaf))
+    return certificate(later, container.MAX_STEPS_WITH_SHARED // 10_000, folder, first)
+
+
+def trials(steps: int, switches: int, count: int, folder: Path) -> Path:
+    signal = Signal(tuple(map(float, range(switches))), tuple(map(str, range(switches))))
+    leaf = Leaf("", (), (Cell("", "safe"),), trials=(Trial({"w": signal}, (STEP,) * steps),) * 8)
     return certificate(container.leaf_to_json(leaf) + "\n", count, folder)
 
 
@@ -138,16 +155,21 @@ CASES: dict[str, Callable[[Path], Path]] = {
     "many values": partial(certificate, "     ," * 100_000 + "\n", 410),
     "many steps": partial(leaves, 1000, 1, 4100),
     "many cells": partial(leaves, 1, 1000, 1100),
+    "many shared steps": shared_steps,
+    "many steps in trials": partial(trials, 1000, 1, 520),
+    "many switches": partial(trials, 1, 10_000, 60),
 }
 
 
-def main() -> None:
+def main() -> int:
+    faults = 0
     for name, make in CASES.items():
         with tempfile.TemporaryDirectory() as folder:
             path = make(Path(folder))
             print(f"{name:24}", end="", flush=True)
-            subprocess.run([sys.executable, "-c", READER, path], check=True)
+            faults += bool(subprocess.run([sys.executable, "-c", READER, path]).returncode)
+    return int(faults > 0)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())
