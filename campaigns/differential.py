@@ -19,7 +19,9 @@ import tempfile
 import time
 import traceback
 from collections import Counter
+from contextlib import nullcontext
 from functools import partial
+from math import inf
 from pathlib import Path
 from unittest import mock
 
@@ -32,6 +34,7 @@ from random_themes import THEMES, Themed
 import rigor
 from rigor.proof import container
 from rigor.search import run
+from rigor.search.steering import Steering
 
 DRAWINGS = (*(partial(Themed, theme=theme) for theme in THEMES), *[Lattice] * len(THEMES))
 DEFAULT, BINARY64, ARB = (None, None), ("binary64", 53), ("arb", 64)
@@ -43,7 +46,9 @@ TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, *[None] * 6)
 MAX_STEPS, STEPS_PER_TASK, ARB_COST = 500, 15, 6
 # This share of the certificates in binary64 have a leaf checked in Arb too.
 CHECKED_IN_ARB = 0.15
-HANG_SECONDS = 30
+# In this share of the cases, flows are also halved after random steps, up to so many times.
+HALVED, MOST_HALVINGS = 0.4, 3
+HANG_SECONDS = 60
 
 
 class HangError(BaseException):
@@ -74,6 +79,20 @@ def certify(path: Path, **options):
             if spent < MAX_STEPS:
                 raise
             return stop.result
+
+
+def halving_at_random(rng: random.Random):
+    """Left to itself, the search seldom halves such small flows on their way."""
+    vetoes_step, left = Steering.vetoes_step, MOST_HALVINGS
+
+    def halving(steering, *arguments):
+        nonlocal left
+        vetoed, may_halve = vetoes_step(steering, *arguments), steering.limits.split_above < inf
+        if left and steering.axes and may_halve and not vetoed and rng.random() < 0.25:
+            steering.split, left = rng.randrange(steering.axes), left - 1
+        return vetoed
+
+    return mock.patch.object(Steering, "vetoes_step", halving)
 
 
 def draw(number: int) -> tuple[Case, dict, random.Random]:
@@ -109,7 +128,8 @@ def run_case(number: int, folder: Path, counts: Counter) -> list[str]:
     """Adds to the counts, and returns the case's faults."""
     case, options, rng = draw(number)
     path = case.write(folder)
-    result = certify(path, **options)
+    with halving_at_random(rng) if rng.random() < HALVED else nullcontext():
+        result = certify(path, **options)
     certificate = container.read(result.certificate)
     claims = claims_of(case, certificate, rng)
     try:

@@ -213,7 +213,7 @@ class Simulation:
 
     def _snapped(self, states):
         """A state within rounding of a short binary number is that number, so that ties show."""
-        near = self.numbers.array(np.round(states.astype(float) * SHORT) / SHORT)
+        near = np.round(states.astype(float) * SHORT) / SHORT + 0 * states
         return np.where(abs(states - near) < self.numbers.tolerance, near, states)
 
     def _stretch(self, now, end, states):
