@@ -1,4 +1,4 @@
-"""Turns a wanted length and tilt into a step that the rules allow, and that a certificate repeats."""
+"""Turns a wanted length and tilt into a step that the rules allow, in few digits."""
 
 from __future__ import annotations
 
@@ -10,12 +10,12 @@ REACH, LAST_FEW = 1.1, 4
 # A clock's offsets stay within this share of the time to the next landmark, and change by at most
 # this share of a step.
 MOST_OFFSET, MOST_CHANGE = 0.3, 0.8
-# The significant bits of a length, and of a tilt relative to it.
-LENGTH_BITS, TILT_BITS = 4, 6
+# The significant bits of a length, and of a tilt relative to it: with a network, and without.
+LENGTH_BITS, TILT_BITS, FINE_TILT_BITS = 4, 6, 18
 
 
 def next_step(
-    clock: Sequence[float], landmark: float, switch: float, length: float, tilt: Sequence[float]
+    clock: Sequence[float], landmark: float, switch: float, length: float, tilt: Sequence[float], fine: bool
 ) -> tuple[float | None, tuple[float, ...]]:
     """A step's length, or None to reach the landmark, and its tilt.
 
@@ -34,7 +34,7 @@ def next_step(
     wanted = [old + length * new for old, new in zip(offsets, tilt, strict=True)]
     wanted = capped(wanted, MOST_OFFSET * (remaining - length))
     change = [new - old for old, new in zip(offsets, wanted, strict=True)]
-    unit = ldexp(1, frexp(length)[1] - TILT_BITS)
+    unit = ldexp(1, frexp(length)[1] - (FINE_TILT_BITS if fine else TILT_BITS))
     return length, tuple(int(c / unit) * unit for c in capped(change, MOST_CHANGE * length))
 
 

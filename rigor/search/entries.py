@@ -96,7 +96,8 @@ def _reach(numbers: list[Any]) -> Reach:
 
 
 def _care(numbers: list[Any]) -> Care:
-    tolerance, fineness, aids = numbers
-    if not (0 < tolerance < math.inf and 0 < fineness < math.inf and aids in range(Aid.ALL + 1)):
+    tolerance, fineness, aids, split_above = numbers
+    positive = all(0 < number < math.inf for number in (tolerance, fineness, split_above))
+    if not (positive and aids in range(Aid.ALL + 1)):
         raise ValueError("no such limits")
-    return Care(float(tolerance), float(fineness), int(aids))
+    return Care(float(tolerance), float(fineness), int(aids), float(split_above))

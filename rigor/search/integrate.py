@@ -156,7 +156,7 @@ class Integration:
     def _failed(self, is_small: bool) -> Attempt:
         assert self.proof is not None
         cause = self.cause if _is_specific(self.cause) else TOO_SMALL if is_small else TOO_LARGE
-        reached = self.proof.front.time.clock[0]
+        reached = self.proof.front.time.earliest
         self.proof = self.healthy
         return self._ended("failed", f"the flow is enclosed only up to t = {reached:.6g}: {cause}")
 

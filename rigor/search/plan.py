@@ -139,7 +139,7 @@ class Plan:
         if not self.history:
             self.history.append(np.inf)
             chosen, self.violation_known = self.job.limits, self.refuted
-            todo = Todo("start", Care(chosen.tolerance, chosen.fineness, chosen.aids))
+            todo = Todo("start", Care.of(chosen))
             return [Task(self.tree.nodes[""].part.leaf, todo, self.threshold, self.refuted)]
         best = self.tree.best()
         # The search for a worst signal is dear, and finds little that is new.
@@ -210,7 +210,7 @@ class Plan:
     def _start_again_with_trials(self, best: Cover) -> None:
         """Leaves that were made before a violation was known have no flows under bad signals."""
         chosen = self.job.limits
-        todo = Todo("start", Care(chosen.tolerance, chosen.fineness, chosen.aids))
+        todo = Todo("start", Care.of(chosen))
         for part in best.parts:
             if part.undecided.volume and not self.tree.nodes[part.leaf.path].children:
                 self.waiting[part.leaf.path] = part._replace(todo=todo)

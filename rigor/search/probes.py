@@ -25,7 +25,7 @@ WIDE_ENOUGH = 16
 RATES_SHARE = 0.8
 VARYING_SHARE = 0.25
 # A clock lines the states up only if a change of time explains this much of a change of start.
-LEAST_FIT = 0.8
+LEAST_FIT = 0.98
 
 
 @lru_cache(maxsize=256)

@@ -34,7 +34,7 @@ SLOPE_EXCESS = 4
 NOISY_CARE = 30
 # Terms with fewer powers of time than this are inevitable, each power counting this much less.
 FEW_POWERS, POWER_DISCOUNT = 3, 0.3
-# With a network, the polynomials are read this often, while truncation stays within these factors
+# Without kinks, the polynomials are read this often, while truncation stays within these factors
 # of its aim.
 STEPS_PER_READING, CALM_BELOW, CALM_ABOVE = 3, 300, 8
 # A step is taken again if it adds this many tolerances and should have been this much shorter.
@@ -58,6 +58,8 @@ NEEDLESS = 0.003
 SMALL_STATE = 1e-4
 # A step is taken again, halved or at higher orders, if it must add this many times the limit.
 URGENT = 10
+# Nor is a flow halved for the sake of less than this share of the error that it has.
+MATERIAL = 0.03
 # A clock goes this share of the way by the next reading, in lengths rather than half-steps.
 TILT_GAIN, MOST_TILT = 1 / 6, 0.4
 # Terms of the state may be left out while they add this share of its error, and so many tolerances.
@@ -115,8 +117,7 @@ class Steering:
         self.moving = max(1, len(self.group.names) - len(system.held))
         self.driven = self.traits.driven
         # Whether steps between readings go by the last one.
-        slow = self.group.has_network or self.traits.sampled
-        self.coasts = bool(self.group.field) and slow and not self.group.has_kink
+        self.coasts = bool(self.group.field) and not self.group.has_kink
         driving = (
             signal for name, signal in (signals or {}).items() if name in self.traits.driving
         )
@@ -165,7 +166,8 @@ class Steering:
         clock, landmark = front.time.clock.tolist(), self.traits.landmarks[front.mark + 1]
         switch = clocks.next_switch(self.switches, front.time.earliest) if self.switches else inf
         wanted = self.length if self.group.field else inf
-        length, tilt = clocks.next_step(clock, landmark, switch, wanted, self.tilt.tolist())
+        fine = not self.group.has_network
+        length, tilt = clocks.next_step(clock, landmark, switch, wanted, self.tilt.tolist(), fine)
         self.used = length or landmark - clock[0]
         return Step(length, tilt, self.choice.shape(), self.parts, self.aids)
 
@@ -270,7 +272,7 @@ class Steering:
         added = Errors(*rows.max(axis=1).tolist())
         self.unread += 1
         if self.coasts and self.unread < STEPS_PER_READING:
-            if self.used > 0.99 * self.period and added.truncation < self._floor(0.0, added):
+            if self.traits.sampled and self.used > 0.99 * self.period and added.truncation < self._floor(0.0, added):
                 return GROWTH
             if self.aim / CALM_BELOW < added.truncation < CALM_ABOVE * self.aim:
                 return float((self.aim / added.truncation) ** (1 / self.power))
@@ -312,7 +314,7 @@ class Steering:
         gap_stretch, gap_blame, gap_tolerated = self._read_gaps(tape, added)
         tops = probes.top_shares(probe.space, sizes, orders.weakness) if self.axes else None
         if tops is not None and self.limits.split_above < inf:
-            excess = inevitable / max(self.limits.split_above, floor)
+            excess = inevitable / max(self.limits.split_above, floor, MATERIAL * self.error)
             headroom = choice.most_in_starts(orders.weakness) - orders.in_starts
             if excess * min(spectrum.alpha, 1) ** headroom > 1:
                 self.split = int(tops.argmax())

@@ -31,7 +31,7 @@ PILOT_TOLERANCES, LOOSE_TOLERANCES = (1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12), (1
 # Leaves get a tolerance this much below the loosest that a pilot survives, or for tight bounds.
 SAFETY, TIGHT_SAFETY = 10, 3000
 # A flow is halved when it must add this many tolerances in a step. Without a pilot, it is this.
-SPLIT_TOLERANCES, SPLIT_ABOVE, SAMPLED_SPLIT_ABOVE = 3, 1e-4, 3e-2
+SPLIT_TOLERANCES, SPLIT_ABOVE, SAMPLED_SPLIT_ABOVE = 3, 1e-5, 3e-2
 # Tolerances without a pilot, and with a kink in the field.
 TOLERANCE, KINKED_TOLERANCE = 1e-9, 1e-5
 # A small plant starts with all the accuracy of its arithmetic, up to this.

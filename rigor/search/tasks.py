@@ -31,8 +31,8 @@ from rigor.search.trials import trials_for
 FLOW_QUOTA = 2e6
 # Trying again divides the tolerance by the first, or the fineness by the second down to the third.
 TIGHTENING, REFINING, FINEST_PARTS = 30, 3, 0.02
-# Below this, each try asks for half as many digits again.
-LEAPS_BELOW = 1e-20
+# A flow that was halved too late starts again, and is halved at this much less error.
+SOONER = 5
 # A narrower leaf is tried only if this share of the error is its width's.
 LEAST_BLAME = 0.05
 # A new flow is weighed as at most this many cells, each of which costs so many microseconds.
@@ -45,6 +45,8 @@ DOUBT_EVERY = 4
 REAL_GAIN, REAL_SHRINKING = 0.2, 0.3
 # With `tight`, a flow that fails after its verdict is halved down to this depth for each axis.
 TIGHT_DEPTH_PER_AXIS = 8
+# No flow is halved in flight from this depth on.
+DEEPEST_IN_FLIGHT = 48
 UNFINISHED = "its flow is not finished"
 
 
@@ -66,6 +68,11 @@ class Care(NamedTuple):
     tolerance: float
     fineness: float
     aids: int
+    split_above: float
+
+    @staticmethod
+    def of(limits: Limits) -> Care:
+        return Care(limits.tolerance, limits.fineness, limits.aids, limits.split_above)
 
 
 class Reach(NamedTuple):
@@ -80,6 +87,9 @@ class Reach(NamedTuple):
         """Whether several halvings have gained little."""
         further = self.time - earlier.time > REAL_GAIN * (1 - earlier.time) * earlier.time
         return not further and self.error >= earlier.error * REAL_SHRINKING
+
+
+NOWHERE = Reach()
 
 
 @dataclass(frozen=True)
@@ -98,7 +108,7 @@ class Todo:
     axis: int | None = None
     better: Care | None = None
     # How its flow ended, and how that of the last larger leaf that was doubted did.
-    reached: Reach = Reach()
+    reached: Reach = NOWHERE
     earlier: Reach | None = None
 
     def afresh(self, care: Care, urgent: bool = True, priority: float = inf) -> Todo:
@@ -230,9 +240,8 @@ class _Solver:
     def _limits(self, care: Care) -> Limits:
         """Without a network, it costs little to give both sides of every bound."""
         limits, thorough = self.job.limits, self.job.tight or not self.system.groups[0].has_network
-        tighter = care.tolerance / limits.tolerance if self.system.groups[0].has_network else 1
-        split_above = limits.split_above * tighter if len(self.path) < cover.MAX_AXES * 4 else inf
-        return limits._replace(**care._asdict(), thorough=thorough, split_above=split_above)
+        limits = limits._replace(**care._asdict(), thorough=thorough)
+        return limits if len(self.path) < DEEPEST_IN_FLIGHT else limits._replace(split_above=inf)
 
     def _proof_so_far(self, snapshot: bytes | None) -> tuple[LeafProof, str]:
         """The proof over this leaf, and the letters that have halved it since its last step."""
@@ -265,18 +274,26 @@ class _Solver:
 
     def _with_remedy(self, todo: Todo, attempt: Attempt) -> Todo:
         """What would give a better flow, going by where this one's error came from."""
-        steering, (tolerance, fineness, aids) = attempt.steering, todo.care
+        steering, care = attempt.steering, todo.care
+        tolerance, fineness, aids, split_above = care
         blame = np.nan_to_num(steering.blame)
         finest = self.traits.finest * (1 if not self.system.groups[0].has_kink else 1e3)
         if steering.tolerated > max(blame.sum(), LEAST_BLAME) and tolerance > finest:
-            tighter = tolerance / TIGHTENING if tolerance > LEAPS_BELOW else tolerance**1.5
-            return replace(todo, better=Care(max(finest, tighter), fineness, aids))
+            if self.system.groups[0].has_network:
+                tighter, sooner = tolerance / TIGHTENING, split_above / TIGHTENING
+            else:  # Accuracy is cheap, so it asks for half as many digits again.
+                tighter, sooner = min(tolerance**1.5, tolerance / TIGHTENING), split_above
+            tighter = finest if tighter < TIGHTENING * finest else tighter
+            return replace(todo, better=Care(tighter, fineness, aids, sooner))
+        if any(step.halvings for step in attempt.steps) and blame.sum() > LEAST_BLAME:
+            # Much of the error is from before the flow was halved.
+            return replace(todo, better=care._replace(split_above=split_above / SOONER))
         forked = attempt.proof is not None and len(attempt.proof.watches) > 1
         if self.axes and (attempt.failure or forked or blame.sum() > LEAST_BLAME):
             depths = [depth for _, depth in cover.intervals(self.path, self.axes)]
             return replace(todo, axis=int(blame.argmax() if blame.max() > 0 else np.argmin(depths)))
         if self.traits.noisy and fineness > FINEST_PARTS * REFINING:
-            return replace(todo, better=Care(tolerance, fineness / REFINING, aids | Aid.GENERATORS))
+            return replace(todo, better=Care(tolerance, fineness / REFINING, aids | Aid.GENERATORS, split_above))
         return todo
 
     def _decide(
