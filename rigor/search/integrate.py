@@ -30,8 +30,9 @@ MAX_LINGERING = 25
 BRINK, BRINK_TOLERANCES = 1.5, 100
 # Shares of the horizon: the shortest step, and the way that a thousand steps must cover.
 SHORTEST_STEP, STALL_STEPS, STALL_PROGRESS = 1e-10, 1000, 0.005
-# A flow is halved once it has more strands than this.
-MANY_STRANDS = 12
+# A flow is halved once it has more strands than the first, if their tests vary by this many
+# times their errors. Otherwise it is given up at the second.
+MANY_STRANDS, MOST_STRANDS, SHARP = 12, 24, 2
 # A flow that stalls with an error below this has not failed because of its error.
 SMALL_ERROR = 1e-6
 TOO_SMALL, TOO_LARGE = "the steps became too small", "the error grew too large"
@@ -105,6 +106,8 @@ class Integration:
                 return self._failed(steering.error < SMALL_ERROR)
             if taken and len(self.proof.front.strands) > MANY_STRANDS and limits.split_above < inf:
                 steering.split = _axis_of_guards(self.proof.front)
+                if steering.split is None and len(self.proof.front.strands) > MOST_STRANDS:
+                    return self._failed(is_small=False)
             if steering.split is not None and not self.lingered:
                 return self._ended("split")
             if taken and self.cost > quota and not self.lingered:
@@ -176,10 +179,14 @@ def _is_specific(cause: str) -> bool:
 
 
 def _axis_of_guards(front: Front) -> int | None:
-    """The axis along which the forks' tests vary most."""
+    """The axis along which the forks' tests vary most. None if it is mostly their errors that
+    leave them in doubt."""
     guards = {id(guard): guard for strand in front.strands for guard in strand.guards}.values()
-    shares = sum(probes.low_shares(guard.space, abs(guard.floats()[:, 0])) for guard in guards)
-    return int(np.argmax(shares)) if np.max(shares, initial=0) > 0 else None
+    terms = [(guard, abs(guard.floats()[:, 0])) for guard in guards]
+    sharp = [(g, sizes) for g, sizes in terms if sizes[1:].sum() > SHARP * g.errors()[0]]
+    if 2 * len(sharp) <= len(terms):
+        return None
+    return int(np.argmax(sum(probes.low_shares(guard.space, sizes) for guard, sizes in sharp)))
 
 
 def _decided(proof: LeafProof) -> float | None:

@@ -28,7 +28,7 @@ from rigor.search.traits import Limits, traits_of
 from rigor.search.trials import trials_for
 
 # A flow pauses after this many of the microseconds of `Costs`, so that its steps are saved.
-FLOW_QUOTA = 2e6
+FLOW_QUOTA = 8e5
 # Trying again divides the tolerance by the first, or the fineness by the second down to the third.
 TIGHTENING, REFINING, FINEST_PARTS = 30, 3, 0.02
 # A flow that was halved too late starts again, and is halved at this much less error.
