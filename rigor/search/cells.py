@@ -86,7 +86,7 @@ class Tracer:
         self.waiting: list[_Open] = []
         self.refuted, self.stuck, self.open, self.largest = aim.violation_known, 0.0, 0.0, 0.0
 
-    def trace(self, cells: Sequence[Cell] | None = None) -> Tracing:
+    def trace(self, cells: Sequence[Cell] | None = None, work: float = WORK) -> Tracing:
         """Go on from these cells, or from the whole leaf."""
         if cells is None:
             self._admit("", self._view_of(""))
@@ -97,7 +97,7 @@ class Tracer:
             else:
                 self.cells.append(cell)
                 self.largest = max(self.largest, 0.0 if is_stuck(cell) else worth)
-        work = SALVAGE_WORK * self.refuted if self.failure else WORK
+        work = SALVAGE_WORK * self.refuted if self.failure else min(work, WORK)
         self.work_before, self.judged = self._gauge_work(), 0
         exhausted = stalled = False
         review, was_open = 2 * len(self.waiting) + STALL_CELLS, self._open_amount()

@@ -13,12 +13,10 @@ from rigor.errors import EnclosureError
 from rigor.model.problem import Signal
 from rigor.proof.crossing import Crossing
 from rigor.proof.extremum import Extremum
-from rigor.proof.flow import Front
 from rigor.proof.given import Box
 from rigor.proof.leaf import LeafProof
 from rigor.proof.records import Step
 from rigor.proof.system import System
-from rigor.search import probes
 from rigor.search.steering import Steering
 
 # Tries of a step, beside a few for each landmark.
@@ -30,12 +28,10 @@ MAX_LINGERING = 25
 BRINK, BRINK_TOLERANCES = 1.5, 100
 # Shares of the horizon: the shortest step, and the way that a thousand steps must cover.
 SHORTEST_STEP, STALL_STEPS, STALL_PROGRESS = 1e-10, 1000, 0.005
-# A flow is halved once it has more strands than the first, if their tests vary by this many
-# times their errors. Otherwise it is given up at the second.
-MANY_STRANDS, MOST_STRANDS, SHARP = 12, 24, 2
 # A flow that stalls with an error below this has not failed because of its error.
 SMALL_ERROR = 1e-6
 TOO_SMALL, TOO_LARGE = "the steps became too small", "the error grew too large"
+TOO_MANY = "its choices can go too many ways"
 
 
 class Attempt(NamedTuple):
@@ -103,11 +99,9 @@ class Integration:
                 stalled, milestone = stalled or progress - milestone < STALL_PROGRESS, progress
             lost = steering.error * (1 - steering.inherent) > limits.ceiling
             if stalled or lost or len(self.steps) > most:
-                return self._failed(steering.error < SMALL_ERROR)
-            if taken and len(self.proof.front.strands) > MANY_STRANDS and limits.split_above < inf:
-                steering.split = _axis_of_guards(self.proof.front)
-                if steering.split is None and len(self.proof.front.strands) > MOST_STRANDS:
-                    return self._failed(is_small=False)
+                return self._failed(TOO_SMALL if steering.error < SMALL_ERROR else TOO_LARGE)
+            if len(self.proof.front.strands) > limits.most_strands:
+                return self._failed(TOO_MANY)
             if steering.split is not None and not self.lingered:
                 return self._ended("split")
             if taken and self.cost > quota and not self.lingered:
@@ -156,9 +150,9 @@ class Integration:
         self.best, self.lingered = score, self.lingered + 1
         return False
 
-    def _failed(self, is_small: bool) -> Attempt:
+    def _failed(self, cause: str) -> Attempt:
         assert self.proof is not None
-        cause = self.cause if _is_specific(self.cause) else TOO_SMALL if is_small else TOO_LARGE
+        cause = self.cause if _is_specific(self.cause) and cause != TOO_MANY else cause
         reached = self.proof.front.time.earliest
         self.proof = self.healthy
         return self._ended("failed", f"the flow is enclosed only up to t = {reached:.6g}: {cause}")
@@ -176,17 +170,6 @@ class Integration:
 def _is_specific(cause: str) -> bool:
     """Whether it names an operation that left its domain."""
     return "argument" in cause or "divisor" in cause
-
-
-def _axis_of_guards(front: Front) -> int | None:
-    """The axis along which the forks' tests vary most. None if it is mostly their errors that
-    leave them in doubt."""
-    guards = {id(guard): guard for strand in front.strands for guard in strand.guards}.values()
-    terms = [(guard, abs(guard.floats()[:, 0])) for guard in guards]
-    sharp = [(g, sizes) for g, sizes in terms if sizes[1:].sum() > SHARP * g.errors()[0]]
-    if 2 * len(sharp) <= len(terms):
-        return None
-    return int(np.argmax(sum(probes.low_shares(guard.space, sizes) for guard, sizes in sharp)))
 
 
 def _decided(proof: LeafProof) -> float | None:

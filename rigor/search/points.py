@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
-from math import floor, log10
+from math import floor, inf, log10
 
 from rigor.arithmetic.backends import backend_for
 from rigor.model import graph
@@ -66,6 +66,7 @@ def box_at(problem: Problem, unit: Sequence[Fraction]) -> Box:
 def follow(
     system: System, start: Box, limits: Limits, signals: Mapping[str, Signal] | None = None
 ) -> tuple[Attempt, list[Finding]]:
+    limits = limits._replace(most_strands=inf)
     attempt = Integration(system, start, Steering(system, limits, True, signals), signals).run()
     if attempt.proof is None:
         return attempt, [Finding()] * len(system.problem.requirements)

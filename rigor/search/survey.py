@@ -36,7 +36,6 @@ SPLIT_TOLERANCES, SPLIT_ABOVE, SAMPLED_SPLIT_ABOVE = 3, 1e-5, 3e-2
 TOLERANCE, KINKED_TOLERANCE = 1e-9, 1e-5
 # A small plant starts with all the accuracy of its arithmetic, up to this.
 FINEST_AT_FIRST = 2.0**-102
-KINK_AIDS = Aid.CURVES
 # A plant alone can afford to sum its noise over parts this fine.
 PLANT_FINENESS = 0.1
 
@@ -142,7 +141,7 @@ def first_limits(system: System) -> Limits:
         SAMPLED_SPLIT_ABOVE if traits.sampled else SPLIT_ABOVE,
         PLANT_FINENESS if cheap else Limits(0).fineness,
         sizes=tuple(sizes.get(name, 0.0) for name in group.names),
-        aids=KINK_AIDS * traits.kinked,
+        aids=Aid.CURVES * (group.has_kink and not group.has_network),
     )
 
 

@@ -37,8 +37,8 @@ SOONER = 5
 LEAST_BLAME = 0.05
 # A new flow is weighed as at most this many cells, each of which costs so many microseconds.
 MOST_CELLS_PER_FLOW, CELL_COST = 200, 200
-# A leaf with too many cells is divided this many levels down their tree.
-DIVISION_DEPTH = 3
+# A leaf with more than so many cells is divided this many levels down their tree.
+MANY_CELLS, DIVISION_DEPTH = 400, 3
 # Whether splitting can help at all is asked at every so many levels.
 DOUBT_EVERY = 4
 # Those levels have helped if a flow gets this much further, or its error falls to this share.
@@ -47,6 +47,12 @@ REAL_GAIN, REAL_SHRINKING = 0.2, 0.3
 TIGHT_DEPTH_PER_AXIS = 8
 # No flow is halved in flight from this depth on.
 DEEPEST_IN_FLIGHT = 48
+# A flow with more strands than these starts again on its halves, whose tests are then sharper.
+FEW_STRANDS, STRANDS_PER_LEVEL = 8, 1
+# The work that a leaf's cells may always take, and the microseconds of a flow for each unit more.
+LEAST_WORK, COST_OF_WORK = 1500, 16
+# If that leaves this share of the leaf undecided, a better flow comes first.
+SLOW_CELLS = 0.3
 UNFINISHED = "its flow is not finished"
 
 
@@ -110,6 +116,10 @@ class Todo:
     # How its flow ended, and how that of the last larger leaf that was doubted did.
     reached: Reach = NOWHERE
     earlier: Reach | None = None
+
+    @property
+    def can_improve(self) -> bool:
+        return bool(self.better) or self.axis is not None
 
     def afresh(self, care: Care, urgent: bool = True, priority: float = inf) -> Todo:
         return Todo("start", care, urgent, priority, earlier=self.earlier)
@@ -209,7 +219,7 @@ class _Solver:
         if attempt.proof is None:
             return self._decide(leaf, [], None, todo, attempt.failure)
         flows = [(attempt.proof.evidence(), legs_of(self.path, leaf)[1])]
-        tracing = Tracer(self.system, self.path, flows, failure, self.aim).trace()
+        tracing = Tracer(self.system, self.path, flows, failure, self.aim).trace(work=self._work(todo))
         leaf = replace(leaf, cells=tracing.cells)
         if self.problem.disturbances and self.aim.violation_known and not attempt.failure:
             trials = trials_for(self.system, leaf, limits)
@@ -237,10 +247,15 @@ class _Solver:
         self.snapshot = snapshot
         return self._decide(replace(leaf, cells=tracing.cells), flows, tracing, self.task.todo, "")
 
+    def _work(self, todo: Todo) -> float:
+        """Until they have shown their worth, cells may cost no more than a better flow would."""
+        return LEAST_WORK + todo.cost / COST_OF_WORK if todo.can_improve else inf
+
     def _limits(self, care: Care) -> Limits:
         """Without a network, it costs little to give both sides of every bound."""
         limits, thorough = self.job.limits, self.job.tight or not self.system.groups[0].has_network
-        limits = limits._replace(**care._asdict(), thorough=thorough)
+        strands = FEW_STRANDS + STRANDS_PER_LEVEL * len(self.path) if self.axes else inf
+        limits = limits._replace(**care._asdict(), thorough=thorough, most_strands=strands)
         return limits if len(self.path) < DEEPEST_IN_FLIGHT else limits._replace(split_above=inf)
 
     def _proof_so_far(self, snapshot: bytes | None) -> tuple[LeafProof, str]:
@@ -309,7 +324,8 @@ class _Solver:
         stuck = Amount()
         for cell in filter(is_stuck, leaf.cells) if not failure else leaf.cells:
             stuck = stuck.plus(undecided_in_cell(self.problem, self.path, cell))
-        mostly = stuck.volume > amount_of(self.problem, self.path).volume / 2
+        whole = amount_of(self.problem, self.path).volume
+        mostly = stuck.volume > whole / 2
         one_sided = self.job.tight and failure and len(self.path) < TIGHT_DEPTH_PER_AXIS * self.axes
         if mostly and self.hopeless:
             return [self._final(leaf, self.hopeless)]
@@ -322,19 +338,21 @@ class _Solver:
             MOST_CELLS_PER_FLOW, 1 + todo.cost / CELL_COST
         )
         wanted = stuck.volume > 0 and (not refuted or mostly or flow_worth > self.aim.threshold)
+        if tracing and tracing.exhausted:
+            wanted |= not refuted or undecided_in(self.problem, leaf).volume > SLOW_CELLS * whole
         if todo.better and wanted:
             return [self._final(leaf)._replace(todo=todo.afresh(todo.better))]
         if todo.axis is not None and (wanted or one_sided):
             return self._narrower(leaf, flows, todo, failure, refuted, bool(one_sided))
-        can_improve = todo.better or todo.axis is not None
-        priority = max(tracing.largest if tracing else 0.0, flow_worth if can_improve else 0.0)
+        priority = max(tracing.largest if tracing else 0.0, flow_worth if todo.can_improve else 0.0)
         if failure or not priority:
             return [self._final(leaf)]
         self.snapshot = self.snapshot or snapshots.packed(self.system, [e for e, _ in flows])
         todo = replace(todo, urgent=False, priority=priority)
-        if tracing and tracing.exhausted:
+        if tracing and tracing.exhausted and len(leaf.cells) > MANY_CELLS:
             return self._divided(leaf, replace(todo, urgent=refuted))
-        return [self._final(leaf)._replace(todo=todo)]
+        urgent = bool(tracing and tracing.exhausted and refuted)
+        return [self._final(leaf)._replace(todo=replace(todo, urgent=urgent))]
 
     def _doubt(self, todo: Todo, failure: str) -> Doubt:
         """Whether more than the leaf's width may be in the way."""
@@ -361,7 +379,7 @@ class _Solver:
             half = self.claims.nothing(path, leaf.cells[0].reason)
             if decides:
                 further = [(evidence, rest + path[-1]) for evidence, rest in flows]
-                cells = Tracer(self.system, path, further, failure, aim).trace().cells
+                cells = Tracer(self.system, path, further, failure, aim).trace(work=self._work(todo) / 2).cells
                 half = _within(leaf, path[-1], cells)
             part = self._final(half)
             if part.undecided.volume or forced:

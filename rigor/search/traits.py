@@ -69,6 +69,8 @@ class Limits(NamedTuple):
     thorough: bool = False
     # Give up once the error, but for what noise adds, passes this.
     ceiling: float = 0.5
+    # Or once it has more strands than this.
+    most_strands: float = inf
     # Each state's size in a simulation, if it is known.
     sizes: tuple[float, ...] = ()
     # Every step has at least these aids.
