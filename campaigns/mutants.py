@@ -25,6 +25,8 @@ class Mutant(NamedTuple):
     span: tuple[int, int]
     # Empty for a term that is halved.
     replacement: str
+    # It stays the same while its line of the catalogue does.
+    key: str
     # Why no test can catch it, if none can.
     excuse: str = ""
 
@@ -55,8 +57,8 @@ def read_mutants(
                 row = source.count("\n", 0, span[0]) + 1
                 name = f"{path}:{row}: {old} → {new or 'half'}"
                 number = index // 3 * PER_FILE + len(mutants) - first + 1
-                reason = " ".join(excuse.split())
-                mutants.append(Mutant(number, path, tuple(tests.split()), name, span, new, reason))
+                rest = span, new, f"{path}: {line}: {i}", " ".join(excuse.split())
+                mutants.append(Mutant(number, path, tuple(tests.split()), name, *rest))
     if stale:
         raise StaleMutantError("\n".join(stale))
     return mutants

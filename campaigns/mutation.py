@@ -1,10 +1,11 @@
 """Weakens each error term and acceptance test of the core in turn, and requires a test to fail.
 
-    python campaigns/mutation.py [--only TEXT] [--work DIR]
+    python campaigns/mutation.py [--only TEXT] [--work DIR [--resume]] [--patience SECONDS]
 
-The mutants are in mutants.txt. A copy of the tree is built once with all of them behind a switch,
-and the tests are collected once. One run without a mutant records which tests reach which mutants.
-Then each mutant gets a fork, which stops at the first failure. The exit status is 1 on a survivor.
+The mutants are in mutants.txt. A copy of the tree gets all of them behind a switch, the extensions
+that hold any are built once, and the tests are collected once. One run without a mutant records
+which tests reach which mutants. Then each mutant gets a fork, which stops at the first failure.
+The exit status is 1 on a survivor.
 Where --only names files, the mutants of other files need not match their sources.
 """
 
@@ -34,6 +35,7 @@ COPIED = (
     "benchmarks/*.py",
     "campaigns/*.py",
     "cython_ext/*",
+    "docs/*.md",
     "rigor/**/*",
     "tests/**/*",
     "LICENSE",
@@ -55,12 +57,17 @@ def build(copy: Path, mutants: list[Mutant]) -> ctypes.CDLL:
     files = {
         str(path.relative_to(ROOT)): path.read_bytes()
         for path in found
-        if path.is_file() and path.suffix not in (".so", ".pyc")
+        if path.is_file() and path.suffix != ".pyc"
     }
     for path in {mutant.path for mutant in mutants}:
         own = [mutant for mutant in mutants if mutant.path == path]
         files[path] = switched(files[path].decode(), own).encode()
-    files["setup.py"] = (ROOT / "setup.py").read_bytes().replace(b'"-O2"', b'"-O0"')
+    sources = mutated_extensions(files)
+    for name in [name for name in files if name.endswith(".so")]:
+        if f"{name.partition('.')[0]}.pyx" in sources:
+            del files[name]
+    setup = (ROOT / "setup.py").read_text().replace('"-O2"', '"-O0"')
+    files["setup.py"] = setup.replace('glob("cython_ext/*.pyx")', repr(sources)).encode()
     files["cython_ext/switch.h"], files["switch.c"] = b"int mutant_is(int);\n", SWITCH.encode()
     for name, data in files.items():
         if not (copy / name).exists() or (copy / name).read_bytes() != data:
@@ -72,6 +79,17 @@ def build(copy: Path, mutants: list[Mutant]) -> ctypes.CDLL:
     ):
         subprocess.run(command, cwd=copy, check=True, stdout=subprocess.DEVNULL)
     return ctypes.CDLL(str(copy / "switch.so"), ctypes.RTLD_GLOBAL)
+
+
+def mutated_extensions(files: dict[str, bytes]) -> list[str]:
+    """The sources that hold a switch, or import a header that does. The rest are used as built."""
+    mutated = [Path(name) for name, data in files.items() if b"mutant_is(" in data]
+    imports = [f"{path.stem} cimport".encode() for path in mutated if path.suffix == ".pxd"]
+    return [
+        name
+        for name, data in sorted(files.items())
+        if name.endswith(".pyx") and (Path(name) in mutated or any(i in data for i in imports))
+    ]
 
 
 def in_a_fork(function, *arguments):
@@ -133,7 +151,7 @@ class Campaign:
 
         def rank(item):
             _, seconds, numbers = rows[item.nodeid]
-            is_known = item.nodeid == self.catchers.get(str(mutant.number))
+            is_known = item.nodeid == self.catchers.get(mutant.key)
             cost = (seconds + 0.002) / (1 + 20 * catches[item.nodeid])
             return not is_known, mutant.number not in numbers, cost
 
@@ -148,7 +166,7 @@ class Campaign:
             return "CRASHED OR HUNG", ""
         if not result[0]:
             return "SURVIVED", ""
-        self.catchers[str(mutant.number)] = result[0]
+        self.catchers[mutant.key] = result[0]
         self.record.write_text(json.dumps(self.catchers))
         return "caught", ": ".join(result)
 
@@ -170,6 +188,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", default=[""], help="texts in the mutants' names")
     parser.add_argument("--work", type=Path, help="a folder in which to keep the copy")
+    parser.add_argument("--resume", action="store_true", help="skip those caught in that folder")
     parser.add_argument(
         "--patience",
         type=float,
@@ -188,6 +207,8 @@ def main() -> int:
         os.chdir(copy)
         sys.path.insert(0, str(copy))
         campaign = Campaign(switch, chosen, copy, arguments.patience)
+        if arguments.resume:
+            chosen = campaign.mutants = [m for m in chosen if m.key not in campaign.catchers]
         files = sorted(
             str(path.relative_to(ROOT))
             for name in {name for mutant in chosen for name in mutant.tests}

@@ -124,11 +124,12 @@ def test_a_changed_probability_or_distribution(fault):
         text.replace(b"0.25", b"0.26"),
         text.replace(b"0.25", b"0.24"),
         text.replace(b"sigma = 0.5", b"sigma = 0.51"),
-        text[: text.index(b"[distribution]")],
     ):
         assert changed != text
         source = replace(PLANE.source, text=changed)
         assert "probability rule" in fault(replace(honest, source=source))
+    source = replace(PLANE.source, text=text[: text.index(b"[distribution]")])
+    assert "no distribution" in fault(replace(honest, source=source))
 
 
 # Under the worst signal, x(1) = x(0) + 1.
@@ -184,7 +185,8 @@ def test_a_trial_never_shows_starts_to_be_safe(fault):
 
 def test_without_a_signal_nothing_is_unsafe(fault):
     assert "unsafe is not proved" in fault(pushed(trial=None))
-    assert "steps of its own" in fault(pushed(steps=None))
+    assert "steps of its own" in fault(pushed(own={}, steps=None))
+    assert "steps of its own" in fault(with_cut(replace(CORNER, signals=WORST)))
 
 
 def test_each_leaf_is_tried_under_its_own_signal(fault):
@@ -241,6 +243,13 @@ def test_halvings_may_come_at_any_step_and_lead_to_the_leafs_own_box(fault, halv
 )
 def test_halvings_that_do_not_fit_the_path(fault, halvings, inherited):
     assert "the halvings do not fit" in fault(in_flight(halvings, inherited))
+
+
+@pytest.mark.parametrize("inherited", [0, 1, 2])
+def test_a_leaf_does_not_get_the_proof_of_a_neighbour_with_the_same_steps(fault, inherited):
+    honest = in_flight((0, min(inherited, 1), 0), inherited)
+    leaves = tuple(replace(leaf, cells=honest.leaves[0].cells) for leaf in honest.leaves)
+    assert "leaf 'aA'" in fault(replace(honest, leaves=leaves))
 
 
 def test_a_counterexample_cannot_be_halved(fault):

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+from flint import arb
 from kernel_support import (
     BINARY64,
     backends,
@@ -22,6 +23,10 @@ from kernel_support import (
 from linear_flows import STEP, LinearField
 from tapes import G, X, Y, dense, network, noise, oracle, residuals
 
+from cython_ext.model import Matrix
+from cython_ext.operations import Input, Linear, Product
+from cython_ext.space import space
+from cython_ext.tape import Source, Tape
 from cython_ext.tube import standing
 from cython_ext.zonotope import origin
 from rigor.model import graph
@@ -124,6 +129,40 @@ def test_each_term_of_signed_curvature_is_attained(name):
     assert in_tube(framed, *SHARP[name])[1] > 0.85
 
 
+def test_the_square_of_the_slack_is_the_derived_one():
+    """No error attains it."""
+    for node, factor in (X * Y, 3), (sin(X), 1.5 + 0.25 / 6):
+        tape, _ = in_tube(framed, [node], [[0, 0]], box_of([TINY, TINY]), (0.25, 0.25))
+        assert tape.forcing.bound()[0] == derived(factor * 0.25**2)
+
+
+def test_the_error_of_a_sine_is_also_that_of_its_form():
+    arguments = [sin(X)], [[0, 0], [1, 0]], box_of([0.5, TINY])
+    with_form, without = (
+        in_tube(kind, *arguments)[0].sources[Source.SLOPE_TRUNCATION, 0] for kind in (framed, plain)
+    )
+    assert with_form == derived(without * (1 + 0.5 / 2))
+
+
+def test_a_form_in_a_tube_that_moves_past_the_monomials():
+    """Both errors grow to e^2, and the tube follows them to the third power of time."""
+    field, tape = LinearField([[1, 0, 0, 1]]), compile_tape([X * Y], "xy", "g", BINARY64)
+    field.step(box_of([1, 1]), narrow=2)
+    given = model_of(BINARY64, STEP, [0])
+    (bound,) = tape.evaluate(field.zero, given, STEP, field.assumed, field.tube)[2]
+    assert np.exp(4) <= bound <= 1.01 * np.exp(4)
+
+
+def test_a_form_is_made_again_for_another_tube():
+    tape = compile_tape([X * X, Y * 0], "xy", "g", BINARY64, step=graph.number(1))
+    tape.expand(model_of(BINARY64, STEP, [[0, 0]]), model_of(BINARY64, STEP, [0]), STEP)
+    tape.linearise()
+    for size in (0.25, 0.5):
+        errors = box_of([size, size])
+        forcing, _ = tape.remainder(errors.box(), framed(errors, (0, 0), BINARY64), STEP)
+        assert forcing.bound()[0] == derived(size**2)
+
+
 @backends("binary64", "arb128")
 def test_curvatures_of_opposite_signs_cancel(backend):
     outputs, errors = (
@@ -189,7 +228,7 @@ def test_errors_that_layers_share_cancel():
         (("relu", IDENTITY, [0, 0]), [[0, 0]], 0.25, 0.99),
         (("exp", IDENTITY, [0, 0]), [[0, 0]], 0.125, 0.98),
         (("exp", IDENTITY, [0, 0]), [[0, 0], [0.25, 0.25]], 1, 0.4),
-        (("relu", [[1, 0], [0, 2.0**-9]], [1, 1]), [[0, 0]], 0.25, 0.99),
+        (("relu", [[1, 0], [0, 2.0**-9]], [0, 0]), [[0, 0]], 0.25, 0.99),
     ],
     ids=["a slope", "a gap", "a bend", "a slope that varies", "too small for a symbol"],
 )
@@ -198,6 +237,59 @@ def test_each_part_of_a_shared_error_is_attained(first, rows, g_error, least):
     for layers in ([first, passing, passing], [("relu", IDENTITY, [0, 0]), first, passing]):
         bound, truth = deviations(layered(*layers), rows, g_error)
         assert (least if layers[0] is first else 0.3) * bound <= truth <= bound
+
+
+def shared_deviation(first, second, factor=None, slope_order=2):
+    """The bound on g first, times a polynomial if one is given, times second, for |g| <= 1."""
+
+    def linear(arg, rows):
+        inner, outer = len(rows), len(rows[0])
+        entries = np.array(rows, object)
+        matrix = Matrix(BINARY64, inner, outer, entries.ravel().tolist())
+        transpose = Matrix(BINARY64, outer, inner, entries.T.ravel().tolist())
+        return Linear(
+            outer, [arg], [matrix], [transpose], Matrix(BINARY64, 1, outer, [0.0] * outer)
+        )
+
+    x, g = Input(2, varies=False, exact=True), Input(1, varies=False, exact=False)
+    operations = [linear(g, first)]
+    operations += [Product([operations[0], x])] if factor else []
+    operations.append(linear(operations[-1], second))
+    state = model_of(BINARY64, STEP, np.outer(factor or [0], [1, 1]))
+    given, tube = model_of(BINARY64, STEP, [0], 1), standing(box_of([0, 0]), np.zeros(2))
+    tape = Tape(BINARY64, x, g, operations, [], layers=3)
+    tape.evaluate(state, given, space((1, 1), slope_order), np.zeros(2), tube)
+    return operations[-1].gaps()[1][0]
+
+
+def test_symbols_allow_for_uncertain_weights_and_slopes():
+    ball, both, total = arb(1, 0.25), [[1.0, 1.0]], [[1.0], [1.0]]
+    assert shared_deviation([[ball]], [[ball]]) == derived(1.25**2)
+    for slope_order in (0, 2):
+        assert shared_deviation(both, total, [1, 0.5], slope_order) == derived(2 * 1.5)
+
+
+def test_the_rounding_of_symbols_is_the_derived_one():
+    both, difference = [[1.0, 1.0]], [[1.0], [-1.0]]
+    sums = gamma(2 + 1) + gamma(3 + 1)
+    assert shared_deviation(both, difference) == derived(2 * sums)
+    # The slope is rounded as it is copied, and again as it scales the symbols.
+    assert shared_deviation(both, difference, [1]) == derived(2 * (sums + gamma(4) + gamma(4)))
+
+
+def test_a_lone_noise_is_a_generator_and_its_rounding():
+    tape, _ = in_tube(plain, [noise()], [[0, 0]], box_of([0, 0]))
+    assert tape.forcing.added_to(box_of([0])).rows().ravel() == derived([1, gamma(3)])
+    assert in_tube(plain, [noise(2.0**-210)], [[0, 0]], box_of([0, 0]))[1] > 0.99
+
+
+def test_what_merging_leaves_of_a_thin_forcing_joins_its_box():
+    """The pushes differ from (1, 1) by less than the merger sees."""
+    lesser = np.column_stack([np.ones(6), 1 + 2.0**-45 * np.tile([1, -1], 3)])
+    thin = np.vstack([np.full((6, 2), 1.125), lesser])
+    field = LinearField([[0] * 4], pushes=np.stack([thin, 0 * thin], axis=1))
+    rows = field.remainder(np.zeros(2), None, None)[0].added_to(box_of([0, 0])).rows()
+    assert 1 <= support(rows, np.array([[1.0, -1]])) / (6 * 2.0**-45) < 1.5
 
 
 @backends("binary64", "arb128")
@@ -213,7 +305,8 @@ def test_noise_keeps_its_direction(backend):
 def test_noise_through_an_adjoint_that_varies_is_attained(monomial):
     rows = np.zeros((STEP.size, 2))
     rows[0, 0], rows[monomial, 0] = 0.25, 1
-    assert in_tube(plain, [X * noise()], rows, box_of([0, 0]))[1] > 1 - 1e-9
+    tape, share = in_tube(plain, [X * noise()], rows, box_of([0, 0]))
+    assert share > 1 - 1e-9 and tape.forcing.bound() == derived([rows.sum()])
 
 
 def test_many_noises_are_merged():

@@ -135,6 +135,13 @@ def test_binary64_rounding_terms_are_the_derived_ones():
     assert image.errors()[0] == derived(gamma(2 + 1) * (3 * 2 + 5 * 3))
 
 
+def test_a_mixed_term_is_rounded_once_for_each_of_its_divisors():
+    one, mixed = (
+        model_of(BINARY64, space((1, 0, 1, 0), 2), rows) for rows in ([1], [0, 0, 0, 0, 1])
+    )
+    assert (one * mixed).errors()[0] == derived(gamma(0) * (4 + 1))
+
+
 def test_bounds_are_rounded_up_and_cover_underflow():
     one = model_of(BINARY64, POINT, [1])
     assert one.widened(np.array([-1.0])).errors()[0] == 1 + 2.0**-36

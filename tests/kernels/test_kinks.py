@@ -1,5 +1,6 @@
 """Operations that are not smooth: the ReLU, a root near 0, and an unknown error."""
 
+import itertools
 from fractions import Fraction
 
 import numpy as np
@@ -9,12 +10,14 @@ from kernel_support import (
     BINARY64,
     backends,
     derived,
+    gamma,
     model_of,
     polynomials,
     zonotope_of,
 )
 from tapes import G, X, Y, attained, dense, evaluate, matrix, noise
 
+from cython_ext.kinks import Relu
 from cython_ext.space import space
 from cython_ext.tube import standing
 from rigor.errors import EnclosureError
@@ -97,6 +100,51 @@ def test_a_line_that_was_chosen_for_another_range_is_still_enclosed(backend, cur
         assert gap <= bound <= (5 if box and curved else 1.001) * gap + 1e-13
 
 
+def held_relu(backend, curved):
+    """A function from U's coefficients to the operation, with q chosen for [-1, 1]."""
+    monomials, relu = space((1, 0), 2), [graph.apply("relu", X)]
+    tape = compile_tape(relu, "x", "g", backend, step=graph.number(1))
+    given, seen = (model_of(backend, monomials, rows) for rows in ([0], [0, 1]))
+    tape.survey(seen, given, monomials, np.zeros(1), None, curved)
+
+    def at(*rows):
+        tape.expand(model_of(backend, monomials, rows), given, monomials)
+        tape.linearise()
+        tape.remainder(np.zeros(1), None, monomials)
+        return next(operation for operation in tape.operations if isinstance(operation, Relu))
+
+    return at
+
+
+@pytest.mark.parametrize("curved", [False, True])
+def test_the_rounding_of_a_kink_is_the_derived_one(curved):
+    """Beside each zero of the gap, where nothing else hides it."""
+    at = held_relu(BINARY64, curved)
+    level, slope, bow = at(0, 1).value.floats()[:, 0]
+    for root, shift in itertools.product(np.roots([-bow, 1 - slope, -level]), (-1, 1)):
+        u = root * (1 + shift * 2.0**-46)
+        relu = at(u)
+        ends = map(Fraction, model_of(BINARY64, LINE, [u], relu.arg.gaps()[1][0]).ranges()[0])
+        gap = max(
+            abs((1 - Fraction(slope) - Fraction(bow) * x) * x - Fraction(level)) for x in ends
+        )
+        rounding = gamma(8) * ((1 - slope + bow * u) * u + level)
+        assert relu.gaps()[0][0] - float(gap) == derived(rounding, 0.1)
+        size = (slope + bow * u) * u
+        rounding = gamma(2) * (level + (1 + curved) * size) + curved * 2 * gamma(0) * size
+        assert relu.value.errors()[0] == derived(rounding)
+
+
+def test_a_parabola_is_rounded_in_arb():
+    at = held_relu(BACKENDS["arb3"], curved=True)
+    for u in np.outer([4, 5, 6, 7, -4, -5, -6, -7], 2.0 ** np.arange(-2, 6)).ravel():
+        relu = at(u)
+        gap = abs(max(u, 0) - relu.value.floats()[0, 0])
+        assert gap <= relu.gaps()[0][0] + relu.value.errors()[0]
+    # slope + bow u is rounded twice, by up to 4 each time, and the value by up to 256.
+    assert at(64).value.errors()[0] == derived(2 * 4 * 64 + 256)
+
+
 @backends("binary64", "arb12")
 def test_the_larger_and_the_lesser(backend):
     for node in (graph.maximum(X, Y), graph.minimum(X, Y), graph.absolute(X - Y)):
@@ -144,8 +192,9 @@ def test_an_unknown_error_grows_with_its_arguments(backend, sign):
 
 
 def test_a_wide_sum_is_bounded_by_the_magnitudes_of_its_terms():
-    wide = dense(np.ones((20, 2)) * [-1, -2], graph.stack([X, Y]), np.full(20, -4.0))
-    outputs = [graph.slack([(matrix(np.full((1, 20), 0.125)), wide)], matrix([[0.5]]))]
+    signs, state = np.tile([1.0, -1], 10), graph.stack([X, Y])
+    wides = [dense(np.outer(signs, [k, 2 * k]), state, 4 * k * signs) for k in (1, -3)]
+    outputs = [graph.slack([(matrix(np.full((1, 20), 1 / 32)), w) for w in wides], matrix([[0.5]]))]
     remainder, share = evaluate(BINARY64, outputs, [[1, 1], [1, 0]], 1, [0, 0.5])
     assert remainder[0] == derived(0.5 + 2.5 * (2 + 3 + 4)) and share > 0.99
 

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from flint import arb, fmpq, fmpq_mat
 from kernel_support import (
+    BACKENDS,
     BINARY64,
     backends,
     derived,
@@ -285,6 +286,16 @@ def test_leaving_the_domain_is_refused_by_name(backend, name, message):
             evaluate(backend, [function(name, X + G)], rows, 3, [box], given_error=error)
     with pytest.raises(EnclosureError, match=message):
         evaluate(backend, [function(name, X) * 0], [0], 1, [0])
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_interval_domain_is_left_at_either_end(sign):
+    with pytest.raises(EnclosureError, match="asin"):
+        evaluate(BINARY64, [graph.apply("asin", X)], [0.75 * sign], 1, [0.25])
+
+
+def test_the_rounding_of_a_sum_in_arb_is_attained():
+    assert evaluate(BACKENDS["arb3"], [X * 8 + Y], [[7, 7]], 1, [0, 0])[1] > 0.6
 
 
 def test_overflow_gives_no_finite_bound():

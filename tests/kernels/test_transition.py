@@ -9,7 +9,9 @@ from kernel_support import (
     backends,
     box_of,
     corners,
+    derived,
     directions,
+    gamma,
     model_of,
     mp,
     random_model,
@@ -41,12 +43,13 @@ def tube_reach(field, along, turning):
     return tape.spread()
 
 
-def shares(field, errors=None, lead=None, starts=(-1, 1), **options):
+def shares(field, errors=None, lead=None, along=None, **options):
     """Asserts that the step encloses the flow. Returns the largest share of each of its bounds."""
     rng, size = np.random.default_rng(0), field.size
     errors = box_of([0] * size, field.backend) if errors is None else errors
     lead = model_of(field.backend, FLAT, [[0] * size]) if lead is None else lead
-    passage, along = field.step(errors, lead, **options), directions(rng, size)
+    along = directions(rng, size) if along is None else np.array([along], float)
+    passage = field.step(errors, lead, **options)
     turning = np.roll(along, 1, axis=0) / 2
     bounds = {"end": support(passage.errors.widened(passage.states.errors()).rows(), along)}
     bounds["box"] = abs(along) @ passage.box
@@ -55,15 +58,17 @@ def shares(field, errors=None, lead=None, starts=(-1, 1), **options):
     if field.tube:
         bounds["tube"] = tube_reach(field, along, 0 * turning)
         bounds["turning"] = tube_reach(field, along, turning)
+        bounds["timed"] = tube_reach(field, 0 * along, turning)
     assert (passage.box < field.assumed).all()
     found = dict.fromkeys(bounds, 0.0)
-    for x in starts:
+    for x in (-1, 1):
         fuzz = field.jacobian.errors() * (rng.choice([-1, 1], size**2) if size > 1 else 1)
         flow = Reachable(field, x, value_at(lead, x), errors.widened(lead.errors()).rows(), fuzz)
         for index, t in enumerate(TIMES):
             series = value_at(field.series, x, t)
             reached = dict.fromkeys(["box", "outline", "tube"], flow.reach(index, series, along))
             reached["turning"] = flow.reach(index, series, along + t * turning)
+            reached["timed"] = flow.reach(index, series, t * turning)
             reached["end"] = flow.reach(index, value_at(passage.states, x), along) * (t == 1)
             for name, bound in bounds.items():
                 found[name] = max(found[name], *(reached[name] / (bound + 1e-13)))
@@ -118,6 +123,12 @@ SHARP = {
         {"lead": model_of(BINARY64, FLAT, [1, 2])},
         "box tube outline",
     ),
+    "a growth": ({"jacobian": [1]}, UNIT, "end box tube"),
+    "a generator too small to keep": (
+        {"jacobian": [0], "box": 1, "pushes": [[SMALL], [0]]},
+        {},
+        "end",
+    ),
     "a decay": ({"jacobian": [-0.5]}, UNIT, "end box tube outline"),
     "a shear": ({"jacobian": DOUBLE_INTEGRATOR}, {"errors": box_of([0, 1])}, "end box tube"),
     "a sheared box": ({"jacobian": DOUBLE_INTEGRATOR, "box": [0, 1]}, {}, "end"),
@@ -130,7 +141,119 @@ def test_a_lone_term_is_attained(name):
     field, start, sharp = SHARP[name]
     found = shares(LinearField(**field), narrow=1, **start)
     assert min(found[bound] for bound in sharp.split()) > 0.85, found
-    assert shares(LinearField(**field), halvings=2, **start)["box"] > 0.6
+    assert shares(LinearField(**field), halvings=2, narrow=1, **start)["box"] > 0.6
+
+
+ONE, TIME, START, TIME_SQUARED, START_TIME = range(5)
+
+
+def couplings(size, *entries):
+    """J, from entries (source, target), each perhaps with a monomial and a factor."""
+    rows = np.zeros((STEP.size, size, size))
+    for source, target, *more in entries:
+        monomial, factor = more or (ONE, 1)
+        rows[monomial, source, target] = factor
+    return rows.reshape(STEP.size, -1)
+
+
+# x2 drives x1, which drives x0. Along x0 - x1, a push on x2 counts for nothing at either end.
+CHAIN, ACROSS, LAST = [(2, 1), (1, 0)], [1, -1, 0, 0], box_of([0, 0, 0, 1])
+# name: J's entries, the forcing, the errors at the start, and the direction.
+CHORDS = {
+    "a box": (CHAIN, {"box": [0, 0, 1, 0]}, None, ACROSS),
+    "a generator": (CHAIN, {"pushes": [[0, 0, 1, 0], [0] * 4]}, None, ACROSS),
+    "a variation": ([*CHAIN, (3, 2, START, SMALL)], {}, LAST, ACROSS),
+    "a cubic": ([(2, 1), (2, 0, TIME_SQUARED, 3)], {"box": [0, 0, 1, 0]}, None, ACROSS),
+    "a variation that is odd": ([(1, 0), (3, 1, START_TIME, SMALL)], {}, LAST, [1, 0, 0, 0]),
+    "a generator that grows": ([(1, 0)], {"pushes": [[0, 1, 0, 0]] * 2}, None, [1, 0, 0, 0]),
+}
+
+
+@pytest.mark.parametrize("name", CHORDS)
+def test_what_the_transitions_chord_leaves_out_is_attained(name):
+    entries, forcing, errors, along = CHORDS[name]
+    field = LinearField(couplings(4, *entries), **forcing)
+    assert shares(field, errors, along=along)["end"] > 0.999
+    if name == "a generator that grows":
+        assert shares(field, errors, along=along, halvings=1)["end"] > 0.999
+
+
+def test_a_stray_is_followed_down_a_chain_of_variations():
+    chain = [(i + 1, i, START, 0.25) for i in range(3)]
+    assert shares(LinearField(couplings(4, *chain), box=[0, 0, 0, 1]))["box"] > 0.99
+
+
+@pytest.mark.parametrize(("field", "stray"), [({"box": 1}, 0.6), ({"box": 0.25, "series": [1]}, 0)])
+def test_a_slack_that_is_too_small_is_widened_even_if_the_box_holds(field, stray):
+    assert shares(LinearField([0], **field), box_of([100]), narrow=1, stray=stray)["tube"] > 0.98
+
+
+@pytest.mark.parametrize(
+    ("entries", "forcing", "start", "under_variation", "under_fuzz"),
+    [
+        ([(1, 0)], {}, [-1, 1, 0, 0], 1, 1),
+        (CHAIN, {}, [0, -1, 1, 0], 0.5 + 0.5, 0.5 + 0.5),
+        ([], {"box": [1, 0, 0, 0]}, [0, 0, 0, 0], 2, 2),
+    ],
+    ids=["x0 = t", "x0 = (t^2 - 1) / 2", "x0 strays"],
+)
+def test_the_second_order_terms_are_the_derived_ones(
+    entries, forcing, start, under_variation, under_fuzz
+):
+    """No flow attains them. A small part of J takes x0 to x3, which gains twice x0's bound."""
+    errors, fuzz = zonotope_of([start]), couplings(4, (0, 3, ONE, SMALL))[ONE]
+    varying = LinearField(couplings(4, *entries, (0, 3, START, SMALL)), **forcing)
+    fuzzy = LinearField(couplings(4, *entries), fuzz, **forcing)
+    for field, size in (varying, under_variation), (fuzzy, under_fuzz):
+        assert field.step(errors).errors.box()[3] == derived(2 * SMALL * size, 0.04)
+
+
+# With J = 0, K has three terms and Psi two. The defect and the mismatch are all rounding.
+DEFECT, MISMATCH = 2 * 3 * gamma(1) + 2 * gamma(3), gamma(2)
+
+
+def test_the_rounding_of_a_lead_is_the_derived_one():
+    passage = LinearField([0]).step(lead=model_of(BINARY64, FLAT, [1]))
+    assert passage.errors.box()[0] == derived(gamma(1) + DEFECT)
+    assert passage.mismatch.errors()[0] == derived(gamma(2))
+    assert passage.outline()[1][0] == derived(gamma(1) + DEFECT + MISMATCH)
+
+
+def test_the_rounding_of_a_forcing_is_the_derived_one():
+    """The generators' own, and the defect on an error that grows to 2."""
+    chord = 4 * gamma(3 + 1 + 2) + 2 * DEFECT
+    boxed = LinearField([0], box=1).step().errors.rows()[-1, 0]
+    assert boxed == derived(chord, 0.03)
+    field = LinearField([0], pushes=[[1], [0]])
+    (box,) = field.remainder(np.zeros(1), None, None)[0].added_to(box_of([0])).rows()[-1]
+    assert field.step().errors.rows()[-1, 0] - boxed == derived(2 * (box + gamma(2)), 0.02)
+
+
+def test_the_rounding_of_a_tube_that_cancels_is_the_derived_one():
+    """x2' = x0 - x1 along x0 = x1. K has four terms, and |K| and |Psi| are 2 off the diagonal."""
+    field = LinearField(couplings(3, (0, 2), (1, 2, ONE, -1)))
+    own = 2 * 4 * gamma(1) + 2 * gamma(4)
+    leaked = 2 * (2 * own + 2 * gamma(3 * 4) + 2 * own)
+    early, sag, missed = 12 * gamma(3), 4 * gamma(1), 8 * gamma(3 * 2)
+    assert field.step(zonotope_of([[1, 1, 0]])).box[2] == derived(
+        early + sag + leaked + missed, 1e-3
+    )
+
+    field = LinearField([[0] * 4])
+    field.step(zonotope_of([[1, 1]]), narrow=1, stray=gamma(31))
+    reach = tube_reach(field, np.array([[1.0, -1]]), np.zeros((1, 2)))[0]
+    # The slack is twice the last stray, and the rest is rounding.
+    assert reach == derived(2 * (2 * gamma(31) + gamma(2) + gamma(2 * 3 + 2)), 0.01)
+
+
+def test_the_defect_of_a_cut_series_is_the_derived_one():
+    """The series of exp(t / 16) is cut after 8 terms, which leaves D and K(1) - 1."""
+    rate, gain = 1 / 16, math.exp(1 / 16)
+    dropped = rate**8 / math.factorial(8)
+    rounding = (2 * (gamma(8) * rate + 8 * gamma(1)) + 2 * gamma(8)) * gain**2
+    defect = 2 * 8 * dropped * gain + 2 * dropped + rounding
+    passage = LinearField([rate]).step(lead=model_of(BINARY64, FLAT, [1]))
+    assert passage.errors.box()[0] == derived(defect * gain**2, 0.02)
 
 
 @backends("binary64", "arb12")

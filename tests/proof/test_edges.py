@@ -1,14 +1,19 @@
-"""Conditions that hold with equality: edges, ties, strict comparisons and exact ranges."""
+"""Conditions that hold with equality: edges, ties, strict comparisons and exact ranges.
+
+A term 0*sin(x) keeps a state from being replaced by its closed form.
+"""
 
 import random
 from fractions import Fraction
+from math import inf
 
 import pytest
 from kernel_support import real
 from stepping import P, case_of, crossing, feedback, finished
-from tapes import X, Y, oracle
+from tapes import X, Y, noise, oracle
 
 from rigor.model import graph
+from rigor.proof.edges import Edge
 from rigor.proof.exact import Ranges
 from rigor.proof.finding import verdict_of
 from rigor.proof.records import Aid
@@ -39,12 +44,12 @@ EDGES = {
     ),
     "a state at rest": (problem(SIDE, {"x": "-d"}), "1e-30"),
     "a rise that turns": (problem(SIDE, {"x": "1 - (1.9 + d)*t"}), "0.1001"),
-    "the second derivative": (problem(REST, {"x": "v", "v": "1e-40 - d + 0*x"}), "1e-30"),
+    "the second derivative": (problem(REST, {"x": "v", "v": "1e-40 - d + 0*sin(x)"}), "1e-30"),
     "a first derivative below 0": (
-        problem({"x": "0", "v": "-d"}, {"x": "v", "v": "1 + 0*x"}),
+        problem({"x": "0", "v": "-d"}, {"x": "v", "v": "1 + 0*sin(x)"}),
         "1e-30",
     ),
-    "the third derivative": (problem(REST, {"x": "v", "v": "t - d + 0*x"}), "1e-30"),
+    "the third derivative": (problem(REST, {"x": "v", "v": "t - d + 0*sin(x)"}), "1e-30"),
     "a rate that is a square": (problem(SIDE, {"x": "(t - 0.3)^2*t^2 - d"}), "1e-30"),
     "a face that the flow follows": (problem(SIDE, {"x": "-x - d"}), "1e-30"),
     "an upper face": (problem(SIDE, {"x": "x*(1 - x)/4 + d"}, ("always", "x <= 1")), "1e-30"),
@@ -90,7 +95,9 @@ def verdict(case, bits=53, path="", **options):
     evidence = finished(case, bits, count=4, **options).evidence().refined(1)
     for letter in path:
         evidence = evidence.half(letter)
-    return verdict_of(evidence.findings())
+    (found,) = evidence.findings()
+    assert found.low <= found.high
+    return verdict_of([found])
 
 
 @pytest.mark.parametrize("bits", [53, 100])
@@ -101,6 +108,8 @@ def test_equality_is_proved_and_its_twin_is_not(name, bits):
     assert verdict(case(excess), bits) != "safe"
 
 
+# Its next digits are 1888.
+EIGHTH_OF_PI = "0.39269908169872415480783042290993786052464617492"
 FALSE = {
     "a face that is not Lipschitz": case_of({"x": ["0", "0.1"]}, {"x": "-(x^2)^0.25/2"}, ABOVE),
     "a face of a state that is pushed": case_of(
@@ -110,7 +119,7 @@ FALSE = {
         SIDE, {"x": "0"}, ("always", "(x if t < 0.5 else x - 1e-30) >= 0")
     ),
     "a rate that switches": case_of(
-        {"x": "0"}, {"x": "1e-30 + 0*x if t < 0.25 else -1e-30"}, ABOVE
+        {"x": "0"}, {"x": "1e-30 + 0*sin(x) if t < 0.25 else -1e-30"}, ABOVE
     ),
     "a jump off a face": case_of(SIDE, {"x": "-x"}, ABOVE, **reset("x - 1e-30")),
     "a jump of the rate": case_of(
@@ -128,6 +137,40 @@ FALSE = {
     ),
     "a start that is not linear": case_of({"x": "p^3 + p^2 - 1e-30*p"}, {"x": "1"}, ABOVE, **P),
     "a square that is undefined": case_of(SIDE, {"x": "-2"}, ("always", "log(x + 1)^2 >= 0")),
+    "a root of a magnitude is not Lipschitz": case_of(
+        {"x": ["0", "0.1"]}, {"x": "-sqrt(abs(x))/2"}, ABOVE
+    ),
+    "a face that moves": case_of(
+        SIDE | {"y": "0"}, {"x": "0*sin(y)", "y": "1e-30 + 0*sin(x)"}, ("always", "x >= y")
+    ),
+    "two faces, of which one holds": case_of(
+        {"x": ["0", "0.5"]}, {"x": "x"}, ("always", "x*(1 - x) >= 0")
+    ),
+    "a face that another state pushes": case_of(
+        SIDE | {"y": ["-1e-30", "1"]}, {"x": "y - x", "y": "0*sin(x)"}, ABOVE
+    ),
+    "a rate that was positive once": case_of({"x": "0"}, {"x": "cos(6*t) + 0.1 + 0*sin(x)"}, ABOVE),
+    "the first output": case_of(
+        {"x": ["-1e-30", "1"]}, {"x": "0"}, ("always", "u >= 0"), **feedback(period="2")
+    ),
+    "a rate that a later sample sets": case_of(
+        {"x": "1", "y": ["0", "1"]},
+        {"x": "-6", "y": "1e-30*u"},
+        ("always", "y >= 0"),
+        **feedback(period="0.5"),
+    ),
+    "a choice at the horizon alone": case_of(
+        SIDE, {"x": "0"}, ("always", "(x if t <= 0 else 1 if t < 1 else x - 1e-30) >= 0")
+    ),
+    "a limit just above an irrational start": case_of(
+        {"x": ["pi/8", "1"]}, {"x": "1"}, ("always", f"x >= {EIGHTH_OF_PI}2")
+    ),
+    "a limit just below an irrational start": case_of(
+        {"x": ["0", "pi/8"]}, {"x": "-1"}, ("always", f"x <= {EIGHTH_OF_PI}1")
+    ),
+    "a value that is only approached after a jump": case_of(
+        {"x": "1"}, {"x": "1"}, ("sometime", "x <= 0"), **reset("0")
+    ),
     "a strict comparison on the edge": case_of(SIDE, {"x": "1"}, ("always", "x > 0")),
     "a strict comparison of a square": case_of({"x": ["-1", "1"]}, {"x": "0"}, ("end", "x^2 > 0")),
 }
@@ -160,19 +203,32 @@ def test_a_tie_fails_a_strict_comparison_and_meets_the_other(requirement, expect
     assert verdict(case_of({"x": "0", "n": "0"}, {"x": "1"}, requirement, **tables)) == expected
 
 
+def test_a_moving_state_that_starts_on_a_strict_limit_fails():
+    assert verdict(case_of({"x": "0"}, {"x": "1 - x"}, ("always", "x > 0"))) == "unsafe"
+
+
+def test_only_what_is_proved_stays_known():
+    """x' = -x keeps x >= 0, but not x' >= 0. No sign is known of what may be undefined."""
+    proof = finished(case_of(SIDE, {"x": "-x/4"}))
+    slab, log = proof.trails[0].slabs[0], graph.apply("log", X)
+    assert Edge(proof.system, X).signs(slab, frozenset({0})) == ({0}, False)
+    for node in (log, log * log):
+        assert Edge(proof.system, node).signs(slab, frozenset()) == (set(), False)
+
+
 def test_a_tie_at_one_corner_does_not_condemn_the_box():
     case = case_of(SIDE, {"x": "1"}, ("always", "x > 0"))
     assert [verdict(case, path=path) for path in ("", "a", "A")] == ["undecided"] * 2 + ["safe"]
 
 
-BALL = {"x": "v", "v": "-2 + 0*x"}
+BALL = {"x": "v", "v": "-2 + 0*sin(x)"}
 NO_CROSSING = {
     "leaves downwards": case_of(
-        {"x": "0", "v": "-1e-30"}, {"x": "v", "v": "1 - 4*t + 0*x"}, crossing("x")
+        {"x": "0", "v": "-1e-30"}, {"x": "v", "v": "1 - 4*t + 0*sin(x)"}, crossing("x")
     ),
     "starts below": case_of({"x": "-1e-30", "v": "0.7"}, BALL, crossing("x")),
     "stays on it for a while": case_of(
-        {"x": "0"}, {"x": "0*x if t < 0.25 else 1 - 1.9*t"}, crossing("x")
+        {"x": "0"}, {"x": "0*sin(x) if t < 0.25 else 1 - 1.9*t"}, crossing("x")
     ),
     "some starts stay on it": case_of(
         {"x": "0", "v": ["0", "0.7"]}, {"x": "v*(1 - 3*t)", "v": "0"}, crossing("x")
@@ -192,11 +248,22 @@ def test_a_flow_that_does_not_leave_the_surface_upwards_is_not_proved(name):
 
 
 def test_a_flow_that_leaves_the_surface_for_good_misses_it():
-    assert verdict(case_of({"x": "0"}, {"x": "t + 0*x"}, crossing("x"))) == "unsafe"
+    assert verdict(case_of({"x": "0"}, {"x": "t + 0*sin(x)"}, crossing("x"))) == "unsafe"
+
+
+def test_a_rise_is_followed_until_its_enclosure_is_clear_of_the_surface():
+    """At order 1, p^2 is all remainder."""
+    case = case_of({"x": "p^2"}, {"x": "1.5 + 0*sin(x)"}, crossing("x"), **P)
+    assert verdict(case, order=1) == "unsafe"
+
+
+def test_a_flow_that_rests_on_the_surface_has_not_left_it():
+    case = case_of({"x": "0", "y": "-0.25"}, {"x": "max(y, 0)", "y": "1 + 0*sin(x)"}, crossing("x"))
+    assert verdict(case) == "undecided"
 
 
 def test_a_miss_on_one_strand_is_neither_safe_nor_unsafe_for_all():
-    case = case_of({"x": "1"}, {"x": "-2 + 0*x if p < 0.3 else 0"}, crossing("x"), **P)
+    case = case_of({"x": "1"}, {"x": "-2 + 0*sin(x) if p < 0.3 else 0"}, crossing("x"), **P)
     assert [verdict(case, path=path) for path in ("", "a", "AA")] == ["undecided", "safe", "unsafe"]
 
 
@@ -244,6 +311,8 @@ def test_exact_ranges_enclose(seed):
         (graph.choice(Y, X, X + 5), (-1, 7)),
         (graph.apply("reciprocal", X + 2), (Fraction(1, 4), 1)),
         (graph.apply("tanh", Y), (-1, 1)),
+        (graph.apply("sqrt", X * X), (0, inf)),
+        (noise(), (-inf, inf)),
         (graph.apply("sin", X * 0), (0, 0)),
     ],
 )

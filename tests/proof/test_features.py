@@ -1,7 +1,8 @@
 """Noise, rounding, kinks, roots, jumps and choices, against closed forms.
 
 Each problem bounds one value. Its bound must hold that value for every start and be nearly tight,
-and its twin, whose limit is just too low, is never proved.
+and its twin, whose limit is just too low, is never proved. A term 0*sin(x) keeps a state from being
+replaced by its closed form.
 """
 
 import math
@@ -155,7 +156,7 @@ FEATURES = {
         count=16,
         aids=Aid.CURVES | NARROW,
     ),
-    "a kink in time": Feature(X, {"x": "abs(t - 0.3) + 0*x"}, lambda p: p + 0.29),
+    "a kink in time": Feature(X, {"x": "abs(t - 0.3) + 0*sin(x)"}, lambda p: p + 0.29),
     "a ReLU in continuous feedback": Feature(
         {"x": "p/4 + 0.2"},
         {"x": "-u"},
@@ -172,7 +173,7 @@ FEATURES = {
     ),
     "a root whose base starts at 0": Feature(
         {"x": "p", "y": "0"},
-        {"x": "sqrt(y)", "y": "1 + 0*x"},
+        {"x": "sqrt(y)", "y": "1 + 0*sin(x)"},
         lambda p: p + 2 / 3,
         0.03,
         count=8,
@@ -286,7 +287,7 @@ FEATURES = {
         updated("0.5", m="-m"),
         count=2,
     ),
-    "a switch in time": Feature(X, {"x": "2 + 0*x if 0.3 > t else -1"}, lambda p: p - 0.1),
+    "a switch in time": Feature(X, {"x": "2 + 0*sin(x) if 0.3 > t else -1"}, lambda p: p - 0.1),
     "a switch at a time of each start's own": Feature(
         {"x": "0"}, {"x": "1 if t < 0.5 + p/8 else 0"}, lambda p: 0.5 + p / 8, 0.13, count=16
     ),
@@ -299,9 +300,73 @@ FEATURES = {
     "a branch that is not taken may be undefined": Feature(
         {"x": "p/2 - 1"}, STILL, lambda p: 7, tables=updated("1", x="log(x) if x > 0 else 7")
     ),
+    "a root in a branch that is not taken": Feature(
+        {"x": "p", "y": "-1"},
+        {"x": "sqrt(y) if t > 2 else 1", "y": "0*sin(x)"},
+        lambda p: p + 1,
+        aids=ROOTS,
+    ),
+    "a test in a branch that is not taken": Feature(
+        {"x": "p/2 - 1"},
+        STILL,
+        lambda p: 7,
+        tables=updated("1", x="(1 if log(x) < 0 else 2) if x > 0 else 7"),
+    ),
+    "a switch of a state that nothing reads": Feature(
+        {"x": "p", "y": "0"},
+        DECAY | {"y": "2 if t < 0.3 else -1"},
+        lambda p: -0.1,
+        when=("end", "y"),
+    ),
+    "a switch that is no landmark": Feature(
+        STILL, {"x": "1 if t < (0.3 if p > -2 else 0.6) else 0"}, lambda p: 0.3, 0.21, count=4
+    ),
+    "a switch that is no line": Feature(
+        STILL, {"x": "1 if t^2 + t < 0.39 else 0"}, lambda p: 0.3, 0.21, count=4
+    ),
+    "a switch outside the window": Feature(
+        X,
+        STILL,
+        lambda p: p,
+        when=("always", "x + (3 if t <= 0.3 else 0)", {"during": ["0.5", "1"]}),
+    ),
+    "an update of a state that nothing reads": Feature(
+        {"x": "p", "y": "1"},
+        DECAY | {"y": "t"},
+        lambda p: 5.5,
+        tables=updated("1", y="5"),
+        when=("end", "y"),
+    ),
+    "an update of a square": Feature(
+        {"x": "p^2"}, STILL, lambda p: p**4, tables=updated("1", x="x^2")
+    ),
+    "no update at the ends of a window": Feature(
+        X,
+        STILL,
+        lambda p: p + 2,
+        tables=updated("0.5", x="x + 1"),
+        when=("always", "x", {"during": ["0.25", "0.75"]}),
+    ),
+    "a disturbance until just before a jump": Feature(
+        {"x": "p", "z": "1"},
+        {"x": "w", "z": "-z"},
+        lambda p: [p, p + 0.5],
+        0.51,
+        noisy("-1", "1", **updated("0.5", x="x if t < 0.25 else x - 9")),
+        ("always", "x + 0*sin(z)"),
+        aids=NARROW,
+    ),
+    "a state apart until just before a jump": Feature(
+        {"x": "p", "z": "0"},
+        {"z": "t"},
+        lambda p: p + 0.125,
+        0.01,
+        updated("0.5", x="x if t < 0.25 else x - 9"),
+        ("always", "x + z"),
+    ),
     "a crossing from the surface": Feature(
         {"x": "0", "v": "0.7 + p/16"},
-        {"x": "v", "v": "-2 + 0*x"},
+        {"x": "v", "v": "-2 + 0*sin(x)"},
         lambda p: 0.7 + p / 16,
         0.02,
         when=crossing("x", "t"),
@@ -340,7 +405,7 @@ FEATURES = {
     ),
     "a crossing on each of two strands": Feature(
         {"x": "1"},
-        {"x": "-2 + 0*x if p < 0 else -4"},
+        {"x": "-2 + 0*sin(x) if p < 0 else -4"},
         lambda p: 0.5 if p < 0 else 0.25,
         1e-6,
         when=crossing("x", "t"),
@@ -411,10 +476,11 @@ def test_choices_are_blended_when_there_is_no_room_to_fork(name, room, monkeypat
 @pytest.mark.parametrize(("path", "value"), [("aA", 1), ("AA", -1), ("Aaaa", 1), ("AaAA", -1)])
 def test_a_half_keeps_the_strands_that_its_starts_follow_with_their_past(path, value):
     """Each strand has its extreme before the halving."""
-    rate, condition = "2*(1 - 2*t)*(2 if p < 0.2 else -2) + 0*x", "-0.5 <= x <= 1.5"
+    rate, condition = "2*(1 - 2*t)*(2 if p < 0.2 else -2) + 0*sin(x)", "-0.9 <= x <= 1.5"
     case = case_of({"x": "0"}, {"x": rate}, ("always", condition), **P)
     proof = proof_of(case, step(order=2))
-    proof.take(step(0.75, 2))
+    for length in (0.625, 0.125):
+        proof.take(step(length, 2))
     whole = proof.evidence().refined()
     for letter in path:
         proof, whole = proof.half(letter), whole.half(letter)
@@ -428,11 +494,42 @@ def test_a_half_keeps_the_strands_that_its_starts_follow_with_their_past(path, v
 @pytest.mark.parametrize("bits", [53, 100])
 def test_a_flow_under_one_signal(switch, bits):
     """A step that holds the switch is enclosed under every signal."""
-    case = case_of(X, {"x": "w + 0*x"}, ("end", "x - p <= 0"), **P, **noisy("-1", "3"))
+    case = case_of(X, {"x": "w + 0*sin(x)"}, ("end", "x - p <= 0"), **P, **noisy("-1", "3"))
     signals = {"w": Signal((0.0, switch), ("3", "-0.7"))}
     (found,) = finished(case, bits, signals, count=4).evidence().findings()
     assert found.low <= 3 * switch - 0.7 * (1 - switch) <= found.high
     assert found.high - found.low < (1.001 if switch == 0.3 else 1e-9)
+
+
+def test_a_signal_switches_at_one_time_for_starts_whose_clocks_differ():
+    case = case_of(STILL, {"x": "w + 0*sin(x)"}, ("end", "x <= 0"), **P, **noisy("0", "1"))
+    proof = proof_of(case, step(), signals={"w": Signal((0.0, 0.5), ("1", "0"))})
+    for each in (step(0.5, 2, tilt=(0.25,)), step(None, 2)):
+        proof.take(each)
+    for part, _ in parts_of(proof.evidence()):
+        assert part.finding(0).low <= 0.5 <= part.finding(0).high
+
+
+@pytest.mark.parametrize(("period", "value"), [("0.1", 1), ("0.3", 2)])
+def test_a_signal_that_switches_at_the_double_nearest_a_sample(period, value):
+    """That double is above 0.1, and below 0.3."""
+    tables = noisy("1", "2", horizon=f"2*{period}", **updated(period, x="w"))
+    signals = {"w": Signal((0.0, float(period)), ("1", "2"))}
+    proof = finished(case_of(STILL, STILL, ("end", "x <= 0"), **tables), signals=signals)
+    assert proof.evidence().finding(0).low <= value <= proof.evidence().finding(0).high
+
+
+def test_a_crossing_at_the_horizon_sees_a_signal_that_switches_there():
+    tables = noisy("0", "1", **sensing("w"))
+    case = case_of(STILL, {"x": "1"}, crossing("1 - x", "u >= 0.5"), **tables)
+    proof = finished(case, signals={"w": Signal((0.0, 1.0), ("0", "1"))})
+    assert not proof.evidence().finding(0).fails
+
+
+def test_the_times_of_an_event_cover_every_strand():
+    proof = finished(FEATURES["a crossing on each of two strands"].case())
+    low, high = proof.evidence().refined().finding(0).times
+    assert 0.25 - 1e-6 < low <= 0.25 and 0.5 <= high < 0.5 + 1e-6
 
 
 def test_a_sample_at_a_signals_switch_reads_the_new_value():
@@ -454,19 +551,20 @@ def test_a_sample_at_a_signals_switch_reads_the_new_value():
     ids=["starts below", "leaves downwards", "passes", "jumps below"],
 )
 def test_a_root_whose_base_may_be_negative_is_refused(start, rate, tables, bits):
-    case = case_of({"x": "0", "y": start}, {"x": "sqrt(y)", "y": f"{rate} + 0*x"}, **tables)
+    case = case_of({"x": "0", "y": start}, {"x": "sqrt(y)", "y": f"{rate} + 0*sin(x)"}, **tables)
     with pytest.raises(EnclosureError, match="sqrt"):
         finished(case, bits, count=4, aids=ROOTS)
 
 
 def test_a_kink_does_not_excuse_a_root_from_its_domain():
-    case = case_of({"x": "0", "y": "0.5"}, {"x": "sqrt(y) + abs(x)", "y": "-1 + 0*x"})
+    case = case_of({"x": "0", "y": "-1e-30"}, {"x": "sqrt(y) + abs(x)", "y": "1 + 0*sin(x)"})
     with pytest.raises(EnclosureError, match="sqrt"):
         finished(case, count=4)
 
 
-def test_a_test_must_be_defined_even_if_both_branches_agree():
-    case = case_of(X, STILL, **P, **updated("1", x="1 if log(x) < 0 else 1"))
+@pytest.mark.parametrize("choice", ["1 if log(x) < 0 else 1", "1 if max(x + 5, log(x)) < 0 else 2"])
+def test_a_test_must_be_defined_even_if_its_outcome_is_plain(choice):
+    case = case_of(X, STILL, **P, **updated("1", x=choice))
     with pytest.raises(EnclosureError, match="log"):
         finished(case)
 

@@ -1,6 +1,5 @@
 """The volume on one side of a plane, and normal masses, against independent integrals."""
 
-import itertools
 import math
 import random
 from fractions import Fraction
@@ -86,8 +85,9 @@ def test_a_cells_mass_is_a_close_lower_bound(sigma):
         assert truth * (1 - 1e-10) <= normal.of_cell(path) <= truth
 
 
-def test_a_mass_that_underflows_is_zero():
-    assert masses(x=("0", "0.001")).of_cell("aa") == 0
+@pytest.mark.parametrize("sigma", ["0.001", "0.01305", "0.01306", "0.01307", "0.0131", "1e40"])
+def test_a_mass_that_underflows_or_cancels_is_still_a_lower_bound(sigma):
+    assert 0 <= masses(x=("0", sigma)).of_cell("aa") <= mass(0, 0.25, "0", sigma)
 
 
 @pytest.mark.parametrize("normal", [(3, 0, 0), (-3, 0, 0), (5, -7, 0), (-999, 1000, 333)], ids=str)
@@ -123,12 +123,14 @@ def test_a_side_of_a_cell_with_a_uniform_axis(path, sign):
     assert found.of_side(path, None) == 0
 
 
-def test_no_bin_that_the_plane_cuts_is_counted():
-    """Bins end at the even levels, and the grid does not divide them."""
+@pytest.mark.parametrize("scale", [2560, 2561, 2563])
+def test_no_bin_that_the_plane_cuts_is_counted(scale):
+    """Each level is just short of a bin's end."""
     found = masses(x=("0", "1"))
-    for scale, level in itertools.product((1, 3, 7), range(-66, 66, 3)):
-        end = Fraction(min(64, max(-64, level)) + 64, 128)
-        assert found.of_side("", ((64 * scale, 0, 0), level * scale)) <= mass(0, end, "0", "1")
+    for index in range(1, 65):
+        level = math.ceil(scale * (index / 32 - 1)) - 1
+        end = Fraction(level + scale, 2 * scale)
+        assert found.of_side("", ((scale, 0, 0), level)) <= mass(0, end, "0", "1")
 
 
 def test_the_bounds_add_cells_and_sides_and_leave_out_the_tails():

@@ -296,6 +296,27 @@ def test_a_bound_that_is_too_narrow(bound):
         check(Cell("", "undecided", {"r0": bound}))
 
 
+def test_the_bound_of_a_compound_condition_is_on_its_margin():
+    problem = problem_of(still(("end", "-3 <= x <= 0.5")))
+    assert check(Cell("", "undecided", {"r0": (-1.6, 0.6)}), problem=problem) == 1
+    for false in [(-1.4, None), (None, 0.4)]:
+        with pytest.raises(Invalid, match="bound rule"):
+            check(Cell("", "undecided", {"r0": false}), problem=problem)
+
+
+@pytest.mark.parametrize(
+    ("leaf", "fault"),
+    [
+        (Leaf("", (), (Cell("", "unsafe"),)), "unsafe is not proved"),
+        (Leaf("", (), (Cell("", "safe"),)), "safe is not proved"),
+        (Leaf("", (step(),), CELLS, step_count=2), "says 2"),
+    ],
+)
+def test_a_leaf_without_its_steps(leaf, fault):
+    with pytest.raises(Invalid, match=fault):
+        check_leaf(Replayer(System(RISING, backend_for())), leaf)
+
+
 @pytest.mark.parametrize("condition", ["t <= 0.5", "t <= 0.5 or t >= 9"])
 def test_a_time_is_proved_more_finely_than_the_value_needs(condition):
     """A lower precision halves more often before its value settles, and so claims such times."""

@@ -169,7 +169,13 @@ def test_each_aid_encloses_a_wide_tube(name, aids, bits):
 @pytest.mark.parametrize("tilt", [(), (0.0625, -0.03125)], ids=str)
 @pytest.mark.parametrize("letters", ["a", "A", "Ba", "bbA"])
 def test_a_flow_that_is_halved_in_flight_encloses_its_half(letters, tilt, bits):
-    case = case_of({"x": ["1", "1.5"]}, {"x": "-(1 + p/4)*x^2/2"}, ("always", "x >= 0"), **P)
+    case = case_of(
+        {"x": ["1", "1.5"]},
+        {"x": "-(1 + p/4)*x^2/2"},
+        ("always", "x >= 0"),
+        ("always", "x <= 0"),
+        **P,
+    )
     proof = proof_of(case, step(weights=TWO), bits)
     proof.take(step(0.25, 2, TWO, tilt))
     for letter in letters:
@@ -193,8 +199,15 @@ def test_a_flow_that_is_halved_in_flight_encloses_its_half(letters, tilt, bits):
             truth = 1 / (4 / (5 + x) + (1 + p / 4) * time / 2)
             assert abs(truth - value) <= errors.box()[0] < 0.2
             assert proof.front.time.clock @ (1, *corner) == pytest.approx(float(time), abs=1e-3)
-    (found,) = proof.evidence().findings()
-    assert found.low <= -truth <= found.high < 0
+    last, first = proof.evidence().findings()
+    assert last.low <= -truth <= last.high < 0
+    assert first.low <= (5 + sides[1][0]) / 4 and (5 + sides[1][1]) / 4 <= first.high
+
+
+def test_the_rounding_of_a_halving_is_carried():
+    proof = proof_of(case_of({"x": "0.75 + 0.875*p"}, {"x": "-x"}, **P), step(), bits=3)
+    ((states, errors, _),) = motions_of(proof.half("A"))
+    assert 0 < abs(polynomials(states)((1, 0))[0] - Fraction(13, 8)) <= errors.box()[0]
 
 
 @pytest.mark.parametrize("bits", [3, 4, 6])
