@@ -9,7 +9,7 @@ from math import inf
 
 import pytest
 from kernel_support import real
-from stepping import P, case_of, crossing, feedback, finished
+from stepping import P, case_of, crossing, feedback, finished, proof_of, step
 from tapes import X, Y, noise, oracle
 
 from rigor.model import graph
@@ -214,6 +214,17 @@ def test_only_what_is_proved_stays_known():
     assert Edge(proof.system, X).signs(slab, frozenset({0})) == ({0}, False)
     for node in (log, log * log):
         assert Edge(proof.system, node).signs(slab, frozenset()) == (set(), False)
+
+
+def test_a_second_derivative_that_may_be_undefined_has_no_sign():
+    case = case_of(REST | {"y": ["-1", "1"]}, {"x": "v", "v": "log(y)^2", "y": "-y"})
+    proof = proof_of(case, step())
+    assert Edge(proof.system, X).signs(proof.trails[0].slabs[0], frozenset(), 2) == (set(), False)
+
+
+def test_the_sign_of_a_rate_is_forgotten_once_it_is_not_proved():
+    proof = finished(case_of({"x": "5"}, {"x": "1 - 3*t"}))
+    assert Edge(proof.system, X).across(proof.trails[0].slabs[0], frozenset({0, 1})) == {0}
 
 
 def test_a_tie_at_one_corner_does_not_condemn_the_box():
