@@ -62,6 +62,11 @@ class Evidence(NamedTuple):
             branches.append(Branch(guards, copies))
         return Evidence(tuple(branches), self.requirements)
 
+    def only(self, requirement: int) -> Evidence:
+        """For that requirement alone, which becomes the first."""
+        branches = (Branch(guards, (regions[requirement],)) for guards, regions in self.branches)
+        return Evidence(tuple(branches), 1)
+
     def regions(self, requirement: int) -> Iterator[Region]:
         return (branch.regions[requirement] for branch in self.branches)
 

@@ -12,11 +12,12 @@ from rigor.arithmetic.backends import backend_for
 from rigor.model import limits
 from rigor.model.problem import Signal, Source
 from rigor.proof import container, cover, encoding
-from rigor.proof.finding import verdict_of
+from rigor.proof.check import check_leaf
+from rigor.proof.finding import bounded_value, verdict_of
 from rigor.proof.leaf import box_of_path
 from rigor.proof.outline import check_layout
 from rigor.proof.records import Aid, Cell, Certificate, Leaf, Shape, Step, Trial
-from rigor.proof.replay import Invalid, replay
+from rigor.proof.replay import Invalid, Replayer, replay
 from rigor.proof.system import system_for
 
 
@@ -101,6 +102,33 @@ def test_trials_count_towards_the_limits(tmp_path, monkeypatch, module, limit, w
     monkeypatch.setattr(module, limit, 5)
     with pytest.raises(InputError, match=f"{what} is over the limit"):
         container.read(tmp_path / "trials.rigor")
+
+
+def test_a_deep_cell_may_state_what_holds_of_its_leaf_but_not_of_its_neighbour(tmp_path):
+    early, open_one = (
+        require("always", "x <= 2", during=[0.7, 0.7]),
+        require("end", "x <= 0.5", "s"),
+    )
+    path = write_problem(tmp_path, 1, {"x": [0, 1]}, {"x": "0"}, early, open_one)
+    system = system_for(load_problem(path).source, backend_for())
+    steps = (Step(None, (), Shape((1, 1), 4, (1, 1), 2), 1),) * 2
+    found = replay(system, box_of_path(system.problem, ""), steps).evidence().refined().finding(0)
+    bound = bounded_value(found, system.problem.requirements[0].comparison)
+
+    def check(*cells):
+        return check_leaf(Replayer(system), Leaf("", steps, cells))
+
+    assert check(Cell("a" * 30, "safe", {"r": bound}, {"r": found.times})) == 1
+    upper = Cell("AA", "unsafe", {"r": (0.4, None)}, violated=("s",))
+    assert check(upper, Cell("aa", "safe", {"r": (None, 0.6)})) == 2
+    for false in (
+        Cell("aa", "safe", upper.bounds),
+        Cell("aa", "safe", {}, {"r": (0.71, None)}),
+        Cell("AAa", "safe"),
+        Cell("AAa", "unsafe", violated=("r", "s")),
+    ):
+        with pytest.raises(Invalid, match=f"cell {false.path!r}"):
+            check(upper, false)
 
 
 def tilings(depth):
