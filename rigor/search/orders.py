@@ -12,7 +12,7 @@ from rigor.search.shapes import Orders, Spectrum, best_stretch, neighbours, size
 from rigor.search.traits import traits_of
 
 # Caps on the terms in a product, without a network in the field and with one, and on the orders.
-MAX_TERMS, MAX_TERMS_WITH_NETWORK, MAX_START_ORDER = 40_000, 20_000, 14
+MAX_TERMS, MAX_TERMS_WITH_NETWORK, MAX_START_ORDER = 40_000, 30_000, 14
 # With a network the guess is extrapolated, which amplifies its last terms by 2^order.
 MAX_TIME_ORDER, MAX_TIME_ORDER_WITH_NETWORK = 24, 14
 # A map at a sample has at most this many monomials, or the second if it has a kink.

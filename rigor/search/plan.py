@@ -89,11 +89,12 @@ class Plan:
         )
         self._prove_one_of(found.suspects)
         if not self.finished_early:
-            chosen = calibrate(self.system, found, self.job.limits, self.options.tight)
-            tolerance = self.problem.settings.get("tolerance", chosen.tolerance)
-            ratio = tolerance / chosen.tolerance if self.system.groups[0].has_network else 1
-            chosen = chosen._replace(tolerance=tolerance, split_above=chosen.split_above * ratio)
-            self.job = replace(self.job, limits=chosen)
+            chosen, easy = calibrate(self.system, found, self.job.limits, self.options.tight)
+            if tolerance := self.problem.settings.get("tolerance"):
+                ratio = tolerance / chosen.tolerance if self.system.groups[0].has_network else 1
+                chosen = chosen._replace(tolerance=tolerance, split_above=chosen.split_above * ratio)
+                easy = None
+            self.job = replace(self.job, limits=chosen, easy=easy)
 
     @property
     def refuted(self) -> bool:

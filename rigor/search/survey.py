@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rigor.model.problem import Problem, Signal
+from rigor.proof import cover
 from rigor.proof.finding import Finding
 from rigor.proof.records import Aid
 from rigor.proof.slabs import Floats
@@ -28,10 +29,13 @@ NEAR, WORST, CLIMBS = 16, 8, 4
 REACHES = (Fraction(1, 200), Fraction(1, 10**6), Fraction(1, 10**13))
 # Pilots try the first of these in turn until one lasts. If the first does, they try the second.
 PILOT_TOLERANCES, LOOSE_TOLERANCES = (1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12), (1e-5, 1e-3)
-# Leaves get a tolerance this much below the loosest that a pilot survives, or for tight bounds.
-SAFETY, TIGHT_SAFETY = 10, 3000
-# A flow is halved when it must add this many tolerances in a step. Without a pilot, it is this.
-SPLIT_TOLERANCES, SPLIT_ABOVE, SAMPLED_SPLIT_ABOVE = 3, 1e-5, 3e-2
+# By what factors a leaf's tolerance, and the error at which it is halved, are below the loosest
+# tolerance that a pilot survives: in general, near the boundary, and for tight bounds.
+SAFETY, BOUNDARY_SAFETY, TIGHT_SAFETY = (10, 3), (1000, 100), (3000, 10)
+# A box is clear of the boundary if at these many corners its margins are so much of their range.
+BOX_CORNERS, CLEARANCE = 16, 0.1
+# Without a pilot, a flow is halved when it must add this much in a step.
+SPLIT_ABOVE, SAMPLED_SPLIT_ABOVE = 1e-5, 3e-2
 # Tolerances without a pilot, and with a kink in the field.
 TOLERANCE, KINKED_TOLERANCE = 1e-9, 1e-5
 # A small plant starts with all the accuracy of its arithmetic, up to this.
@@ -157,30 +161,50 @@ def _sizes(problem: Problem, horizon: float) -> Floats:
     return largest
 
 
-def calibrate(system: System, found: Survey, limits: Limits, tight: bool) -> Limits:
-    """Limits for a smooth network's leaves, from the loosest that carry the centre to a verdict."""
+def calibrate(
+    system: System, found: Survey, limits: Limits, tight: bool
+) -> tuple[Limits, Limits | None]:
+    """Limits for a smooth network's leaves, from the loosest that carry the centre to a verdict.
+
+    If a violation is seen, the second are for the leaves that `is_easy` finds.
+    """
     group = system.groups[0]
     if not group.has_network or group.has_kink:
-        return limits
+        return limits, None
     centre = box_at(system.problem, [Fraction(1, 2)] * len(system.starts))
     for tolerance in PILOT_TOLERANCES:
         attempt, findings = follow(system, centre, limits._replace(tolerance=tolerance))
         if not attempt.failure or attempt.steering.tolerated < 0.1:
             break
-    shortfall = _shortfall(findings, found)
     if tight:
-        return limits._replace(tolerance=tolerance / TIGHT_SAFETY, split_above=tolerance / SAFETY)
-    if found.suspects or shortfall > 1 or tolerance < PILOT_TOLERANCES[0]:
-        tolerance /= float(np.clip(shortfall * bool(found.suspects), SAFETY, 10 * SAFETY))
-        return limits._replace(tolerance=tolerance, split_above=SPLIT_TOLERANCES * tolerance)
-    bearable = tolerance
-    for looser in LOOSE_TOLERANCES:
-        attempt, findings = follow(system, centre, limits._replace(tolerance=looser))
-        if attempt.failure or _shortfall(findings, found) > SAFETY:
-            break
-        bearable = looser
-    split_above = SPLIT_TOLERANCES * bearable / SAFETY
-    return limits._replace(tolerance=min(bearable / SAFETY, tolerance), split_above=split_above)
+        return _below(limits, tolerance, TIGHT_SAFETY), None
+    if found.suspects:
+        return _below(limits, tolerance, BOUNDARY_SAFETY), _below(limits, tolerance, SAFETY)
+    if tolerance == PILOT_TOLERANCES[0] and _shortfall(findings, found) < 1:
+        for looser in LOOSE_TOLERANCES:
+            attempt, findings = follow(system, centre, limits._replace(tolerance=looser))
+            if attempt.failure or _shortfall(findings, found) > SAFETY[0]:
+                break
+            tolerance = looser
+    chosen = _below(limits, tolerance, SAFETY)
+    return chosen._replace(tolerance=min(chosen.tolerance, PILOT_TOLERANCES[0])), None
+
+
+def _below(limits: Limits, bearable: float, safety: tuple[float, float]) -> Limits:
+    return limits._replace(tolerance=bearable / safety[0], split_above=bearable / safety[1])
+
+
+def is_easy(problem: Problem, path: str) -> bool:
+    """Whether simulations find a box clear of the boundary, and its flow need not run to the end."""
+    axes = len(problem.domain)
+    sides = np.array(cover.unit_box(path, axes), dtype=float).reshape(axes, 2)
+    corners = np.unique(np.random.default_rng(0).integers(0, 2, (BOX_CORNERS, axes)), axis=0)
+    margins = _margins(problem, np.vstack([sides.mean(axis=1), sides[np.arange(axes), corners]]))
+    with np.errstate(invalid="ignore"):
+        room = CLEARANCE * np.ptp(margins, axis=0)
+        holds, fails = margins.max(axis=0) + room < 0, margins.min(axis=0) - room > 0
+    soon = np.array([requirement.when != "sometime" for requirement in problem.requirements])
+    return bool(holds.all() or (fails & soon).any())
 
 
 def _shortfall(findings: list[Finding], found: Survey) -> float:

@@ -24,6 +24,7 @@ from rigor.search.goals import Amount, Goal, amount_of, undecided_in, undecided_
 from rigor.search.integrate import TOO_SMALL, Attempt, Integration
 from rigor.search.reasons import WITHIN_THE_ERROR, WITHIN_THE_NOISE, Doubt, dead_end
 from rigor.search.steering import Bearing, Steering
+from rigor.search.survey import is_easy
 from rigor.search.traits import Limits, traits_of
 from rigor.search.trials import trials_for
 
@@ -53,6 +54,9 @@ FEW_STRANDS, STRANDS_PER_LEVEL = 8, 1
 LEAST_WORK, COST_OF_WORK = 1500, 16
 # If that leaves this share of the leaf undecided, a better flow comes first.
 SLOW_CELLS = 0.3
+# A smooth network's flow is tried again more closely, down to this tolerance, unless this share of
+# its error is noise.
+FINEST_WITH_NETWORK, MOSTLY_NOISE = 1e-12, 0.2
 UNFINISHED = "its flow is not finished"
 
 
@@ -66,6 +70,8 @@ class Job:
     tight: bool
     goal: Goal
     limits: Limits
+    # Looser limits, for the leaves that are far from the boundary.
+    easy: Limits | None = None
 
 
 class Care(NamedTuple):
@@ -182,6 +188,9 @@ class _Solver:
         self.hopeless = ""
 
     def flow(self, care: Care, snapshot: bytes | None, goes_on: bool) -> list[Part]:
+        easy = self.job.easy
+        if easy and care == Care.of(self.job.limits) and is_easy(self.problem, self.path):
+            care = Care.of(easy)
         leaf, todo, limits = self.task.leaf, self.task.todo, self._limits(care)
         # If every start breaks down, one flow shows how far they get.
         hopeless = "" if self.path or goes_on else dead_end(self.system, "", limits, Doubt.SLIGHT)
@@ -293,13 +302,17 @@ class _Solver:
         tolerance, fineness, aids, split_above = care
         blame = np.nan_to_num(steering.blame)
         finest = self.traits.finest * (1 if not self.system.groups[0].has_kink else 1e3)
+        group = self.system.groups[0]
+        if group.has_network and not group.has_kink and steering.inherent < MOSTLY_NOISE:
+            # It is halved in flight wherever the new tolerance needs that.
+            if tolerance > TIGHTENING * FINEST_WITH_NETWORK:
+                tighter = Care(tolerance / TIGHTENING, fineness, aids, split_above / TIGHTENING)
+                return replace(todo, better=tighter)
         if steering.tolerated > max(blame.sum(), LEAST_BLAME) and tolerance > finest:
-            if self.system.groups[0].has_network:
-                tighter, sooner = tolerance / TIGHTENING, split_above / TIGHTENING
-            else:  # Accuracy is cheap, so it asks for half as many digits again.
-                tighter, sooner = min(tolerance**1.5, tolerance / TIGHTENING), split_above
+            # Without a network accuracy is cheap, so it asks for half as many digits again.
+            tighter = min(tolerance / TIGHTENING, tolerance if group.has_network else tolerance**1.5)
             tighter = finest if tighter < TIGHTENING * finest else tighter
-            return replace(todo, better=Care(tighter, fineness, aids, sooner))
+            return replace(todo, better=care._replace(tolerance=tighter))
         if any(step.halvings for step in attempt.steps) and blame.sum() > LEAST_BLAME:
             # Much of the error is from before the flow was halved.
             return replace(todo, better=care._replace(split_above=split_above / SOONER))
