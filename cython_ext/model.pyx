@@ -249,7 +249,8 @@ cdef class Model(Block):
                 weighted_right[lane] += self.space.divisors[d] * right[d * lanes + lane]
         for lane in range(lanes):
             plain = whole_left[lane] * whole_right[lane]
-            weighted = min(weighted_left[lane] * weighted_right[lane], max(1, self.space.longest) * plain)
+            weighted = min(weighted_left[lane] * weighted_right[lane],
+                           max(1, self.space.longest) * plain)
             self.error[lane] += unit * weighted + self.backend.rounding(extra) * plain
         return 0
 

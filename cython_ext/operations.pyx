@@ -9,12 +9,12 @@ argument's polynomial and its true value. `residual` bounds r by taking magnitud
 operation. That is too coarse for a deep network, so there it only bounds small corrections, and
 `adjoint` is the signed product of slopes that carries l to the outputs.
 
-In a tube with a `frame`, e is the sum of s_a times generator a, and a little more. Then y has one more
-term, the sum over a <= b of s_a s_b `form`[a, b], which takes most of the curvature out of l.
+In a tube with a `frame`, e is the sum of s_a times generator a, and a little more. Then y has one
+more term, the sum over a <= b of s_a s_b `form`[a, b], which takes most of the curvature out of l.
 `bent` bounds it.
 
-On `value`, `tangent` and `form`, the Model's error is the operation's own, with its arguments' polynomials
-taken as exact. Lanes of `tangent` are [state][entry], and of `adjoint` [output][entry].
+On `value`, `tangent` and `form`, the Model's error is the operation's own, with its arguments'
+polynomials taken as exact. Lanes of `tangent` are [state][entry], and of `adjoint` [output][entry].
 """
 from libc.math cimport INFINITY, fabs, ldexp
 from libc.string cimport memset
@@ -95,7 +95,8 @@ cdef class Operation:
             if self.symbols is None:
                 self.own[lane] = self.residual[lane]
             else:
-                self.shared[lane], self.own[lane] = up(self.shared[lane]), up(self.own[lane] + local)
+                self.shared[lane] = up(self.shared[lane])
+                self.own[lane] = up(self.own[lane] + local)
                 if up(self.shared[lane] + self.own[lane]) < self.residual[lane]:
                     self.residual[lane] = up(self.shared[lane] + self.own[lane])
         return 0
@@ -134,9 +135,9 @@ cdef class Operation:
 
 
 cdef Model pair_products(Model left, Model right, long width):
-    """The coefficients of s_a s_b, for a <= b, in (the sum of s_a left_a)(the sum of s_b right_b)."""
+    """The coefficients of s_a s_b, for a <= b, in (sum of s_a left_a)(sum of s_b right_b)."""
     cdef long a, b, count = left.lanes // width
-    firsts = [a for a in range(count) for b in range(a, count)]
+    firsts = [a for a in range(count) for _ in range(a, count)]
     seconds = [b for a in range(count) for b in range(a, count)]
     cdef Model products = left.groups(firsts, width) * right.groups(seconds, width)
     cdef Model mirrored = products
@@ -410,8 +411,8 @@ cdef class Product(Pointwise):
         cdef Operation a = self.args[0], b = self.args[1]
         if not (a.varies and b.varies):
             return None
-        return pair_products(sweep.tube.frame.measured(a.tangent)[1], sweep.tube.frame.measured(b.tangent)[1],
-                             self.width)
+        return pair_products(sweep.tube.frame.measured(a.tangent)[1],
+                             sweep.tube.frame.measured(b.tangent)[1], self.width)
 
     cdef bint add_cubic(self, Sweep sweep, double* local) except -1:
         """The sum is (db ta + da tb) / 2, where t is e tangent and d = t + a rest. Write t as u,
@@ -419,9 +420,12 @@ cdef class Product(Pointwise):
         cdef Operation a = self.args[0], b = self.args[1]
         if not (a.varies and b.varies):
             return False
-        cdef Array aside_a = sweep.tube.frame.aside(a.tangent), aside_b = sweep.tube.frame.aside(b.tangent)
+        cdef Array aside_a = sweep.tube.frame.aside(a.tangent)
+        cdef Array aside_b = sweep.tube.frame.aside(b.tangent)
         for i in range(self.width):
             local[i] += (
-                ((b.bent[i] + b.residual[i]) * a.spread[i] + (a.bent[i] + a.residual[i]) * b.spread[i])
-                / 2 + aside_a.data[i] * b.spread[i] + (a.spread[i] + aside_a.data[i]) * aside_b.data[i])
+                ((b.bent[i] + b.residual[i]) * a.spread[i]
+                 + (a.bent[i] + a.residual[i]) * b.spread[i]) / 2
+                + aside_a.data[i] * b.spread[i]
+                + (a.spread[i] + aside_a.data[i]) * aside_b.data[i])
         return True

@@ -1,9 +1,9 @@
-"""Ranges of expressions over a piece of the flow, and of the margin that a condition makes of them."""
+"""Ranges of expressions over a piece of the flow, and of a condition's margin over them."""
 from libc.math cimport INFINITY, fabs, isfinite
 
 from cython_ext.backend cimport Array, zeros
 from cython_ext.model cimport Model
-from cython_ext.upward cimport above, below, gamma, larger, up
+from cython_ext.upward cimport above, below, gamma, larger
 
 cdef double LEAST_POSITIVE = 2.0 ** -1074
 
@@ -106,7 +106,8 @@ cdef (double, double) extent_within(Model values, long lane, bint middle, HalfSp
     cdef double c, low, high, down = values.error[lane], rise = down, centre = values.values[lane]
     cdef long k
     for k in range(1, values.rows):
-        if (middle and values.space.last_power[k]) or (side is not None and values.space.straight[k]):
+        if ((middle and values.space.last_power[k])
+                or (side is not None and values.space.straight[k])):
             continue
         c = values.values[k * values.lanes + lane]
         down += 0 if values.space.even[k] and c > 0 else fabs(c)

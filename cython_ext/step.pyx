@@ -160,7 +160,9 @@ cdef class Passage:
 
 cpdef Zonotope thinned(Zonotope errors, bint generous):
     cdef long unit = errors.size * (GENEROSITY if generous else 1)
-    return errors.reduced(FEW_GENERATORS * unit) if errors.count > MANY_GENERATORS * unit else errors
+    if errors.count > MANY_GENERATORS * unit:
+        return errors.reduced(FEW_GENERATORS * unit)
+    return errors
 
 
 def is_finite(Model states not None, Zonotope errors not None):

@@ -5,8 +5,8 @@ from libc.math cimport fabs
 
 from cython_ext.backend cimport Array, Backend, zeros
 from cython_ext.model cimport Model, as_array, blank
-from cython_ext.operations cimport (AT_CENTRE, CURVATURE, FROM_RANGE, HELD, NOISE, RELAXATION, SCOUTING,
-                                    SOURCES, TRUNCATION, Input, Operation, Sweep)
+from cython_ext.operations cimport (AT_CENTRE, CURVATURE, FROM_RANGE, HELD, NOISE, RELAXATION,
+                                    SCOUTING, SOURCES, TRUNCATION, Input, Operation, Sweep)
 from cython_ext.space cimport Map, Space
 from cython_ext.transition cimport Forcing, no_forcing
 from cython_ext.tube cimport Tube
@@ -150,7 +150,7 @@ cdef class Tape:
         return *self.polynomials(), self.forcing.bound()
 
     def survey(self, Model state, Model given, Space slope_space, box, Tube tube, bint curved):
-        """Bound every operation in turn, so that each kink chooses its polynomial from its range."""
+        """Bound every operation in turn, so each kink chooses its polynomial from its range."""
         cdef Operation operation
         cdef int degree
         self.load(state, given, slope_space)
@@ -287,7 +287,8 @@ cdef class Tape:
         cdef double size
         directed = directed.with_room(width) if any_above(gaps, 2 * width) else directed
         for lane in range(width):
-            size, source = up(gaps[lane] + noise[lane]), RELAXATION if gaps[lane] > noise[lane] else NOISE
+            size = up(gaps[lane] + noise[lane])
+            source = RELAXATION if gaps[lane] > noise[lane] else NOISE
             if not (gaps[lane] < NOTHING and noise[lane] < NOTHING):
                 add_generator(operation.adjoint, lane, width, size, directed, boxed, sums, source)
                 continue

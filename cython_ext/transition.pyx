@@ -3,7 +3,8 @@
 The part has its own time tau, from -1 to 1. Write J = A + V, where A depends on time alone. K is a
 guess at the transition from tau to the part's end, and Psi at its inverse. Whatever they are,
 
-    (y K)' = (r + y V) K + y D,  with D = K' + A K,     and     y = (y K) Psi + y E,  with E = I - K Psi.
+    (y K)' = (r + y V) K + y D,  with D = K' + A K,
+    y = (y K) Psi + y E,         with E = I - K Psi.
 
 So the error z at the start is mapped by K(-1), and only the defects D and E, which are tiny, and V
 add anything in proportion to it.
@@ -251,7 +252,7 @@ cdef class Carry:
         """Assume a bound on the stray, and accept it if a strictly smaller one follows.
 
         The stray is (the integral of (y K)') Psi + y E. The integral is at most its length times
-        sup |r + y V| |K|, plus the defect's share. Sets `stray` and `tube`, and returns |y|'s bound.
+        sup |r + y V| |K|, plus the defect's share. Sets `stray` and `tube`; returns |y|'s bound.
         """
         cdef Transition part = self.part
         cdef long i, n = self.n
@@ -315,7 +316,8 @@ cdef class Carry:
                     row[j] = steady.data[i] * ends.data[i * n + j]
             for g in range(forcing.count):
                 for i in range(n):
-                    node.data[i] = forcing.means.data[g * n + i] + k * forcing.slopes.data[g * n + i]
+                    node.data[i] = (forcing.means.data[g * n + i]
+                                    + k * forcing.slopes.data[g * n + i])
                 part.loops.multiply(born.append(), node.data, ends.data, 1, n, n)
 
         # The integral of |K - L|, term by term, and the rounding of the generators above.

@@ -71,7 +71,7 @@ class Given:
     def over(
         self, middle: Model, half_step: Model, span: tuple[float, float], target: Space
     ) -> Model:
-        """At middle + tau half_step. The signals are those from span[0] until just before span[1]."""
+        """At middle + tau half_step. The signals are those of [span[0], span[1])."""
         half_step = half_step.into(target)
         time = middle.into(target) + half_step.remap(target.integral(self.axes, target))
         return join([time, half_step, self._start_and_signals(self._pieces(*span), target)])

@@ -8,7 +8,7 @@ from itertools import count
 
 from rigor.model.problem import Problem
 from rigor.search.goals import Goal, amount_of
-from rigor.search.tasks import Result, Task
+from rigor.search.work import Result, Task
 
 # A depth that has not been tried is expected to decide this share of a box.
 HOPE = 0.3

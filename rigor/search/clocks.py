@@ -15,7 +15,12 @@ LENGTH_BITS, TILT_BITS, FINE_TILT_BITS = 4, 6, 18
 
 
 def next_step(
-    clock: Sequence[float], landmark: float, switch: float, length: float, tilt: Sequence[float], fine: bool
+    clock: Sequence[float],
+    landmark: float,
+    switch: float,
+    length: float,
+    tilt: Sequence[float],
+    fine: bool,
 ) -> tuple[float | None, tuple[float, ...]]:
     """A step's length, or None to reach the landmark, and its tilt.
 

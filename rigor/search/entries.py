@@ -13,7 +13,7 @@ from rigor.proof.outline import check_layout
 from rigor.proof.records import Aid
 from rigor.proof.replay import Invalid
 from rigor.search.goals import undecided_in
-from rigor.search.tasks import UNFINISHED, Care, Job, Part, Reach, Result, Task, Todo
+from rigor.search.work import UNFINISHED, Care, Job, Part, Reach, Result, Task, Todo
 
 
 def key_of(job: Job, task: Task) -> list[Any]:
@@ -44,11 +44,11 @@ def result_from_json(problem: Problem, path: str, data: Any) -> Result | None:
 
 
 def released_result(problem: Problem, task: Task, data: Any, nothing: Any) -> Result | None:
-    """What a format 1 journal holds for a box: a leaf, and perhaps the two halves that came next."""
+    """What a format 1 journal holds for a box: a leaf, and perhaps the halves that came next."""
     try:
         line, halves, improvable, attempts, steps = data
         leaf, again = leaf_from_json(line, version=1), Todo("start", task.todo.care, urgent=True)
-        parts = [(nothing(half[0], UNFINISHED), again) for half in halves]
+        parts: list[Any] = [(nothing(half[0], UNFINISHED), again) for half in halves]
         todo = Todo("start", task.todo.care) if improvable else None
         return _result(problem, task.leaf.path, parts or [(leaf, todo)], int(attempts), int(steps))
     except (Invalid, TypeError, ValueError, KeyError, AttributeError, IndexError):

@@ -77,7 +77,7 @@ class Integration:
         most = MAX_STEPS + STEPS_PER_LANDMARK * len(self.system.landmarks)
         milestone = 0.0
         while self.proof is None or self.proof.front.mark < self.system.schedule.last:
-            before = steering.error
+            before = steering.ledger.error
             try:
                 taken = self._try_step()
             except EnclosureError as error:
@@ -86,7 +86,9 @@ class Integration:
             progress = float(self.proof.front.time.clock[0]) / steering.horizon
             if taken:
                 self.reached = progress
-                steady = steering.error < BRINK * before + BRINK_TOLERANCES * limits.tolerance
+                steady = (
+                    steering.ledger.error < BRINK * before + BRINK_TOLERANCES * limits.tolerance
+                )
                 if steady or self.proof.front.on_mark:
                     self.healthy = copy(self.proof)
                 if not limits.thorough and self._has_lingered(steady):
@@ -97,13 +99,13 @@ class Integration:
             stalled |= self.failures > (MAX_FAILURES_IN_A_ROW if steering.group.field else 0)
             if self.tried % STALL_STEPS == 0:
                 stalled, milestone = stalled or progress - milestone < STALL_PROGRESS, progress
-            lost = steering.error * (1 - steering.inherent) > limits.ceiling
+            lost = steering.ledger.error * (1 - steering.ledger.inherent) > limits.ceiling
             if stalled or lost or len(self.steps) > most:
-                return self._failed(TOO_SMALL if steering.error < SMALL_ERROR else TOO_LARGE)
+                return self._failed(TOO_SMALL if steering.ledger.error < SMALL_ERROR else TOO_LARGE)
             if len(self.proof.front.strands) > limits.most_strands:
                 return self._failed(TOO_MANY)
-            if steering.split is not None and not self.lingered:
-                return self._ended("split")
+            if steering.split is not None:
+                return self._ended("done" if self.lingered else "split")
             if taken and self.cost > quota and not self.lingered:
                 return self._ended("paused")
         return self._ended("done")

@@ -21,7 +21,8 @@ from rigor.runtime.lock import locked_file
 from rigor.search.claims import claims_of
 from rigor.search.entries import key_of, released_result, result_from_json, result_to_json
 from rigor.search.goals import Options
-from rigor.search.tasks import Job, Result, Task, system_of
+from rigor.search.tasks import system_of
+from rigor.search.work import Job, Result, Task
 
 JOURNAL = "journal.txt"
 FORMAT = 2

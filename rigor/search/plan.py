@@ -27,9 +27,9 @@ from rigor.search.goals import Options, amount_of, goal_of, mass_outside
 from rigor.search.points import prove_violation
 from rigor.search.reasons import NEEDS_PRECISION, TIED, WITHIN_THE_ERROR, precision_for
 from rigor.search.survey import Suspect, calibrate, first_limits, survey, suspects_among
-from rigor.search.tasks import UNFINISHED, Care, Job, Part, Result, Task, Todo
 from rigor.search.tree import Cover, Tree
 from rigor.search.witness import without_unsafe, witness_in
+from rigor.search.work import UNFINISHED, Care, Job, Part, Result, Task, Todo
 
 # How deep new flows start in the first round, and how much deeper in each later one.
 FIRST_DEPTH, DEPTH_PER_ROUND = 12, 2
@@ -37,7 +37,7 @@ DEFAULT_MAX_LEAVES, MAX_CELLS = 20_000, 400_000
 FIRST_THRESHOLD = 0.02
 # A round aims at this share of the goal, with at most this many times as many cells.
 AIM, MOST_GROWTH = 0.85, 8
-# The run ends after this many rounds that together leave more than this share of what was undecided.
+# The run ends after this many rounds that together leave this share of what was undecided.
 IDLE_ROUNDS, IDLE_SHARE = 4, 0.97
 # Before a violation is known, the centres of this many undecided cells are simulated each round.
 SCOUTED_CELLS = 16
@@ -92,7 +92,9 @@ class Plan:
             chosen, easy = calibrate(self.system, found, self.job.limits, self.options.tight)
             if tolerance := self.problem.settings.get("tolerance"):
                 ratio = tolerance / chosen.tolerance if self.system.groups[0].has_network else 1
-                chosen = chosen._replace(tolerance=tolerance, split_above=chosen.split_above * ratio)
+                chosen = chosen._replace(
+                    tolerance=tolerance, split_above=chosen.split_above * ratio
+                )
                 easy = None
             self.job = replace(self.job, limits=chosen, easy=easy)
 
@@ -182,7 +184,7 @@ class Plan:
         self.violation_known = self.refuted
         if not self.waiting:
             return []
-        # With cuts, what is undecided goes as this power of the threshold, and the cells as the rest.
+        # With cuts, what is undecided goes as this power of the threshold; the cells, as the rest.
         power = 2 / (self.axes + 1) if self.axes > 1 else 1.0
         shrink = max(min(AIM / excess, 0.7), MOST_GROWTH ** (-power / max(1 - power, 0.25)))
         highest = max(part.todo.priority for part in self.waiting.values() if part.todo)

@@ -86,7 +86,7 @@ def follow_closely(
     finer = [each for each in FINER_TOLERANCES if each > 100 * finest] + [finest]
     for tolerance in (*ladder, *finer * (finest < ladder[-1] / 100)):
         attempt, findings = follow(system, start, limits._replace(tolerance=tolerance), signals)
-        if is_decided(findings) or attempt.steering.tolerated < 0.01:
+        if is_decided(findings) or attempt.steering.ledger.tolerated < 0.01:
             break
     return attempt, findings
 

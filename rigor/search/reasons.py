@@ -79,8 +79,7 @@ def dead_end(system: System, path: str, limits: Limits, doubt: Doubt) -> str:
 def _settled(system: System, starts: Floats) -> NDArray[np.bool_]:
     """Whether a simulation gives each start a verdict."""
     outcome = simulate(system.problem, starts, tolerance=1e-6)
-    settled: NDArray[np.bool_] = outcome.holds.all(axis=1) | outcome.violated.any(axis=1)
-    return settled
+    return np.asarray(outcome.holds.all(axis=1) | outcome.violated.any(axis=1))
 
 
 def _starts(system: System, units: Floats) -> Floats:

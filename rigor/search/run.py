@@ -31,7 +31,8 @@ from rigor.search.claims import replayer_of
 from rigor.search.goals import Options
 from rigor.search.journal import Journal
 from rigor.search.plan import Plan
-from rigor.search.tasks import Job, Result, Task, solve, system_of
+from rigor.search.tasks import solve, system_of
+from rigor.search.work import Job, Result, Task
 
 _POLL_SECONDS = 0.25
 # Past this, the oldest snapshots are let go, and their steps are taken again if they are needed.

@@ -110,14 +110,15 @@ def _shape(evidence: Evidence, index: int) -> tuple[list[float], list[float]] | 
     region = regions[index]
     if not (pieces := [piece for piece in region.pieces if piece.values]):
         return None
-    if isinstance(region, Crossing):
-        piece = pieces[len(pieces) // 2]
-        if _is_bounded(region):
-            return shape_of(region.levelled(piece), region.margin)
+    if not isinstance(region, Crossing):
+        piece = min(pieces, key=lambda piece: piece.middle_low + piece.middle_high)
+        values, margin = piece.values, piece.margin
+    elif _is_bounded(region):
+        values, margin = region.levelled(pieces[len(pieces) // 2]), region.margin
+    else:
         piece = min(pieces, key=lambda piece: piece.middle[SURFACE][1])
-        return shape_of(piece.values, _LANE_ZERO)
-    piece = min(pieces, key=lambda piece: piece.middle_low + piece.middle_high)
-    return shape_of(piece.values, piece.margin)
+        values, margin = piece.values, _LANE_ZERO
+    return shape_of(values, margin) if values and margin else None
 
 
 def _is_bounded(region: Crossing) -> bool:
@@ -160,8 +161,8 @@ def _over_branches(evidence: Evidence, normal: list[float], levels: list[Levels]
 def _levels(region: Region, reach: Reach, holds: bool, slack: float) -> Levels:
     """How far along the normal the requirement holds, or else how far it fails."""
 
-    def of(values: Model | None, margin: Margin, middle: bool, error: float) -> Levels:
-        return NOWHERE if values is None else reach(values, margin, middle, slack, error)
+    def of(values: Model | None, margin: Margin | None, middle: bool, error: float) -> Levels:
+        return reach(values, margin, middle, slack, error) if values and margin else NOWHERE
 
     if isinstance(region, Extremum):
         if holds == region.least:
@@ -196,7 +197,7 @@ def _most(levels: Sequence[Levels]) -> Levels:
 
 
 def proved_cut(claims: Claims, view: View, guess: Slice) -> tuple[Cut, list[int]] | None:
-    """The guess in whole numbers, with the sides that are proved and what fails on the unsafe one."""
+    """The guess in whole numbers, with its proved sides and what fails on the unsafe one."""
     if not guess.undecided < 1:
         return None
     reach = sum(map(abs, guess.normal))

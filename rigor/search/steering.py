@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from math import frexp, inf
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +16,9 @@ from rigor.proof.records import Aid, Step
 from rigor.proof.slabs import Floats
 from rigor.proof.system import System
 from rigor.search import clocks, probes
+from rigor.search.aids import next_aids
 from rigor.search.approach import Approach, next_kink
+from rigor.search.ledger import SMALL_STATE, Errors, Ledger
 from rigor.search.orders import OrderChoice
 from rigor.search.shapes import TINY, Orders, Spectrum
 from rigor.search.traits import Limits, traits_of
@@ -47,15 +48,9 @@ FIRST_STEPS = 256
 # A root at 0 spoils the guess, so that something else may fail first.
 FAILURES_BEFORE_ROOTS = 3
 # E-foldings: of a step, of a part, and of a step on which the tube is narrow.
-MAX_RATE, PART_RATE, NARROW_RATE, BENT_RATE = 16, 1.5, 2, 0.75
+MAX_RATE, PART_RATE, NARROW_RATE, BENT_RATE = 16.0, 1.5, 2.0, 0.75
 # Fine sums of noise may take this many steps, and beyond that are left to the parts.
 MAX_FINE_STEPS, MAX_PART_HALVINGS = 2000, 6
-# Aids come in once curvature, or the blur of noise, is this share of a step's error.
-NOTICEABLE, BLURRED, SIGNED_ABOVE = 0.03, 0.15, 1
-# The dearer ones go again once what they help with is this share.
-NEEDLESS = 0.003
-# A state that is smaller than this share of the largest is not held to its own size.
-SMALL_STATE = 1e-4
 # A step is taken again, halved or at higher orders, if it must add this many times the limit.
 URGENT = 10
 # Nor is a flow halved for the sake of less than this share of the error that it has.
@@ -64,8 +59,6 @@ MATERIAL = 0.03
 TILT_GAIN, MOST_TILT = 1 / 6, 0.4
 # Terms of the state may be left out while they add this share of its error, and so many tolerances.
 TUBE_SHARE, TUBE_TOLERANCES = 0.5, 20
-# The error's box overstates what the Jacobian's spread adds, by about the inverse of this.
-SPREAD_SHARE = 0.1
 # A field whose terms decay faster than this with their degree in the starts needs no clocks.
 LINEAR = 1e-5
 # Bounds on truncation are at least about this many times the terms that are left out.
@@ -78,28 +71,14 @@ SHORT_OF_KINK = 0.8
 BACKGROUND_SLACK = 100
 
 Bearing = Mapping[str, list[float]]
-_NUMBERS = ("length", "rate", "error", "tolerated", "aim", "power", "unit", "at_sample", "inherent")
+_NUMBERS = ("length", "rate", "aim", "power", "unit")
 _COUNTS = ("parts", "aids", "taken", "readings", "unread", "noisy", "bent")
-_ARRAYS = ("tilt", "blame", "scale")
-
-
-class Errors(NamedTuple):
-    """What a step added, relative to the states' sizes, by source."""
-
-    truncation: float
-    slope: float
-    curvature: float
-    gaps: float
-    noise: float
-    rounding: float
-    blur: float
+_ACCOUNTS = ("error", "tolerated", "inherent", "at_sample")
 
 
 class Steering:
     """Minimises the cost of a unit of time, with error priced by a tolerance.
 
-    `blame` is, for each axis, the share of the present error that a narrower leaf would avoid, and
-    `tolerated` the share that a smaller tolerance would; `inherent` is the share of noise.
     `split` is the axis to halve now, if any.
     """
 
@@ -113,9 +92,7 @@ class Steering:
         self.group, self.limits, self.traits = system.groups[0], limits, traits_of(system)
         self.choice, self.horizon = OrderChoice(system, point), self.traits.landmarks[-1]
         self.axes = 0 if point else len(system.starts)
-        # Held outputs come last, and their error shows in the other states soon enough.
-        self.moving = max(1, len(self.group.names) - len(system.held))
-        self.driven = self.traits.driven
+        self.ledger, self.period = Ledger(system, limits), self.traits.period
         # Whether steps between readings go by the last one.
         self.coasts = bool(self.group.field) and not self.group.has_kink
         driving = (
@@ -127,12 +104,8 @@ class Steering:
         if self.traits.noisy or self.traits.kinked:
             self.aids |= Aid.NARROW
         self.aids |= Aid.TRIM * self.traits.sampled
-        self.period = self.traits.period
-        self.tilt, self.blame = np.zeros(len(system.starts)), np.zeros(len(system.starts))
-        self.scale = self.weights = self.fine_weights = np.zeros(len(self.group.names))
-        self.error = self.tolerated = self.rate = self.used = self.unit = self.at_sample = (
-            self.inherent
-        ) = 0.0
+        self.tilt = np.zeros(len(system.starts))
+        self.rate = self.used = self.unit = 0.0
         self.taken = self.vetoes = self.failures = self.readings = 0
         self.split: int | None = None
         self.noisy = self.bent = False
@@ -141,19 +114,26 @@ class Steering:
 
     def bearing(self) -> Bearing:
         """All that the next step's choice depends on, as plain numbers."""
-        orders, choice = self.choice.orders, self.choice
+        orders, choice, ledger = self.choice.orders, self.choice, self.ledger
         return {
             "numbers": [float(getattr(self, name)) for name in (*_NUMBERS, *_COUNTS)],
             "orders": [*choice.memory, *orders[:3], *orders.weakness],
-            **{name: getattr(self, name).tolist() for name in _ARRAYS},
+            "accounts": [float(getattr(ledger, name)) for name in _ACCOUNTS],
+            "blame": ledger.blame.tolist(),
+            "scale": ledger.scale.tolist(),
+            "tilt": self.tilt.tolist(),
         }
 
     def resume(self, bearing: Bearing, letters: int, axis: int) -> None:
         """Go on from a bearing, after that many halvings of an axis."""
         for name, value in zip((*_NUMBERS, *_COUNTS), bearing["numbers"], strict=True):
             setattr(self, name, int(value) if name in _COUNTS else value)
-        for name in _ARRAYS:
-            setattr(self, name, np.reshape(bearing[name], getattr(self, name).shape))
+        ledger = self.ledger
+        for name, value in zip(_ACCOUNTS, bearing["accounts"], strict=True):
+            setattr(ledger, name, value)
+        ledger.blame = np.reshape(bearing["blame"], ledger.blame.shape)
+        ledger.scale = np.reshape(bearing["scale"], ledger.scale.shape)
+        self.tilt = np.reshape(bearing["tilt"], self.tilt.shape)
         choice, numbers = self.choice, [int(number) for number in bearing["orders"]]
         choice.slope_order, choice.slope_weight, choice.at_samples = numbers[:3]
         start, time, order, *weakness = numbers[3:]
@@ -183,17 +163,17 @@ class Steering:
 
     def vetoes_step(self, front: Front, work: Work) -> bool:
         """Learn from a validated step. True if it is so wasteful that it should be taken again."""
-        scale = self.scale
+        scale = self.ledger.scale
         if vetoed := self._learn(front, work):
-            self.scale = scale  # A step that is too long makes the states look larger.
+            self.ledger.scale = scale  # A step that is too long makes the states look larger.
         return vetoed
 
     def _learn(self, front: Front, work: Work) -> bool:
         motion, field = front.strands[-1].motions[0], work.fields[0]
         if self.unread >= STEPS_PER_READING - 1 or not self.coasts:
-            self._rescale(motion)
+            self.ledger.rescale(motion, not self.taken)
         self.split, stretch = None, GROWTH
-        if field and not (stretch := self._follow(front, motion, *field)):
+        if field and not (stretch := self._follow(motion, *field)):
             return True
         if len(work.fields) > 1 and work.fields[1]:
             stretch = min(stretch, limit := self._background_stretch(work.fields[1][1]))
@@ -208,8 +188,7 @@ class Steering:
         self._fit_to_rate(longest)
         if field and self.group.has_kink and (approach := next_kink(field[0])):
             self._approach(approach)
-        boxes = (strand.motions[0].errors.box() * self.weights for strand in front.strands)
-        self.error = max(max(box.tolist()[: self.moving]) for box in boxes)
+        self.ledger.measure(front)
         self.taken, self.vetoes, self.failures = self.taken + 1, 0, 0
         return False
 
@@ -221,18 +200,6 @@ class Steering:
         if self.axes and not self.switches and not self.traits.sampled:
             tilt = approach.shift * self.used / self.length
             self.tilt = np.array(clocks.capped(tilt.tolist(), clocks.MOST_CHANGE))
-
-    def _rescale(self, motion: Motion) -> None:
-        sizes = motion.states.magnitudes() + self.inherent * motion.errors.box()
-        self.scale = np.maximum(self.scale, sizes)
-        # States that rest at zero have no size but their error's.
-        if not self.taken and self.scale.max() < min(1e-9, 100 * motion.errors.box().max()):
-            self.scale += 1e-6
-        least = np.full(len(sizes), SMALL_STATE * self.scale.max() + 1e-200)
-        typical = np.array(self.limits.sizes or least)
-        self.weights = 1 / np.maximum(self.scale, np.maximum(least, typical))
-        own = np.where(typical > 0, np.minimum(least, typical), least)
-        self.fine_weights = 1 / np.maximum(self.scale, np.maximum(own, typical * self.traits.noisy))
 
     def _fit_to_rate(self, length: float) -> None:
         """Set the length and the parts, so that no part holds too many e-foldings."""
@@ -261,26 +228,26 @@ class Steering:
         orders = self.choice.orders
         return float((allowed / (error + TINY)) ** (orders.time / (orders.order + 1)))
 
-    def _follow(self, front: Front, motion: Motion, tape: Tape, passage: Passage) -> float:
+    def _follow(self, motion: Motion, tape: Tape, passage: Passage) -> float:
         """The factor on the step's length, or 0 if it is to be taken again."""
         # Rounding is no reason for a shorter step, so each state's own sets a floor.
         sources, tolerance = passage.sources, max(self.limits.tolerance, self.traits.finest)
         rounding = SHARE_OF_ROUNDING * 2 * sources[Source.ROUNDING]
-        weights = 1 / np.maximum(1 / self.fine_weights, rounding / tolerance)
+        weights = 1 / np.maximum(1 / self.ledger.fine_weights, rounding / tolerance)
         rows = 2 * sources * weights
         rows[Source.TRUNCATION] -= rows[Source.ROUNDING]
         added = Errors(*rows.max(axis=1).tolist())
         self.unread += 1
         if self.coasts and self.unread < STEPS_PER_READING:
-            if self.traits.sampled and self.used > 0.99 * self.period and added.truncation < self._floor(0.0, added):
+            whole_period = self.traits.sampled and self.used > 0.99 * self.period
+            if whole_period and added.truncation < self._floor(0.0, added):
                 return GROWTH
             if self.aim / CALM_BELOW < added.truncation < CALM_ABOVE * self.aim:
                 return float((self.aim / added.truncation) ** (1 / self.power))
-        return self._read(front, motion, tape, passage, weights, added)
+        return self._read(motion, tape, passage, weights, added)
 
     def _read(
         self,
-        front: Front,
         motion: Motion,
         tape: Tape,
         passage: Passage,
@@ -302,7 +269,7 @@ class Steering:
         left_out = spectrum.left_out(orders)
         unit = self._calibrate(truncation, added.rounding, sum(size for _, size in left_out))
         inevitable = unit * sum(size * POWER_DISCOUNT**j for j, size in left_out if j < FEW_POWERS)
-        present = self._present_error(motion, weights) * self.used / self.horizon
+        present = self.ledger.present(motion, weights) * self.used / self.horizon
         floor = self._floor(present, added)
         tolerance = max(floor, SHARE_OF_INEVITABLE * inevitable)
 
@@ -311,15 +278,11 @@ class Steering:
         self.readings += 1
         settle = self.group.has_network and self.readings % 2 == 1 and inevitable < floor
         stretch = choice.choose(spectrum, unit, tolerance, longest, fewest, settle)
-        gap_stretch, gap_blame, gap_tolerated = self._read_gaps(tape, added)
+        blamed, gap_in_time = self.ledger.gaps_by_cause(tape, added.gaps)
+        gap_stretch = self._gap_stretch(added, gap_in_time)
         tops = probes.top_shares(probe.space, sizes, orders.weakness) if self.axes else None
-        if tops is not None and self.limits.split_above < inf:
-            excess = inevitable / max(self.limits.split_above, floor, MATERIAL * self.error)
-            headroom = choice.most_in_starts(orders.weakness) - orders.in_starts
-            if excess * min(spectrum.alpha, 1) ** headroom > 1:
-                self.split = int(tops.argmax())
-            if excess > URGENT and (self.split is not None or self._retake(1)):
-                return 0.0
+        if tops is not None and self._is_too_wide(inevitable, floor, spectrum, tops, orders):
+            return 0.0
         wasteful = truncation > WASTEFUL * tolerance + inevitable
         wasteful |= self.noisy and added.slope > added.noise + added.curvature
         if (wasteful or gap_stretch < DEEP_SHRINK) and self._retake(
@@ -334,15 +297,14 @@ class Steering:
         self.aim = unit * total * added.truncation / (truncation + TINY)
 
         steps = min(self.unread, STEPS_PER_READING) if self.coasts else 1
-        blamed = gap_blame
         if tops is not None and (avoidable := min(inevitable, truncation - floor)) > 0:
             blamed = blamed + avoidable * tops
-        if self.axes and (spread := self._spread_error(motion, passage, weights)) is not None:
-            blamed = blamed + spread
-        tolerated = gap_tolerated + min(truncation, self.limits.tolerance)
-        self._share_out(steps * blamed, steps * tolerated, steps * added.noise)
+        if self.axes:
+            blamed = blamed + self.ledger.spread(motion, passage, weights)
+        tolerated = sum(min(error, self.limits.tolerance) for error in (gap_in_time, truncation))
+        self.ledger.book(steps * blamed, steps * tolerated, steps * added.noise)
         others = added.truncation + added.noise + added.gaps
-        others = max(floor, others + self.at_sample * self.used / self.period)
+        others = max(floor, others + self.ledger.at_sample * self.used / self.period)
         allowed = max(SLOPE_GROWTH * present, SLOPE_SHARE * others)
         choice.steer_slopes(
             spectrum,
@@ -354,9 +316,22 @@ class Steering:
         if self.axes:
             choice.weigh_axes(probes.low_shares(probe.space, sizes), spectrum.alpha)
             self._steer_clock(motion, tape, passage, spectrum)
-        self._choose_aids(tape, added, others)
+        self.aids = next_aids(self.aids, tape, added, others, self.parts, self.group.has_network)
+        self.aids |= self.limits.aids
+        self.bent = added.curvature > max(others, added.rounding)
+        self.noisy = added.noise > max(added.truncation, self.limits.tolerance)
         self.rate, self.unread = probes.growth_rate(passage.jacobian), 0
         return min(stretch, gap_stretch, self._bend_stretch(spectrum, added, others))
+
+    def _is_too_wide(
+        self, inevitable: float, floor: float, spectrum: Spectrum, tops: Floats, orders: Orders
+    ) -> bool:
+        """Whether the step must be taken again. Sets `split`, if no higher order would do."""
+        excess = inevitable / max(self.limits.split_above, floor, MATERIAL * self.ledger.error)
+        headroom = self.choice.most_in_starts(orders.weakness) - orders.in_starts
+        if excess * min(spectrum.alpha, 1) ** headroom > 1:
+            self.split = int(tops.argmax())
+        return excess > URGENT and (self.split is not None or self._retake(1))
 
     def _floor(self, present: float, added: Errors) -> float:
         """The truncation that would make no difference beside a step's other errors."""
@@ -364,19 +339,16 @@ class Steering:
             self.limits.tolerance,
             self.traits.finest,
             FIELD_GROWTH * present,
-            SHARE_OF_NOISE * (added.noise + added.gaps + self.at_sample * self.used / self.period),
+            SHARE_OF_NOISE
+            * (added.noise + added.gaps + self.ledger.at_sample * self.used / self.period),
         )
 
     def _bend_stretch(self, spectrum: Spectrum, added: Errors, others: float) -> float:
         """Bounds on curvature and noise sum a polynomial's terms, so they are loose on a step over
         which the field changes much."""
-        if added.curvature + added.blur < BENT * others:
+        if added.curvature + added.blur < BENT * others or not self.group.has_network:
             return GROWTH
-        return (
-            MOST_SWEEP * spectrum.term(0, 0) / (spectrum.term(0, 1) + TINY)
-            if self.group.has_network
-            else GROWTH
-        )
+        return MOST_SWEEP * spectrum.term(0, 0) / (spectrum.term(0, 1) + TINY)
 
     def _calibrate(self, truncation: float, rounding: float, left_out: float) -> float:
         """The error for each unit of the spectrum. Where rounding hides it, the last one stands."""
@@ -385,100 +357,40 @@ class Steering:
             return self.unit
         return min(max(self.unit, LEAST_UNIT), (truncation + rounding) / (left_out + TINY))
 
-    def _present_error(self, motion: Motion, weights: Floats) -> float:
-        """The error beside which a new one is small. Samples add more than any step does."""
+    def _gap_stretch(self, added: Errors, in_time: float) -> float:
+        """Time's part of a kink's gap grows with the square of the step's length."""
+        if not in_time:
+            return GROWTH
+        limits, others = self.limits, added.gaps - in_time + added.noise
+        allowed = max(limits.tolerance, 2 * limits.fineness * others)
         if self.traits.sampled:
-            return self.error
-        return float((probes.thickness(motion.errors) * weights)[: self.moving].min())
-
-    def _read_gaps(self, tape: Tape, added: Errors) -> tuple[float, Floats | float, float]:
-        """For the gaps of kinks: a factor on the length, their blame, and their part that is time's.
-
-        Time's part of a step's gap grows with the square of its length.
-        """
-        if added.gaps < 1e-40 or (shares := probes.gap_shares(tape)) is None:
-            return GROWTH, 0.0, 0.0
-        # What the step's own gap adds to the error has the same causes as the gap.
-        shares[-1] *= self.error / (self.error + added.gaps)
-        shares /= shares.sum() + TINY
-        in_time = added.gaps * shares[-2]
-        allowed = max(
-            self.limits.tolerance, 2 * self.limits.fineness * (added.gaps - in_time + added.noise)
-        )
-        if self.traits.sampled:
-            allowed = max(allowed, FIELD_GROWTH * self.error * self.used / self.horizon)
-        stretch = float(
-            (allowed / (in_time + TINY)) ** (0.5 if allowed <= self.limits.tolerance else 1)
-        )
-        return stretch, added.gaps * shares[:-2], min(in_time, self.limits.tolerance)
-
-    def _spread_error(self, motion: Motion, passage: Passage, weights: Floats) -> Floats | None:
-        """The error that comes of the Jacobian's varying over the leaf, by axis."""
-        count = len(weights)
-        terms = abs(passage.jacobian.floats()).reshape(-1, count, count)
-        sizes = (motion.errors.box() @ terms * weights)[:, : self.moving].max(axis=1)
-        spread: Floats = sizes @ (passage.jacobian.space.exponents[:, :-1] > 0)
-        return SPREAD_SHARE * spread if np.isfinite(spread).all() else None
+            allowed = max(allowed, FIELD_GROWTH * self.ledger.error * self.used / self.horizon)
+        return float((allowed / in_time) ** (0.5 if allowed <= limits.tolerance else 1))
 
     def _fewest_in_starts(self, motion: Motion, tolerance: float) -> int:
-        """Terms of the state that a step leaves out still count against its tube."""
+        """Terms of the state that a step leaves out count against its tube, or else are lost."""
         if not self.axes:
             return 0
-        room = TUBE_SHARE * self.error + TUBE_TOLERANCES * tolerance
-        if self.aids & Aid.TRIM:
-            room = tolerance
-        by_class = probes.sizes_by_class(motion.states, self.weights, self.choice.orders.weakness)
-        while len(by_class) > 2 and (room := room - by_class[-1]) > 0:
-            by_class.pop()
-        return len(by_class) - 1
-
-    def _choose_aids(self, tape: Tape, added: Errors, others: float) -> None:
-        if added.curvature > SIGNED_ABOVE * others and self.aids & Aid.NARROW and self.parts == 1:
-            self.aids |= Aid.SIGNED * (self.aids & Aid.ADJOINTS > 0)
-            self.aids |= Aid.ADJOINTS
-        if added.curvature > NOTICEABLE * others:
-            self.aids |= Aid.NARROW
-        if added.blur + added.curvature * self.group.has_network > BLURRED * others:
-            self.aids |= Aid.ADJOINTS
-        if added.curvature < NEEDLESS * others:
-            self.aids &= ~Aid.SIGNED | self.limits.aids
-            if added.noise + added.gaps + added.blur < NEEDLESS * others:
-                self.aids &= ~Aid.ADJOINTS | self.limits.aids
-        if self.aids & Aid.ROOTS and not probes.has_crude_root(tape):
-            self.aids &= ~Aid.ROOTS
-        self.bent = added.curvature > max(others, added.rounding)
-        self.noisy = added.noise > max(added.truncation, self.limits.tolerance)
-
-    def _share_out(self, blamed: Floats | float, tolerated: float, noise: float) -> None:
-        old = max(self.error, self.traits.finest)
-        total = old + tolerated + noise + float(np.sum(blamed))
-        self.inherent = (old * self.inherent + noise) / total
-        self.blame = (old * self.blame + blamed) / total
-        self.tolerated = (old * self.tolerated + tolerated) / total
+        in_tube = TUBE_SHARE * self.ledger.error + TUBE_TOLERANCES * tolerance
+        room = tolerance if self.aids & Aid.TRIM else in_tube
+        return self.ledger.classes_to_keep(motion, self.choice.orders.weakness, room)
 
     def _read_maps(self, tapes: list[Tape], passage: Passage | None, motion: Motion) -> None:
-        """Share out the error that a network or an update added at a sample, and set its order."""
-        count = len(self.weights)
-        reach = np.diag(np.arange(count) < self.moving) * 1.0
-        if passage:
-            jacobian = passage.jacobian.magnitudes().reshape(count, count)
-            reach = reach + 2 * self.period / self.used * jacobian
-        elif self.moving < count:
-            reach = np.eye(count)
-        felt = [(tape.sources @ reach * self.weights).max(axis=1).tolist() for tape in tapes]
-        added, tape = max(zip(map(Errors._make, felt), tapes, strict=True), key=lambda x: sum(x[0]))
+        """Book the error that a network or an update added at a sample, and set its order."""
+        ledger, weakness = self.ledger, self.choice.orders.weakness
+        added, tape = ledger.worst_map(tapes, passage, self.period / self.used)
         truncation = max(0.0, added.truncation - added.rounding)
         avoidable = truncation + added.slope + added.curvature + added.gaps
-        self.at_sample = avoidable + added.noise
+        ledger.at_sample = avoidable + added.noise
         if not self.axes:
-            return self._share_out(0.0, 0.0, added.noise)
-        weakness = self.choice.orders.weakness
+            ledger.book(0.0, 0.0, added.noise)
+            return
         probe = (probes.last_layer(tape) or tape.operations[-1]).value
         sizes = abs(probe.floats()).sum(axis=1)
         floor = max(
             self.limits.tolerance,
-            FIELD_GROWTH * self.error * self.period / self.horizon,
-            SHARE_OF_NOISE * (self.at_sample - truncation),
+            FIELD_GROWTH * ledger.error * self.period / self.horizon,
+            SHARE_OF_NOISE * (ledger.at_sample - truncation),
         )
         top, ratio = probes.top_terms(probe.space, sizes, weakness)
         self.choice.steer_samples(truncation / floor, min(truncation / ratio, top) / floor)
@@ -488,7 +400,7 @@ class Steering:
             shares = gaps[:-2] / (gaps[:-2].sum() + TINY)
         else:
             shares = probes.top_shares(probe.space, sizes, weakness)
-        self._share_out(avoidable * shares, min(truncation, self.limits.tolerance), added.noise)
+        ledger.book(avoidable * shares, min(truncation, self.limits.tolerance), added.noise)
 
     def _steer_clock(
         self, motion: Motion, tape: Tape, passage: Passage, spectrum: Spectrum
@@ -497,9 +409,11 @@ class Steering:
             return
         if self.group.has_network and (layer := probes.last_layer(tape)):
             field = tape.operations[-1].value
-            tilt = probes.network_tilt(layer.value, field, self.driven, motion.guide.half_step)
+            tilt = probes.network_tilt(
+                layer.value, field, self.traits.driven, motion.guide.half_step
+            )
         elif spectrum.alpha > LINEAR and not self.group.has_kink:
-            tilt = probes.state_tilt(passage.series, self.weights)
+            tilt = probes.state_tilt(passage.series, self.ledger.weights)
         else:
             tilt = np.zeros(self.axes)
         if tilt is not None and np.isfinite(tilt).all():

@@ -174,7 +174,7 @@ def calibrate(
     centre = box_at(system.problem, [Fraction(1, 2)] * len(system.starts))
     for tolerance in PILOT_TOLERANCES:
         attempt, findings = follow(system, centre, limits._replace(tolerance=tolerance))
-        if not attempt.failure or attempt.steering.tolerated < 0.1:
+        if not attempt.failure or attempt.steering.ledger.tolerated < 0.1:
             break
     if tight:
         return _below(limits, tolerance, TIGHT_SAFETY), None
@@ -195,7 +195,7 @@ def _below(limits: Limits, bearable: float, safety: tuple[float, float]) -> Limi
 
 
 def is_easy(problem: Problem, path: str) -> bool:
-    """Whether simulations find a box clear of the boundary, and its flow need not run to the end."""
+    """Whether simulations find a box clear of the boundary, and its flow may end early."""
     axes = len(problem.domain)
     sides = np.array(cover.unit_box(path, axes), dtype=float).reshape(axes, 2)
     corners = np.unique(np.random.default_rng(0).integers(0, 2, (BOX_CORNERS, axes)), axis=0)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from rigor.proof.outline import has_unsafe_starts
 from rigor.search.goals import Amount, Goal
-from rigor.search.tasks import Part
+from rigor.search.work import Part
 
 
 class Cover(NamedTuple):

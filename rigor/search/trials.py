@@ -35,7 +35,7 @@ def trials_for(system: System, leaf: Leaf, limits: Limits) -> list[tuple[Trial, 
     sides = np.array(cover.unit_box(leaf.path, axes), dtype=float).reshape(axes, 2)
     corners = sides[np.arange(axes), np.random.default_rng(0).integers(0, 2, (CORNERS, axes))]
     starts = low + (high - low) * np.vstack([centre, np.unique(corners, axis=0)])
-    found = []
+    found: list[tuple[Trial, Evidence]] = []
     for index in range(len(problem.requirements)):
         signals = worst_case(problem, starts[0], index, move_start=False).signals
         if not (simulate(problem, starts, 1e-6, signals).margins[:, index] > 0).any():

@@ -19,7 +19,7 @@ from rigor.search.traits import Limits
 
 
 def witness_in(system: System, leaves: Sequence[Leaf], limits: Limits) -> Counterexample | None:
-    """A start well inside the largest unsafe part. With disturbances it needs a proof of its own."""
+    """A start well inside the largest unsafe part. With disturbances it needs its own proof."""
     unsafe = [(leaf, cell) for leaf in leaves for cell in leaf.cells if has_unsafe_starts(cell)]
     if not unsafe:
         return None
