@@ -15,9 +15,8 @@ from rigor.search.work import Care, Todo
 
 # Trying again divides the tolerance by the first, or the fineness by the second down to the third.
 TIGHTENING, REFINING, FINEST_PARTS = 30, 3, 0.02
-# A smooth network's flow is tried again more closely, down to this tolerance, unless this share of
-# its error is noise.
-FINEST_WITH_NETWORK, MOSTLY_NOISE = 1e-12, 0.2
+# A network's narrower flow also gets this much less tolerance, if that made this share of its error.
+BOTH_TIGHTENING, BOTH_ABOVE = 10, 0.2
 # A kink's gap shrinks only as a step's square, so its tolerance stays this far above rounding.
 KINK_FLOOR = 1e3
 # A flow that was halved too late starts again, and is halved at this much less error.
@@ -30,12 +29,15 @@ def with_remedy(system: System, path: str, todo: Todo, attempt: Attempt) -> Todo
     """With the care of a better flow, or the axis of a narrower one, or neither."""
     if better := _closer(system, todo.care, attempt):
         return replace(todo, better=better)
-    axes, blame = len(system.starts), np.nan_to_num(attempt.steering.ledger.blame)
+    care, ledger = todo.care, attempt.steering.ledger
+    axes, blame = len(system.starts), np.nan_to_num(ledger.blame)
     forked = attempt.proof is not None and len(attempt.proof.watches) > 1
     if axes and (attempt.failure or forked or blame.sum() > LEAST_BLAME):
         depths = [depth for _, depth in cover.intervals(path, axes)]
-        return replace(todo, axis=int(blame.argmax() if blame.max() > 0 else np.argmin(depths)))
-    care = todo.care
+        if system.groups[0].has_network and ledger.tolerated > BOTH_ABOVE:
+            care = care._replace(tolerance=care.tolerance / BOTH_TIGHTENING)
+        axis = int(blame.argmax() if blame.max() > 0 else np.argmin(depths))
+        return replace(todo, axis=axis, care=care)
     if traits_of(system).noisy and care.fineness > FINEST_PARTS * REFINING:
         finer = care._replace(fineness=care.fineness / REFINING, aids=care.aids | Aid.GENERATORS)
         return replace(todo, better=finer)
@@ -45,15 +47,12 @@ def with_remedy(system: System, path: str, todo: Todo, attempt: Attempt) -> Todo
 def _closer(system: System, care: Care, attempt: Attempt) -> Care | None:
     group, ledger = system.groups[0], attempt.steering.ledger
     blamed, tighter = np.nan_to_num(ledger.blame).sum(), care.tolerance / TIGHTENING
-    smooth_network = group.has_network and not group.has_kink
-    if smooth_network and ledger.inherent < MOSTLY_NOISE and tighter > FINEST_WITH_NETWORK:
-        # It is halved in flight wherever the new tolerance needs that.
-        return care._replace(tolerance=tighter, split_above=care.split_above / TIGHTENING)
     finest = traits_of(system).finest * (KINK_FLOOR if group.has_kink else 1)
     if ledger.tolerated > max(blamed, LEAST_BLAME) and care.tolerance > finest:
         if not group.has_network:  # Accuracy is cheap, so it asks for half as many digits again.
             tighter = min(tighter, care.tolerance**1.5)
         return care._replace(tolerance=finest if tighter < TIGHTENING * finest else tighter)
-    if blamed > LEAST_BLAME and any(step.halvings for step in attempt.steps):
+    halved = any(step.halvings for step in attempt.steps)
+    if blamed > LEAST_BLAME and halved and not group.has_network:
         return care._replace(split_above=care.split_above / SOONER)
     return None

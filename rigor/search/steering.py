@@ -53,8 +53,8 @@ MAX_RATE, PART_RATE, NARROW_RATE, BENT_RATE = 16.0, 1.5, 2.0, 0.75
 MAX_FINE_STEPS, MAX_PART_HALVINGS = 2000, 6
 # A step is taken again, halved or at higher orders, if it must add this many times the limit.
 URGENT = 10
-# Nor is a flow halved for the sake of less than this share of the error that it has.
-MATERIAL = 0.03
+# Nor is a flow halved for the sake of less than its steps, or this many, have added on average.
+FEWEST_STEPS = 30
 # A clock goes this share of the way by the next reading, in lengths rather than half-steps.
 TILT_GAIN, MOST_TILT = 1 / 6, 0.4
 # Terms of the state may be left out while they add this share of its error, and so many tolerances.
@@ -64,7 +64,7 @@ LINEAR = 1e-5
 # Bounds on truncation are at least about this many times the terms that are left out.
 LEAST_UNIT = 30
 # Once curvature and blur are this share of a step's error, a layer may change by this share in it.
-BENT, MOST_SWEEP = 1, 0.15
+BENT, MOST_SWEEP = 0.2, 0.15
 # A step goes this share of the way to a kink.
 SHORT_OF_KINK = 0.8
 # A background's own error may be this many tolerances.
@@ -327,7 +327,8 @@ class Steering:
         self, inevitable: float, floor: float, spectrum: Spectrum, tops: Floats, orders: Orders
     ) -> bool:
         """Whether the step must be taken again. Sets `split`, if no higher order would do."""
-        excess = inevitable / max(self.limits.split_above, floor, MATERIAL * self.ledger.error)
+        usual = self.ledger.error / max(self.taken, FEWEST_STEPS)
+        excess = inevitable / max(self.limits.split_above, floor, usual)
         headroom = self.choice.most_in_starts(orders.weakness) - orders.in_starts
         if excess * min(spectrum.alpha, 1) ** headroom > 1:
             self.split = int(tops.argmax())
@@ -346,7 +347,7 @@ class Steering:
     def _bend_stretch(self, spectrum: Spectrum, added: Errors, others: float) -> float:
         """Bounds on curvature and noise sum a polynomial's terms, so they are loose on a step over
         which the field changes much."""
-        if added.curvature + added.blur < BENT * others or not self.group.has_network:
+        if added.curvature + added.blur < BENT * others or not (self.group.has_network and self.noisy):
             return GROWTH
         return MOST_SWEEP * spectrum.term(0, 0) / (spectrum.term(0, 1) + TINY)
 

@@ -30,8 +30,8 @@ REACHES = (Fraction(1, 200), Fraction(1, 10**6), Fraction(1, 10**13))
 # Pilots try the first of these in turn until one lasts. If the first does, they try the second.
 PILOT_TOLERANCES, LOOSE_TOLERANCES = (1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12), (1e-5, 1e-3)
 # By what factors a leaf's tolerance, and the error at which it is halved, are below the loosest
-# tolerance that a pilot survives: in general, near the boundary, and for tight bounds.
-SAFETY, BOUNDARY_SAFETY, TIGHT_SAFETY = (10, 3), (1000, 100), (3000, 10)
+# tolerance that a pilot survives: in a proof; far from a boundary, and near it; for tight bounds.
+SAFETY, EASY_SAFETY, BOUNDARY_SAFETY, TIGHT_SAFETY = (10, 3), (60, 15), (1000, 150), (3000, 30)
 # A box is clear of the boundary if at these many corners its margins are so much of their range.
 BOX_CORNERS, CLEARANCE = 16, 0.1
 # Without a pilot, a flow is halved when it must add this much in a step.
@@ -179,7 +179,7 @@ def calibrate(
     if tight:
         return _below(limits, tolerance, TIGHT_SAFETY), None
     if found.suspects:
-        return _below(limits, tolerance, BOUNDARY_SAFETY), _below(limits, tolerance, SAFETY)
+        return _below(limits, tolerance, BOUNDARY_SAFETY), _below(limits, tolerance, EASY_SAFETY)
     if tolerance == PILOT_TOLERANCES[0] and _shortfall(findings, found) < 1:
         for looser in LOOSE_TOLERANCES:
             attempt, findings = follow(system, centre, limits._replace(tolerance=looser))
