@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from cython_ext.tape import Tape
 from rigor.proof.records import Aid
-from rigor.search import probes
 from rigor.search.ledger import Errors
 
 # They come in once curvature, or the blur of noise, is these shares of a step's other errors.
@@ -13,7 +11,7 @@ NOTICEABLE, BLURRED, SIGNED_ABOVE = 0.03, 0.15, 0.2
 NEEDLESS = 0.003
 
 
-def next_aids(aids: int, tape: Tape, added: Errors, others: float, parts: int, deep: bool) -> int:
+def next_aids(aids: int, added: Errors, others: float, parts: int, deep: bool) -> int:
     """After a step that `added` these errors. A `deep` field has a network."""
     # A signed form pays on the round tube that noise makes. On a thin one it is the looser bound.
     noisy = added.noise > added.truncation
@@ -27,6 +25,4 @@ def next_aids(aids: int, tape: Tape, added: Errors, others: float, parts: int, d
         aids &= ~Aid.SIGNED
         if added.noise + added.gaps + added.blur < NEEDLESS * others:
             aids &= ~Aid.ADJOINTS
-    if aids & Aid.ROOTS and not probes.has_crude_root(tape):
-        aids &= ~Aid.ROOTS
     return aids

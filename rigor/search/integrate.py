@@ -124,9 +124,7 @@ class Integration:
         step = steering.propose(proof.front)._replace(halvings=self.halvings)
         strands = len(proof.front.strands)
         self.tried += 1
-        self.cost += strands * (
-            costs.of(steering.choice.orders) + costs.per_sample * (step.length is None)
-        )
+        self.cost += strands * costs.of(steering.choice.orders)
         try:
             with np.errstate(all="ignore"):
                 if not proof.take(step, lambda front: steering.vetoes_step(front, proof.flow.work)):

@@ -20,7 +20,7 @@ SAMPLE_MONOMIALS, KINKED_MONOMIALS, MAX_SAMPLE_ORDER = 130, 40, 6
 MAX_SLOPE_MONOMIALS, MAX_SLOPE_ORDER = 60, 16
 FIRST_ORDER, FIRST_TIME_ORDER = 7, 8
 # Other orders must save this much, since each new shape costs its tables.
-LOYALTY = 0.96
+LOYALTY = 0.98
 # An error of one tolerance is priced at this share of a step's cost.
 ERROR_PRICE = 1 / 16
 # An axis loses a class for each factor of alpha by which its terms are below this share.

@@ -95,18 +95,22 @@ def _counts(weights: tuple[int, ...], top: int) -> list[int]:
 
 
 class Costs:
-    """Rough microseconds for a step, and for a sample. They are the same on every machine."""
+    """Rough microseconds for a step. They are the same on every machine."""
 
     def __init__(self, system: System) -> None:
         rates = [system.rates[name] for name in system.groups[0].names]
         maps = [node for node in (system.control, *system.updates.values()) if node]
         self.per_monomial, self.per_term, self.fixed = _rates(rates)
-        per_monomial, _, fixed = _rates(maps)
-        self.per_sample = fixed + SLOPE_MONOMIALS * per_monomial if maps else 0.0
+        self.maps = _rates(maps) if maps else (0.0, 0.0, 0.0)
 
     def of(self, orders: Orders) -> float:
+        """A step, as if it ended at a sample."""
         monomials, terms = size_of(orders)
-        return self.fixed + self.per_monomial * monomials + self.per_term * terms
+        cost = self.fixed + self.per_monomial * monomials + self.per_term * terms
+        if self.maps[2]:
+            monomials, terms = size_of(orders._replace(time=orders.order + 1))
+            cost += self.maps[2] + self.maps[0] * monomials + self.maps[1] * terms
+        return cost
 
 
 def _rates(roots: list[graph.Node]) -> tuple[float, float, float]:

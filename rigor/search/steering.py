@@ -155,7 +155,7 @@ class Steering:
         """After a step that could not be validated, perhaps because a root may reach 0."""
         self.unread = STEPS_PER_READING
         suspect = self.failures >= (1 if at_root else FAILURES_BEFORE_ROOTS)
-        if suspect and self.traits.has_roots and not (self.aids & Aid.ROOTS or self.group.has_kink):
+        if suspect and self.traits.has_roots and not self.aids & Aid.ROOTS:
             self.aids |= Aid.ROOTS
             return
         self.length, self.tilt, self.failures = self.used / 2, self.tilt / 2, self.failures + 1
@@ -179,6 +179,10 @@ class Steering:
             stretch = min(stretch, limit := self._background_stretch(work.fields[1][1]))
             if limit < MUCH_SHORTER and self._retake(limit):
                 return True
+        if self.aids & Aid.ROOTS and not any(
+            f and probes.has_crude_root(f[0]) for f in work.fields
+        ):
+            self.aids &= ~Aid.ROOTS
         if work.maps:
             self._read_maps(work.maps[-2:], field[1] if field else None, motion)
         growth = NETWORK_GROWTH if self.group.has_network and self.taken > 3 else GROWTH
@@ -316,7 +320,7 @@ class Steering:
         if self.axes:
             choice.weigh_axes(probes.low_shares(probe.space, sizes), spectrum.alpha)
             self._steer_clock(motion, tape, passage, spectrum)
-        self.aids = next_aids(self.aids, tape, added, others, self.parts, self.group.has_network)
+        self.aids = next_aids(self.aids, added, others, self.parts, self.group.has_network)
         self.aids |= self.limits.aids
         self.bent = added.curvature > max(others, added.rounding)
         self.noisy = added.noise > max(added.truncation, self.limits.tolerance)
@@ -347,7 +351,9 @@ class Steering:
     def _bend_stretch(self, spectrum: Spectrum, added: Errors, others: float) -> float:
         """Bounds on curvature and noise sum a polynomial's terms, so they are loose on a step over
         which the field changes much."""
-        if added.curvature + added.blur < BENT * others or not (self.group.has_network and self.noisy):
+        if added.curvature + added.blur < BENT * others or not (
+            self.group.has_network and self.noisy
+        ):
             return GROWTH
         return MOST_SWEEP * spectrum.term(0, 0) / (spectrum.term(0, 1) + TINY)
 

@@ -31,7 +31,7 @@ REACHES = (Fraction(1, 200), Fraction(1, 10**6), Fraction(1, 10**13))
 PILOT_TOLERANCES, LOOSE_TOLERANCES = (1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12), (1e-5, 1e-3)
 # By what factors a leaf's tolerance, and the error at which it is halved, are below the loosest
 # tolerance that a pilot survives: in a proof; far from a boundary, and near it; for tight bounds.
-SAFETY, EASY_SAFETY, BOUNDARY_SAFETY, TIGHT_SAFETY = (10, 3), (60, 15), (1000, 150), (3000, 30)
+SAFETY, EASY_SAFETY, BOUNDARY_SAFETY, TIGHT_SAFETY = (10, 3), (60, 10), (1000, 30), (3000, 30)
 # A box is clear of the boundary if at these many corners its margins are so much of their range.
 BOX_CORNERS, CLEARANCE = 16, 0.1
 # Without a pilot, a flow is halved when it must add this much in a step.
