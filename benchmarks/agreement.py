@@ -32,6 +32,17 @@ def cells_holding(summary: Mapping[str, Any], row: Row) -> list[Mapping[str, Any
     ]
 
 
+def verdict_at(cell: Mapping[str, Any], row: Row) -> str:
+    """The cell's verdict, or that of the side of its cut on which the start lies."""
+    if cut := cell.get("cut"):
+        level = sum(weight * row[name] for name, weight in cut["normal"].items())
+        if cut["safe_below"] is not None and level < cut["safe_below"]:
+            return "safe"
+        if cut["unsafe_above"] is not None and level > cut["unsafe_above"]:
+            return "unsafe"
+    return str(cell["verdict"])
+
+
 def disagreements(summary: Mapping[str, Any], rows: Sequence[Row]) -> list[str]:
     """One line for each row that is in no cell, or contradicts a cell's verdict or bounds."""
     faults = []
@@ -44,8 +55,8 @@ def disagreements(summary: Mapping[str, Any], rows: Sequence[Row]) -> list[str]:
 
 
 def _faults(cell: Mapping[str, Any], row: Row) -> Iterator[str]:
-    if cell["verdict"] == ("unsafe" if row["holds"] else "safe"):
-        yield f"holds is {row['holds']:g}, but the cell {cell['box']} is {cell['verdict']}"
+    if (verdict := verdict_at(cell, row)) == ("unsafe" if row["holds"] else "safe"):
+        yield f"holds is {row['holds']:g}, but the cell {cell['box']} is {verdict} there"
     for name, (low, high) in cell["bounds"].items():
         value, slack = row[name], TOLERANCE * abs(row[name])
         if not ((low is None or low <= value + slack) and (high is None or value - slack <= high)):
@@ -64,7 +75,7 @@ def main() -> int:
         parser.error(f"cannot compare {paths.summary} with {paths.rows}: {error!r}")
     if not rows:
         parser.error(f"{paths.rows} has no rows")
-    verdicts = [{cell["verdict"] for cell in cells_holding(summary, row)} for row in rows]
+    verdicts = [{verdict_at(cell, row) for cell in cells_holding(summary, row)} for row in rows]
     undecided = verdicts.count({"undecided"})
     print(
         *faults, f"{len(rows)} rows, {undecided} undecided, {len(faults)} disagreements", sep="\n"

@@ -20,7 +20,7 @@ def timed(*arguments: object) -> dict[str, float]:
     return {
         "status": status,
         "seconds": round(time.monotonic() - began, 1),
-        "cpu_seconds": round(sum(after[2:4]) - sum(before[2:4]), 1),
+        "cpu_seconds": round(sum(after[2:4]) - sum(before[2:4]), 2),
     }
 
 
@@ -34,6 +34,8 @@ def certify(problem: Path, out: Path, *options: object) -> dict[str, Any]:
         **summary["run"],
         **figures,
         **{key: summary[key] for key in ("verdict", "shares", "leaves")},
+        "probability": summary.get("probability"),
+        "output_bytes": sum(path.stat().st_size for path in out.iterdir()),
         "cells": len(summary["cells"]),
         "certificate_bytes": (out / "certificate.rigor").stat().st_size,
     }

@@ -1,6 +1,8 @@
-"""Measures proofs, checks, the heuristic, Monte Carlo and the kernels in one run.
+"""Measures proofs, checks, Monte Carlo and the kernels in one run.
 
-python benchmarks/side_by_side.py OUT [--problems cw_corridor cw_a] [--stages certify check]
+python benchmarks/side_by_side.py OUT [--others FOLDER] [--problems cw_a well] [--stages certify]
+
+The problems are the paper's scenarios, those in benchmarks/problems, and any under FOLDER.
 """
 
 from __future__ import annotations
@@ -15,35 +17,58 @@ import commands
 
 import rigor
 from rigor.proof import container
+from rigor.proof.replay import legs_of
 
-ROOT = Path(__file__).parent.parent
-PROBLEMS = ("cw_corridor", "cw_edge", "em_a_patch", "cw_a", "cw_b", "em_a")
-STAGES = ("certify", "check", "arb", "estimate", "monte_carlo", "kernels")
-
-
-def certify(name: str, problem: Path, out: Path) -> dict[str, Any]:
-    figures = commands.certify(problem, out)
-    leaves = container.read(out / "certificate.rigor").leaves
-    rows = agreement.read_rows(ROOT / "tests" / "data" / f"{name}.csv")
-    faults = agreement.disagreements(json.loads((out / "summary.json").read_text()), rows)
-    return figures | {
-        "kept_steps": sum(len(leaf.steps) for leaf in leaves),
-        "wasted_attempts": figures["attempts"] - len(leaves),
-        "rows": len(rows),
-        "disagreements": len(faults),
-    }
+HERE = Path(__file__).parent
+SCENARIOS = ("cw_corridor", "cw_edge", "em_a_patch", "cw_a", "cw_b", "em_a")
+STAGES = ("certify", "check", "monte_carlo", "kernels", "arb", "estimate")
+# What is asked of a problem, beyond the defaults.
+OPTIONS = {
+    "tail": ("--probability-width", 1e-7),
+    "cw_a_normal": ("--probability-width", 1e-4),
+    "airplane": ("--stop-at-refutation",),
+}
 
 
-def measure(stage: str, name: str, out: Path, arb_leaves: int) -> dict[str, Any]:
-    problem, certificate = rigor.example(name, out), out / "certificate.rigor"
+def problems_under(folder: Path) -> dict[str, Path]:
+    """A folder's problem.toml goes by the folder's name."""
+    paths = sorted(folder.rglob("*.toml"))
+    return {path.parent.name if path.stem == "problem" else path.stem: path for path in paths}
+
+
+def kept_steps(certificate: Path) -> int:
+    """Steps that several leaves share count once."""
+    legs = {}
+    for leaf in container.read(certificate).leaves:
+        path = ""
+        for leg in legs_of(leaf.path, leaf)[0] if leaf.steps else ():
+            path += leg.letters + "/"
+            legs[path] = len(leg.steps)
+    return sum(legs.values())
+
+
+def certify(name: str, problem: Path, out: Path, *options: object) -> dict[str, Any]:
+    figures = commands.certify(problem, out, *options, *OPTIONS.get(name, ()))
+    figures["kept_steps"] = kept_steps(out / "certificate.rigor")
+    if name in SCENARIOS:
+        rows = agreement.read_rows(HERE.parent / "tests" / "data" / f"{name}.csv")
+        faults = agreement.disagreements(json.loads((out / "summary.json").read_text()), rows)
+        figures |= {"rows": len(rows), "disagreements": len(faults)}
+    return figures
+
+
+def measure(stage: str, name: str, problem: Path, options: argparse.Namespace) -> dict[str, Any]:
+    out, jobs = options.out / name, ("--jobs", options.jobs) if options.jobs else ()
+    certificate = out / "certificate.rigor"
     if stage == "certify":
-        return certify(name, problem, out)
+        budget = () if name in SCENARIOS else ("--budget", options.budget)
+        return certify(name, problem, out, *jobs, *budget)
     if stage == "check":
-        return commands.timed("check", certificate)
+        return commands.timed("check", certificate, *jobs)
     if stage == "arb":
-        leaves = min(arb_leaves, len(container.read(certificate).leaves))
-        options = ("--arithmetic", "arb", "--sample", leaves)
-        return commands.timed("check", certificate, *options) | {"leaves": leaves}
+        leaves = min(options.arb_leaves, len(container.read(certificate).leaves))
+        sample = ("--arithmetic", "arb", "--sample", leaves)
+        return commands.timed("check", certificate, *sample, *jobs) | {"leaves": leaves}
     if stage == "estimate":
         return commands.timed("estimate", problem, "--out", out / "estimate")
     import monte_carlo
@@ -51,34 +76,42 @@ def measure(stage: str, name: str, out: Path, arb_leaves: int) -> dict[str, Any]
     return monte_carlo.measure(rigor.load_problem(problem))
 
 
+def record(out: Path, name: str, stage: str, figures: dict[str, Any]) -> None:
+    path = out / "figures.json"
+    results = json.loads(path.read_text()) if path.exists() else {}
+    entry = results.setdefault(name, {})
+    entry[stage] = figures
+    if {"certify", "monte_carlo"} <= entry.keys():
+        ratio = entry["certify"]["cpu_seconds"] / entry["monte_carlo"]["cpu_seconds"]
+        entry["certify_over_monte_carlo"] = round(ratio, 3)
+    path.write_text(json.dumps(results, indent=1))
+    print(name, stage, json.dumps(figures), flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path, help="gets each run's outputs, and figures.json")
-    parser.add_argument("--problems", nargs="*", default=PROBLEMS)
-    parser.add_argument("--stages", nargs="+", default=STAGES, choices=STAGES)
+    parser.add_argument("--others", type=Path, help="a folder of further problem files")
+    parser.add_argument("--problems", nargs="*", help="by default, all")
+    parser.add_argument("--stages", nargs="+", default=STAGES[:4], choices=STAGES)
+    parser.add_argument("--jobs", type=int)
+    parser.add_argument("--budget", type=float, default=600, help="seconds, but for the scenarios")
     parser.add_argument("--arb-leaves", type=int, default=8, help="how many to check in Arb")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
-
-    def record(name: str, stage: str, figures: dict[str, Any]) -> None:
-        path = options.out / "figures.json"
-        results = json.loads(path.read_text()) if path.exists() else {}
-        entry = results.setdefault(name, {})
-        entry[stage] = figures
-        if {"certify", "monte_carlo"} <= entry.keys():
-            ratio = entry["certify"]["cpu_seconds"] / entry["monte_carlo"]["cpu_seconds"]
-            entry["certify_over_monte_carlo"] = round(ratio, 3)
-        path.write_text(json.dumps(results, indent=1))
-        print(name, stage, json.dumps(figures), flush=True)
-
-    for name in options.problems:
+    problems = {name: rigor.example(name, options.out / name) for name in SCENARIOS}
+    problems |= problems_under(HERE / "problems")
+    problems |= problems_under(options.others) if options.others else {}
+    if missing := set(options.problems or ()) - problems.keys():
+        parser.error(f"there is no problem {', '.join(sorted(missing))}")
+    for name in problems if options.problems is None else options.problems:
         for stage in options.stages:
-            if stage != "kernels":
-                record(name, stage, measure(stage, name, options.out / name, options.arb_leaves))
+            if stage in ("certify", "check") or (stage != "kernels" and name in SCENARIOS):
+                record(options.out, name, stage, measure(stage, name, problems[name], options))
     if "kernels" in options.stages:
         import kernels
 
-        record("machine", "kernels", kernels.measure())
+        record(options.out, "machine", "kernels", kernels.measure())
 
 
 if __name__ == "__main__":

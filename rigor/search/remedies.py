@@ -15,7 +15,7 @@ from rigor.search.work import Care, Todo
 
 # Trying again divides the tolerance by the first, or the fineness by the second down to the third.
 TIGHTENING, REFINING, FINEST_PARTS = 30, 3, 0.02
-# A network's narrower flow also gets this much less tolerance, if that made this share of its error.
+# A network's narrower flow also gets this much less tolerance, if that made this share of error.
 BOTH_TIGHTENING, BOTH_ABOVE = 10, 0.2
 # A kink's gap shrinks only as a step's square, so its tolerance stays this far above rounding.
 KINK_FLOOR = 1e3
