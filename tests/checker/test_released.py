@@ -1,18 +1,33 @@
 """Certificates and saved runs of every released format stay good. Never remake these files."""
 
 import shutil
+from functools import reduce
+from operator import or_
 from pathlib import Path
 
 import pytest
 
 import rigor
+from rigor.proof import container
 
 DATA = Path(__file__).parents[1] / "data"
 CERTIFICATES = sorted(DATA.glob("format*/*.rigor"))
 
 
-def test_there_are_certificates_of_format_1():
-    assert any(path.parent.name == "format1" for path in CERTIFICATES)
+def test_there_are_certificates_of_every_format():
+    formats = {f"format{number + 1}" for number in range(container.FORMAT)}
+    assert {path.parent.name for path in CERTIFICATES} == formats
+
+
+def test_those_of_format_2_use_all_that_it_added():
+    certificates = list(map(container.read, DATA.glob("format2/*.rigor")))
+    leaves = [leaf for certificate in certificates for leaf in certificate.leaves]
+    steps = [step for leaf in leaves for step in leaf.steps]
+    assert reduce(or_, (step.aids for step in steps)) == 127
+    assert any(step.halvings for step in steps) and any(leaf.trials for leaf in leaves)
+    assert any(cell.cut and cell.violated for leaf in leaves for cell in leaf.cells)
+    assert any(each.probability for each in certificates)
+    assert any(each.counterexample and each.counterexample.signals for each in certificates)
 
 
 @pytest.mark.parametrize("path", CERTIFICATES, ids=lambda path: f"{path.parent.name}/{path.stem}")

@@ -135,6 +135,11 @@ def test_the_rounding_of_a_kink_is_the_derived_one(curved):
         assert relu.value.errors()[0] == derived(rounding)
 
 
+@pytest.mark.parametrize("size", [np.inf, np.nan])
+def test_a_range_that_is_not_finite_has_no_finite_gap(size):
+    assert not np.isfinite(held_relu(BINARY64, curved=False)(size).gaps()[0][0])
+
+
 def test_a_parabola_is_rounded_in_arb():
     at = held_relu(BACKENDS["arb3"], curved=True)
     for u in np.outer([4, 5, 6, 7, -4, -5, -6, -7], 2.0 ** np.arange(-2, 6)).ravel():
