@@ -30,7 +30,7 @@ KINKS = (
 )
 ROOTS = ("sqrt(s)", "s^0.5", "s^1.7", "s^0.3", "s^2.5", "{a}*sqrt(s)", "sqrt(t)", "t^1.5")
 # Rates of s, which starts at 0. Under the last it stays there.
-ROOT_RATES = ("1", "0.5 + {a}^2", "t", "1 - s", "{a}^2", "0.3 + s^1.5", "{a}*s")
+ROOT_RATES = ("1", "0.5 + {a}^2", "t", "1 - s", "1 + sqrt(s)", "{a}^2", "0.3 + s^1.5", "{a}*s")
 # Rates of x from the edge c: inward or not, tangent to it, along it, and just outward.
 EDGE_RATES = (
     *("{rate}", "{rate}", "t*({rate})", "t^2*({rate})", "({c} - x)*({rate})", "0"),
