@@ -6,12 +6,12 @@ from collections.abc import Collection, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-from cython_ext.kinks import Relu, Slack
 from flint import arb_mat, ctx
 
 from cython_ext.backend import Backend
 from cython_ext.catalogue import FUNCTIONS, Power
 from cython_ext.functions import Fitted, Integral, Reciprocal, Root, Sine
+from cython_ext.kinks import Relu, Slack
 from cython_ext.model import Matrix
 from cython_ext.operations import Input, Linear, Operation, Product
 from cython_ext.precision import WorkingPrecision
