@@ -78,3 +78,12 @@ def test_so_does_the_build(tmp_path):
     pytest.importorskip("Cython")
     done = on_windows(tmp_path, setup, "--version", first="import Cython.Build, setuptools")
     assert done.returncode and "Traceback" not in done.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux hands a peak down")
+def test_peak_memory_is_not_that_of_a_large_parent():
+    child = "from rigor.runtime.pool import peak_memory_mb as peak; print(peak())"
+    command = [sys.executable, "-c", child]
+    parent = f"import os; held = b'x' * 400_000_000; os.execv({command[0]!r}, {command!r})"
+    printed = subprocess.check_output([sys.executable, "-c", parent], env=ENVIRONMENT)
+    assert 1 < float(printed) < 300
