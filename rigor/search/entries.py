@@ -96,8 +96,8 @@ def _reach(numbers: list[Any]) -> Reach:
 
 
 def _care(numbers: list[Any]) -> Care:
-    tolerance, fineness, aids, split_above = numbers
-    positive = all(0 < number < math.inf for number in (tolerance, fineness, split_above))
+    tolerance, fineness, aids, split_above, stride = numbers
+    positive = all(0 < number < math.inf for number in (tolerance, fineness, split_above, stride))
     if not (positive and aids in range(Aid.ALL + 1)):
         raise ValueError("no such limits")
-    return Care(float(tolerance), float(fineness), int(aids), float(split_above))
+    return Care(float(tolerance), float(fineness), int(aids), float(split_above), float(stride))

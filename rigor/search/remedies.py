@@ -23,11 +23,14 @@ KINK_FLOOR = 1e3
 SOONER = 5
 # A remedy is tried only if it would avoid this share of the error.
 LEAST_BLAME = 0.05
+# A plant's flow is long after the first of these many e-foldings. Unless its whole horizon has more
+# than the second, it may start again with the third in each step.
+LONG, TOO_LONG, SHORT_STRIDE = 20, 1000, 0.25
 
 
 def with_remedy(system: System, path: str, todo: Todo, attempt: Attempt) -> Todo:
     """With the care of a better flow, or the axis of a narrower one, or neither."""
-    if better := _closer(system, todo.care, attempt):
+    if better := _slower(system, todo.care, attempt) or _closer(system, todo.care, attempt):
         return replace(todo, better=better)
     care, ledger = todo.care, attempt.steering.ledger
     axes, blame = len(system.starts), np.nan_to_num(ledger.blame)
@@ -42,6 +45,20 @@ def with_remedy(system: System, path: str, todo: Todo, attempt: Attempt) -> Todo
         finer = care._replace(fineness=care.fineness / REFINING, aids=care.aids | Aid.GENERATORS)
         return replace(todo, better=finer)
     return todo
+
+
+def _slower(system: System, care: Care, attempt: Attempt) -> Care | None:
+    """Over a long flow, errors in proportion to the error compound, whatever the leaf's width.
+
+    They fall with the steps' length, and all the accuracy there is gives them less to start from.
+    """
+    group, traits = system.groups[0], traits_of(system)
+    if group.has_network or traits.sampled or traits.kinked or traits.noisy or not system.starts:
+        return None
+    is_long = LONG < attempt.steering.foldings < TOO_LONG * attempt.reached
+    if attempt.failure and is_long and care.stride > SHORT_STRIDE:
+        return care._replace(stride=SHORT_STRIDE, tolerance=min(care.tolerance, traits.finest))
+    return None
 
 
 def _closer(system: System, care: Care, attempt: Attempt) -> Care | None:

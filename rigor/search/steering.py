@@ -47,8 +47,8 @@ CAUTION = 0.7
 FIRST_STEPS = 256
 # A root at 0 spoils the guess, so that something else may fail first.
 FAILURES_BEFORE_ROOTS = 3
-# E-foldings: of a step, of a part, and of a step on which the tube is narrow.
-MAX_RATE, PART_RATE, NARROW_RATE, BENT_RATE = 16.0, 1.5, 2.0, 0.75
+# E-foldings: of a part, of a step on which the tube is narrow, and of one with a signed form.
+PART_RATE, NARROW_RATE, BENT_RATE = 1.5, 2.0, 0.75
 # Fine sums of noise may take this many steps, and beyond that are left to the parts.
 MAX_FINE_STEPS, MAX_PART_HALVINGS = 2000, 6
 # A step is taken again, halved or at higher orders, if it must add this many times the limit.
@@ -71,7 +71,7 @@ SHORT_OF_KINK = 0.8
 BACKGROUND_SLACK = 100
 
 Bearing = Mapping[str, list[float]]
-_NUMBERS = ("length", "rate", "aim", "power", "unit")
+_NUMBERS = ("length", "rate", "aim", "power", "unit", "foldings")
 _COUNTS = ("parts", "aids", "taken", "readings", "unread", "noisy", "bent")
 _ACCOUNTS = ("error", "tolerated", "inherent", "at_sample")
 
@@ -106,6 +106,8 @@ class Steering:
         self.aids |= Aid.TRIM * self.traits.sampled
         self.tilt = np.zeros(len(system.starts))
         self.rate = self.used = self.unit = 0.0
+        # The e-foldings of all the steps so far.
+        self.foldings = 0.0
         self.taken = self.vetoes = self.failures = self.readings = 0
         self.split: int | None = None
         self.noisy = self.bent = False
@@ -189,6 +191,7 @@ class Steering:
         factor = min(growth, max(SHRINK, stretch**CAUTION))
         # A step that a landmark cut short says nothing against a longer one.
         longest = max(self.used * factor, self.length if factor >= 1 else 0)
+        self.foldings += self.rate
         self._fit_to_rate(longest)
         if field and self.group.has_kink and (approach := next_kink(field[0])):
             self._approach(approach)
@@ -207,13 +210,13 @@ class Steering:
 
     def _fit_to_rate(self, length: float) -> None:
         """Set the length and the parts, so that no part holds too many e-foldings."""
-        per_time, per_part, most = self.rate / self.used + TINY, PART_RATE, MAX_RATE
+        per_time, per_part, most = self.rate / self.used + TINY, PART_RATE, inf
         if self.noisy:
             per_part = self.limits.fineness
-            most = min(MAX_RATE, max(per_part, per_time * self.horizon / MAX_FINE_STEPS))
+            most = max(per_part, per_time * self.horizon / MAX_FINE_STEPS)
         elif self.bent or per_time * self.horizon < NARROW_RATE * MAX_FINE_STEPS:
             per_part = most = BENT_RATE if self.aids & Aid.SIGNED else NARROW_RATE
-        self.length = min(length, most / per_time)
+        self.length = min(length, min(most, self.limits.stride) / per_time)
         self.rate = per_time * min(self.length, self.horizon)
         self.parts = 1 << min(MAX_PART_HALVINGS, max(0, frexp(0.9 * self.rate / per_part)[1]))
 
@@ -284,14 +287,15 @@ class Steering:
         stretch = choice.choose(spectrum, unit, tolerance, longest, fewest, settle)
         blamed, gap_in_time = self.ledger.gaps_by_cause(tape, added.gaps)
         gap_stretch = self._gap_stretch(added, gap_in_time)
-        tops = probes.top_shares(probe.space, sizes, orders.weakness) if self.axes else None
-        if tops is not None and self._is_too_wide(inevitable, floor, spectrum, tops, orders):
-            return 0.0
         wasteful = truncation > WASTEFUL * tolerance + inevitable
         wasteful |= self.noisy and added.slope > added.noise + added.curvature
         if (wasteful or gap_stretch < DEEP_SHRINK) and self._retake(
             min(stretch, gap_stretch, LITTLE_SHORTER)
         ):
+            return 0.0
+        # A step that is far too long says little of the leaf's width, so that is judged second.
+        tops = probes.top_shares(probe.space, sizes, orders.weakness) if self.axes else None
+        if tops is not None and self._is_too_wide(inevitable, floor, spectrum, tops, orders):
             return 0.0
         expected = [
             (j + 1, size * stretch ** (j + 1)) for j, size in spectrum.left_out(choice.orders)
@@ -336,7 +340,9 @@ class Steering:
         headroom = self.choice.most_in_starts(orders.weakness) - orders.in_starts
         if excess * min(spectrum.alpha, 1) ** headroom > 1:
             self.split = int(tops.argmax())
-        return excess > URGENT and (self.split is not None or self._retake(1))
+        if excess <= URGENT:
+            return False
+        return self.split is not None or (self.choice.orders != orders and self._retake(1))
 
     def _floor(self, present: float, added: Errors) -> float:
         """The truncation that would make no difference beside a step's other errors."""

@@ -75,3 +75,5 @@ class Limits(NamedTuple):
     sizes: tuple[float, ...] = ()
     # Every step has at least these aids.
     aids: int = 0
+    # A step takes at most this many e-foldings.
+    stride: float = 16.0

@@ -38,10 +38,11 @@ class Care(NamedTuple):
     fineness: float
     aids: int
     split_above: float
+    stride: float
 
     @staticmethod
     def of(limits: Limits) -> Care:
-        return Care(limits.tolerance, limits.fineness, limits.aids, limits.split_above)
+        return Care(*(getattr(limits, name) for name in Care._fields))
 
 
 class Reach(NamedTuple):

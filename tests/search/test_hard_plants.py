@@ -107,6 +107,13 @@ def test_its_false_twin_is_refuted(name, tmp_path):
     assert result.verdict == "refuted" and result.summary["violated"] == ["r"]
 
 
+def test_a_day_in_orbit_is_proved_from_uncertain_velocities(tmp_path):
+    initial = {"x": [7e6 - 1, 7e6 + 1], "y": [-1, 1], "vx": [-1, 1], "vy": [7545, 7547]}
+    problem = problem_of(86_400, initial, KEPLER, "end", "norm(x, y) <= 7.02e6")
+    result = certified(problem, tmp_path, report=False)
+    assert result.verdict == "proved" and result.summary["leaves"] <= 8
+
+
 def test_the_worst_gust_switches_and_violates_in_simulation(tmp_path):
     problem = planted("gusts", 1)
     result = certified(problem, tmp_path, report=False, stop_at_refutation=True)
