@@ -64,11 +64,13 @@ class Settling:
         if exhausted:
             left = undecided_in(self.problem, leaf).volume
             wanted |= not refuted or left > SLOW_CELLS * self.volume
-        if todo.better and wanted:
-            return [self.final(leaf)._replace(todo=todo.afresh(todo.better))]
+        # A broken flow's cells are not traced again, so its remedy is set now, to wait its turn.
+        broken = bool(self.failure) and stuck.volume > 0
+        if todo.better and (wanted or broken):
+            return [self.final(leaf)._replace(todo=todo.afresh(todo.better, wanted, flow_worth))]
         shallow = len(self.path) < TIGHT_DEPTH_PER_AXIS * self.axes
         one_sided = bool(self.aim.tight and self.failure and shallow)
-        if todo.axis is not None and (wanted or one_sided):
+        if todo.axis is not None and (wanted or broken or one_sided):
             halves = cover.halves(self.path, todo.axis)
             return [self._half(leaf, flows, path, refuted, one_sided) for path in halves]
         priority = max(tracing.largest if tracing else 0.0, flow_worth * todo.can_improve)
