@@ -18,6 +18,8 @@ MAX_TIME_ORDER, MAX_TIME_ORDER_WITH_NETWORK = 24, 14
 # A map at a sample has at most this many monomials, or the second if it has a kink.
 SAMPLE_MONOMIALS, KINKED_MONOMIALS, MAX_SAMPLE_ORDER = 130, 40, 6
 MAX_SLOPE_MONOMIALS, MAX_SLOPE_ORDER = 60, 16
+# A smooth network's Jacobian must follow its flow, so it may reach this order with more of them.
+NETWORK_SLOPE_MONOMIALS, NETWORK_SLOPE_ORDER = 220, 4
 FIRST_ORDER, FIRST_TIME_ORDER = 7, 8
 # Other orders must save this much, since each new shape costs its tables.
 LOYALTY = 0.98
@@ -146,7 +148,11 @@ class OrderChoice:
         self.slope_order -= error < allowed / SLOPE_HYSTERESIS
         # A smooth network's slope at a sample shares these orders.
         least = 2 if self.sampled and not self.kinked else 1
-        most = _most_slope_order(self.slope_weight, self.orders.weakness)
+        space = self.slope_weight, self.orders.weakness
+        most = _most_slope_order(*space, MAX_SLOPE_MONOMIALS)
+        if self.has_network and not self.rough:
+            roomy = _most_slope_order(*space, NETWORK_SLOPE_MONOMIALS)
+            most = max(most, min(roomy, NETWORK_SLOPE_ORDER))
         self.slope_order = min(max(least, self.slope_order), most)
 
 
@@ -164,7 +170,7 @@ def _most_in_flow(weakness: tuple[int, ...], terms: int) -> int:
 
 
 @lru_cache(maxsize=1024)
-def _most_slope_order(weight: int, weakness: tuple[int, ...]) -> int:
+def _most_slope_order(weight: int, weakness: tuple[int, ...], monomials: int) -> int:
     orders = range(1, MAX_SLOPE_ORDER + 1)
     sizes = ((n, size_of(Orders(weight, 1, n, weakness))[0]) for n in orders)
-    return max((n for n, size in sizes if size <= MAX_SLOPE_MONOMIALS), default=1)
+    return max((n for n, size in sizes if size <= monomials), default=1)

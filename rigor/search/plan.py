@@ -84,12 +84,10 @@ class Plan:
 
     def prepare(self) -> None:
         """Simulate, prove a violation if one is seen, and set the limits of the flows."""
-        found = survey(
-            self.system, min(self.options.undecided, 0.005), self.options.stop_at_refutation
-        )
+        found = survey(self.system, self.options.undecided, self.options.stop_at_refutation)
         self._prove_one_of(found.suspects)
         if not self.finished_early:
-            chosen, easy = calibrate(self.system, found, self.job.limits, self.options.tight)
+            chosen, easy = calibrate(self.system, found, self.job.limits, self.options)
             if tolerance := self.problem.settings.get("tolerance"):
                 ratio = tolerance / chosen.tolerance if self.system.groups[0].has_network else 1
                 chosen = chosen._replace(

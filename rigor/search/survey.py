@@ -15,7 +15,9 @@ from rigor.proof.finding import Finding
 from rigor.proof.records import Aid
 from rigor.proof.slabs import Floats
 from rigor.proof.system import System
+from rigor.search.goals import Options
 from rigor.search.points import box_at, exact_corner, follow, start_near
+from rigor.search.shapes import TINY
 from rigor.search.traits import Limits, traits_of
 from rigor.simulation.simulate import domain_box, simulate, trajectory
 from rigor.simulation.worst import worst_case
@@ -30,8 +32,10 @@ REACHES = (Fraction(1, 200), Fraction(1, 10**6), Fraction(1, 10**13))
 # Pilots try the first of these in turn until one lasts. If the first does, they try the second.
 PILOT_TOLERANCES, LOOSE_TOLERANCES = (1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12), (1e-5, 1e-3)
 # By what factors a leaf's tolerance, and the error at which it is halved, are below the loosest
-# tolerance that a pilot survives: in a proof; far from a boundary, and near it; for tight bounds.
-SAFETY, EASY_SAFETY, BOUNDARY_SAFETY, TIGHT_SAFETY = (10, 3), (60, 10), (1000, 30), (3000, 30)
+# tolerance that a pilot survives: far from any boundary, near one, and for tight bounds.
+SAFETY, BOUNDARY_SAFETY, TIGHT_SAFETY = (50, 40), (300, 60), (3000, 60)
+# The undecided share that the factors near a boundary are for.
+USUAL_UNDECIDED = 0.005
 # A box is clear of the boundary if at these many corners its margins are so much of their range.
 BOX_CORNERS, CLEARANCE = 16, 0.1
 # Without a pilot, a flow is halved when it must add this much in a step.
@@ -128,7 +132,7 @@ def _accuracy(margins: Floats, undecided: float) -> float:
     if finite.min() < 0 < finite.max():
         # A quarter of the starts have a margin within this of zero.
         near = float(np.sort(abs(finite))[len(finite) // 4])
-        return 0.6 * max(undecided, 1e-5) * near
+        return 0.6 * max(min(undecided, USUAL_UNDECIDED), 1e-5) * near
     return 0.1 * float(abs(finite).min())
 
 
@@ -162,7 +166,7 @@ def _sizes(problem: Problem, horizon: float) -> Floats:
 
 
 def calibrate(
-    system: System, found: Survey, limits: Limits, tight: bool
+    system: System, found: Survey, limits: Limits, options: Options
 ) -> tuple[Limits, Limits | None]:
     """Limits for a smooth network's leaves, from the loosest that carry the centre to a verdict.
 
@@ -176,10 +180,13 @@ def calibrate(
         attempt, findings = follow(system, centre, limits._replace(tolerance=tolerance))
         if not attempt.failure or attempt.steering.ledger.tolerated < 0.1:
             break
-    if tight:
+    if options.tight:
         return _below(limits, tolerance, TIGHT_SAFETY), None
     if found.suspects:
-        return _below(limits, tolerance, BOUNDARY_SAFETY), _below(limits, tolerance, EASY_SAFETY)
+        # The band that the error leaves undecided is as wide as the error is large.
+        finer = max(1.0, USUAL_UNDECIDED / max(options.undecided, TINY))
+        near = min(finer * BOUNDARY_SAFETY[0], TIGHT_SAFETY[0]), BOUNDARY_SAFETY[1]
+        return _below(limits, tolerance, near), _below(limits, tolerance, SAFETY)
     if tolerance == PILOT_TOLERANCES[0] and _shortfall(findings, found) < 1:
         for looser in LOOSE_TOLERANCES:
             attempt, findings = follow(system, centre, limits._replace(tolerance=looser))
