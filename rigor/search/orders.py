@@ -11,8 +11,8 @@ from rigor.proof.system import System
 from rigor.search.shapes import Orders, Spectrum, best_stretch, neighbours, size_of
 from rigor.search.traits import traits_of
 
-# Caps on the terms in a product, and on the orders.
-MAX_TERMS, MAX_START_ORDER = 40_000, 14
+# Caps on the terms in a product, without a network and with one, and on the order in the starts.
+MAX_TERMS, MAX_TERMS_WITH_NETWORK, MAX_START_ORDER = 40_000, 140_000, 14
 # With a network the guess is extrapolated, which amplifies its last terms by 2^order.
 MAX_TIME_ORDER, MAX_TIME_ORDER_WITH_NETWORK = 24, 14
 # A map at a sample has at most this many monomials, or the second if it has a kink.
@@ -69,7 +69,7 @@ class OrderChoice:
     def most_in_starts(self, weakness: tuple[int, ...]) -> int:
         if self.sampled or self.rough:
             return _most_at_samples(weakness, KINKED_MONOMIALS if self.kinked else SAMPLE_MONOMIALS)
-        return _most_in_flow(weakness, MAX_TERMS)
+        return _most_in_flow(weakness, MAX_TERMS_WITH_NETWORK if self.has_network else MAX_TERMS)
 
     def shape(self) -> Shape:
         start, time, order, weakness = self.orders

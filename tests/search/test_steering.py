@@ -1,4 +1,4 @@
-"""The choice of steps wastes no work."""
+"""The choice of steps and of flows wastes no work, and gives nothing up too soon."""
 
 import pytest
 
@@ -6,9 +6,13 @@ import rigor
 from rigor.arithmetic.backends import backend_for
 from rigor.proof.leaf import box_of_path
 from rigor.proof.system import system_for
+from rigor.search.goals import Options
 from rigor.search.integrate import Integration
+from rigor.search.plan import Plan
 from rigor.search.steering import Steering
 from rigor.search.survey import first_limits
+from rigor.search.tasks import solve
+from rigor.search.work import Care, Task, Todo
 
 
 @pytest.mark.parametrize("path", ["", "a", "cC", "cCA", "abab"])
@@ -20,3 +24,15 @@ def test_a_first_step_that_is_far_too_long_is_shortened(path, tmp_path):
     attempt = Integration(system, box_of_path(problem, path), steering).run(quota=0)
     assert steering.ledger.error < 1e-6
     assert attempt.steps or attempt.end == "split"
+
+
+def test_what_a_broken_flow_leaves_open_waits_for_a_later_round():
+    # The leaf's highest start escapes before its lowest has reached the limit.
+    require = [{"name": "r", "when": "sometime", "condition": "x >= 1.02"}]
+    tables = {"initial": {"x": [0.2, 1]}, "dynamics": {"x": "x^2"}, "require": require}
+    plan = Plan(rigor.load_problem({"name": "escape", "horizon": 3, **tables}).source, Options())
+    care = Care.of(plan.job.limits)._replace(tolerance=1e-9, split_above=1e9)
+    task = Task(plan.claims.nothing("a", ""), Todo("start", care), 1.0, True)
+    left = [part for part in solve(plan.job, task)[0].parts if part.undecided.volume]
+    assert 0 < sum(part.undecided.volume for part in left) < 0.25
+    assert all(part.todo and part.todo.priority > 0 for part in left)
