@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import time
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +22,15 @@ from rigor.proof.replay import legs_of
 
 HERE = Path(__file__).parent
 SCENARIOS = ("cw_corridor", "cw_edge", "em_a_patch", "cw_a", "cw_b", "em_a")
-STAGES = ("certify", "check", "monte_carlo", "kernels", "arb", "estimate")
+STAGES = ("certify", "check", "api", "monte_carlo", "kernels", "arb", "estimate")
+# Only a command that took fewer CPU seconds than this is timed again, as a call from Python.
+QUICK = 2
 # What is asked of a problem, beyond the defaults.
 OPTIONS = {
     "tail": ("--probability-width", 1e-7),
     "cw_a_normal": ("--probability-width", 1e-4),
     "airplane": ("--stop-at-refutation",),
+    "well": ("--budget", 120),
 }
 
 
@@ -57,6 +61,24 @@ def certify(name: str, problem: Path, out: Path, *options: object) -> dict[str, 
     return figures
 
 
+def called(name: str, problem: Path, out: Path) -> dict[str, Any]:
+    """In this process, which has imported rigor already, and without a report."""
+    began, hunt = time.process_time(), "--stop-at-refutation" in OPTIONS.get(name, ())
+    result = rigor.certify(
+        problem, out, jobs=1, report=False, progress=False, stop_at_refutation=hunt
+    )
+    return {"verdict": result.verdict, "cpu_seconds": round(time.process_time() - began, 3)}
+
+
+def applies(stage: str, name: str, out: Path) -> bool:
+    if stage in ("certify", "check", "kernels"):
+        return stage != "kernels"
+    if stage == "api":
+        figures = json.loads((out / "figures.json").read_text())
+        return bool(figures[name]["certify"]["cpu_seconds"] < QUICK)
+    return name in SCENARIOS
+
+
 def measure(stage: str, name: str, problem: Path, options: argparse.Namespace) -> dict[str, Any]:
     out, jobs = options.out / name, ("--jobs", options.jobs) if options.jobs else ()
     certificate = out / "certificate.rigor"
@@ -65,6 +87,8 @@ def measure(stage: str, name: str, problem: Path, options: argparse.Namespace) -
         return certify(name, problem, out, *jobs, *budget)
     if stage == "check":
         return commands.timed("check", certificate, *jobs)
+    if stage == "api":
+        return called(name, problem, out / "api")
     if stage == "arb":
         leaves = min(options.arb_leaves, len(container.read(certificate).leaves))
         sample = ("--arithmetic", "arb", "--sample", leaves)
@@ -93,9 +117,9 @@ def main() -> None:
     parser.add_argument("out", type=Path, help="gets each run's outputs, and figures.json")
     parser.add_argument("--others", type=Path, help="a folder of further problem files")
     parser.add_argument("--problems", nargs="*", help="by default, all")
-    parser.add_argument("--stages", nargs="+", default=STAGES[:4], choices=STAGES)
+    parser.add_argument("--stages", nargs="+", default=STAGES[:5], choices=STAGES)
     parser.add_argument("--jobs", type=int)
-    parser.add_argument("--budget", type=float, default=600, help="seconds, but for the scenarios")
+    parser.add_argument("--budget", type=float, default=1200, help="seconds, but for the scenarios")
     parser.add_argument("--arb-leaves", type=int, default=8, help="how many to check in Arb")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
@@ -106,7 +130,7 @@ def main() -> None:
         parser.error(f"there is no problem {', '.join(sorted(missing))}")
     for name in problems if options.problems is None else options.problems:
         for stage in options.stages:
-            if stage in ("certify", "check") or (stage != "kernels" and name in SCENARIOS):
+            if applies(stage, name, options.out):
                 record(options.out, name, stage, measure(stage, name, problems[name], options))
     if "kernels" in options.stages:
         import kernels

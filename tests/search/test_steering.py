@@ -32,7 +32,7 @@ def test_what_a_broken_flow_leaves_open_waits_for_a_later_round():
     tables = {"initial": {"x": [0.2, 1]}, "dynamics": {"x": "x^2"}, "require": require}
     plan = Plan(rigor.load_problem({"name": "escape", "horizon": 3, **tables}).source, Options())
     care = Care.of(plan.job.limits)._replace(tolerance=1e-9, split_above=1e9)
-    task = Task(plan.claims.nothing("a", ""), Todo("start", care), 1.0, True)
+    task = Task(plan.claims.nothing("a", ""), Todo("start", care), 1e9, True)
     left = [part for part in solve(plan.job, task)[0].parts if part.undecided.volume]
     assert 0 < sum(part.undecided.volume for part in left) < 0.25
     assert all(part.todo and part.todo.priority > 0 for part in left)
