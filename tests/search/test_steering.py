@@ -28,8 +28,8 @@ def test_a_first_step_that_is_far_too_long_is_shortened(path, tmp_path):
 
 def test_what_a_broken_flow_leaves_open_waits_for_a_later_round():
     # The leaf's highest start escapes before its lowest has reached the limit.
-    require = [{"name": "r", "when": "sometime", "condition": "x >= 1.02"}]
-    tables = {"initial": {"x": [0.2, 1]}, "dynamics": {"x": "x^2"}, "require": require}
+    require = [{"name": "r", "when": "sometime", "condition": "x >= 0.6"}]
+    tables = {"initial": {"x": [0.22, 1]}, "dynamics": {"x": "x^2"}, "require": require}
     plan = Plan(rigor.load_problem({"name": "escape", "horizon": 3, **tables}).source, Options())
     care = Care.of(plan.job.limits)._replace(tolerance=1e-9, split_above=1e9)
     task = Task(plan.claims.nothing("a", ""), Todo("start", care), 1e9, True)
