@@ -342,8 +342,9 @@ def test_data_of_the_wrong_shape_is_refused(problem, data):
     assert result_from_json(rigor.load_problem(problem), "", data) is None
 
 
-def test_the_released_journal_resumes(out):
-    shutil.copytree(TESTS / "data" / "format1" / "run", out)
+@pytest.mark.parametrize("release", ["format1", "format2"])
+def test_the_released_journal_resumes(release, out):
+    shutil.copytree(TESTS / "data" / release / "run", out)
     result = rigor.certify(out / "problem.toml", out, resume=True, jobs=1, report=False)
     assert result.finished and result.summary["run"]["resumed_tasks"] >= 1
     assert_is_true(result)
