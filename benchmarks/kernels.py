@@ -29,7 +29,7 @@ EXAMPLES = Path(rigor.__file__).parent / "examples"
 SLOPE_ORDER = 4
 Floats = NDArray[np.float64]
 # Network: order, variables, a state on a trajectory, and the size of the polynomials about it.
-# The orders give 560 and 715 monomials, as in the steps of the whole boxes.
+# The orders give 560 and 715 monomials, which are typical of the whole boxes' steps.
 CASES: dict[str, tuple[int, int, list[float], list[float]]] = {
     "cw_a": (13, 3, [500, -500, 1, -1], [1, 1, 1e-3, 1e-3]),
     "em_a": (9, 4, [-0.8755, -0.4923, 0, 0.4739, -0.8755, 0, 1], [1e-4] * 7),
