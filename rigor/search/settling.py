@@ -67,7 +67,8 @@ class Settling:
         # A broken flow's cells are not traced again, so its remedy is set now, to wait its turn.
         broken = bool(self.failure) and stuck.volume > 0
         if todo.better and (wanted or broken):
-            return [self.final(leaf)._replace(todo=todo.afresh(todo.better, wanted, flow_worth))]
+            again = todo.afresh(todo.better, wanted, inf if wanted else flow_worth)
+            return [self.final(leaf)._replace(todo=again)]
         shallow = len(self.path) < TIGHT_DEPTH_PER_AXIS * self.axes
         one_sided = bool(self.aim.tight and self.failure and shallow)
         if todo.axis is not None and (wanted or broken or one_sided):
