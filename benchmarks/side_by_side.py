@@ -72,12 +72,12 @@ def called(name: str, problem: Path, out: Path) -> dict[str, Any]:
 
 
 def applies(stage: str, name: str, out: Path) -> bool:
-    if stage in ("certify", "check", "kernels"):
-        return stage != "kernels"
+    if stage in ("certify", "check"):
+        return True
     if stage == "api":
         figures = json.loads((out / "figures.json").read_text())
         return bool(figures[name]["certify"]["cpu_seconds"] < QUICK)
-    return name in SCENARIOS
+    return stage != "kernels" and name in SCENARIOS
 
 
 def measure(stage: str, name: str, problem: Path, options: argparse.Namespace) -> dict[str, Any]:

@@ -15,9 +15,8 @@ from rigor.proof.finding import Finding
 from rigor.proof.records import Aid
 from rigor.proof.slabs import Floats
 from rigor.proof.system import System
-from rigor.search.goals import Options
+from rigor.search.goals import DEFAULT_UNDECIDED, FINEST_GOAL, Options
 from rigor.search.points import box_at, exact_corner, follow, start_near
-from rigor.search.shapes import TINY
 from rigor.search.traits import Limits, traits_of
 from rigor.simulation.simulate import domain_box, simulate, trajectory
 from rigor.simulation.worst import worst_case
@@ -34,8 +33,6 @@ PILOT_TOLERANCES, LOOSE_TOLERANCES = (1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12), (1
 # By what factors a leaf's tolerance, and the error at which it is halved, are below the loosest
 # tolerance that a pilot survives: far from any boundary, near one, and for tight bounds.
 SAFETY, BOUNDARY_SAFETY, TIGHT_SAFETY = (50, 40), (300, 60), (3000, 60)
-# The undecided share that the factors near a boundary are for.
-USUAL_UNDECIDED = 0.005
 # A box is clear of the boundary if at these many corners its margins are so much of their range.
 BOX_CORNERS, CLEARANCE = 16, 0.1
 # Without a pilot, a flow is halved when it must add this much in a step.
@@ -132,7 +129,7 @@ def _accuracy(margins: Floats, undecided: float) -> float:
     if finite.min() < 0 < finite.max():
         # A quarter of the starts have a margin within this of zero.
         near = float(np.sort(abs(finite))[len(finite) // 4])
-        return 0.6 * max(min(undecided, USUAL_UNDECIDED), 1e-5) * near
+        return 0.6 * max(min(undecided, DEFAULT_UNDECIDED), 1e-5) * near
     return 0.1 * float(abs(finite).min())
 
 
@@ -184,7 +181,7 @@ def calibrate(
         return _below(limits, tolerance, TIGHT_SAFETY), None
     if found.suspects:
         # The band that the error leaves undecided is as wide as the error is large.
-        finer = max(1.0, USUAL_UNDECIDED / max(options.undecided, TINY))
+        finer = max(1.0, DEFAULT_UNDECIDED / max(options.undecided, FINEST_GOAL))
         near = min(finer * BOUNDARY_SAFETY[0], TIGHT_SAFETY[0]), BOUNDARY_SAFETY[1]
         return _below(limits, tolerance, near), _below(limits, tolerance, SAFETY)
     if tolerance == PILOT_TOLERANCES[0] and _shortfall(findings, found) < 1:
