@@ -8,7 +8,7 @@ PYTEST_ARGS ?= --numprocesses auto --maxprocesses 4 --dist loadfile
 
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check
-SOURCES := pyproject.toml setup.py $(wildcard cython_ext/*.pyx cython_ext/*.pxd cython_ext/*.h)
+SOURCES := pyproject.toml setup.py $(wildcard cython_ext/*/*.pyx cython_ext/*/*.pxd cython_ext/*/*.h)
 
 .PHONY: demo test lint torch clean
 
@@ -46,4 +46,4 @@ $(VENV)/.developer: $(SOURCES) | $(BIN)/python
 	@touch $@ $(VENV)/.installed
 
 clean:
-	rm -rf build dist out/demo *.egg-info cython_ext/*.so $(VENV)/.installed $(VENV)/.developer
+	rm -rf build dist out/demo *.egg-info cython_ext/*/*.so $(VENV)/.installed $(VENV)/.developer

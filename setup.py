@@ -14,13 +14,21 @@ if sys.platform == "win32":
 CHECKED = os.environ.get("RIGOR_CHECKED") == "1"
 SANITIZE = ["-fsanitize=address", "-g"] if CHECKED else ["-g0"]
 
+# cython_ext is installed as rigor.kernels. Python, Cython and mypy all find it through this link,
+# which a source distribution does not hold.
+KERNELS = Path("rigor/kernels")
+if not KERNELS.is_dir():
+    KERNELS.unlink(missing_ok=True)
+    KERNELS.symlink_to("../cython_ext")
+SOURCES = [KERNELS.joinpath(*Path(name).parts[1:]) for name in sorted(glob("cython_ext/*/*.pyx"))]
+
 extensions = [
     Extension(
-        f"cython_ext.{Path(source).stem}",
-        [source],
-        include_dirs=["cython_ext"],
-        depends=glob("cython_ext/*.h"),
-        define_macros=[("RIGOR_DEFINE_LOOPS", None)] if Path(source).stem == "backend" else [],
+        ".".join(source.with_suffix("").parts),
+        [str(source)],
+        include_dirs=[str(KERNELS / "rigorous"), str(KERNELS / "simulator")],
+        depends=glob(f"{KERNELS}/*/*.h"),
+        define_macros=[("RIGOR_DEFINE_LOOPS", None)] if source.stem == "backend" else [],
         extra_compile_args=[
             "-O2",
             "-ftree-vectorize",
@@ -30,14 +38,14 @@ extensions = [
         ],
         extra_link_args=SANITIZE,
     )
-    for source in sorted(glob("cython_ext/*.pyx"))
+    for source in SOURCES
 ]
 
 setup(
-    packages=find_packages(include=["rigor*", "cython_ext"]),
+    packages=find_packages(include=["rigor*"]),
     package_data={
         "rigor": ["py.typed", "examples/*", "reporting/*.css", "reporting/*.js", "*/*.html"],
-        "cython_ext": ["*.pyi", "*.pyx", "*.pxd", "*.h"],
+        "rigor.kernels": ["*/*.pyi", "*/*.pyx", "*/*.pxd", "*/*.h"],
     },
     include_package_data=False,
     options={"build_ext": {"parallel": os.cpu_count()}},

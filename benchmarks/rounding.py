@@ -21,7 +21,7 @@ import onnxruntime
 from onnx import TensorProto, helper
 from scipy import special
 
-from cython_ext.catalogue import FUNCTIONS
+from rigor.kernels.rigorous.catalogue import FUNCTIONS
 from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.model.graph import Node

@@ -34,7 +34,7 @@ ROOT = Path(__file__).resolve().parent.parent
 COPIED = (
     "benchmarks/*.py",
     "campaigns/*.py",
-    "cython_ext/*",
+    "cython_ext/**/*",
     "docs/*.md",
     "rigor/**/*",
     "tests/**/*",
@@ -67,8 +67,9 @@ def build(copy: Path, mutants: list[Mutant]) -> ctypes.CDLL:
         if f"{name.partition('.')[0]}.pyx" in sources:
             del files[name]
     setup = (ROOT / "setup.py").read_text().replace('"-O2"', '"-O0"')
-    files["setup.py"] = setup.replace('glob("cython_ext/*.pyx")', repr(sources)).encode()
-    files["cython_ext/switch.h"], files["switch.c"] = b"int mutant_is(int);\n", SWITCH.encode()
+    files["setup.py"] = setup.replace('glob("cython_ext/*/*.pyx")', repr(sources)).encode()
+    files["cython_ext/rigorous/switch.h"] = b"int mutant_is(int);\n"
+    files["switch.c"] = SWITCH.encode()
     for name, data in files.items():
         if not (copy / name).exists() or (copy / name).read_bytes() != data:
             (copy / name).parent.mkdir(parents=True, exist_ok=True)
@@ -171,9 +172,8 @@ class Campaign:
         return "caught", ": ".join(result)
 
     def pytest_runtestloop(self, session) -> bool:
-        for package in ("rigor", "cython_ext"):
-            if not Path(__import__(package).__file__).is_relative_to(self.copy):
-                pytest.exit(f"{package} was not imported from the copy")
+        if not Path(__import__("rigor").__file__).is_relative_to(self.copy):
+            pytest.exit("rigor was not imported from the copy")
         rows = None if session.testsfailed else in_a_fork(self.survey, session.items)
         if failures := [name for name, row in rows.items() if row[0]] if rows else ["collection"]:
             pytest.exit(f"failures without any mutant: {failures}")

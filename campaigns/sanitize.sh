@@ -23,7 +23,7 @@ sanitized() {
 }
 
 # An installed rigor must not stand in for the copy.
-loaded=$(sanitized -c 'import cython_ext.model as model; print(model.__file__)')
+loaded=$(sanitized -c 'import rigor.kernels.rigorous.model as model; print(model.__file__)')
 grep -q __asan_report "$loaded" || { echo "$loaded is not instrumented" >&2; exit 1; }
 
 # The sanitizer's report goes to the file descriptor, which pytest would otherwise swallow.

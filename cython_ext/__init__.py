@@ -1,1 +1,1 @@
-"""Compiled kernels and enclosure arithmetic. Internal to rigor, and trusted."""
+"""The compiled kernels, which are installed as `rigor.kernels`. They are internal to rigor."""

@@ -1,6 +1,6 @@
 """The errors that rigor raises on purpose."""
 
-from cython_ext.errors import EnclosureError
+from rigor.kernels.rigorous.errors import EnclosureError
 
 __all__ = ["EnclosureError", "InputError"]
 

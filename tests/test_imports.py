@@ -13,7 +13,7 @@ import rigor
 ROOT = Path(rigor.__file__).parent.parent
 # A part may import itself, and the parts in earlier rows.
 LAYERS = [
-    ["cython_ext"],
+    ["rigor.kernels"],
     ["rigor.errors"],
     ["rigor.arithmetic", "rigor.runtime"],
     ["rigor.model"],
@@ -30,17 +30,18 @@ RANK = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}
 UNTRUSTED = (
     *("rigor.search", "rigor.simulation", "rigor.heuristic", "rigor.reporting"),
     *("rigor.comparison", "rigor.plotting", "rigor.training", "torch", "scipy"),
+    "rigor.kernels.simulator",
 )
-SOURCES = [
+SOURCES = {
     *ROOT.glob("rigor/**/*.py"),
-    *ROOT.glob("cython_ext/*.p[yx]"),
-    *ROOT.glob("cython_ext/*.p[xy][dx]"),
-]
+    *ROOT.glob("rigor/kernels/*/*.py"),
+    *ROOT.glob("rigor/kernels/*/*.p[xy][dx]"),
+}
 
 
 def part_of(module):
     """None for another library, and for the package itself, which imports only on demand."""
-    match = re.match(r"cython_ext|rigor\.\w+", module)
+    match = re.match(r"rigor\.\w+", module)
     return match and match[0]
 
 
@@ -106,6 +107,12 @@ def test_certify_loads_no_torch_and_check_no_search(tmp_path):
     loaded = loaded_by(command, "check", tmp_path / "certificate.rigor", "--jobs", 1)
     assert "rigor.proof.check" in loaded
     assert not [name for name in loaded if name.startswith(UNTRUSTED)]
+
+
+def test_a_module_of_the_user_may_share_a_name_with_a_folder_of_the_repository(tmp_path):
+    (tmp_path / "cython_ext.py").write_text("raise SystemExit('the wrong module')")
+    statements = "sys.path.insert(0, sys.argv[1]); import rigor; rigor.certify, rigor.Interval"
+    assert "rigor.kernels.rigorous.model" in loaded_by(statements, tmp_path)
 
 
 def test_no_package_hides_a_public_name():

@@ -6,9 +6,9 @@ import logging
 from functools import cache
 from numbers import Integral
 
-from cython_ext.arb_backend import ArbBackend
-from cython_ext.backend import Backend, require_default_rounding
 from rigor.errors import InputError
+from rigor.kernels.rigorous.arb_backend import ArbBackend
+from rigor.kernels.rigorous.backend import Backend, require_default_rounding
 
 ARITHMETICS = ("binary64", "arb")
 DEFAULT_ARB_PRECISION = 64

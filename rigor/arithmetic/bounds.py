@@ -8,9 +8,9 @@ from itertools import count
 
 import numpy as np
 
-from cython_ext.model import Model
 from rigor.arithmetic.exact import Ends, ends
 from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.model import Model
 
 MAX_SPLITS = 2000
 

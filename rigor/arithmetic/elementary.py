@@ -10,17 +10,17 @@ from fractions import Fraction
 import numpy as np
 from flint import arb
 
-from cython_ext.backend import Backend
-from cython_ext.catalogue import FUNCTIONS, Compound, Elementary, Power
-from cython_ext.functions import Integral, Reciprocal, Sine
-from cython_ext.model import Matrix, Model, from_balls, from_floats
-from cython_ext.operations import Input, Linear, Operation, Product
-from cython_ext.precision import WorkingPrecision
-from cython_ext.space import space
-from cython_ext.tape import Tape
 from rigor.arithmetic.exact import Ends, ball, ends
 from rigor.arithmetic.polynomials import GUARD_BITS, affine, constant, substitute
 from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.backend import Backend
+from rigor.kernels.rigorous.catalogue import FUNCTIONS, Compound, Elementary, Power
+from rigor.kernels.rigorous.functions import Integral, Reciprocal, Sine
+from rigor.kernels.rigorous.model import Matrix, Model, from_balls, from_floats
+from rigor.kernels.rigorous.operations import Input, Linear, Operation, Product
+from rigor.kernels.rigorous.precision import WorkingPrecision
+from rigor.kernels.rigorous.space import space
+from rigor.kernels.rigorous.tape import Tape
 
 # The truncation error of a series is measured on this many pieces of its argument's range.
 PIECES = 32

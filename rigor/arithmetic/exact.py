@@ -11,8 +11,8 @@ from typing import TypeAlias
 import numpy as np
 from flint import arb, ctx, fmpq
 
-from cython_ext.precision import WorkingPrecision
 from rigor.errors import EnclosureError, InputError
+from rigor.kernels.rigorous.precision import WorkingPrecision
 
 Number: TypeAlias = int | float | Fraction | Decimal | str
 Ends: TypeAlias = tuple[Fraction, Fraction]

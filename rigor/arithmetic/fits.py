@@ -8,7 +8,7 @@ import numpy as np
 from flint import arb
 from numpy.typing import NDArray
 
-from cython_ext.precision import WorkingPrecision
+from rigor.kernels.rigorous.precision import WorkingPrecision
 
 Floats = NDArray[np.float64]
 

@@ -15,8 +15,6 @@ from typing import TYPE_CHECKING, TypeAlias
 
 from flint import arb
 
-from cython_ext.catalogue import FUNCTIONS, Elementary
-from cython_ext.precision import WorkingPrecision
 from rigor.arithmetic.backends import backend_for
 from rigor.arithmetic.exact import (
     Ends,
@@ -29,6 +27,8 @@ from rigor.arithmetic.exact import (
     rational,
 )
 from rigor.errors import EnclosureError, InputError
+from rigor.kernels.rigorous.catalogue import FUNCTIONS, Elementary
+from rigor.kernels.rigorous.precision import WorkingPrecision
 
 Operand: TypeAlias = "Interval | Number"
 GUARD_BITS = 64

@@ -8,11 +8,11 @@ from fractions import Fraction
 import numpy as np
 from flint import arb
 
-from cython_ext.backend import Backend
-from cython_ext.model import Model, from_balls
-from cython_ext.precision import WorkingPrecision
-from cython_ext.space import Space
 from rigor.arithmetic.exact import Ends, Format, ball
+from rigor.kernels.rigorous.backend import Backend
+from rigor.kernels.rigorous.model import Model, from_balls
+from rigor.kernels.rigorous.precision import WorkingPrecision
+from rigor.kernels.rigorous.space import Space
 
 GUARD_BITS = 32
 BINARY64 = Format(is_arb=False, precision=53)

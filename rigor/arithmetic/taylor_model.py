@@ -13,11 +13,6 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 import numpy as np
 from flint import arb
 
-from cython_ext.backend import Backend, require_default_rounding
-from cython_ext.catalogue import FUNCTIONS
-from cython_ext.model import Model, from_balls
-from cython_ext.precision import WorkingPrecision
-from cython_ext.space import MAX_PAIRS, Space, space
 from rigor.arithmetic import elementary
 from rigor.arithmetic.backends import backend_for
 from rigor.arithmetic.bounds import branch_and_bound, monomial_sum, require_finite
@@ -27,6 +22,11 @@ from rigor.arithmetic.exact import Ends, Format, Number, ends, is_number, ration
 from rigor.arithmetic.interval import Interval, ends_of, spanning, unrounded
 from rigor.arithmetic.polynomials import GUARD_BITS, affine, constant, substitute
 from rigor.errors import EnclosureError, InputError
+from rigor.kernels.rigorous.backend import Backend, require_default_rounding
+from rigor.kernels.rigorous.catalogue import FUNCTIONS
+from rigor.kernels.rigorous.model import Model, from_balls
+from rigor.kernels.rigorous.precision import WorkingPrecision
+from rigor.kernels.rigorous.space import MAX_PAIRS, Space, space
 
 Range: TypeAlias = Interval | Number | Sequence[Number]
 Operand: TypeAlias = "TaylorModel | Interval | Number"

@@ -9,7 +9,6 @@ from functools import lru_cache, partial
 from numbers import Real
 from typing import get_args
 
-from cython_ext.space import MAX_PAIRS
 from rigor.arithmetic.backends import backend_for
 from rigor.checker.batches import Claim, batches_of
 from rigor.checker.options import arithmetic_for, as_problem
@@ -17,6 +16,7 @@ from rigor.checker.result import CheckResult
 from rigor.checker.sampling import sample_of
 from rigor.checker.statement import claim_rows, problem_rows
 from rigor.errors import InputError
+from rigor.kernels.rigorous.space import MAX_PAIRS
 from rigor.model.messages import place
 from rigor.model.problem import Problem, Source
 from rigor.model.reader import read_problem

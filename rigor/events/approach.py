@@ -15,12 +15,12 @@ from itertools import pairwise
 from math import inf, nextafter
 from typing import NamedTuple
 
-from cython_ext.model import Model
-from cython_ext.piece import Piece
 from rigor.errors import EnclosureError
 from rigor.events.location import Doubt, Location, Site, tile
 from rigor.events.passage import TIGHT_REMEDY, Passage, hull, meet
 from rigor.events.remainder import Modeller
+from rigor.kernels.rigorous.model import Model
+from rigor.kernels.rigorous.piece import Piece
 from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.model.graph import SLACK, Node

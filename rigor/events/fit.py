@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cython_ext.model import Model
-from cython_ext.space import Space
 from rigor.errors import EnclosureError
 from rigor.events.location import Location, Tiling
+from rigor.kernels.rigorous.model import Model
+from rigor.kernels.rigorous.space import Space
 from rigor.model.graph import Node
 from rigor.proof import cover
 from rigor.proof.slabs import Floats, Slab

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 from math import inf, isfinite
 from typing import NamedTuple
 
-from cython_ext.model import Model
 from rigor.errors import EnclosureError
 from rigor.events.passage import TIGHT_REMEDY, Passage, busiest_axis, hull
+from rigor.kernels.rigorous.model import Model
 from rigor.model import graph
 from rigor.model.graph import Node
 from rigor.model.problem import Requirement

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cython_ext.model import Model
 from rigor.errors import EnclosureError, InputError
+from rigor.kernels.rigorous.model import Model
 from rigor.proof import cover
 from rigor.proof.check import aided
 from rigor.proof.finding import Region

@@ -16,12 +16,12 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from cython_ext.model import Model, from_floats, join
-from cython_ext.space import Space, space
 from rigor.errors import EnclosureError
 from rigor.events.fit import Samples, least_squares
 from rigor.events.location import Location, Site
 from rigor.events.passage import Guards, Stage, busiest_axis, meet
+from rigor.kernels.rigorous.model import Model, from_floats, join
+from rigor.kernels.rigorous.space import Space, space
 from rigor.model import graph
 from rigor.model.graph import Node
 from rigor.model.problem import TIME

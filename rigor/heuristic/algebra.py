@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from cython_ext.model import from_floats
-from cython_ext.space import space
 from rigor.arithmetic.backends import backend_for
+from rigor.kernels.rigorous.model import from_floats
+from rigor.kernels.rigorous.space import space
 
 Floats = NDArray[np.float64]
 

@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cython_ext.space import MAX_PAIRS
 from rigor.errors import InputError
 from rigor.heuristic.algebra import Algebra, Breakdown, Floats
 from rigor.heuristic.closed_loop import ClosedLoop
@@ -18,6 +17,7 @@ from rigor.heuristic.events import Centre, Event, event_map
 from rigor.heuristic.fit import errors_by_variable, estimated_ranges, truncation_errors
 from rigor.heuristic.result import Subdomain, box_of
 from rigor.heuristic.watches import Watch, watches_of
+from rigor.kernels.rigorous.space import MAX_PAIRS
 from rigor.model.problem import Problem, Requirement
 from rigor.proof.cover import halves, turn
 from rigor.proof.records import Bound, CellVerdict

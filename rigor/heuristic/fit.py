@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from cython_ext.space import Space
 from rigor.heuristic.algebra import Floats
+from rigor.kernels.rigorous.space import Space
 
 
 def truncation_errors(monomials: Space, polynomials: Floats) -> Floats:

@@ -8,9 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 from flint import arb_mat, fmpq_mat
 
-from cython_ext.catalogue import FUNCTIONS
-from cython_ext.precision import WorkingPrecision
-from cython_ext.runge_kutta import (
+from rigor.arithmetic.backends import backend_for
+from rigor.errors import EnclosureError
+from rigor.heuristic.algebra import Floats
+from rigor.kernels.rigorous.catalogue import FUNCTIONS
+from rigor.kernels.rigorous.precision import WorkingPrecision
+from rigor.kernels.rigorous.space import Space
+from rigor.kernels.simulator.runge_kutta import (
     Affine,
     Gather,
     Larger,
@@ -21,10 +25,6 @@ from cython_ext.runge_kutta import (
     Term,
     Wave,
 )
-from cython_ext.space import Space
-from rigor.arithmetic.backends import backend_for
-from rigor.errors import EnclosureError
-from rigor.heuristic.algebra import Floats
 from rigor.model import graph
 from rigor.model.constants import PRECISIONS, enclose
 from rigor.model.graph import Node

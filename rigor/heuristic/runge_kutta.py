@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cython_ext.runge_kutta import Program
 from rigor.heuristic.algebra import Breakdown, Floats
+from rigor.kernels.simulator.runge_kutta import Program
 from rigor.simulation.tableau import EIGHTH, MATRIX, SEVENTH
 
 _SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.85, 0.2, 4.0

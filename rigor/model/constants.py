@@ -8,9 +8,9 @@ from fractions import Fraction
 
 from flint import arb, arb_mat
 
-from cython_ext.catalogue import FUNCTIONS
-from cython_ext.precision import WorkingPrecision
 from rigor.errors import EnclosureError, InputError
+from rigor.kernels.rigorous.catalogue import FUNCTIONS
+from rigor.kernels.rigorous.precision import WorkingPrecision
 from rigor.model import limits
 from rigor.model.graph import Node, ordered, rational
 from rigor.model.messages import quoted

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import NamedTuple
 
-from cython_ext import catalogue
 from rigor.errors import InputError
+from rigor.kernels.rigorous import catalogue
 from rigor.model import graph
 from rigor.model.constants import compare
 from rigor.model.graph import Node

@@ -16,8 +16,8 @@ from weakref import WeakValueDictionary
 
 from flint import fmpq, fmpq_mat
 
-from cython_ext import catalogue
 from rigor.errors import EnclosureError
+from rigor.kernels.rigorous import catalogue
 
 FUNCTIONS = frozenset(
     name for name, entry in catalogue.FUNCTIONS.items() if not isinstance(entry, catalogue.Compound)

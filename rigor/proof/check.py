@@ -7,7 +7,7 @@ from dataclasses import replace
 from math import inf
 from typing import NamedTuple
 
-from cython_ext.piece import HalfSpace
+from rigor.kernels.rigorous.piece import HalfSpace
 from rigor.model.problem import Problem, Requirement
 from rigor.proof.cuts import Side, safe_side, unsafe_side
 from rigor.proof.evidence import Evidence

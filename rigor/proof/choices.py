@@ -15,9 +15,9 @@ from typing import NamedTuple, Protocol
 
 from flint import fmpq_mat
 
-from cython_ext.model import Model
-from cython_ext.tape import Tape
 from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.model import Model
+from rigor.kernels.rigorous.tape import Tape
 from rigor.model import graph
 from rigor.model.graph import Node
 

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 from flint import arb_mat, ctx
 
-from cython_ext.backend import Backend
-from cython_ext.catalogue import FUNCTIONS, Power
-from cython_ext.functions import Fitted, Integral, Reciprocal, Root, Sine
-from cython_ext.kinks import Relu, Slack
-from cython_ext.model import Matrix
-from cython_ext.operations import Input, Linear, Operation, Product
-from cython_ext.precision import WorkingPrecision
-from cython_ext.tape import Tape
 from rigor.arithmetic.fits import fit_tanh
+from rigor.kernels.rigorous.backend import Backend
+from rigor.kernels.rigorous.catalogue import FUNCTIONS, Power
+from rigor.kernels.rigorous.functions import Fitted, Integral, Reciprocal, Root, Sine
+from rigor.kernels.rigorous.kinks import Relu, Slack
+from rigor.kernels.rigorous.model import Matrix
+from rigor.kernels.rigorous.operations import Input, Linear, Operation, Product
+from rigor.kernels.rigorous.precision import WorkingPrecision
+from rigor.kernels.rigorous.tape import Tape
 from rigor.model import graph
 from rigor.model.constants import compare, enclose
 from rigor.model.graph import Node

@@ -13,8 +13,8 @@ from typing import Self
 
 import numpy as np
 
-from cython_ext.model import Matrix, Model
-from cython_ext.piece import HalfSpace, Piece, ranges_within
+from rigor.kernels.rigorous.model import Matrix, Model
+from rigor.kernels.rigorous.piece import HalfSpace, Piece, ranges_within
 from rigor.model import graph
 from rigor.model.problem import TIME, Requirement
 from rigor.proof.conditions import expanded

@@ -18,8 +18,8 @@ from fractions import Fraction
 from functools import cached_property
 from math import isfinite
 
-from cython_ext.model import Matrix, Model
 from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.model import Matrix, Model
 from rigor.model import graph
 from rigor.model.constants import compare
 from rigor.model.graph import Node

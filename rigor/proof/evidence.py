@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-from cython_ext.model import Model
-from cython_ext.piece import HalfSpace, ranges_within
+from rigor.kernels.rigorous.model import Model
+from rigor.kernels.rigorous.piece import HalfSpace, ranges_within
 from rigor.proof import cover
 from rigor.proof.finding import Finding, Region, hull
 from rigor.proof.flow import halved_guards

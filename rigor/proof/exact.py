@@ -12,9 +12,9 @@ from math import inf
 
 from flint import arb, fmpq
 
-from cython_ext.catalogue import FUNCTIONS
-from cython_ext.precision import WorkingPrecision
 from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.catalogue import FUNCTIONS
+from rigor.kernels.rigorous.precision import WorkingPrecision
 from rigor.model import graph
 from rigor.model.constants import enclose
 from rigor.model.graph import Node

@@ -11,7 +11,7 @@ from math import inf
 from operator import attrgetter
 from typing import Self
 
-from cython_ext.piece import HalfSpace, Piece
+from rigor.kernels.rigorous.piece import HalfSpace, Piece
 from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.model.problem import TIME, Requirement

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from math import inf, nextafter
 from typing import NamedTuple, Self
 
-from cython_ext.piece import HalfSpace, Piece
+from rigor.kernels.rigorous.piece import HalfSpace, Piece
 from rigor.model.constants import approximate
 from rigor.model.problem import Comparison
 from rigor.proof.given import Box

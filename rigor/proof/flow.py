@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cython_ext.model import Matrix, Model, from_floats
-from cython_ext.step import Passage
-from cython_ext.tape import Tape
-from cython_ext.zonotope import Zonotope, origin
 from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.model import Matrix, Model, from_floats
+from rigor.kernels.rigorous.step import Passage
+from rigor.kernels.rigorous.tape import Tape
+from rigor.kernels.rigorous.zonotope import Zonotope, origin
 from rigor.model import graph
 from rigor.model.graph import Node
 from rigor.model.problem import Signal

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from flint import arb
 
-from cython_ext.model import Model, from_balls, from_floats, join
-from cython_ext.space import Space, space
+from rigor.kernels.rigorous.model import Model, from_balls, from_floats, join
+from rigor.kernels.rigorous.space import Space, space
 from rigor.model import graph
 from rigor.model.constants import approximate, decimal, enclose
 from rigor.model.graph import Node

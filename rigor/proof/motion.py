@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cython_ext.guess import extrapolate
-from cython_ext.model import Model
-from cython_ext.space import Space, cached_with_spaces, space
-from cython_ext.step import Passage, is_finite, thinned
-from cython_ext.tape import Tape
-from cython_ext.tube import standing
-from cython_ext.zonotope import Zonotope
 from rigor.errors import EnclosureError
+from rigor.kernels.guesses.guess import extrapolate
+from rigor.kernels.rigorous.model import Model
+from rigor.kernels.rigorous.space import Space, cached_with_spaces, space
+from rigor.kernels.rigorous.step import Passage, is_finite, thinned
+from rigor.kernels.rigorous.tape import Tape
+from rigor.kernels.rigorous.tube import standing
+from rigor.kernels.rigorous.zonotope import Zonotope
 from rigor.proof.given import Given
 from rigor.proof.records import Aid, Shape, Step
 from rigor.proof.slabs import Floats, halved

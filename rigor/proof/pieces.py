@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from math import inf
 
-from cython_ext.model import Model
-from cython_ext.piece import Margin, Piece, atom, failed, junction
-from cython_ext.tape import Tape
 from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.model import Model
+from rigor.kernels.rigorous.piece import Margin, Piece, atom, failed, junction
+from rigor.kernels.rigorous.tape import Tape
 from rigor.model.graph import SLACK, Node
 from rigor.model.problem import Junction
 from rigor.proof.conditions import Condition, switches_with_time

@@ -14,7 +14,7 @@ from math import fsum, ldexp, prod
 import numpy as np
 from flint import arb
 
-from cython_ext.precision import WorkingPrecision
+from rigor.kernels.rigorous.precision import WorkingPrecision
 from rigor.model.constants import enclose
 from rigor.model.problem import Problem
 from rigor.proof import cover

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cython_ext.model import Model, join
-from cython_ext.space import Space, space
-from cython_ext.tape import Source, Tape
-from cython_ext.tube import standing
-from cython_ext.zonotope import Zonotope
 from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.model import Model, join
+from rigor.kernels.rigorous.space import Space, space
+from rigor.kernels.rigorous.tape import Source, Tape
+from rigor.kernels.rigorous.tube import standing
+from rigor.kernels.rigorous.zonotope import Zonotope
 from rigor.model import graph
 from rigor.model.constants import compare
 from rigor.model.graph import Node

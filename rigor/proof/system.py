@@ -9,9 +9,9 @@ from functools import lru_cache, partial
 
 from flint import fmpq_mat
 
-from cython_ext.backend import Backend
-from cython_ext.tape import Tape
 from rigor.errors import EnclosureError, InputError
+from rigor.kernels.rigorous.backend import Backend
+from rigor.kernels.rigorous.tape import Tape
 from rigor.model import graph
 from rigor.model.graph import Node
 from rigor.model.problem import TIME, Junction, Problem, Source

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from math import inf
 from typing import NamedTuple
 
-from cython_ext.piece import Piece
+from rigor.kernels.rigorous.piece import Piece
 from rigor.model import graph
 from rigor.model.constants import compare
 from rigor.model.graph import Node

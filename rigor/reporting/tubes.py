@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cython_ext.model import Model
 from rigor.arithmetic.backends import backend_for
 from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.model import Model
 from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.model.graph import Node

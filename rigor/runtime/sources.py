@@ -6,13 +6,14 @@ import hashlib
 from pathlib import Path
 
 _ROOT = Path(__file__).parents[2]
-_PATTERNS = ("rigor/**/*.py", *(f"cython_ext/*.{kind}" for kind in ("py", "pyx", "pxd", "h")))
+# In a checkout the kernels' folder is a link, which `**` does not follow.
+_PATTERNS = ("rigor/**/*.py", *(f"rigor/kernels/**/*.{kind}" for kind in ("py", "pyx", "pxd", "h")))
 
 
 def source_digest(root: Path = _ROOT) -> str:
     """Of the installed sources, not of their builds, so that different machines can agree."""
     digest = hashlib.sha256()
-    paths = (path for pattern in _PATTERNS for path in root.glob(pattern))
+    paths = {path for pattern in _PATTERNS for path in root.glob(pattern)}
     for name in sorted(path.relative_to(root).as_posix() for path in paths):
         # Editors and notebooks leave hidden copies.
         if "/." not in name:

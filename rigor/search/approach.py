@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cython_ext.space import Space, cached_with_spaces
-from cython_ext.tape import Tape
+from rigor.kernels.rigorous.space import Space, cached_with_spaces
+from rigor.kernels.rigorous.tape import Tape
 from rigor.proof.slabs import Floats
 from rigor.search.probes import kinks_of
 from rigor.search.shapes import TINY

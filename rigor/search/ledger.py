@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cython_ext.step import Passage
-from cython_ext.tape import Tape
+from rigor.kernels.rigorous.step import Passage
+from rigor.kernels.rigorous.tape import Tape
 from rigor.proof.flow import Front
 from rigor.proof.motion import Motion
 from rigor.proof.slabs import Floats

@@ -8,13 +8,13 @@ from math import isqrt
 import numpy as np
 from numpy.typing import NDArray
 
-from cython_ext.functions import Integral, Root, Sine
-from cython_ext.kinks import Relu
-from cython_ext.model import Model
-from cython_ext.operations import Operation
-from cython_ext.space import Space, cached_with_spaces
-from cython_ext.tape import Tape
-from cython_ext.zonotope import Zonotope
+from rigor.kernels.rigorous.functions import Integral, Root, Sine
+from rigor.kernels.rigorous.kinks import Relu
+from rigor.kernels.rigorous.model import Model
+from rigor.kernels.rigorous.operations import Operation
+from rigor.kernels.rigorous.space import Space, cached_with_spaces
+from rigor.kernels.rigorous.tape import Tape
+from rigor.kernels.rigorous.zonotope import Zonotope
 from rigor.proof.slabs import Floats
 from rigor.search.shapes import TINY
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cython_ext.space import Space, cached_with_spaces
+from rigor.kernels.rigorous.space import Space, cached_with_spaces
 from rigor.model import graph
 from rigor.proof.slabs import Floats
 from rigor.proof.system import System

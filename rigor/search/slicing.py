@@ -6,9 +6,9 @@ from collections.abc import Collection, Sequence
 from math import ceil, floor, inf, isfinite, ldexp, log2
 from typing import NamedTuple
 
-from cython_ext.model import Model
-from cython_ext.piece import HalfSpace, Margin, Piece, atom
-from cython_ext.planes import Reach, shape_of, share_below
+from rigor.kernels.guesses.planes import Reach, shape_of, share_below
+from rigor.kernels.rigorous.model import Model
+from rigor.kernels.rigorous.piece import HalfSpace, Margin, Piece, atom
 from rigor.proof.crossing import NOT_POSITIVE, RATE, SURFACE, Crossing
 from rigor.proof.cuts import MAX_CUT_AXES, millionths_on
 from rigor.proof.evidence import Branch, Evidence

@@ -11,7 +11,7 @@ import pickle
 from functools import lru_cache
 from typing import Any
 
-from cython_ext.zonotope import Zonotope, from_rows
+from rigor.kernels.rigorous.zonotope import Zonotope, from_rows
 from rigor.model.graph import Node
 from rigor.proof.flow import Flow
 from rigor.proof.given import Box

@@ -7,8 +7,8 @@ from math import frexp, inf
 
 import numpy as np
 
-from cython_ext.step import Passage
-from cython_ext.tape import Source, Tape
+from rigor.kernels.rigorous.step import Passage
+from rigor.kernels.rigorous.tape import Source, Tape
 from rigor.model.problem import Signal
 from rigor.proof.flow import Front, Work
 from rigor.proof.motion import Motion

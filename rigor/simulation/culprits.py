@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cython_ext.catalogue import FUNCTIONS
+from rigor.kernels.rigorous.catalogue import FUNCTIONS
 from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.model.expression import parse_expression

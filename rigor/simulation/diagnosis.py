@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cython_ext.float_stepper import Ending
+from rigor.kernels.simulator.float_stepper import Ending
 from rigor.model import graph
 from rigor.model.graph import Node
 from rigor.model.messages import quoted

@@ -11,10 +11,10 @@ import numpy as np
 from flint import fmpq, fmpq_mat
 from numpy.typing import NDArray
 
-from cython_ext import float_tape
-from cython_ext.catalogue import FUNCTIONS
-from cython_ext.float_tape import FloatTape, Operation
 from rigor.arithmetic.backends import backend_for
+from rigor.kernels.rigorous.catalogue import FUNCTIONS
+from rigor.kernels.simulator import float_tape
+from rigor.kernels.simulator.float_tape import FloatTape, Operation
 from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.model.graph import Node, ordered

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cython_ext.float_stepper import Ending
+from rigor.kernels.simulator.float_stepper import Ending
 from rigor.simulation.floats import Floats
 from rigor.simulation.signals import Schedule
 from rigor.simulation.system import FloatSystem

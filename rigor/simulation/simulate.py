@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cython_ext.float_stepper import Ending
 from rigor.errors import InputError
+from rigor.kernels.simulator.float_stepper import Ending
 from rigor.model.constants import approximate
 from rigor.model.problem import Problem, Signal
 from rigor.simulation.floats import Floats

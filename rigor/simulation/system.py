@@ -11,8 +11,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from cython_ext.float_loop import Loop
-from cython_ext.float_stepper import Stepper
+from rigor.kernels.simulator.float_loop import Loop
+from rigor.kernels.simulator.float_stepper import Stepper
 from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.model.graph import Node

@@ -10,7 +10,7 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from cython_ext.float_monitor import Crossing, Monitor
+from rigor.kernels.simulator.float_monitor import Crossing, Monitor
 from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.model.graph import Node

@@ -8,8 +8,8 @@ import pytest
 from proving import assert_encloses, certified, mp, real, require, write_problem
 
 import rigor
-from cython_ext import catalogue
 from rigor import EnclosureError, InputError, Interval, TaylorModel
+from rigor.kernels.rigorous import catalogue
 
 # The oracle, and a range that is well inside the domain.
 CASES = {

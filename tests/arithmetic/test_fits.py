@@ -6,9 +6,9 @@ from flint import fmpq_mat
 from kernel_support import BINARY64, backends, derived, model_of, mp, polynomials, real
 from numpy.polynomial import Polynomial
 
-from cython_ext.functions import Fitted
-from cython_ext.space import space
 from rigor.arithmetic import fits
+from rigor.kernels.rigorous.functions import Fitted
+from rigor.kernels.rigorous.space import space
 from rigor.model import graph
 from rigor.proof.compiler import compile_tape
 

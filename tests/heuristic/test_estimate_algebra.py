@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from daceypy import DA, array
 
-from cython_ext.runge_kutta import Gather, Product, Term
 from rigor.arithmetic.backends import backend_for
 from rigor.heuristic.algebra import Algebra
 from rigor.heuristic.closed_loop import ClosedLoop
@@ -15,6 +14,7 @@ from rigor.heuristic.fit import errors_by_variable, estimated_ranges, truncation
 from rigor.heuristic.formulas import Formulas
 from rigor.heuristic.runge_kutta import step
 from rigor.heuristic.watches import watches_of
+from rigor.kernels.simulator.runge_kutta import Gather, Product, Term
 from rigor.model import graph
 from rigor.model.problem import Source
 from rigor.model.reader import read_problem

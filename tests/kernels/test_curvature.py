@@ -23,12 +23,12 @@ from kernel_support import (
 from linear_flows import STEP, LinearField
 from tapes import G, X, Y, dense, network, noise, oracle, residuals
 
-from cython_ext.model import Matrix
-from cython_ext.operations import Input, Linear, Product
-from cython_ext.space import space
-from cython_ext.tape import Source, Tape
-from cython_ext.tube import standing
-from cython_ext.zonotope import origin
+from rigor.kernels.rigorous.model import Matrix
+from rigor.kernels.rigorous.operations import Input, Linear, Product
+from rigor.kernels.rigorous.space import space
+from rigor.kernels.rigorous.tape import Source, Tape
+from rigor.kernels.rigorous.tube import standing
+from rigor.kernels.rigorous.zonotope import origin
 from rigor.model import graph
 from rigor.proof.compiler import compile_tape
 

@@ -8,12 +8,12 @@ import pytest
 from flint import arb, ctx
 from kernel_support import BACKENDS, assert_encloses, derived, fraction, model_of, polynomials
 
-from cython_ext.arb_backend import MAX_FIXED_PRECISION, ArbBackend
-from cython_ext.functions import Sine
-from cython_ext.model import Matrix, from_balls, from_floats
-from cython_ext.operations import Input
-from cython_ext.space import space
-from cython_ext.tape import Tape
+from rigor.kernels.rigorous.arb_backend import MAX_FIXED_PRECISION, ArbBackend
+from rigor.kernels.rigorous.functions import Sine
+from rigor.kernels.rigorous.model import Matrix, from_balls, from_floats
+from rigor.kernels.rigorous.operations import Input
+from rigor.kernels.rigorous.space import space
+from rigor.kernels.rigorous.tape import Tape
 
 ARB = BACKENDS["arb64"]
 POINT, LINE = space((), 0), space((1,), 1)

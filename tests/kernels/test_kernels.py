@@ -28,16 +28,16 @@ from kernel_support import (
     random_model,
 )
 
-from cython_ext.arb_backend import ArbBackend
-from cython_ext.backend import Backend, instruction_sets
-from cython_ext.functions import Sine
-from cython_ext.model import Matrix, from_balls, from_floats, join
-from cython_ext.operations import Input
-from cython_ext.space import space
-from cython_ext.tape import Tape
 from rigor.arithmetic.backends import backend_for
 from rigor.arithmetic.interval import Interval
 from rigor.arithmetic.taylor_model import TaylorModel
+from rigor.kernels.rigorous.arb_backend import ArbBackend
+from rigor.kernels.rigorous.backend import Backend, instruction_sets
+from rigor.kernels.rigorous.functions import Sine
+from rigor.kernels.rigorous.model import Matrix, from_balls, from_floats, join
+from rigor.kernels.rigorous.operations import Input
+from rigor.kernels.rigorous.space import space
+from rigor.kernels.rigorous.tape import Tape
 
 POINT, LINE = space((), 0), space((1,), 1)
 SHAPES = [((), 0), ((1,), 0), ((1,), 1), ((1,), 6), ((1, 1), 3), ((2, 3, 1), 6), ((1, 0, 2), 4)]

@@ -20,9 +20,9 @@ from kernel_support import (
     random_model,
 )
 
-from cython_ext.piece import HalfSpace, Piece, atom, failed, junction, ranges_within
-from cython_ext.planes import Reach, share_below
-from cython_ext.space import space
+from rigor.kernels.guesses.planes import Reach, share_below
+from rigor.kernels.rigorous.piece import HalfSpace, Piece, atom, failed, junction, ranges_within
+from rigor.kernels.rigorous.space import space
 from rigor.proof.cuts import MILLION, millionths_on
 
 MOMENT = SimpleNamespace(instant=False, jumped=False)

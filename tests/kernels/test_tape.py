@@ -24,12 +24,12 @@ from kernel_support import (
 )
 from tapes import G, X, Y, attained, evaluate, network, oracle
 
-from cython_ext.functions import Reciprocal, Sine
-from cython_ext.model import Matrix
-from cython_ext.operations import Input, Linear, Product
-from cython_ext.space import space
-from cython_ext.tape import Source, Tape
 from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.functions import Reciprocal, Sine
+from rigor.kernels.rigorous.model import Matrix
+from rigor.kernels.rigorous.operations import Input, Linear, Product
+from rigor.kernels.rigorous.space import space
+from rigor.kernels.rigorous.tape import Source, Tape
 from rigor.model import graph
 from rigor.proof.compiler import compile_tape
 

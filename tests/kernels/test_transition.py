@@ -21,8 +21,8 @@ from kernel_support import (
 from linear_flows import STEP, TIMES, LinearField, Reachable, value_at
 from tapes import dense
 
-from cython_ext.transition import parts_of
 from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.transition import parts_of
 from rigor.model import graph
 from rigor.proof.compiler import compile_tape
 

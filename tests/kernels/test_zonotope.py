@@ -18,10 +18,10 @@ from kernel_support import (
     zonotope_of,
 )
 
-from cython_ext.space import space
-from cython_ext.step import thinned
-from cython_ext.zonotope import from_rows, origin
 from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.space import space
+from rigor.kernels.rigorous.step import thinned
+from rigor.kernels.rigorous.zonotope import from_rows, origin
 
 POINT, PLANE = space((), 0), space((1, 1), 2)
 

@@ -14,8 +14,8 @@ import pytest
 from proving import certified
 from stepping import P, case_of, crossing, even_steps, feedback, finished, proof_of, step, system_of
 
-from cython_ext.piece import HalfSpace
 from rigor.errors import EnclosureError, InputError
+from rigor.kernels.rigorous.piece import HalfSpace
 from rigor.model.problem import Signal
 from rigor.proof import flow
 from rigor.proof.check import check_leaf

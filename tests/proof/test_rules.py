@@ -21,10 +21,10 @@ from stepping import (
     step,
 )
 
-from cython_ext.piece import HalfSpace
-from cython_ext.space import space
 from rigor.arithmetic.backends import backend_for
 from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.piece import HalfSpace
+from rigor.kernels.rigorous.space import space
 from rigor.model.constants import approximate
 from rigor.proof import cover
 from rigor.proof.check import check_counterexample, check_leaf

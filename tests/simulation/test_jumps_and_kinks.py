@@ -9,9 +9,9 @@ from flint import fmpq_mat
 from scipy.integrate import quad
 from simulating import problem, with_network
 
-from cython_ext.backend import Backend, instruction_sets
-from cython_ext.catalogue import FUNCTIONS
-from cython_ext.float_tape import FloatTape, Wave
+from rigor.kernels.rigorous.backend import Backend, instruction_sets
+from rigor.kernels.rigorous.catalogue import FUNCTIONS
+from rigor.kernels.simulator.float_tape import FloatTape, Wave
 from rigor.model import graph
 from rigor.simulation.floats import Evaluator
 from rigor.simulation.simulate import sample_starts, simulate, trajectory

@@ -8,10 +8,10 @@ import mpmath
 import numpy as np
 import pytest
 
-from cython_ext.arb_backend import ArbBackend
-from cython_ext.backend import Backend, instruction_sets
-from cython_ext.model import from_floats
-from cython_ext.zonotope import from_rows
+from rigor.kernels.rigorous.arb_backend import ArbBackend
+from rigor.kernels.rigorous.backend import Backend, instruction_sets
+from rigor.kernels.rigorous.model import from_floats
+from rigor.kernels.rigorous.zonotope import from_rows
 
 # A context of its own, so that other tests keep their precision.
 mp = mpmath.mp.clone()

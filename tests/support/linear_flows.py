@@ -7,8 +7,8 @@ from kernel_support import BINARY64, box_of, model_of, support
 from scipy.integrate import solve_ivp
 from tapes import dense, noise
 
-from cython_ext.space import space
-from cython_ext.step import Passage
+from rigor.kernels.rigorous.space import space
+from rigor.kernels.rigorous.step import Passage
 from rigor.model import graph
 from rigor.proof.compiler import compile_tape
 

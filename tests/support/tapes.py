@@ -6,7 +6,7 @@ import numpy as np
 from flint import fmpq, fmpq_mat
 from kernel_support import corners, model_of, mp, points, polynomials, real
 
-from cython_ext.space import space
+from rigor.kernels.rigorous.space import space
 from rigor.model import graph
 from rigor.proof.compiler import compile_tape
 

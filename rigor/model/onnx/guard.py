@@ -15,9 +15,9 @@ import numpy as np
 from flint import arb, arb_mat
 from onnx import NodeProto, TensorProto
 
-from cython_ext.catalogue import FUNCTIONS
-from cython_ext.precision import WorkingPrecision
 from rigor.errors import InputError
+from rigor.kernels.rigorous.catalogue import FUNCTIONS
+from rigor.kernels.rigorous.precision import WorkingPrecision
 from rigor.model.graph import Node
 from rigor.model.onnx.program import Step
 from rigor.model.onnx.reference import Reference, reference_for

@@ -1,4 +1,0 @@
-from cython_ext.matrices cimport Curve
-
-
-cdef tuple guess_transition(Curve rate)

@@ -1,3 +1,0 @@
-from cython_ext.model import Model
-
-def extrapolate(series: Model, old: Model, new: Model) -> Model: ...

@@ -1,0 +1,3 @@
+from rigor.kernels.rigorous.model import Model
+
+def extrapolate(series: Model, old: Model, new: Model) -> Model: ...

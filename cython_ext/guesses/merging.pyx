@@ -1,0 +1,155 @@
+"""Guesses how to write a zonotope's lesser generators in terms of the others.
+
+Lengths and angles are judged where the zonotope is round, so that thin directions stay thin. What
+is lost is then a small part of the dropped generators in every direction, and does not compound.
+"""
+import numpy as np
+
+from libc.math cimport fabs, sqrt
+
+from rigor.kernels.rigorous.backend cimport Array, loop_set, zeros
+from rigor.kernels.rigorous.model cimport as_array
+
+# A direction in which the zonotope is thinner than this, relative to its box, is left to the box.
+cdef double THINNEST = 1e-13
+# Pursuit ends when the residual is this share of the first one.
+cdef double SETTLED = 0.03
+
+
+cdef class Merger:
+    cdef int choose(self, const loop_set* loops, const double* generators, long count, long n,
+                    long keep, metric) except -1:
+        if not 0 <= keep <= count:
+            raise ValueError("there are not that many generators to keep")
+        self.loops, self.count, self.n, self.keep = loops, count, n, keep
+        self.whiten(generators)
+        if metric is not None:
+            self.turn(metric)
+        self.rank()
+        return self.pursue()
+
+    cdef int whiten(self, const double* generators) except -1:
+        """Gram-Schmidt on the coordinates, so that generators = rounded times axes."""
+        cdef long g, i, j, n = self.n, count = self.count
+        cdef Array columns = zeros(n * count)
+        cdef double dot, largest, length
+        cdef double* column
+        self.axes, self.extra = zeros(n * n), 0
+        for i in range(n):
+            column, largest = columns.data + self.extra * count, 1e-300
+            for g in range(count):
+                largest = max(largest, fabs(generators[g * n + i]))
+            for g in range(count):
+                column[g] = generators[g * n + i] / largest
+            for j in range(self.extra):
+                dot = inner(column, columns.data + j * count, count)
+                self.axes.data[j * n + i] = dot * largest
+                for g in range(count):
+                    column[g] -= dot * columns.data[j * count + g]
+            length = sqrt(inner(column, column, count))
+            if length > THINNEST:
+                for g in range(count):
+                    column[g] /= length
+                self.axes.data[self.extra * n + i] = length * largest
+                self.extra += 1
+        self.rounded = zeros(count * self.extra)
+        for g in range(count):
+            for j in range(self.extra):
+                self.rounded.data[g * self.extra + j] = columns.data[j * count + g]
+        return 0
+
+    cdef int turn(self, metric) except -1:
+        """Rotate the axes to the principal ones of a quadratic form on the errors."""
+        cdef long n = self.n, m = self.extra
+        axes = as_array(self.axes.data, m * n).reshape(m, n)
+        form = axes @ metric @ axes.T
+        if not (m and np.isfinite(form).all()):
+            return 0
+        rotation = np.ascontiguousarray(np.linalg.eigh(form)[1])
+        cdef const double[:, ::1] forward = rotation, back = np.ascontiguousarray(rotation.T)
+        cdef Array rounded = zeros(self.count * m), turned = zeros(n * n)
+        self.loops.multiply(rounded.data, self.rounded.data, &forward[0, 0], self.count, m, m)
+        self.loops.multiply(turned.data, &back[0, 0], self.axes.data, m, m, n)
+        self.rounded, self.axes = rounded, turned
+        return 0
+
+    cdef int rank(self) except -1:
+        """Of the longest generators, keep those farthest from the line of any longer one."""
+        if not self.keep:
+            self.order = np.arange(self.count)
+            return 0
+        cdef long g, h, m = self.extra, rivals = min(self.count, 2 * self.keep + 8)
+        cdef Array squares = zeros(self.count), score = zeros(rivals), gram = zeros(rivals * rivals)
+        for g in range(self.count):
+            squares.data[g] = inner(self.rounded.data + g * m, self.rounded.data + g * m, m)
+        order = self.order = np.argsort(-as_array(squares.data, self.count), kind="stable")
+        cdef Array rows = self.gathered(0, rivals, False, False)
+        cdef Array lines = self.gathered(0, rivals, True, True)
+        cdef double along
+        self.loops.multiply(gram.data, rows.data, lines.data, rivals, m, rivals)
+        for g in range(rivals):
+            along = 0
+            for h in range(g):
+                along = max(along, fabs(gram.data[g * rivals + h]))
+            score.data[g] = squares.data[self.order[g]] - 0.9999 * along * along
+        order[:rivals] = order[np.argsort(-as_array(score.data, rivals), kind="stable")]
+        return 0
+
+    cdef Array gathered(self, long first, long last, bint transposed, bint unit):
+        """Some of the rounded generators, in their order."""
+        cdef long g, j, m = self.extra, count = last - first
+        cdef Array out = zeros(count * m)
+        cdef const double* row
+        cdef double scale
+        for g in range(count):
+            row = self.rounded.data + self.order[first + g] * m
+            scale = 1 / sqrt(inner(row, row, m) + 1e-280) if unit else 1
+            for j in range(m):
+                out.data[j * count + g if transposed else g * m + j] = row[j] * scale
+        return out
+
+    cdef int pursue(self) except -1:
+        """Matching pursuit, which keeps the sum of the shares' magnitudes near its least.
+
+        The axes take what is left, so that only rounding goes to the box.
+        """
+        cdef long g, h, j, best, turn, m = self.extra, keep = self.keep, width = keep + m
+        cdef Array lines = self.gathered(0, keep, True, True), along = zeros(keep)
+        cdef Array rests = self.gathered(keep, self.count, False, False)
+        cdef double size, share, enough = 0
+        cdef double* rest
+        cdef const double* kept
+        self.shares = zeros((self.count - keep) * width)
+        for g in range(self.count - keep):
+            rest = rests.data + g * m
+            for turn in range(min(3 * m, m + 8) if keep else 0):
+                for h in range(keep):
+                    along.data[h] = 0
+                self.loops.multiply(along.data, rest, lines.data, 1, m, keep)
+                best, size = 0, 0
+                for h in range(keep):
+                    if fabs(along.data[h]) > size:
+                        best, size = h, fabs(along.data[h])
+                # Past here, the axes would cover the residual more cheaply.
+                if not size * size > 0.5 * inner(rest, rest, m) / m:
+                    break
+                kept = self.rounded.data + self.order[best] * m
+                share = inner(rest, kept, m) / (inner(kept, kept, m) + 1e-280)
+                self.shares.data[g * width + best] += share
+                for j in range(m):
+                    rest[j] -= share * kept[j]
+                size = inner(rest, rest, m)
+                if not turn:
+                    enough = SETTLED * SETTLED * size
+                elif size <= enough:
+                    break
+            for j in range(m):
+                self.shares.data[g * width + keep + j] = rest[j]
+        return 0
+
+
+cdef inline double inner(const double* a, const double* b, long count) noexcept:
+    cdef double total = 0
+    for i in range(count):
+        total += a[i] * b[i]
+    return total

@@ -1,0 +1,13 @@
+from collections.abc import Sequence
+
+from rigor.kernels.rigorous.model import Model
+from rigor.kernels.rigorous.piece import Margin
+
+def shape_of(values: Model, margin: Margin) -> tuple[list[float], list[float]]: ...
+def share_below(normal: Sequence[float], level: float) -> float: ...
+
+class Reach:
+    def __init__(self, normal: Sequence[float], sense: float) -> None: ...
+    def __call__(
+        self, values: Model, margin: Margin, middle: bool, slack: float, lasting: float
+    ) -> tuple[float, float]: ...

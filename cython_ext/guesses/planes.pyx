@@ -1,0 +1,132 @@
+"""Guesses the planes of a cut. The rules then prove what holds on their sides."""
+from libc.math cimport INFINITY, fabs
+
+from rigor.kernels.rigorous.backend cimport Array, zeros
+from rigor.kernels.rigorous.model cimport Model
+from rigor.kernels.rigorous.piece cimport Margin, linear_term
+
+# An entry of a normal below this share of the largest is taken as 0, in a volume.
+cdef double FAINT = 1e-3
+
+
+cdef (long, double) critical(Model values, Margin margin) noexcept:
+    """The comparison that decides the margin at the centre, and its value there."""
+    cdef long lane, best = -1
+    cdef double value, extreme = 0
+    if margin.parts is None:
+        return margin.lane, values.values[margin.lane]
+    for part in margin.parts:
+        lane, value = critical(values, <Margin>part)
+        if best < 0 or (value > extreme if margin.every else value < extreme):
+            best, extreme = lane, value
+    return best, extreme
+
+
+cdef int require_fit(Model values, Margin margin) except -1:
+    if values is None or margin is None or margin.width > values.lanes:
+        raise ValueError("the margin does not fit the values")
+    return 0
+
+
+def shape_of(Model values, Margin margin):
+    """For the deciding comparison, and each axis: its slope, and its share of the other terms."""
+    require_fit(values, margin)
+    cdef long k, axis, degree, lane = critical(values, margin)[0]
+    cdef long axes = len(values.space.weights) - 1
+    cdef const long[:, ::1] exponents = values.space.exponents
+    cdef Array bends = zeros(axes)
+    cdef double size
+    for k in range(1, values.rows):
+        size = fabs(values.values[k * values.lanes + lane])
+        if values.space.straight[k] or values.space.only_last[k] or size == 0:
+            continue
+        degree = 0
+        for axis in range(axes):
+            degree += exponents[k, axis]
+        for axis in range(axes):
+            bends.data[axis] += size * exponents[k, axis] / degree
+    return ([linear_term(values, lane, axis) for axis in range(axes)],
+            [bends.data[axis] for axis in range(axes)])
+
+
+cdef class Reach:
+    """Finds how far along a normal a margin stays below -slack, or with `sense` -1 above slack."""
+    cdef Array normal
+    cdef double sense
+
+    def __init__(self, normal, double sense):
+        self.normal, self.sense = zeros(len(normal)), sense
+        for axis in range(self.normal.length):
+            self.normal.data[axis] = normal[axis]
+
+    def __call__(self, Model values, Margin margin, bint middle, double slack, double lasting):
+        """The level, and what it would be if the polynomial were linear and erred by `lasting`."""
+        require_fit(values, margin)
+        if self.normal.length != len(values.space.weights) - 1:
+            raise ValueError("the normal does not fit the axes")
+        return self.of(values, margin, middle, slack, lasting)
+
+    cdef (double, double) of(self, Model values, Margin margin, bint middle, double slack,
+                             double lasting) noexcept:
+        cdef double level, ideal, part_level, part_ideal, c, rest = 0
+        cdef bint every = margin.every == (self.sense > 0)
+        cdef long k, lane = margin.lane
+        if margin.parts is not None:
+            level = ideal = INFINITY if every else -INFINITY
+            for part in margin.parts:
+                part_level, part_ideal = self.of(values, <Margin>part, middle, slack, lasting)
+                level = min(level, part_level) if every else max(level, part_level)
+                ideal = min(ideal, part_ideal) if every else max(ideal, part_ideal)
+            return level, ideal
+        for k in range(1, values.rows):
+            if not (values.space.straight[k] or (middle and values.space.last_power[k])):
+                c = self.sense * values.values[k * values.lanes + lane]
+                rest += 0 if values.space.even[k] and c < 0 else fabs(c)
+        c = self.sense * values.values[lane] + slack
+        return (self.level(values, lane, c + rest + values.error[lane]),
+                self.level(values, lane, c + min(lasting, values.error[lane])))
+
+    cdef double level(self, Model values, long lane, double rest) noexcept:
+        """The largest s with k s + |a - k normal| + rest <= 0 for some k >= 0."""
+        cdef long axis, other, axes = self.normal.length
+        cdef const double* normal = self.normal.data
+        cdef double k, total = rest, best = -INFINITY
+        for axis in range(axes):
+            total += fabs(linear_term(values, lane, axis))
+        if total < 0:
+            return INFINITY
+        for axis in range(axes):
+            k = self.sense * linear_term(values, lane, axis) / normal[axis] if normal[axis] else 0
+            if k > 0:
+                total = rest
+                for other in range(axes):
+                    total += fabs(self.sense * linear_term(values, lane, other) - k * normal[other])
+                best = max(best, -total / k)
+        return best
+
+
+def share_below(normal, double level):
+    """Roughly, the share of [-1, 1]^m whose sum of normal times coordinate is at most the level."""
+    cdef long count = 0
+    cdef Array widths = zeros(len(normal))
+    cdef double entry, largest = 0, reach = 0, whole = 1
+    for entry in normal:
+        largest = max(largest, fabs(entry))
+    for entry in normal:
+        if fabs(entry) > FAINT * largest:
+            widths.data[count] = 2 * fabs(entry)
+            reach, count = reach + fabs(entry), count + 1
+            whole *= 2 * fabs(entry) * count
+    if not fabs(level) < reach:
+        return 1.0 if level > 0 else 0.0
+    entry = min(1, max(0, simplex(widths.data, count, count, reach - fabs(level)) / whole))
+    return 1 - entry if level > 0 else entry
+
+
+cdef double simplex(const double* widths, long left, long power, double base) noexcept:
+    if base <= 0:
+        return 0
+    if not left:
+        return base ** power
+    return (simplex(widths, left - 1, power, base)
+            - simplex(widths, left - 1, power, base - widths[left - 1]))

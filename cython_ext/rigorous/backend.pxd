@@ -1,0 +1,63 @@
+from rigor.kernels.rigorous.space cimport Map
+
+
+cdef extern from "kernels.h":
+    ctypedef struct loop_set:
+        void (*convolve)(double*, double*, const double*, const double*, const double*,
+                         const int*, const int*, const int*, const int*, int, int, long,
+                         double) noexcept nogil
+        void (*combine)(double*, const double*, const int*, const int*, const double*,
+                        const double*, int, int, long) noexcept nogil
+        void (*multiply)(double*, const double*, const double*, long, long, long) noexcept nogil
+        void (*add_magnitudes)(double*, const double*, long, long) noexcept nogil
+        void (*add_products)(double*, const double*, const double*, double, long) noexcept nogil
+
+
+cdef struct Pairs:
+    const int* left
+    const int* right
+    const int* begin
+    const int* end
+
+
+cdef class Array:
+    cdef void* memory
+    cdef double* data
+    cdef long length
+
+
+cdef Array zeros(long count)
+
+
+cdef class Block:
+    cdef void* memory
+    cdef readonly Backend backend
+    cdef readonly long rows, lanes
+    cdef double* values
+    cdef double* error
+    cdef object balls
+
+    cdef int allocate(self, Backend backend, long rows, long lanes, long spare_rows) except -1
+
+
+cdef class Backend:
+    cdef readonly str name, instructions
+    cdef readonly int precision
+    cdef const loop_set* loops
+
+    cdef double rounding(self, long operations) noexcept
+    cdef int prepare(self, Block block) except -1
+    cdef object get(self, Block block, long index)
+    cdef int put(self, Block block, long index, ball) except -1
+    cdef int set(self, Block block, long index, double value) except -1
+    cdef int copy(self, Block out, long to, Block a, long start, long count) except -1
+    cdef int add(self, Block out, Block a, int sign) except -1
+    cdef int convolve(self, Block out, Block a, Block b, Pairs pairs, int first, int last,
+                      int divisor, Block twin, Block twin_b) except -1
+    cdef int combine(self, Block out, Block a, Map map, int first, int last) except -1
+    cdef int multiply(self, Block out, Block a, Block matrix, int first, int last) except -1
+    cdef int apply(self, function, Block out, Block a) except -1
+    cdef int sine(self, Block sine, Block cosine, Block a) except -1
+
+
+cdef double magnitude(ball) except? -1

@@ -1,0 +1,195 @@
+"""The coefficient interface, and its binary64 implementation.
+
+A back end stores exact numbers and rounds its results. It accounts for that in one of two ways. It
+adds the error to the output's lane, or it leaves the caller to add `rounding(n)` times the sum of
+the terms' magnitudes, for results that are n operations deep. Callers allow for both.
+"""
+import os
+
+from flint import arb
+
+from libc.math cimport INFINITY, fabs
+from libc.stdlib cimport calloc, free
+from libc.string cimport memcpy
+
+from rigor.kernels.rigorous.space cimport Map
+from rigor.kernels.rigorous.upward cimport gamma, up
+
+from rigor.kernels.rigorous.precision import WorkingPrecision
+
+
+cdef extern from "kernels.h":
+    const loop_set* find_loops(const char* name)
+    int default_rounding()
+
+
+cdef double SINE_TERMS[9]
+cdef double COSINE_TERMS[9]
+factorial = 1
+for power in range(18):
+    factorial *= max(power, 1)
+    if power % 2:
+        SINE_TERMS[power // 2] = (-1) ** (power // 2) / factorial
+    else:
+        COSINE_TERMS[power // 2] = (-1) ** (power // 2) / factorial
+
+
+def instruction_sets():
+    """The builds of the kernels that this processor can run, fastest first."""
+    return [name for name in ("avx512", "avx2", "portable") if find_loops(name.encode()) != NULL]
+
+
+def require_default_rounding():
+    if not default_rounding():
+        raise RuntimeError(
+            "the processor is set to flush subnormal numbers to zero or not to round to nearest, "
+            "probably by a library built with fast-math; rigor's bounds would not hold")
+
+
+cdef class Array:
+    """Scratch doubles."""
+
+    def __dealloc__(self):
+        free(self.memory)
+
+
+cdef Array zeros(long count):
+    cdef Array array = Array.__new__(Array)
+    array.memory = calloc(count + 1, sizeof(double))
+    if array.memory == NULL:
+        raise MemoryError
+    array.data, array.length = <double*>array.memory, count
+    return array
+
+
+cdef class Block:
+    """Numbers laid out as [row][lane], and a bound for each lane's error.
+
+    `values` are the numbers themselves, or under Arb their nearest doubles beside `balls`.
+    """
+
+    cdef int allocate(self, Backend backend, long rows, long lanes, long spare_rows) except -1:
+        self.memory = calloc((rows + 1 + spare_rows) * lanes + 8, sizeof(double))
+        if self.memory == NULL:
+            raise MemoryError
+        self.backend, self.rows, self.lanes = backend, rows, lanes
+        self.values = <double*>((<size_t>self.memory + 63) & ~<size_t>63)
+        self.error = self.values + rows * lanes
+        return backend.prepare(self)
+
+    def __dealloc__(self):
+        free(self.memory)
+
+
+cdef double magnitude(ball) except? -1:
+    """A bound on an Arb ball. `float` rounds the exact upper end to a neighbouring double."""
+    return up(float(ball.abs_upper())) if ball.is_finite() else INFINITY
+
+
+cdef class Backend:
+    """Binary64 coefficients. Its kernels leave their rounding error to the caller."""
+
+    def __init__(self, instructions=None):
+        require_default_rounding()
+        self.name, self.precision = "binary64", 53
+        self.instructions = instructions or os.environ.get("RIGOR_KERNELS") or instruction_sets()[0]
+        self.loops = find_loops(self.instructions.encode())
+        if self.loops == NULL:
+            raise ValueError(f"this processor has no {self.instructions!r} kernels; "
+                             f"choose from {', '.join(instruction_sets())}")
+
+    cdef double rounding(self, long operations) noexcept:
+        return gamma(operations)
+
+    cdef int prepare(self, Block block) except -1:
+        return 0
+
+    cdef object get(self, Block block, long index):
+        """The stored number, as an exact Arb ball."""
+        return arb(block.values[index])
+
+    cdef int put(self, Block block, long index, ball) except -1:
+        """Store a number near an Arb ball, and add the distance to the lane's error."""
+        self.set(block, index, float(ball))
+        cdef long lane = index % block.lanes
+        block.error[lane] = up(block.error[lane] + magnitude(ball - self.get(block, index)))
+        return 0
+
+    cdef int set(self, Block block, long index, double value) except -1:
+        block.values[index] = value
+        return 0
+
+    cdef int copy(self, Block out, long to, Block a, long start, long count) except -1:
+        memcpy(out.values + to, a.values + start, count * sizeof(double))
+        return 0
+
+    cdef int add(self, Block out, Block a, int sign) except -1:
+        """out += sign * a."""
+        cdef long i
+        for i in range(out.rows * out.lanes):
+            out.values[i] += sign * a.values[i]
+        return 0
+
+    cdef int convolve(self, Block out, Block a, Block b, Pairs pairs, int first, int last,
+                      int divisor, Block twin, Block twin_b) except -1:
+        """Set rows of out to those of a * b / divisor, and of twin to -a * twin_b / divisor."""
+        cdef bint both = twin is not None
+        self.loops.convolve(
+            out.values, twin.values if both else NULL, a.values, b.values,
+            twin_b.values if both else NULL, pairs.left, pairs.right, pairs.begin, pairs.end,
+            first, last, out.lanes, 1.0 / divisor)
+        return 0
+
+    cdef int combine(self, Block out, Block a, Map map, int first, int last) except -1:
+        """Add rows of map(a) to out."""
+        if map.index.shape[0]:
+            self.loops.combine(out.values, a.values, &map.start[0], &map.index[0], &map.weight[0],
+                               &map.divisor[0], first, last, out.lanes)
+        return 0
+
+    cdef int multiply(self, Block out, Block a, Block matrix, int first, int last) except -1:
+        """Add rows of a times the matrix to out, for each group of matrix.rows lanes."""
+        self.loops.multiply(
+            out.values + first * out.lanes, a.values + first * a.lanes, matrix.values,
+            (last - first) * (a.lanes // matrix.rows), matrix.rows, matrix.lanes)
+        return 0
+
+    cdef int apply(self, function, Block out, Block a) except -1:
+        """Set row 0 of out to a function of row 0 of a, which Arb evaluates."""
+        cdef long lane
+        with WorkingPrecision(self.precision + 16):
+            for lane in range(a.lanes):
+                self.put(out, lane, function(self.get(a, lane)))
+        return 0
+
+    cdef int sine(self, Block sine, Block cosine, Block a) except -1:
+        """As `apply` for sin and cos, with an error of at most 2^-48 for |x| <= 2^19.
+
+        k is a whole number near 2x/pi, so k times the first 33 bits of pi/2 is exact. Then
+        r = x - k pi/2 is off by at most 2^-52 + 2^-66, and |r| < 0.79. The series are cut at terms
+        below 2^-58. Horner's rule on rounded coefficients and a rounded r^2 puts at most 3i + 3
+        roundings on term i, which comes to less than 6 * 2^-53 over all terms.
+        """
+        cdef long lane, k
+        cdef int i
+        cdef double r, s, c
+        for lane in range(a.lanes):
+            if not fabs(a.values[lane]) <= 2.0 ** 19:
+                self.apply(arb.sin, sine, a)
+                return self.apply(arb.cos, cosine, a)
+        for lane in range(a.lanes):
+            r = a.values[lane]
+            k = <long>(r * 0.6366197723675814 + (0.5 if r > 0 else -0.5))
+            r = (r - k * 1.5707963267341256) - k * 6.077100506506192e-11
+            s = c = 0
+            for i in range(8, -1, -1):
+                s = s * (r * r) + SINE_TERMS[i]
+                c = c * (r * r) + COSINE_TERMS[i]
+            s *= r
+            if k & 1:
+                s, c = c, -s
+            if k & 2:
+                s, c = -s, -c
+            sine.values[lane], cosine.values[lane] = s, c
+            sine.error[lane] = cosine.error[lane] = 2.0 ** -48
+        return 0

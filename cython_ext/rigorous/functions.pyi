@@ -1,0 +1,30 @@
+from rigor.kernels.rigorous.catalogue import Elementary
+from rigor.kernels.rigorous.operations import Input, Operation, Pointwise
+
+class Function(Pointwise):
+    def __init__(self, arg: Operation) -> None: ...
+    @property
+    def arg(self) -> Operation: ...
+
+class Sine(Function): ...
+class Reciprocal(Function): ...
+
+class Integral(Function):
+    def __init__(
+        self,
+        arg: Operation,
+        function: Elementary,
+        u: Input,
+        w: Input,
+        chain: list[Operation],
+        g: Operation,
+    ) -> None: ...
+    @property
+    def function(self) -> Elementary: ...
+
+class Root(Integral):
+    @property
+    def crude(self) -> bool: ...
+
+class Fitted(Integral):
+    fit: object

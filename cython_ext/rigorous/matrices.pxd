@@ -1,0 +1,16 @@
+from rigor.kernels.rigorous.backend cimport Array, loop_set
+
+
+cdef class Curve:
+    cdef const loop_set* loops
+    cdef long n, terms
+    cdef Array coefficients
+
+    cdef double* term(self, long power) noexcept
+    cdef Array at(self, int end)
+    cdef Array magnitudes(self, long first)
+    cdef Curve times(self, Curve other)
+
+
+cdef Curve zero_curve(const loop_set* loops, long n, long terms)
+cdef Curve constant_curve(const loop_set* loops, long n, const double* matrix)

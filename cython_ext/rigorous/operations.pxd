@@ -1,0 +1,82 @@
+from rigor.kernels.rigorous.backend cimport Array, Backend
+from rigor.kernels.rigorous.model cimport Model
+from rigor.kernels.rigorous.space cimport Space
+from rigor.kernels.rigorous.tube cimport Tube
+
+# The sources of an operation's local error. The last two keep their directions, as generators.
+cdef enum:
+    TRUNCATION
+    SLOPE_TRUNCATION
+    CURVATURE
+    RELAXATION
+    NOISE
+    SOURCES
+
+# How an operation that is not smooth finds the polynomial that stands in for it.
+cdef enum Lines:
+    # It takes the branch of its argument's constant term, or its series.
+    AT_CENTRE
+    # The same, but a root is taken as constant. This is for a first look.
+    SCOUTING
+    # From its argument's range, which has been bounded by then.
+    FROM_RANGE
+    # It keeps the last one that it found from a range.
+    HELD
+
+
+cdef class Sweep:
+    cdef Backend backend
+    cdef Space space, slope_space, adjoint_space
+    cdef long columns
+    cdef Array box
+    cdef Tube tube
+    cdef Lines lines
+    cdef bint curved, with_symbols
+    cdef long symbols
+
+
+cdef class Operation:
+    cdef readonly long width
+    cdef list args
+    cdef bint varies, exact, watched, vanishes
+    cdef readonly Model value
+    cdef Model tangent, adjoint, form
+    # The tube that `form` was made for.
+    cdef Tube formed_for
+    cdef Array bounds, symbols
+    cdef double* residual
+    cdef double* spread
+    cdef double* shared
+    cdef double* own
+    cdef double* local
+    cdef double* bent
+
+    cdef int begin(self, Sweep sweep) except -1
+    cdef int expand(self, Sweep sweep, int degree) except -1
+    cdef int finish(self, Sweep sweep) except -1
+    cdef int bound(self, Sweep sweep) except -1
+    cdef int inherit(self, Sweep sweep) except -1
+    cdef int inherit_symbols(self, Sweep sweep) except -1
+    cdef int pull(self, Sweep sweep) except -1
+    cdef Model second_order(self, Sweep sweep)
+    cdef double deviation(self, long lane) noexcept
+    cdef double rounding_floor(self, Sweep sweep, long lane) noexcept
+    cdef long symbol_count(self) noexcept
+
+
+cdef Model pair_products(Model left, Model right, long width)
+
+
+cdef class Input(Operation):
+    pass
+
+
+cdef class Pointwise(Operation):
+    cdef list slopes
+    cdef Array bend
+    cdef double steepest
+
+    cdef int add_slope(self, Sweep sweep, Operation arg, Model slope) except -1
+    cdef int find_bend(self, Sweep sweep) except -1
+    cdef Model own_form(self, Sweep sweep)
+    cdef bint add_cubic(self, Sweep sweep, double* local) except -1

@@ -1,0 +1,51 @@
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rigor.kernels.rigorous.model import Model
+from rigor.kernels.rigorous.space import Space
+from rigor.kernels.rigorous.tape import Tape
+from rigor.kernels.rigorous.transition import Transition
+from rigor.kernels.rigorous.zonotope import Zonotope
+
+class _Spaces(Protocol):
+    @property
+    def wide(self) -> Space: ...
+    @property
+    def slope(self) -> Space: ...
+    @property
+    def adjoint(self) -> Space: ...
+
+class Passage:
+    series: Model
+    states: Model
+    errors: Zonotope
+    box: NDArray[np.float64]
+    integral: Model
+    mismatch: Model
+    jacobian: Model
+    offset: NDArray[np.float64]
+    drift: NDArray[np.float64]
+    stray: NDArray[np.float64]
+    sources: NDArray[np.float64]
+    parts: list[Transition]
+    def __init__(
+        self,
+        field: Tape,
+        states: Model,
+        errors: Zonotope,
+        centre: Model,
+        given: Model,
+        spaces: _Spaces,
+        carried: Space,
+        halvings: int,
+        narrow: int,
+        generous: bool,
+        last_drift: NDArray[np.float64],
+        last_stray: NDArray[np.float64],
+    ) -> None: ...
+    def outline(self) -> tuple[Zonotope, NDArray[np.float64]] | None: ...
+
+def thinned(errors: Zonotope, generous: bool) -> Zonotope: ...
+def is_finite(states: Model, errors: Zonotope) -> bool: ...

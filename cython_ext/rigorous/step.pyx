@@ -1,0 +1,169 @@
+"""The inner step: from a guess to a proved tube. docs/method.md derives the rule."""
+from libc.math cimport isfinite
+
+from rigor.kernels.rigorous.backend cimport Array, zeros
+from rigor.kernels.rigorous.model cimport Model, add, as_array, exact_matrix
+from rigor.kernels.rigorous.space cimport Space
+from rigor.kernels.rigorous.transition cimport Carry, Forcing, Transition
+from rigor.kernels.rigorous.tube cimport Tube
+from rigor.kernels.rigorous.upward cimport larger, up
+from rigor.kernels.rigorous.zonotope cimport Zonotope
+
+from rigor.kernels.rigorous.errors import EnclosureError
+from rigor.kernels.rigorous.transition import TooFast, parts_of
+
+cdef enum:
+    TUBE_TRIALS = 5
+    # A step whose parts are too long is tried again with this many more halvings, so often.
+    MORE_HALVINGS = 3
+    PART_TRIALS = 2
+    # Past the second of these many generators for each state, they are reduced to the first.
+    FEW_GENERATORS = 12
+    MANY_GENERATORS = 20
+    # A `generous` step keeps this many times as many.
+    GENEROSITY = 4
+    # A tube follows this many generators for each state, through this many powers of time.
+    TUBE_GENERATORS = 2
+    TUBE_TERMS = 4
+
+
+cdef class Passage:
+    """One validated step from `states` plus `errors`, or EnclosureError.
+
+    With F the field on the series P, and Q = centre + the integral of F, y = x - Q obeys
+    y' = (y + Q - P) J + r for as long as x - P stays in the tube that r was bounded for.
+    """
+    # Throughout, x is within `box` of `series`. It ends in `states` plus a point of `errors`.
+    cdef readonly Model series, states
+    cdef readonly Zonotope errors
+    cdef readonly object box
+    # Parts of the proof. Once it is made, they only guide the next step and the search.
+    cdef readonly Model integral, mismatch, jacobian
+    cdef readonly object offset, drift, stray, sources
+    cdef readonly list parts
+    cdef Carry first
+    cdef bint generous
+
+    def __init__(self, field, Model states not None, Zonotope errors not None,
+                 Model centre not None, Model given not None, spaces, Space carried not None,
+                 int halvings, int narrow, bint generous, last_drift, last_stray):
+        cdef Space wide = spaces.wide
+        cdef int axis = len(wide.weights) - 1
+        self.generous = generous
+        self.series = field.expand(centre, given, spaces.slope)
+        rates, self.jacobian = field.linearise()
+        self.integral = add(centre.into(wide), rates.remap(given.space.integral(axis, wide)), 1)
+        self.offset = add(self.integral, self.series.into(wide), -1).magnitudes()
+        first = self.integral.remap(wide.section(axis, -1)).into(carried)
+        last = self.integral.remap(wide.section(axis, 1)).into(carried)
+        lead = add(states.into(carried), first, -1)
+        if lead.lanes != errors.size:
+            raise ValueError("the errors do not fit the states")
+        errors = errors.widened(lead.errors())
+        for trial in range(PART_TRIALS):
+            try:
+                self.parts = parts_of(self.jacobian, errors.size, halvings)
+                self.find_tube(field, lead.polynomial(), errors, spaces.adjoint,
+                               0 if halvings else narrow, last_drift, last_stray)
+                break
+            except TooFast:
+                halvings += MORE_HALVINGS
+                if trial == PART_TRIALS - 1:
+                    raise
+        self.states = add(last, self.mismatch, 1)
+
+    cdef int find_tube(self, field, Model lead, Zonotope errors, Space adjoint_space, int narrow,
+                       const double[::1] last_drift, const double[::1] last_stray) except -1:
+        """Assume a tube, and accept it if the error that follows is strictly inside.
+
+        It is a box. If `narrow`, it is also the first part's free motion plus a slack.
+        """
+        cdef long i, n = errors.size
+        if last_drift.shape[0] != n or last_stray.shape[0] != n:
+            raise ValueError("the last step does not fit the states")
+        sizes = lead.magnitudes()
+        self.first = Carry(self.parts[0], errors, sizes)
+        cdef Tube tube = self.following(TUBE_GENERATORS * n, None) if narrow else None
+        if narrow > 1:
+            # A quadratic form has a term for each pair of generators, so it gets the fewest.
+            tube.frame = self.following(0, field.metric())
+            tube.frame.is_frame = True
+            tube.frame = tube.frame if tube.frame.errors.count else None
+        assumed, self.drift, self.stray = errors.box(), errors.box(), errors.box()
+        cdef double[::1] box = assumed, drift = self.drift, stray = self.stray
+        cdef double[::1] offset = self.offset, initial = errors.box(), lead_size = sizes, needed
+        cdef Array slack = zeros(n)
+        cdef bint inside
+        for i in range(n):
+            initial[i] += lead_size[i] + offset[i]
+            box[i] = 1.1 * initial[i] + 2 * last_drift[i]
+            slack.data[i] = 1.1 * offset[i] + 2 * last_stray[i]
+        for _ in range(TUBE_TRIALS):
+            if narrow:
+                tube.set_slack(slack.data)
+            forcing, self.sources = field.remainder(assumed, tube, adjoint_space)
+            self.carry(lead, forcing)
+            needed, inside = self.box, True
+            for i in range(n):
+                stray[i] = self.first.stray.data[i]
+                drift[i] = larger(0, needed[i] - initial[i])
+                inside = inside and needed[i] < box[i]
+                inside = inside and (not narrow or up(stray[i] + offset[i]) < slack.data[i])
+                box[i] = larger(box[i], needed[i] + larger(drift[i], 0.05 * needed[i]))
+                slack.data[i] = larger(slack.data[i], 1.1 * offset[i] + 1.5 * stray[i])
+            if inside:
+                return 0
+        raise EnclosureError("the error does not stay in its tube")
+
+    cdef Tube following(self, long keep, metric):
+        """The first part's free motion, with that many of its generators."""
+        cdef Tube tube = Tube()
+        cdef Zonotope errors = self.first.whole.reduced(keep, metric)
+        tube.follow(errors, self.first.part.back, min(TUBE_TERMS, self.first.part.back.terms),
+                    errors.size)
+        return tube
+
+    cdef int carry(self, Model lead, Forcing forcing) except -1:
+        """Set `mismatch` and `errors` to y at the step's end, and `box` to a bound on x - P.
+
+        The lead is a polynomial, which each part maps as it maps the errors.
+        """
+        cdef long i, n = lead.lanes
+        cdef double[::1] offset = self.offset
+        lead.backend.loops.multiply(forcing.box.data, &offset[0], self.jacobian.norm(), 1, n, n)
+        for i in range(n):
+            forcing.box.data[i] = up(forcing.box.data[i])
+        cdef Array tube = zeros(n)
+        cdef Carry carry = self.first
+        cdef Transition part
+        for part in self.parts:
+            if part is not carry.part:
+                carry = Carry(part, self.errors, lead.magnitudes())
+            self.errors = thinned(carry.push(forcing), self.generous)
+            lead = lead.transform(exact_matrix(lead.backend, n, n, part.first.data))
+            for i in range(n):
+                tube.data[i] = larger(tube.data[i], up(carry.tube.data[i] + offset[i]))
+        self.mismatch, self.box = lead, as_array(tube.data, n)
+        return 0
+
+    def outline(self):
+        """(a zonotope, a box) whose sum holds x - P throughout; None if there are several parts."""
+        if len(self.parts) > 1:
+            return None
+        cdef long i, n = self.errors.size
+        cdef double[::1] offset = self.offset
+        cdef Array slack = zeros(n)
+        for i in range(n):
+            slack.data[i] = up(self.first.drift.data[i] + self.first.stray.data[i] + offset[i])
+        return self.first.midway.reduced(TUBE_GENERATORS * n), as_array(slack.data, n)
+
+
+cpdef Zonotope thinned(Zonotope errors, bint generous):
+    cdef long unit = errors.size * (GENEROSITY if generous else 1)
+    if errors.count > MANY_GENERATORS * unit:
+        return errors.reduced(FEW_GENERATORS * unit)
+    return errors
+
+
+def is_finite(Model states not None, Zonotope errors not None):
+    return all([isfinite(size) for size in errors.box().tolist() + states.magnitudes().tolist()])

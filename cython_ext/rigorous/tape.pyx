@@ -1,0 +1,359 @@
+"""Runs a list of operations: y = value + e jacobian + r, for a state x = P + e."""
+import numpy as np
+
+from libc.math cimport fabs
+
+from rigor.kernels.rigorous.backend cimport Array, Backend, zeros
+from rigor.kernels.rigorous.model cimport Model, as_array, blank
+from rigor.kernels.rigorous.operations cimport (
+    AT_CENTRE, CURVATURE, FROM_RANGE, HELD, NOISE, RELAXATION, SCOUTING, SOURCES, TRUNCATION, Input,
+    Operation, Sweep
+)
+from rigor.kernels.rigorous.space cimport Map, Space
+from rigor.kernels.rigorous.transition cimport Forcing, no_forcing
+from rigor.kernels.rigorous.tube cimport Tube
+from rigor.kernels.rigorous.upward cimport gamma, up
+from rigor.kernels.rigorous.zonotope cimport Zonotope, point
+
+from rigor.kernels.rigorous.errors import EnclosureError
+
+# Of one evaluation's values, tangents and adjoints. A short certificate could ask for terabytes.
+MAX_COEFFICIENTS = 1 << 25
+
+# A gap or a noise below this is only the allowance for underflow.
+cdef double NOTHING = 2.0 ** -200
+
+# The rows of a table of sources, after those of operations.pxd. They only steer the search.
+cdef enum:
+    # The part of TRUNCATION that is really rounding.
+    ROUNDING = SOURCES
+    # What the generators lose to the box, because their adjoints are not constant.
+    BLUR
+    ROWS
+    # r keeps this many generators for each dimension that they span.
+    GENERATORS_PER_ROW = 3
+    # Symbols pay from this many layers on.
+    DEEP = 3
+
+
+class Source:
+    """The rows of a tape's `sources`."""
+    TRUNCATION, SLOPE_TRUNCATION, CURVATURE, RELAXATION, NOISE, ROUNDING, BLUR = range(ROWS)
+
+
+cdef class Tape:
+    """A function of the state and of `given` values, such as time, which have errors of their own.
+
+    The last operation is the output. For its `signed` lanes, r is also bounded through adjoints.
+    A tape holds its last evaluation, so it belongs to one thread.
+    """
+    cdef Input state, given
+    cdef Operation output
+    cdef readonly list operations, signed
+    # Of the last evaluation: r, and its parts by source.
+    cdef readonly Forcing forcing
+    cdef readonly object sources
+    cdef Sweep sweep
+    cdef long lanes
+    cdef readonly int layers
+
+    def __init__(self, Backend backend, Input state, Input given, list operations, list signed,
+                 int layers=0):
+        self.state, self.given, self.operations = state, given, operations
+        self.output, self.signed, self.sweep = operations[-1], signed, Sweep()
+        self.sweep.backend, self.sweep.columns = backend, state.width
+        self.lanes = state.width + sum([operation.width for operation in operations])
+        self.output.watched, self.layers = True, layers
+
+    cdef int load(self, Model state, Model given, Space slope_space) except -1:
+        cdef Sweep sweep = self.sweep
+        if (state.lanes != self.state.width or given.lanes != self.given.width
+                or given.space is not state.space or slope_space is None
+                or not (state.backend is given.backend is sweep.backend)):
+            raise ValueError("the inputs do not fit the tape")
+        cdef long slopes = (sweep.columns + len(self.signed)) * slope_space.size
+        if self.lanes * (state.rows + slopes) > MAX_COEFFICIENTS:
+            raise EnclosureError(f"it is over the limit of {MAX_COEFFICIENTS:,} coefficients")
+        sweep.space, sweep.slope_space = state.space, slope_space
+        sweep.tube, sweep.with_symbols = None, False
+        self.state.value, self.given.value = state, given
+        self.state.tangent = self.unit_rows(slope_space, range(state.lanes), state.lanes)
+        for operation in self.operations:
+            (<Operation>operation).begin(sweep)
+        return 0
+
+    cdef Model unit_rows(self, Space space, rows, long width):
+        cdef Model out = blank(self.sweep.backend, space, len(rows) * width)
+        for i, lane in enumerate(rows):
+            out.backend.set(out, i * width + lane, 1)
+        return out
+
+    cdef int load_errors(self, const double[:] box, Tube tube) except -1:
+        cdef Sweep sweep = self.sweep
+        if box.shape[0] != sweep.columns or (tube is not None and tube.columns != sweep.columns):
+            raise ValueError("the errors do not fit the tape")
+        sweep.box = zeros(box.shape[0])
+        for i in range(box.shape[0]):
+            sweep.box.data[i] = up(box[i])
+        sweep.tube, sweep.symbols = tube, 0
+        sweep.with_symbols = tube is not None and self.layers >= DEEP
+        self.state.bound(sweep)
+        return self.given.bound(sweep)
+
+    def use_centres(self, bint scouting=False):
+        """Until the next `evaluate`, kinks take the branch of their arguments' constant terms."""
+        self.sweep.lines = SCOUTING if scouting else AT_CENTRE
+
+    def expand(self, Model centre, Model given, Space slope_space):
+        """The series P of the solution of dP/d(last variable) = output, through `centre` at 0.
+
+        Each degree of P comes from lower ones of the output, so one sweep makes P and evaluates the
+        tape on it. Nothing rests on P being a good solution. Kinks keep the polynomials that the
+        last `evaluate` chose for them.
+        """
+        cdef Space space = given.space
+        cdef Model series = centre.into(space).polynomial()
+        cdef Map integral = space.integral(len(space.weights) - 1, space)
+        cdef int degree
+        if self.output.width != series.lanes:
+            raise ValueError("the tape is not a vector field")
+        self.load(series, given, slope_space)
+        for degree in range(space.order + 1):
+            if space.first[degree] < space.first[degree + 1]:
+                series.backend.combine(series, self.output.value, integral, space.first[degree],
+                                       space.first[degree + 1])
+                for operation in self.operations:
+                    (<Operation>operation).expand(self.sweep, degree)
+        return series.polynomial()
+
+    def linearise(self):
+        """After `expand`: the polynomials value and jacobian."""
+        self.sweep.box = zeros(self.sweep.columns)
+        for operation in self.operations:
+            (<Operation>operation).finish(self.sweep)
+        return self.polynomials()
+
+    def remainder(self, box, Tube tube, Space adjoint_space not None):
+        """After `linearise`: r, and its parts by source, when e is in the box and in any tube."""
+        self.load_errors(box, tube)
+        for operation in self.operations:
+            (<Operation>operation).bound(self.sweep)
+        self.collect(adjoint_space)
+        return self.forcing, self.sources
+
+    def evaluate(self, Model state, Model given, Space slope_space, box, Tube tube=None,
+                 bint curved=False):
+        """value, jacobian and a bound on r, for the state's polynomial and e as in `remainder`.
+
+        With `curved`, a parabola may stand in for a kink.
+        """
+        self.survey(state, given, slope_space, box, tube, curved)
+        self.collect(slope_space)
+        return *self.polynomials(), self.forcing.bound()
+
+    def survey(self, Model state, Model given, Space slope_space, box, Tube tube, bint curved):
+        """Bound every operation in turn, so each kink chooses its polynomial from its range."""
+        cdef Operation operation
+        cdef int degree
+        self.load(state, given, slope_space)
+        self.load_errors(box, tube)
+        self.sweep.lines, self.sweep.curved = FROM_RANGE, curved
+        try:
+            for operation in self.operations:
+                for degree in range(state.space.order + 1):
+                    if state.space.first[degree] < state.space.first[degree + 1]:
+                        operation.expand(self.sweep, degree)
+                operation.finish(self.sweep)
+                operation.bound(self.sweep)
+        finally:
+            self.sweep.lines = HELD
+
+    def metric(self):
+        """After `linearise`: a quadratic form that is large for the errors that bend the field.
+
+        It only steers. Layers outweigh scalars, which differ in their units and count alike.
+        """
+        cdef Operation operation
+        cdef long columns = self.sweep.columns
+        tangents = []
+        for operation in self.operations[:-1]:
+            if operation.watched and operation.varies and (operation.width > 1 or not self.layers):
+                rows = as_array(operation.tangent.values, operation.tangent.lanes)
+                size = 1 if self.layers else operation.value.norm()[0] + 1e-150
+                tangents.append(rows.reshape(columns, operation.width) / size)
+        together = np.hstack(tangents) if tangents else np.zeros((columns, 0))
+        return together @ together.T
+
+    def spread(self):
+        """After `evaluate`: a bound on e jacobian."""
+        return as_array(self.output.spread, self.output.width)
+
+    def approximate(self, Model state, Model given):
+        """The output's truncated polynomials, with no bound at all. The tape must be smooth."""
+        cdef int degree
+        self.load(state, given, state.space)
+        for operation in self.operations:
+            for degree in range(state.space.order + 1):
+                (<Operation>operation).expand(self.sweep, degree)
+        return self.output.value.polynomial()
+
+    cdef tuple polynomials(self):
+        cdef Model jacobian = self.output.tangent
+        if jacobian is None:
+            jacobian = blank(self.sweep.backend, self.sweep.slope_space,
+                             self.sweep.columns * self.output.width)
+        return self.output.value.polynomial(), jacobian.polynomial()
+
+    cdef int collect(self, Space adjoint_space) except -1:
+        """In the signed lanes, r is the sum over operations of adjoint l."""
+        cdef long g, row, lane, source, count = len(self.signed), width = self.output.width
+        cdef Array boxed = zeros(count), leaked = zeros(count), sums = zeros(count * ROWS)
+        cdef Zonotope directed = point(self.sweep.backend.loops, 2 * count, 0)
+        cdef Operation operation
+        if count:
+            self.sweep.adjoint_space = adjoint_space
+            for operation in [self.given, *self.operations]:
+                operation.adjoint = None
+            self.output.adjoint = self.unit_rows(adjoint_space, self.signed, width)
+            for operation in [*reversed(self.operations), self.given]:
+                if operation.adjoint is not None:
+                    self.settle_adjoint(operation, leaked.data)
+                    operation.pull(self.sweep)
+                    self.add_boxed(operation, boxed.data, sums.data)
+                    directed = self.add_gaps(operation, directed, boxed.data, sums.data)
+            add_leaks(leaked, boxed.data, sums.data)
+            if self.output.form is not None:
+                directed = self.add_form(directed, boxed.data, sums.data)
+            directed = directed.reduced(GENERATORS_PER_ROW * count)
+
+        self.forcing, self.sources = no_forcing(width, directed.count), np.zeros((ROWS, width))
+        cdef double[:, ::1] sources = self.sources
+        cdef Array radii = directed.radii()
+        cdef double box, coarse
+        for lane in range(width):
+            self.forcing.box.data[lane] = up(self.output.residual[lane] + self.output.bent[lane])
+        for row, lane in enumerate(self.signed):
+            for source in range(ROWS):
+                sources[source, lane] = sums.data[row * ROWS + source]
+            box = up(boxed.data[row] + directed.sides.data[row] + directed.sides.data[count + row])
+            coarse = self.forcing.box.data[lane]
+            # Directions are worth having unless the coarse bound is far below their sum.
+            if boxed.data[row] + radii.data[row] / 2 < coarse:
+                self.forcing.box.data[lane] = box
+                for g in range(directed.count):
+                    self.forcing.means.data[g * width + lane] = (
+                        directed.generators.data[2 * g * count + row])
+                    self.forcing.slopes.data[g * width + lane] = (
+                        directed.generators.data[(2 * g + 1) * count + row])
+        return 0
+
+    cdef int settle_adjoint(self, Operation operation, double* leaked) except -1:
+        """Make the adjoint a polynomial. Its error times the operation's whole r joins the box, so
+        that it is not multiplied by the magnitudes of the weights on the way back."""
+        cdef Model adjoint = operation.adjoint
+        cdef long row, lane, width = operation.width
+        cdef double total
+        for row in range(adjoint.lanes // width):
+            total = 0
+            for lane in range(width):
+                total += adjoint.error[row * width + lane] * operation.residual[lane]
+                adjoint.error[row * width + lane] = 0
+            leaked[row] = up(leaked[row] + total)
+        return 0
+
+    cdef void add_boxed(self, Operation operation, double* boxed, double* sums) noexcept:
+        """Add |adjoint| times the local errors that have no direction worth keeping."""
+        cdef long row, lane, source, width = operation.width
+        cdef double* norm = operation.adjoint.norm()
+        cdef double weight, part, total
+        for row in range(operation.adjoint.lanes // width):
+            total = 0
+            for lane in range(width):
+                weight = norm[row * width + lane]
+                for source in range(RELAXATION):
+                    part = weight * operation.local[source * width + lane]
+                    total += part
+                    sums[row * ROWS + source] += part
+                sums[row * ROWS + ROUNDING] += weight * min(
+                    operation.local[TRUNCATION * width + lane],
+                    operation.rounding_floor(self.sweep, lane))
+            boxed[row] = up(boxed[row] + total)
+
+    cdef Zonotope add_gaps(self, Operation operation, Zonotope directed, double* boxed,
+                           double* sums):
+        """Add adjoint times each entry's gap or noise."""
+        cdef long row, lane, source, width = operation.width, count = len(self.signed)
+        cdef const double* gaps = operation.local + RELAXATION * width
+        cdef const double* noise = operation.local + NOISE * width
+        cdef double* norm = operation.adjoint.norm()
+        cdef double size
+        directed = directed.with_room(width) if any_above(gaps, 2 * width) else directed
+        for lane in range(width):
+            size = up(gaps[lane] + noise[lane])
+            source = RELAXATION if gaps[lane] > noise[lane] else NOISE
+            if not (gaps[lane] < NOTHING and noise[lane] < NOTHING):
+                add_generator(operation.adjoint, lane, width, size, directed, boxed, sums, source)
+                continue
+            for row in range(count):
+                boxed[row] += size * norm[row * width + lane]
+        for row in range(count):
+            boxed[row] = up(boxed[row])
+        return directed
+
+    cdef Zonotope add_form(self, Zonotope directed, double* boxed, double* sums):
+        """Add the output's quadratic form, in which each s_a s_b is at most 1."""
+        cdef long pair, count = len(self.signed), width = self.output.width
+        cdef long pairs = self.output.form.lanes // width
+        lanes = [pair * width + lane for lane in self.signed for pair in range(pairs)]
+        cdef Model form = self.output.form.take(lanes).polynomial()
+        directed = directed.with_room(pairs)
+        for pair in range(pairs):
+            add_generator(form, pair, pairs, 1, directed, boxed, sums, CURVATURE)
+        for row in range(count):
+            boxed[row] = up(boxed[row])
+        return directed
+
+
+cdef void add_leaks(Array leaked, double* boxed, double* sums) noexcept:
+    """For the steering, each source takes its share of the adjoints' errors."""
+    cdef long row, source
+    cdef double* parts
+    cdef double factor
+    for row in range(leaked.length):
+        boxed[row], parts = up(boxed[row] + leaked.data[row]), sums + row * ROWS
+        factor = 1e-300
+        for source in range(SOURCES):
+            factor += parts[source]
+        factor = leaked.data[row] / factor
+        parts[BLUR] += factor * (parts[CURVATURE] + parts[RELAXATION] + parts[NOISE])
+        for source in range(BLUR):
+            parts[source] += factor * parts[source]
+
+
+cdef bint any_above(const double* sizes, long count) noexcept:
+    for i in range(count):
+        if not sizes[i] < NOTHING:
+            return True
+    return False
+
+
+cdef int add_generator(Model vectors, long lane, long width, double size, Zonotope directed,
+                       double* boxed, double* sums, long source) except -1:
+    """Enclose any multiple, up to `size`, of the polynomials in one lane of [row][lane].
+
+    Its constant and its term in time give a generator. The rest, and their rounding, give a box.
+    """
+    cdef long row, entry, count = vectors.lanes // width
+    cdef long timed = vectors.space.later[0] if vectors.space.weights else -1
+    cdef double* generator = directed.append()
+    cdef double mean, slope, rest
+    for row in range(count):
+        entry = row * width + lane
+        mean = vectors.values[entry]
+        slope = 0 if timed < 0 else vectors.values[timed * vectors.lanes + entry]
+        generator[row], generator[count + row] = size * mean, size * slope
+        rest = size * (vectors.variation(entry) - fabs(slope) + gamma(3) * vectors.norm()[entry])
+        boxed[row] += rest
+        sums[row * ROWS + source] += size * (fabs(mean) + fabs(slope)) + rest
+        sums[row * ROWS + BLUR] += rest * (source != CURVATURE)
+    return 0

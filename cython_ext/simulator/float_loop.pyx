@@ -1,0 +1,181 @@
+"""Takes simulated points through a problem's samples, jumps and steps, past the monitors.
+
+A point is the states, time, the parameters, the held outputs and the disturbances.
+"""
+import numpy as np
+
+from cpython.exc cimport PyErr_CheckSignals
+from libc.math cimport ceil, fmin, isfinite
+from libc.string cimport memcpy
+
+from rigor.kernels.simulator.float_monitor cimport Monitor
+from rigor.kernels.simulator.float_stepper cimport (
+    FINE, UNDEFINED_CONTROL, UNDEFINED_START, UNDEFINED_UPDATE, Ending, Stepper
+)
+from rigor.kernels.simulator.float_tape cimport FloatTape
+
+# A recorded step gets as many points as make this many over the horizon, within its own limit.
+cdef double POINTS_PER_HORIZON = 4096, POINTS_PER_STEP = 8
+
+
+cdef class Loop:
+    """`landmarks` increase from 0 to the horizon, and `sampled` says which of them are samples.
+
+    `control` gives the held outputs, and `update` every state after a jump; either may be None.
+    Unless the loop `moves`, nothing that matters changes between landmarks, and it takes no steps.
+    """
+    cdef Stepper stepper
+    cdef FloatTape control, update
+    cdef const double[::1] landmarks
+    cdef const unsigned char[::1] sampled
+    cdef long states, size, disturbances
+    cdef bint moves
+    cdef double[::1] scratch
+    # Those of the current call.
+    cdef tuple monitors
+    cdef list record
+
+    def __init__(self, Stepper stepper not None, FloatTape control, FloatTape update,
+                 long disturbances, landmarks, sampled, bint moves):
+        self.stepper, self.control, self.update, self.moves = stepper, control, update, moves
+        self.states, self.size, self.disturbances = stepper.states, stepper.size, disturbances
+        self.landmarks, self.sampled, self.scratch = landmarks, sampled, np.zeros(self.size)
+        held = 0 if control is None else control.outputs
+        if (len(landmarks) != len(sampled) or landmarks[-1] != stepper.horizon
+                or not 0 <= disturbances < self.size - self.states - held
+                or (control is not None and control.inputs != self.size)
+                or (update is not None and (update.inputs, update.outputs)
+                    != (self.size, self.states))):
+            raise ValueError("the parts of the loop do not fit")
+
+    def follow(self, double[:, ::1] points, double end, const double[::1] times,
+               const double[:, ::1] values, tuple monitors, double tolerance, list record=None):
+        """Move each point to the time `end`, or as far as it goes.
+
+        The disturbances take row i of `values` at times[i]. `record` gains the points passed, as
+        bytes. Returns each point's Ending, and for each point and monitor the least value, its
+        time, and whether the requirement became undefined.
+        """
+        cdef Monitor monitor
+        cdef long i, k, count = points.shape[0]
+        cdef bint wants_arcs = record is not None
+        if (points.shape[1] != self.size or not end <= self.stepper.horizon
+                or (values.shape[0], values.shape[1]) != (times.shape[0], self.disturbances)):
+            raise ValueError("the points, the end or the signals do not fit the loop")
+        for monitor in monitors:
+            if monitor.score.tape.inputs != self.size:
+                raise ValueError("a monitor does not fit the loop")
+            wants_arcs |= monitor.wants_arcs()
+        self.monitors, self.record = monitors, record
+        self.stepper.prepare(tolerance, wants_arcs)
+        cdef long[::1] endings = np.empty(count, dtype=np.long)
+        cdef double[:, :, ::1] found = np.empty((3, count, len(monitors)))
+        for i in range(count):
+            PyErr_CheckSignals()
+            for monitor in monitors:
+                monitor.reset()
+            endings[i] = self.run(&points[i, 0], end, times, values)
+            for k, monitor in enumerate(monitors):
+                found[0, i, k], found[1, i, k] = monitor.least, monitor.time
+                found[2, i, k] = monitor.undefined
+        self.record = None
+        least, event_times, undefined = found.base
+        return endings.base, least, event_times, undefined != 0
+
+    cdef Ending run(self, double* point, double end, const double[::1] times,
+                    const double[:, ::1] values) except *:
+        cdef long i
+        cdef long switch = 0, landmark = self.first_landmark(point[self.states])
+        cdef double time, stop
+        cdef bint sample
+        cdef Ending ending
+        self.stepper.restart(point[self.states])
+        if not finite(point, self.size):
+            return UNDEFINED_START
+        while True:
+            time = point[self.states]
+            while switch < times.shape[0] and times[switch] <= time:
+                for i in range(self.disturbances):
+                    point[self.size - self.disturbances + i] = values[switch, i]
+                switch += 1
+            sample = False
+            if self.landmarks[landmark] == time:
+                sample, landmark = self.sampled[landmark], landmark + 1
+            ending = self.pass_instant(point, sample, time < end)
+            if ending != FINE or time >= end:
+                return ending
+            stop = fmin(end, self.landmarks[landmark])
+            if switch < times.shape[0]:
+                stop = fmin(stop, times[switch])
+            ending = self.advance(point, stop)
+            if ending != FINE:
+                return ending
+
+    cdef long first_landmark(self, double time) noexcept:
+        """The first that is not before that time; or else the last."""
+        cdef long low = 0, high = self.landmarks.shape[0] - 1, middle
+        while low < high:
+            middle = (low + high) // 2
+            if self.landmarks[middle] < time:
+                low = middle + 1
+            else:
+                high = middle
+        return low
+
+    cdef Ending pass_instant(self, double* point, bint sample, bint goes_on) except *:
+        """At a sample the controller runs, the monitors look, and then the states jump."""
+        cdef double* held
+        if sample and self.control is not None:
+            held = point + self.size - self.disturbances - self.control.outputs
+            self.control.run(point, held)
+        for monitor in self.monitors:
+            (<Monitor>monitor).at_instant(point)
+        self.note(point)
+        if not finite(point, self.size):
+            return UNDEFINED_CONTROL
+        if sample and goes_on and self.update is not None:
+            self.update.run(point, &self.scratch[0])
+            if not finite(&self.scratch[0], self.states):
+                return UNDEFINED_UPDATE
+            memcpy(point, &self.scratch[0], self.states * sizeof(double))
+            for monitor in self.monitors:
+                (<Monitor>monitor).after_jump(point)
+            self.note(point)
+        return FINE
+
+    cdef Ending advance(self, double* point, double stop) except *:
+        cdef Ending ending
+        if not self.moves:
+            point[self.states] = stop
+        self.stepper.resume(point[self.states])
+        while point[self.states] < stop:
+            ending = self.stepper.step(point, stop)
+            if ending != FINE:
+                return ending
+            for monitor in self.monitors:
+                (<Monitor>monitor).along(self.stepper.arc)
+            if self.record is not None:
+                self.note_step(point[self.states] < stop)
+        return FINE
+
+    cdef int note_step(self, bint with_end) except -1:
+        cdef long i
+        cdef double share = self.stepper.arc.length * self.stepper.arc.reach / self.stepper.horizon
+        cdef long count = <long>fmin(ceil(share * POINTS_PER_HORIZON), POINTS_PER_STEP)
+        for i in range(1, count + with_end):
+            self.stepper.arc.at(<double>i / count, &self.scratch[0])
+            self.note(&self.scratch[0])
+        return 0
+
+    cdef int note(self, const double* point) except -1:
+        if self.record is not None:
+            self.record.append((<const char*>point)[:self.size * sizeof(double)])
+        return 0
+
+
+cdef bint finite(const double* values, long count) noexcept:
+    cdef long i
+    for i in range(count):
+        if not isfinite(values[i]):
+            return False
+    return True

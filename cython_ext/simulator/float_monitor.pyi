@@ -1,0 +1,14 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from rigor.kernels.simulator.float_tape import FloatTape
+
+class Monitor:
+    def __init__(
+        self, score: FloatTape, sign: float, begin: float, end: float, clock: int
+    ) -> None: ...
+    @property
+    def undefined_at(self) -> NDArray[np.float64] | None: ...
+
+class Crossing(Monitor):
+    def __init__(self, score: FloatTape, surface: FloatTape, end: float, clock: int) -> None: ...

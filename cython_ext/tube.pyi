@@ -1,8 +1,0 @@
-import numpy as np
-from numpy.typing import NDArray
-
-from cython_ext.zonotope import Zonotope
-
-def standing(errors: Zonotope, slack: NDArray[np.float64]) -> Tube: ...
-
-class Tube: ...
