@@ -104,9 +104,7 @@ class Flow:
     def advance(self, front: Front, step: Step) -> tuple[Front, list[Trail]]:
         """One step, or EnclosureError."""
         end = self._end_of(front, step)
-        half_step = (end.model - front.time.model).transform(self._halve)
-        if not half_step.ranges()[0][0] > 0:
-            raise EnclosureError("a step does not run forwards for every start")
+        half_step = self._half_step(front, step, end)
         self.work = Work([], [])
         trails = [Trail(strand, index) for index, strand in enumerate(front.strands)]
         update = self.system.groups[0].update
@@ -152,6 +150,16 @@ class Flow:
         if not (landmark.model - time.model).ranges()[0][0] > 0:
             raise EnclosureError("a step goes past a landmark")
         return time
+
+    def _half_step(self, front: Front, step: Step, end: Time) -> Model:
+        """Encloses half of the step's length, which is proved positive for every start."""
+        if front.on_mark and step.length is None:
+            # The schedule has proved the landmarks' order, however close they are.
+            return self.given.half_gap(front.mark)
+        half_step = (end.model - front.time.model).transform(self._halve)
+        if not half_step.ranges()[0][0] > 0:
+            raise EnclosureError("a step does not run forwards for every start")
+        return half_step
 
     def _cross(
         self, trail: Trail, front: Front, stretch: Stretch, step: Step, level: bool, room: int

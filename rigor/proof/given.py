@@ -62,6 +62,10 @@ class Given:
         model = from_balls(self.backend, self.linear, [[ball]])
         return Time(model, np.array([nearest] + [0.0] * self.axes), earliest, latest)
 
+    def half_gap(self, mark: int) -> Model:
+        """Half of the time from a landmark to the next."""
+        return from_balls(self.backend, self.linear, [[_half_gap(self.system, mark)]])
+
     def at(self, time: Time, target: Space) -> Model:
         """At one time, with a half-step of 0."""
         model = time.model.into(target)
@@ -118,3 +122,10 @@ def _landmark(system: System, mark: int) -> tuple[arb, float, float, float]:
     if graph.rational(node) == near:
         return ball, float(ball), near, near
     return ball, float(ball), nextafter(near, -inf), nextafter(near, inf)
+
+
+@lru_cache(maxsize=4096)
+def _half_gap(system: System, mark: int) -> arb:
+    """The exact times are subtracted before any rounding, as they may share a float."""
+    gap = system.landmarks[mark + 1] - system.landmarks[mark]
+    return _enclosed(gap * Fraction(1, 2), system.backend.precision + GUARD_BITS)

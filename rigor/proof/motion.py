@@ -23,6 +23,8 @@ from rigor.proof.system import Group
 MAX_NEW_GENERATORS = 2048
 # The order of the first look, from which kinks choose their polynomials.
 SURVEY_ORDER = 2
+# A step's series says nothing of a step that is this many times as long.
+MAX_EXTRAPOLATION = 64
 
 
 class Guide(NamedTuple):
@@ -138,7 +140,7 @@ def passage(
     field.use_centres(scouting=rough)
     if rough:
         _choose_lines(field, motion, stretch, spaces, drift, bool(step.aids & Aid.CURVES))
-    if guide and group.has_network and not rough:
+    if guide and group.has_network and not rough and _reaches(guide, stretch.half_step):
         centre = _extrapolated(guide, stretch.half_step, spaces.flat)
     else:
         centre = _halfway(field, states, stretch, spaces.full, spaces.slope)
@@ -168,6 +170,10 @@ def _halfway(field: Tape, states: Model, stretch: Stretch, full: Space, slope: S
     """A guess at the states in the middle of the step, by the series from its beginning."""
     series = field.expand(states, stretch.values_from_begin(full), slope)
     return series.remap(full.section(len(full.weights) - 1, 1)).polynomial()
+
+
+def _reaches(guide: Guide, half_step: Model) -> bool:
+    return bool(half_step.floats()[0, 0] < MAX_EXTRAPOLATION * guide.half_step.floats()[0, 0])
 
 
 def _extrapolated(guide: Guide, half_step: Model, flat: Space) -> Model:

@@ -69,6 +69,8 @@ BENT, MOST_SWEEP = 0.2, 0.15
 SHORT_OF_KINK = 0.8
 # A background's own error may be this many tolerances.
 BACKGROUND_SLACK = 100
+# A step that a landmark cuts to this share of its length says nothing about the next one.
+INSTANT = 1e-6
 
 Bearing = Mapping[str, list[float]]
 _NUMBERS = ("length", "rate", "aim", "power", "unit", "foldings")
@@ -110,7 +112,7 @@ class Steering:
         self.foldings = 0.0
         self.taken = self.vetoes = self.failures = self.readings = 0
         self.split: int | None = None
-        self.noisy = self.bent = False
+        self.noisy = self.bent = self.is_instant = False
         # From the last reading: the truncation to aim at, and its power of the length.
         self.aim, self.power, self.unread = 0.0, 1.0, STEPS_PER_READING
 
@@ -151,6 +153,7 @@ class Steering:
         fine = not self.group.has_network
         length, tilt = clocks.next_step(clock, landmark, switch, wanted, self.tilt.tolist(), fine)
         self.used = length or landmark - clock[0]
+        self.is_instant = length is None and self.used < INSTANT * min(self.length, self.horizon)
         return Step(length, tilt, self.choice.shape(), self.parts, self.aids)
 
     def failed(self, at_root: bool) -> None:
@@ -175,6 +178,10 @@ class Steering:
         if self.unread >= STEPS_PER_READING - 1 or not self.coasts:
             self.ledger.rescale(motion, not self.taken)
         self.split, stretch = None, GROWTH
+        if self.is_instant:
+            self.ledger.rescale(motion, not self.taken)
+            self.ledger.measure(front)
+            return False
         if field and not (stretch := self._follow(motion, *field)):
             return True
         if len(work.fields) > 1 and work.fields[1]:
