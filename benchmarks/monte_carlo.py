@@ -8,7 +8,7 @@ from typing import Any
 import heyoka
 import numpy as np
 
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.constants import approximate
 from rigor.model.problem import TIME, Problem
 from rigor.simulation.floats import Evaluator, to_floats
@@ -24,7 +24,7 @@ def translate(roots: list[graph.Node]) -> list[Any]:
         args = [values[arg] for arg in node.args]
         if not node.variables and node.width == 1:
             values[node] = [heyoka.expression(approximate(node))]
-        elif node.op == "variable":
+        elif node.kind is kinds.VARIABLE:
             values[node] = [heyoka.time if node.name == TIME else heyoka.make_vars(node.name)]
         elif node.offset is not None:
             weights = np.hstack([to_floats(matrix) for matrix in (*node.matrices, node.offset)])
@@ -33,13 +33,13 @@ def translate(roots: list[graph.Node]) -> list[Any]:
                 heyoka.sum([w * term for w, term in zip(row, terms, strict=True) if w])
                 for row in weights.tolist()
             ]
-        elif node.op == "product":
+        elif node.kind is kinds.PRODUCT:
             values[node] = [a * b for a, b in zip(*args, strict=True)]
-        elif node.op in ("power", "reciprocal"):
-            exponent = approximate(node.args[1]) if node.op == "power" else -1.0
+        elif node.kind in (kinds.POWER, kinds.RECIPROCAL):
+            exponent = approximate(node.args[1]) if node.kind is kinds.POWER else -1.0
             values[node] = [entry**exponent for entry in args[0]]
         else:
-            values[node] = [getattr(heyoka, node.op)(entry) for entry in args[0]]
+            values[node] = [getattr(heyoka, node.kind.name)(entry) for entry in args[0]]
     return [values[root][0] for root in roots]
 
 

@@ -22,7 +22,7 @@ from onnx import TensorProto, helper
 from scipy import special
 
 from rigor.kernels.rigorous.catalogue import FUNCTIONS
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.constants import approximate
 from rigor.model.graph import Node
 from rigor.model.network import apply_network
@@ -48,18 +48,18 @@ def _slope(node: Node, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         "softplus": lambda: special.expit(x),
         "tanh": lambda: 1 - y * y,
     }
-    return slopes[node.op]()
+    return slopes[node.kind.name]()
 
 
 def _forward(node: Node, args: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
     """The value of a node that acts entry by entry, and its derivative by each argument."""
-    if node.op == "product":
+    if node.kind is kinds.PRODUCT:
         return args[0] * args[1], [args[1], args[0]]
-    if node.op == "max":
+    if node.kind is kinds.MAX:
         return np.maximum(*args), [args[0] >= args[1], args[0] < args[1]]
-    if node.op == "power":
+    if node.kind is kinds.POWER:
         return args[0] ** args[1], [args[1] * args[0] ** (args[1] - 1)]
-    value = FUNCTIONS[node.op].floats(args[0])
+    value = FUNCTIONS[node.kind.name].floats(args[0])
     return value, [_slope(node, args[0], value)]
 
 
@@ -73,9 +73,9 @@ def value_and_bound(root: Node, names: Sequence[str], points: np.ndarray):
     zeros = np.zeros(points.shape[1])
     for node in nodes:
         args = [values[arg] for arg in node.args]
-        if node.op == "variable":
+        if node.kind is kinds.VARIABLE:
             values[node] = points[names.index(node.name)][None]
-        elif node.op == "pi":
+        elif node.kind is kinds.PI:
             values[node] = zeros[None] + math.pi
         elif node.offset is not None:
             slopes[node] = list(map(to_floats, node.matrices))

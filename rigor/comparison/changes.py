@@ -53,7 +53,7 @@ def _listing(root: Node | None) -> list[object]:
     nodes = ordered([] if root is None else [root])
     place = {node: index for index, node in enumerate(nodes)}
     return [
-        (n.op, n.width, n.name, [place[arg] for arg in n.args], n.matrices, n.offset, n.allowance)
+        (n.kind, n.width, n.name, [place[a] for a in n.args], n.matrices, n.offset, n.allowance)
         for n in nodes
     ]
 

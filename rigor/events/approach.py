@@ -21,7 +21,7 @@ from rigor.events.passage import TIGHT_REMEDY, Passage, hull, meet
 from rigor.events.remainder import Modeller
 from rigor.kernels.rigorous.model import Model
 from rigor.kernels.rigorous.piece import Piece
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.constants import approximate
 from rigor.model.graph import SLACK, Node
 from rigor.model.problem import TIME, Requirement
@@ -63,7 +63,7 @@ def locate_approach(passages: Sequence[Passage], requirement: Requirement) -> Lo
 def obstacle_to_approach(system: System, requirement: Requirement) -> str:
     """Why no box of starts can have a stationary point to map, or ""."""
     score = _score(system, requirement)
-    if any(node.op == "choice" for node in graph.ordered([score])):
+    if any(node.kind is kinds.CHOICE for node in graph.ordered([score])):
         return "its condition has a choice (`if` or `sign`), so it may jump"
     if score.variables <= system.steady:
         return "its value is constant between samples, so its extremum has no single time"
@@ -78,7 +78,9 @@ def obstacle_to_approach(system: System, requirement: Requirement) -> str:
 def _score(system: System, requirement: Requirement) -> Node:
     margin = requirement.condition
     assert isinstance(margin, Node)
-    margin = below_thresholds(system.lower(margin.args[0] if margin.op == "strict" else margin))
+    margin = below_thresholds(
+        system.lower(margin.args[0] if margin.kind is kinds.STRICT else margin)
+    )
     return margin if requirement.when == "sometime" else -margin
 
 

@@ -25,7 +25,7 @@ from rigor.kernels.simulator.runge_kutta import (
     Term,
     Wave,
 )
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.constants import PRECISIONS, enclose
 from rigor.model.graph import Node
 from rigor.simulation.floats import needed
@@ -72,26 +72,26 @@ def _program(
             return Affine(backend, monomials, _constant(node))
         if node in places:
             return Gather(backend, monomials, [(terms[0], *places[node])])
-        if node.op == "slack":
+        if node.kind is kinds.SLACK:
             return Term(backend, monomials, node.width)  # A new term is zero.
         arg = built[node.args[0]]
         if node.offset is not None:
             arg = joined(node.args) if len(node.args) > 1 else arg
             matrix = np.hstack([_floats(matrix) for matrix in node.matrices]).T
             return Affine(backend, monomials, _floats(node.offset).ravel(), arg, matrix)
-        if node.op == "product":
+        if node.kind is kinds.PRODUCT:
             return Product(arg, built[node.args[1]])
-        if node.op in ("sin", "cos"):
-            return Wave(arg, node.op)
-        if node.op == "relu":
+        if node.kind in (kinds.SIN, kinds.COS):
+            return Wave(arg, node.kind.name)
+        if node.kind is kinds.RELU:
             return Larger(arg, Term(backend, monomials, node.width))  # A new term is zero.
-        if node.op == "max":
+        if node.kind is kinds.MAX:
             return Larger(arg, built[node.args[1]])
-        if node.op == "strict":
+        if node.kind is kinds.STRICT:
             return Gather(backend, monomials, [(arg, 0, 1)])
-        if node.op in ("reciprocal", "power"):
-            return Series(arg, _constant(node.args[1])[0] if node.op == "power" else -1)
-        entry, size = FUNCTIONS[node.op], node.width
+        if node.kind in (kinds.RECIPROCAL, kinds.POWER):
+            return Series(arg, _constant(node.args[1])[0] if node.kind is kinds.POWER else -1)
+        entry, size = FUNCTIONS[node.kind.name], node.width
         u, w = graph.vector("u", size), graph.vector("w", size)
         slope = entry.slope(u, w, graph)
         program = _program([slope], {u: (0, size), w: (size, size)}, 2 * size, monomials)

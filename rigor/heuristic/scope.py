@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from rigor.errors import InputError
+from rigor.model import kinds
 from rigor.model.expression import atoms
 from rigor.model.graph import Node
 from rigor.model.messages import quoted
@@ -29,11 +32,11 @@ def require_in_scope(problem: Problem) -> None:
     for requirement in problem.requirements:
         where = f"the requirement {quoted(requirement.name)}"
         places += [(where, atom) for atom in atoms(requirement.condition)]
-    for feature, ops, among in (
-        (_CHOICES, ("choice",), places),
-        (_KINKS, ("max", "relu"), rates),
+    for feature, test, among in (
+        (_CHOICES, lambda kind: kind is kinds.CHOICE, places),
+        (_KINKS, lambda kind: kind.regularity is kinds.Regularity.KINKED, rates),
     ):
-        if first := next((where for where, node in among if _uses(node, ops)), None):
+        if first := next((where for where, node in among if _uses(node, test)), None):
             found.append(f"{feature}, as in {first}")
     if found:
         raise InputError(
@@ -41,5 +44,5 @@ def require_in_scope(problem: Problem) -> None:
         )
 
 
-def _uses(root: Node, ops: tuple[str, ...]) -> bool:
-    return any(node.op in ops and node.variables for node in needed([root]))
+def _uses(root: Node, test: Callable[[kinds.Kind], bool]) -> bool:
+    return any(test(node.kind) and node.variables for node in needed([root]))

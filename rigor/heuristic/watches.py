@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from rigor.heuristic.algebra import Floats
 from rigor.heuristic.formulas import Formulas
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.constants import approximate
 from rigor.model.expression import atoms
 from rigor.model.graph import Node
@@ -31,7 +31,7 @@ class Watch:
             self.limit = comparison.sign * approximate(comparison.threshold)
         self._condition = part
         self._columns = {node: i for i, node in enumerate(dict.fromkeys(atoms(part)))}
-        self._strict = [node.op == "strict" for node in self._columns]
+        self._strict = [node.kind is kinds.STRICT for node in self._columns]
         scores = [*self._columns, *([requirement.surface] if requirement.surface else [])]
         self.width = len(scores)
         self.scores = Formulas(scores, lanes)

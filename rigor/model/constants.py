@@ -9,9 +9,8 @@ from fractions import Fraction
 from flint import arb, arb_mat
 
 from rigor.errors import EnclosureError, InputError
-from rigor.kernels.rigorous.catalogue import FUNCTIONS
 from rigor.kernels.rigorous.precision import WorkingPrecision
-from rigor.model import limits
+from rigor.model import kinds, limits
 from rigor.model.graph import Node, ordered, rational
 from rigor.model.messages import quoted
 
@@ -42,45 +41,40 @@ def enclose(node: Node, precision: int) -> list[arb]:
     with WorkingPrecision(precision):
         for part in ordered([node]):
             balls = _evaluate(part, [values[arg] for arg in part.args])
-            values[part] = [_moderate(ball, part.op) for ball in balls]
+            values[part] = [_moderate(ball, part.kind) for ball in balls]
     return values[node]
 
 
 def _evaluate(node: Node, args: list[list[arb]]) -> list[arb]:
-    if node.op == "pi":
+    if node.kind is kinds.PI:
         return [arb.pi()]
     if node.offset is not None:
         total = arb_mat(node.offset)
         for matrix, arg in zip(node.matrices, args, strict=True):
             total += arb_mat(matrix) * arb_mat(len(arg), 1, arg)
         return list(total.entries())
-    if node.op == "product":
-        return [x * y for x, y in zip(*args, strict=True)]
-    if node.op == "max":
-        return [x.max(y) for x, y in zip(*args, strict=True)]
-    if node.op == "strict":
-        return args[0]
-    if node.op == "choice":
-        (margin,), strict = args[0], node.args[0].op == "strict"
+    if node.kind is kinds.CHOICE:
+        (margin,), strict = args[0], node.args[0].kind is kinds.STRICT
         if margin < 0 or (margin <= 0 and not strict):
             return args[1]
         if margin > 0 or (margin >= 0 and strict):
             return args[2]
         raise EnclosureError("the condition of a choice cannot be decided")
-    if node.op == "power":
+    if node.kind is kinds.POWER:
         (exponent,) = args[1]
         if not all(x > 0 or (x.is_zero() and exponent > 0) for x in args[0]):
             raise EnclosureError("the base of a root or fractional power is not proved positive")
         return [x if x.is_zero() else x**exponent for x in args[0]]
-    return [FUNCTIONS[node.op].ball(x) for x in args[0]]
+    assert node.kind.ball
+    return list(map(node.kind.ball, *args))
 
 
-def _moderate(ball: arb, op: str) -> arb:
+def _moderate(ball: arb, kind: kinds.Kind) -> arb:
     if not (ball.is_finite() and ball.abs_upper() < _HUGE):
-        if op == "reciprocal":
+        if kind is kinds.RECIPROCAL:
             raise EnclosureError("a divisor is zero, or too near it")
-        if op in FUNCTIONS and FUNCTIONS[op].domain[0] > -math.inf:
-            raise EnclosureError(f"the argument of {op} is not proved {FUNCTIONS[op].inside()}")
+        if kind.function and not kind.is_total:
+            raise EnclosureError(f"the argument of {kind} is not proved {kind.function.inside()}")
         raise EnclosureError("a value is too large")
     if 0 < ball.abs_upper() < _TINY:
         return arb(0, _TINY)

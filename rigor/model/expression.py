@@ -18,7 +18,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Literal, NamedTuple
 
 from rigor.errors import EnclosureError, InputError
-from rigor.model import graph, hints, limits
+from rigor.model import graph, hints, kinds, limits
 from rigor.model.constants import PRECISIONS, compare, decimal, enclose
 from rigor.model.functions import FUNCTIONS
 from rigor.model.graph import Node
@@ -152,7 +152,7 @@ class _Parser:
         """The test, or a plain number that passes or fails as it does."""
         if test.variables:
             return test
-        is_strict = test.op == "strict"
+        is_strict = test.kind is kinds.STRICT
         pay_for_decision(self.budget, test)
         sign = compare(test.args[0] if is_strict else test, graph.number(0))
         if sign is None:

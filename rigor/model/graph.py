@@ -10,7 +10,6 @@ import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from math import inf
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
@@ -18,13 +17,9 @@ from flint import fmpq, fmpq_mat
 
 from rigor.errors import EnclosureError
 from rigor.kernels.rigorous import catalogue
+from rigor.model import kinds
+from rigor.model.kinds import Kind, Regularity
 
-FUNCTIONS = frozenset(
-    name for name, entry in catalogue.FUNCTIONS.items() if not isinstance(entry, catalogue.Compound)
-)
-_PARTIAL = {"power", "reciprocal"} | {
-    name for name in FUNCTIONS if catalogue.FUNCTIONS[name].domain != (-inf, inf)
-}
 # This module is the algebra in which the catalogue's definitions and slopes become nodes.
 _ALGEBRA = sys.modules[__name__]
 
@@ -43,22 +38,10 @@ class Allowance(NamedTuple):
 class Node:
     """One operation. Build nodes with this module's functions, which share equal ones.
 
-    | op | value |
-    | "variable", "pi" | the scalar `name`; pi |
-    | "affine" | `offset` (a column) + the sum of `matrices[i]` times `args[i]` |
-    | "product" | `args[0] * args[1]`, entry by entry |
-    | "power" | `args[0] ** args[1]`, for a positive base and a constant scalar exponent |
-    | one of FUNCTIONS | that function of each entry of `args[0]` |
-    | "max" | the larger of `args[0]` and `args[1]`, entry by entry |
-    | "strict" | `args[0]`. As a test it holds below 0, where any other node holds at 0 too |
-    | "choice" | of scalars: `args[1]` if the test `args[0]` holds, and else `args[2]` |
-    | "slack" | any vector within `allowance` of 0, and perhaps another one at each evaluation |
-
-    A base of "power" may be 0 if the exponent is positive. Only a choice's chosen branch need be
-    defined. Every slack's `variables` include SLACK, so that none passes for a constant.
+    Every slack's `variables` include SLACK, so that none passes for a constant.
     """
 
-    op: str
+    kind: Kind
     width: int
     variables: frozenset[str]
     args: tuple[Node, ...] = ()
@@ -66,6 +49,10 @@ class Node:
     matrices: tuple[fmpq_mat, ...] = ()
     offset: fmpq_mat | None = None
     allowance: Allowance | None = None
+
+    @property
+    def op(self) -> str:
+        return self.kind.name
 
     def __add__(self, other: Node | Fraction | int) -> Node:
         return _weighted_sum([(1, self), (1, _lift(other, self.width))])
@@ -83,7 +70,7 @@ class Node:
             if (value := rational(factor)) is not None:
                 return rest * value
         width = max(self.width, other.width)
-        return _node("product", width, (_lift(self, width), _lift(other, width)))
+        return _node(kinds.PRODUCT, width, (_lift(self, width), _lift(other, width)))
 
     def __truediv__(self, other: Node) -> Node:
         return self * apply("reciprocal", other)
@@ -93,35 +80,35 @@ _shared: WeakValueDictionary[object, Node] = WeakValueDictionary()
 
 
 def _node(
-    op: str,
+    kind: Kind,
     width: int,
     args: tuple[Node, ...] = (),
     name: str = "",
     matrices: tuple[fmpq_mat, ...] = (),
     offset: fmpq_mat | None = None,
 ) -> Node:
-    names = frozenset([name] if op == "variable" else []).union(*(a.variables for a in args))
-    node = Node(op, width, names, args, name, matrices, offset)
+    names = frozenset([name] if kind is kinds.VARIABLE else []).union(*(a.variables for a in args))
+    node = Node(kind, width, names, args, name, matrices, offset)
     if offset is None:
-        return _shared.setdefault((op, name, args), node)
+        return _shared.setdefault((kind, name, args), node)
     if width > 1:  # Not worth hashing a layer's weights.
         return node
     # Plain integers: hashing an fmpq is slow, and fails while the interpreter shuts down.
     entries = tuple((int(x.p), int(x.q)) for m in (offset, *matrices) for x in m.entries())
-    return _shared.setdefault((op, entries, args), node)
+    return _shared.setdefault((kind, entries, args), node)
 
 
 def variable(name: str) -> Node:
-    return _node("variable", 1, name=name)
+    return _node(kinds.VARIABLE, 1, name=name)
 
 
 def vector(name: str, width: int) -> Node:
     """A variable with several entries, which stands for a layer in a function's slope."""
-    return Node("variable", width, frozenset([name]), name=name)
+    return Node(kinds.VARIABLE, width, frozenset([name]), name=name)
 
 
 def pi() -> Node:
-    return _node("pi", 1)
+    return _node(kinds.PI, 1)
 
 
 def number(value: Fraction | int) -> Node:
@@ -151,7 +138,7 @@ def affine(terms: Iterable[tuple[fmpq_mat, Node]], offset: fmpq_mat) -> Node:
         ((arg, matrix),) = merged.items()
         if arg.width == width and matrix == diagonal([fmpq(1)] * width):
             return arg
-    return _node("affine", width, tuple(merged), matrices=tuple(merged.values()), offset=offset)
+    return _node(kinds.AFFINE, width, tuple(merged), matrices=tuple(merged.values()), offset=offset)
 
 
 def diagonal(entries: Sequence[fmpq]) -> fmpq_mat:
@@ -203,7 +190,7 @@ def apply(function: str, arg: Node) -> Node:
         return entry.define(arg, _ALGEBRA)
     if function == "reciprocal" and (value := rational(arg)):
         return number(1 / value)
-    return _node(function, arg.width, (arg,))
+    return _node(kinds.FUNCTIONS[function], arg.width, (arg,))
 
 
 def power(base: Node, exponent: Node | Fraction) -> Node:
@@ -213,7 +200,7 @@ def power(base: Node, exponent: Node | Fraction) -> Node:
         raise ValueError("an exponent must be a constant")
     value = rational(exponent)
     if value is None or value.denominator != 1:
-        return _node("power", base.width, (base, exponent))
+        return _node(kinds.POWER, base.width, (base, exponent))
     if value < 0:
         return apply("reciprocal", power(base, number(-value)))
     if value < 2:
@@ -226,7 +213,7 @@ def maximum(a: Node, b: Node) -> Node:
     if (first := rational(a)) is not None and (second := rational(b)) is not None:
         return number(max(first, second))
     width = max(a.width, b.width)
-    return a if a is b else _node("max", width, (_lift(a, width), _lift(b, width)))
+    return a if a is b else _node(kinds.MAX, width, (_lift(a, width), _lift(b, width)))
 
 
 def minimum(a: Node, b: Node) -> Node:
@@ -250,15 +237,15 @@ def atan2(y: Node, x: Node) -> Node:
 
 def strict(margin: Node) -> Node:
     """The test `margin < 0`."""
-    return _node("strict", 1, (margin,))
+    return _node(kinds.STRICT, 1, (margin,))
 
 
 def choice(test: Node, then: Node, otherwise: Node) -> Node:
     """`then` if the test holds. A test that is plainly a number is decided at once."""
-    margin = rational(test.args[0] if test.op == "strict" else test)
+    margin = rational(test.args[0] if test.kind is kinds.STRICT else test)
     if margin is None:
-        return _node("choice", 1, (test, then, otherwise))
-    return then if margin < 0 or (margin == 0 and test.op != "strict") else otherwise
+        return _node(kinds.CHOICE, 1, (test, then, otherwise))
+    return then if margin < 0 or (margin == 0 and test.kind is not kinds.STRICT) else otherwise
 
 
 def slack(terms: Sequence[tuple[fmpq_mat, Node]], least: fmpq_mat, name: str = "") -> Node:
@@ -269,7 +256,7 @@ def slack(terms: Sequence[tuple[fmpq_mat, Node]], least: fmpq_mat, name: str = "
     """
     shares, args = tuple(m for m, _ in terms), tuple(node for _, node in terms)
     names = frozenset([SLACK]).union(*(arg.variables for arg in args))
-    return Node("slack", least.nrows(), names, args, name, allowance=Allowance(shares, least))
+    return Node(kinds.SLACK, least.nrows(), names, args, name, allowance=Allowance(shares, least))
 
 
 def rebuilt(node: Node, args: Sequence[Node]) -> Node:
@@ -279,16 +266,16 @@ def rebuilt(node: Node, args: Sequence[Node]) -> Node:
     if node.allowance is not None:
         terms = list(zip(node.allowance.shares, args, strict=True))
         return slack(terms, node.allowance.least, node.name)
-    if node.op in FUNCTIONS:
-        return apply(node.op, args[0])
-    builders: dict[str, Callable[..., Node]] = {
-        "product": Node.__mul__,
-        "power": power,
-        "max": maximum,
-        "strict": strict,
-        "choice": choice,
+    if node.kind.function:
+        return apply(node.kind.name, args[0])
+    builders: dict[Kind, Callable[..., Node]] = {
+        kinds.PRODUCT: Node.__mul__,
+        kinds.POWER: power,
+        kinds.MAX: maximum,
+        kinds.STRICT: strict,
+        kinds.CHOICE: choice,
     }
-    return builders[node.op](*args)
+    return builders[node.kind](*args)
 
 
 def ordered(roots: Iterable[Node]) -> list[Node]:
@@ -316,7 +303,7 @@ def substitute(
     def rebuild(node: Node, args: list[Node]) -> Node:
         if node.variables.isdisjoint(replacements):
             return node
-        if node.op == "variable":
+        if node.kind is kinds.VARIABLE:
             return replacements[node.name]
         return rebuilt(node, args)
 
@@ -351,23 +338,28 @@ def normalised(scalar: Node) -> tuple[Node, bool]:
 
 def is_total(root: Node) -> bool:
     """Whether it is plainly defined for all values of its variables."""
-    return not any(node.variables and node.op in _PARTIAL for node in ordered([root]))
+    return not any(node.variables and not node.kind.is_total for node in ordered([root]))
+
+
+def regularity(root: Node) -> Regularity:
+    """That of its worst part."""
+    return max(node.kind.regularity for node in ordered([root]))
 
 
 def is_continuous(root: Node) -> bool:
-    return not any(node.op in ("choice", "slack") for node in ordered([root]))
+    return regularity(root) <= Regularity.KINKED
 
 
 def is_smooth(root: Node) -> bool:
     """Whether it is smooth wherever no root is at zero."""
-    return is_continuous(root) and not any(n.op in ("max", "relu") for n in ordered([root]))
+    return regularity(root) <= Regularity.SMOOTH
 
 
 def slope(node: Node) -> Node:
     """The derivative of a smooth function node with respect to its first argument."""
-    if node.op == "power":
+    if node.kind is kinds.POWER:
         return catalogue.Power.slope_for(node.args[0], node, node.args[1])
-    return catalogue.FUNCTIONS[node.op].slope(node.args[0], node, _ALGEBRA)
+    return catalogue.FUNCTIONS[node.kind.name].slope(node.args[0], node, _ALGEBRA)
 
 
 def rate(root: Node, rates: Mapping[str, Node]) -> Node:
@@ -381,19 +373,19 @@ def rate(root: Node, rates: Mapping[str, Node]) -> Node:
     def differentiate(node: Node, args: list[Node]) -> Node:
         if node.variables.isdisjoint(rates):
             return _lift(0, node.width)
-        if node.op == "variable":
+        if node.kind is kinds.VARIABLE:
             return rates[node.name]
         if node.offset is not None:
             return affine(zip(node.matrices, args, strict=True), fmpq_mat(node.width, 1))
-        if node.op == "product":
+        if node.kind is kinds.PRODUCT:
             return node.args[0] * args[1] + node.args[1] * args[0]
-        if node.op == "strict":
+        if node.kind is kinds.STRICT:
             return args[0]
-        if node.op == "max" and node.width == 1:
+        if node.kind is kinds.MAX and node.width == 1:
             return choice(node.args[0] - node.args[1], args[1], args[0])
-        if node.op in ("max", "relu"):
+        if node.kind in (kinds.MAX, kinds.RELU):
             # Each entry's rate is that of one branch or the other.
-            first, second = args[0], args[1] if node.op == "max" else _lift(0, node.width)
+            first, second = args[0], args[1] if node.kind is kinds.MAX else _lift(0, node.width)
             either = slack([], fmpq_mat(node.width, 1, [1] * node.width))
             return (first + second + (first - second) * either) * Fraction(1, 2)
         return slope(node) * args[0]

@@ -11,6 +11,7 @@ from flint import fmpq_mat
 
 from rigor.model import graph, limits
 from rigor.model.graph import Node
+from rigor.model.kinds import Kind, Regularity
 from rigor.model.onnx.activation_errors import assumptions
 from rigor.model.onnx.guard import Guard
 from rigor.model.onnx.operators import OPERATORS
@@ -19,6 +20,8 @@ from rigor.model.onnx.storage import parse_model
 from rigor.model.onnx.tensors import Tensor, measure, signal
 
 _INPUT = "(input)"
+# It never leaves this module.
+_INPUTS = Kind("inputs", Regularity.LINEAR)
 
 
 class _Template(NamedTuple):
@@ -73,7 +76,7 @@ def _read(
     program = program_of(parse_model(data), input_name, output_name)
     shape, budget = program.input_shape(count), limits.Budget()
     # Rewriting keeps a node that has an argument, as it must: an input may be undefined.
-    variable = Node("input", count, frozenset([_INPUT]), (graph.variable(_INPUT),))
+    variable = Node(_INPUTS, count, frozenset([_INPUT]), (graph.variable(_INPUT),))
     output = _in_real_numbers(program, signal(variable, shape, budget), dict(files))
     if errors is not None:
         from rigor.model.onnx.rounding import in_binary32

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Mapping
 
 from rigor.errors import InputError
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.expression import atoms
 from rigor.model.graph import SLACK, Node
 from rigor.model.messages import place, quoted
@@ -51,7 +51,7 @@ def _check_switches(problem: Problem) -> None:
     still = (name for name, rate in problem.dynamics.items() if graph.rational(rate) == 0)
     steady = {TIME, *problem.parameters, *problem.outputs, *still}
     for node in graph.ordered(problem.dynamics.values()):
-        if node.op == "choice" and (moving := node.args[0].variables - steady):
+        if node.kind is kinds.CHOICE and (moving := node.args[0].variables - steady):
             state = next(s for s, rate in problem.dynamics.items() if node in graph.ordered([rate]))
             cause = quoted(min(moving - {SLACK})) if moving != {SLACK} else "rounding"
             raise InputError(
@@ -90,7 +90,7 @@ def _check_surface(surface: Node, problem: Problem, disturbances: set[str]) -> N
         cause = f"the disturbance {quoted(min(used))}"
     elif SLACK in surface.variables:
         cause = "outputs that are rounded"
-    elif any(node.op == "choice" for node in graph.ordered([surface])):
+    elif any(node.kind is kinds.CHOICE for node in graph.ordered([surface])):
         cause = "a choice (`if` or `sign`)"
     else:
         return

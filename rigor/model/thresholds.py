@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from flint import fmpq_mat
 
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.graph import SLACK, Node
 
 _NAME = "threshold"
@@ -22,7 +22,7 @@ def below_thresholds(root: Node) -> Node:
     """The same function without those jumps. It is defined only while each has room."""
 
     def rewrite(node: Node) -> Node:
-        if node.op != "slack" or node.name != _NAME:
+        if node.kind is not kinds.SLACK or node.name != _NAME:
             return node
         room = -node.args[0].args[0] + 1
         return graph.apply("log", room) * 0

@@ -18,7 +18,7 @@ from flint import fmpq_mat
 from rigor.errors import EnclosureError
 from rigor.kernels.rigorous.model import Model
 from rigor.kernels.rigorous.tape import Tape
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.graph import Node
 
 Signs = frozenset[int]
@@ -155,7 +155,7 @@ def _guards(difference: Model, signs: Signs) -> tuple[Model, ...]:
 def _test_of(choice: Node) -> Test:
     """Tests of a - b and of b - a get one difference, so that they cannot disagree."""
     test = choice.args[0]
-    strict = test.op == "strict"
+    strict = test.kind is kinds.STRICT
     margin = test.args[0] if strict else test
     passing = frozenset({-1} if strict else {-1, 0})
     difference, flipped = graph.normalised(margin)
@@ -164,7 +164,7 @@ def _test_of(choice: Node) -> Test:
 
 @lru_cache(maxsize=4096)
 def _choices(roots: Roots) -> tuple[Node, ...]:
-    return tuple(node for node in graph.ordered(roots) if node.op == "choice")
+    return tuple(node for node in graph.ordered(roots) if node.kind is kinds.CHOICE)
 
 
 @lru_cache(maxsize=4096)
@@ -175,8 +175,8 @@ def _outermost(roots: Roots) -> tuple[Node, ...]:
         if (node := pending.pop()) in seen:
             continue
         seen.add(node)
-        pending += reversed(node.args[:1] if node.op == "choice" else node.args)
-        if node.op == "choice" and not _choices(node.args[:1]):
+        pending += reversed(node.args[:1] if node.kind is kinds.CHOICE else node.args)
+        if node.kind is kinds.CHOICE and not _choices(node.args[:1]):
             found.append(node)
     return tuple(found)
 
@@ -198,7 +198,7 @@ def _decided(roots: Roots, facts: tuple[tuple[Node, Signs], ...]) -> Roots:
     signs, memo = dict(facts), dict[Node, Node]()
 
     def rewrite(node: Node) -> Node:
-        if node.op != "choice" or (test := _test_of(node)).difference not in signs:
+        if node.kind is not kinds.CHOICE or (test := _test_of(node)).difference not in signs:
             return node
         _, then, otherwise = node.args
         if then is otherwise or signs[test.difference] <= test.passing:
@@ -215,7 +215,7 @@ def _blended(roots: Roots, choices: tuple[Node, ...]) -> Roots:
     tests = {choice.args[0] for choice in choices}
 
     def rewrite(node: Node) -> Node:
-        if node.op != "choice" or node.args[0] not in tests:
+        if node.kind is not kinds.CHOICE or node.args[0] not in tests:
             return node
         _, a, b = node.args
         return (a + b) * Fraction(1, 2) + graph.slack([(half, a - b)], fmpq_mat(1, 1))

@@ -17,9 +17,10 @@ from rigor.kernels.rigorous.model import Matrix
 from rigor.kernels.rigorous.operations import Input, Linear, Operation, Product
 from rigor.kernels.rigorous.precision import WorkingPrecision
 from rigor.kernels.rigorous.tape import Tape
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.constants import compare, enclose
 from rigor.model.graph import Node
+from rigor.model.kinds import Regularity
 from rigor.proof.exact import Ranges
 
 GUARD_BITS = 32
@@ -58,7 +59,9 @@ def compile_tape(
     nodes = graph.ordered([root])
     compiler = _Compiler(backend, known, in_series=step is not None, copies=1)
     compiler.bases = bases
-    compiler.consumed = {arg for n in nodes if n.op not in ("affine", "slack") for arg in n.args}
+    compiler.consumed = {
+        arg for n in nodes if n.kind not in (kinds.AFFINE, kinds.SLACK) for arg in n.args
+    }
     with WorkingPrecision(backend.precision + GUARD_BITS):
         compiler.operation(root, last=True)
     layers = sum(map(_is_layer, nodes))
@@ -70,7 +73,9 @@ def compile_tape(
 
 
 def _is_linear(root: Node) -> bool:
-    return all(n.op in ("affine", "variable") or not n.variables for n in graph.ordered([root]))
+    return all(
+        n.kind.regularity is Regularity.LINEAR or not n.variables for n in graph.ordered([root])
+    )
 
 
 def has_layers(root: Node) -> bool:
@@ -78,11 +83,12 @@ def has_layers(root: Node) -> bool:
 
 
 def _is_layer(node: Node) -> bool:
-    return node.width > 1 and bool(node.variables) and node.op in (*graph.FUNCTIONS, "max")
+    is_activation = node.kind.function is not None or node.kind is kinds.MAX
+    return node.width > 1 and bool(node.variables) and is_activation
 
 
 def has_kink(roots: Sequence[Node]) -> bool:
-    return any(node.variables and node.op in ("relu", "max") for node in graph.ordered(roots))
+    return any(n.variables and n.kind.regularity is Regularity.KINKED for n in graph.ordered(roots))
 
 
 def doubtful_bases(rates: Sequence[Node]) -> tuple[Node, ...]:
@@ -91,9 +97,9 @@ def doubtful_bases(rates: Sequence[Node]) -> tuple[Node, ...]:
     There are none among choices, where a base may be negative while its branch is not taken.
     """
     nodes = graph.ordered(rates)
-    if any(node.op == "choice" for node in nodes):
+    if any(node.kind is kinds.CHOICE for node in nodes):
         return ()
-    powers = [n for n in nodes if n.op == "power" and n.variables and n.width == 1]
+    powers = [n for n in nodes if n.kind is kinds.POWER and n.variables and n.width == 1]
     bases = [n.args[0] for n in powers if compare(n.args[1], graph.number(0)) == 1]
     return tuple(base for base in dict.fromkeys(bases) if not _never_negative(base))
 
@@ -133,13 +139,13 @@ class _Compiler:
                 map(arb_mat, node.matrices), (self.forms[a] for a in node.args), strict=True
             )
             return _combine(list(parts), arb_mat(node.offset))
-        if node.op == "strict":
+        if node.kind is kinds.STRICT:
             return self.forms[node.args[0]]
-        if node.op == "max":
+        if node.kind is kinds.MAX:
             # Adding to a constant such as -1e38 would cancel every digit of the other argument.
             base, other = sorted(node.args, key=lambda arg: not arg.variables)
             return self.form(base + graph.apply("relu", other - base))
-        if node.op == "product" and not all(arg.variables for arg in node.args):
+        if node.kind is kinds.PRODUCT and not all(arg.variables for arg in node.args):
             factor, rest = sorted(node.args, key=lambda arg: bool(arg.variables))
             scaling = arb_mat(node.width, node.width)
             for i, entry in enumerate(self.forms[factor].offset.entries()):
@@ -151,29 +157,33 @@ class _Compiler:
     def _nonlinear(self, node: Node) -> Operation:
         if node.allowance is not None:
             return self._slack(node.args, node.allowance)
-        if node.op == "cos":
+        if node.kind is kinds.COS:
             return Sine(self.operation(node.args[0] + graph.pi() * Fraction(1, 2)))
         arg = self.operation(node.args[0])
-        if node.op == "product":
+        if node.kind is kinds.PRODUCT:
             return Product([arg, self.operation(node.args[1])])
-        if node.op == "sin":
+        if node.kind is kinds.SIN:
             return Sine(arg)
-        if node.op == "reciprocal":
+        if node.kind is kinds.RECIPROCAL:
             return Reciprocal(arg)
-        if node.op == "relu":
+        if node.kind is kinds.RELU:
             return Relu(arg)
         u = graph.variable("u")
-        w = graph.power(u, node.args[1]) if node.op == "power" else graph.apply(node.op, u)
+        w = (
+            graph.power(u, node.args[1])
+            if node.kind is kinds.POWER
+            else graph.apply(node.kind.name, u)
+        )
         aliases = Input(arg.width, varies=False, exact=True), Input(arg.width, False, True)
         known = {n: _Form({a: None}, arb_mat(1, 1)) for n, a in zip((u, w), aliases, strict=True)}
         chain = _Compiler(self.backend, known, in_series=True, copies=arg.width)
         slope = chain.operation(graph.slope(w))
-        if node.op == "tanh" and not self.in_series:
-            fitted = Fitted(arg, FUNCTIONS[node.op], *aliases, chain.operations, slope)
+        if node.kind is kinds.TANH and not self.in_series:
+            fitted = Fitted(arg, FUNCTIONS[node.kind.name], *aliases, chain.operations, slope)
             fitted.fit = fit_tanh
             return fitted
-        if node.op != "power":
-            return Integral(arg, FUNCTIONS[node.op], *aliases, chain.operations, slope)
+        if node.kind is not kinds.POWER:
+            return Integral(arg, FUNCTIONS[node.kind.name], *aliases, chain.operations, slope)
         (exponent,) = enclose(node.args[1], ctx.prec)
         base = node.args[0]
         crude = arg.width == 1 and exponent > 0 and (base in self.bases or _never_negative(base))
@@ -241,5 +251,5 @@ def _never_negative(root: Node) -> bool:
 def is_sum_of_squares(root: Node) -> bool:
     terms = [root] if root.offset is None else root.args
     factors = () if root.offset is None else (root.offset, *root.matrices)
-    squares = all(term.op == "product" and term.args[0] is term.args[1] for term in terms)
+    squares = all(term.kind is kinds.PRODUCT and term.args[0] is term.args[1] for term in terms)
     return squares and all(entry >= 0 for matrix in factors for entry in matrix.entries())

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from flint import fmpq_mat
 
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.graph import Node
 from rigor.model.problem import TIME, Junction
 
@@ -24,12 +24,14 @@ def expanded(condition: Condition) -> Condition:
 
 def _expanded(atom: Node, room: int) -> tuple[Condition, int]:
     """The condition, and the number of its atoms, which is at most `room`."""
-    strict = atom.op == "strict"
+    strict = atom.kind is kinds.STRICT
     margin = atom.args[0] if strict else atom
     terms, offset = [(fmpq_mat(1, 1, [1]), margin)], fmpq_mat(1, 1)
     if margin.offset is not None:
         terms, offset = list(zip(margin.matrices, margin.args, strict=True)), margin.offset
-    kinks = [(m[0, 0], arg) for m, arg in terms if arg.op == "max" and arg.width == 1 and m[0, 0]]
+    kinks = [
+        (m[0, 0], arg) for m, arg in terms if arg.kind is kinds.MAX and arg.width == 1 and m[0, 0]
+    ]
     if not kinks or room < 2:
         return atom, 1
     factor, kink = kinks[0]
@@ -51,7 +53,7 @@ def with_plain_tests(root: Node, memo: dict[Node, Node]) -> Node:
     """
 
     def rewrite(node: Node) -> Node:
-        if node.op == "choice" and graph.is_total(node.args[0]):
+        if node.kind is kinds.CHOICE and graph.is_total(node.args[0]):
             return _nested(expanded(node.args[0]), *node.args[1:])
         return node
 
@@ -72,7 +74,7 @@ def with_timed_choices(root: Node, memo: dict[Node, Node]) -> Node:
     """Each kink that depends on time alone becomes a choice, whose switch can be a landmark."""
 
     def rewrite(node: Node) -> Node:
-        if node.op == "max" and node.width == 1 and node.variables == {TIME}:
+        if node.kind is kinds.MAX and node.width == 1 and node.variables == {TIME}:
             first, second = node.args
             return graph.choice(first - second, second, first)
         return node
@@ -86,5 +88,5 @@ def switches_with_time(nodes: Iterable[Node]) -> bool:
     Any landmark may be such a switch, since a test can become a line in time once the choices
     within it are settled.
     """
-    choices = (node for node in graph.ordered(nodes) if node.op == "choice")
+    choices = (node for node in graph.ordered(nodes) if node.kind is kinds.CHOICE)
     return any(TIME in choice.args[0].variables for choice in choices)

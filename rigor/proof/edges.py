@@ -20,7 +20,7 @@ from math import isfinite
 
 from rigor.errors import EnclosureError
 from rigor.kernels.rigorous.model import Matrix, Model
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.constants import compare
 from rigor.model.graph import Node
 from rigor.model.problem import TIME
@@ -200,7 +200,7 @@ def _least_corner_is_zero(node: Node, ends: dict[str, tuple[Node, Node]]) -> boo
 def _is_lipschitz(rate: Node, name: str) -> bool:
     """Of the operations, only a power below 1 may fail to be, and a norm does not."""
     for node in graph.ordered([rate]):
-        if node.op == "power" and name in node.variables:
+        if node.kind is kinds.POWER and name in node.variables:
             base, exponent = node.args
             is_norm = graph.rational(exponent) == Fraction(1, 2) and is_sum_of_squares(base)
             if not is_norm and compare(exponent, graph.number(1)) != 1:

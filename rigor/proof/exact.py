@@ -15,7 +15,7 @@ from flint import arb, fmpq
 from rigor.errors import EnclosureError
 from rigor.kernels.rigorous.catalogue import FUNCTIONS
 from rigor.kernels.rigorous.precision import WorkingPrecision
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.constants import enclose
 from rigor.model.graph import Node
 
@@ -44,30 +44,30 @@ class Ranges:
         return self._found[node, lane]
 
     def _range(self, node: Node, lane: int, depth: int) -> Ends:
-        if node.op == "variable":
+        if node.kind is kinds.VARIABLE:
             if node.name in self.meanings:
                 return Ranges({}).of(*self.meanings[node.name], depth)
             return self.ranges.get(node.name, WHOLE_LINE)
         if node.offset is not None:
             return self._sum(node, lane, depth)
-        if node.op == "slack":
+        if node.kind is kinds.SLACK:
             return WHOLE_LINE
-        if node.op == "pi":
+        if node.kind is kinds.PI:
             return _ends(enclose(node, BITS)[0])
-        if node.op == "power":
+        if node.kind is kinds.POWER:
             return _power(self.of(node.args[0], lane, depth), node.args[1])
         args = [self.of(arg, lane, depth) for arg in node.args]
-        if node.op == "product":
+        if node.kind is kinds.PRODUCT:
             return _square(args[0]) if node.args[0] is node.args[1] else _product(*args)
-        if node.op == "max":
+        if node.kind is kinds.MAX:
             if node.width == 1 and graph.rational(node.args[0] + node.args[1]) == 0:
                 return max(args[0][0], args[1][0], Fraction(0)), max(args[0][1], args[1][1])
             return max(args[0][0], args[1][0]), max(args[0][1], args[1][1])
-        if node.op == "choice":
+        if node.kind is kinds.CHOICE:
             return min(args[1][0], args[2][0]), max(args[1][1], args[2][1])
-        if node.op == "relu":
+        if node.kind is kinds.RELU:
             return max(args[0][0], Fraction(0)), max(args[0][1], Fraction(0))
-        return args[0] if node.op == "strict" else _function(node.op, args[0])
+        return args[0] if node.kind is kinds.STRICT else _function(node.kind.name, args[0])
 
     def _sum(self, node: Node, lane: int, depth: int) -> Ends:
         assert node.offset is not None

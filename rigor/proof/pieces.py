@@ -9,6 +9,7 @@ from rigor.errors import EnclosureError
 from rigor.kernels.rigorous.model import Model
 from rigor.kernels.rigorous.piece import Margin, Piece, atom, failed, junction
 from rigor.kernels.rigorous.tape import Tape
+from rigor.model import kinds
 from rigor.model.graph import SLACK, Node
 from rigor.model.problem import Junction
 from rigor.proof.conditions import Condition, switches_with_time
@@ -85,7 +86,7 @@ def margin_of(condition: Condition, atoms: list[Node]) -> Margin:
     """The condition's margin, over lanes for its comparisons, which are appended to `atoms`."""
     if isinstance(condition, Junction):
         return junction(condition.op == "and", [margin_of(part, atoms) for part in condition.parts])
-    strict = condition.op == "strict"
+    strict = condition.kind is kinds.STRICT
     atoms.append(condition.args[0] if strict else condition)
     return atom(len(atoms) - 1, strict)
 

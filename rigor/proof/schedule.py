@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from functools import cmp_to_key
 
 from rigor.errors import EnclosureError, InputError
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.constants import compare
 from rigor.model.graph import Node
 from rigor.model.problem import TIME, Problem
@@ -88,7 +88,7 @@ _IN_ORDER = cmp_to_key(_order)
 
 
 def _zeros(nodes: Sequence[Node]) -> list[Node]:
-    choices = [node for node in graph.ordered(nodes) if node.op == "choice"]
+    choices = [node for node in graph.ordered(nodes) if node.kind is kinds.CHOICE]
     tests = {choice.args[0]: None for choice in choices if choice.args[0].variables == {TIME}}
     lines = (_line(piece) for test in tests for piece in _pieces(test))
     return list({line[1]: None for line in lines if line})[:MAX_SWITCHES]
@@ -101,7 +101,7 @@ def _pieces(test: Node) -> list[Node]:
         if not pending:
             break
         node = pending.pop()
-        inner = next((part for part in graph.ordered([node]) if part.op == "choice"), None)
+        inner = next((part for part in graph.ordered([node]) if part.kind is kinds.CHOICE), None)
         if inner is None:
             found.append(node)
         else:
@@ -119,5 +119,5 @@ def _line(test: Node) -> tuple[int, Node] | None:
         return None
     if slope.variables or not (sign := compare(slope, graph.number(0))):
         return None
-    line = test.args[0] if test.op == "strict" else test
+    line = test.args[0] if test.kind is kinds.STRICT else test
     return sign, -graph.substitute(line, {TIME: graph.number(0)}) / slope

@@ -12,7 +12,7 @@ from flint import fmpq_mat
 from rigor.errors import EnclosureError, InputError
 from rigor.kernels.rigorous.backend import Backend
 from rigor.kernels.rigorous.tape import Tape
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.graph import Node
 from rigor.model.problem import TIME, Junction, Problem, Source
 from rigor.model.reader import read_problem
@@ -71,7 +71,7 @@ class System:
         resting = [name for name, rate in self.rates.items() if graph.rational(rate) == 0]
         self.steady = frozenset({*resting, *self.starts})
         for node in graph.ordered(self.rates.values()):
-            if node.op == "choice" and not node.args[0].variables <= {*self.steady, TIME}:
+            if node.kind is kinds.CHOICE and not node.args[0].variables <= {*self.steady, TIME}:
                 raise InputError("a choice in the dynamics depends on a state that moves")
 
         background = self._background()

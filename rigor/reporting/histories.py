@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.constants import approximate
 from rigor.model.graph import Node
 from rigor.model.problem import TIME, Junction, Problem, Signal
@@ -63,7 +63,7 @@ class _Run(NamedTuple):
     colour: str
 
     def of(self, node: Node) -> Floats:
-        if node.op == "variable":
+        if node.kind is kinds.VARIABLE:
             return np.asarray(self.rows[self.variables.index(node.name)])
         return np.asarray(Evaluator([node], self.variables)(self.rows)[0])
 

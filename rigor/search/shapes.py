@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigor.kernels.rigorous.space import Space, cached_with_spaces
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.proof.slabs import Floats
 from rigor.proof.system import System
 
@@ -115,7 +115,11 @@ class Costs:
 
 def _rates(roots: list[graph.Node]) -> tuple[float, float, float]:
     nodes = graph.ordered(roots)
-    curved = [n for n in nodes if n.variables and n.op not in ("affine", "variable", "slack")]
+    curved = [
+        n
+        for n in nodes
+        if n.variables and n.kind not in (kinds.AFFINE, kinds.VARIABLE, kinds.SLACK)
+    ]
     weights = sum(m.nrows() * m.ncols() for n in nodes for m in n.matrices)
     per_monomial = PER_WEIGHT * weights + PER_ENTRY * (50 + sum(n.width for n in nodes))
     per_term = PER_SCALAR_TERM + sum(

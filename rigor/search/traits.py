@@ -6,7 +6,7 @@ from functools import lru_cache
 from math import inf
 from typing import NamedTuple
 
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.constants import approximate
 from rigor.model.graph import SLACK
 from rigor.proof.compiler import has_kink, has_layers
@@ -50,7 +50,7 @@ def traits_of(system: System) -> Traits:
         noisy=bool(system.problem.disturbances or system.problem.rounding)
         and any(SLACK in node.variables for node in maps + rates),
         driving=frozenset(w.name for w in system.problem.disturbances if f"{w.name}(mid)" in needs),
-        has_roots=any(node.op == "power" and node.variables for node in graph.ordered(rates)),
+        has_roots=any(node.kind is kinds.POWER and node.variables for node in graph.ordered(rates)),
         driven=[i for i, s in enumerate(system.groups[0].names) if has_layers(system.rates[s])],
         finest=2.0 ** (8 - min(system.backend.precision, MOST_USEFUL_BITS)),
     )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rigor.kernels.rigorous.catalogue import FUNCTIONS
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.constants import approximate
 from rigor.model.expression import parse_expression
 from rigor.model.graph import Node, ordered
@@ -35,9 +35,9 @@ def values_at(nodes: Sequence[Node], variables: Sequence[str], point: Floats) ->
     found = Evaluator(every, variables)(point[:, None])[:, 0]
     values, used = dict(zip(every, np.split(found, ends[:-1]), strict=True)), set(nodes)
     for node in reversed(every):
-        if node in used and node.op == "choice":
+        if node in used and node.kind is kinds.CHOICE:
             test, then, otherwise = node.args
-            holds = values[test][0] < 0 if test.op == "strict" else values[test][0] <= 0
+            holds = values[test][0] < 0 if test.kind is kinds.STRICT else values[test][0] <= 0
             used.update((test, then if holds else otherwise))
         elif node in used:
             used.update(node.args)
@@ -50,13 +50,13 @@ def first_undefined(values: dict[Node, Floats]) -> Node | None:
 
 def room(node: Node, values: dict[Node, Floats]) -> float:
     """How far the node's argument is from where it has no value; infinite if it always has one."""
-    if node.op == "reciprocal":
+    if node.kind is kinds.RECIPROCAL:
         return float(np.abs(values[node.args[0]]).min())
-    if node.op == "power":
+    if node.kind is kinds.POWER:
         return float(values[node.args[0]].min())
-    if node.op not in graph.FUNCTIONS:
+    if node.kind.function is None:
         return math.inf
-    (low, high), arg = FUNCTIONS[node.op].domain, values[node.args[0]]
+    (low, high), arg = node.kind.function.domain, values[node.args[0]]
     return float(min(arg.min() - low, high - arg.max()))
 
 
@@ -65,24 +65,24 @@ def unavoidable(root: Node) -> list[Node]:
     nodes, used = needed([root]), {root}
     for node in reversed(nodes):
         if node in used:
-            used.update(node.args[:1] if node.op == "choice" else node.args)
+            used.update(node.args[:1] if node.kind is kinds.CHOICE else node.args)
     return [node for node in nodes if node in used]
 
 
 def divisors(node: Node) -> list[Node]:
     """Scalars at whose zeros the node is undefined, though it may have values on both sides."""
-    negative_power = node.op == "power" and approximate(node.args[1]) < 0
-    pending = [node.args[0]] if negative_power or node.op in ("reciprocal", "log") else []
+    negative_power = node.kind is kinds.POWER and approximate(node.args[1]) < 0
+    pending = [node.args[0]] if negative_power or node.kind in (kinds.RECIPROCAL, kinds.LOG) else []
     factors: dict[Node, None] = {}
     while pending:
         part = pending.pop()
         scaled = part.offset is not None and len(part.args) == 1 and not any(part.offset.entries())
-        if part.op == "product":
+        if part.kind is kinds.PRODUCT:
             pending.extend(dict.fromkeys(part.args))
         elif (
-            part.op == "power"
+            part.kind is kinds.POWER
             or scaled
-            or (part.op == "max" and graph.rational(part.args[0] + part.args[1]) == 0)
+            or (part.kind is kinds.MAX and graph.rational(part.args[0] + part.args[1]) == 0)
         ):
             pending.append(part.args[0])
         elif part.variables and part.width == 1:
@@ -114,17 +114,15 @@ def network_of(problem: Problem) -> Entry:
 def described(culprit: Node, text: str) -> tuple[str, str]:
     """The function as the user knows it, and what is wrong with its argument."""
     called = set(re.findall(r"(\w+)\s*\(", text))
-    if culprit.op == "reciprocal":
-        if "tan" in called and culprit.args[0].op == "cos":
+    if culprit.kind is kinds.RECIPROCAL:
+        if "tan" in called and culprit.args[0].kind is kinds.COS:
             return "tan", "the argument of tan reaches a pole"
         if "atan2" in called and "/" not in text:
             return "atan2", "atan2(y, x) reaches its cut, where y = 0 and x <= 0"
         return "division", "a divisor reaches 0"
-    if culprit.op == "power":
+    if culprit.kind is kinds.POWER:
         if "sqrt" in called and approximate(culprit.args[1]) == 0.5:
             return "sqrt", "the argument of sqrt does not stay positive"
         return "power", "the base of a fractional power does not stay positive"
-    return (
-        culprit.op,
-        f"the argument of {culprit.op} does not stay {FUNCTIONS[culprit.op].inside()}",
-    )
+    name = culprit.kind.name
+    return name, f"the argument of {name} does not stay {FUNCTIONS[name].inside()}"

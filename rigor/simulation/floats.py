@@ -15,7 +15,7 @@ from rigor.arithmetic.backends import backend_for
 from rigor.kernels.rigorous.catalogue import FUNCTIONS
 from rigor.kernels.simulator import float_tape
 from rigor.kernels.simulator.float_tape import FloatTape, Operation
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.constants import approximate
 from rigor.model.graph import Node, ordered
 from rigor.model.problem import TIME
@@ -56,7 +56,7 @@ def needed(roots: Sequence[Node]) -> list[Node]:
     """As `ordered`, without the nodes that only say how large a slack may be."""
     nodes, wanted = ordered(roots), set(roots)
     for node in reversed(nodes):
-        if node in wanted and node.op != "slack":
+        if node in wanted and node.kind is not kinds.SLACK:
             wanted.update(node.args)
     return [node for node in nodes if node in wanted]
 
@@ -69,13 +69,13 @@ class _Builder:
         self._values: dict[Node, Floats] = {}
 
     def add(self, node: Node) -> None:
-        if node.op == "variable":
+        if node.kind is kinds.VARIABLE:
             self._values[node] = self.point[self._variables.index(node.name) :][:1]
-        elif node.op in ("pi", "slack"):
-            self._values[node] = np.full(node.width, math.pi if node.op == "pi" else 0.0)
-        elif node.op == "strict" and not self._ties:
+        elif node.kind in (kinds.PI, kinds.SLACK):
+            self._values[node] = np.full(node.width, math.pi if node.kind is kinds.PI else 0.0)
+        elif node.kind is kinds.STRICT and not self._ties:
             self._values[node] = self._values[node.args[0]]
-        elif node.offset is not None and all(arg.op == "slack" for arg in node.args):
+        elif node.offset is not None and all(arg.kind is kinds.SLACK for arg in node.args):
             self._values[node] = to_floats(node.offset).ravel()
         else:
             self._values[node] = out = np.zeros(node.width)
@@ -93,28 +93,28 @@ class _Builder:
 
     def _operation(self, node: Node, out: Floats) -> Operation:
         args = [self._values[arg] for arg in node.args]
-        match node.op:
-            case "affine":
+        match node.kind:
+            case kinds.AFFINE:
                 return self._affine(node, out)
-            case "product":
+            case kinds.PRODUCT:
                 return float_tape.Product(out, *args)
-            case "power":
+            case kinds.POWER:
                 return float_tape.Power(out, args[0], args[1][0])
-            case "reciprocal":
+            case kinds.RECIPROCAL:
                 return float_tape.Reciprocal(out, args[0])
-            case "sin" | "cos":
-                return float_tape.Wave(out, args[0], node.op == "cos", self._backend)
-            case "relu":
+            case kinds.SIN | kinds.COS:
+                return float_tape.Wave(out, args[0], node.kind is kinds.COS, self._backend)
+            case kinds.RELU:
                 return float_tape.Maximum(out, args[0], np.zeros(node.width))
-            case "max":
+            case kinds.MAX:
                 return float_tape.Maximum(out, *args)
-            case "strict":
+            case kinds.STRICT:
                 return float_tape.Strict(out, args[0])
-            case "choice":
-                strict = node.args[0].op == "strict"
+            case kinds.CHOICE:
+                strict = node.args[0].kind is kinds.STRICT
                 test = self._test(node.args[0].args[0] if strict else node.args[0])
                 return float_tape.Choice(out, test, args[1], args[2], strict)
-        return float_tape.Call(out, args[0], FUNCTIONS[node.op].floats)
+        return float_tape.Call(out, args[0], FUNCTIONS[node.kind.name].floats)
 
     def _affine(self, node: Node, out: Floats) -> Operation:
         args, matrix, offset = _affine_parts(node)
@@ -150,7 +150,11 @@ _layers: WeakKeyDictionary[Node, tuple[Floats, Floats]] = WeakKeyDictionary()
 def _affine_parts(node: Node) -> tuple[list[Node], Floats, Floats]:
     """The arguments that are not slack, their matrices side by side, and the offset."""
     assert node.offset is not None
-    terms = {arg: m for arg, m in zip(node.args, node.matrices, strict=True) if arg.op != "slack"}
+    terms = {
+        arg: m
+        for arg, m in zip(node.args, node.matrices, strict=True)
+        if arg.kind is not kinds.SLACK
+    }
     if node not in _layers:
         matrix = np.hstack([to_floats(matrix) for matrix in terms.values()])
         _layers[node] = matrix, to_floats(node.offset).ravel()

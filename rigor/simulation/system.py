@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from rigor.kernels.simulator.float_loop import Loop
 from rigor.kernels.simulator.float_stepper import Stepper
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.constants import approximate
 from rigor.model.graph import Node
 from rigor.model.problem import TIME, Problem
@@ -51,7 +51,7 @@ class FloatSystem:
         rates = [problem.dynamics[state] for state in problem.initial]
         watched = _watched_between_landmarks(problem)
         # With these in the field, a step also ends where a requirement changes its branch.
-        choices = [node for node in needed(watched) if node.op == "choice"]
+        choices = [node for node in needed(watched) if node.kind is kinds.CHOICE]
         field = tape_of([*rates, *choices], self.variables)
         self.stepper = Stepper(field, self.states, self.horizon, stepper_weights())
         jumped = [problem.updates.get(state, graph.variable(state)) for state in problem.initial]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.graph import Node
 from rigor.model.problem import Junction, Problem, Requirement, Signal
 from rigor.simulation.floats import Floats
@@ -234,13 +234,13 @@ def _conjuncts(condition: Junction | Node) -> list[Junction | Node]:
 
 def _maximands(node: Node, room: int) -> list[Node]:
     """At most `room` scalars, of which the node is the greatest."""
-    if node.op == "strict":
+    if node.kind is kinds.STRICT:
         return _maximands(node.args[0], room)
-    if node.op == "max" and room > 1:
+    if node.kind is kinds.MAX and room > 1:
         second = _maximands(node.args[1], room // 2)
         return _maximands(node.args[0], room - len(second)) + second
     for k, (matrix, arg) in enumerate(zip(node.matrices, node.args, strict=False)):
-        if arg.op == "max" and arg.width == 1 and matrix[0, 0] > 0:
+        if arg.kind is kinds.MAX and arg.width == 1 and matrix[0, 0] > 0:
             before, after = node.args[:k], node.args[k + 1 :]
             return [graph.rebuilt(node, [*before, part, *after]) for part in _maximands(arg, room)]
     return [node]

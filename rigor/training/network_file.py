@@ -7,6 +7,7 @@ import torch
 from onnx import TensorProto, helper, numpy_helper
 
 from rigor.errors import InputError
+from rigor.model import kinds
 from rigor.model.document import parse_document
 from rigor.model.graph import Node
 from rigor.model.problem import Problem
@@ -56,9 +57,9 @@ def sine_layers(problem: Problem) -> list[Array]:
     layers: list[Array] = []
     node = problem.control
     while node and node.offset is not None:
-        if all(arg.op == "variable" for arg in node.args) and layers:
+        if all(arg.kind is kinds.VARIABLE for arg in node.args) and layers:
             return [_first_layer(node, problem), *reversed(layers)]
-        if [arg.op for arg in node.args] != ["sin"]:
+        if [arg.kind for arg in node.args] != [kinds.SIN]:
             break
         layers.append(np.hstack([to_floats(node.matrices[0]), to_floats(node.offset)]))
         node = node.args[0].args[0]

@@ -14,7 +14,7 @@ from onnx_models import model, op, symbolic
 from proving import EXAMPLES
 
 from rigor.errors import InputError
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.network import rounding_assumptions
 from rigor.model.onnx.activation_errors import DEFAULTS
 from rigor.model.reader import load_problem
@@ -35,7 +35,7 @@ def added_by(nodes, *point, kind=FLOAT, **weights):
     """The bound in units of U, less the effect of rounding the inputs. The nodes start from r."""
     network = model([op("Relu", "x", "r"), *nodes], (1, len(point)), 20, kind, **weights)
     node, names = symbolic(network, rounding={})
-    first = next(part for part in graph.ordered([node]) if part.op == "slack")
+    first = next(part for part in graph.ordered([node]) if part.kind is kinds.SLACK)
     rest = {}
     for part in graph.ordered([node]):
         args = [rest[arg] for arg in part.args]
@@ -44,7 +44,7 @@ def added_by(nodes, *point, kind=FLOAT, **weights):
 
 
 def slacks(network):
-    return [n for n in graph.ordered([symbolic(network, rounding={})[0]]) if n.op == "slack"]
+    return [n for n in graph.ordered([symbolic(network, rounding={})[0]]) if n.kind is kinds.SLACK]
 
 
 @pytest.mark.parametrize("name", ["cw_b", "em_a"])

@@ -13,7 +13,7 @@ from rounding import value_and_bound
 
 import rigor
 from rigor.errors import InputError
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.files import network_source
 from rigor.model.reader import load_problem
 from rigor.simulation.simulate import simulate
@@ -127,9 +127,9 @@ def test_a_loop_with_a_network_from_the_newer_exporter_is_proved(tmp_path, contr
 
 def test_elu_has_one_kink_and_a_variance_is_a_sum_of_squares():
     nodes = graph.ordered([symbolic(model([op("Elu", "x")]))[0]])
-    assert [node.op for node in nodes if node.op in graph.FUNCTIONS] == ["relu", "exp"]
+    assert [node.kind.name for node in nodes if node.kind.function] == ["relu", "exp"]
     nodes = graph.ordered([symbolic(model([op("LayerNormalization", "x,w")], w=np.ones(3)))[0]])
-    (variance,) = (node.args[0] for node in nodes if node.op == "power")
+    (variance,) = (node.args[0] for node in nodes if node.kind is kinds.POWER)
     (squares,) = variance.args
     assert squares.args[0] is squares.args[1]
     assert min([*variance.matrices[0].entries(), variance.offset[0, 0]]) > 0

@@ -14,7 +14,7 @@ from onnx_models import input_of, model, op, symbolic
 
 import rigor
 from rigor.errors import InputError
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.limits import Budget
 from rigor.model.network import apply_network
 from rigor.model.reader import load_problem, read_problem
@@ -134,7 +134,7 @@ def test_bundled_networks_agree_and_have_one_affine_node_a_layer(name):
     network = onnx.load(EXAMPLES / f"{name}.onnx")
     node, names = symbolic(network)
     assert_agrees(network, node, names, np.float32, 2e-3)
-    ops = [part.op for part in graph.ordered([node]) if part.op != "variable"]
+    ops = [part.kind.name for part in graph.ordered([node]) if part.kind is not kinds.VARIABLE]
     assert ops == ["affine", "sin"] * 5 + ["affine"]
 
 
@@ -261,7 +261,7 @@ def two_heads():
 
 
 def test_the_first_output_and_its_input_are_taken_unless_others_are_named():
-    assert symbolic(two_heads())[0].op == "sin"
+    assert symbolic(two_heads())[0].kind is kinds.SIN
     for names in ({}, {"input_name": "other"}):
         node, inputs = symbolic(two_heads(), output_name="negative", **names)
         assert Evaluator([node], inputs)(np.ones((3, 1))).ravel().tolist() == [-1] * 3

@@ -12,7 +12,7 @@ from simulating import problem, with_network
 from rigor.kernels.rigorous.backend import Backend, instruction_sets
 from rigor.kernels.rigorous.catalogue import FUNCTIONS
 from rigor.kernels.simulator.float_tape import FloatTape, Wave
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.simulation.floats import Evaluator
 from rigor.simulation.simulate import sample_starts, simulate, trajectory
 
@@ -191,7 +191,7 @@ def test_threads_share_a_problem():
     assert (apart == simulate(loop, starts).values).all()
 
 
-@pytest.mark.parametrize("name", sorted(graph.FUNCTIONS))
+@pytest.mark.parametrize("name", sorted(kinds.FUNCTIONS))
 def test_every_function_of_the_catalogue_is_evaluated(name):
     points = np.linspace(-2, 2, 41)[None]
     with np.errstate(all="ignore"):

@@ -7,7 +7,7 @@ from flint import fmpq, fmpq_mat
 from kernel_support import corners, model_of, mp, points, polynomials, real
 
 from rigor.kernels.rigorous.space import space
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.proof.compiler import compile_tape
 
 X, Y, G = (graph.variable(name) for name in "xyg")
@@ -66,7 +66,7 @@ def oracle(outputs):
         values, signs = {}, iter(signs)
         for node in nodes:
             args = [values[arg] for arg in node.args]
-            if node.op in ("variable", "pi"):
+            if node.kind in (kinds.VARIABLE, kinds.PI):
                 values[node] = [variables[node.name] if node.name else +mp.pi]
             elif node in maps:
                 args = [list(map(abs, arg)) for arg in args] if node.allowance else args
@@ -74,7 +74,7 @@ def oracle(outputs):
                 sums = [sum(mp.fdot(m[i], v) for m, v in parts) for i in range(node.width)]
                 values[node] = [next(signs) * x for x in sums] if node.allowance else sums
             else:
-                values[node] = list(map(ORACLES[node.op], *args))
+                values[node] = list(map(ORACLES[node.kind.name], *args))
         return [value for node in outputs for value in values[node]]
 
     return at

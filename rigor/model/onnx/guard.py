@@ -16,8 +16,8 @@ from flint import arb, arb_mat
 from onnx import NodeProto, TensorProto
 
 from rigor.errors import InputError
-from rigor.kernels.rigorous.catalogue import FUNCTIONS
 from rigor.kernels.rigorous.precision import WorkingPrecision
+from rigor.model import kinds
 from rigor.model.graph import Node
 from rigor.model.onnx.program import Step
 from rigor.model.onnx.reference import Reference, reference_for
@@ -107,20 +107,16 @@ def _each(function: Any, *arrays: Array) -> Array:
 
 
 def _balls_of(node: Node, args: list[Array]) -> Array:
-    if node.op == "pi":
+    if node.kind is kinds.PI:
         return np.full((1, _POINTS), arb.pi())
     if node.offset is not None:
         return _affine(node.offset, node.matrices, args)
     if node.allowance is not None:
         sizes = _affine(node.allowance.least, node.allowance.shares, [abs(arg) for arg in args])
         return _each(lambda size: size * arb(0, 1), sizes)
-    if node.op == "product":
-        return np.asarray(args[0] * args[1])
-    if node.op == "max":
-        return _each(arb.max, *args)
-    if node.op == "power":
+    if node.kind is kinds.POWER:
         return _each(lambda x: (x.log() * args[1][0, 0]).exp(), args[0])
-    return _each(FUNCTIONS[node.op].ball, args[0])
+    return _each(node.kind.ball, *args)
 
 
 def _affine(offset: Any, matrices: Sequence[Any], args: list[Array]) -> Array:

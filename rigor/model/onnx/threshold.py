@@ -11,7 +11,7 @@ from fractions import Fraction
 from flint import fmpq, fmpq_mat
 
 from rigor.errors import InputError
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.constants import enclose
 from rigor.model.graph import Node
 from rigor.model.onnx.tensors import Tensor
@@ -20,7 +20,7 @@ from rigor.model.thresholds import jump
 
 def thresholded_softplus(room: Tensor, above: Tensor, below: Tensor) -> Tensor:
     parts = () if below.is_constant else (below.node, *below.node.args)
-    curves = [part for part in parts if part.op == "softplus"]
+    curves = [part for part in parts if part.kind is kinds.SOFTPLUS]
     if not curves:
         raise InputError("the operator is supported only as PyTorch's threshold on Softplus")
     if above.shape != below.shape:
@@ -49,7 +49,11 @@ def _added(room: Tensor, above: Tensor, below: Tensor, curve: Node) -> Node | No
     if rest.offset is None or threshold.offset is None or _weights(threshold):
         return None
     least = min(threshold.offset.entries())
-    if least < 0 or any(rest.offset.entries()) or any(a.op != "slack" for a in _weights(rest)):
+    if (
+        least < 0
+        or any(rest.offset.entries())
+        or any(a.kind is not kinds.SLACK for a in _weights(rest))
+    ):
         return None
     size, whole = (
         graph.diagonal([entry] * curve.width) for entry in (abs(k) * _gap(least), fmpq(1))
