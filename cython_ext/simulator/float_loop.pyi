@@ -1,3 +1,4 @@
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
@@ -19,6 +20,7 @@ class Loop:
         landmarks: _Floats,
         sampled: NDArray[np.uint8],
         moves: bool,
+        poll: Callable[[], None],
     ) -> None: ...
     def follow(
         self,

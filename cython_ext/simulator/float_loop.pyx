@@ -4,7 +4,6 @@ A point is the states, time, the parameters, the held outputs and the disturbanc
 """
 import numpy as np
 
-from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport ceil, fmin, isfinite
 from libc.string cimport memcpy
 
@@ -16,6 +15,7 @@ from rigor.kernels.simulator.float_tape cimport FloatTape
 
 # A recorded step gets as many points as make this many over the horizon, within its own limit.
 cdef double POINTS_PER_HORIZON = 4096, POINTS_PER_STEP = 8
+cdef long TURNS_PER_POLL = 64
 
 
 cdef class Loop:
@@ -23,6 +23,7 @@ cdef class Loop:
 
     `control` gives the held outputs, and `update` every state after a jump; either may be None.
     Unless the loop `moves`, nothing that matters changes between landmarks, and it takes no steps.
+    `poll` is called now and then. It may raise, and it lets Python handle signals.
     """
     cdef Stepper stepper
     cdef FloatTape control, update
@@ -30,13 +31,16 @@ cdef class Loop:
     cdef const unsigned char[::1] sampled
     cdef long states, size, disturbances
     cdef bint moves
+    cdef object poll
+    cdef long turns
     cdef double[::1] scratch
     # Those of the current call.
     cdef tuple monitors
     cdef list record
 
     def __init__(self, Stepper stepper not None, FloatTape control, FloatTape update,
-                 long disturbances, landmarks, sampled, bint moves):
+                 long disturbances, landmarks, sampled, bint moves, poll):
+        self.poll = poll
         self.stepper, self.control, self.update, self.moves = stepper, control, update, moves
         self.states, self.size, self.disturbances = stepper.states, stepper.size, disturbances
         self.landmarks, self.sampled, self.scratch = landmarks, sampled, np.zeros(self.size)
@@ -71,7 +75,6 @@ cdef class Loop:
         cdef long[::1] endings = np.empty(count, dtype=np.long)
         cdef double[:, :, ::1] found = np.empty((3, count, len(monitors)))
         for i in range(count):
-            PyErr_CheckSignals()
             for monitor in monitors:
                 monitor.reset()
             endings[i] = self.run(&points[i, 0], end, times, values)
@@ -93,6 +96,7 @@ cdef class Loop:
         if not finite(point, self.size):
             return UNDEFINED_START
         while True:
+            self.turn()
             time = point[self.states]
             while switch < times.shape[0] and times[switch] <= time:
                 for i in range(self.disturbances):
@@ -110,6 +114,12 @@ cdef class Loop:
             ending = self.advance(point, stop)
             if ending != FINE:
                 return ending
+
+    cdef int turn(self) except -1:
+        self.turns += 1
+        if self.turns % TURNS_PER_POLL == 0:
+            self.poll()
+        return 0
 
     cdef long first_landmark(self, double time) noexcept:
         """The first that is not before that time; or else the last."""
@@ -149,6 +159,7 @@ cdef class Loop:
             point[self.states] = stop
         self.stepper.resume(point[self.states])
         while point[self.states] < stop:
+            self.turn()
             ending = self.stepper.step(point, stop)
             if ending != FINE:
                 return ending

@@ -5,40 +5,41 @@ from __future__ import annotations
 import logging
 import os
 import shlex
-import shutil
 import signal
 import tempfile
 import time
-from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 
+from rigor.api.folder import (
+    CERTIFICATE,
+    DERIVED,
+    SUMMARY,
+    Outcome,
+    place_certificate,
+    strength,
+    summary_bytes,
+    to_resume,
+    write_derived,
+)
 from rigor.api.result import CertifyResult
 from rigor.checker.options import arithmetic_for, as_folder, as_problem, file_of
 from rigor.errors import InputError
 from rigor.model.problem import Problem
 from rigor.model.sources import Statement
-from rigor.proof import container
 from rigor.proof.outline import check_outline
-from rigor.proof.records import Certificate
-from rigor.runtime.files import write_atomically
-from rigor.runtime.stopping import Stopper
+from rigor.runtime.allowance import hurried_when
+from rigor.runtime.stopping import INTERRUPTED, OUT_OF_TIME, Stopped, Stopper
 from rigor.runtime.terminal import escaped
 from rigor.runtime.workers import worker_count
 from rigor.search.goals import DEFAULT_UNDECIDED, Options
-from rigor.search.journal import JOURNAL, Journal
-from rigor.search.run import Run, run
+from rigor.search.journal import Journal
+from rigor.search.run import run
 
-CERTIFICATE = "certificate.rigor"
-# What is made from a certificate alone, and must never stand beside another one.
-DERIVED = ("summary.json", "report.html", "cells.csv", "map.svg", "map.png")
-_STAGING = ".staging"
 # The report's tube of the whole domain may take this long, or this share of the run's time.
 _TUBE_SECONDS, _TUBE_SHARE = 0.1, 0.15
-_CHECKED = (
-    "These results come from the run that wrote the certificate, under the checker's rules. "
-    "The file has not been checked separately."
-)
 
 _log = logging.getLogger(__name__)
 
@@ -98,40 +99,35 @@ def certify(
     if probability_width is not None and problem.distribution is None:
         raise InputError(f"probability_width: the problem {problem.name!r} has no [distribution]")
     folder = as_folder(tempfile.mkdtemp(prefix="rigor-") if out is None else out)
-    if resume:
-        _require_same_problem(folder, problem)
     with Stopper(budget) as stopper, Journal(folder, problem.source, options, resume) as journal:
-        # A resumed run starts its clock once it has caught up, or it might never get further.
-        if not journal.resumed:
-            stopper.start_clock(time.monotonic() - began)
-        ended = run(
-            problem.source,
-            options,
-            journal,
-            stopper,
-            jobs=jobs,
-            scheduler=scheduler,
-            progress=progress,
-            when_idle=lambda: import_module(
-                f"rigor.reporting.{'outputs' if report else 'summary'}"
-            ),
-        )
-        certificate = ended.certificate
-        check_outline(problem, certificate)
-        seconds = time.monotonic() - began
-        cpu_seconds = time.process_time() - cpu_before + ended.workers_seconds
-        costs = {"seconds": seconds, "cpu_seconds": cpu_seconds, **ended.costs}
-        costs = {name: round(amount, 3) for name, amount in costs.items()}
-        facts = {"command": command, **costs, "stop_reason": ended.stop_reason}
-        tube_seconds = _tube_seconds(ended, seconds)
-        summary = _publish(problem, certificate, folder, facts, report, tube_seconds)
-        path = folder / CERTIFICATE
-        archive = path.read_bytes()  # While the folder is still locked.
-        if ended.finished:
+        publisher = _Publisher(problem, folder, stopper, report, jobs, scheduler, progress)
+        result = publisher.resume(journal, command) if resume else None
+        if result is None:
+            # A resumed run starts its clock once it has caught up, or it might never get further.
+            if not journal.resumed:
+                stopper.start_clock(time.monotonic() - began)
+            ended = run(
+                problem.source,
+                options,
+                journal,
+                stopper,
+                jobs=jobs,
+                scheduler=scheduler,
+                progress=progress,
+                when_idle=lambda: import_module(
+                    f"rigor.reporting.{'outputs' if report else 'summary'}"
+                ),
+            )
+            check_outline(problem, ended.certificate)
+            seconds = time.monotonic() - began
+            cpu_seconds = time.process_time() - cpu_before + ended.workers_seconds
+            costs = {"seconds": seconds, "cpu_seconds": cpu_seconds, **ended.costs}
+            costs = {name: round(amount, 3) for name, amount in costs.items()}
+            facts = {"command": command, **costs, "stop_reason": ended.stop_reason}
+            outcome = Outcome(ended.certificate, ended.archive, facts)
+            result = publisher.publish(outcome, ended.finished, seconds)
+        if result.finished:
             journal.remove()
-    result = CertifyResult(
-        problem, path, ended.finished, ended.stop_reason, certificate, archive, summary
-    )
     if stopper.signal == signal.SIGINT:
         raise Interrupted(result)
     if stopper.signal is not None:
@@ -169,79 +165,92 @@ def _command(
     return escaped(shlex.join(words))
 
 
-def _require_same_problem(folder: Path, problem: Problem) -> None:
-    """A finished run leaves no journal to refuse a changed problem, but its certificate can."""
-    if (folder / JOURNAL).exists():
-        return
-    path = folder / CERTIFICATE
-    if path.exists() and container.read(path).source != problem.source:
-        raise InputError(f"{path}: cannot resume, as the problem or its network has changed")
-    _log.warning("%s: no unfinished run is here, so this one starts from the beginning", folder)
+@dataclass
+class _Publisher:
+    """Puts a run's result in its folder, unless the run resumed a better one."""
 
+    problem: Problem
+    folder: Path
+    stopper: Stopper
+    report: bool
+    jobs: int | None
+    scheduler: str | None
+    progress: bool | None
+    earlier: Outcome | None = None
 
-def _tube_seconds(ended: Run, seconds: float) -> float:
-    """A stopped run has no time for them."""
-    return max(_TUBE_SECONDS, _TUBE_SHARE * seconds) if ended.finished else 0
-
-
-def _publish(
-    problem: Problem,
-    certificate: Certificate,
-    folder: Path,
-    facts: Mapping[str, object],
-    report: bool,
-    tube_seconds: float,
-) -> bytes:
-    """Replace the folder's outputs, and return summary.json. At no moment do two runs' mix."""
-    staging = folder / _STAGING
-    shutil.rmtree(staging, ignore_errors=True)
-    staging.mkdir()
-    try:
-        path = staging / CERTIFICATE
+    def resume(self, journal: Journal, command: str) -> CertifyResult | None:
+        """The earlier result, if this very command has already been run to its end."""
         try:
-            container.write(certificate, path)
-        except InputError as error:
-            raise RuntimeError(f"the search made a certificate past the limits: {error}") from None
-        try:
-            if report:
-                from rigor.reporting.outputs import write_outputs
+            self.earlier = earlier = to_resume(self.folder, self.problem, not journal.is_new)
+        except InputError:
+            journal.remove()  # It is new, and about the other problem.
+            raise
+        if not journal.is_new:
+            return None
+        facts = earlier.facts if earlier else {}
+        was_stopped = facts.get("stop_reason") in (INTERRUPTED, OUT_OF_TIME)
+        if earlier and facts.get("command") == command and not was_stopped:
+            with suppress(Stopped):
+                if self._holds(earlier):
+                    _log.warning("%s: the run is finished, and its result stays", self.folder)
+                    return self._kept(earlier, True, str(facts.get("stop_reason", "")))
+                self.earlier = None
+        _log.warning(
+            "%s: no unfinished run is here, so this one starts from the beginning", self.folder
+        )
+        return None
 
-                write_outputs(
-                    problem,
-                    certificate,
-                    path,
-                    staging,
-                    run=facts,
-                    checked=_CHECKED,
-                    tube_seconds=tube_seconds,
+    def publish(self, outcome: Outcome, finished: bool, seconds: float) -> CertifyResult:
+        earlier, reason = self.earlier, str(outcome.facts["stop_reason"])
+        if earlier and strength(earlier.certificate) > strength(outcome.certificate):
+            try:
+                if self._holds(earlier):
+                    _log.warning("%s: the earlier result decides more, and stays", self.folder)
+                    return self._kept(earlier, finished, reason)
+            except Stopped:
+                _log.warning(
+                    "%s: the earlier result claims more, and stays; there was no time to check it, "
+                    "so what follows is only what this run proved",
+                    self.folder,
                 )
+                return self._result(outcome, False, reason, None)
+        place_certificate(self.folder, outcome.archive)
+        # A stopped run has no time for tubes.
+        tube_seconds = max(_TUBE_SECONDS, _TUBE_SHARE * seconds) if finished else 0
+        return self._result(outcome, finished, reason, tube_seconds)
+
+    def _holds(self, earlier: Outcome) -> bool:
+        """A file is believed no more than a journal is. Raises Stopped on a signal."""
+        from rigor.checker.checking import check_contents
+
+        with self.stopper.interruptible(by_budget=False):
+            try:
+                found = check_contents(
+                    earlier.certificate,
+                    jobs=self.jobs,
+                    scheduler=self.scheduler,
+                    progress=self.progress,
+                )
+            except InputError as error:
+                raise InputError(f"{self.folder / CERTIFICATE}: cannot resume: {error}") from None
+        if not found:
+            _log.warning("%s: the earlier certificate is invalid: %s", self.folder, found.message)
+        return bool(found)
+
+    def _kept(self, earlier: Outcome, finished: bool, reason: str) -> CertifyResult:
+        is_whole = all((self.folder / n).exists() for n in (DERIVED if self.report else [SUMMARY]))
+        return self._result(earlier, finished, reason, None if is_whole else _TUBE_SECONDS)
+
+    def _result(
+        self, outcome: Outcome, finished: bool, reason: str, tube_seconds: float | None
+    ) -> CertifyResult:
+        """Without `tube_seconds`, nothing is written."""
+        with hurried_when(self.stopper.is_due):
+            if tube_seconds is None:
+                summary = summary_bytes(self.problem, outcome)
             else:
-                _write_summary(problem, certificate, staging, facts)
-            return (staging / "summary.json").read_bytes()
-        finally:
-            # A report that fails does not cost the proof.
-            _move_in(staging, folder)
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
-
-
-def _write_summary(
-    problem: Problem, certificate: Certificate, folder: Path, facts: Mapping[str, object]
-) -> None:
-    from rigor.reporting.summary import json_text, summarise
-
-    summary = summarise(problem, certificate)
-    cells = summary.pop("cells")  # The long list goes last.
-    text = json_text(summary | {"run": dict(facts), "cells": cells})
-    write_atomically(folder / "summary.json", text)
-
-
-def _move_in(staging: Path, folder: Path) -> None:
-    # It may be somebody's baseline, so it stays.
-    if (comparison := folder / "comparison.json").exists():
-        _log.warning("%s was made from an earlier certificate", comparison)
-    for name in DERIVED:
-        (folder / name).unlink(missing_ok=True)
-    (staging / CERTIFICATE).replace(folder / CERTIFICATE)
-    for path in list(staging.iterdir()):
-        path.replace(folder / path.name)
+                summary = write_derived(
+                    self.problem, outcome, self.folder, self.report, tube_seconds
+                )
+        path, (certificate, archive, _) = self.folder / CERTIFICATE, outcome
+        return CertifyResult(self.problem, path, finished, reason, certificate, archive, summary)

@@ -56,10 +56,16 @@ class HashMismatchError(InputError):
 
 def write(certificate: Certificate, path: str | os.PathLike[str]) -> None:
     """Replace `path` atomically. Raises InputError, and writes nothing, if `read` would refuse."""
-    data = _pack(certificate)
     with place(f"{path}: cannot be written"):
-        _unpack(data, keep_leaves=False)
+        data = packed(certificate)
     write_atomically(path, data)
+
+
+def packed(certificate: Certificate) -> bytes:
+    """The file's bytes. Raises InputError if `read` would refuse them."""
+    data = _pack(certificate)
+    _unpack(data, keep_leaves=False)
+    return data
 
 
 def read(path: str | os.PathLike[str]) -> Certificate:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from math import inf
@@ -23,10 +24,11 @@ from rigor.reporting.colours import CENTRE, COUNTEREXAMPLE
 from rigor.reporting.drawing import Drawing
 from rigor.reporting.frames import Scale
 from rigor.reporting.limits import Limit, limits_of, unit_of
-from rigor.reporting.margins import RequirementRow
+from rigor.reporting.margins import SIMULATION_SECONDS, RequirementRow
 from rigor.reporting.text import counted, labelled, near, quantity
 from rigor.reporting.tube_choice import chosen_tube
 from rigor.reporting.tubes import ROWS
+from rigor.runtime.allowance import allowance
 from rigor.simulation.floats import Evaluator
 from rigor.simulation.signals import schedule_of
 from rigor.simulation.simulate import domain_box, simulate
@@ -35,6 +37,7 @@ from rigor.simulation.system import system_of
 # Finer than a chart can show, at under half the cost of the default.
 _TOLERANCE = 1e-8
 _MOST_GAUGES, _MOST_STATES = 16, 24
+_TOO_LONG = "Simulations take too long for every run to be drawn."
 # States with these names are taken for a position; otherwise the first two are drawn.
 _PLANES = (("x", "y"), ("x", "z"), ("px", "py"), ("rx", "ry"), ("x", "h"))
 
@@ -91,19 +94,23 @@ def histories_of(
     gauges = [gauge for row in ranked for gauge in _gauges(problem, row)]
     drawn = gauges[:_MOST_GAUGES]
     expressions = {f"#{number}": gauge.expression for number, gauge in enumerate(drawn)}
-    tube, coverage = chosen_tube(certificate, table, expressions, tube_seconds)
+    with allowance(inf):  # It sets its own limits, unless there is a hurry.
+        tube, coverage = chosen_tube(certificate, table, expressions, tube_seconds)
     horizon = approximate(problem.horizon)
     clock = Scale(labelled(TIME, problem.units), 0, horizon)
 
-    runs = {"the centre": _run(problem, (domain_box(problem) / 2).sum(axis=1), {}, CENTRE)}
-    marks, outcomes, signals = dict[str, float](), list[tuple[str, str, str, str]](), []
-    if example:
-        start = np.array([float(example.start[axis.name]) for axis in problem.domain])
-        runs["the counterexample"] = run = _run(problem, start, example.signals, COUNTEREXAMPLE)
-        marks, outcomes = _outcomes(problem, rows, start, example.signals)
-        for name in islice((each.name for each in problem.disturbances), _MOST_STATES):
-            steps = _steps(example.signals.get(name), horizon) or run.curve(graph.variable(name))
-            signals.append(time_chart(labelled(name, problem.units), clock, [steps]))
+    runs, marks = dict[str, _Run](), dict[str, float]()
+    outcomes, signals = list[tuple[str, str, str, str]](), []
+    with suppress(TimeoutError), allowance(SIMULATION_SECONDS):
+        runs["the centre"] = _run(problem, (domain_box(problem) / 2).sum(axis=1), {}, CENTRE)
+        if example:
+            start = np.array([float(example.start[axis.name]) for axis in problem.domain])
+            runs["the counterexample"] = run = _run(problem, start, example.signals, COUNTEREXAMPLE)
+            for name in islice((each.name for each in problem.disturbances), _MOST_STATES):
+                given = _steps(example.signals.get(name), horizon)
+                steps = given or run.curve(graph.variable(name))
+                signals.append(time_chart(labelled(name, problem.units), clock, [steps]))
+            marks, outcomes = _outcomes(problem, rows, start, example.signals)
 
     def ends(name: str) -> Floats:
         assert tube is not None
@@ -113,11 +120,14 @@ def histories_of(
     def curves(node: Node, across: str = TIME) -> list[Curve]:
         return [run.curve(node, across) for run in runs.values()]
 
+    if not (runs or tube):
+        why = [f"No certified bands are drawn: {coverage}", _TOO_LONG]
+        return Histories("", [], [], [], [], [], [], why)
     failing, others = list[Drawing](), list[Drawing]()
     for key, gauge in zip(expressions, drawn, strict=True):
         name = gauge.row.requirement.name
         band = _tightened(Band(tube.times, ends(key)), gauge) if tube else None
-        mark = marks.get(name) if name in violated else _crossing(runs["the centre"], gauge)
+        mark = marks.get(name) if name in violated else _crossing(runs.get("the centre"), gauge)
         chart = _gauge_chart(problem, gauge, clock, curves(gauge.expression), band, mark)
         (failing if name in violated else others).append(chart)
     states = [
@@ -136,6 +146,8 @@ def histories_of(
         path.append(plane_chart(labels, curves(graph.variable(y), x), band))
 
     left_out = [] if tube else [f"No certified bands are drawn: {coverage}"]
+    if len(runs) < 1 + bool(example):
+        left_out.append(_TOO_LONG)
     if tube and len(tube.times) < ROWS:
         end = _time(problem, float(tube.times[-1, 1]))
         left_out.append(f"The bands end at t ≈ {end}, as far as the certificate follows them all.")
@@ -157,9 +169,9 @@ def _run(problem: Problem, start: Floats, signals: Mapping[str, Signal], colour:
     return _Run(system.variables, np.ascontiguousarray(points.T), colour)
 
 
-def _crossing(run: _Run, gauge: _Gauge) -> float | None:
+def _crossing(run: _Run | None, gauge: _Gauge) -> float | None:
     """About when the run first meets the requirement's surface, if it has one."""
-    if (surface := gauge.row.requirement.surface) is None:
+    if run is None or (surface := gauge.row.requirement.surface) is None:
         return None
     times, heights, _ = run.curve(surface)
     return next(iter(times[(heights <= 0) & (times > 0)].tolist()), None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from math import inf, isfinite, nextafter
 from typing import Any
@@ -10,13 +11,16 @@ import numpy as np
 
 from rigor.checker.standings import Standing, standings
 from rigor.model.constants import approximate
-from rigor.model.problem import Problem, Requirement
+from rigor.model.problem import Problem, Requirement, Signal
 from rigor.proof.records import Bound, Certificate
 from rigor.reporting.cells import CellTable
 from rigor.reporting.limits import limits_of, unit_of
+from rigor.runtime.allowance import allowance
 
 # Where nothing is certified, this many random starts are simulated, and the counterexample.
 SIMULATED_STARTS = 16
+# The processor time for those, and again for the runs that a report draws.
+SIMULATION_SECONDS = 2.0
 _TOLERANCE = 1e-8
 _STATUS = {"holds": "proved", "violated": "violated", "undecided": "undecided"}
 
@@ -98,14 +102,18 @@ def _certified(
 def _simulated_margins(problem: Problem, certificate: Certificate) -> list[float | None]:
     from rigor.simulation.simulate import sample_starts, simulate  # Few summaries need it.
 
-    starts = sample_starts(problem, SIMULATED_STARTS if problem.domain else 1, seed=0)
-    margins = simulate(problem, starts, _TOLERANCE).margins
+    count = SIMULATED_STARTS if problem.domain else 1
+    runs: list[tuple[list[float], dict[str, Signal]]] = [
+        (start.tolist(), {}) for start in sample_starts(problem, count, seed=0)
+    ]
     if example := certificate.counterexample:
-        start = [[float(example.start[axis.name]) for axis in problem.domain]]
-        margins = np.vstack(
-            [margins, simulate(problem, start, _TOLERANCE, example.signals).margins]
-        )
-    return [_finite(-x) for x in np.fmax.reduce(margins).tolist()]
+        start = [float(example.start[axis.name]) for axis in problem.domain]
+        runs.insert(0, (start, dict(example.signals)))
+    worst = np.full(len(problem.requirements), np.nan)
+    with suppress(TimeoutError), allowance(SIMULATION_SECONDS):
+        for start, signals in runs:
+            worst = np.fmax(worst, simulate(problem, [start], _TOLERANCE, signals).margins[0])
+    return [_finite(-x) for x in worst.tolist()]
 
 
 def _finite(value: float) -> float | None:

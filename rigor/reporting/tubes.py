@@ -26,6 +26,7 @@ from rigor.proof.records import Certificate, Leaf
 from rigor.proof.replay import Invalid, Leg, go_on, legs_of, replay
 from rigor.proof.slabs import Floats, Slab
 from rigor.proof.system import system_for
+from rigor.runtime.allowance import poll
 
 # A tube has this many rows up to the horizon.
 ROWS = 256
@@ -71,6 +72,7 @@ class _Pace:
         self._began = time.process_time()
 
     def count(self, steps: int) -> None:
+        poll()
         spent, self._taken = time.process_time() - self._began, self._taken + steps
         # The first steps also build tables, so they are a poor guide.
         hopeless = (

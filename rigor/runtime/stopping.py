@@ -26,7 +26,7 @@ class Stopper:
         # The signal that stopped the run, if one did.
         self.signal: int | None = None
         self._budget, self._deadline = inf if budget is None else budget, inf
-        self._raising = False
+        self._raising, self._by_budget = False, True
         self._handlers: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
@@ -51,14 +51,18 @@ class Stopper:
             if signal.SIGALRM in self._handlers and left > 0:
                 signal.setitimer(signal.ITIMER_REAL, left)
 
+    def is_due(self) -> bool:
+        """Whether the run is to stop."""
+        if time.monotonic() >= self._deadline:
+            self.reason = self.reason or OUT_OF_TIME
+        return bool(self.reason)
+
     @contextmanager
-    def interruptible(self) -> Iterator[None]:
+    def interruptible(self, by_budget: bool = True) -> Iterator[None]:
         """Raises Stopped at any point inside, and on entry if the run is already to stop."""
         try:
-            self._raising = True
-            if time.monotonic() >= self._deadline:
-                self.reason = self.reason or OUT_OF_TIME
-            if self.reason:
+            self._by_budget, self._raising = by_budget, True
+            if self.is_due() if by_budget else self.signal is not None:
                 raise Stopped
             yield
         finally:
@@ -71,6 +75,6 @@ class Stopper:
             raise KeyboardInterrupt  # The user will not wait for the outputs.
         else:
             self.signal, self.reason = number, self.reason or INTERRUPTED
-        if self._raising:
+        if self._raising and (self._by_budget or number != signal.SIGALRM):
             self._raising = False
             raise Stopped

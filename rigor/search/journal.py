@@ -10,6 +10,7 @@ import hashlib
 import json
 import logging
 import os
+import re
 from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
@@ -26,6 +27,7 @@ from rigor.search.work import Job, Result, Task
 
 JOURNAL = "journal.txt"
 FORMAT = 2
+_TORN_HEADER = re.compile(rb'[0-9a-f]{64} \{"format":')
 
 _log = logging.getLogger(__name__)
 
@@ -71,8 +73,15 @@ class Journal:
         *lines, torn = self._file.readall().split(b"\n")
         first = _parsed(lines[0]) if lines else None
         start_again = "delete it to start again, or choose another folder"
-        if lines and (first is None or first.get("format") not in (1, FORMAT)):
-            raise InputError(f"{self.path}: damaged, or not this release's journal; {start_again}")
+        # Whether no unfinished run was here.
+        self.is_new = not lines
+        # Anything but the beginning of a header may be somebody's own file.
+        is_ours = not lines and (_line(header).startswith(torn) or _TORN_HEADER.match(torn))
+        if not is_ours and (first is None or first.get("format") not in (1, FORMAT)):
+            raise InputError(
+                f"{self.path}: not a journal of this release, or a damaged one; "
+                "move it away, or choose another folder"
+            )
         changed = [k for k in header if first and k != "format" and first.get(k) != header[k]]
         if first and resume and changed:
             what = ", ".join(_change(key, first.get(key)) for key in changed)
@@ -96,8 +105,7 @@ class Journal:
             _log.warning("%s: %d damaged lines; their work is done again", self.path, damaged)
 
     def _append(self, entry: dict[str, Any]) -> None:
-        text = json.dumps(entry, separators=(",", ":")).encode()
-        line = memoryview(b"%s %s\n" % (_digest(text).encode(), text))
+        line = memoryview(_line(entry))
         try:
             while line:
                 line = line[os.write(self._file.fileno(), line) :]
@@ -117,6 +125,11 @@ def _change(key: str, old: object) -> str:
     if key in ("problem", "network"):
         return f"the {key} file"
     return f"--{key.replace('_', '-')} (it was {old!r})"
+
+
+def _line(entry: dict[str, Any]) -> bytes:
+    text = json.dumps(entry, separators=(",", ":")).encode()
+    return b"%s %s\n" % (_digest(text).encode(), text)
 
 
 def _parsed(line: bytes) -> dict[str, Any] | None:

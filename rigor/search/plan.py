@@ -25,6 +25,7 @@ from rigor.runtime.terminal import start_text
 from rigor.search.claims import claims_of
 from rigor.search.goals import Options, amount_of, goal_of, mass_outside
 from rigor.search.points import prove_violation
+from rigor.search.pruning import most_cells, pruned
 from rigor.search.reasons import NEEDS_PRECISION, TIED, WITHIN_THE_ERROR, precision_for
 from rigor.search.survey import Suspect, calibrate, first_limits, survey, suspects_among
 from rigor.search.tree import Cover, Tree
@@ -46,6 +47,7 @@ SIGNAL_ROUNDS = (1, 4)
 # A stated probability is this share below what was proved, for another processor's sums.
 PROBABILITY_SLACK = 2.0**-40
 GOAL_MET, VIOLATION_PROVED = "the goal is met", "a violation is proved"
+NO_ROOM = "the limit on cells is met"
 
 _log = logging.getLogger(__name__)
 
@@ -60,6 +62,7 @@ class Plan:
         settings, self.axes = self.problem.settings, len(self.problem.domain)
         self.max_leaves = min(settings.get("max_leaves", DEFAULT_MAX_LEAVES), limits.MAX_LEAVES / 4)
         self.max_depth = min(settings.get("max_depth", 16 + 8 * self.axes), limits.MAX_DEPTH / 4)
+        self.max_cells, self.cells = min(MAX_CELLS, most_cells(self.problem)), 1
         self.goal = goal_of(self.problem, options)
         whole = Part(self.claims.nothing("", UNFINISHED), None, amount_of(self.problem, ""))
         self.tree = Tree(self.goal, whole)
@@ -103,12 +106,13 @@ class Plan:
     @property
     def finished_early(self) -> bool:
         """Whether outstanding tasks are no longer wanted."""
-        return self.options.stop_at_refutation and self.refuted
+        return self.cells > self.max_cells or (self.options.stop_at_refutation and self.refuted)
 
     def record(self, task: Task, result: Result) -> list[Task]:
         """Take in a result, and return the tasks that follow from it in this round."""
         self.attempts, self.steps = self.attempts + result.attempts, self.steps + result.steps
         self.tree.record(task.leaf.path, result.parts)
+        self.cells += sum(len(part.leaf.cells) for part in result.parts) - len(task.leaf.cells)
         following = []
         for part in result.parts:
             self.unsafe_seen |= self.tree.nodes[part.leaf.path].has_unsafe
@@ -135,7 +139,9 @@ class Plan:
 
     def next_round(self) -> list[Task]:
         """The next round's first tasks; none, with a `stop_reason`, once the run is over."""
-        if self.finished_early:
+        if self.cells > self.max_cells and self.tree.best().undecided.volume:
+            return self._stop(NO_ROOM)
+        if self.options.stop_at_refutation and self.refuted:
             return self._stop(VIOLATION_PROVED)
         if not self.history:
             self.history.append(np.inf)
@@ -143,12 +149,13 @@ class Plan:
             todo = Todo("start", Care.of(chosen))
             return [Task(self.tree.nodes[""].part.leaf, todo, self.threshold, self.refuted)]
         best = self.tree.best()
+        self.cells = sum(len(part.leaf.cells) for part in best.parts)
         # The search for a worst signal is dear, and finds little that is new.
         scouting = len(self.history) in SIGNAL_ROUNDS if self.problem.disturbances else True
         known = self.witness or (self.refuted and not self.problem.disturbances)
         if best.undecided.volume and scouting and not known:
             self._scout(best)
-        if self.finished_early:
+        if self.options.stop_at_refutation and self.refuted:
             return self._stop(VIOLATION_PROVED)
         excess = self.goal.excess(best.undecided)
         content = self.refuted or self.options.probability_width is not None
@@ -156,8 +163,8 @@ class Plan:
             return self._stop(self._goal_reason())
         self.history.append(self.goal.worth(best.undecided) or best.undecided.volume)
         room = self.max_leaves - self._flows(best)
-        if room <= 0 or sum(len(part.leaf.cells) for part in best.parts) > MAX_CELLS:
-            return self._stop(f"the limit on {'leaves' if room <= 0 else 'cells'} is met", best)
+        if room <= 0 or self.cells > self.max_cells:
+            return self._stop("the limit on leaves is met" if room <= 0 else NO_ROOM, best)
         idle = (
             len(self.history) > IDLE_ROUNDS
             and self.history[-1] > IDLE_SHARE * self.history[-1 - IDLE_ROUNDS]
@@ -252,9 +259,11 @@ class Plan:
             names, start = ", ".join(self.witness.violated), start_text(self.witness.start)
             _log.info("refuted: %s fails from %s; deciding the rest of the domain", names, start)
 
-    def certificate(self, unfinished: str) -> Certificate:
-        """Leaves whose flows are not finished are undecided, for the given reason."""
+    def certificate(self, unfinished: str, cells: int | None = None) -> Certificate:
+        """With at most so many cells. Unfinished flows are undecided, for the given reason."""
         leaves = tuple(self._stated(part.leaf, unfinished) for part in self.tree.best().parts)
+        if cells is not None:
+            leaves = pruned(leaves, cells, lambda path: self.claims.nothing(path, NO_ROOM))
         example = self.witness or witness_in(self.system, leaves, self.job.limits)
         if example is None:
             leaves = without_unsafe(leaves)

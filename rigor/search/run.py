@@ -16,7 +16,9 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
+from rigor.errors import InputError
 from rigor.model.problem import Source
+from rigor.proof import container
 from rigor.proof.check import check_leaf
 from rigor.proof.cuts import shares_of
 from rigor.proof.records import Certificate, Leaf
@@ -35,6 +37,8 @@ from rigor.search.tasks import solve, system_of
 from rigor.search.work import Job, Result, Task
 
 _POLL_SECONDS = 0.25
+# A certificate that is too large is tried again with this share of its cells.
+_KEPT_SHARE = 0.75
 # Past this, the oldest snapshots are let go, and their steps are taken again if they are needed.
 MAX_SNAPSHOT_BYTES = 250 << 20
 
@@ -44,6 +48,8 @@ _log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Run:
     certificate: Certificate
+    # The bytes of its file.
+    archive: bytes
     # False if it was stopped with work left.
     finished: bool
     stop_reason: str
@@ -101,7 +107,7 @@ def run(
         plan = Plan(source, options)
         finished = _search(plan, setting)
         reason = plan.stop_reason if finished else stopper.reason
-        certificate = plan.certificate(reason)
+        certify = partial(plan.certificate, reason)
         if finished and plan.better_precision and options.may_escalate:
             _log.info(
                 "rounding hides the margin, so the run goes on at %d bits", plan.better_precision
@@ -112,10 +118,26 @@ def run(
             finished = _search(finer, setting)
             reason = finer.stop_reason if finished else stopper.reason
             if finished or finer.refuted:
-                certificate = finer.certificate(reason)
+                certify = partial(finer.certificate, reason)
+        certificate, archive = _within_limits(certify)
     costs = setting.costs
     costs["peak_memory_mb"] = max(costs.get("peak_memory_mb", 0), peak_memory_mb())
-    return Run(certificate, finished, reason, costs, setting.workers_seconds)
+    return Run(certificate, archive, finished, reason, costs, setting.workers_seconds)
+
+
+def _within_limits(certify: Callable[[int | None], Certificate]) -> tuple[Certificate, bytes]:
+    """The certificate with as many cells as its format has room for, and its file's bytes."""
+    cells = None
+    while True:
+        certificate = certify(cells)
+        try:
+            return certificate, container.packed(certificate)
+        except InputError as error:
+            if cells == 0:
+                raise RuntimeError(f"no certificate is within the limits: {error}") from None
+            if cells is None:
+                _log.warning("%s, so the smallest cells are left undecided", error)
+            cells = int(_KEPT_SHARE * sum(len(leaf.cells) for leaf in certificate.leaves))
 
 
 def _search(plan: Plan, setting: _Setting) -> bool:

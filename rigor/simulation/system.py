@@ -17,6 +17,7 @@ from rigor.model import graph, kinds
 from rigor.model.constants import approximate
 from rigor.model.graph import Node
 from rigor.model.problem import TIME, Problem
+from rigor.runtime.allowance import poll
 from rigor.simulation.floats import Evaluator, Floats, needed, tape_of
 from rigor.simulation.signals import Schedule
 from rigor.simulation.tableau import stepper_weights
@@ -64,6 +65,7 @@ class FloatSystem:
             np.array([time in self.samples for time in self.landmarks.tolist()], dtype=np.uint8),
             moves=any(graph.rational(rate) != 0 for rate in rates)
             or any(TIME in node.variables for node in watched),
+            poll=poll,
         )
 
     def points(self, starts: Floats) -> Floats:

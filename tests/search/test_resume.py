@@ -25,8 +25,10 @@ from running import (
 )
 
 import rigor
+from rigor.proof import container
 from rigor.proof.records import Cut
 from rigor.proof.replay import Invalid
+from rigor.reporting import outputs
 from rigor.runtime.pool import WorkerError
 from rigor.search import run
 from rigor.search.entries import result_from_json, result_to_json
@@ -366,3 +368,85 @@ def test_a_simulated_violation_is_proved_before_any_leaf(problem, out, caplog):
     assert result.verdict == "refuted" and result.shares["undecided"] == 1
     assert float(result.counterexample["x"]) > LAST_SAFE and "low fails" in caplog.text
     assert rigor.check(result.certificate, jobs=1)
+
+
+def files_in(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_resuming_a_finished_run_changes_nothing(problem, out, monkeypatch):
+    rigor.certify(problem, out, jobs=1)
+    before = files_in(out)
+    monkeypatch.setattr(run, "solve", None)
+    for budget in (0, None):
+        result = rigor.certify(problem, out, resume=True, budget=budget, jobs=1)
+        assert result.finished and files_in(out) == before
+        assert result.to_json().encode() == before["summary.json"]
+
+
+@pytest.mark.parametrize("options", [{"budget": 0, "undecided": 1e-6}, {"undecided": 1}])
+def test_a_resume_with_other_options_keeps_a_better_result(problem, out, options):
+    first = rigor.certify(problem, out, jobs=1, report=False)
+    for _ in range(2):
+        result = rigor.certify(problem, out, resume=True, jobs=1, report=False, **options)
+        assert result.shares == first.shares
+        assert (out / "certificate.rigor").read_bytes() == undisturbed()[0]
+
+
+def test_a_resume_that_decides_more_replaces_the_result(problem, out):
+    rigor.certify(problem, out, jobs=1, report=False, undecided=1)
+    assert_resumes(problem, out, jobs=1)
+
+
+def test_a_signal_while_catching_up_keeps_the_earlier_result(problem, out, monkeypatch):
+    interrupt(problem, out)
+    before = files_in(out)
+    monkeypatch.setattr(run, "_holds", lambda *_: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        rigor.certify(problem, out, resume=True, jobs=1, report=False)
+    assert files_in(out) == before
+
+
+def test_a_resume_does_not_believe_the_earlier_certificate(problem, out):
+    true = container.read(rigor.certify(problem, out, jobs=1, report=False).certificate)
+    leaves = tuple(map(FORGERIES["all safe"], true.leaves))
+    false = replace(true, verdict="proved", counterexample=None, leaves=leaves)
+    container.write(false, out / "certificate.rigor")
+    assert_resumes(problem, out, jobs=1)
+
+
+@pytest.mark.parametrize("text", [b"my notes", b"cafe", b"day 1\nday 2\n"])
+@pytest.mark.parametrize("resume", [False, True])
+def test_somebody_s_own_journal_is_left_alone(problem, out, journal, text, resume):
+    journal.write_bytes(text)
+    with pytest.raises(rigor.InputError, match="not a journal"):
+        rigor.certify(problem, out, resume=resume)
+    assert files_in(out) == {"journal.txt": text}
+
+
+@pytest.mark.parametrize("length", [0, 10, 100])
+def test_a_torn_header_is_written_again(problem, out, journal, saved, length):
+    journal.write_bytes(saved[:length])
+    assert_resumes(problem, out, jobs=1)
+
+
+def test_the_certificate_is_in_place_before_the_report_is_begun(problem, out, monkeypatch):
+    seen, write = [], outputs.write_outputs
+
+    def spy(*arguments, **options):
+        seen.append((out / "certificate.rigor").read_bytes())
+        write(*arguments, **options)
+
+    monkeypatch.setattr(outputs, "write_outputs", spy)
+    rigor.certify(problem, out, jobs=1)
+    assert seen == [undisturbed()[0]]
+
+
+def test_a_stopped_run_leaves_out_simulations_that_take_long(tmp_path, out):
+    dynamics, inside = {"x": "1000*v", "v": "-1000*sin(x)"}, require("always", "abs(x) <= 1")
+    problem = write_problem(tmp_path, 200, {"x": [0.1, 0.2], "v": 0}, dynamics, inside)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("rigor.runtime.allowance.HURRIED_SECONDS", 0)
+        result = rigor.certify(problem, out, budget=0)
+    assert result.summary["requirements"][0]["simulated_margin"] is None
+    assert "Simulations take too long" in (out / "report.html").read_text()
