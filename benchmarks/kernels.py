@@ -18,11 +18,11 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 import rigor
-from rigor.arithmetic.backends import backend_for
 from rigor.kernels.rigorous.model import from_floats
 from rigor.kernels.rigorous.space import Space, space
 from rigor.model import graph
 from rigor.model.network import apply_network
+from rigor.proof.backends import backend_for
 from rigor.proof.compiler import compile_tape
 
 EXAMPLES = Path(rigor.__file__).parent / "examples"

@@ -15,9 +15,10 @@ ROOT = Path(rigor.__file__).parent.parent
 LAYERS = [
     ["rigor.kernels"],
     ["rigor.errors"],
-    ["rigor.arithmetic", "rigor.runtime"],
+    ["rigor.runtime"],
     ["rigor.model"],
-    ["rigor.proof", "rigor.simulation"],
+    ["rigor.proof"],
+    ["rigor.arithmetic", "rigor.simulation"],
     ["rigor.checker", "rigor.events"],
     ["rigor.search", "rigor.heuristic"],
     ["rigor.reporting"],

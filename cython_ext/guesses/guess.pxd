@@ -1,4 +1,4 @@
-from rigor.kernels.rigorous.matrices cimport Curve
+from rigor.kernels.rigorous.matrices cimport MatrixCurve
 
 
-cdef tuple guess_transition(Curve rate)
+cdef tuple guess_transition(MatrixCurve rate)

@@ -5,7 +5,7 @@ from libc.math cimport fabs
 from libc.string cimport memcpy
 
 from rigor.kernels.rigorous.backend cimport Array, Pairs, zeros
-from rigor.kernels.rigorous.matrices cimport Curve, constant_curve, zero_curve
+from rigor.kernels.rigorous.matrices cimport MatrixCurve, constant_curve, zero_curve
 from rigor.kernels.rigorous.model cimport ALL_PAIRS, Model, blank, pairs_of
 from rigor.kernels.rigorous.space cimport Space
 
@@ -13,7 +13,7 @@ from rigor.kernels.rigorous.space import cached_with_spaces
 
 cdef enum:
     MOST_TERMS = 30
-# Where the series of a transition is cut, and that of its inverse, which only bounds the tube.
+# Where the series of a transition is cut, and that of its inverse, which may be rough.
 cdef double ROUNDING = 1e-10, ROUGH = 1e-4
 
 
@@ -61,20 +61,21 @@ def extrapolate(Model series, Model old, Model new):
     return out
 
 
-cdef tuple guess_transition(Curve rate):
+cdef tuple guess_transition(MatrixCurve rate):
     """K, with K' = -A K and K(1) = I, and its inverse. Both are series about the middle."""
-    cdef Curve forward = series(rate, False, ROUNDING), backward = series(rate, True, ROUNDING)
+    cdef MatrixCurve forward = series(rate, False, ROUNDING)
+    cdef MatrixCurve backward = series(rate, True, ROUNDING)
     cdef Array forward_end = forward.at(1), backward_end = backward.at(1)
-    cdef Curve onward = backward.times(constant_curve(rate.loops, rate.n, forward_end.data))
-    cdef Curve start = constant_curve(rate.loops, rate.n, backward_end.data)
+    cdef MatrixCurve onward = backward.times(constant_curve(rate.loops, rate.n, forward_end.data))
+    cdef MatrixCurve start = constant_curve(rate.loops, rate.n, backward_end.data)
     forward.terms = enough_terms(forward, ROUGH)
     return onward, start.times(forward)
 
 
-cdef Curve series(Curve rate, bint inverse, double tolerance):
+cdef MatrixCurve series(MatrixCurve rate, bint inverse, double tolerance):
     """The solution of S' = S A, or of S' = -A S, that is the identity at 0."""
     cdef long i, j, k, n = rate.n, quiet = 0
-    cdef Curve out = zero_curve(rate.loops, n, MOST_TERMS)
+    cdef MatrixCurve out = zero_curve(rate.loops, n, MOST_TERMS)
     cdef Array total = zeros(n * n)
     cdef double* term
     for i in range(n):
@@ -98,7 +99,7 @@ cdef Curve series(Curve rate, bint inverse, double tolerance):
     return out
 
 
-cdef long enough_terms(Curve curve, double tolerance) except -1:
+cdef long enough_terms(MatrixCurve curve, double tolerance) except -1:
     """How many terms leave out only that share of any entry; at least two."""
     cdef Array total = curve.magnitudes(0)
     cdef long i, k

@@ -1,13 +1,13 @@
 from collections.abc import Sequence
 
 from rigor.kernels.rigorous.model import Model
-from rigor.kernels.rigorous.piece import Margin
+from rigor.kernels.rigorous.piece import Excess
 
-def shape_of(values: Model, margin: Margin) -> tuple[list[float], list[float]]: ...
+def shape_of(values: Model, excess: Excess) -> tuple[list[float], list[float]]: ...
 def share_below(normal: Sequence[float], level: float) -> float: ...
 
-class Reach:
+class LevelFinder:
     def __init__(self, normal: Sequence[float], sense: float) -> None: ...
     def __call__(
-        self, values: Model, margin: Margin, middle: bool, slack: float, lasting: float
+        self, values: Model, excess: Excess, middle: bool, spare: float, lasting: float
     ) -> tuple[float, float]: ...

@@ -3,35 +3,35 @@ from libc.math cimport INFINITY, fabs
 
 from rigor.kernels.rigorous.backend cimport Array, zeros
 from rigor.kernels.rigorous.model cimport Model
-from rigor.kernels.rigorous.piece cimport Margin, linear_term
+from rigor.kernels.rigorous.piece cimport Excess, linear_term
 
 # An entry of a normal below this share of the largest is taken as 0, in a volume.
 cdef double FAINT = 1e-3
 
 
-cdef (long, double) critical(Model values, Margin margin) noexcept:
-    """The comparison that decides the margin at the centre, and its value there."""
+cdef (long, double) critical(Model values, Excess excess) noexcept:
+    """The comparison that decides the excess at the centre, and its value there."""
     cdef long lane, best = -1
     cdef double value, extreme = 0
-    if margin.parts is None:
-        return margin.lane, values.values[margin.lane]
-    for part in margin.parts:
-        lane, value = critical(values, <Margin>part)
-        if best < 0 or (value > extreme if margin.every else value < extreme):
+    if excess.parts is None:
+        return excess.lane, values.values[excess.lane]
+    for part in excess.parts:
+        lane, value = critical(values, <Excess>part)
+        if best < 0 or (value > extreme if excess.every else value < extreme):
             best, extreme = lane, value
     return best, extreme
 
 
-cdef int require_fit(Model values, Margin margin) except -1:
-    if values is None or margin is None or margin.width > values.lanes:
-        raise ValueError("the margin does not fit the values")
+cdef int require_fit(Model values, Excess excess) except -1:
+    if values is None or excess is None or excess.width > values.lanes:
+        raise ValueError("the excess does not fit the values")
     return 0
 
 
-def shape_of(Model values, Margin margin):
+def shape_of(Model values, Excess excess):
     """For the deciding comparison, and each axis: its slope, and its share of the other terms."""
-    require_fit(values, margin)
-    cdef long k, axis, degree, lane = critical(values, margin)[0]
+    require_fit(values, excess)
+    cdef long k, axis, degree, lane = critical(values, excess)[0]
     cdef long axes = len(values.space.weights) - 1
     cdef const long[:, ::1] exponents = values.space.exponents
     cdef Array bends = zeros(axes)
@@ -49,8 +49,8 @@ def shape_of(Model values, Margin margin):
             [bends.data[axis] for axis in range(axes)])
 
 
-cdef class Reach:
-    """Finds how far along a normal a margin stays below -slack, or with `sense` -1 above slack."""
+cdef class LevelFinder:
+    """Finds how far along a normal an excess stays below -spare, or with `sense` -1 above spare."""
     cdef Array normal
     cdef double sense
 
@@ -59,22 +59,22 @@ cdef class Reach:
         for axis in range(self.normal.length):
             self.normal.data[axis] = normal[axis]
 
-    def __call__(self, Model values, Margin margin, bint middle, double slack, double lasting):
+    def __call__(self, Model values, Excess excess, bint middle, double spare, double lasting):
         """The level, and what it would be if the polynomial were linear and erred by `lasting`."""
-        require_fit(values, margin)
+        require_fit(values, excess)
         if self.normal.length != len(values.space.weights) - 1:
             raise ValueError("the normal does not fit the axes")
-        return self.of(values, margin, middle, slack, lasting)
+        return self.of(values, excess, middle, spare, lasting)
 
-    cdef (double, double) of(self, Model values, Margin margin, bint middle, double slack,
+    cdef (double, double) of(self, Model values, Excess excess, bint middle, double spare,
                              double lasting) noexcept:
         cdef double level, ideal, part_level, part_ideal, c, rest = 0
-        cdef bint every = margin.every == (self.sense > 0)
-        cdef long k, lane = margin.lane
-        if margin.parts is not None:
+        cdef bint every = excess.every == (self.sense > 0)
+        cdef long k, lane = excess.lane
+        if excess.parts is not None:
             level = ideal = INFINITY if every else -INFINITY
-            for part in margin.parts:
-                part_level, part_ideal = self.of(values, <Margin>part, middle, slack, lasting)
+            for part in excess.parts:
+                part_level, part_ideal = self.of(values, <Excess>part, middle, spare, lasting)
                 level = min(level, part_level) if every else max(level, part_level)
                 ideal = min(ideal, part_ideal) if every else max(ideal, part_ideal)
             return level, ideal
@@ -82,7 +82,7 @@ cdef class Reach:
             if not (values.space.straight[k] or (middle and values.space.last_power[k])):
                 c = self.sense * values.values[k * values.lanes + lane]
                 rest += 0 if values.space.even[k] and c < 0 else fabs(c)
-        c = self.sense * values.values[lane] + slack
+        c = self.sense * values.values[lane] + spare
         return (self.level(values, lane, c + rest + values.error[lane]),
                 self.level(values, lane, c + min(lasting, values.error[lane])))
 

@@ -202,7 +202,7 @@ cdef class ArbBackend(Backend):
                     sum = fixed_dot(x.entries, NULL, y.entries + j * inner, NULL, inner,
                                     x.scales[0] + y.scales[j], 1)
                     # Lanes differ in their units, and a small one must keep its own precision.
-                    least = <wide>sum.slack << self.precision
+                    least = <wide>sum.error << self.precision
                     if not -least < sum.total < least:
                         self.add_sum(out, row * outer + j, row % groups * outer + j, True, sum)
                         continue

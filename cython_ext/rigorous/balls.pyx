@@ -90,7 +90,7 @@ cdef bint midpoints_are_read_right() except -1:
     balls.add_sum(2, False, sum, 128)
     cdef double radius = balls.add_sum(2, True, sum, 128)[1]
     return (balls.get(2) == arb(2 * numbers[0] * numbers[1])
-            and 1 <= radius / ldexp(sum.slack, sum.exponent) <= 1.01)
+            and 1 <= radius / ldexp(sum.error, sum.exponent) <= 1.01)
 
 
 cdef double nearest(const Ball* ball) noexcept:
@@ -206,7 +206,7 @@ cdef class Balls:
         if size:
             arf_set_mpn(&term, limbs, 2 if limbs[1] else 1, sum.total < 0)
             term.exponent += sum.exponent
-        mag_set_ui_2exp_si(term.radius, sum.slack, sum.exponent)
+        mag_set_ui_2exp_si(term.radius, sum.error, sum.exponent)
         if accumulate and (ball.size or ball.exponent):
             arb_add(ball, ball, &term, precision)
         else:

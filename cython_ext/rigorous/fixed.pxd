@@ -32,10 +32,10 @@ cdef struct Ball:
 cdef struct Fixed:
     long high, low
 
-# Some number within `slack` of `total`, times 2^exponent.
+# Some number within `error` of `total`, times 2^exponent.
 cdef struct Sum:
     wide total
-    long slack, exponent
+    long error, exponent
 
 
 @cython.final
@@ -86,5 +86,5 @@ cdef inline Sum fixed_dot(const Fixed* x, const int* left, const Fixed* y, const
     out.total = leading + (cross >> HALF_BITS)
     if divisor != 1:
         out.total //= divisor
-    out.slack, out.exponent = 3 * count + 2, scales - FIXED_BITS
+    out.error, out.exponent = 3 * count + 2, scales - FIXED_BITS
     return out

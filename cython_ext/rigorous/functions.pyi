@@ -1,15 +1,15 @@
 from rigor.kernels.rigorous.catalogue import Elementary
 from rigor.kernels.rigorous.operations import Input, Operation, Pointwise
 
-class Function(Pointwise):
+class SmoothFunction(Pointwise):
     def __init__(self, arg: Operation) -> None: ...
     @property
     def arg(self) -> Operation: ...
 
-class Sine(Function): ...
-class Reciprocal(Function): ...
+class Sine(SmoothFunction): ...
+class Reciprocal(SmoothFunction): ...
 
-class Integral(Function):
+class Integral(SmoothFunction):
     def __init__(
         self,
         arg: Operation,

@@ -29,7 +29,7 @@ from rigor.kernels.rigorous.precision import WorkingPrecision
 cdef double WIDEST_RATIO = 5
 
 
-cdef class Function(Pointwise):
+cdef class SmoothFunction(Pointwise):
     cdef readonly Operation arg
     cdef Model scaled, derivative  # DU and G.
 
@@ -96,7 +96,7 @@ cdef class Function(Pointwise):
         raise NotImplementedError
 
 
-cdef class Sine(Function):
+cdef class Sine(SmoothFunction):
     """The error E of G + iW obeys E' = i u' E + r, a rotation, so only E(0) and r add to |E|."""
 
     def __init__(self, Operation arg):
@@ -125,10 +125,10 @@ cdef class Sine(Function):
         return 1
 
     cdef Model own_form(self, Sweep sweep):
-        """f''(U) u^2 / 2, where u is e tangent along the tube's generators, and f'' = -f."""
+        """f''(U) u^2 / 2, for u = e tangent along the a priori set's generators, and f'' = -f."""
         if not self.arg.varies:
             return None
-        cdef Model along = sweep.tube.frame.measured(self.arg.tangent)[1]
+        cdef Model along = sweep.apriori.frame.measured(self.arg.tangent)[1]
         cdef Model squares = pair_products(along, along, self.width)
         cdef Model bend = self.value.into(sweep.slope_space)
         cdef Array half = zeros(self.width)
@@ -143,7 +143,7 @@ cdef class Sine(Function):
         cdef Operation arg = self.arg
         if not arg.varies:
             return False
-        cdef Array aside = sweep.tube.frame.aside(arg.tangent)
+        cdef Array aside = sweep.apriori.frame.aside(arg.tangent)
         cdef double deviation, spread
         for i in range(self.width):
             deviation, spread = arg.deviation(i), arg.spread[i]
@@ -157,7 +157,7 @@ cdef class Sine(Function):
         return ldexp(1 + self.value.norm()[lane], 7 - sweep.backend.precision)
 
 
-cdef class Reciprocal(Function):
+cdef class Reciprocal(SmoothFunction):
     """W_d = -W_0 S_d, where S = (U - U_0) W. Then 1/U - W = (1 - UW) / U."""
 
     cdef int expand(self, Sweep sweep, int degree) except -1:
@@ -199,7 +199,7 @@ cdef class Reciprocal(Function):
         return 2 * inverse * inverse * inverse
 
 
-cdef class Integral(Function):
+cdef class Integral(SmoothFunction):
     """Any other smooth f. The operations in `chain` compute G = g(U, W), where f' = g(u, f).
 
     If they do so within eta, and |g(U, f(U)) - g(U, W)| <= L |f(U) - W|, Gronwall's lemma bounds

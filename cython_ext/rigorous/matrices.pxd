@@ -1,7 +1,7 @@
 from rigor.kernels.rigorous.backend cimport Array, loop_set
 
 
-cdef class Curve:
+cdef class MatrixCurve:
     cdef const loop_set* loops
     cdef long n, terms
     cdef Array coefficients
@@ -9,8 +9,8 @@ cdef class Curve:
     cdef double* term(self, long power) noexcept
     cdef Array at(self, int end)
     cdef Array magnitudes(self, long first)
-    cdef Curve times(self, Curve other)
+    cdef MatrixCurve times(self, MatrixCurve other)
 
 
-cdef Curve zero_curve(const loop_set* loops, long n, long terms)
-cdef Curve constant_curve(const loop_set* loops, long n, const double* matrix)
+cdef MatrixCurve zero_curve(const loop_set* loops, long n, long terms)
+cdef MatrixCurve constant_curve(const loop_set* loops, long n, const double* matrix)

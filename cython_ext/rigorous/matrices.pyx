@@ -8,19 +8,19 @@ from rigor.kernels.rigorous.backend cimport Array, loop_set, zeros
 from rigor.kernels.rigorous.upward cimport up
 
 
-cdef Curve zero_curve(const loop_set* loops, long n, long terms):
-    cdef Curve out = Curve.__new__(Curve)
+cdef MatrixCurve zero_curve(const loop_set* loops, long n, long terms):
+    cdef MatrixCurve out = MatrixCurve.__new__(MatrixCurve)
     out.loops, out.n, out.terms, out.coefficients = loops, n, terms, zeros(terms * n * n)
     return out
 
 
-cdef Curve constant_curve(const loop_set* loops, long n, const double* matrix):
-    cdef Curve out = zero_curve(loops, n, 1)
+cdef MatrixCurve constant_curve(const loop_set* loops, long n, const double* matrix):
+    cdef MatrixCurve out = zero_curve(loops, n, 1)
     memcpy(out.term(0), matrix, n * n * sizeof(double))
     return out
 
 
-cdef class Curve:
+cdef class MatrixCurve:
     """The coefficients are laid out [power][from][to]."""
 
     cdef double* term(self, long power) noexcept:
@@ -47,9 +47,9 @@ cdef class Curve:
             out.data[i] = up(out.data[i])
         return out
 
-    cdef Curve times(self, Curve other):
+    cdef MatrixCurve times(self, MatrixCurve other):
         """The whole product, to within gamma(n other.terms) |self| |other|."""
-        cdef Curve out = zero_curve(self.loops, self.n, self.terms + other.terms - 1)
+        cdef MatrixCurve out = zero_curve(self.loops, self.n, self.terms + other.terms - 1)
         for k in range(other.terms):
             self.loops.multiply(out.term(k), self.term(0), other.term(k), self.terms * self.n,
                                 self.n, self.n)

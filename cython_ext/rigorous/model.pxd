@@ -20,7 +20,7 @@ cdef class Model(Block):
     cdef bint is_zero(self, long monomial) noexcept
     cdef double variation(self, long lane) noexcept
     cdef double* excursions(self) noexcept
-    cdef (double, double) extent(self, long lane, double margin) noexcept
+    cdef (double, double) extent(self, long lane, double radius) noexcept
     cdef Model remapped(self, Map map, bint with_error)
     cdef Model tiled(self, long copies)
     cdef Model groups(self, list chosen, long width)

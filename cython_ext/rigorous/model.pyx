@@ -410,11 +410,11 @@ cdef class Model(Block):
         self.ranged = True
         return down
 
-    cdef (double, double) extent(self, long lane, double margin) noexcept:
-        """Encloses P +- margin, at worst by the whole line."""
+    cdef (double, double) extent(self, long lane, double radius) noexcept:
+        """Encloses P +- radius, at worst by the whole line."""
         cdef const double* moves = self.excursions()
-        cdef double low = below(self.values[lane], moves[lane] + margin)
-        cdef double high = above(self.values[lane], moves[self.lanes + lane] + margin)
+        cdef double low = below(self.values[lane], moves[lane] + radius)
+        cdef double high = above(self.values[lane], moves[self.lanes + lane] + radius)
         if isfinite(low) and isfinite(high):
             return low, high
         return -INFINITY, INFINITY

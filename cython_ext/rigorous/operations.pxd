@@ -1,7 +1,7 @@
 from rigor.kernels.rigorous.backend cimport Array, Backend
 from rigor.kernels.rigorous.model cimport Model
 from rigor.kernels.rigorous.space cimport Space
-from rigor.kernels.rigorous.tube cimport Tube
+from rigor.kernels.rigorous.apriori cimport Apriori
 
 # The sources of an operation's local error. The last two keep their directions, as generators.
 cdef enum:
@@ -29,7 +29,7 @@ cdef class Sweep:
     cdef Space space, slope_space, adjoint_space
     cdef long columns
     cdef Array box
-    cdef Tube tube
+    cdef Apriori apriori
     cdef Lines lines
     cdef bint curved, with_symbols
     cdef long symbols
@@ -41,8 +41,8 @@ cdef class Operation:
     cdef bint varies, exact, watched, vanishes
     cdef readonly Model value
     cdef Model tangent, adjoint, form
-    # The tube that `form` was made for.
-    cdef Tube formed_for
+    # The a priori set that `form` was made for.
+    cdef Apriori formed_for
     cdef Array bounds, symbols
     cdef double* residual
     cdef double* spread

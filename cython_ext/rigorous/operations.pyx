@@ -9,9 +9,9 @@ argument's polynomial and its true value. `residual` bounds r by taking magnitud
 operation. That is too coarse for a deep network, so there it only bounds small corrections, and
 `adjoint` is the signed product of slopes that carries l to the outputs.
 
-In a tube with a `frame`, e is the sum of s_a times generator a, and a little more. Then y has one
-more term, the sum over a <= b of s_a s_b `form`[a, b], which takes most of the curvature out of l.
-`bent` bounds it.
+In an a priori set with a `frame`, e is the sum of s_a times generator a, and a little more. Then y
+has one more term, the sum over a <= b of s_a s_b `form`[a, b], which takes most of the curvature
+out of l. `bent` bounds it.
 
 On `value`, `tangent` and `form`, the Model's error is the operation's own, with its arguments'
 polynomials taken as exact. Lanes of `tangent` are [state][entry], and of `adjoint` [output][entry].
@@ -30,7 +30,7 @@ cdef enum:
 
 
 cdef class Sweep:
-    """What one evaluation shares. A `tube`, if given, holds e more tightly than the box."""
+    """What one evaluation shares. An `apriori`, if given, holds e more tightly than the box."""
 
 
 cdef class Operation:
@@ -69,12 +69,12 @@ cdef class Operation:
                                          self.tangent.error, 1, sweep.columns, width)
             for lane in range(width):
                 self.spread[lane] = up(self.spread[lane])
-            if self.watched and sweep.tube is not None:
-                sweep.tube.narrow(self.spread, self.tangent)
-        if self.tangent is None or sweep.tube is None or sweep.tube.frame is None:
+            if self.watched and sweep.apriori is not None:
+                sweep.apriori.narrow(self.spread, self.tangent)
+        if self.tangent is None or sweep.apriori is None or sweep.apriori.frame is None:
             self.form = self.formed_for = None
-        elif self.formed_for is not sweep.tube:
-            self.form, self.formed_for = self.second_order(sweep), sweep.tube
+        elif self.formed_for is not sweep.apriori:
+            self.form, self.formed_for = self.second_order(sweep), sweep.apriori
         if self.form is not None:
             sweep.backend.loops.add_magnitudes(
                 self.bent, self.form.norm(), self.form.lanes // width, width)
@@ -411,8 +411,8 @@ cdef class Product(Pointwise):
         cdef Operation a = self.args[0], b = self.args[1]
         if not (a.varies and b.varies):
             return None
-        return pair_products(sweep.tube.frame.measured(a.tangent)[1],
-                             sweep.tube.frame.measured(b.tangent)[1], self.width)
+        return pair_products(sweep.apriori.frame.measured(a.tangent)[1],
+                             sweep.apriori.frame.measured(b.tangent)[1], self.width)
 
     cdef bint add_cubic(self, Sweep sweep, double* local) except -1:
         """The sum is (db ta + da tb) / 2, where t is e tangent and d = t + a rest. Write t as u,
@@ -420,8 +420,8 @@ cdef class Product(Pointwise):
         cdef Operation a = self.args[0], b = self.args[1]
         if not (a.varies and b.varies):
             return False
-        cdef Array aside_a = sweep.tube.frame.aside(a.tangent)
-        cdef Array aside_b = sweep.tube.frame.aside(b.tangent)
+        cdef Array aside_a = sweep.apriori.frame.aside(a.tangent)
+        cdef Array aside_b = sweep.apriori.frame.aside(b.tangent)
         for i in range(self.width):
             local[i] += (
                 ((b.bent[i] + b.residual[i]) * a.spread[i]

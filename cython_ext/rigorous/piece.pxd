@@ -2,7 +2,7 @@ from rigor.kernels.rigorous.backend cimport Array
 from rigor.kernels.rigorous.model cimport Model
 
 
-cdef class Margin:
+cdef class Excess:
     cdef readonly list parts
     cdef readonly long lane, width
     cdef readonly bint every, strict
@@ -24,7 +24,7 @@ cdef class Piece:
     cdef readonly double low, high, middle_low, middle_high
     cdef readonly double looseness, error
     cdef readonly list errors
-    cdef readonly Margin margin
+    cdef readonly Excess excess
     cdef readonly bint negated
     cdef readonly HalfSpace side
     cdef Array ranges

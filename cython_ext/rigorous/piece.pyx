@@ -1,4 +1,4 @@
-"""Ranges of expressions over a piece of the flow, and of a condition's margin over them."""
+"""Ranges of expressions over a piece of the flow, and of a condition's excess over them."""
 from libc.math cimport INFINITY, fabs, isfinite
 
 from rigor.kernels.rigorous.backend cimport Array, zeros
@@ -10,7 +10,7 @@ cdef double LEAST_POSITIVE = 2.0 ** -1074
 
 def atom(long lane, bint strict):
     """The condition that one expression is at most 0, or below 0."""
-    cdef Margin out = Margin.__new__(Margin)
+    cdef Excess out = Excess.__new__(Excess)
     if lane < 0:
         raise IndexError("no such lane")
     out.lane, out.strict, out.width = lane, strict, lane + 1
@@ -19,13 +19,13 @@ def atom(long lane, bint strict):
 
 def junction(bint every, list parts):
     """The condition that every part holds, or that some part does."""
-    cdef Margin out = Margin.__new__(Margin)
+    cdef Excess out = Excess.__new__(Excess)
     out.parts, out.every = parts, every
-    out.width = max([(<Margin?>part).width for part in parts])
+    out.width = max([(<Excess?>part).width for part in parts])
     return out
 
 
-cdef class Margin:
+cdef class Excess:
     """A number that is at most 0 just where a condition holds: the largest part of an "and", and
     the least of an "or". A strict comparison's 0 counts as the least positive double."""
 
@@ -44,7 +44,7 @@ cdef class Margin:
             return low, high
         low = high = -INFINITY if self.every else INFINITY
         for part in self.parts:
-            part_low, part_high = (<Margin>part).of(ranges)
+            part_low, part_high = (<Excess>part).of(ranges)
             low = max(low, part_low) if self.every else min(low, part_low)
             high = max(high, part_high) if self.every else min(high, part_high)
         return low, high
@@ -133,16 +133,16 @@ cdef int require_fit(Model values, HalfSpace side) except -1:
     return 0
 
 
-def failed(str failure, inputs, moment, long width, Margin margin, bint negated):
+def failed(str failure, inputs, moment, long width, Excess excess, bint negated):
     """A piece on which an expression may be undefined."""
-    return Piece(None, inputs, moment, INFINITY, [0.0] * width, margin, negated, (), None, failure)
+    return Piece(None, inputs, moment, INFINITY, [0.0] * width, excess, negated, (), None, failure)
 
 
 cdef class Piece:
     """Expressions over a box of starts and a stretch of one step, or at a landmark.
 
     `values` encloses them, or is None with the `failure`. `caps` are further ranges, as (lane, low,
-    high), that hold throughout. The piece's *score* is the margin, or minus that if `negated`: it
+    high), that hold throughout. The piece's *score* is the excess, or minus that if `negated`: it
     is in [low, high], and at the middle time in [middle_low, middle_high].
 
     The rest only steers. `inputs` are kept while evaluating again on a smaller piece would beat
@@ -151,20 +151,20 @@ cdef class Piece:
     """
 
     def __init__(self, Model values, inputs, moment, double looseness, list errors not None,
-                 Margin margin, bint negated, tuple caps not None, HalfSpace side=None,
+                 Excess excess, bint negated, tuple caps not None, HalfSpace side=None,
                  str failure=""):
         self.values, self.inputs, self.moment, self.failure = values, inputs, moment, failure
         self.instant, self.jumped = moment.instant, moment.jumped
         self.looseness, self.errors, self.width = looseness, errors, len(errors)
-        self.margin, self.negated, self.caps, self.side = margin, negated, caps, side
-        if (margin is not None and margin.width > self.width) or (
+        self.excess, self.negated, self.caps, self.side = excess, negated, caps, side
+        if (excess is not None and excess.width > self.width) or (
                 values is not None and values.lanes != self.width):
             raise ValueError("the expressions do not fit")
         self.measure()
 
     def __reduce__(self):
         return Piece, (self.values, self.inputs, self.moment, self.looseness, self.errors,
-                       self.margin, self.negated, self.caps, None, self.failure)
+                       self.excess, self.negated, self.caps, None, self.failure)
 
     cdef int measure(self) except -1:
         """`ranges` holds [whole, middle][lane][low, high]."""
@@ -186,13 +186,13 @@ cdef class Piece:
                     raise IndexError("no such lane")
                 ranges[2 * lane] = larger(ranges[2 * lane], low)
                 ranges[2 * lane + 1] = -larger(-ranges[2 * lane + 1], -high)
-        if self.margin is None:
+        if self.excess is None:
             return 0
         for lane in range(1, width):
             self.error = max(self.error, <double>self.errors[lane])
-        low, high = self.margin.of(self.ranges.data)
+        low, high = self.excess.of(self.ranges.data)
         self.low, self.high = (-high, -low) if self.negated else (low, high)
-        low, high = self.margin.of(self.ranges.data + 2 * width)
+        low, high = self.excess.of(self.ranges.data + 2 * width)
         self.middle_low, self.middle_high = (-high, -low) if self.negated else (low, high)
         return 0
 
@@ -213,10 +213,10 @@ cdef class Piece:
         if self.values is None:
             raise ValueError("the piece has no values")
         cdef Model values = self.values.remapped(self.values.space.half(axis, upper), True)
-        return Piece(values, None, self.moment, 0, self.errors, self.margin, self.negated,
+        return Piece(values, None, self.moment, 0, self.errors, self.excess, self.negated,
                      self.caps)
 
     def within(self, HalfSpace side not None):
         """The same piece, with the ranges that hold on a half-space. It cannot be halved."""
-        return Piece(self.values, None, self.moment, self.looseness, self.errors, self.margin,
+        return Piece(self.values, None, self.moment, self.looseness, self.errors, self.excess,
                      self.negated, self.caps, side, self.failure)

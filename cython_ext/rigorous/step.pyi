@@ -17,7 +17,7 @@ class _Spaces(Protocol):
     @property
     def adjoint(self) -> Space: ...
 
-class Passage:
+class ValidatedStep:
     series: Model
     states: Model
     errors: Zonotope

@@ -1,11 +1,11 @@
-"""The inner step: from a guess to a proved tube. docs/method.md derives the rule."""
+"""The inner step: from a guess to a proved a priori set. docs/method.md derives the rule."""
 from libc.math cimport isfinite
 
 from rigor.kernels.rigorous.backend cimport Array, zeros
 from rigor.kernels.rigorous.model cimport Model, add, as_array, exact_matrix
 from rigor.kernels.rigorous.space cimport Space
 from rigor.kernels.rigorous.transition cimport Carry, Forcing, Transition
-from rigor.kernels.rigorous.tube cimport Tube
+from rigor.kernels.rigorous.apriori cimport Apriori
 from rigor.kernels.rigorous.upward cimport larger, up
 from rigor.kernels.rigorous.zonotope cimport Zonotope
 
@@ -13,7 +13,7 @@ from rigor.kernels.rigorous.errors import EnclosureError
 from rigor.kernels.rigorous.transition import TooFast, parts_of
 
 cdef enum:
-    TUBE_TRIALS = 5
+    APRIORI_TRIALS = 5
     # A step whose parts are too long is tried again with this many more halvings, so often.
     MORE_HALVINGS = 3
     PART_TRIALS = 2
@@ -22,16 +22,16 @@ cdef enum:
     MANY_GENERATORS = 20
     # A `generous` step keeps this many times as many.
     GENEROSITY = 4
-    # A tube follows this many generators for each state, through this many powers of time.
-    TUBE_GENERATORS = 2
-    TUBE_TERMS = 4
+    # An a priori set follows this many generators for each state, through this many powers of time.
+    APRIORI_GENERATORS = 2
+    APRIORI_TERMS = 4
 
 
-cdef class Passage:
+cdef class ValidatedStep:
     """One validated step from `states` plus `errors`, or EnclosureError.
 
     With F the field on the series P, and Q = centre + the integral of F, y = x - Q obeys
-    y' = (y + Q - P) J + r for as long as x - P stays in the tube that r was bounded for.
+    y' = (y + Q - P) J + r for as long as x - P stays in the a priori set that r was bounded for.
     """
     # Throughout, x is within `box` of `series`. It ends in `states` plus a point of `errors`.
     cdef readonly Model series, states
@@ -63,8 +63,8 @@ cdef class Passage:
         for trial in range(PART_TRIALS):
             try:
                 self.parts = parts_of(self.jacobian, errors.size, halvings)
-                self.find_tube(field, lead.polynomial(), errors, spaces.adjoint,
-                               0 if halvings else narrow, last_drift, last_stray)
+                self.find_apriori(field, lead.polynomial(), errors, spaces.adjoint,
+                                  0 if halvings else narrow, last_drift, last_stray)
                 break
             except TooFast:
                 halvings += MORE_HALVINGS
@@ -72,56 +72,56 @@ cdef class Passage:
                     raise
         self.states = add(last, self.mismatch, 1)
 
-    cdef int find_tube(self, field, Model lead, Zonotope errors, Space adjoint_space, int narrow,
-                       const double[::1] last_drift, const double[::1] last_stray) except -1:
-        """Assume a tube, and accept it if the error that follows is strictly inside.
+    cdef int find_apriori(self, field, Model lead, Zonotope errors, Space adjoint_space, int narrow,
+                          const double[::1] last_drift, const double[::1] last_stray) except -1:
+        """Assume an a priori set, and accept it if the error that follows is strictly inside.
 
-        It is a box. If `narrow`, it is also the first part's free motion plus a slack.
+        It is a box. If `narrow`, it is also the first part's free motion plus a padding.
         """
         cdef long i, n = errors.size
         if last_drift.shape[0] != n or last_stray.shape[0] != n:
             raise ValueError("the last step does not fit the states")
         sizes = lead.magnitudes()
         self.first = Carry(self.parts[0], errors, sizes)
-        cdef Tube tube = self.following(TUBE_GENERATORS * n, None) if narrow else None
+        cdef Apriori apriori = self.following(APRIORI_GENERATORS * n, None) if narrow else None
         if narrow > 1:
             # A quadratic form has a term for each pair of generators, so it gets the fewest.
-            tube.frame = self.following(0, field.metric())
-            tube.frame.is_frame = True
-            tube.frame = tube.frame if tube.frame.errors.count else None
+            apriori.frame = self.following(0, field.metric())
+            apriori.frame.is_frame = True
+            apriori.frame = apriori.frame if apriori.frame.errors.count else None
         assumed, self.drift, self.stray = errors.box(), errors.box(), errors.box()
         cdef double[::1] box = assumed, drift = self.drift, stray = self.stray
         cdef double[::1] offset = self.offset, initial = errors.box(), lead_size = sizes, needed
-        cdef Array slack = zeros(n)
+        cdef Array padding = zeros(n)
         cdef bint inside
         for i in range(n):
             initial[i] += lead_size[i] + offset[i]
             box[i] = 1.1 * initial[i] + 2 * last_drift[i]
-            slack.data[i] = 1.1 * offset[i] + 2 * last_stray[i]
-        for _ in range(TUBE_TRIALS):
+            padding.data[i] = 1.1 * offset[i] + 2 * last_stray[i]
+        for _ in range(APRIORI_TRIALS):
             if narrow:
-                tube.set_slack(slack.data)
-            forcing, self.sources = field.remainder(assumed, tube, adjoint_space)
+                apriori.set_padding(padding.data)
+            forcing, self.sources = field.remainder(assumed, apriori, adjoint_space)
             self.carry(lead, forcing)
             needed, inside = self.box, True
             for i in range(n):
                 stray[i] = self.first.stray.data[i]
                 drift[i] = larger(0, needed[i] - initial[i])
                 inside = inside and needed[i] < box[i]
-                inside = inside and (not narrow or up(stray[i] + offset[i]) < slack.data[i])
+                inside = inside and (not narrow or up(stray[i] + offset[i]) < padding.data[i])
                 box[i] = larger(box[i], needed[i] + larger(drift[i], 0.05 * needed[i]))
-                slack.data[i] = larger(slack.data[i], 1.1 * offset[i] + 1.5 * stray[i])
+                padding.data[i] = larger(padding.data[i], 1.1 * offset[i] + 1.5 * stray[i])
             if inside:
                 return 0
-        raise EnclosureError("the error does not stay in its tube")
+        raise EnclosureError("the error does not stay in its a priori set")
 
-    cdef Tube following(self, long keep, metric):
+    cdef Apriori following(self, long keep, metric):
         """The first part's free motion, with that many of its generators."""
-        cdef Tube tube = Tube()
+        cdef Apriori apriori = Apriori()
         cdef Zonotope errors = self.first.whole.reduced(keep, metric)
-        tube.follow(errors, self.first.part.back, min(TUBE_TERMS, self.first.part.back.terms),
-                    errors.size)
-        return tube
+        apriori.follow(errors, self.first.part.back, min(APRIORI_TERMS, self.first.part.back.terms),
+                       errors.size)
+        return apriori
 
     cdef int carry(self, Model lead, Forcing forcing) except -1:
         """Set `mismatch` and `errors` to y at the step's end, and `box` to a bound on x - P.
@@ -133,7 +133,7 @@ cdef class Passage:
         lead.backend.loops.multiply(forcing.box.data, &offset[0], self.jacobian.norm(), 1, n, n)
         for i in range(n):
             forcing.box.data[i] = up(forcing.box.data[i])
-        cdef Array tube = zeros(n)
+        cdef Array apriori = zeros(n)
         cdef Carry carry = self.first
         cdef Transition part
         for part in self.parts:
@@ -142,8 +142,8 @@ cdef class Passage:
             self.errors = thinned(carry.push(forcing), self.generous)
             lead = lead.transform(exact_matrix(lead.backend, n, n, part.first.data))
             for i in range(n):
-                tube.data[i] = larger(tube.data[i], up(carry.tube.data[i] + offset[i]))
-        self.mismatch, self.box = lead, as_array(tube.data, n)
+                apriori.data[i] = larger(apriori.data[i], up(carry.apriori.data[i] + offset[i]))
+        self.mismatch, self.box = lead, as_array(apriori.data, n)
         return 0
 
     def outline(self):
@@ -152,10 +152,10 @@ cdef class Passage:
             return None
         cdef long i, n = self.errors.size
         cdef double[::1] offset = self.offset
-        cdef Array slack = zeros(n)
+        cdef Array padding = zeros(n)
         for i in range(n):
-            slack.data[i] = up(self.first.drift.data[i] + self.first.stray.data[i] + offset[i])
-        return self.first.midway.reduced(TUBE_GENERATORS * n), as_array(slack.data, n)
+            padding.data[i] = up(self.first.drift.data[i] + self.first.stray.data[i] + offset[i])
+        return self.first.midway.reduced(APRIORI_GENERATORS * n), as_array(padding.data, n)
 
 
 cpdef Zonotope thinned(Zonotope errors, bint generous):

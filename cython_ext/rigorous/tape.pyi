@@ -1,16 +1,16 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from rigor.kernels.rigorous.apriori import Apriori
 from rigor.kernels.rigorous.backend import Backend
 from rigor.kernels.rigorous.model import Model
 from rigor.kernels.rigorous.operations import Input, Operation
 from rigor.kernels.rigorous.space import Space
 from rigor.kernels.rigorous.transition import Forcing
-from rigor.kernels.rigorous.tube import Tube
 
 MAX_COEFFICIENTS: int
 
-class Source:
+class ErrorSource:
     TRUNCATION: int
     SLOPE_TRUNCATION: int
     CURVATURE: int
@@ -43,7 +43,7 @@ class Tape:
     def expand(self, centre: Model, given: Model, slope_space: Space) -> Model: ...
     def linearise(self) -> tuple[Model, Model]: ...
     def remainder(
-        self, box: NDArray[np.float64], tube: Tube | None, adjoint_space: Space
+        self, box: NDArray[np.float64], apriori: Apriori | None, adjoint_space: Space
     ) -> tuple[Forcing, NDArray[np.float64]]: ...
     def evaluate(
         self,
@@ -51,7 +51,7 @@ class Tape:
         given: Model,
         slope_space: Space,
         box: NDArray[np.float64],
-        tube: Tube | None = None,
+        apriori: Apriori | None = None,
         curved: bool = False,
     ) -> tuple[Model, Model, NDArray[np.float64]]: ...
     def survey(
@@ -60,7 +60,7 @@ class Tape:
         given: Model,
         slope_space: Space,
         box: NDArray[np.float64],
-        tube: Tube | None,
+        apriori: Apriori | None,
         curved: bool,
     ) -> None: ...
     def metric(self) -> NDArray[np.float64]: ...

@@ -11,7 +11,7 @@ from rigor.kernels.rigorous.operations cimport (
 )
 from rigor.kernels.rigorous.space cimport Map, Space
 from rigor.kernels.rigorous.transition cimport Forcing, no_forcing
-from rigor.kernels.rigorous.tube cimport Tube
+from rigor.kernels.rigorous.apriori cimport Apriori
 from rigor.kernels.rigorous.upward cimport gamma, up
 from rigor.kernels.rigorous.zonotope cimport Zonotope, point
 
@@ -36,7 +36,7 @@ cdef enum:
     DEEP = 3
 
 
-class Source:
+class ErrorSource:
     """The rows of a tape's `sources`."""
     TRUNCATION, SLOPE_TRUNCATION, CURVATURE, RELAXATION, NOISE, ROUNDING, BLUR = range(ROWS)
 
@@ -75,7 +75,7 @@ cdef class Tape:
         if self.lanes * (state.rows + slopes) > MAX_COEFFICIENTS:
             raise EnclosureError(f"it is over the limit of {MAX_COEFFICIENTS:,} coefficients")
         sweep.space, sweep.slope_space = state.space, slope_space
-        sweep.tube, sweep.with_symbols = None, False
+        sweep.apriori, sweep.with_symbols = None, False
         self.state.value, self.given.value = state, given
         self.state.tangent = self.unit_rows(slope_space, range(state.lanes), state.lanes)
         for operation in self.operations:
@@ -88,15 +88,16 @@ cdef class Tape:
             out.backend.set(out, i * width + lane, 1)
         return out
 
-    cdef int load_errors(self, const double[:] box, Tube tube) except -1:
+    cdef int load_errors(self, const double[:] box, Apriori apriori) except -1:
         cdef Sweep sweep = self.sweep
-        if box.shape[0] != sweep.columns or (tube is not None and tube.columns != sweep.columns):
+        if box.shape[0] != sweep.columns or (
+                apriori is not None and apriori.columns != sweep.columns):
             raise ValueError("the errors do not fit the tape")
         sweep.box = zeros(box.shape[0])
         for i in range(box.shape[0]):
             sweep.box.data[i] = up(box[i])
-        sweep.tube, sweep.symbols = tube, 0
-        sweep.with_symbols = tube is not None and self.layers >= DEEP
+        sweep.apriori, sweep.symbols = apriori, 0
+        sweep.with_symbols = apriori is not None and self.layers >= DEEP
         self.state.bound(sweep)
         return self.given.bound(sweep)
 
@@ -133,30 +134,31 @@ cdef class Tape:
             (<Operation>operation).finish(self.sweep)
         return self.polynomials()
 
-    def remainder(self, box, Tube tube, Space adjoint_space not None):
-        """After `linearise`: r, and its parts by source, when e is in the box and in any tube."""
-        self.load_errors(box, tube)
+    def remainder(self, box, Apriori apriori, Space adjoint_space not None):
+        """After `linearise`: r, and its parts by source, for e in the box and in `apriori`."""
+        self.load_errors(box, apriori)
         for operation in self.operations:
             (<Operation>operation).bound(self.sweep)
         self.collect(adjoint_space)
         return self.forcing, self.sources
 
-    def evaluate(self, Model state, Model given, Space slope_space, box, Tube tube=None,
+    def evaluate(self, Model state, Model given, Space slope_space, box, Apriori apriori=None,
                  bint curved=False):
         """value, jacobian and a bound on r, for the state's polynomial and e as in `remainder`.
 
         With `curved`, a parabola may stand in for a kink.
         """
-        self.survey(state, given, slope_space, box, tube, curved)
+        self.survey(state, given, slope_space, box, apriori, curved)
         self.collect(slope_space)
         return *self.polynomials(), self.forcing.bound()
 
-    def survey(self, Model state, Model given, Space slope_space, box, Tube tube, bint curved):
+    def survey(self, Model state, Model given, Space slope_space, box, Apriori apriori,
+               bint curved):
         """Bound every operation in turn, so each kink chooses its polynomial from its range."""
         cdef Operation operation
         cdef int degree
         self.load(state, given, slope_space)
-        self.load_errors(box, tube)
+        self.load_errors(box, apriori)
         self.sweep.lines, self.sweep.curved = FROM_RANGE, curved
         try:
             for operation in self.operations:

@@ -1,5 +1,5 @@
 from rigor.kernels.rigorous.backend cimport Array, loop_set
-from rigor.kernels.rigorous.matrices cimport Curve
+from rigor.kernels.rigorous.matrices cimport MatrixCurve
 from rigor.kernels.rigorous.model cimport Model
 from rigor.kernels.rigorous.zonotope cimport Zonotope
 
@@ -21,13 +21,13 @@ cdef class Transition:
     cdef Model jacobian
     cdef double middle, length
     # K and Psi, |K| and |Psi|, and K at both ends.
-    cdef Curve onward, back
+    cdef MatrixCurve onward, back
     cdef Array onward_size, back_size, first, last
     # Bounds on V, on the part of V that is J's error, and on the two defects.
     cdef Array varying, fuzz, defect, mismatch
 
-    cdef Curve split_rate(self)
-    cdef int bound_defects(self, Curve rate) except -1
+    cdef MatrixCurve split_rate(self)
+    cdef int bound_defects(self, MatrixCurve rate) except -1
     cdef Array times(self, Array vector, Array matrix)
 
 
@@ -41,7 +41,7 @@ cdef class Carry:
     # Bounds on z K(-1) Psi(0) V: see `measure_variation`.
     cdef Array peak, even, odd
     # Set by `push`.
-    cdef Array stray, tube
+    cdef Array stray, apriori
 
     cdef int measure_variation(self) except -1
     cdef Array unsteady(self, Forcing forcing, Array size)

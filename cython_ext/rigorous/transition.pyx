@@ -13,7 +13,7 @@ from libc.math cimport fabs, isfinite
 
 from rigor.kernels.guesses.guess cimport guess_transition
 from rigor.kernels.rigorous.backend cimport Array, zeros
-from rigor.kernels.rigorous.matrices cimport Curve, zero_curve
+from rigor.kernels.rigorous.matrices cimport MatrixCurve, zero_curve
 from rigor.kernels.rigorous.model cimport Model, as_array
 from rigor.kernels.rigorous.upward cimport gamma, larger, up
 from rigor.kernels.rigorous.zonotope cimport Zonotope, point, uncertainty
@@ -107,20 +107,20 @@ cdef class Transition:
             raise ValueError("the Jacobian does not fit")
         self.loops, self.n, self.jacobian = jacobian.backend.loops, n, jacobian
         self.middle, self.length = middle, length
-        cdef Curve rate = self.split_rate()
+        cdef MatrixCurve rate = self.split_rate()
         self.onward, self.back = guess_transition(rate)
         self.onward_size, self.back_size = self.onward.magnitudes(0), self.back.magnitudes(0)
         self.first, self.last = self.onward.at(-1), self.onward.at(1)
         self.bound_defects(rate)
 
-    cdef Curve split_rate(self):
+    cdef MatrixCurve split_rate(self):
         """Return A, and bound V."""
         cdef Model jacobian = self.jacobian
         cdef long i, k, terms = 1, size = self.n * self.n
         for k in range(jacobian.rows):
             if jacobian.space.only_last[k] and not jacobian.is_zero(k):
                 terms = max(terms, jacobian.space.last_power[k] + 1)
-        cdef Curve rate = zero_curve(self.loops, self.n, terms)
+        cdef MatrixCurve rate = zero_curve(self.loops, self.n, terms)
         self.fuzz, self.varying = uncertainty(jacobian), zeros(size)
         for k in range(jacobian.rows):
             if not jacobian.space.only_last[k]:
@@ -134,11 +134,11 @@ cdef class Transition:
             self.varying.data[i] = up(self.length * self.varying.data[i])
         return rate
 
-    cdef int bound_defects(self, Curve rate) except -1:
+    cdef int bound_defects(self, MatrixCurve rate) except -1:
         """`mismatch` bounds E. `defect` bounds the integral of D, plus the distances of `first`
         from K(-1) and of the identity from K(1)."""
         cdef long i, k, n = self.n, terms = self.onward.terms
-        cdef Curve defect = rate.times(self.onward), unit = self.onward.times(self.back)
+        cdef MatrixCurve defect = rate.times(self.onward), unit = self.onward.times(self.back)
         for k in range(1, terms):
             for i in range(n * n):
                 defect.term(k - 1)[i] += k * self.onward.term(k)[i]
@@ -252,14 +252,14 @@ cdef class Carry:
         """Assume a bound on the stray, and accept it if a strictly smaller one follows.
 
         The stray is (the integral of (y K)') Psi + y E. The integral is at most its length times
-        sup |r + y V| |K|, plus the defect's share. Sets `stray` and `tube`; returns |y|'s bound.
+        sup |r + y V| |K|, plus the defect's share. Sets `stray` and `apriori`; returns |y|'s bound.
         """
         cdef Transition part = self.part
         cdef long i, n = self.n
         cdef Array size = zeros(n), noise = forcing.magnitudes(), rate, pushed, leaked, missed
         cdef double needed
         cdef bint inside
-        self.stray, self.tube = zeros(n), zeros(n)
+        self.stray, self.apriori = zeros(n), zeros(n)
         for _ in range(n + 24):
             for i in range(n):
                 size.data[i] = up(larger(self.early.data[i], self.late.data[i]) + self.sag.data[i]
@@ -275,7 +275,7 @@ cdef class Carry:
                 needed = up(pushed.data[i] + leaked.data[i] + missed.data[i])
                 inside = inside and needed < self.stray.data[i]
                 # `pushed` grows in proportion to time, so the sum with a line peaks at an end.
-                self.tube.data[i] = up(
+                self.apriori.data[i] = up(
                     larger(self.early.data[i], self.late.data[i] + pushed.data[i])
                     + self.sag.data[i] + leaked.data[i] + missed.data[i])
                 rate.data[i] = needed

@@ -15,7 +15,7 @@ cdef class Arc:
     cdef void at(self, double fraction, double* out) noexcept
 
 
-cdef class Curve:
+cdef class FloatCurve:
     cdef FloatTape tape
     cdef Arc arc
     cdef double[::1] point, results

@@ -48,7 +48,7 @@ cdef class Arc:
         out[self.states] += s * self.length
 
 
-cdef class Curve:
+cdef class FloatCurve:
     """`sign` times a tape's first result, along `arc`. It is flat before the fraction `begin`."""
 
     def __init__(self, FloatTape tape not None, double sign=1):

@@ -4,7 +4,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from rigor.kernels.simulator.float_monitor import Monitor
+from rigor.kernels.simulator.float_monitor import FloatMonitor
 from rigor.kernels.simulator.float_stepper import Stepper
 from rigor.kernels.simulator.float_tape import FloatTape
 
@@ -28,7 +28,7 @@ class Loop:
         end: float,
         times: _Floats,
         values: _Floats,
-        monitors: tuple[Monitor, ...],
+        monitors: tuple[FloatMonitor, ...],
         tolerance: float,
         record: list[bytes] | None = None,
     ) -> tuple[NDArray[np.long], _Floats, _Floats, NDArray[np.bool_]]: ...

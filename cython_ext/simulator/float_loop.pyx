@@ -7,7 +7,7 @@ import numpy as np
 from libc.math cimport ceil, fmin, isfinite
 from libc.string cimport memcpy
 
-from rigor.kernels.simulator.float_monitor cimport Monitor
+from rigor.kernels.simulator.float_monitor cimport FloatMonitor
 from rigor.kernels.simulator.float_stepper cimport (
     FINE, UNDEFINED_CONTROL, UNDEFINED_START, UNDEFINED_UPDATE, Ending, Stepper
 )
@@ -60,7 +60,7 @@ cdef class Loop:
         bytes. Returns each point's Ending, and for each point and monitor the least value, its
         time, and whether the requirement became undefined.
         """
-        cdef Monitor monitor
+        cdef FloatMonitor monitor
         cdef long i, k, count = points.shape[0]
         cdef bint wants_arcs = record is not None
         if (points.shape[1] != self.size or not end <= self.stepper.horizon
@@ -139,7 +139,7 @@ cdef class Loop:
             held = point + self.size - self.disturbances - self.control.outputs
             self.control.run(point, held)
         for monitor in self.monitors:
-            (<Monitor>monitor).at_instant(point)
+            (<FloatMonitor>monitor).at_instant(point)
         self.note(point)
         if not finite(point, self.size):
             return UNDEFINED_CONTROL
@@ -149,7 +149,7 @@ cdef class Loop:
                 return UNDEFINED_UPDATE
             memcpy(point, &self.scratch[0], self.states * sizeof(double))
             for monitor in self.monitors:
-                (<Monitor>monitor).after_jump(point)
+                (<FloatMonitor>monitor).after_jump(point)
             self.note(point)
         return FINE
 
@@ -164,7 +164,7 @@ cdef class Loop:
             if ending != FINE:
                 return ending
             for monitor in self.monitors:
-                (<Monitor>monitor).along(self.stepper.arc)
+                (<FloatMonitor>monitor).along(self.stepper.arc)
             if self.record is not None:
                 self.note_step(point[self.states] < stop)
         return FINE

@@ -1,8 +1,8 @@
-from rigor.kernels.simulator.float_curve cimport Arc, Curve
+from rigor.kernels.simulator.float_curve cimport Arc, FloatCurve
 
 
-cdef class Monitor:
-    cdef Curve score
+cdef class FloatMonitor:
+    cdef FloatCurve score
     cdef long clock
     cdef double begin, end, least, time
     cdef bint undefined

@@ -4,7 +4,7 @@ import numpy as np
 from libc.math cimport INFINITY, NAN, fabs, isfinite, isnan
 from libc.string cimport memcpy
 
-from rigor.kernels.simulator.float_curve cimport Arc, Curve
+from rigor.kernels.simulator.float_curve cimport Arc, FloatCurve
 from rigor.kernels.simulator.float_tape cimport FloatTape
 
 # A crossing is located to this part of its step.
@@ -14,7 +14,7 @@ cdef double ROOT_WIDTH = 1e-15
 cdef double FIRST_LOOK = 2.0 ** -20, NOISE = 1e-9
 
 
-cdef class Monitor:
+cdef class FloatMonitor:
     """Keeps the least value of `sign` times the score from `begin` to `end`, and its time.
 
     Entry `clock` of a point is its time. Nothing counts after the score was first undefined.
@@ -23,7 +23,7 @@ cdef class Monitor:
     def __init__(self, FloatTape score not None, double sign, double begin, double end, long clock):
         if not 0 <= clock < score.inputs:
             raise ValueError("a point has no such entry")
-        self.score, self.begin, self.end, self.clock = Curve(score, sign), begin, end, clock
+        self.score, self.begin, self.end, self.clock = FloatCurve(score, sign), begin, end, clock
         self.first_undefined = np.zeros(score.inputs)
 
     @property
@@ -78,9 +78,9 @@ cdef class Monitor:
         memcpy(&self.first_undefined[0], point, self.first_undefined.shape[0] * sizeof(double))
 
 
-cdef class Crossing(Monitor):
+cdef class FloatCrossing(FloatMonitor):
     """Keeps the score at the first time after 0 at which the surface is not positive."""
-    cdef Curve surface
+    cdef FloatCurve surface
     # Whether the surface started at 0, and has yet to rise.
     cdef bint leaving
 
@@ -88,10 +88,10 @@ cdef class Crossing(Monitor):
         super().__init__(score, 1, 0, end, clock)
         if surface.inputs != score.inputs:
             raise ValueError("the surface does not fit the score")
-        self.surface = Curve(surface)
+        self.surface = FloatCurve(surface)
 
     cdef void reset(self) noexcept:
-        Monitor.reset(self)
+        FloatMonitor.reset(self)
         self.leaving = False
 
     cdef inline bint waiting(self) noexcept:

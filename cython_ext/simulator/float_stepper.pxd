@@ -1,4 +1,4 @@
-from rigor.kernels.simulator.float_curve cimport Arc, Curve
+from rigor.kernels.simulator.float_curve cimport Arc, FloatCurve
 from rigor.kernels.simulator.float_tape cimport FloatTape
 
 cpdef enum Ending:
@@ -15,7 +15,7 @@ cpdef enum Ending:
 
 cdef class Stepper:
     cdef FloatTape field
-    cdef Curve clearance
+    cdef FloatCurve clearance
     cdef Arc arc
     cdef const double[:, ::1] weights
     cdef double[:, ::1] slopes

@@ -10,7 +10,7 @@ from libc.limits cimport LONG_MAX
 from libc.math cimport INFINITY, NAN, fabs, fmax, fmin, isfinite, pow, sqrt
 from libc.string cimport memcpy
 
-from rigor.kernels.simulator.float_curve cimport TERMS, Arc, Curve
+from rigor.kernels.simulator.float_curve cimport TERMS, Arc, FloatCurve
 from rigor.kernels.simulator.float_tape cimport FloatTape
 
 # The rows of the weights: 13 stages, the step's end, two stages for the arc, the error estimate,
@@ -35,7 +35,7 @@ cdef double STALL_PROGRESS = 0.01
 cdef double LOOSE_TOLERANCE = 1e-7
 
 
-cdef class Clearance(Curve):
+cdef class Clearance(FloatCurve):
     """It stops being positive where a branch that is held becomes the wrong one."""
 
     cdef double of(self, const double* point) except? -1:

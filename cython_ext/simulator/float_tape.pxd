@@ -12,7 +12,7 @@ cdef struct Sweep:
     bint lenient
 
 
-cdef class Operation:
+cdef class FloatOperation:
     cdef list arrays
     cdef double* out
     cdef long width
@@ -25,7 +25,7 @@ cdef class FloatTape:
     cdef readonly long inputs, outputs
     cdef double[::1] variables
     cdef tuple operations
-    cdef Operation last
+    cdef FloatOperation last
     cdef Sweep sweep
 
     cdef int run(self, const double* point, double* out) except -1

@@ -8,45 +8,45 @@ from rigor.kernels.rigorous.backend import Backend
 
 _Floats: TypeAlias = NDArray[np.float64]
 
-class Operation: ...
+class FloatOperation: ...
 
-class Gather(Operation):
+class FloatGather(FloatOperation):
     def __init__(self, out: _Floats, args: Sequence[_Floats]) -> None: ...
 
-class Sum(Operation):
+class Sum(FloatOperation):
     def __init__(
         self, out: _Floats, args: Sequence[_Floats], weights: _Floats, offset: float
     ) -> None: ...
 
-class Layer(Operation):
+class FloatLayer(FloatOperation):
     def __init__(
         self, out: _Floats, arg: _Floats, matrix: _Floats, offset: _Floats, backend: Backend
     ) -> None: ...
 
-class Call(Operation):
+class Call(FloatOperation):
     def __init__(
         self, out: _Floats, arg: _Floats, function: Callable[[_Floats], _Floats]
     ) -> None: ...
 
-class Wave(Operation):
+class FloatWave(FloatOperation):
     def __init__(self, out: _Floats, arg: _Floats, cosine: bool, backend: Backend) -> None: ...
 
-class Reciprocal(Operation):
+class FloatReciprocal(FloatOperation):
     def __init__(self, out: _Floats, arg: _Floats) -> None: ...
 
-class Power(Operation):
+class FloatPower(FloatOperation):
     def __init__(self, out: _Floats, arg: _Floats, exponent: float) -> None: ...
 
-class Strict(Operation):
+class Strict(FloatOperation):
     def __init__(self, out: _Floats, arg: _Floats) -> None: ...
 
-class Product(Operation):
+class FloatProduct(FloatOperation):
     def __init__(self, out: _Floats, arg: _Floats, other: _Floats) -> None: ...
 
-class Maximum(Operation):
+class Maximum(FloatOperation):
     def __init__(self, out: _Floats, first: _Floats, second: _Floats) -> None: ...
 
-class Choice(Operation):
+class Choice(FloatOperation):
     def __init__(
         self, out: _Floats, test: _Floats, first: _Floats, second: _Floats, strict: bool
     ) -> None: ...
@@ -54,5 +54,5 @@ class Choice(Operation):
 class FloatTape:
     inputs: int
     outputs: int
-    def __init__(self, variables: _Floats, operations: list[Operation]) -> None: ...
+    def __init__(self, variables: _Floats, operations: list[FloatOperation]) -> None: ...
     def __call__(self, points: _Floats) -> _Floats: ...

@@ -12,7 +12,7 @@ from libc.string cimport memcpy
 from rigor.kernels.rigorous.backend cimport Backend
 
 
-cdef class Operation:
+cdef class FloatOperation:
     def __init__(self, out):
         self.arrays, self.width = [], len(out)
         self.out = self.address(out, self.width)
@@ -29,7 +29,7 @@ cdef class Operation:
         raise NotImplementedError
 
 
-cdef class Gather(Operation):
+cdef class FloatGather(FloatOperation):
     """The entries of some vectors, in order."""
     cdef size_t[::1] sources
 
@@ -50,7 +50,7 @@ cdef class Gather(Operation):
         return 0
 
 
-cdef class Sum(Operation):
+cdef class Sum(FloatOperation):
     """A scalar: the offset, plus each weight times its scalar."""
     cdef size_t[::1] sources
     cdef const double* weights
@@ -70,7 +70,7 @@ cdef class Sum(Operation):
         return 0
 
 
-cdef class Layer(Operation):
+cdef class FloatLayer(FloatOperation):
     """offset + matrix times arg."""
     cdef Backend backend
     cdef const double* arg
@@ -94,7 +94,7 @@ cdef class Layer(Operation):
         return 0
 
 
-cdef class Unary(Operation):
+cdef class Unary(FloatOperation):
     cdef const double* arg
 
     def __init__(self, out, arg):
@@ -115,7 +115,7 @@ cdef class Call(Unary):
         return 0
 
 
-cdef class Wave(Unary):
+cdef class FloatWave(Unary):
     """sin or cos."""
     cdef wave_loop loop
     cdef double shift
@@ -129,7 +129,7 @@ cdef class Wave(Unary):
         return 0
 
 
-cdef class Reciprocal(Unary):
+cdef class FloatReciprocal(Unary):
     cdef int run(self, Sweep* sweep) except -1:
         cdef long i
         for i in range(self.width):
@@ -137,7 +137,7 @@ cdef class Reciprocal(Unary):
         return 0
 
 
-cdef class Power(Unary):
+cdef class FloatPower(Unary):
     cdef double exponent
 
     def __init__(self, out, arg, double exponent):
@@ -156,14 +156,14 @@ cdef class Power(Unary):
 
 
 cdef class Strict(Unary):
-    """A tie becomes the least positive margin, so that every test holds where it is at most 0."""
+    """A tie becomes the least positive excess, so that every test holds where it is at most 0."""
 
     cdef int run(self, Sweep* sweep) except -1:
         self.out[0] = DBL_MIN if self.arg[0] == 0 else self.arg[0]
         return 0
 
 
-cdef class Product(Unary):
+cdef class FloatProduct(Unary):
     cdef const double* other
 
     def __init__(self, out, arg, other):
@@ -177,7 +177,7 @@ cdef class Product(Unary):
         return 0
 
 
-cdef class Switch(Operation):
+cdef class Switch(FloatOperation):
     """Each entry is that of one of two vectors. Its side is 1 for the first, -1 for the second."""
     cdef const double* first
     cdef const double* second
@@ -217,10 +217,10 @@ cdef class Choice(Switch):
         self.test, self.strict = self.address(test, 1), strict
 
     cdef int run(self, Sweep* sweep) except -1:
-        cdef double margin = self.test[0]
-        if margin == 0:
-            margin = DBL_MIN if self.strict else 0
-        self.out[0] = self.branch(0, -margin, sweep)
+        cdef double excess = self.test[0]
+        if excess == 0:
+            excess = DBL_MIN if self.strict else 0
+        self.out[0] = self.branch(0, -excess, sweep)
         return 0
 
 
@@ -232,7 +232,7 @@ cdef class FloatTape:
 
     def __init__(self, variables, list operations):
         self.variables, self.inputs = variables, len(variables)
-        self.operations = tuple([<Operation?>operation for operation in operations])
+        self.operations = tuple([<FloatOperation?>operation for operation in operations])
         self.last = operations[-1]
         self.outputs = self.last.width
 
@@ -246,7 +246,7 @@ cdef class FloatTape:
             memcpy(&self.variables[0], point, self.inputs * sizeof(double))
         self.sweep.clearance = INFINITY
         for operation in self.operations:
-            (<Operation>operation).run(&self.sweep)
+            (<FloatOperation>operation).run(&self.sweep)
         memcpy(out, self.last.out, self.outputs * sizeof(double))
         return 0
 

@@ -9,7 +9,7 @@ from rigor.kernels.rigorous.space import Space
 class Term:
     def __init__(self, backend: Backend, space: Space, width: int) -> None: ...
 
-class Gather(Term):
+class JetGather(Term):
     def __init__(
         self, backend: Backend, space: Space, runs: list[tuple[Term, int, int]]
     ) -> None: ...
@@ -24,10 +24,10 @@ class Affine(Term):
         matrix: NDArray[np.float64] | None = None,
     ) -> None: ...
 
-class Product(Term):
+class JetProduct(Term):
     def __init__(self, left: Term, right: Term) -> None: ...
 
-class Wave(Term):
+class JetWave(Term):
     def __init__(self, arg: Term, name: str) -> None: ...
 
 class Series(Term):
@@ -41,11 +41,11 @@ class Recurrence(Term):
         self,
         arg: Term,
         function: Callable[[NDArray[np.float64]], NDArray[np.float64]],
-        slope: Program,
+        slope: JetProgram,
         feeds_back: bool,
     ) -> None: ...
 
-class Program:
+class JetProgram:
     def __init__(self, terms: list[Term]) -> None: ...
     def __call__(self, values: NDArray[np.float64]) -> NDArray[np.float64]: ...
     def slopes(

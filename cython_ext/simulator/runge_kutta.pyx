@@ -36,7 +36,7 @@ cdef class Term:
         return 0
 
 
-cdef class Gather(Term):
+cdef class JetGather(Term):
     """Its lanes are lanes of other terms, given as (term, first, count)."""
     cdef list sources
     cdef long[:, ::1] spans
@@ -87,7 +87,7 @@ cdef class Affine(Term):
         return self.backend.multiply(self.value, self.arg.value, self.matrix, 0, rows)
 
 
-cdef class Product(Term):
+cdef class JetProduct(Term):
     cdef Term left, right
     cdef Pairs pairs
 
@@ -101,7 +101,7 @@ cdef class Product(Term):
                                      self.value.rows, 1, None, None)
 
 
-cdef class Wave(Term):
+cdef class JetWave(Term):
     """sin or cos. With D multiplying each term by its degree, D sin U = cos U DU, and so on."""
     cdef Term arg
     cdef Model sine, cosine, scaled
@@ -193,12 +193,12 @@ cdef class Recurrence(Term):
     """Any other function. `slope` maps [U, W] to G, and DW = G DU gives one more degree of W."""
     cdef Term arg
     cdef object function
-    cdef Program slope
+    cdef JetProgram slope
     cdef bint feeds_back
     cdef Model scaled
     cdef Pairs pairs
 
-    def __init__(self, Term arg not None, function, Program slope not None, bint feeds_back):
+    def __init__(self, Term arg not None, function, JetProgram slope not None, bint feeds_back):
         super().__init__(arg.backend, arg.value.space, arg.value.lanes)
         if slope.input.space is not arg.value.space or not (
                 slope.input.lanes == 2 * slope.output.lanes == 2 * arg.value.lanes):
@@ -232,7 +232,7 @@ cdef class Recurrence(Term):
         return self.slope.run()
 
 
-cdef class Program:
+cdef class JetProgram:
     """Computes the terms in order. The first is the input and the last the output."""
     cdef list terms
     cdef Model input, output

@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING, TypeAlias
 
 from flint import arb
 
-from rigor.arithmetic.backends import backend_for
 from rigor.arithmetic.exact import (
     Ends,
     Format,
@@ -29,6 +28,7 @@ from rigor.arithmetic.exact import (
 from rigor.errors import EnclosureError, InputError
 from rigor.kernels.rigorous.catalogue import FUNCTIONS, Elementary
 from rigor.kernels.rigorous.precision import WorkingPrecision
+from rigor.proof.backends import backend_for
 
 Operand: TypeAlias = "Interval | Number"
 GUARD_BITS = 64

@@ -14,7 +14,6 @@ import numpy as np
 from flint import arb
 
 from rigor.arithmetic import elementary
-from rigor.arithmetic.backends import backend_for
 from rigor.arithmetic.bounds import branch_and_bound, monomial_sum, require_finite
 from rigor.arithmetic.box import Side
 from rigor.arithmetic.elementary import Function
@@ -27,6 +26,7 @@ from rigor.kernels.rigorous.catalogue import FUNCTIONS
 from rigor.kernels.rigorous.model import Model, from_balls
 from rigor.kernels.rigorous.precision import WorkingPrecision
 from rigor.kernels.rigorous.space import MAX_PAIRS, Space, space
+from rigor.proof.backends import backend_for
 
 Range: TypeAlias = Interval | Number | Sequence[Number]
 Operand: TypeAlias = "TaylorModel | Interval | Number"

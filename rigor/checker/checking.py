@@ -9,7 +9,6 @@ from functools import lru_cache, partial
 from numbers import Real
 from typing import get_args
 
-from rigor.arithmetic.backends import backend_for
 from rigor.checker.batches import Claim, batches_of
 from rigor.checker.options import arithmetic_for, as_problem
 from rigor.checker.result import CheckResult
@@ -22,6 +21,7 @@ from rigor.model.problem import Problem, Source
 from rigor.model.reader import read_problem
 from rigor.model.sources import Statement
 from rigor.proof import container
+from rigor.proof.backends import backend_for
 from rigor.proof.check import check_counterexample, check_leaf
 from rigor.proof.outline import check_outline
 from rigor.proof.records import Certificate, Leaf, Shape, Verdict

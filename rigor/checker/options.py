@@ -5,12 +5,12 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
-from rigor.arithmetic.backends import backend_for
 from rigor.errors import InputError
 from rigor.model.limits import MAX_PRECISION
 from rigor.model.problem import Problem
 from rigor.model.reader import load_problem
 from rigor.model.sources import Statement, path_of
+from rigor.proof.backends import backend_for
 
 
 def arithmetic_for(arithmetic: str | None, precision: int | None) -> tuple[str, int]:

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from rigor.arithmetic.backends import backend_for
 from rigor.comparison.regions import (
     UNKNOWN,
     Contradiction,
@@ -24,6 +23,7 @@ from rigor.comparison.regions import (
     width,
 )
 from rigor.model.problem import Problem, Source
+from rigor.proof.backends import backend_for
 from rigor.proof.cover import unit_box
 from rigor.proof.cuts import Side
 from rigor.proof.records import Bound, Cell

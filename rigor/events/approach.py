@@ -29,7 +29,7 @@ from rigor.model.thresholds import below_thresholds
 from rigor.proof.conditions import switches_with_time
 from rigor.proof.crossing import CLOCK, RATE, SURFACE
 from rigor.proof.extremum import Extremum
-from rigor.proof.pieces import Gauge, Range
+from rigor.proof.pieces import Evaluator, Range
 from rigor.proof.slabs import Scene, Slab
 from rigor.proof.system import System
 
@@ -48,14 +48,14 @@ class Part(NamedTuple):
 
 
 def locate_approach(passages: Sequence[Passage], requirement: Requirement) -> Location:
-    rule, region = _Approach(passages[0].system, requirement), passages[0].region
-    assert isinstance(region, Extremum)
-    location = Location(rule.surface, tile(passages, rule, seek_global=region.covered))
+    rule, monitor = _Approach(passages[0].system, requirement), passages[0].monitor
+    assert isinstance(monitor, Extremum)
+    location = Location(rule.surface, tile(passages, rule, seek_global=monitor.covered))
     if not location.is_global:
         # Neighbouring cells may follow different extrema, unless the time's model can hold but one.
         remainder = Modeller(location).models([graph.variable(TIME)]).errors()[0]
         if not 2 * remainder < location.isolation:
-            extrema = "minima" if region.least else "peaks"
+            extrema = "minima" if monitor.least else "peaks"
             raise EnclosureError(f"two {extrema} may compete, each being the best for some starts")
     return location
 
@@ -76,21 +76,24 @@ def obstacle_to_approach(system: System, requirement: Requirement) -> str:
 
 
 def _score(system: System, requirement: Requirement) -> Node:
-    margin = requirement.condition
-    assert isinstance(margin, Node)
-    margin = below_thresholds(
-        system.lower(margin.args[0] if margin.kind is kinds.STRICT else margin)
+    excess = requirement.condition
+    assert isinstance(excess, Node)
+    excess = below_thresholds(
+        system.lower(excess.args[0] if excess.kind is kinds.STRICT else excess)
     )
-    return margin if requirement.when == "sometime" else -margin
+    return excess if requirement.when == "sometime" else -excess
 
 
 class _Approach:
-    """A `Rule`. The requirement's own region says where to look, and where else could be lower."""
+    """A `Rule`. The requirement's own monitor says where to look, and where else could be lower."""
 
     def __init__(self, system: System, requirement: Requirement) -> None:
         self.system, self.score = system, _score(system, requirement)
         self.surface = -below_thresholds(system.rate(self.score))
-        self.program, self._gauges = system.program([self.surface]), dict[Node | None, Gauge]()
+        self.program, self._evaluators = (
+            system.program([self.surface]),
+            dict[Node | None, Evaluator](),
+        )
         timed = switches_with_time([self.surface])
         jumps = set(range(system.schedule.last + 1) if timed else ())
         if (self.score.variables | self.surface.variables) & {*system.held, *system.updates}:
@@ -99,30 +102,30 @@ class _Approach:
         self.noun = "closest approach" if requirement.when == "sometime" else "peak"
 
     def __call__(self, cell: Passage) -> tuple[Site | Doubt, list[Model]]:
-        region = cell.region
-        assert isinstance(region, Extremum)
-        if not region.pieces:
+        monitor = cell.monitor
+        assert isinstance(monitor, Extremum)
+        if not monitor.pieces:
             return Doubt(f"the flow stops before the window opens; {TIGHT_REMEDY}", True), []
-        guide, likely = _likely_times(region)
+        guide, likely = _likely_times(monitor)
         width = likely[1] - likely[0]
         slabs = cell.slabs_meeting((likely[0] - REACH * width, likely[1] + REACH * width))
         parts = [
             self._part(slab)
             for slab in slabs
-            if not slab.instant and region.first <= slab.mark < region.last
+            if not slab.instant and monitor.first <= slab.mark < monitor.last
         ]
         parts = self._settled(parts, width)
         run = _run_around(parts, guide)
         zeros = [piece for piece in run if not _has_sign(piece)]
         pieces = zeros or [part.piece for part in parts]
         models = [piece.values.take([SURFACE]) for piece in pieces if piece.values]
-        site = self._site(run, zeros, region)
-        return site or self._doubt(region, parts, likely), models
+        site = self._site(run, zeros, monitor)
+        return site or self._doubt(monitor, parts, likely), models
 
     def _part(self, slab: Slab) -> Part:
         branch = self._branch(slab)
         epoch = bisect_right(self.jumps, slab.mark)
-        return Part(self._gauge(branch).on(slab), slab, epoch, branch)
+        return Part(self._evaluator(branch).on(slab), slab, epoch, branch)
 
     def _branch(self, slab: Slab) -> Node | None:
         if not self.program.has_choices:
@@ -135,21 +138,23 @@ class _Approach:
             return None
         return None if SLACK in outcome.roots[0].variables else outcome.roots[0]
 
-    def _gauge(self, branch: Node | None) -> Gauge:
-        if branch not in self._gauges:
+    def _evaluator(self, branch: Node | None) -> Evaluator:
+        if branch not in self._evaluators:
             lanes = (
                 [branch, self.system.rate(branch)] if branch else [self.surface, graph.number(0)]
             )
             # The score comes last, only so that it is proved defined wherever its rate is used.
-            self._gauges[branch] = Gauge(self.system, [*lanes, graph.variable(TIME), self.score])
-        return self._gauges[branch]
+            self._evaluators[branch] = Evaluator(
+                self.system, [*lanes, graph.variable(TIME), self.score]
+            )
+        return self._evaluators[branch]
 
     def _halves(self, part: Part) -> list[Part]:
-        gauge = self._gauge(part.branch)
-        slabs = [part.slab.half(gauge.time, upper) for upper in (False, True)]
+        evaluator = self._evaluator(part.branch)
+        slabs = [part.slab.half(evaluator.time, upper) for upper in (False, True)]
         if part.branch is None:
             return list(map(self._part, slabs))
-        pairs = zip(gauge.halves_in_time(part.piece), slabs, strict=True)
+        pairs = zip(evaluator.halves_in_time(part.piece), slabs, strict=True)
         return [part._replace(piece=piece, slab=slab) for piece, slab in pairs]
 
     def _settled(self, parts: list[Part], width: float) -> list[Part]:
@@ -167,25 +172,25 @@ class _Approach:
             ]
         return parts
 
-    def _site(self, run: list[Piece], zeros: list[Piece], region: Extremum) -> Site | None:
+    def _site(self, run: list[Piece], zeros: list[Piece], monitor: Extremum) -> Site | None:
         if not (zeros and run[0].whole[SURFACE][0] > 0 > run[-1].whole[SURFACE][1]):
             return None
         first, last = run[0].values, run[-1].values
         assert first is not None and last is not None
         # Every start's stretch contains [opens, closes].
         opens, closes = (
-            region.gauge.section(first, -1)[CLOCK][1],
-            region.gauge.section(last, 1)[CLOCK][0],
+            monitor.evaluator.section(first, -1)[CLOCK][1],
+            monitor.evaluator.section(last, 1)[CLOCK][0],
         )
         times = hull(piece.whole[CLOCK] for piece in zeros)
         isolation = nextafter(min(times[0] - opens, closes - times[1]), -inf)
         if not isolation > (times[1] - times[0]) / 2:
             return None
-        lowest = region.finding().times
+        lowest = monitor.finding().times
         return Site(times, opens < lowest[0] and lowest[1] < closes, isolation)
 
-    def _doubt(self, region: Extremum, parts: list[Part], likely: Range) -> Doubt:
-        ends = [approximate(self.system.landmarks[mark]) for mark in (region.first, region.last)]
+    def _doubt(self, monitor: Extremum, parts: list[Part], likely: Range) -> Doubt:
+        ends = [approximate(self.system.landmarks[mark]) for mark in (monitor.first, monitor.last)]
         # Where the surface keeps one sign, smaller cells will find no zero either.
         final = all(_has_sign(part.piece) for part in parts)
         for before, after in pairwise(parts):
@@ -195,7 +200,7 @@ class _Approach:
                 return Doubt(cause, final)
         if any(p.branch is None and meet(p.piece.whole[CLOCK], likely) for p in parts):
             return Doubt(f"the {self.noun} may be at a kink, where the rate jumps")
-        if not region.covered and parts and meet(parts[-1].piece.whole[CLOCK], likely):
+        if not monitor.covered and parts and meet(parts[-1].piece.whole[CLOCK], likely):
             return Doubt(f"the flow stops before the {self.noun} is passed; {TIGHT_REMEDY}", final)
         if any(meet(likely, (end, end)) for end in ends):
             cause = f"the {self.noun} may be at an end of the requirement's window"
@@ -205,12 +210,12 @@ class _Approach:
         return Doubt(f"the {self.noun} near t = {likely[0]:.6g} is not isolated: {failure or flat}")
 
 
-def _likely_times(region: Extremum) -> tuple[float, Range]:
+def _likely_times(monitor: Extremum) -> tuple[float, Range]:
     """The time of the best witness, and the unbroken times around it that may be better still."""
-    best = min(region.pieces, key=lambda piece: piece.middle_high)
+    best = min(monitor.pieces, key=lambda piece: piece.middle_high)
     if best.values is None:
         return 0.0, (0.0, 0.0)
-    likely, spans = best.whole[0], sorted(p.whole[0] for p in region.pieces if p.values)
+    likely, spans = best.whole[0], sorted(p.whole[0] for p in monitor.pieces if p.values)
     for span in spans + spans[::-1]:
         likely = hull([likely, span]) if meet(likely, span) else likely
     return sum(best.middle[0]) / 2, likely

@@ -132,20 +132,20 @@ def locate_crossing(passages: Sequence[Passage], requirement: Requirement) -> Lo
 def _first_crossing(cell: Passage) -> tuple[Site | Doubt, list[Model]]:
     """The requirement's own rule gives finite times only for a first crossing that is transversal,
     or in a jump."""
-    region = cell.region
-    assert isinstance(region, Crossing)
-    finding = region.finding()
-    models = [piece.values.take([SURFACE]) for piece in region.pieces if piece.values]
+    monitor = cell.monitor
+    assert isinstance(monitor, Crossing)
+    finding = monitor.finding()
+    models = [piece.values.take([SURFACE]) for piece in monitor.pieces if piece.values]
     if all(map(isfinite, finding.times)):
-        jumped = [piece.jumped for piece in region.pieces]
+        jumped = [piece.jumped for piece in monitor.pieces]
         return Site(finding.times, at_zero=not all(jumped), in_jump=any(jumped)), models
     if finding.missed:
         cause = "some starts do not reach the surface by the horizon"
-    elif not (region.crossed or region.covered):
+    elif not (monitor.crossed or monitor.covered):
         cause = f"the flow stops before the surface is crossed; {TIGHT_REMEDY}"
     else:
         cause = finding.obstacle
-    return Doubt(cause, final=not region.pieces), models
+    return Doubt(cause, final=not monitor.pieces), models
 
 
 def locate_end(passages: Sequence[Passage]) -> Location:

@@ -9,7 +9,6 @@ from math import inf
 from numbers import Integral
 from types import MappingProxyType
 
-from rigor.arithmetic.backends import backend_for
 from rigor.arithmetic.interval import Interval
 from rigor.arithmetic.taylor_model import TaylorModel
 from rigor.errors import EnclosureError, InputError
@@ -24,6 +23,7 @@ from rigor.model.graph import Node
 from rigor.model.messages import place, quoted, suggestion
 from rigor.model.problem import TIME, Problem, Requirement
 from rigor.proof import container, cover
+from rigor.proof.backends import backend_for
 from rigor.proof.records import Leaf
 from rigor.proof.system import system_for
 

@@ -12,7 +12,7 @@ from rigor.errors import EnclosureError, InputError
 from rigor.kernels.rigorous.model import Model
 from rigor.proof import cover
 from rigor.proof.check import aided
-from rigor.proof.finding import Region
+from rigor.proof.finding import Monitor
 from rigor.proof.flow import Trail, halved_guards
 from rigor.proof.leaf import LeafProof, box_of_path
 from rigor.proof.pieces import Range
@@ -54,18 +54,18 @@ class Passage(NamedTuple):
     # Every step, landmark and jump in order. They are restricted to the box only on demand.
     stages: tuple[Stage, ...]
     guards: Guards
-    region: Region
+    monitor: Monitor
     path: str
 
     def part(self, letters: str) -> Passage | None:
         """Over a part of the box. None if no start there follows it."""
-        guards, region = self.guards, self.region
+        guards, monitor = self.guards, self.monitor
         for turn in map(cover.turn, letters):
             if (kept := halved_guards(guards, *turn)) is None:
                 return None
-            guards, region = kept, region.half(*turn)
-            region.refine(0)
-        return self._replace(guards=guards, region=region, path=self.path + letters)
+            guards, monitor = kept, monitor.half(*turn)
+            monitor.refine(0)
+        return self._replace(guards=guards, monitor=monitor, path=self.path + letters)
 
     def stages_meeting(self, times: Range) -> tuple[Stage, ...]:
         """An unbroken run of stages with all those times."""
@@ -113,8 +113,8 @@ def _replayed(system: System, leaf: Leaf, requirement: int) -> list[Passage]:
             histories = [histories[t.parent] + _stages(t, leaf.path, depth) for t in proof.trails]
     branches = proof.evidence().refined().branches
     return [
-        Passage(system, stages, guards, regions[requirement], leaf.path)
-        for stages, (guards, regions) in zip(histories, branches, strict=True)
+        Passage(system, stages, guards, monitors[requirement], leaf.path)
+        for stages, (guards, monitors) in zip(histories, branches, strict=True)
     ]
 
 

@@ -27,7 +27,7 @@ from rigor.model.graph import Node
 from rigor.model.problem import TIME
 from rigor.proof import cover
 from rigor.proof.flow import halved_guards
-from rigor.proof.pieces import Gauge, Range
+from rigor.proof.pieces import Evaluator, Range
 from rigor.proof.slabs import Floats, Slab, halved
 
 MAX_ORDER, MAX_MONOMIALS, MAX_MULTIPLIER_TERMS = 12, 350, 60
@@ -93,14 +93,16 @@ class Modeller:
 
     def _models(self, lowered: list[Node]) -> Model:
         coefficients, misses = self.samples.fit(lowered)
-        gauge = Gauge(self.system, [self.surface, graph.variable(TIME), *lowered])
+        evaluator = Evaluator(self.system, [self.surface, graph.variable(TIME), *lowered])
         # The same polynomials, with time as one more variable that they do not use.
         rows = self.work.locate(np.pad(self.monomials.exponents, ((0, 0), (0, 1))))
         padded = np.zeros((self.work.size, len(lowered)))
         padded[rows] = coefficients
         patches = self._patches(from_floats(self.system.backend, self.work, padded))
         relative = max(FINE_ENOUGH, 2.0 ** (12 - self.system.backend.precision))
-        bounds = self._bound(gauge, patches, misses + relative * abs(coefficients).sum(0) + 1e-290)
+        bounds = self._bound(
+            evaluator, patches, misses + relative * abs(coefficients).sum(0) + 1e-290
+        )
         return from_floats(self.system.backend, self.monomials, coefficients).widened(bounds)
 
     def _patches(self, fitted: Model) -> list[Patch]:
@@ -112,9 +114,9 @@ class Modeller:
             patches.append(Patch(slab, guards, local, times, (0,) * (self.axes + 1)))
         return patches
 
-    def _bound(self, gauge: Gauge, patches: list[Patch], misses: Floats) -> Floats:
+    def _bound(self, evaluator: Evaluator, patches: list[Patch], misses: Floats) -> Floats:
         """Halves the worst patch again and again. The patches always cover every event."""
-        residuals = self._residuals(gauge, patches)
+        residuals = self._residuals(evaluator, patches)
         for turn in range(self.halvings + len(patches)):
             bounds = np.array([residual.bounds for residual in residuals])
             floor = np.max([residual.floors for residual in residuals], axis=0)
@@ -127,21 +129,21 @@ class Modeller:
             worst = int(excess[:, lane].argmax())
             patch, _, _, terms, _ = residuals.pop(worst)
             axis = busiest_axis([terms.take([0, 1 + lane])] if terms else [], patch.halvings)
-            residuals += self._residuals(gauge, patch.halves(axis))
+            residuals += self._residuals(evaluator, patch.halves(axis))
         largest: Floats = np.max([residual.bounds for residual in residuals], axis=0)
         if not np.isfinite(largest).all():
             cause = next((r.failure for r in residuals if r.failure), "a value is too large")
             raise EnclosureError(f"an expression cannot be enclosed at the event: {cause}")
         return largest
 
-    def _residuals(self, gauge: Gauge, patches: list[Patch]) -> list[Residual]:
+    def _residuals(self, evaluator: Evaluator, patches: list[Patch]) -> list[Residual]:
         """Those of the patches that may hold an event."""
         residuals = []
         for patch in patches:
             given, lanes = patch.slab.given, patch.fitted.lanes
             if not meet(given.ranges()[0], patch.times):
                 continue
-            piece = gauge.on(patch.slab._replace(given=given.into(self.work)))
+            piece = evaluator.on(patch.slab._replace(given=given.into(self.work)))
             if piece.values is None:
                 unknown = np.full(lanes, inf)
                 residuals.append(Residual(patch, unknown, np.zeros(lanes), None, piece.failure))

@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from rigor.arithmetic.backends import backend_for
 from rigor.kernels.rigorous.model import from_floats
 from rigor.kernels.rigorous.space import space
+from rigor.proof.backends import backend_for
 
 Floats = NDArray[np.float64]
 

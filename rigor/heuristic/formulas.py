@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import numpy as np
 from flint import arb_mat, fmpq_mat
 
-from rigor.arithmetic.backends import backend_for
 from rigor.errors import EnclosureError
 from rigor.heuristic.algebra import Floats
 from rigor.kernels.rigorous.catalogue import FUNCTIONS
@@ -16,18 +15,19 @@ from rigor.kernels.rigorous.precision import WorkingPrecision
 from rigor.kernels.rigorous.space import Space
 from rigor.kernels.simulator.runge_kutta import (
     Affine,
-    Gather,
+    JetGather,
+    JetProduct,
+    JetProgram,
+    JetWave,
     Larger,
-    Product,
-    Program,
     Recurrence,
     Series,
     Term,
-    Wave,
 )
 from rigor.model import graph, kinds
 from rigor.model.constants import PRECISIONS, enclose
 from rigor.model.graph import Node
+from rigor.proof.backends import backend_for
 from rigor.simulation.floats import needed
 
 
@@ -39,39 +39,39 @@ class Formulas:
 
     def __init__(self, roots: Sequence[Node], lanes: Sequence[str]) -> None:
         self._roots, self._lanes = roots, list(lanes)
-        self._programs: dict[Space, Program] = {}
+        self._programs: dict[Space, JetProgram] = {}
 
     def __call__(self, monomials: Space, values: Floats) -> Floats:
         return self.program(monomials)(values)
 
-    def program(self, monomials: Space) -> Program:
+    def program(self, monomials: Space) -> JetProgram:
         if monomials not in self._programs:
             self._programs[monomials] = _compile(self._roots, self._lanes, monomials)
         return self._programs[monomials]
 
 
-def _compile(roots: Sequence[Node], lanes: list[str], monomials: Space) -> Program:
+def _compile(roots: Sequence[Node], lanes: list[str], monomials: Space) -> JetProgram:
     places = {graph.variable(name): (lane, 1) for lane, name in enumerate(lanes)}
     return _program(roots, places, len(lanes), monomials)
 
 
 def _program(
     roots: Sequence[Node], places: dict[Node, tuple[int, int]], width: int, monomials: Space
-) -> Program:
+) -> JetProgram:
     """`places` says which nodes are read from the input: each one's first lane, and how many."""
     backend = backend_for()
     terms = [Term(backend, monomials, width)]
     built: dict[Node, Term] = {}
 
     def joined(nodes: Sequence[Node]) -> Term:
-        terms.append(Gather(backend, monomials, [(built[n], 0, n.width) for n in nodes]))
+        terms.append(JetGather(backend, monomials, [(built[n], 0, n.width) for n in nodes]))
         return terms[-1]
 
     def build(node: Node) -> Term:
         if not node.variables:
             return Affine(backend, monomials, _constant(node))
         if node in places:
-            return Gather(backend, monomials, [(terms[0], *places[node])])
+            return JetGather(backend, monomials, [(terms[0], *places[node])])
         if node.kind is kinds.SLACK:
             return Term(backend, monomials, node.width)  # A new term is zero.
         arg = built[node.args[0]]
@@ -80,15 +80,15 @@ def _program(
             matrix = np.hstack([_floats(matrix) for matrix in node.matrices]).T
             return Affine(backend, monomials, _floats(node.offset).ravel(), arg, matrix)
         if node.kind is kinds.PRODUCT:
-            return Product(arg, built[node.args[1]])
+            return JetProduct(arg, built[node.args[1]])
         if node.kind in (kinds.SIN, kinds.COS):
-            return Wave(arg, node.kind.name)
+            return JetWave(arg, node.kind.name)
         if node.kind is kinds.RELU:
             return Larger(arg, Term(backend, monomials, node.width))  # A new term is zero.
         if node.kind is kinds.MAX:
             return Larger(arg, built[node.args[1]])
         if node.kind is kinds.STRICT:
-            return Gather(backend, monomials, [(arg, 0, 1)])
+            return JetGather(backend, monomials, [(arg, 0, 1)])
         if node.kind in (kinds.RECIPROCAL, kinds.POWER):
             return Series(arg, _constant(node.args[1])[0] if node.kind is kinds.POWER else -1)
         entry, size = FUNCTIONS[node.kind.name], node.width
@@ -101,7 +101,7 @@ def _program(
         built[node] = build(node)
         terms.append(built[node])
     joined(roots)
-    return Program(terms)
+    return JetProgram(terms)
 
 
 def _constant(node: Node) -> Floats:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rigor.heuristic.algebra import Breakdown, Floats
-from rigor.kernels.simulator.runge_kutta import Program
+from rigor.kernels.simulator.runge_kutta import JetProgram
 from rigor.simulation.tableau import EIGHTH, MATRIX, SEVENTH
 
 _SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.85, 0.2, 4.0
@@ -19,7 +19,7 @@ _STALL_TRIES, _STALL_PROGRESS = 1000, 0.01
 _RESULTS = np.array([EIGHTH, EIGHTH - SEVENTH])
 
 
-def step(field: Program, values: Floats, length: float) -> tuple[Floats, Floats]:
+def step(field: JetProgram, values: Floats, length: float) -> tuple[Floats, Floats]:
     """The result of order 8, and its difference from that of order 7."""
     slopes = field.slopes(values, length * MATRIX)
     change, error = (length * _RESULTS.dot(slopes)).reshape(2, *values.shape)
@@ -32,7 +32,9 @@ class Integrator:
     The tolerance is for the error of one step, relative to the state.
     """
 
-    def __init__(self, field: Program, states: int, longest_step: float, tolerance: float) -> None:
+    def __init__(
+        self, field: JetProgram, states: int, longest_step: float, tolerance: float
+    ) -> None:
         self._field, self._states, self._longest = field, states, longest_step
         self._length, self._tolerance = longest_step / 8, tolerance
 

@@ -183,9 +183,9 @@ def _aimed(cell: Cell, case: Case, effort: int) -> Case:
     """The evidence refined, and further wherever it overshoots a claimed time."""
     own, trials = case.own.refined(effort), [trial.refined(effort) for trial in case.trials]
     low, high = cell.event_times.get(case.requirement.name, (None, None))
-    for region in own.regions(0):
-        if isinstance(region, Extremum):
-            region.confine((-inf if low is None else low, inf if high is None else high), effort)
+    for monitor in own.monitors(0):
+        if isinstance(monitor, Extremum):
+            monitor.confine((-inf if low is None else low, inf if high is None else high), effort)
     return Case(case.requirement, own, trials)
 
 

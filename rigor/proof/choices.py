@@ -36,7 +36,7 @@ class Situation(Protocol):
         """The tape's values, or EnclosureError."""
 
 
-class Outcome(NamedTuple):
+class Resolution(NamedTuple):
     """Each start has some outcome whose `roots` give its values, and whose `guards` are <= 0."""
 
     roots: Roots
@@ -52,7 +52,7 @@ class Test(NamedTuple):
     passing: Signs
 
 
-class Program:
+class Expressions:
     """Expressions that may hold choices. `compile` makes a tape for them, and `measure` one for
     plain scalars over the same variables."""
 
@@ -73,12 +73,12 @@ class Program:
         chosen: Mapping[Node, Signs],
         may_fork: Callable[[Node], bool] = lambda _: False,
         room: int = 1,
-    ) -> list[Outcome]:
+    ) -> list[Resolution]:
         """At most `room` of them, given the signs that earlier forks chose."""
         if not self.has_choices:
-            return [Outcome(self.roots, chosen, ())]
+            return [Resolution(self.roots, chosen, ())]
         signs, values = dict[Node, Signs](), dict[Node, Model]()
-        pending, found = [Outcome(self.roots, chosen, ())], list[Outcome]()
+        pending, found = [Resolution(self.roots, chosen, ())], list[Resolution]()
         while pending:
             outcome = pending.pop()
             roots = self._settled(outcome, situation, signs, values)
@@ -94,14 +94,14 @@ class Program:
                 for part in (possible & passing, possible - passing):
                     guards = _guards(values[difference], part)
                     choice = {**outcome.chosen, difference: part}
-                    pending.append(Outcome(roots, choice, outcome.guards + guards))
+                    pending.append(Resolution(roots, choice, outcome.guards + guards))
             else:
                 pending.append(outcome._replace(roots=_blended(roots, tuple(alike))))
         return found
 
     def _settled(
         self,
-        outcome: Outcome,
+        outcome: Resolution,
         situation: Situation,
         signs: dict[Node, Signs],
         values: dict[Node, Model],
@@ -156,9 +156,9 @@ def _test_of(choice: Node) -> Test:
     """Tests of a - b and of b - a get one difference, so that they cannot disagree."""
     test = choice.args[0]
     strict = test.kind is kinds.STRICT
-    margin = test.args[0] if strict else test
+    excess = test.args[0] if strict else test
     passing = frozenset({-1} if strict else {-1, 0})
-    difference, flipped = graph.normalised(margin)
+    difference, flipped = graph.normalised(excess)
     return Test(difference, frozenset(-sign for sign in passing) if flipped else passing)
 
 

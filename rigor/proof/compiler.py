@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from flint import arb_mat, ctx
 
-from rigor.arithmetic.fits import fit_tanh
 from rigor.kernels.rigorous.backend import Backend
 from rigor.kernels.rigorous.catalogue import FUNCTIONS, Power
 from rigor.kernels.rigorous.functions import Fitted, Integral, Reciprocal, Root, Sine
@@ -22,6 +21,7 @@ from rigor.model.constants import compare, enclose
 from rigor.model.graph import Node
 from rigor.model.kinds import Regularity
 from rigor.proof.exact import Ranges
+from rigor.proof.fits import fit_tanh
 
 GUARD_BITS = 32
 # A vector of at most this many entries costs little to make.

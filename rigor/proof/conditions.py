@@ -15,7 +15,7 @@ MAX_ATOMS = 64
 
 
 def expanded(condition: Condition) -> Condition:
-    """A condition with the same margin. With c > 0, r + c max(a, b) is the larger of r + c a and
+    """A condition with the same excess. With c > 0, r + c max(a, b) is the larger of r + c a and
     r + c b, which is their "and". With c < 0 it is the lesser, which is their "or"."""
     if isinstance(condition, Junction):
         return Junction(condition.op, tuple(map(expanded, condition.parts)))
@@ -25,10 +25,10 @@ def expanded(condition: Condition) -> Condition:
 def _expanded(atom: Node, room: int) -> tuple[Condition, int]:
     """The condition, and the number of its atoms, which is at most `room`."""
     strict = atom.kind is kinds.STRICT
-    margin = atom.args[0] if strict else atom
-    terms, offset = [(fmpq_mat(1, 1, [1]), margin)], fmpq_mat(1, 1)
-    if margin.offset is not None:
-        terms, offset = list(zip(margin.matrices, margin.args, strict=True)), margin.offset
+    excess = atom.args[0] if strict else atom
+    terms, offset = [(fmpq_mat(1, 1, [1]), excess)], fmpq_mat(1, 1)
+    if excess.offset is not None:
+        terms, offset = list(zip(excess.matrices, excess.args, strict=True)), excess.offset
     kinks = [
         (m[0, 0], arg) for m, arg in terms if arg.kind is kinds.MAX and arg.width == 1 and m[0, 0]
     ]

@@ -19,9 +19,9 @@ from rigor.model import graph
 from rigor.model.problem import TIME, Requirement
 from rigor.proof.conditions import expanded
 from rigor.proof.edges import MAX_STRETCHES, MAX_TIME_HALVINGS, Edge, Known
-from rigor.proof.finding import Finding, Region
+from rigor.proof.finding import Finding, Monitor
 from rigor.proof.given import Box
-from rigor.proof.pieces import Gauge, Range, hidden_landmarks, margin_of
+from rigor.proof.pieces import Evaluator, Range, excess_of, hidden_landmarks
 from rigor.proof.slabs import Floats, Slab
 from rigor.proof.system import System
 
@@ -29,19 +29,19 @@ SURFACE, RATE, CLOCK = range(3)
 NOT_POSITIVE = "the surface may not be positive at the start, nor leave 0 upwards"
 
 
-class Crossing(Region):
+class Crossing(Monitor):
     def __init__(self, system: System, requirement: Requirement) -> None:
         assert requirement.surface is not None
         surface = system.lower(requirement.surface)
         atoms = [surface, system.rate(surface), graph.variable(TIME)]
-        self.margin = margin_of(expanded(requirement.condition), atoms)
-        self.screen, self.edge = Gauge(system, [surface]), Edge(system, surface)
-        self.gauge = Gauge(system, [system.lower(atom) for atom in atoms])
+        self.excess = excess_of(expanded(requirement.condition), atoms)
+        self.screen, self.edge = Evaluator(system, [surface]), Edge(system, surface)
+        self.evaluator = Evaluator(system, [system.lower(atom) for atom in atoms])
         self.last = system.schedule.last
         # Whether only a jump can move the surface, and whether one can.
         self.resting = surface.variables <= system.steady
         self.jumps = not surface.variables.isdisjoint(system.updates)
-        self.instants = hidden_landmarks(system, self.gauge.program.roots[CLOCK + 1 :])
+        self.instants = hidden_landmarks(system, self.evaluator.program.roots[CLOCK + 1 :])
         self.pieces = []
         self.crossed, self.covered, self.slabs = False, False, 0
         # While the surface has not yet left 0 upwards, what is known of it.
@@ -50,7 +50,7 @@ class Crossing(Region):
     def begin(self, box: Box, slab: Slab) -> None:
         if not self._is_clear(slab):
             # This piece stands in the way of a verdict, until it is proved positive or is left.
-            self.pieces, known = [self.gauge.on(slab)], self.edge.at_start(box)
+            self.pieces, known = [self.evaluator.on(slab)], self.edge.at_start(box)
             self.leaving = known if 0 in known else None
 
     def add(self, slab: Slab) -> None:
@@ -71,7 +71,7 @@ class Crossing(Region):
     def _take(self, slab: Slab) -> None:
         if not self._is_clear(slab):
             self.slabs += 1
-            self._keep([*self.pieces, self.gauge.on(slab)])
+            self._keep([*self.pieces, self.evaluator.on(slab)])
 
     def _leave(self, slab: Slab, known: Known) -> list[Slab]:
         """The parts of the slab after a first stretch on which the surface is proved positive.
@@ -100,7 +100,7 @@ class Crossing(Region):
                     self.leaving = known
                     return []
             elif depth < MAX_TIME_HALVINGS:
-                halves = (part.half(self.gauge.time, upper) for upper in (True, False))
+                halves = (part.half(self.evaluator.time, upper) for upper in (True, False))
                 pending += [(half, depth + 1) for half in halves]
             else:
                 break
@@ -108,7 +108,7 @@ class Crossing(Region):
 
     def half(self, axis: int, upper: bool) -> Self:
         child = self.copy()
-        child._keep([self.gauge.half(piece, axis, upper) for piece in self.pieces])
+        child._keep([self.evaluator.half(piece, axis, upper) for piece in self.pieces])
         return child
 
     def within(self, side: HalfSpace) -> Self:
@@ -128,7 +128,7 @@ class Crossing(Region):
     def _surface_at_end(self, piece: Piece) -> float:
         if (values := piece.values) is None:
             return inf
-        end = values.remap(values.space.section(self.gauge.time, 1))
+        end = values.remap(values.space.section(self.evaluator.time, 1))
         return ranges_within(end, piece.side)[SURFACE][1]
 
     def refine(self, effort: int) -> None:
@@ -137,7 +137,7 @@ class Crossing(Region):
             if not any(coarse) or len(self.pieces) > (2 * self.slabs + 64) << effort:
                 return
             pairs = zip(self.pieces, coarse, strict=True)
-            halves = [self.gauge.halves_in_time(p) if split else [p] for p, split in pairs]
+            halves = [self.evaluator.halves_in_time(p) if split else [p] for p, split in pairs]
             self._keep([piece for pair in halves for piece in pair])
 
     def _is_coarse(self, piece: Piece, strictness: float) -> bool:
@@ -151,7 +151,7 @@ class Crossing(Region):
 
     def levelling(self, values: Model) -> Floats:
         """A matrix that subtracts a multiple of the surface from each expression."""
-        rates = values.remap(values.space.coefficient(self.gauge.time, 1)).floats()[0]
+        rates = values.remap(values.space.coefficient(self.evaluator.time, 1)).floats()[0]
         matrix = np.eye(values.lanes)
         if abs(rates[SURFACE]) > 1e-100:
             matrix[SURFACE] -= rates / rates[SURFACE]
@@ -167,7 +167,7 @@ class Crossing(Region):
     def _on_surface(self, piece: Piece) -> tuple[list[Range], Floats]:
         """The expressions' ranges over the crossings in the piece, and their remainders."""
         if (levelled := self.levelled(piece)) is None:
-            return piece.whole, np.zeros(self.gauge.width)
+            return piece.whole, np.zeros(self.evaluator.width)
         pairs = zip(piece.whole, ranges_within(levelled, piece.side), strict=True)
         return [(max(a[0], b[0]), min(a[1], b[1])) for a, b in pairs], levelled.errors()
 
@@ -179,7 +179,7 @@ class Crossing(Region):
         if not self.pieces:
             return Finding(missed=not self.crossed)
         ranges, remainders = zip(*map(self._on_surface, self.pieces), strict=True)
-        lows, highs = zip(*map(self.margin, ranges), strict=True)
+        lows, highs = zip(*map(self.excess, ranges), strict=True)
         errors = np.max(remainders, axis=0).tolist()
         error, spare = max(errors[CLOCK + 1 :]), errors[CLOCK] if generous else 0.0
         if self.crossed and all(p.jumped or p.whole[RATE][1] < 0 for p in self.pieces):
@@ -188,7 +188,7 @@ class Crossing(Region):
                 max(r[CLOCK][1] for r in ranges) + spare,
             )
             return Finding(min(lows), max(highs), times, error=error)
-        # Each start either misses, which is a violation, or crosses with a margin above `low`.
+        # Each start either misses, which is a violation, or crosses with an excess above `low`.
         failure = next((piece.failure for piece in self.pieces if piece.failure), "")
         doubt = "the flow may graze the surface, or meet it only at the horizon"
         return Finding(low=min(lows), obstacle=failure or doubt, error=error)

@@ -27,7 +27,7 @@ from rigor.model.problem import TIME
 from rigor.proof.compiler import has_layers, is_sum_of_squares
 from rigor.proof.exact import Ends, Ranges
 from rigor.proof.given import Box
-from rigor.proof.pieces import Gauge
+from rigor.proof.pieces import Evaluator
 from rigor.proof.slabs import Slab
 from rigor.proof.system import System
 
@@ -40,7 +40,7 @@ class Edge:
 
     def __init__(self, system: System, node: Node) -> None:
         self.system, self.node = system, node
-        self._gauges: dict[int, Gauge] = {}
+        self._evaluators: dict[int, Evaluator] = {}
         self._chain, self._ended = [node], False
 
     def start_range(self, box: Box, order: int = 0) -> Ends:
@@ -130,9 +130,9 @@ class Edge:
 
     def _values(self, order: int, slab: Slab) -> Model | None:
         """Derivative `order`, after g itself, which is thereby proved to be defined."""
-        if order not in self._gauges:
-            self._gauges[order] = Gauge(self.system, [self.node, self._chain[order]])
-        return self._gauges[order].on(slab).values
+        if order not in self._evaluators:
+            self._evaluators[order] = Evaluator(self.system, [self.node, self._chain[order]])
+        return self._evaluators[order].on(slab).values
 
     def _low(self, order: int, slab: Slab) -> float:
         values = self._values(order, slab)

@@ -1,4 +1,4 @@
-"""What one flow shows about a box of starts: each requirement's region, on each strand."""
+"""What one flow shows about a box of starts: each requirement's monitor, on each strand."""
 
 from __future__ import annotations
 
@@ -8,15 +8,15 @@ from typing import NamedTuple
 from rigor.kernels.rigorous.model import Model
 from rigor.kernels.rigorous.piece import HalfSpace, ranges_within
 from rigor.proof import cover
-from rigor.proof.finding import Finding, Region, hull
+from rigor.proof.finding import Finding, Monitor, hull
 from rigor.proof.flow import halved_guards
 
 
 class Branch(NamedTuple):
-    """A strand's guards, and its region for each requirement."""
+    """A strand's guards, and its monitor for each requirement."""
 
     guards: tuple[Model, ...]
-    regions: tuple[Region, ...]
+    monitors: tuple[Monitor, ...]
 
 
 class Evidence(NamedTuple):
@@ -33,12 +33,12 @@ class Evidence(NamedTuple):
         """
         axis, upper = cover.turn(letter)
         branches = []
-        for guards, regions in self.branches:
+        for guards, monitors in self.branches:
             if (kept := halved_guards(guards, axis, upper)) is not None:
-                halves = list(regions)
-                for index, region in enumerate(regions):
+                halves = list(monitors)
+                for index, monitor in enumerate(monitors):
                     if index not in left:
-                        halves[index] = region.half(axis, upper)
+                        halves[index] = monitor.half(axis, upper)
                         halves[index].refine(0)
                 branches.append(Branch(kept, tuple(halves)))
         return Evidence(tuple(branches), self.requirements)
@@ -46,32 +46,32 @@ class Evidence(NamedTuple):
     def within(self, side: HalfSpace, left: Collection[int] = ()) -> Evidence:
         """Over the box's part in a half-space. It serves only for findings."""
         branches = [
-            Branch((), tuple(r if i in left else r.within(side) for i, r in enumerate(regions)))
-            for guards, regions in self.branches
+            Branch((), tuple(r if i in left else r.within(side) for i, r in enumerate(monitors)))
+            for guards, monitors in self.branches
             if not any(ranges_within(guard, side)[0][0] > 0 for guard in guards)
         ]
         return Evidence(tuple(branches), self.requirements)
 
     def refined(self, effort: int = 0, left: Collection[int] = ()) -> Evidence:
         branches = []
-        for guards, regions in self.branches:
-            copies = tuple(region.copy() for region in regions)
-            for index, region in enumerate(copies):
+        for guards, monitors in self.branches:
+            copies = tuple(monitor.copy() for monitor in monitors)
+            for index, monitor in enumerate(copies):
                 if index not in left:
-                    region.refine(effort)
+                    monitor.refine(effort)
             branches.append(Branch(guards, copies))
         return Evidence(tuple(branches), self.requirements)
 
     def only(self, requirement: int) -> Evidence:
         """For that requirement alone, which becomes the first."""
-        branches = (Branch(guards, (regions[requirement],)) for guards, regions in self.branches)
+        branches = (Branch(guards, (monitors[requirement],)) for guards, monitors in self.branches)
         return Evidence(tuple(branches), 1)
 
-    def regions(self, requirement: int) -> Iterator[Region]:
-        return (branch.regions[requirement] for branch in self.branches)
+    def monitors(self, requirement: int) -> Iterator[Monitor]:
+        return (branch.monitors[requirement] for branch in self.branches)
 
     def finding(self, requirement: int, generous: bool = False) -> Finding:
-        return hull([branch.regions[requirement].finding(generous) for branch in self.branches])
+        return hull([branch.monitors[requirement].finding(generous) for branch in self.branches])
 
     def findings(self, generous: bool = False) -> list[Finding]:
         return [self.finding(index, generous) for index in range(self.requirements)]

@@ -1,6 +1,6 @@
 """The rule for `sometime`, `always` and `end`: bound a least value over a window of time.
 
-The score is the condition's margin for `sometime`, and minus that otherwise. For each start, its
+The score is the condition's excess for `sometime`, and minus that otherwise. For each start, its
 least value is at least the least lower bound of any piece, once the pieces cover the window. It is
 at most any piece's upper bound at its middle time, which is a witness.
 """
@@ -16,9 +16,9 @@ from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.model.problem import TIME, Requirement
 from rigor.proof.conditions import expanded
-from rigor.proof.finding import Finding, Region
+from rigor.proof.finding import Finding, Monitor
 from rigor.proof.given import Box
-from rigor.proof.pieces import UNKNOWN, Gauge, Range, hidden_landmarks, margin_of
+from rigor.proof.pieces import UNKNOWN, Evaluator, Range, excess_of, hidden_landmarks
 from rigor.proof.slabs import Slab
 from rigor.proof.system import System
 from rigor.proof.ties import Ties
@@ -28,13 +28,16 @@ SLABS_PER_SWEEP = 16
 _LOW, _WITNESS = attrgetter("low"), attrgetter("middle_high")
 
 
-class Extremum(Region):
+class Extremum(Monitor):
     def __init__(self, system: System, requirement: Requirement) -> None:
         atoms = [graph.variable(TIME)]
-        margin = margin_of(expanded(requirement.condition), atoms)
+        excess = excess_of(expanded(requirement.condition), atoms)
         atoms = [system.lower(atom) for atom in atoms]
         self.least, comparison = requirement.when == "sometime", requirement.comparison
-        self.gauge, self.ties = Gauge(system, atoms, margin, not self.least), Ties(system, atoms)
+        self.evaluator, self.ties = (
+            Evaluator(system, atoms, excess, not self.least),
+            Ties(system, atoms),
+        )
         self.first, self.last = map(system.schedule.index, requirement.during)
         hidden = hidden_landmarks(system, atoms)
         self.instants = {self.first, self.last, *(m for m in hidden if self.first < m < self.last)}
@@ -43,7 +46,7 @@ class Extremum(Region):
         self.upper, self.covered, self.slabs = inf, False, 0
 
     def begin(self, box: Box, slab: Slab) -> None:
-        self.edges = self.ties.at_start(box, self.gauge.on(slab))
+        self.edges = self.ties.at_start(box, self.evaluator.on(slab))
 
     def add(self, slab: Slab) -> None:
         if self.covered:
@@ -56,7 +59,7 @@ class Extremum(Region):
         elif not self.first <= slab.mark < self.last:
             return
         self.slabs += 1
-        piece = self.gauge.on(slab, caps)
+        piece = self.evaluator.on(slab, caps)
         self.upper = min(self.upper, piece.middle_high)
         self.pieces = [*self.pieces, piece]
         if self.slabs % SLABS_PER_SWEEP == 0:
@@ -64,7 +67,7 @@ class Extremum(Region):
 
     def half(self, axis: int, upper: bool) -> Self:
         child = self.copy()
-        child._keep([self.gauge.half(piece, axis, upper) for piece in self.pieces])
+        child._keep([self.evaluator.half(piece, axis, upper) for piece in self.pieces])
         return child
 
     def within(self, side: HalfSpace) -> Self:
@@ -109,7 +112,7 @@ class Extremum(Region):
 
     def _halve(self, chosen: list[bool]) -> None:
         pairs = zip(self.pieces, chosen, strict=True)
-        halves = [self.gauge.halves_in_time(p) if split else [p] for p, split in pairs]
+        halves = [self.evaluator.halves_in_time(p) if split else [p] for p, split in pairs]
         self._keep([piece for pair in halves for piece in pair])
 
     def _coarse(self, strictness: float) -> list[bool]:

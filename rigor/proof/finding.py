@@ -11,13 +11,13 @@ from rigor.kernels.rigorous.piece import HalfSpace, Piece
 from rigor.model.constants import approximate
 from rigor.model.problem import Comparison
 from rigor.proof.given import Box
-from rigor.proof.pieces import UNKNOWN, Gauge, Range
+from rigor.proof.pieces import UNKNOWN, Evaluator, Range
 from rigor.proof.records import CellVerdict
 from rigor.proof.slabs import Slab
 
 
 class Finding(NamedTuple):
-    """Each start's margin lies in [low, high]. The requirement holds if the margin is <= 0."""
+    """Each start's excess lies in [low, high]. The requirement holds if the excess is <= 0."""
 
     low: float = -inf
     high: float = inf
@@ -26,7 +26,7 @@ class Finding(NamedTuple):
     missed: bool = False
     # What stands in the way of a verdict, if anything but the width of [low, high].
     obstacle: str = ""
-    # The part of the margin's width that is remainder. It only steers.
+    # The part of the excess's width that is remainder. It only steers.
     error: float = 0.0
 
     @property
@@ -38,13 +38,13 @@ class Finding(NamedTuple):
         return self.missed or 0 < self.low < inf
 
 
-class Region(ABC):
+class Monitor(ABC):
     """One requirement over one box of starts: the pieces of the flow that can still matter.
 
     Each leaf copies an empty one. A method never changes a list that a copy may share.
     """
 
-    gauge: Gauge
+    evaluator: Evaluator
     pieces: list[Piece]
 
     def copy(self) -> Self:
@@ -97,7 +97,7 @@ def verdict_of(findings: Sequence[Finding]) -> CellVerdict:
 
 
 def bounded_value(finding: Finding, comparison: Comparison) -> Range:
-    """Encloses threshold + sign * margin. `approximate` is within a float of the threshold."""
+    """Encloses threshold + sign * excess. `approximate` is within a float of the threshold."""
     threshold = approximate(comparison.threshold)
     low, high = (
         (finding.low, finding.high) if comparison.sign > 0 else (-finding.high, -finding.low)

@@ -15,15 +15,23 @@ import numpy as np
 
 from rigor.errors import EnclosureError
 from rigor.kernels.rigorous.model import Matrix, Model, from_floats
-from rigor.kernels.rigorous.step import Passage
+from rigor.kernels.rigorous.step import ValidatedStep
 from rigor.kernels.rigorous.tape import Tape
 from rigor.kernels.rigorous.zonotope import Zonotope, origin
 from rigor.model import graph
 from rigor.model.graph import Node
 from rigor.model.problem import Signal
-from rigor.proof.choices import Outcome, Program, Signs
+from rigor.proof.choices import Expressions, Resolution, Signs
 from rigor.proof.given import Box, Given, Time
-from rigor.proof.motion import Motion, Stretch, carried_space, mapped, motion_of, passage, spaces_of
+from rigor.proof.motion import (
+    StateSet,
+    Stretch,
+    carried_space,
+    mapped,
+    passage,
+    spaces_of,
+    state_set,
+)
 from rigor.proof.records import Aid, Shape, Step
 from rigor.proof.slabs import Enclosure, Floats, Moment, Scene, Slab, exact_value, halved
 from rigor.proof.system import Group, System
@@ -37,7 +45,7 @@ MAX_EXACT_BITS = 256
 class Strand(NamedTuple):
     """The states of the starts that follow it, at each of which all its `guards` are at most 0."""
 
-    motions: tuple[Motion, ...]
+    sets: tuple[StateSet, ...]
     guards: tuple[Model, ...]
     known: Mapping[str, Fraction]
     # The signs that forks chose for tests in the dynamics. They hold until the next sample.
@@ -64,7 +72,7 @@ class Trail(NamedTuple):
 class Work(NamedTuple):
     """The tapes and passages of the last step of the last strand. They only steer."""
 
-    fields: list[tuple[Tape, Passage] | None]
+    fields: list[tuple[Tape, ValidatedStep] | None]
     maps: list[Tape]
 
 
@@ -82,13 +90,13 @@ class Flow:
         """The front at time 0, with the orders of the first step."""
         system, spaces = self.system, spaces_of(first.shape)
         front = Front((), self.given.landmark(0), 0, True)
-        motions = []
+        sets = []
         for group in system.groups:
             zeros = np.zeros((spaces.flat.size, len(group.names)))
             nothing = from_floats(system.backend, spaces.flat, zeros)
-            motions.append(Motion(nothing, origin(system.backend, len(group.names))))
+            sets.append(StateSet(nothing, origin(system.backend, len(group.names))))
         if system.closed_forms:
-            scene = self._scene(Strand(tuple(motions), (), {}, {}), front)
+            scene = self._scene(Strand(tuple(sets), (), {}, {}), front)
             (outcome,) = system.closed_forms.outcomes(scene, {})
             scene.read(system.closed_forms.tape(outcome.roots))
         for index, group in enumerate(system.groups[1:], 1):
@@ -96,8 +104,8 @@ class Flow:
                 self.given.at(front.time, spaces.flat),
                 group.initial.tape(group.initial.roots),
             )
-            motions[index] = mapped(motions[index], tape, given, spaces.slope, first)
-        trails = [Trail(Strand(tuple(motions), (), {}, {}), 0)]
+            sets[index] = mapped(sets[index], tape, given, spaces.slope, first)
+        trails = [Trail(Strand(tuple(sets), (), {}, {}), 0)]
         trails = self._map(trails, system.groups[0].initial, front, first)
         return self._arrive(trails, front, first)
 
@@ -127,8 +135,8 @@ class Flow:
         strands, kept = [], []
         for index, strand in enumerate(front.strands):
             if (guards := halved_guards(strand.guards, axis, upper)) is not None:
-                motions = tuple(motion.half(axis, upper) for motion in strand.motions)
-                strands.append(strand._replace(motions=motions, guards=guards))
+                sets = tuple(motion.half(axis, upper) for motion in strand.sets)
+                strands.append(strand._replace(sets=sets, guards=guards))
                 kept.append(index)
         if not strands:
             raise EnclosureError("no strand is left")
@@ -170,10 +178,10 @@ class Flow:
         moment = Moment(front.mark, False, False, known, strand.chosen)
         spaces, field = spaces_of(step.shape, step.aids), system.groups[0].field
         given = stretch.values(spaces.full)
-        outcomes = [Outcome((), strand.chosen, ())]
+        outcomes = [Resolution((), strand.chosen, ())]
         if field:
             # The tests read no state that moves, so the front's states serve for the whole step.
-            slab = Slab((_enclosure(strand.motions[0]),), given, moment)
+            slab = Slab((_enclosure(strand.sets[0]),), given, moment)
             scene = Scene(system, slab.joined() if field.has_choices else slab)
             outcomes = field.outcomes(scene, strand.chosen, self._is_steady, room)
         for outcome in outcomes:
@@ -181,21 +189,21 @@ class Flow:
             motion, enclosure = self._move(
                 0, outcome.roots, strand, stretch, given, step, step.shape
             )
-            motions, enclosures = [motion], [enclosure]
+            sets, enclosures = [motion], [enclosure]
             for index, group in enumerate(system.groups[1:], 1):
                 shape = _in_time_alone(step.shape) if level else step.shape
                 values = stretch.values(spaces_of(shape).full)
                 roots = group.field.roots if group.field else ()
                 motion, enclosure = self._move(index, roots, strand, stretch, values, step, shape)
-                motions.append(motion)
+                sets.append(motion)
                 enclosures.append(enclosure)
             outline: tuple[Zonotope, Floats] | None
             if (work := self.work.fields[0]) is None:
-                outline = motions[0].errors, np.zeros(motions[0].errors.size)
+                outline = sets[0].errors, np.zeros(sets[0].errors.size)
             else:
                 outline = work[1].outline() if step.aids & Aid.NARROW else None
             slab = Slab(tuple(enclosures), given, moment._replace(chosen=outcome.chosen), outline)
-            after = Strand(tuple(motions), strand.guards + outcome.guards, known, outcome.chosen)
+            after = Strand(tuple(sets), strand.guards + outcome.guards, known, outcome.chosen)
             yield Trail(after, trail.parent, (*trail.slabs, slab))
 
     def _is_steady(self, difference: Node) -> bool:
@@ -210,13 +218,13 @@ class Flow:
         given: Model,
         step: Step,
         shape: Shape,
-    ) -> tuple[Motion, Enclosure]:
-        group, motion = self.system.groups[index], strand.motions[index]
+    ) -> tuple[StateSet, Enclosure]:
+        group, motion = self.system.groups[index], strand.sets[index]
         spaces = spaces_of(shape, step.aids)
         if group.field is None:
             self.work.fields.append(None)
             states = motion.states.into(carried_space(motion.states, spaces, step))
-            motion = motion_of(states, motion.errors, None)
+            motion = state_set(states, motion.errors, None)
             return motion, _enclosure(motion)
         tape = group.field.tape(roots)
         proved, motion = passage(group, tape, motion, stretch, given, spaces, step)
@@ -231,7 +239,9 @@ class Flow:
         trails = [self._with_instant(trail, front) for trail in trails]
         return front._replace(strands=tuple(trail.strand for trail in trails)), trails
 
-    def _map(self, trails: list[Trail], program: Program, front: Front, step: Step) -> list[Trail]:
+    def _map(
+        self, trails: list[Trail], program: Expressions, front: Front, step: Step
+    ) -> list[Trail]:
         """Replace the first group's states by the program's values."""
         group, slope = self.system.groups[0], spaces_of(step.shape).slope.without(self.axes)
 
@@ -239,11 +249,11 @@ class Flow:
             strand, scene = trail.strand, self._scene(trail.strand, front)
             for outcome in _merged(program.outcomes(scene, {}, lambda _: True, room)):
                 tape = program.tape(outcome.roots)
-                motion = mapped(strand.motions[0], tape, scene.slab.given, slope, step)
+                motion = mapped(strand.sets[0], tape, scene.slab.given, slope, step)
                 known = self._exact_values(group, outcome.roots, scene.slab.moment)
                 self.work.maps.append(tape)
                 after = Strand(
-                    (motion, *strand.motions[1:]), strand.guards + outcome.guards, known, {}
+                    (motion, *strand.sets[1:]), strand.guards + outcome.guards, known, {}
                 )
                 yield trail._replace(strand=after)
 
@@ -274,10 +284,10 @@ class Flow:
         return trail._replace(slabs=(*trail.slabs, self._instant(trail.strand, front, jumped)))
 
     def _instant(self, strand: Strand, front: Front, jumped: bool) -> Slab:
-        states, errors, _ = strand.motions[0]
+        states, errors, _ = strand.sets[0]
         moment = Moment(front.mark, True, jumped, strand.known, strand.chosen)
         given, outline = self.given.at(front.time, states.space), (errors, np.zeros(errors.size))
-        return Slab(tuple(map(_enclosure, strand.motions)), given, moment, outline)
+        return Slab(tuple(map(_enclosure, strand.sets)), given, moment, outline)
 
 
 def halved_guards(guards: tuple[Model, ...], axis: int, upper: bool) -> tuple[Model, ...] | None:
@@ -301,17 +311,17 @@ def _forked(trails: list[Trail], ways: Callable[[Trail, int], Iterator[Trail]]) 
     return found
 
 
-def _merged(outcomes: list[Outcome]) -> list[Outcome]:
+def _merged(outcomes: list[Resolution]) -> list[Resolution]:
     """Outcomes with the same values become one, with only the guards that they share."""
-    merged: dict[tuple[Node, ...], Outcome] = {}
+    merged: dict[tuple[Node, ...], Resolution] = {}
     for outcome in outcomes:
         earlier = merged.setdefault(outcome.roots, outcome)
         guards = tuple(guard for guard in earlier.guards if guard in outcome.guards)
-        merged[outcome.roots] = Outcome(outcome.roots, {}, guards)
+        merged[outcome.roots] = Resolution(outcome.roots, {}, guards)
     return list(merged.values())
 
 
-def _enclosure(motion: Motion) -> Enclosure:
+def _enclosure(motion: StateSet) -> Enclosure:
     return Enclosure(motion.states, motion.errors.box())
 
 

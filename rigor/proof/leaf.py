@@ -17,7 +17,7 @@ from rigor.proof.crossing import Crossing
 from rigor.proof.edges import Edge, Known
 from rigor.proof.evidence import Branch, Evidence
 from rigor.proof.extremum import Extremum
-from rigor.proof.finding import Region
+from rigor.proof.finding import Monitor
 from rigor.proof.flow import Flow, Front, Trail
 from rigor.proof.given import Box
 from rigor.proof.records import Aid, Step
@@ -38,27 +38,27 @@ def box_of_start(problem: Problem, start: Mapping[str, str]) -> Box:
     return [(graph.number(decimal(start[axis.name])), graph.number(0)) for axis in problem.domain]
 
 
-class Watch(NamedTuple):
-    """Along one strand: each requirement's region, and what is known of each doubtful base."""
+class Monitors(NamedTuple):
+    """Along one strand: each requirement's monitor, and what is known of each doubtful base."""
 
-    regions: tuple[Region, ...]
+    monitors: tuple[Monitor, ...]
     bases: tuple[Known, ...]
 
 
 class Rules(NamedTuple):
-    """What every leaf of a system shares: empty regions, and the bases' edges."""
+    """What every leaf of a system shares: empty monitors, and the bases' edges."""
 
-    regions: tuple[Region, ...]
+    monitors: tuple[Monitor, ...]
     bases: tuple[Edge, ...]
 
 
 @lru_cache(maxsize=16)
 def rules_of(system: System) -> Rules:
-    regions = tuple(
+    monitors = tuple(
         (Crossing if requirement.when == "crossing" else Extremum)(system, requirement)
         for requirement in system.problem.requirements
     )
-    return Rules(regions, tuple(Edge(system, base) for base in system.bases))
+    return Rules(monitors, tuple(Edge(system, base) for base in system.bases))
 
 
 class LeafProof:
@@ -76,11 +76,11 @@ class LeafProof:
         self.front, self.trails = self.flow.start(first)
         watches = []
         for trail in self.trails:
-            regions = tuple(region.copy() for region in self.rules.regions)
-            for region in regions:
-                region.begin(box, trail.slabs[0])
+            monitors = tuple(monitor.copy() for monitor in self.rules.monitors)
+            for monitor in monitors:
+                monitor.begin(box, trail.slabs[0])
             bases = tuple(edge.at_start(box) for edge in self.rules.bases)
-            watches.append(self._watched(Watch(regions, bases), trail, first))
+            watches.append(self._watched(Monitors(monitors, bases), trail, first))
         self.watches = tuple(watches)
 
     def take(self, step: Step, veto: Callable[[Front], bool] | None = None) -> bool:
@@ -102,7 +102,7 @@ class LeafProof:
         child.flow, child.trails = Flow(self.system, box, given.signals), []
         child.front, kept = self.flow.half(self.front, axis, upper)
         child.watches = tuple(
-            watch._replace(regions=tuple(region.half(axis, upper) for region in watch.regions))
+            watch._replace(monitors=tuple(monitor.half(axis, upper) for monitor in watch.monitors))
             for watch in (self.watches[index] for index in kept)
         )
         return child
@@ -110,11 +110,11 @@ class LeafProof:
     def evidence(self) -> Evidence:
         """Over the whole box, not yet refined."""
         pairs = zip(self.front.strands, self.watches, strict=True)
-        branches = tuple(Branch(strand.guards, watch.regions) for strand, watch in pairs)
-        return Evidence(branches, len(self.rules.regions))
+        branches = tuple(Branch(strand.guards, watch.monitors) for strand, watch in pairs)
+        return Evidence(branches, len(self.rules.monitors))
 
-    def _watched(self, watch: Watch, trail: Trail, step: Step) -> Watch:
-        regions, bases = tuple(region.copy() for region in watch.regions), list(watch.bases)
+    def _watched(self, watch: Monitors, trail: Trail, step: Step) -> Monitors:
+        monitors, bases = tuple(monitor.copy() for monitor in watch.monitors), list(watch.bases)
         rough = self.system.groups[0].has_kink or step.aids & Aid.ROOTS
         for slab in trail.slabs:
             for index, edge in enumerate(self.rules.bases):
@@ -128,6 +128,6 @@ class LeafProof:
                     raise EnclosureError(
                         "the argument of sqrt or a fractional power may be negative"
                     )
-            for region in regions:
-                region.add(slab)
-        return Watch(regions, tuple(bases))
+            for monitor in monitors:
+                monitor.add(slab)
+        return Monitors(monitors, tuple(bases))

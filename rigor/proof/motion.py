@@ -8,11 +8,11 @@ import numpy as np
 
 from rigor.errors import EnclosureError
 from rigor.kernels.guesses.guess import extrapolate
+from rigor.kernels.rigorous.apriori import standing
 from rigor.kernels.rigorous.model import Model
 from rigor.kernels.rigorous.space import Space, cached_with_spaces, space
-from rigor.kernels.rigorous.step import Passage, is_finite, thinned
+from rigor.kernels.rigorous.step import ValidatedStep, is_finite, thinned
 from rigor.kernels.rigorous.tape import Tape
-from rigor.kernels.rigorous.tube import standing
 from rigor.kernels.rigorous.zonotope import Zonotope
 from rigor.proof.given import Given
 from rigor.proof.records import Aid, Shape, Step
@@ -37,27 +37,27 @@ class Guide(NamedTuple):
     stray: Floats
 
 
-class Motion(NamedTuple):
+class StateSet(NamedTuple):
     """A group's states are the polynomials `states` plus a point of `errors`."""
 
     states: Model
     errors: Zonotope
     guide: Guide | None = None
 
-    def half(self, axis: int, upper: bool) -> Motion:
+    def half(self, axis: int, upper: bool) -> StateSet:
         guide = self.guide
         if guide:
             integral, mismatch, half_step = (halved(model, axis, upper) for model in guide[:3])
             guide = guide._replace(integral=integral, mismatch=mismatch, half_step=half_step)
-        return motion_of(halved(self.states, axis, upper), self.errors, guide)
+        return state_set(halved(self.states, axis, upper), self.errors, guide)
 
 
-def motion_of(states: Model, errors: Zonotope, guide: Guide | None) -> Motion:
+def state_set(states: Model, errors: Zonotope, guide: Guide | None) -> StateSet:
     """The models' errors join the zonotope."""
     errors = errors.widened(states.errors())
     if not is_finite(states, errors):
         raise EnclosureError("the enclosure is not finite")
-    return Motion(states.polynomial(), errors, guide)
+    return StateSet(states.polynomial(), errors, guide)
 
 
 class Spaces(NamedTuple):
@@ -98,14 +98,14 @@ def _holds_all(old: Space, new: Space) -> bool:
     return bool((old.locate(new.exponents) >= 0).all())
 
 
-def mapped(motion: Motion, tape: Tape, given: Model, slope: Space, step: Step) -> Motion:
+def mapped(motion: StateSet, tape: Tape, given: Model, slope: Space, step: Step) -> StateSet:
     """The states become the tape's outputs: value + e jacobian + r, for their error e."""
     errors = motion.errors
-    tube = standing(errors, np.zeros(errors.size))
+    apriori = standing(errors, np.zeros(errors.size))
     curved = bool(step.aids & Aid.CURVES)
-    states, jacobian, _ = tape.evaluate(motion.states, given, slope, errors.box(), tube, curved)
+    states, jacobian, _ = tape.evaluate(motion.states, given, slope, errors.box(), apriori, curved)
     errors = tape.forcing.added_to(errors.image(jacobian))
-    return motion_of(states, thinned(errors, bool(step.aids & Aid.GENERATORS)), motion.guide)
+    return state_set(states, thinned(errors, bool(step.aids & Aid.GENERATORS)), motion.guide)
 
 
 class Stretch(NamedTuple):
@@ -127,12 +127,12 @@ class Stretch(NamedTuple):
 def passage(
     group: Group,
     field: Tape,
-    motion: Motion,
+    motion: StateSet,
     stretch: Stretch,
     given: Model,
     spaces: Spaces,
     step: Step,
-) -> tuple[Passage, Motion]:
+) -> tuple[ValidatedStep, StateSet]:
     """One validated step and the states after it, or EnclosureError."""
     states, errors, guide = motion
     drift, stray = (guide.drift, guide.stray) if guide else (np.zeros(errors.size),) * 2
@@ -148,7 +148,7 @@ def passage(
     carried = carried_space(states, spaces, step)
     narrow = bool(step.aids & Aid.NARROW) * (1 + bool(step.aids & Aid.SIGNED))
     generous = bool(step.aids & Aid.GENERATORS)
-    new = Passage(
+    new = ValidatedStep(
         field,
         states,
         errors,
@@ -163,7 +163,7 @@ def passage(
         stray,
     )
     guide = Guide(new.integral, new.mismatch, stretch.half_step, new.drift, new.stray)
-    return new, motion_of(new.states, new.errors, guide)
+    return new, state_set(new.states, new.errors, guide)
 
 
 def _halfway(field: Tape, states: Model, stretch: Stretch, full: Space, slope: Space) -> Model:
@@ -183,11 +183,11 @@ def _extrapolated(guide: Guide, half_step: Model, flat: Space) -> Model:
 
 
 def _choose_lines(
-    field: Tape, motion: Motion, stretch: Stretch, spaces: Spaces, drift: Floats, curved: bool
+    field: Tape, motion: StateSet, stretch: Stretch, spaces: Spaces, drift: Floats, curved: bool
 ) -> None:
     """Look at the step at a low order, so that each kink and root fixes what stands in for it."""
     constant, given = space(spaces.survey.weights, 0), stretch.values(spaces.survey)
     centre = _halfway(field, motion.states, stretch, spaces.survey, constant)
     series = field.expand(centre, given, constant)
-    box, tube = motion.errors.box() + drift, standing(motion.errors, drift)
-    field.survey(series, given, constant, box, tube, curved)
+    box, apriori = motion.errors.box() + drift, standing(motion.errors, drift)
+    field.survey(series, given, constant, box, apriori, curved)

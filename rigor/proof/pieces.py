@@ -7,7 +7,7 @@ from math import inf
 
 from rigor.errors import EnclosureError
 from rigor.kernels.rigorous.model import Model
-from rigor.kernels.rigorous.piece import Margin, Piece, atom, failed, junction
+from rigor.kernels.rigorous.piece import Excess, Piece, atom, failed, junction
 from rigor.kernels.rigorous.tape import Tape
 from rigor.model import kinds
 from rigor.model.graph import SLACK, Node
@@ -24,21 +24,21 @@ Caps = tuple[tuple[int, float, float], ...]
 STUBBORN = 0.8
 
 
-class Gauge:
+class Evaluator:
     """A list of lowered expressions. Every method gives a piece that encloses them.
 
-    The pieces are scored by the margin, or by minus that if it is `negated`.
+    The pieces are scored by the excess, or by minus that if it is `negated`.
     """
 
     def __init__(
         self,
         system: System,
         nodes: Sequence[Node],
-        margin: Margin | None = None,
+        excess: Excess | None = None,
         negated: bool = False,
     ) -> None:
         self.system, self.program, self.width = system, system.program(nodes), len(nodes)
-        self.margin, self.negated, self.time = margin, negated, len(system.starts)
+        self.excess, self.negated, self.time = excess, negated, len(system.starts)
         self.rounding = 2.0 ** (12 - system.backend.precision)
         # These only steer: a count of evaluations and halvings, and the last tape evaluated.
         self.work = 0
@@ -64,7 +64,7 @@ class Gauge:
 
     def _evaluate(self, slab: Slab, caps: Caps, limit: float) -> Piece:
         self.work += 4
-        scene, scoring = Scene(self.system, slab), (self.margin, self.negated)
+        scene, scoring = Scene(self.system, slab), (self.excess, self.negated)
         try:
             (outcome,) = self.program.outcomes(scene, slab.moment.chosen)
             self.tape = self.program.tape(outcome.roots)
@@ -82,10 +82,10 @@ class Gauge:
         return Piece(values, slab, slab.moment, looseness, inherited.tolist(), *scoring, caps)
 
 
-def margin_of(condition: Condition, atoms: list[Node]) -> Margin:
-    """The condition's margin, over lanes for its comparisons, which are appended to `atoms`."""
+def excess_of(condition: Condition, atoms: list[Node]) -> Excess:
+    """The condition's excess, over lanes for its comparisons, which are appended to `atoms`."""
     if isinstance(condition, Junction):
-        return junction(condition.op == "and", [margin_of(part, atoms) for part in condition.parts])
+        return junction(condition.op == "and", [excess_of(part, atoms) for part in condition.parts])
     strict = condition.kind is kinds.STRICT
     atoms.append(condition.args[0] if strict else condition)
     return atom(len(atoms) - 1, strict)

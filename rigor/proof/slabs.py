@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.apriori import standing
 from rigor.kernels.rigorous.model import Model, join
 from rigor.kernels.rigorous.space import Space, space
-from rigor.kernels.rigorous.tape import Source, Tape
-from rigor.kernels.rigorous.tube import standing
+from rigor.kernels.rigorous.tape import ErrorSource, Tape
 from rigor.kernels.rigorous.zonotope import Zonotope
 from rigor.model import graph
 from rigor.model.constants import compare
@@ -101,15 +101,17 @@ class Scene:
         """The tape's values, or EnclosureError."""
         ((states, box),), outline = self.slab.groups, self.slab.outline
         errors = states.errors()
-        tube = standing(outline[0], outline[1] + errors) if outline else None
+        apriori = standing(outline[0], outline[1] + errors) if outline else None
         values, _, own = tape.evaluate(
-            states, self.slab.given, _slopes(states.space, tape), box + errors, tube
+            states, self.slab.given, _slopes(states.space, tape), box + errors, apriori
         )
         inherited = tape.spread()
         values = values.widened(own).widened(inherited)
         if not all(map(isfinite, values.magnitudes().tolist())):
             raise EnclosureError("a value is not finite")
-        lasting = np.minimum(own, tape.sources[[Source.NOISE, Source.ROUNDING]].sum(axis=0))
+        lasting = np.minimum(
+            own, tape.sources[[ErrorSource.NOISE, ErrorSource.ROUNDING]].sum(axis=0)
+        )
         return Reading(values, own - lasting, inherited + lasting)
 
     def enclose(self, tape: Tape) -> Model:

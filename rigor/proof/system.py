@@ -16,7 +16,7 @@ from rigor.model import graph, kinds
 from rigor.model.graph import Node
 from rigor.model.problem import TIME, Junction, Problem, Source
 from rigor.model.reader import read_problem
-from rigor.proof.choices import Program, Roots
+from rigor.proof.choices import Expressions, Roots
 from rigor.proof.compiler import compile_tape, doubtful_bases, has_kink, has_layers
 from rigor.proof.conditions import with_plain_tests, with_timed_choices
 from rigor.proof.schedule import Schedule
@@ -29,12 +29,12 @@ class Group:
     """States that are integrated together. Held outputs are states whose rate is zero."""
 
     names: tuple[str, ...]
-    initial: Program
+    initial: Expressions
     # The rates, times the half-step. None if they are all zero.
-    field: Program | None
+    field: Expressions | None
     # The states once the controller has run at a sample, and once the updates have.
-    control: Program | None
-    update: Program | None
+    control: Expressions | None
+    update: Expressions | None
     has_network: bool
     has_kink: bool
     # Whether it is the same for every start.
@@ -96,7 +96,7 @@ class System:
         """The time derivative of a lowered node along the flow, or EnclosureError."""
         return graph.rate(node, self.rates | {TIME: graph.number(1)})
 
-    def program(self, nodes: Sequence[Node]) -> Program:
+    def program(self, nodes: Sequence[Node]) -> Expressions:
         """For lowered nodes, over all the states."""
         return self._program(nodes, self.states)
 
@@ -153,12 +153,12 @@ class System:
 
     def _program(
         self, roots: Sequence[Node], states: Sequence[str], step: Node | None = None
-    ) -> Program:
+    ) -> Expressions:
         def tape(step: Node | None, nodes: Roots) -> Tape:
             bases = self.bases if step else ()
             return compile_tape(nodes, states, self.given, self.backend, step=step, bases=bases)
 
-        return Program(roots, partial(tape, step), partial(tape, None))
+        return Expressions(roots, partial(tape, step), partial(tape, None))
 
 
 def _disturbance(name: str) -> Node:

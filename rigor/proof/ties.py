@@ -17,7 +17,7 @@ from rigor.proof.slabs import Slab, exact_value
 from rigor.proof.system import System
 
 
-class Edges(NamedTuple):
+class TieSigns(NamedTuple):
     """What is known of minus each followed lane, and the caps that hold at time 0."""
 
     followed: tuple[tuple[int, Known], ...]
@@ -25,15 +25,15 @@ class Edges(NamedTuple):
 
 
 class Ties:
-    """For the margins of some comparisons, which are all the lanes but the first."""
+    """For the excesses of some comparisons, which are all the lanes but the first."""
 
-    none = Edges(())
+    none = TieSigns(())
 
     def __init__(self, system: System, lanes: Sequence[Node]) -> None:
         self.system, self.lanes = system, list(enumerate(lanes))[1:]
         self.edges = {lane: Edge(system, -node) for lane, node in self.lanes}
 
-    def at_start(self, box: Box, first: Piece) -> Edges:
+    def at_start(self, box: Box, first: Piece) -> TieSigns:
         followed, caps = [], []
         for lane, edge in self.edges.items():
             low, high = first.whole[lane]
@@ -44,9 +44,9 @@ class Ties:
                 caps += [(lane, 0.0, inf)] * (most <= 0)
             if touches or edge.is_guarded:
                 followed.append((lane, edge.at_start(box) | ({0} if high < 0 else set())))
-        return Edges(tuple(followed), tuple(caps))
+        return TieSigns(tuple(followed), tuple(caps))
 
-    def follow(self, edges: Edges, slab: Slab) -> tuple[Edges, Caps]:
+    def follow(self, edges: TieSigns, slab: Slab) -> tuple[TieSigns, Caps]:
         """What is known after the slab, and the caps that hold on it. Every slab must come."""
         followed, caps = [], [*edges.first_caps]
         for lane, known in edges.followed:
@@ -60,4 +60,4 @@ class Ties:
             value = exact_value(self.system, node, slab.moment)
             if value is not None and compare(value, graph.number(0)) == 0:
                 caps.append((lane, 0.0, 0.0))
-        return Edges(tuple(followed)), tuple(caps)
+        return TieSigns(tuple(followed)), tuple(caps)

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rigor.arithmetic.backends import backend_for
 from rigor.errors import EnclosureError
 from rigor.kernels.rigorous.model import Model
 from rigor.model import graph
@@ -19,9 +18,10 @@ from rigor.model.constants import approximate
 from rigor.model.graph import Node
 from rigor.model.problem import TIME
 from rigor.proof import cover
+from rigor.proof.backends import backend_for
 from rigor.proof.flow import halved_guards
 from rigor.proof.leaf import LeafProof, box_of_path
-from rigor.proof.pieces import Gauge, Range
+from rigor.proof.pieces import Evaluator, Range
 from rigor.proof.records import Certificate, Leaf
 from rigor.proof.replay import Invalid, Leg, go_on, legs_of, replay
 from rigor.proof.slabs import Floats, Slab
@@ -96,8 +96,8 @@ class Tubes:
         self._horizon = approximate(system.problem.horizon)
         self._names = (*system.problem.initial, *expressions)
         states = [system.lower(graph.variable(name)) for name in (TIME, *system.problem.initial)]
-        self._states = Gauge(system, states)
-        self._everything = Gauge(system, [*states, *map(system.lower, expressions.values())])
+        self._states = Evaluator(system, states)
+        self._everything = Evaluator(system, [*states, *map(system.lower, expressions.values())])
 
     def over(self, path: str = "", seconds: float = inf) -> Tube:
         """For a leaf, any box within one, or any box that leaves tile; by default the domain.
@@ -170,15 +170,15 @@ class Tubes:
         for guards, whole in stage.slabs:
             if (slab := _narrowed(guards, whole, letters)) is None:
                 continue
-            gauge = self._everything
-            if (piece := gauge.on(slab)).failure:
-                gauge = self._states
-                piece = gauge.on(slab)
+            evaluator = self._everything
+            if (piece := evaluator.on(slab)).failure:
+                evaluator = self._states
+                piece = evaluator.on(slab)
             begin, end = piece.whole[0]
             pieces, share = [piece], min(1.0, (end - begin) / self._horizon)
             for _ in range(0 if slab.instant else ceil(log2(max(1.0, share * _PIECES)))):
-                pieces = [half for piece in pieces for half in gauge.halves_in_time(piece)]
-            yield from (piece.whole + unknown[gauge.width :] for piece in pieces)
+                pieces = [half for piece in pieces for half in evaluator.halves_in_time(piece)]
+            yield from (piece.whole + unknown[evaluator.width :] for piece in pieces)
 
 
 def _distinct_steps(leaves: Sequence[Leaf]) -> int:

@@ -79,7 +79,7 @@ class Tracer:
     ) -> None:
         self.problem, self.claims, self.path = system.problem, claims_of(system), path
         self.failure, self.aim, self.axes = failure, aim, len(system.starts)
-        self.gauges = [region.gauge for region in flows[0][0].branches[0].regions]
+        self.evaluators = [monitor.evaluator for monitor in flows[0][0].branches[0].monitors]
         self.work_before = self.judged = 0
         self.descents = [Descent(evidence, rest) for evidence, rest in flows]
         self.cells: list[Cell] = []
@@ -98,14 +98,14 @@ class Tracer:
                 self.cells.append(cell)
                 self.largest = max(self.largest, 0.0 if is_stuck(cell) else worth)
         work = SALVAGE_WORK * self.refuted if self.failure else min(work, WORK)
-        self.work_before, self.judged = self._gauge_work(), 0
+        self.work_before, self.judged = self._evaluator_work(), 0
         exhausted = stalled = False
         review, was_open = 2 * len(self.waiting) + STALL_CELLS, self._open_amount()
         while self.waiting and self._is_wanted(-self.waiting[0].rank) and not self._is_hopeless():
             if self.judged > review:
                 stalled = self._open_amount() > STALL_SHARE * was_open
                 review, was_open = 2 * self.judged + STALL_CELLS, self._open_amount()
-            exhausted = self._gauge_work() - self.work_before + CELL_WORK * self.judged > work
+            exhausted = self._evaluator_work() - self.work_before + CELL_WORK * self.judged > work
             if exhausted or stalled:
                 break
             self._halve(heapq.heappop(self.waiting))
@@ -126,8 +126,8 @@ class Tracer:
         """Whether so much is stuck that a proof will need a better flow anyway."""
         return not self.refuted and self.stuck > self.open / 4
 
-    def _gauge_work(self) -> int:
-        return sum(gauge.work for gauge in self.gauges)
+    def _evaluator_work(self) -> int:
+        return sum(evaluator.work for evaluator in self.evaluators)
 
     def _view_of(self, path: str) -> View:
         evidence, *trials = (descent.over(path) for descent in self.descents)

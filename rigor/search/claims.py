@@ -7,8 +7,8 @@ from dataclasses import replace
 from functools import lru_cache
 from math import floor, inf, isfinite, log10
 
-from rigor.arithmetic.backends import backend_for
 from rigor.model.constants import approximate
+from rigor.proof.backends import backend_for
 from rigor.proof.check import Descent
 from rigor.proof.evidence import Evidence
 from rigor.proof.finding import Finding, bounded_value, verdict_of

@@ -177,16 +177,16 @@ def _decided(proof: LeafProof) -> float | None:
     total = 0.0
     for watch in proof.watches:
         scores: list[float | None] = []
-        for region in watch.regions:
-            if isinstance(region, Crossing):
-                scores.append(0.0 if region.crossed else None)
+        for monitor in watch.monitors:
+            if isinstance(monitor, Crossing):
+                scores.append(0.0 if monitor.crossed else None)
                 continue
-            assert isinstance(region, Extremum)
-            witnessed = region.upper < -1e-9 * (region.scale or 0)
-            if witnessed and not (region.least or region.covered or len(proof.watches) > 1):
+            assert isinstance(monitor, Extremum)
+            witnessed = monitor.upper < -1e-9 * (monitor.scale or 0)
+            if witnessed and not (monitor.least or monitor.covered or len(proof.watches) > 1):
                 return 0.0
-            met = region.upper if witnessed and region.least else None
-            scores.append(0.0 if region.covered else met)
+            met = monitor.upper if witnessed and monitor.least else None
+            scores.append(0.0 if monitor.covered else met)
         if None in scores:
             return None
         total += sum(score or 0.0 for score in scores)

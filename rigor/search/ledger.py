@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rigor.kernels.rigorous.step import Passage
+from rigor.kernels.rigorous.step import ValidatedStep
 from rigor.kernels.rigorous.tape import Tape
 from rigor.proof.flow import Front
-from rigor.proof.motion import Motion
+from rigor.proof.motion import StateSet
 from rigor.proof.slabs import Floats
 from rigor.proof.system import System
 from rigor.search import probes
@@ -55,7 +55,7 @@ class Ledger:
         # What the last sample's maps added.
         self.at_sample = 0.0
 
-    def rescale(self, motion: Motion, is_first: bool) -> None:
+    def rescale(self, motion: StateSet, is_first: bool) -> None:
         sizes = motion.states.magnitudes() + self.inherent * motion.errors.box()
         self.scale = np.maximum(self.scale, sizes)
         # States that rest at zero have no size but their error's.
@@ -68,7 +68,7 @@ class Ledger:
         self.fine_weights = 1 / np.maximum(self.scale, np.maximum(own, typical * self.traits.noisy))
 
     def measure(self, front: Front) -> None:
-        boxes = (strand.motions[0].errors.box() * self.weights for strand in front.strands)
+        boxes = (strand.sets[0].errors.box() * self.weights for strand in front.strands)
         self.error = max(max(box.tolist()[: self.moving]) for box in boxes)
 
     def book(self, blamed: Floats | float, tolerated: float, noise: float) -> None:
@@ -79,13 +79,13 @@ class Ledger:
         self.blame = (old * self.blame + blamed) / total
         self.tolerated = (old * self.tolerated + tolerated) / total
 
-    def present(self, motion: Motion, weights: Floats) -> float:
+    def present(self, motion: StateSet, weights: Floats) -> float:
         """The error beside which a new one is small. Samples add more than any step does."""
         if self.traits.sampled:
             return self.error
         return float((probes.thickness(motion.errors) * weights)[: self.moving].min())
 
-    def spread(self, motion: Motion, passage: Passage, weights: Floats) -> Floats | float:
+    def spread(self, motion: StateSet, passage: ValidatedStep, weights: Floats) -> Floats | float:
         """The error that comes of the Jacobian's varying over the leaf, by axis."""
         count = len(weights)
         terms = abs(passage.jacobian.floats()).reshape(-1, count, count)
@@ -103,7 +103,7 @@ class Ledger:
         return parts[:-2], float(parts[-2])
 
     def worst_map(
-        self, tapes: list[Tape], passage: Passage | None, steps: float
+        self, tapes: list[Tape], passage: ValidatedStep | None, steps: float
     ) -> tuple[Errors, Tape]:
         """What a sample's map adds to the moving states, over so many steps like the passage."""
         count = len(self.weights)
@@ -115,7 +115,7 @@ class Ledger:
         felt = [Errors(*(t.sources @ reach * self.weights).max(axis=1).tolist()) for t in tapes]
         return max(zip(felt, tapes, strict=True), key=lambda pair: sum(pair[0]))
 
-    def classes_to_keep(self, motion: Motion, weakness: tuple[int, ...], room: float) -> int:
+    def classes_to_keep(self, motion: StateSet, weakness: tuple[int, ...], room: float) -> int:
         """The least order in the starts that leaves out at most that much of the states."""
         by_class = probes.sizes_by_class(motion.states, self.weights, weakness)
         while len(by_class) > 2 and (room := room - by_class[-1]) > 0:

@@ -13,10 +13,10 @@ from dataclasses import replace
 import numpy as np
 
 import rigor
-from rigor.arithmetic.backends import backend_for
 from rigor.model import limits
 from rigor.model.problem import Source
 from rigor.proof import cover
+from rigor.proof.backends import backend_for
 from rigor.proof.outline import verdict_for
 from rigor.proof.probability import masses_of
 from rigor.proof.records import Certificate, Counterexample, Leaf, Probability

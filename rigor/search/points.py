@@ -7,10 +7,10 @@ from decimal import Decimal
 from fractions import Fraction
 from math import floor, inf, log10
 
-from rigor.arithmetic.backends import backend_for
 from rigor.model import graph
 from rigor.model.constants import enclose
 from rigor.model.problem import Problem, Signal
+from rigor.proof.backends import backend_for
 from rigor.proof.finding import Finding
 from rigor.proof.given import Box
 from rigor.proof.leaf import box_of_start

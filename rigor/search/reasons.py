@@ -10,8 +10,8 @@ from math import isfinite
 import numpy as np
 from numpy.typing import NDArray
 
-from rigor.arithmetic.backends import backend_for
 from rigor.proof import cover
+from rigor.proof.backends import backend_for
 from rigor.proof.finding import Finding
 from rigor.proof.slabs import Floats
 from rigor.proof.system import System, system_for

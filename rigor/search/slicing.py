@@ -6,14 +6,14 @@ from collections.abc import Collection, Sequence
 from math import ceil, floor, inf, isfinite, ldexp, log2
 from typing import NamedTuple
 
-from rigor.kernels.guesses.planes import Reach, shape_of, share_below
+from rigor.kernels.guesses.planes import LevelFinder, shape_of, share_below
 from rigor.kernels.rigorous.model import Model
-from rigor.kernels.rigorous.piece import HalfSpace, Margin, Piece, atom
+from rigor.kernels.rigorous.piece import Excess, HalfSpace, Piece, atom
 from rigor.proof.crossing import NOT_POSITIVE, RATE, SURFACE, Crossing
 from rigor.proof.cuts import MAX_CUT_AXES, millionths_on
 from rigor.proof.evidence import Branch, Evidence
 from rigor.proof.extremum import Extremum
-from rigor.proof.finding import Finding, Region
+from rigor.proof.finding import Finding, Monitor
 from rigor.proof.records import Cut
 from rigor.search.claims import Claims
 
@@ -28,7 +28,7 @@ COARSENESS, FEWEST_BITS, MOST_BITS = 0.02, 5, 30
 # In choosing an axis to halve, a slope counts this much beside the other terms, times the share of
 # the cell that is undecided.
 SLOPE_WEIGHT = 0.15
-# A margin may be resolved while it is this many times as wide as its error.
+# An excess may be resolved while it is this many times as wide as its error.
 RESOLVABLE = 4.5
 _LANE_ZERO = atom(0, False)
 
@@ -83,7 +83,7 @@ def slice_of(claims: Claims, view: View, slope_weight: float) -> Slice | None:
 
 
 def _doubt(found: Finding) -> float:
-    """The share of the margin's range that is on the failing side."""
+    """The share of the excess's range that is on the failing side."""
     return found.high / (found.high - found.low) if isfinite(found.high - found.low) else 1.0
 
 
@@ -96,52 +96,52 @@ def _unit(slopes: list[float]) -> list[float] | None:
 
 
 def _shape(evidence: Evidence, index: int) -> tuple[list[float], list[float]] | None:
-    """That of the worst strand's margin; or of its guard, if it fails wherever it is followed."""
+    """That of the worst strand's excess; or of its guard, if it fails wherever it is followed."""
     if not evidence.branches:
         return None
-    guards, regions = branch = evidence.branches[0]
+    guards, monitors = branch = evidence.branches[0]
     if len(evidence.branches) > 1:
-        guards, regions = branch = max(
-            evidence.branches, key=lambda b: b.regions[index].finding().high
+        guards, monitors = branch = max(
+            evidence.branches, key=lambda b: b.monitors[index].finding().high
         )
-    if guards and branch.regions[index].finding().fails:
+    if guards and branch.monitors[index].finding().fails:
         slopes, bends = shape_of(max(guards, key=lambda guard: guard.floats()[0, 0]), _LANE_ZERO)
         return [-slope for slope in slopes], bends
-    region = regions[index]
-    if not (pieces := [piece for piece in region.pieces if piece.values]):
+    monitor = monitors[index]
+    if not (pieces := [piece for piece in monitor.pieces if piece.values]):
         return None
-    if not isinstance(region, Crossing):
+    if not isinstance(monitor, Crossing):
         piece = min(pieces, key=lambda piece: piece.middle_low + piece.middle_high)
-        values, margin = piece.values, piece.margin
-    elif _is_bounded(region):
-        values, margin = region.levelled(pieces[len(pieces) // 2]), region.margin
+        values, excess = piece.values, piece.excess
+    elif _is_bounded(monitor):
+        values, excess = monitor.levelled(pieces[len(pieces) // 2]), monitor.excess
     else:
         piece = min(pieces, key=lambda piece: piece.middle[SURFACE][1])
-        values, margin = piece.values, _LANE_ZERO
-    return shape_of(values, margin) if values and margin else None
+        values, excess = piece.values, _LANE_ZERO
+    return shape_of(values, excess) if values and excess else None
 
 
-def _is_bounded(region: Crossing) -> bool:
-    return region.crossed and all(p.jumped or p.whole[RATE][1] < 0 for p in region.pieces)
+def _is_bounded(monitor: Crossing) -> bool:
+    return monitor.crossed and all(p.jumped or p.whole[RATE][1] < 0 for p in monitor.pieces)
 
 
 def _safe_levels(evidence: Evidence, normal: list[float], slacks: dict[int, float]) -> Levels:
-    holding = Reach(normal, 1)
+    holding = LevelFinder(normal, 1)
 
     def of_branch(branch: Branch) -> Levels:
         return _least(
-            [_levels(branch.regions[i], holding, True, slack) for i, slack in slacks.items()]
+            [_levels(branch.monitors[i], holding, True, slack) for i, slack in slacks.items()]
         )
 
     return _over_branches(evidence, normal, list(map(of_branch, evidence.branches)))
 
 
 def _unsafe_levels(evidence: Evidence, normal: list[float], slacks: dict[int, float]) -> Levels:
-    failing = Reach(normal, -1)
+    failing = LevelFinder(normal, -1)
 
     def of_requirement(index: int) -> Levels:
         levels = [
-            _levels(region, failing, False, slacks[index]) for region in evidence.regions(index)
+            _levels(monitor, failing, False, slacks[index]) for monitor in evidence.monitors(index)
         ]
         return _over_branches(evidence, normal, levels)
 
@@ -153,31 +153,31 @@ def _over_branches(evidence: Evidence, normal: list[float], levels: list[Levels]
     for index, (guards, _) in enumerate(evidence.branches):
         for guard in guards:
             error = float(guard.errors()[0])
-            absent = Reach(normal, -1)(guard, _LANE_ZERO, False, error, error)
+            absent = LevelFinder(normal, -1)(guard, _LANE_ZERO, False, error, error)
             levels[index] = _most([levels[index], absent])
     return _least(levels) if levels else NOWHERE
 
 
-def _levels(region: Region, reach: Reach, holds: bool, slack: float) -> Levels:
+def _levels(monitor: Monitor, reach: LevelFinder, holds: bool, slack: float) -> Levels:
     """How far along the normal the requirement holds, or else how far it fails."""
 
-    def of(values: Model | None, margin: Margin | None, middle: bool, error: float) -> Levels:
-        return reach(values, margin, middle, slack, error) if values and margin else NOWHERE
+    def of(values: Model | None, excess: Excess | None, middle: bool, error: float) -> Levels:
+        return reach(values, excess, middle, slack, error) if values and excess else NOWHERE
 
-    if isinstance(region, Extremum):
-        if holds == region.least:
-            return _most([of(p.values, p.margin, True, p.error) for p in region.pieces])
-        every = [of(p.values, p.margin, False, p.error) for p in region.pieces]
-        return _least(every) if region.covered and every else NOWHERE
-    assert isinstance(region, Crossing)
-    if not (region.crossed or region.covered) or (holds and not _is_bounded(region)):
+    if isinstance(monitor, Extremum):
+        if holds == monitor.least:
+            return _most([of(p.values, p.excess, True, p.error) for p in monitor.pieces])
+        every = [of(p.values, p.excess, False, p.error) for p in monitor.pieces]
+        return _least(every) if monitor.covered and every else NOWHERE
+    assert isinstance(monitor, Crossing)
+    if not (monitor.crossed or monitor.covered) or (holds and not _is_bounded(monitor)):
         return NOWHERE
     levels = []
-    for piece in region.pieces:
-        levelled = region.levelled(piece)
+    for piece in monitor.pieces:
+        levelled = monitor.levelled(piece)
         lasting = float(levelled.errors().max()) if levelled and piece.inputs is None else 0.0
-        levels.append(of(levelled, region.margin, False, lasting))
-        if not (holds or region.crossed):
+        levels.append(of(levelled, monitor.excess, False, lasting))
+        if not (holds or monitor.crossed):
             levels[-1] = _most(
                 [levels[-1], of(piece.values, _LANE_ZERO, False, piece.errors[SURFACE])]
             )
@@ -254,35 +254,35 @@ def may_resolve(view: View) -> bool:
     ):
         return True
     return any(
-        _may_resolve(region, found)
+        _may_resolve(monitor, found)
         for index, found in enumerate(view.findings)
         if index not in view.left
-        for region in view.evidence.regions(index)
+        for monitor in view.evidence.monitors(index)
     )
 
 
-def _starts_below(region: Region, found: Finding) -> bool:
+def _starts_below(monitor: Monitor, found: Finding) -> bool:
     """Whether a crossing's surface is negative at every start, which no verdict allows."""
-    first = region.pieces[0] if found.obstacle == NOT_POSITIVE and region.pieces else None
+    first = monitor.pieces[0] if found.obstacle == NOT_POSITIVE and monitor.pieces else None
     return bool(first and first.values and first.whole[SURFACE][1] < 0)
 
 
-def _may_resolve(region: Region, found: Finding) -> bool:
-    if not region.pieces or _starts_below(region, found):
+def _may_resolve(monitor: Monitor, found: Finding) -> bool:
+    if not monitor.pieces or _starts_below(monitor, found):
         return False
     if isfinite(found.high - found.low):
         return found.high - found.low > RESOLVABLE * found.error + 1e-70
-    if any(piece.values is None for piece in region.pieces):
+    if any(piece.values is None for piece in monitor.pieces):
         return True
-    if isinstance(region, Crossing):
+    if isinstance(monitor, Crossing):
         # The surface itself is in doubt: is it more than its own remainder that hides its sign?
         return any(
-            _width(piece, SURFACE) > RESOLVABLE * piece.errors[SURFACE] for piece in region.pieces
+            _width(piece, SURFACE) > RESOLVABLE * piece.errors[SURFACE] for piece in monitor.pieces
         )
     # The window is not covered, so only a witness can decide.
-    assert isinstance(region, Extremum)
-    lowest = min(piece.low for piece in region.pieces)
-    return lowest < -2 * found.error and region.upper - lowest > RESOLVABLE * found.error
+    assert isinstance(monitor, Extremum)
+    lowest = min(piece.low for piece in monitor.pieces)
+    return lowest < -2 * found.error and monitor.upper - lowest > RESOLVABLE * found.error
 
 
 def _width(piece: Piece, lane: int) -> float:

@@ -22,8 +22,8 @@ from rigor.proof.system import System
 @lru_cache(maxsize=16)
 def _shared(system: System) -> list[object]:
     """What every process builds for itself, in the same order."""
-    kinds = ("gauge", "screen", "ties", "edge")
-    parts = [vars(r)[kind] for r in rules_of(system).regions for kind in kinds if kind in vars(r)]
+    kinds = ("evaluator", "screen", "ties", "edge")
+    parts = [vars(r)[kind] for r in rules_of(system).monitors for kind in kinds if kind in vars(r)]
     return [system.backend, *parts]
 
 

@@ -7,11 +7,11 @@ from math import frexp, inf
 
 import numpy as np
 
-from rigor.kernels.rigorous.step import Passage
-from rigor.kernels.rigorous.tape import Source, Tape
+from rigor.kernels.rigorous.step import ValidatedStep
+from rigor.kernels.rigorous.tape import ErrorSource, Tape
 from rigor.model.problem import Signal
 from rigor.proof.flow import Front, Work
-from rigor.proof.motion import Motion
+from rigor.proof.motion import StateSet
 from rigor.proof.records import Aid, Step
 from rigor.proof.slabs import Floats
 from rigor.proof.system import System
@@ -174,7 +174,7 @@ class Steering:
         return vetoed
 
     def _learn(self, front: Front, work: Work) -> bool:
-        motion, field = front.strands[-1].motions[0], work.fields[0]
+        motion, field = front.strands[-1].sets[0], work.fields[0]
         if self.unread >= STEPS_PER_READING - 1 or not self.coasts:
             self.ledger.rescale(motion, not self.taken)
         self.split, stretch = None, GROWTH
@@ -234,7 +234,7 @@ class Steering:
         self.unread = STEPS_PER_READING
         return True
 
-    def _background_stretch(self, passage: Passage) -> float:
+    def _background_stretch(self, passage: ValidatedStep) -> float:
         """The longest step, relative to this one, that suits the states integrated apart."""
         sizes = passage.integral.magnitudes()
         error = max((passage.offset / np.maximum(sizes, SMALL_STATE * sizes.max() + 1e-9)).tolist())
@@ -242,14 +242,14 @@ class Steering:
         orders = self.choice.orders
         return float((allowed / (error + TINY)) ** (orders.time / (orders.order + 1)))
 
-    def _follow(self, motion: Motion, tape: Tape, passage: Passage) -> float:
+    def _follow(self, motion: StateSet, tape: Tape, passage: ValidatedStep) -> float:
         """The factor on the step's length, or 0 if it is to be taken again."""
         # Rounding is no reason for a shorter step, so each state's own sets a floor.
         sources, tolerance = passage.sources, max(self.limits.tolerance, self.traits.finest)
-        rounding = SHARE_OF_ROUNDING * 2 * sources[Source.ROUNDING]
+        rounding = SHARE_OF_ROUNDING * 2 * sources[ErrorSource.ROUNDING]
         weights = 1 / np.maximum(1 / self.ledger.fine_weights, rounding / tolerance)
         rows = 2 * sources * weights
-        rows[Source.TRUNCATION] -= rows[Source.ROUNDING]
+        rows[ErrorSource.TRUNCATION] -= rows[ErrorSource.ROUNDING]
         added = Errors(*rows.max(axis=1).tolist())
         self.unread += 1
         if self.coasts and self.unread < STEPS_PER_READING:
@@ -262,9 +262,9 @@ class Steering:
 
     def _read(
         self,
-        motion: Motion,
+        motion: StateSet,
         tape: Tape,
-        passage: Passage,
+        passage: ValidatedStep,
         weights: Floats,
         added: Errors,
     ) -> float:
@@ -387,7 +387,7 @@ class Steering:
             allowed = max(allowed, FIELD_GROWTH * self.ledger.error * self.used / self.horizon)
         return float((allowed / in_time) ** (0.5 if allowed <= limits.tolerance else 1))
 
-    def _fewest_in_starts(self, motion: Motion, tolerance: float) -> int:
+    def _fewest_in_starts(self, motion: StateSet, tolerance: float) -> int:
         """Terms of the state that a step leaves out count against its tube, or else are lost."""
         if not self.axes:
             return 0
@@ -395,7 +395,9 @@ class Steering:
         room = tolerance if self.aids & Aid.TRIM else in_tube
         return self.ledger.classes_to_keep(motion, self.choice.orders.weakness, room)
 
-    def _read_maps(self, tapes: list[Tape], passage: Passage | None, motion: Motion) -> None:
+    def _read_maps(
+        self, tapes: list[Tape], passage: ValidatedStep | None, motion: StateSet
+    ) -> None:
         """Book the error that a network or an update added at a sample, and set its order."""
         ledger, weakness = self.ledger, self.choice.orders.weakness
         added, tape = ledger.worst_map(tapes, passage, self.period / self.used)
@@ -423,7 +425,7 @@ class Steering:
         ledger.book(avoidable * shares, min(truncation, self.limits.tolerance), added.noise)
 
     def _steer_clock(
-        self, motion: Motion, tape: Tape, passage: Passage, spectrum: Spectrum
+        self, motion: StateSet, tape: Tape, passage: ValidatedStep, spectrum: Spectrum
     ) -> None:
         if self.switches or self.traits.sampled or motion.guide is None:
             return

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 from math import inf
 
-from rigor.arithmetic.backends import backend_for
 from rigor.errors import EnclosureError
 from rigor.proof import cover
+from rigor.proof.backends import backend_for
 from rigor.proof.leaf import LeafProof, box_of_path
 from rigor.proof.records import Leaf, Trial
 from rigor.proof.replay import Invalid, legs_of

@@ -11,14 +11,14 @@ import numpy as np
 from flint import fmpq, fmpq_mat
 from numpy.typing import NDArray
 
-from rigor.arithmetic.backends import backend_for
 from rigor.kernels.rigorous.catalogue import FUNCTIONS
 from rigor.kernels.simulator import float_tape
-from rigor.kernels.simulator.float_tape import FloatTape, Operation
+from rigor.kernels.simulator.float_tape import FloatOperation, FloatTape
 from rigor.model import graph, kinds
 from rigor.model.constants import approximate
 from rigor.model.graph import Node, ordered
 from rigor.model.problem import TIME
+from rigor.proof.backends import backend_for
 
 Floats = NDArray[np.float64]
 
@@ -64,7 +64,7 @@ def needed(roots: Sequence[Node]) -> list[Node]:
 class _Builder:
     def __init__(self, variables: Sequence[str], ties: bool) -> None:
         self.point = np.zeros(len(variables))
-        self.operations: list[Operation] = []
+        self.operations: list[FloatOperation] = []
         self._variables, self._ties, self._backend = variables, ties, backend_for()
         self._values: dict[Node, Floats] = {}
 
@@ -88,22 +88,22 @@ class _Builder:
 
     def gathered(self, nodes: Sequence[Node]) -> Floats:
         out = np.zeros(sum(node.width for node in nodes))
-        self.operations.append(float_tape.Gather(out, [self._values[node] for node in nodes]))
+        self.operations.append(float_tape.FloatGather(out, [self._values[node] for node in nodes]))
         return out
 
-    def _operation(self, node: Node, out: Floats) -> Operation:
+    def _operation(self, node: Node, out: Floats) -> FloatOperation:
         args = [self._values[arg] for arg in node.args]
         match node.kind:
             case kinds.AFFINE:
                 return self._affine(node, out)
             case kinds.PRODUCT:
-                return float_tape.Product(out, *args)
+                return float_tape.FloatProduct(out, *args)
             case kinds.POWER:
-                return float_tape.Power(out, args[0], args[1][0])
+                return float_tape.FloatPower(out, args[0], args[1][0])
             case kinds.RECIPROCAL:
-                return float_tape.Reciprocal(out, args[0])
+                return float_tape.FloatReciprocal(out, args[0])
             case kinds.SIN | kinds.COS:
-                return float_tape.Wave(out, args[0], node.kind is kinds.COS, self._backend)
+                return float_tape.FloatWave(out, args[0], node.kind is kinds.COS, self._backend)
             case kinds.RELU:
                 return float_tape.Maximum(out, args[0], np.zeros(node.width))
             case kinds.MAX:
@@ -116,7 +116,7 @@ class _Builder:
                 return float_tape.Choice(out, test, args[1], args[2], strict)
         return float_tape.Call(out, args[0], FUNCTIONS[node.kind.name].floats)
 
-    def _affine(self, node: Node, out: Floats) -> Operation:
+    def _affine(self, node: Node, out: Floats) -> FloatOperation:
         args, matrix, offset = _affine_parts(node)
         if node.width == 1 and all(arg.width == 1 for arg in args):
             return float_tape.Sum(out, [self._values[arg] for arg in args], matrix[0], offset[0])
@@ -126,7 +126,7 @@ class _Builder:
             joined = self.gathered(args)
         else:
             joined = np.concatenate([self._values[arg] for arg in args])
-        return float_tape.Layer(out, joined, matrix, offset, self._backend)
+        return float_tape.FloatLayer(out, joined, matrix, offset, self._backend)
 
     def _test(self, margin: Node) -> Floats:
         """A test of time alone becomes t less a rounded time, so that it ties with a sample's."""

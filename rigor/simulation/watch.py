@@ -10,7 +10,7 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from rigor.kernels.simulator.float_monitor import Crossing, Monitor
+from rigor.kernels.simulator.float_monitor import FloatCrossing, FloatMonitor
 from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.model.graph import Node
@@ -40,9 +40,9 @@ class Watch:
             self.limit, self.sign, self._strict = 0, math.nan, False
         tape, clock = tape_of([score], variables, ties=True), variables.index(TIME)
         self.monitor = (
-            Crossing(tape, tape_of([requirement.surface], variables), self.end, clock)
+            FloatCrossing(tape, tape_of([requirement.surface], variables), self.end, clock)
             if requirement.surface
-            else Monitor(tape, self.direction, self.begin, self.end, clock)
+            else FloatMonitor(tape, self.direction, self.begin, self.end, clock)
         )
 
     def margins(self, scores: Floats) -> Floats:

@@ -12,12 +12,12 @@ import pytest
 from flint import arb, ctx
 from kernel_support import model_of, mp, real
 
-from rigor.arithmetic.backends import backend_for
 from rigor.arithmetic.bounds import branch_and_bound
 from rigor.arithmetic.interval import Interval
 from rigor.arithmetic.taylor_model import TaylorModel
 from rigor.errors import EnclosureError, InputError
 from rigor.kernels.rigorous.space import space
+from rigor.proof.backends import backend_for
 
 ARB = {"arithmetic": "arb", "precision": 200}
 FORMATS = [{}, {"arithmetic": "arb", "precision": 8}, ARB]

@@ -8,12 +8,11 @@ import pytest
 from proving import mp, require, write_problem
 
 import rigor
-from rigor.arithmetic import fits
-from rigor.arithmetic.backends import backend_for
 from rigor.errors import InputError
 from rigor.kernels.rigorous.precision import WorkingPrecision
 from rigor.model.onnx.storage import read_array
-from rigor.proof import motion
+from rigor.proof import fits, motion
+from rigor.proof.backends import backend_for
 from rigor.proof.leaf import box_of_path
 from rigor.proof.records import Shape, Step
 from rigor.proof.replay import Invalid, replay

@@ -8,9 +8,9 @@ from proving import certified, network_of, require, write_problem
 from stepping import even_steps
 
 import rigor
-from rigor.arithmetic.backends import backend_for
 from rigor.model.reader import read_problem
 from rigor.proof import container
+from rigor.proof.backends import backend_for
 from rigor.proof.check import Descent
 from rigor.proof.finding import bounded_value, verdict_of
 from rigor.proof.leaf import box_of_path

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from daceypy import DA, array
 
-from rigor.arithmetic.backends import backend_for
 from rigor.heuristic.algebra import Algebra
 from rigor.heuristic.closed_loop import ClosedLoop
 from rigor.heuristic.events import Centre, event_map
@@ -14,10 +13,11 @@ from rigor.heuristic.fit import errors_by_variable, estimated_ranges, truncation
 from rigor.heuristic.formulas import Formulas
 from rigor.heuristic.runge_kutta import step
 from rigor.heuristic.watches import watches_of
-from rigor.kernels.simulator.runge_kutta import Gather, Product, Term
+from rigor.kernels.simulator.runge_kutta import JetGather, JetProduct, Term
 from rigor.model import graph
 from rigor.model.problem import Source
 from rigor.model.reader import read_problem
+from rigor.proof.backends import backend_for
 from rigor.simulation.tableau import MATRIX
 
 X, Y = graph.variable("x"), graph.variable("y")
@@ -132,8 +132,8 @@ def test_the_extension_refuses_shapes_that_do_not_fit():
     backend, line, plane = backend_for(), Algebra(1, 2).space, Algebra(2, 2).space
     term, program = Term(backend, line, 2), Formulas([X], "xy").program(line)
     for misuse in (
-        lambda: Product(term, Term(backend, plane, 2)),
-        lambda: Gather(backend, line, [(term, 1, 2)]),
+        lambda: JetProduct(term, Term(backend, plane, 2)),
+        lambda: JetGather(backend, line, [(term, 1, 2)]),
         lambda: program(np.zeros((3, 3))),
         lambda: program.slopes(np.zeros((3, 2)), MATRIX),
     ):

@@ -4,9 +4,9 @@ from functools import cache, partial
 
 import pytest
 
-from rigor.arithmetic import backends
 from rigor.kernels.rigorous.arb_backend import ArbBackend
 from rigor.kernels.rigorous.balls import LINKED
+from rigor.proof import backends
 
 
 @pytest.mark.parametrize("linked", [False, LINKED])

@@ -1,4 +1,4 @@
-"""Tapes in a tube: spreads on the zonotope, signed curvature, shared symbols and directions."""
+"""Tapes in an a priori set: spreads on the zonotope, signed curvature, symbols and directions."""
 
 import itertools
 
@@ -23,11 +23,11 @@ from kernel_support import (
 from linear_flows import STEP, LinearField
 from tapes import G, X, Y, dense, network, noise, oracle, residuals
 
+from rigor.kernels.rigorous.apriori import standing
 from rigor.kernels.rigorous.model import Matrix
 from rigor.kernels.rigorous.operations import Input, Linear, Product
 from rigor.kernels.rigorous.space import space
-from rigor.kernels.rigorous.tape import Source, Tape
-from rigor.kernels.rigorous.tube import standing
+from rigor.kernels.rigorous.tape import ErrorSource, Tape
 from rigor.kernels.rigorous.zonotope import origin
 from rigor.model import graph
 from rigor.proof.compiler import compile_tape
@@ -40,23 +40,23 @@ def sin(node):
     return graph.apply("sin", node)
 
 
-def framed(errors, slack, backend):
-    """The tube of a step that does not move its errors, with a frame."""
+def framed(errors, padding, backend):
+    """The a priori set of a step that does not move its errors, with a frame."""
     field = LinearField([[0] * 4], backend=backend)
-    field.step(errors, narrow=2, stray=np.array(slack) / 2)
-    return field.tube
+    field.step(errors, narrow=2, stray=np.array(padding) / 2)
+    return field.apriori
 
 
-def plain(errors, slack, _):
-    return standing(errors, np.array(slack, float))
+def plain(errors, padding, _):
+    return standing(errors, np.array(padding, float))
 
 
-def in_tube(kind, outputs, rows, errors, slack=(0, 0), g_error=None, backend=BINARY64):
+def in_apriori(kind, outputs, rows, errors, padding=(0, 0), g_error=None, backend=BINARY64):
     """The tape, and the largest share of its forcing that is attained in any direction."""
     state, given = model_of(backend, STEP, rows), model_of(backend, STEP, [0], g_error)
-    tape, tube = compile_tape(outputs, "xy", "g", backend), kind(errors, slack, backend)
-    value, jacobian, _ = tape.evaluate(state, given, STEP, errors.box() + slack, tube)
-    rows = [row for row in [*errors.rows(), *np.diag(slack)] if row.any()]
+    tape, apriori = compile_tape(outputs, "xy", "g", backend), kind(errors, padding, backend)
+    value, jacobian, _ = tape.evaluate(state, given, STEP, errors.box() + padding, apriori)
+    rows = [row for row in [*errors.rows(), *np.diag(padding)] if row.any()]
     extremes = [np.dot(signs, rows) for signs in corners(len(rows))] if rows else []
     gaps = residuals(outputs, "xy", state, given, value, jacobian, [*extremes, np.zeros(2)])
     along = directions(np.random.default_rng(0), value.lanes)
@@ -70,7 +70,9 @@ def in_tube(kind, outputs, rows, errors, slack=(0, 0), g_error=None, backend=BIN
 @pytest.mark.parametrize("kind", [plain, framed])
 def test_a_linear_function_is_measured_on_the_zonotope(kind, backend):
     errors = zonotope_of([[1, 0.875]], [0.25, 0.125], backend)
-    tape, _ = in_tube(kind, [X - Y, X + Y], [[0, 0]], errors, (2.0**-4, 2.0**-5), backend=backend)
+    tape, _ = in_apriori(
+        kind, [X - Y, X + Y], [[0, 0]], errors, (2.0**-4, 2.0**-5), backend=backend
+    )
     assert tape.spread() == derived(np.array([0.125, 1.875]) + 0.375 + 3 * 2.0**-5)
 
 
@@ -79,34 +81,34 @@ def test_many_generators_and_a_tangent_that_varies():
     errors, rows = zonotope_of(np.outer(np.arange(1, 26), [1, -1]) / 325), [[0, 0]]
     given = model_of(BINARY64, STEP, [1, 0.5, 0.25, 0.125, 2, 4])
     tape = compile_tape([(X * 2 + Y) * G], "xy", "g", BINARY64)
-    tube = standing(errors, np.zeros(2))
-    tape.evaluate(model_of(BINARY64, STEP, rows), given, STEP, errors.box(), tube)
+    apriori = standing(errors, np.zeros(2))
+    tape.evaluate(model_of(BINARY64, STEP, rows), given, STEP, errors.box(), apriori)
     assert tape.spread() == derived([7.875])
 
 
-def test_the_rounding_of_a_tube_is_the_derived_one():
-    tape, _ = in_tube(plain, [X - Y], [[0, 0]], zonotope_of([[1, 1]]))
+def test_the_rounding_of_a_apriori_is_the_derived_one():
+    tape, _ = in_apriori(plain, [X - Y], [[0, 0]], zonotope_of([[1, 1]]))
     assert tape.spread() == derived([2 * gamma(2 * 2 + 2)])
 
 
-def test_a_slack_may_cover_more_states_than_the_zonotope():
+def test_a_padding_may_cover_more_states_than_the_zonotope():
     tape, zero = compile_tape([X - Y], "xy", "g", BINARY64), model_of(BINARY64, STEP, [0])
-    tube = standing(box_of([1]), np.array([0.5, 0.25]))
-    tape.evaluate(model_of(BINARY64, STEP, [[0, 0]]), zero, STEP, np.array([9.0, 9]), tube)
+    apriori = standing(box_of([1]), np.array([0.5, 0.25]))
+    tape.evaluate(model_of(BINARY64, STEP, [[0, 0]]), zero, STEP, np.array([9.0, 9]), apriori)
     assert tape.spread() == derived([1.75])
-    with pytest.raises(ValueError, match="slack"):
+    with pytest.raises(ValueError, match="padding"):
         standing(box_of([1, 1]), np.zeros(1))
 
 
 LINE, SQUARE = zonotope_of([[0.01, 0.02]]), box_of([0.01, 0.02])
 QUARTER = [[np.pi / 2, 0]]
-# name: the outputs, the state's polynomial, the errors, the slack and the given value's error.
+# name: the outputs, the state's polynomial, the errors, the padding and the given value's error.
 SHARP = {
     "a product along a line": ([X * Y], [[1, 1]], LINE),
     "a product's mixed term": ([X * Y], [[1, 1]], SQUARE),
     "a square's every term": ([(X + Y) * (X + Y)], [[1, 1]], SQUARE),
-    "the first factor's slack": ([X * Y], [[0, 0]], box_of([TINY, 1]), (0.5, 0)),
-    "the second factor's slack": ([X * Y], [[0, 0]], box_of([1, TINY]), (0, 0.5)),
+    "the first factor's padding": ([X * Y], [[0, 0]], box_of([TINY, 1]), (0.5, 0)),
+    "the second factor's padding": ([X * Y], [[0, 0]], box_of([1, TINY]), (0, 0.5)),
     "a factor's inherited error": ([(X + G) * Y], [[0, 0]], box_of([TINY, 1]), (0, 0), 0.5),
     "the other's inherited error": ([X * (Y + G)], [[0, 0]], box_of([1, TINY]), (0, 0), 0.5),
     "a form times an error": ([(X * X) * Y], [[0, 0]], SQUARE),
@@ -118,7 +120,7 @@ SHARP = {
     "a form that is truncated": ([X * X * Y * Y], [[0, 0]] * 5 + [[0, 1]], box_of([1, TINY])),
     "a sine at its top": ([sin(X + Y)], QUARTER, SQUARE),
     "a sine at its steepest": ([sin(X)], [[0, 0]], box_of([0.1, TINY])),
-    "a sine's slack": ([sin(X + Y)], QUARTER, box_of([0.01, TINY]), (0, 0.002)),
+    "a sine's padding": ([sin(X + Y)], QUARTER, box_of([0.01, TINY]), (0, 0.002)),
     "a sine's inherited error": ([sin(X + G)], QUARTER, box_of([0.01, TINY]), (0, 0), 0.01),
     "a sine of a form": ([sin(X + Y * Y)], QUARTER, box_of([0.01, 0.1])),
 }
@@ -126,34 +128,35 @@ SHARP = {
 
 @pytest.mark.parametrize("name", SHARP)
 def test_each_term_of_signed_curvature_is_attained(name):
-    assert in_tube(framed, *SHARP[name])[1] > 0.85
+    assert in_apriori(framed, *SHARP[name])[1] > 0.85
 
 
-def test_the_square_of_the_slack_is_the_derived_one():
+def test_the_square_of_the_padding_is_the_derived_one():
     """No error attains it."""
     for node, factor in (X * Y, 3), (sin(X), 1.5 + 0.25 / 6):
-        tape, _ = in_tube(framed, [node], [[0, 0]], box_of([TINY, TINY]), (0.25, 0.25))
+        tape, _ = in_apriori(framed, [node], [[0, 0]], box_of([TINY, TINY]), (0.25, 0.25))
         assert tape.forcing.bound()[0] == derived(factor * 0.25**2)
 
 
 def test_the_error_of_a_sine_is_also_that_of_its_form():
     arguments = [sin(X)], [[0, 0], [1, 0]], box_of([0.5, TINY])
     with_form, without = (
-        in_tube(kind, *arguments)[0].sources[Source.SLOPE_TRUNCATION, 0] for kind in (framed, plain)
+        in_apriori(kind, *arguments)[0].sources[ErrorSource.SLOPE_TRUNCATION, 0]
+        for kind in (framed, plain)
     )
     assert with_form == derived(without * (1 + 0.5 / 2))
 
 
-def test_a_form_in_a_tube_that_moves_past_the_monomials():
-    """Both errors grow to e^2, and the tube follows them to the third power of time."""
+def test_a_form_in_a_apriori_that_moves_past_the_monomials():
+    """Both errors grow to e^2, and the a priori set follows them to the third power of time."""
     field, tape = LinearField([[1, 0, 0, 1]]), compile_tape([X * Y], "xy", "g", BINARY64)
     field.step(box_of([1, 1]), narrow=2)
     given = model_of(BINARY64, STEP, [0])
-    (bound,) = tape.evaluate(field.zero, given, STEP, field.assumed, field.tube)[2]
+    (bound,) = tape.evaluate(field.zero, given, STEP, field.assumed, field.apriori)[2]
     assert np.exp(4) <= bound <= 1.01 * np.exp(4)
 
 
-def test_a_form_is_made_again_for_another_tube():
+def test_a_form_is_made_again_for_another_apriori():
     tape = compile_tape([X * X, Y * 0], "xy", "g", BINARY64, step=graph.number(1))
     tape.expand(model_of(BINARY64, STEP, [[0, 0]]), model_of(BINARY64, STEP, [0]), STEP)
     tape.linearise()
@@ -170,7 +173,7 @@ def test_curvatures_of_opposite_signs_cancel(backend):
         zonotope_of([[1e-3, 2e-3]], 0, backend),
     )
     signed, unsigned = (
-        in_tube(kind, outputs, [[0.5, 1]], errors, backend=backend)[0].forcing.bound()[0]
+        in_apriori(kind, outputs, [[0.5, 1]], errors, backend=backend)[0].forcing.bound()[0]
         for kind in (framed, plain)
     )
     assert signed < 1e-8 and unsigned > 1e-5
@@ -179,13 +182,13 @@ def test_curvatures_of_opposite_signs_cancel(backend):
 @backends("binary64", "arb12")
 @pytest.mark.parametrize("kind", [plain, framed])
 @pytest.mark.parametrize("activation", ["sin", "tanh", "relu"])
-def test_a_network_in_a_wide_tube(backend, kind, activation):
+def test_a_network_in_a_wide_apriori(backend, kind, activation):
     rng = np.random.default_rng(5)
     control = network(rng, activation, widths=(3, 3, 3, 2))
     outputs = [graph.select(control, [0]) * Y, graph.select(control, [1]) + sin(X * Y)]
     rows = random_model(rng, BINARY64, STEP, 2, decay=0.05).floats()
     errors = zonotope_of([[0.1, 0.08], [0.01, -0.02]], 0, backend)
-    assert in_tube(kind, outputs, rows, errors, (1e-3, 0), 1e-4, backend)[1] > 0.05
+    assert in_apriori(kind, outputs, rows, errors, (1e-3, 0), 1e-4, backend)[1] > 0.05
 
 
 def deviations(output, rows, g_error, errors=None):
@@ -256,9 +259,9 @@ def shared_deviation(first, second, factor=None, slope_order=2):
     operations += [Product([operations[0], x])] if factor else []
     operations.append(linear(operations[-1], second))
     state = model_of(BINARY64, STEP, np.outer(factor or [0], [1, 1]))
-    given, tube = model_of(BINARY64, STEP, [0], 1), standing(box_of([0, 0]), np.zeros(2))
+    given, apriori = model_of(BINARY64, STEP, [0], 1), standing(box_of([0, 0]), np.zeros(2))
     tape = Tape(BINARY64, x, g, operations, [], layers=3)
-    tape.evaluate(state, given, space((1, 1), slope_order), np.zeros(2), tube)
+    tape.evaluate(state, given, space((1, 1), slope_order), np.zeros(2), apriori)
     return operations[-1].gaps()[1][0]
 
 
@@ -278,9 +281,9 @@ def test_the_rounding_of_symbols_is_the_derived_one():
 
 
 def test_a_lone_noise_is_a_generator_and_its_rounding():
-    tape, _ = in_tube(plain, [noise()], [[0, 0]], box_of([0, 0]))
+    tape, _ = in_apriori(plain, [noise()], [[0, 0]], box_of([0, 0]))
     assert tape.forcing.added_to(box_of([0])).rows().ravel() == derived([1, gamma(3)])
-    assert in_tube(plain, [noise(2.0**-210)], [[0, 0]], box_of([0, 0]))[1] > 0.99
+    assert in_apriori(plain, [noise(2.0**-210)], [[0, 0]], box_of([0, 0]))[1] > 0.99
 
 
 def test_what_merging_leaves_of_a_thin_forcing_joins_its_box():
@@ -296,7 +299,7 @@ def test_what_merging_leaves_of_a_thin_forcing_joins_its_box():
 def test_noise_keeps_its_direction(backend):
     one, other = noise(0.5), noise(0.25)
     outputs, nothing = [one + other, one * 2 - other], box_of([0, 0], backend)
-    tape, share = in_tube(plain, outputs, [[0, 0]], nothing, backend=backend)
+    tape, share = in_apriori(plain, outputs, [[0, 0]], nothing, backend=backend)
     rows = tape.forcing.added_to(nothing).rows()
     assert share > 1 - 1e-9 and support(rows, np.array([[2.0, -1]])) == derived([0.75])
 
@@ -305,7 +308,7 @@ def test_noise_keeps_its_direction(backend):
 def test_noise_through_an_adjoint_that_varies_is_attained(monomial):
     rows = np.zeros((STEP.size, 2))
     rows[0, 0], rows[monomial, 0] = 0.25, 1
-    tape, share = in_tube(plain, [X * noise()], rows, box_of([0, 0]))
+    tape, share = in_apriori(plain, [X * noise()], rows, box_of([0, 0]))
     assert share > 1 - 1e-9 and tape.forcing.bound() == derived([rows.sum()])
 
 

@@ -28,7 +28,6 @@ from kernel_support import (
     random_model,
 )
 
-from rigor.arithmetic.backends import backend_for
 from rigor.arithmetic.interval import Interval
 from rigor.arithmetic.taylor_model import TaylorModel
 from rigor.kernels.rigorous.arb_backend import ArbBackend
@@ -38,6 +37,7 @@ from rigor.kernels.rigorous.model import Matrix, from_balls, from_floats, join
 from rigor.kernels.rigorous.operations import Input
 from rigor.kernels.rigorous.space import space
 from rigor.kernels.rigorous.tape import Tape
+from rigor.proof.backends import backend_for
 
 POINT, LINE = space((), 0), space((1,), 1)
 SHAPES = [((), 0), ((1,), 0), ((1,), 1), ((1,), 6), ((1, 1), 3), ((2, 3, 1), 6), ((1, 0, 2), 4)]

@@ -18,9 +18,9 @@ from kernel_support import (
 from tapes import G, X, Y, attained, dense, evaluate, matrix, noise
 
 from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.apriori import standing
 from rigor.kernels.rigorous.kinks import Relu
 from rigor.kernels.rigorous.space import space
-from rigor.kernels.rigorous.tube import standing
 from rigor.model import graph
 from rigor.proof.compiler import compile_tape
 

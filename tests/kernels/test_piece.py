@@ -1,4 +1,4 @@
-"""Ranges over a box, a half-space or the middle time, and the margins that are made of them."""
+"""Ranges over a box, a half-space or the middle time, and the excesses that are made of them."""
 
 import itertools
 import math
@@ -20,7 +20,7 @@ from kernel_support import (
     random_model,
 )
 
-from rigor.kernels.guesses.planes import Reach, share_below
+from rigor.kernels.guesses.planes import LevelFinder, share_below
 from rigor.kernels.rigorous.piece import HalfSpace, Piece, atom, failed, junction, ranges_within
 from rigor.kernels.rigorous.space import space
 from rigor.proof.cuts import MILLION, millionths_on
@@ -31,8 +31,8 @@ STEP = space((1, 1), 2)
 WHOLE_LINE = -math.inf, math.inf
 
 
-def piece_of(values, margin=None, negated=False, caps=()):
-    return Piece(values, None, MOMENT, 0.0, [0.0] * values.lanes, margin, negated, caps)
+def piece_of(values, excess=None, negated=False, caps=()):
+    return Piece(values, None, MOMENT, 0.0, [0.0] * values.lanes, excess, negated, caps)
 
 
 def vertices(normal, level):
@@ -110,11 +110,11 @@ def test_a_piece_that_failed_says_nothing():
 
 def test_a_margin_is_at_most_zero_just_where_its_condition_holds():
     a, b, c = atom(0, False), atom(1, True), atom(2, False)
-    margin = pickle.loads(pickle.dumps(junction(False, [junction(True, [a, b]), c])))
+    excess = pickle.loads(pickle.dumps(junction(False, [junction(True, [a, b]), c])))
     sides = list(itertools.combinations_with_replacement((-1.0, -0.0, 1.0), 2))
     for ranges in itertools.product(sides, repeat=3):
         truths = {(x <= 0 and y < 0) or z <= 0 for x, y, z in itertools.product(*ranges)}
-        low, high = margin(list(ranges))
+        low, high = excess(list(ranges))
         assert (high <= 0, low > 0) == (truths == {True}, truths == {False})
 
 
@@ -137,6 +137,6 @@ def test_a_guessed_plane_is_where_the_margin_changes_sign(sense):
     """Nothing rests on it, but a poor guess would decide less."""
     values = model_of(BINARY64, space((1, 1, 1), 1), [0.25, 0, 2, 1], 0.125)
     normal = [sense, 2 * sense]
-    level, _ = Reach(normal, sense)(values, atom(0, False), False, 0.0, 0.0)
+    level, _ = LevelFinder(normal, sense)(values, atom(0, False), False, 0.0, 0.0)
     assert level == derived(-0.25 * sense - 0.125)
     assert share_below([1, 2, -3], 1) == derived(millionths_on(((1, 2, -3), 1)) / MILLION, 1e-5)

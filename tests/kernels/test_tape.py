@@ -29,7 +29,7 @@ from rigor.kernels.rigorous.functions import Reciprocal, Sine
 from rigor.kernels.rigorous.model import Matrix
 from rigor.kernels.rigorous.operations import Input, Linear, Product
 from rigor.kernels.rigorous.space import space
-from rigor.kernels.rigorous.tape import Source, Tape
+from rigor.kernels.rigorous.tape import ErrorSource, Tape
 from rigor.model import graph
 from rigor.proof.compiler import compile_tape
 
@@ -73,7 +73,7 @@ def by_source(backend, node, rows, order, box, slope_order=None, given_error=Non
     tape.expand(state, given, slopes)
     value, jacobian = tape.linearise()
     forcing, parts = tape.remainder(np.array([box], float), None, slopes)
-    for bound in (forcing.bound(), parts[: Source.ROUNDING].sum(axis=0) * (1 + 1e-12)):
+    for bound in (forcing.bound(), parts[: ErrorSource.ROUNDING].sum(axis=0) * (1 + 1e-12)):
         share = attained([node], "x", state, given, (value, jacobian, bound), [box])
     return jacobian, parts[:, 0], share
 

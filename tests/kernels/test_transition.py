@@ -1,4 +1,4 @@
-"""The step's transition matrix and its tube, against the reachable sets of linear flows."""
+"""The step's transition matrix and its a priori set, against the reachable sets of linear flows."""
 
 import math
 
@@ -31,15 +31,15 @@ FLAT = STEP.without(1)
 ACCURACY = 1 + 1e-11
 
 
-def tube_reach(field, along, turning):
-    """The tube's bound on (x - P) (along + t turning), for each row."""
+def apriori_reach(field, along, turning):
+    """The a priori set's bound on (x - P) (along + t turning), for each row."""
     names = [f"x{i}" for i in range(field.size)]
     state = graph.stack([graph.variable(name) for name in names])
     time = graph.stack([graph.variable("t")] * len(along))
     outputs = [dense(along, state) + dense(turning, state) * time]
     tape, given = compile_tape(outputs, names, "t", field.backend), [0, 1]
     given = model_of(field.backend, STEP, given)
-    tape.evaluate(field.zero, given, STEP, np.full(field.size, 1e9), field.tube)
+    tape.evaluate(field.zero, given, STEP, np.full(field.size, 1e9), field.apriori)
     return tape.spread()
 
 
@@ -55,10 +55,10 @@ def shares(field, errors=None, lead=None, along=None, **options):
     bounds["box"] = abs(along) @ passage.box
     if outline := passage.outline():
         bounds["outline"] = support(outline[0].widened(outline[1]).rows(), along)
-    if field.tube:
-        bounds["tube"] = tube_reach(field, along, 0 * turning)
-        bounds["turning"] = tube_reach(field, along, turning)
-        bounds["timed"] = tube_reach(field, 0 * along, turning)
+    if field.apriori:
+        bounds["apriori"] = apriori_reach(field, along, 0 * turning)
+        bounds["turning"] = apriori_reach(field, along, turning)
+        bounds["timed"] = apriori_reach(field, 0 * along, turning)
     assert (passage.box < field.assumed).all()
     found = dict.fromkeys(bounds, 0.0)
     for x in (-1, 1):
@@ -66,7 +66,7 @@ def shares(field, errors=None, lead=None, along=None, **options):
         flow = Reachable(field, x, value_at(lead, x), errors.widened(lead.errors()).rows(), fuzz)
         for index, t in enumerate(TIMES):
             series = value_at(field.series, x, t)
-            reached = dict.fromkeys(["box", "outline", "tube"], flow.reach(index, series, along))
+            reached = dict.fromkeys(["box", "outline", "apriori"], flow.reach(index, series, along))
             reached["turning"] = flow.reach(index, series, along + t * turning)
             reached["timed"] = flow.reach(index, series, t * turning)
             reached["end"] = flow.reach(index, value_at(passage.states, x), along) * (t == 1)
@@ -90,7 +90,7 @@ def test_scalar_growth_is_attained(backend, rate, halvings):
     ]
     for field, start, end, offset in cases:
         passage = LinearField([rate], backend=backend, **field).step(halvings=halvings, **start)
-        # A forcing is carried on the chord of the transition, and its tube is coarse.
+        # A forcing is carried on the chord of the transition, and its apriori is coarse.
         loose = 1 + (2.1 * (rate / 2**halvings) ** 2 if field else 0) + 1e-8
         assert end <= passage.errors.box()[0] <= end * loose
         assert end + offset <= passage.box[0] <= (end + offset) * (1.001 + 2 * rate * bool(field))
@@ -109,10 +109,10 @@ UNIT = {"errors": box_of([1])}
 DOUBLE_INTEGRATOR = [[0, 0, 1, 0]]
 # name: the field, the start, and the bounds that are nearly attained.
 SHARP = {
-    "J's error": ({"jacobian": [0], "fuzz": SMALL}, UNIT, "end box tube"),
-    "J varies with the start": ({"jacobian": [0, 0, SMALL]}, UNIT, "end box tube"),
-    "J varies with its square": ({"jacobian": [0] * 5 + [SMALL]}, UNIT, "end box tube"),
-    "J varies with time alone": ({"jacobian": [0, -0.25]}, UNIT, "end box tube"),
+    "J's error": ({"jacobian": [0], "fuzz": SMALL}, UNIT, "end box apriori"),
+    "J varies with the start": ({"jacobian": [0, 0, SMALL]}, UNIT, "end box apriori"),
+    "J varies with its square": ({"jacobian": [0] * 5 + [SMALL]}, UNIT, "end box apriori"),
+    "J varies with time alone": ({"jacobian": [0, -0.25]}, UNIT, "end box apriori"),
     "J on the offset": ({"jacobian": [0, 0, SMALL], "series": [1]}, {}, "end box outline"),
     "a box": ({"jacobian": [0], "box": 1}, {}, "end box outline"),
     "a box under a varying J": ({"jacobian": [0, 0, SMALL], "box": 1}, {}, "end box"),
@@ -121,16 +121,20 @@ SHARP = {
     "a lead": (
         {"jacobian": [0.01]},
         {"lead": model_of(BINARY64, FLAT, [1, 2])},
-        "box tube outline",
+        "box apriori outline",
     ),
-    "a growth": ({"jacobian": [1]}, UNIT, "end box tube"),
+    "a growth": ({"jacobian": [1]}, UNIT, "end box apriori"),
     "a generator too small to keep": (
         {"jacobian": [0], "box": 1, "pushes": [[SMALL], [0]]},
         {},
         "end",
     ),
-    "a decay": ({"jacobian": [-0.5]}, UNIT, "end box tube outline"),
-    "a shear": ({"jacobian": DOUBLE_INTEGRATOR}, {"errors": box_of([0, 1])}, "end box tube"),
+    "a decay": ({"jacobian": [-0.5]}, UNIT, "end box apriori outline"),
+    "a shear": (
+        {"jacobian": DOUBLE_INTEGRATOR},
+        {"errors": box_of([0, 1])},
+        "end box apriori",
+    ),
     "a sheared box": ({"jacobian": DOUBLE_INTEGRATOR, "box": [0, 1]}, {}, "end"),
     "a sheared generator": ({"jacobian": DOUBLE_INTEGRATOR, "pushes": [[1, 1], [0, 0]]}, {}, "end"),
 }
@@ -184,8 +188,8 @@ def test_a_stray_is_followed_down_a_chain_of_variations():
 
 
 @pytest.mark.parametrize(("field", "stray"), [({"box": 1}, 0.6), ({"box": 0.25, "series": [1]}, 0)])
-def test_a_slack_that_is_too_small_is_widened_even_if_the_box_holds(field, stray):
-    assert shares(LinearField([0], **field), box_of([100]), narrow=1, stray=stray)["tube"] > 0.98
+def test_a_padding_that_is_too_small_is_widened_even_if_the_box_holds(field, stray):
+    assert shares(LinearField([0], **field), box_of([100]), narrow=1, stray=stray)["apriori"] > 0.98
 
 
 @pytest.mark.parametrize(
@@ -229,7 +233,7 @@ def test_the_rounding_of_a_forcing_is_the_derived_one():
     assert field.step().errors.rows()[-1, 0] - boxed == derived(2 * (box + gamma(2)), 0.02)
 
 
-def test_the_rounding_of_a_tube_that_cancels_is_the_derived_one():
+def test_the_rounding_of_a_apriori_that_cancels_is_the_derived_one():
     """x2' = x0 - x1 along x0 = x1. K has four terms, and |K| and |Psi| are 2 off the diagonal."""
     field = LinearField(couplings(3, (0, 2), (1, 2, ONE, -1)))
     own = 2 * 4 * gamma(1) + 2 * gamma(4)
@@ -241,8 +245,8 @@ def test_the_rounding_of_a_tube_that_cancels_is_the_derived_one():
 
     field = LinearField([[0] * 4])
     field.step(zonotope_of([[1, 1]]), narrow=1, stray=gamma(31))
-    reach = tube_reach(field, np.array([[1.0, -1]]), np.zeros((1, 2)))[0]
-    # The slack is twice the last stray, and the rest is rounding.
+    reach = apriori_reach(field, np.array([[1.0, -1]]), np.zeros((1, 2)))[0]
+    # The padding is twice the last stray, and the rest is rounding.
     assert reach == derived(2 * (2 * gamma(31) + gamma(2) + gamma(2 * 3 + 2)), 0.01)
 
 
@@ -272,7 +276,7 @@ def test_a_step_encloses_linear_flows(backend, size, halvings, narrow):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_two_terms_at_a_time_under_a_long_step(seed):
-    """A term that is left out hides behind the others' slack, unless most of them are zero."""
+    """A term that is left out hides behind the others' padding, unless most of them are zero."""
     rng = np.random.default_rng(seed)
     jacobian, start = np.zeros((STEP.size, 4)), {}
     jacobian[0] = rng.uniform(-0.5, 0.5, 4)
@@ -290,7 +294,7 @@ def test_what_averages_out_in_time_costs_little():
         assert passage.box[0] >= 1 + 0.5e-4
 
 
-def test_the_tube_of_a_decaying_error_covers_its_start():
+def test_the_apriori_of_a_decaying_error_covers_its_start():
     passage = LinearField([-1]).step(box_of([1]), halvings=3)
     assert passage.errors.box()[0] < 0.14 and 1 <= passage.box[0] < 1.001
     assert passage.outline() is None
@@ -314,10 +318,10 @@ def test_the_parts_compose_to_the_whole_transition():
         assert abs(np.linalg.multi_dot([np.eye(2), *matrices]) - truth).max() < 1e-9
 
 
-def test_a_fast_flow_is_cut_into_parts_and_then_has_no_tube_but_its_box():
+def test_a_fast_flow_is_cut_into_parts_and_then_has_no_apriori_but_its_box():
     field = LinearField([[0, 6, -6, 0]])
     assert shares(field, box_of([1, 0]), narrow=2)["end"] > 0.99
-    assert field.tube is None
+    assert field.apriori is None
 
 
 @pytest.mark.parametrize("rate", [200, math.inf, math.nan])
@@ -333,11 +337,11 @@ def test_a_lead_or_an_error_that_is_not_finite_is_refused(size):
             LinearField([0]).step(**start)
 
 
-def test_a_forcing_that_outgrows_every_tube_is_refused():
+def test_a_forcing_that_outgrows_every_apriori_is_refused():
     class Greedy(LinearField):
         def remainder(self, box, *more):
             self.box = np.array([box[0], 0])
             return super().remainder(box, *more)
 
-    with pytest.raises(EnclosureError, match="tube"):
+    with pytest.raises(EnclosureError, match="a priori"):
         Greedy([[0] * 4]).step(box_of([1, 1]))

@@ -9,9 +9,9 @@ from kernel_support import polynomials
 from proving import mp, real, require, write_problem
 
 import rigor
-from rigor.arithmetic.backends import backend_for
 from rigor.errors import EnclosureError
 from rigor.model.graph import rational
+from rigor.proof.backends import backend_for
 from rigor.proof.leaf import LeafProof, box_of_path
 from rigor.proof.records import Aid, Shape, Step
 from rigor.proof.system import system_for
@@ -56,7 +56,7 @@ def assert_front_encloses(system, front):
         (time,) = polynomials(front.time.model)(point)
         time = rational(system.landmarks[front.mark]) if front.on_mark else time
         exact = truth(*start(*corner), real(time))
-        for group, motion in zip(system.groups, front.strands[0].motions, strict=True):
+        for group, motion in zip(system.groups, front.strands[0].sets, strict=True):
             values, errors = polynomials(motion.states)(point), motion.errors.box()
             for name, value, error in zip(group.names, values, errors, strict=True):
                 # Allows for the oracle's own rounding.

@@ -4,8 +4,8 @@ import pytest
 from proving import network_of, require, write_problem
 
 import rigor
-from rigor.arithmetic.backends import backend_for
 from rigor.errors import InputError
+from rigor.proof.backends import backend_for
 from rigor.proof.check import check_leaf
 from rigor.proof.records import Cell, Leaf, Shape, Step
 from rigor.proof.replay import Invalid, Replayer

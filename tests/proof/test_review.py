@@ -8,10 +8,10 @@ import pytest
 from proving import require, write_problem
 
 from rigor import InputError, load_problem
-from rigor.arithmetic.backends import backend_for
 from rigor.model import limits
 from rigor.model.problem import Signal, Source
 from rigor.proof import container, cover, encoding
+from rigor.proof.backends import backend_for
 from rigor.proof.check import check_leaf
 from rigor.proof.finding import bounded_value, verdict_of
 from rigor.proof.leaf import box_of_path

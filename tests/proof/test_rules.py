@@ -21,12 +21,12 @@ from stepping import (
     step,
 )
 
-from rigor.arithmetic.backends import backend_for
 from rigor.errors import EnclosureError
 from rigor.kernels.rigorous.piece import HalfSpace
 from rigor.kernels.rigorous.space import space
 from rigor.model.constants import approximate
 from rigor.proof import cover
+from rigor.proof.backends import backend_for
 from rigor.proof.check import check_counterexample, check_leaf
 from rigor.proof.finding import Finding, bounded_value, verdict_of
 from rigor.proof.outline import check_outline, verdict_for
@@ -225,7 +225,9 @@ def test_an_expression_that_is_not_finite_for_some_start_decides_nothing(when, e
 def test_terms_of_a_state_that_a_slab_leaves_out_still_count():
     proof = proof_of(still(("end", "x <= 0"), x="p^2"), step(order=2))
     slab = proof.trails[0].slabs[0]
-    piece = proof.rules.regions[0].gauge.on(slab._replace(given=slab.given.into(space((1, 0), 1))))
+    piece = proof.rules.monitors[0].evaluator.on(
+        slab._replace(given=slab.given.into(space((1, 0), 1)))
+    )
     assert 1 <= piece.whole[1][1] < 1.001
 
 

@@ -43,9 +43,9 @@ class Witness:
         self.compare_front()
 
     def compare_front(self):
-        motions = motions_of(self.proof)
-        groups = [(motion.states, motion.errors.box()) for motion in motions]
-        self.compare(groups, (motions[0].errors, 0 * groups[0][1]), self.times, 0)
+        sets = motions_of(self.proof)
+        groups = [(motion.states, motion.errors.box()) for motion in sets]
+        self.compare(groups, (sets[0].errors, 0 * groups[0][1]), self.times, 0)
 
     def compare(self, groups, outline, times, tau):
         points = np.column_stack([self.places, np.full(len(times), tau)])
@@ -70,7 +70,7 @@ def step_slab(proof):
 
 def motions_of(proof):
     (strand,) = proof.front.strands
-    return strand.motions
+    return strand.sets
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -94,7 +94,7 @@ SHARP = {
     "an axis left out": (case_of({"x": UNIT}, {"x": "0"}), [step(weights=(0, 1))]),
     "the series' offset": (case_of({"x": "0"}, {"x": "t"}), [step(weights=(1,))]),
     "the field's truncation": (case_of({"x": "0"}, {"x": "p^2"}, **P), [step()]),
-    "curvature on the tube": (
+    "curvature on the a priori set": (
         case_of({"x": "0.2*p^2", "y": "p^2"}, {"x": "x^2", "y": "0.001*y"}, **P),
         [step()],
     ),
@@ -132,7 +132,7 @@ def test_a_lone_error_term_is_attained(name, bits):
     assert witness.share > 0.6
 
 
-# The starts' squares are all remainder at order 1, so the tube is wide and thin.
+# The starts' squares are all remainder at order 1, so the a priori set is wide and thin.
 WIDE_TUBES = {
     "products": {"x": "y*(x - y) + 0.3*x^2", "y": "-x*y - x"},
     "sines": {"x": "sin(3*y + 1) - x", "y": "cos(2*x - y)"},
@@ -144,7 +144,7 @@ AIDS = [0, Aid.ADJOINTS, Aid.CURVES, Aid.NARROW, Aid.NARROW | Aid.SIGNED, Aid.AL
 @pytest.mark.parametrize("bits", [53, 100])
 @pytest.mark.parametrize("aids", AIDS)
 @pytest.mark.parametrize("name", WIDE_TUBES)
-def test_each_aid_encloses_a_wide_tube(name, aids, bits):
+def test_each_aid_encloses_a_wide_apriori(name, aids, bits):
     dynamics, shape = WIDE_TUBES[name], Shape((3, 1), 2, (3, 1), 1)
 
     def field(_, state):
@@ -326,7 +326,7 @@ def test_a_step_that_breaks_a_rule_is_refused_and_changes_nothing(steps, message
 @pytest.mark.parametrize("order", [1, 2, 8])
 def test_no_step_passes_a_blow_up(order):
     proof = proof_of(case_of({"x": "1.01*p^2"}, {"x": "x^2"}, **P), step(order=order))
-    with pytest.raises(EnclosureError, match=r"tube|too fast"):
+    with pytest.raises(EnclosureError, match=r"a priori set|too fast"):
         proof.take(step(order=order, parts=8))
 
 

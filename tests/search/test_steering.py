@@ -3,7 +3,7 @@
 import pytest
 
 import rigor
-from rigor.arithmetic.backends import backend_for
+from rigor.proof.backends import backend_for
 from rigor.proof.leaf import box_of_path
 from rigor.proof.system import system_for
 from rigor.search.cells import Aim, Tracing

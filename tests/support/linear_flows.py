@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from tapes import dense, noise
 
 from rigor.kernels.rigorous.space import space
-from rigor.kernels.rigorous.step import Passage
+from rigor.kernels.rigorous.step import ValidatedStep
 from rigor.model import graph
 from rigor.proof.compiler import compile_tape
 
@@ -21,7 +21,7 @@ class LinearField:
     """x' = (x - P) J + b + the sum of s_i (mean_i + t slope_i), for |b| <= box and |s_i| <= 1.
 
     It stands where a step expects a tape. `jacobian` and `series` are rows over STEP, and each of
-    `pushes` is a pair (mean, slope). It keeps the last box and tube that the step assumed.
+    `pushes` is a pair (mean, slope). It keeps the last box and a priori set that the step assumed.
     A tape's J has no error, so `fuzz` stands for what halving adds, and needs a series of 0.
     """
 
@@ -31,7 +31,7 @@ class LinearField:
         self.zero = model_of(backend, STEP, [np.zeros(size)])
         self.series = self.zero if series is None else model_of(backend, STEP, series)
         self.box, self.pushes = np.zeros(size) + box, np.reshape(pushes, (-1, 2, size))
-        self.assumed = self.tube = None
+        self.assumed = self.apriori = None
 
     def expand(self, *_):
         return self.series
@@ -42,9 +42,9 @@ class LinearField:
     def metric(self):
         return None
 
-    def remainder(self, box, tube, _):
+    def remainder(self, box, apriori, _):
         """Only a tape can make a forcing, so this evaluates one whose remainder is just that."""
-        self.assumed, self.tube, names = box.copy(), tube, [f"b{i}" for i in range(self.size)]
+        self.assumed, self.apriori, names = box.copy(), apriori, [f"b{i}" for i in range(self.size)]
         total = graph.stack([graph.variable(name) for name in names])
         for mean, slope in self.pushes:
             sign = noise()
@@ -63,7 +63,9 @@ class LinearField:
         centre, spaces = self.zero.into(flat), SimpleNamespace(slope=STEP, adjoint=STEP)
         spaces.wide, states = space((1, 1), 3), centre.polynomial() if lead is None else lead
         options = halvings, narrow, generous, zeros, zeros + stray
-        return Passage(self, states, errors, centre.polynomial(), self.zero, spaces, flat, *options)
+        return ValidatedStep(
+            self, states, errors, centre.polynomial(), self.zero, spaces, flat, *options
+        )
 
 
 def value_at(model, x, t=0.0):

@@ -6,10 +6,10 @@ from flint import fmpq_mat
 from kernel_support import BINARY64, backends, derived, model_of, mp, polynomials, real
 from numpy.polynomial import Polynomial
 
-from rigor.arithmetic import fits
 from rigor.kernels.rigorous.functions import Fitted
 from rigor.kernels.rigorous.space import space
 from rigor.model import graph
+from rigor.proof import fits
 from rigor.proof.compiler import compile_tape
 
 X = graph.variable("x")

@@ -3,7 +3,7 @@ from libc.math cimport fabs
 from libc.string cimport memset
 
 from rigor.kernels.rigorous.backend cimport Array, zeros
-from rigor.kernels.rigorous.matrices cimport Curve
+from rigor.kernels.rigorous.matrices cimport MatrixCurve
 from rigor.kernels.rigorous.model cimport Model, blank
 from rigor.kernels.rigorous.upward cimport gamma, up
 from rigor.kernels.rigorous.zonotope cimport Zonotope
@@ -12,24 +12,24 @@ cdef enum:
     BATCH = 12
 
 
-def standing(Zonotope errors not None, const double[::1] slack):
-    """The tube of a zonotope that does not move. The slack may have more entries than it."""
+def standing(Zonotope errors not None, const double[::1] padding):
+    """For a zonotope that does not move. The padding may have more entries than it."""
     cdef long n = errors.size
-    if slack.shape[0] < n:
-        raise ValueError("the slack does not fit")
-    cdef Tube tube = Tube()
-    tube.follow(errors, None, 1, slack.shape[0])
-    tube.set_slack(&slack[0])
-    return tube
+    if padding.shape[0] < n:
+        raise ValueError("the padding does not fit")
+    cdef Apriori apriori = Apriori()
+    apriori.follow(errors, None, 1, padding.shape[0])
+    apriori.set_padding(&padding[0])
+    return apriori
 
 
-cdef class Tube:
-    """The errors e = z M(tau) + d, for z in a zonotope and |d| <= slack.
+cdef class Apriori:
+    """The errors e = z M(tau) + d, for z in a zonotope and |d| <= padding.
 
     tau is the last variable of a tangent, and M is the `motion`, or else the identity.
     """
 
-    cdef int follow(self, Zonotope errors, Curve motion, long terms, long columns) except -1:
+    cdef int follow(self, Zonotope errors, MatrixCurve motion, long terms, long columns) except -1:
         """Keep that many terms of the motion. The others, the box and the rounding are `loose`."""
         cdef long g, k, i, batch, n = errors.size
         cdef Array radii = errors.radii(), whole, tail
@@ -54,11 +54,11 @@ cdef class Tube:
         errors.loops.multiply(self.loose.data, radii.data, tail.data, 1, n, n)
         return 0
 
-    cdef int set_slack(self, const double* slack) except -1:
-        self.slack = zeros(self.columns)
+    cdef int set_padding(self, const double* padding) except -1:
+        self.padding = zeros(self.columns)
         for i in range(self.columns):
-            self.slack.data[i] = up(self.loose.data[i] + slack[i])
-        return 0 if self.frame is None else self.frame.set_slack(slack)
+            self.padding.data[i] = up(self.loose.data[i] + padding[i])
+        return 0 if self.frame is None else self.frame.set_padding(padding)
 
     cdef Array image(self, Model tangent, Model along):
         """The sum over the generators g of |g M T|, a polynomial's sum of magnitudes.
@@ -110,13 +110,13 @@ cdef class Tube:
         cdef long width = tangent.lanes // self.columns
         cdef Array out = zeros(width)
         self.errors.loops.multiply(
-            out.data, self.slack.data, tangent.norm(), 1, self.columns, width)
+            out.data, self.padding.data, tangent.norm(), 1, self.columns, width)
         for lane in range(width):
             out.data[lane] = up(out.data[lane])
         return out
 
     cdef int narrow(self, double* spread, Model tangent) except -1:
-        """Lower the bounds on e T, where the tube gives better ones."""
+        """Lower the bounds on e T, where the a priori set gives better ones."""
         cdef long lane, width = tangent.lanes // self.columns
         cdef Array image = self.measured(tangent)[0], bound = self.aside(tangent)
         for lane in range(width):
