@@ -9,17 +9,25 @@ from rigor.kernels.rigorous.piece cimport Excess, linear_term
 cdef double FAINT = 1e-3
 
 
-cdef (long, double) critical(Model values, Excess excess) noexcept:
-    """The comparison that decides the excess at the centre, and its value there."""
+cdef (long, double, bint) critical(Model values, Excess excess) noexcept:
+    """The comparison that decides the excess at the centre, its value there, and whether its sign
+    is in doubt. Parts that have no say anywhere in the box come last."""
     cdef long lane, best = -1
     cdef double value, extreme = 0
+    cdef bint doubtful
+    cdef int rank, best_rank = 0
     if excess.parts is None:
-        return excess.lane, values.values[excess.lane]
+        value = values.values[excess.lane]
+        return excess.lane, value, not 2 * fabs(value) > (values.norm()[excess.lane]
+                                                          + values.error[excess.lane])
     for part in excess.parts:
-        lane, value = critical(values, <Excess>part)
-        if best < 0 or (value > extreme if excess.every else value < extreme):
-            best, extreme = lane, value
-    return best, extreme
+        lane, value, doubtful = critical(values, <Excess>part)
+        # A part that fails throughout settles an "and", and one that holds settles an "or".
+        rank = 1 if doubtful else 2 if (value > 0) == excess.every else 0
+        if best < 0 or rank > best_rank or (
+                rank == best_rank and (value > extreme if excess.every else value < extreme)):
+            best, extreme, best_rank = lane, value, rank
+    return best, extreme, best_rank == 1
 
 
 cdef int require_fit(Model values, Excess excess) except -1:

@@ -75,6 +75,14 @@ cdef class SmoothFunction(Pointwise):
             error[lane] = up(error[lane] + total.data[lane] * self.scaled.error[lane])
         return length
 
+    cdef double rounding_floor(self, Sweep sweep, long lane) noexcept:
+        """The rounding of DU is relative to all of U, whose constant term may be a large phase."""
+        cdef double size = self.value.norm()[lane]
+        if self.derivative is None:
+            return ldexp(size, 6 - sweep.backend.precision)
+        return (ldexp(size, 6 - sweep.backend.precision)
+                + 2 * self.scaled.error[lane] * self.derivative.norm()[lane])
+
     cdef int set_slope(self, Sweep sweep, const double* error) except -1:
         """Take G as the slope, given a bound on f'(U) - G."""
         cdef Model slope = self.derivative.remapped(sweep.space.into(sweep.slope_space), False)
@@ -154,7 +162,8 @@ cdef class Sine(SmoothFunction):
 
     cdef double rounding_floor(self, Sweep sweep, long lane) noexcept:
         """The error of the cosine counts too, however small the sine is."""
-        return ldexp(1 + self.value.norm()[lane], 7 - sweep.backend.precision)
+        return (ldexp(1 + self.value.norm()[lane], 7 - sweep.backend.precision)
+                + self.scaled.error[lane] * (1 + self.derivative.norm()[lane]))
 
 
 cdef class Reciprocal(SmoothFunction):

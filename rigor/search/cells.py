@@ -19,7 +19,7 @@ from rigor.proof.system import System
 from rigor.search.claims import claims_of
 from rigor.search.goals import Amount, Goal, amount_of, undecided_in_cell
 from rigor.search.reasons import ON_THE_BOUNDARY, WITHIN_THE_ERROR
-from rigor.search.slicing import Slice, View, may_resolve, proved_cut, slice_of
+from rigor.search.slicing import Slice, View, beyond_one_plane, may_resolve, proved_cut, slice_of
 
 # Evaluations and halvings of pieces in one task, and on a flow that broke off. A cell counts this.
 WORK, SALVAGE_WORK, CELL_WORK = 25_000, 2_000, 8
@@ -173,7 +173,8 @@ class Tracer:
         if guess and guess.undecided < 1:
             # A proof needs the whole cell, however little the cut leaves of it.
             floor = guess.lasting if self.refuted or guess.lasting > 0 else -1.0
-            hopeful = floor < MOSTLY * (weighed if mass and self.refuted else share)
+            most = MOSTLY * (weighed if mass and self.refuted else share)
+            hopeful = floor < most or floor - beyond_one_plane(view, guess) < most
         else:
             hopeful = bool(self.axes) and may_resolve(view)
         if hopeful and len(self.path + path) < MAX_CELL_DEPTH:

@@ -20,7 +20,7 @@ def key_of(job: Job, task: Task) -> list[Any]:
     """Enough to tell a task from the others of its run."""
     leaf, todo = task.leaf, task.todo
     progress = [len(leaf.steps), len(leaf.cells), task.threshold, task.violation_known]
-    return [leaf.path, todo.kind, job.precision, *todo.care, *progress]
+    return [leaf.path, todo.kind, job.precision, *todo.care[: 5 + todo.care.relative], *progress]
 
 
 def result_to_json(result: Result) -> list[Any]:
@@ -96,8 +96,15 @@ def _reach(numbers: list[Any]) -> Reach:
 
 
 def _care(numbers: list[Any]) -> Care:
-    tolerance, fineness, aids, split_above, stride = numbers
+    tolerance, fineness, aids, split_above, stride, *relative = numbers
     positive = all(0 < number < math.inf for number in (tolerance, fineness, split_above, stride))
     if not (positive and aids in range(Aid.ALL + 1)):
         raise ValueError("no such limits")
-    return Care(float(tolerance), float(fineness), int(aids), float(split_above), float(stride))
+    return Care(
+        float(tolerance),
+        float(fineness),
+        int(aids),
+        float(split_above),
+        float(stride),
+        any(relative),
+    )

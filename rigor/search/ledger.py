@@ -45,6 +45,7 @@ class Ledger:
 
     def __init__(self, system: System, limits: Limits) -> None:
         self.traits, self.typical = traits_of(system), limits.sizes
+        self.relative = limits.relative
         count = len(system.groups[0].names)
         # Held outputs come last, and their error shows in the other states soon enough.
         self.moving = max(1, count - len(system.held))
@@ -57,6 +58,11 @@ class Ledger:
 
     def rescale(self, motion: StateSet, is_first: bool) -> None:
         sizes = motion.states.magnitudes() + self.inherent * motion.errors.box()
+        if self.relative:
+            # A state that passes through 0 keeps a share of its last size.
+            self.scale = np.maximum(self.scale / 2, sizes + motion.errors.box() / SMALL_STATE)
+            self.weights = self.fine_weights = 1 / (self.scale + 1e-200)
+            return
         self.scale = np.maximum(self.scale, sizes)
         # States that rest at zero have no size but their error's.
         if is_first and self.scale.max() < min(1e-9, 100 * motion.errors.box().max()):
@@ -66,6 +72,11 @@ class Ledger:
         self.weights = 1 / np.maximum(self.scale, np.maximum(least, typical))
         own = np.where(typical > 0, np.minimum(least, typical), least)
         self.fine_weights = 1 / np.maximum(self.scale, np.maximum(own, typical * self.traits.noisy))
+
+    def has_decayed(self, front: Front) -> bool:
+        """Whether some state is now tiny beside its largest size, to which its error is held."""
+        sizes = front.strands[-1].motions[0].states.magnitudes()
+        return bool((sizes < SMALL_STATE * self.scale).any())
 
     def measure(self, front: Front) -> None:
         boxes = (strand.sets[0].errors.box() * self.weights for strand in front.strands)

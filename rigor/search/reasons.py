@@ -15,6 +15,7 @@ from rigor.proof.backends import backend_for
 from rigor.proof.finding import Finding
 from rigor.proof.slabs import Floats
 from rigor.proof.system import System, system_for
+from rigor.search.goals import DEFAULT_UNDECIDED
 from rigor.search.integrate import TOO_SMALL, Attempt
 from rigor.search.points import box_at, follow_closely, is_decided
 from rigor.search.traits import Limits, traits_of
@@ -127,8 +128,12 @@ def precision_for(system: System, path: str, limits: Limits) -> int | None:
         attempt, findings = follow_closely(system, box, limits)
         if attempt.cost * ARB_SLOWDOWN * len(units) > ARB_PATIENCE:
             return None
-        if not is_decided(findings):
-            stubborn.append(box)
+        if is_decided(findings):
+            continue
+        # More bits would only narrow a sliver around a graze or a singularity.
+        if cover.share(path) < DEFAULT_UNDECIDED and any(found.obstacle for found in findings):
+            return None
+        stubborn.append(box)
     if not stubborn:
         return None
     for bits in (bits for bits in PRECISIONS if bits > system.backend.precision):

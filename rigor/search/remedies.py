@@ -23,6 +23,8 @@ KINK_FLOOR = 1e3
 SOONER = 5
 # A remedy is tried only if it would avoid this share of the error.
 LEAST_BLAME = 0.05
+# For each state.
+MANY_STEPS = 100
 # A plant's flow is long after the first of these many e-foldings. Unless its whole horizon has more
 # than the second, it may start again with the third in each step.
 LONG, TOO_LONG, SHORT_STRIDE = 20, 1000, 0.25
@@ -35,15 +37,20 @@ def with_remedy(system: System, path: str, todo: Todo, attempt: Attempt) -> Todo
     care, ledger = todo.care, attempt.steering.ledger
     axes, blame = len(system.starts), np.nan_to_num(ledger.blame)
     forked = attempt.proof is not None and len(attempt.proof.watches) > 1
-    if axes and (attempt.failure or forked or blame.sum() > LEAST_BLAME):
+    if axes and (attempt.failure or forked or care.relative or blame.sum() > LEAST_BLAME):
         depths = [depth for _, depth in cover.intervals(path, axes)]
         if system.groups[0].has_network and ledger.tolerated > BOTH_ABOVE:
             care = care._replace(tolerance=care.tolerance / BOTH_TIGHTENING)
         axis = int(blame.argmax() if blame.max() > 0 else np.argmin(depths))
         return replace(todo, axis=axis, care=care)
     if traits_of(system).noisy and care.fineness > FINEST_PARTS * REFINING:
-        finer = care._replace(fineness=care.fineness / REFINING, aids=care.aids | Aid.GENERATORS)
-        return replace(todo, better=finer)
+        # Each merging of generators widens the error, so a flow of many steps first tries fewer.
+        crowded = len(attempt.steps) > MANY_STEPS * len(ledger.scale)
+        factor = 2 if crowded and not care.aids & Aid.GENERATORS else 1 / REFINING
+        other = care._replace(fineness=care.fineness * factor, aids=care.aids | Aid.GENERATORS)
+        return replace(todo, better=other)
+    if not care.relative and attempt.proof is not None and ledger.has_decayed(attempt.proof.front):
+        return replace(todo, better=care._replace(relative=True))
     return todo
 
 

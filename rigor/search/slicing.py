@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from math import ceil, floor, inf, isfinite, ldexp, log2
 from typing import NamedTuple
 
@@ -19,6 +19,8 @@ from rigor.search.claims import Claims
 
 # A level, and what it would be on a cell so small that only the lasting error were left.
 Levels = tuple[float, float]
+# Gives them for some values: at a piece's middle time or throughout, with a slack and an error.
+Measure = Callable[[Model, Excess, bool, float, float], Levels]
 EVERYWHERE: Levels = (inf, inf)
 NOWHERE: Levels = (-inf, -inf)
 # A guessed plane keeps this much more slack than its proof needs.
@@ -67,19 +69,39 @@ def slice_of(claims: Claims, view: View, slope_weight: float) -> Slice | None:
     if normal is None:
         return Slice(slopes, -inf, inf, 1.0, 0.0, bends) if any(bends) else None
     slacks = {i: SPARE * claims.slack(i, view.findings[i]) for i in doubtful}
-    safe = _safe_levels(view.evidence, normal, slacks)
+    safe = _safe_levels(view.evidence, normal, slacks, LevelFinder)
     opposite = [-entry for entry in normal]
-    unsafe = _unsafe_levels(view.evidence, opposite, slacks)
+    unsafe = _unsafe_levels(view.evidence, opposite, slacks, LevelFinder)
     for trial in view.trials:
         own = {i: SPARE * claims.slack(i, trial.finding(i)) for i in doubtful}
-        unsafe = _most([unsafe, _unsafe_levels(trial, opposite, own)])
-    undecided, lasting = (
-        max(0.0, 1 - share_below(normal, below) - share_below(normal, above))
-        for below, above in zip(safe, unsafe, strict=True)
-    )
+        unsafe = _most([unsafe, _unsafe_levels(trial, opposite, own, LevelFinder)])
+    undecided, lasting = (_share_between(normal, *pair) for pair in zip(safe, unsafe, strict=True))
     weight = slope_weight + SLOPE_WEIGHT * undecided
     scores = [bend + weight * abs(slope) for slope, bend in zip(slopes, bends, strict=True)]
     return Slice(normal, safe[0], -unsafe[0], undecided, lasting, scores)
+
+
+def beyond_one_plane(view: View, guess: Slice) -> float:
+    """The share of a cell that its cut would leave undecided even if the flow had no error.
+
+    A plane cannot follow both sides of a band, or a corner. Smaller cells can.
+    """
+    doubtful = {index: found for index, found in enumerate(view.findings) if not found.holds}
+    if not (all(isfinite(f.high - f.low) for f in doubtful.values()) and may_resolve(view)):
+        return 0.0
+
+    def exact(normal: list[float], sense: float) -> Measure:
+        reach = LevelFinder(normal, sense)
+        return lambda values, excess, middle, *_: reach(values, excess, middle, 0, 0)
+
+    slacks, opposite = dict.fromkeys(doubtful, 0.0), [-entry for entry in guess.normal]
+    safe = _safe_levels(view.evidence, guess.normal, slacks, exact)
+    unsafe = _unsafe_levels(view.evidence, opposite, slacks, exact)
+    return _share_between(guess.normal, safe[1], unsafe[1])
+
+
+def _share_between(normal: list[float], safe: float, unsafe: float) -> float:
+    return max(0.0, 1 - share_below(normal, safe) - share_below(normal, unsafe))
 
 
 def _doubt(found: Finding) -> float:
@@ -125,8 +147,13 @@ def _is_bounded(monitor: Crossing) -> bool:
     return monitor.crossed and all(p.jumped or p.whole[RATE][1] < 0 for p in monitor.pieces)
 
 
-def _safe_levels(evidence: Evidence, normal: list[float], slacks: dict[int, float]) -> Levels:
-    holding = LevelFinder(normal, 1)
+def _safe_levels(
+    evidence: Evidence,
+    normal: list[float],
+    slacks: dict[int, float],
+    measure: Callable[[list[float], float], Measure],
+) -> Levels:
+    holding = measure(normal, 1)
 
     def of_branch(branch: Branch) -> Levels:
         return _least(
@@ -136,8 +163,13 @@ def _safe_levels(evidence: Evidence, normal: list[float], slacks: dict[int, floa
     return _over_branches(evidence, normal, list(map(of_branch, evidence.branches)))
 
 
-def _unsafe_levels(evidence: Evidence, normal: list[float], slacks: dict[int, float]) -> Levels:
-    failing = LevelFinder(normal, -1)
+def _unsafe_levels(
+    evidence: Evidence,
+    normal: list[float],
+    slacks: dict[int, float],
+    measure: Callable[[list[float], float], Measure],
+) -> Levels:
+    failing = measure(normal, -1)
 
     def of_requirement(index: int) -> Levels:
         levels = [
@@ -158,7 +190,7 @@ def _over_branches(evidence: Evidence, normal: list[float], levels: list[Levels]
     return _least(levels) if levels else NOWHERE
 
 
-def _levels(monitor: Monitor, reach: LevelFinder, holds: bool, slack: float) -> Levels:
+def _levels(monitor: Monitor, reach: Measure, holds: bool, slack: float) -> Levels:
     """How far along the normal the requirement holds, or else how far it fails."""
 
     def of(values: Model | None, excess: Excess | None, middle: bool, error: float) -> Levels:

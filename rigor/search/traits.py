@@ -77,3 +77,5 @@ class Limits(NamedTuple):
     aids: int = 0
     # A step takes at most this many e-foldings.
     stride: float = 16.0
+    # Whether errors are relative to each state's present magnitude instead.
+    relative: bool = False

@@ -39,6 +39,7 @@ class Care(NamedTuple):
     aids: int
     split_above: float
     stride: float
+    relative: bool
 
     @staticmethod
     def of(limits: Limits) -> Care:
