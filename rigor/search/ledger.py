@@ -75,7 +75,7 @@ class Ledger:
 
     def has_decayed(self, front: Front) -> bool:
         """Whether some state is now tiny beside its largest size, to which its error is held."""
-        sizes = front.strands[-1].motions[0].states.magnitudes()
+        sizes = front.strands[-1].sets[0].states.magnitudes()
         return bool((sizes < SMALL_STATE * self.scale).any())
 
     def measure(self, front: Front) -> None:
