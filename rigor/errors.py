@@ -1,8 +1,14 @@
-"""The errors that rigor raises on purpose."""
+"""The errors that rigor raises on purpose, and failures as values."""
 
-from rigor.kernels.rigorous.errors import EnclosureError
+from rigor.kernels.rigorous.errors import (
+    Cause,
+    EnclosureError,
+    Failure,
+    Splitting,
+    TooManyMonomialsError,
+)
 
-__all__ = ["EnclosureError", "InputError"]
+__all__ = ["Cause", "EnclosureError", "Failure", "InputError", "Splitting", "TooManyMonomialsError"]
 
 
 class InputError(ValueError):

@@ -12,7 +12,6 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from math import ldexp
 from pathlib import Path
-from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Literal
 
 from rigor.checker.standings import Standing, standings
@@ -63,17 +62,16 @@ class CertifyResult:
     def verdict(self) -> Verdict:
         return self._contents.verdict
 
-    @cached_property
+    @property
     def shares(self) -> Mapping[str, float]:
         """The safe, unsafe and undecided parts of the domain."""
-        shares = shares_of(self._contents.leaves)
-        return MappingProxyType({name: float(share) for name, share in shares.items()})
+        return dict(self._shares)
 
     @property
     def counterexample(self) -> Mapping[str, str] | None:
         """A start that is proved to violate a requirement, as exact decimals."""
         example = self._contents.counterexample
-        return None if example is None else MappingProxyType(dict(example.start))
+        return None if example is None else dict(example.start)
 
     @property
     def counterexample_signals(self) -> dict[str, dict[str, list[float]]]:
@@ -117,8 +115,9 @@ class CertifyResult:
         """The columns of cells.csv, a row for each cell, as `pandas.DataFrame` takes them."""
         from rigor.reporting.cells import tabulate
         from rigor.reporting.spreadsheet import cell_columns
+        from rigor.reporting.unfolding import unfolded
 
-        return cell_columns(tabulate(self.problem, self._contents))
+        return cell_columns(unfolded(tabulate(self.problem, self._contents)))
 
     def tube(self, *expressions: str, at: Start | None = None) -> Tube:
         """Certified bounds over time on the states and expressions, from every start or `at` one.
@@ -195,6 +194,10 @@ class CertifyResult:
             elif low is None and high is not None and high < 0:
                 text += f", by at least {amount_text(-high, entry['unit'])} from some start"
             yield Row(label, text)
+
+    @cached_property
+    def _shares(self) -> dict[str, float]:
+        return {name: float(share) for name, share in shares_of(self._contents.leaves).items()}
 
     @cached_property
     def _standings(self) -> list[Standing]:

@@ -9,8 +9,9 @@ import logging
 import os
 import sys
 import traceback
-from collections.abc import Callable, Sequence
-from typing import NoReturn
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import NoReturn, TextIO
 
 from rigor import __version__
 from rigor.cli import commands, simulation
@@ -18,10 +19,13 @@ from rigor.cli.check import check, print_failure_as_json
 from rigor.cli.statuses import BAD_INPUT, BROKEN_PIPE, INTERNAL_ERROR, INTERRUPTED, VERDICT_STATUSES
 from rigor.errors import InputError
 from rigor.runtime.blas import limit_for_good
-from rigor.runtime.terminal import complain
+from rigor.runtime.pool import LostWorkersError
+from rigor.runtime.terminal import complain, escaped
 
 # The libraries make about this many objects as they load, and hardly any garbage.
 _OBJECTS_AT_START = 150_000
+# These log tracebacks of a lost connection, which the command reports in a line of its own.
+_CLUSTER_LOGS = ("distributed.client", "distributed.batched", "distributed.core")
 
 
 def run() -> int:
@@ -53,9 +57,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     args = _parser(training, as_json).parse_args(words)
 
     def fail(status: int, message: str) -> int:
-        complain(message)
-        if as_json:
-            print_failure_as_json(status, message)
+        # A failure to say so must not change the status, as 1 would mean refuted or invalid.
+        with _or_silence(sys.stderr):
+            complain(message)
+        with _or_silence(sys.stdout):
+            if as_json:
+                print_failure_as_json(status, message)
         return status
 
     if not training:
@@ -63,9 +70,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Names need not fit the locale.
     notices = logging.StreamHandler()
-    notices.setFormatter(logging.Formatter("rigor: %(message)s"))
+    notices.setFormatter(_NoticeFormatter())
     log = logging.getLogger("rigor")
     level = log.level
+    for name in _CLUSTER_LOGS:
+        logging.getLogger(name).addFilter(_has_no_traceback)
     log.addHandler(notices)
     log.setLevel(logging.INFO)
     try:
@@ -77,24 +86,55 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return fail(INTERRUPTED, "interrupted")
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _silence(sys.stdout)
         return BROKEN_PIPE
-    except OSError as error:
+    except (OSError, LostWorkersError) as error:
         advice = "; mend that, then continue with --resume" if args.run is commands.certify else ""
         return fail(INTERNAL_ERROR, f"{error}{advice}")
     except Exception:
         # Python's own status for this would be 1, which here means refuted or invalid.
-        traceback.print_exc()
+        with _or_silence(sys.stderr):
+            traceback.print_exc()
         return fail(INTERNAL_ERROR, "internal error; there is no verdict")
     finally:
         log.removeHandler(notices)
         log.setLevel(level)
 
 
+@contextmanager
+def _or_silence(stream: TextIO) -> Iterator[None]:
+    """Give up on a stream that cannot be written, or Python would try again as it exits."""
+    try:
+        yield
+        stream.flush()
+    except OSError:
+        _silence(stream)
+
+
+def _silence(stream: TextIO) -> None:
+    with suppress(OSError), open(os.devnull, "w") as null:
+        os.dup2(null.fileno(), stream.fileno())
+
+
+def _has_no_traceback(record: logging.LogRecord) -> bool:
+    return not record.exc_info
+
+
+class _NoticeFormatter(logging.Formatter):
+    """A notice may name a stranger's file or folder."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        return f"rigor: {escaped(record.getMessage())}"
+
+
 class _JsonParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        print_failure_as_json(BAD_INPUT, message)
-        super().error(message)
+        with _or_silence(sys.stdout):
+            print_failure_as_json(BAD_INPUT, message)
+        with _or_silence(sys.stderr):
+            self.print_usage(sys.stderr)
+            print(f"{self.prog}: error: {message}", file=sys.stderr)
+        self.exit(BAD_INPUT)
 
 
 def _parser(training: bool, as_json: bool = False) -> argparse.ArgumentParser:

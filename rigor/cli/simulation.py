@@ -14,6 +14,7 @@ from rigor.errors import InputError
 
 if TYPE_CHECKING:
     from rigor.model.problem import Problem
+    from rigor.simulation.result import Simulation
 
 _MAX_SUMMARY_BYTES = 1 << 30
 
@@ -51,9 +52,8 @@ def run(args: Namespace) -> int:
         columns = [("t", path.times.tolist())]
         columns += [(name, column.tolist()) for name, column in path.states.items()]
     else:
-        numbers = [*result.starts.items(), *result.values.items()]
         settled = zip(result.holds, result.holds | result.violated, strict=True)
-        columns = [(name, column.tolist()) for name, column in numbers]
+        columns = _named_apart(result)
         columns.append(("holds", [int(holds) if known else math.nan for holds, known in settled]))
         columns += [(f"margin.{name}", column.tolist()) for name, column in result.margins.items()]
     writer = csv.writer(sys.stdout, lineterminator="\n")
@@ -61,6 +61,19 @@ def run(args: Namespace) -> int:
     for row in zip(*(column for _, column in columns), strict=True):
         writer.writerow("" if math.isnan(number) else number for number in row)
     return 0
+
+
+def _named_apart(result: Simulation) -> list[tuple[str, list[Any]]]:
+    """The starts and the values. One whose name another column has gets a prefix."""
+    taken, columns = {"holds", *(f"margin.{name}" for name in result.margins)}, []
+    for prefix, group in (("start.", result.starts), ("value.", result.values)):
+        for name, column in group.items():
+            heading = name
+            while heading in taken:
+                heading = prefix + heading
+            taken.add(heading)
+            columns.append((heading, column.tolist()))
+    return columns
 
 
 def _counterexample(path: Path, problem: Problem) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -14,14 +14,14 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from rigor.errors import InputError
-from rigor.model.constants import decimal
+from rigor.model.constants import compare, decimal
 from rigor.model.document import Table, as_text, decode, parse_document
 from rigor.model.expression import RESERVED, parse_expression
 from rigor.model.functions import FUNCTIONS
 from rigor.model.hints import RANGE
 from rigor.model.lookalikes import appearance, character_name, difference
 from rigor.model.messages import place, quoted
-from rigor.model.problem import Problem
+from rigor.model.problem import Junction, Problem
 from rigor.model.tokens import NUMBER, Token, as_power, mentioned, tokens_of
 
 _log = logging.getLogger(__name__)
@@ -51,6 +51,34 @@ def raise_doubts(problem: Problem) -> None:
             "`period` is defined and never used, so feedback is continuous; "
             "to sample it, move `period` into [controller]"
         )
+    _note_idle_disturbances(problem)
+    _note_distant_means(problem)
+
+
+def _note_idle_disturbances(problem: Problem) -> None:
+    """One that only an unused definition reads is idle too."""
+    nodes = [*problem.dynamics.values(), *problem.updates.values(), problem.control]
+    conditions = [requirement.condition for requirement in problem.requirements]
+    nodes += [requirement.surface for requirement in problem.requirements]
+    while conditions:
+        if isinstance(condition := conditions.pop(), Junction):
+            conditions += condition.parts
+        else:
+            nodes.append(condition)
+    read = set[str]().union(*(node.variables for node in nodes if node is not None))
+    for name in (each.name for each in problem.disturbances if each.name not in read):
+        _log.warning("[disturbances] %s is never used, so it disturbs nothing", name)
+
+
+def _note_distant_means(problem: Problem) -> None:
+    for axis in problem.domain:
+        law = (problem.distribution or {}).get(axis.name)
+        if law and 1 in (compare(axis.low, law.mean), compare(law.mean, axis.high)):
+            _log.warning(
+                "[distribution] %s: the mean lies outside the range, "
+                "so most of the probability is outside the domain",
+                axis.name,
+            )
 
 
 def _refuse_false_breaks(text: str) -> None:

@@ -27,7 +27,12 @@ def unsafe_side(cut: Cut) -> Side | None:
 
 
 def millionths_on(side: Side | None) -> int:
-    """The share of [-1, 1]^m on that side, rounded down.
+    """Rounded down."""
+    return int(MILLION * share_on(side))
+
+
+def share_on(side: Side | None) -> Fraction:
+    """The share of [-1, 1]^m on that side.
 
     With its zero entries left out, the normal maps the box to one with sides w_i = 2 |n_i| and a
     corner at 0. The simplex below the level T has the volume T^k / k!, and inclusion and exclusion
@@ -35,15 +40,15 @@ def millionths_on(side: Side | None) -> int:
     over the sets S of axes for which that base is positive.
     """
     if side is None:
-        return 0
+        return Fraction(0)
     widths = [2 * abs(entry) for entry in side[0] if entry]
     if not widths:
-        return MILLION if side[1] >= 0 else 0
+        return Fraction(side[1] >= 0)
     bases = [(side[1] + sum(widths) // 2, 1)]
     for width in widths:
         bases += [(base - width, -sign) for base, sign in bases if base > width]
     volume = sum(sign * base ** len(widths) for base, sign in bases if base > 0)
-    return int(MILLION * volume // (factorial(len(widths)) * prod(widths)))
+    return Fraction(volume, factorial(len(widths)) * prod(widths))
 
 
 def shares_of(leaves: Iterable[Leaf]) -> dict[CellVerdict, Fraction]:

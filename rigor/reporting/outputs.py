@@ -17,6 +17,7 @@ from rigor.reporting.report import report_page
 from rigor.reporting.safety_map import safety_map
 from rigor.reporting.spreadsheet import cells_csv
 from rigor.reporting.summary import json_text, summary_of
+from rigor.reporting.unfolding import unfolded
 from rigor.runtime.files import write_atomically
 
 __all__ = ["write_outputs"]
@@ -46,7 +47,8 @@ def write_outputs(
     with _uncollected():
         table, path = tabulate(problem, certificate), Path(certificate_path)
         rows = requirement_rows(certificate, table)
-        summary = summary_of(certificate, table, rows)
+        listed = unfolded(table)
+        summary = summary_of(certificate, table, rows, listed)
         cells = summary.pop("cells")
         # The long list goes last, so that the top of the file has everything else.
         summary |= ({} if run is None else {"run": dict(run)}) | {"cells": cells}
@@ -72,7 +74,7 @@ def write_outputs(
     ).encode()
     room = FOLDER_BYTES - path.stat().st_size - sum(map(len, contents.values()))
     with _uncollected():
-        listed = fitted(table, max(room, _LEAST_CSV_BYTES), lambda part: len(cells_csv(part)))
+        listed = fitted(listed, max(room, _LEAST_CSV_BYTES), lambda part: len(cells_csv(part)))
         contents["cells.csv"] = cells_csv(listed).encode()
     folder = Path(out_dir)
     folder.mkdir(parents=True, exist_ok=True)

@@ -32,7 +32,7 @@ class Planes:
     safe_below: Floats
     unsafe_above: Floats
     # The safe and the unsafe millionths of the cell.
-    millionths: NDArray[np.int64]
+    millionths: Floats
 
     @classmethod
     def of(cls, cells: Sequence[Cell], axes: int) -> Planes:
@@ -44,7 +44,7 @@ class Planes:
             table[:, :axes],
             np.where(np.isnan(table[:, axes]), -np.inf, table[:, axes]),
             np.where(np.isnan(table[:, axes + 1]), np.inf, table[:, axes + 1]),
-            table[:, axes + 2 :].astype(np.int64),
+            table[:, axes + 2 :],
         )
 
     def in_domain(self, edges: Sequence[Edges]) -> tuple[Floats, Floats, Floats]:

@@ -16,6 +16,7 @@ from rigor.reporting.cells import CellTable, tabulate
 from rigor.reporting.listing import fitted
 from rigor.reporting.margins import RequirementRow, requirement_rows
 from rigor.reporting.text import share_number
+from rigor.reporting.unfolding import unfolded
 from rigor.reporting.violations import Violations
 
 FORMAT = 1
@@ -33,11 +34,15 @@ def summarise(problem: Problem, certificate: Certificate) -> dict[str, Any]:
 
 
 def summary_of(
-    certificate: Certificate, table: CellTable, rows: Sequence[RequirementRow] = ()
+    certificate: Certificate,
+    table: CellTable,
+    rows: Sequence[RequirementRow] = (),
+    listed: CellTable | None = None,
 ) -> dict[str, Any]:
-    """`rows` saves finding the requirements' rows again."""
+    """`rows` and `listed` save finding the requirements' rows, and unfolding the table, again."""
     example, probability = certificate.counterexample, certificate.probability
-    listed = fitted(table, LIST_BYTES, lambda part: len(_lines(_entries(part), dense=True)))
+    listed = listed or unfolded(table)
+    listed = fitted(listed, LIST_BYTES, lambda part: len(_lines(_entries(part), dense=True)))
     return {
         "format": FORMAT,
         "rigorous": True,

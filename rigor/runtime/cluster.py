@@ -17,7 +17,7 @@ from typing import Any
 
 from rigor.errors import InputError
 from rigor.runtime.blas import one_blas_thread
-from rigor.runtime.pool import Failure, R, Success, T, WorkerError, Workers, attempt
+from rigor.runtime.pool import Crash, LostWorkersError, R, Success, T, WorkerError, Workers, attempt
 from rigor.runtime.sources import source_digest
 
 try:
@@ -98,29 +98,35 @@ class ClusterWorkers(Workers[T, R]):
             try:
                 threads = self._client.nthreads()
             except (OSError, RuntimeError, AttributeError) as error:
-                raise WorkerError(f"scheduler {self._address!r} is lost: {error}") from error
+                raise self._lost(error) from error
             self._size, self._threads = len(threads), sum(threads.values())
             self._counted = time.monotonic()
+
+    def _lost(self, error: BaseException) -> LostWorkersError:
+        return LostWorkersError(f"scheduler {self._address!r} is lost ({type(error).__name__})")
 
     def _submit(self, task: T) -> None:
         self._send(task, None)
 
     def _send(self, task: T, newcomer: str | None) -> None:
         """With a `newcomer`, the function goes along, and to that worker if it is still there."""
-        future = self._client.submit(
-            _run,
-            _SOURCES,
-            self._digest,
-            None if newcomer is None else self._function,
-            pickle.dumps(task),  # As bytes, or Dask would search it for keys and rebuild it.
-            pure=False,
-            workers=newcomer,
-            allow_other_workers=newcomer is not None,
-        )
+        try:
+            future = self._client.submit(
+                _run,
+                _SOURCES,
+                self._digest,
+                None if newcomer is None else self._function,
+                pickle.dumps(task),  # As bytes, or Dask would search it for keys and rebuild it.
+                pure=False,
+                workers=newcomer,
+                allow_other_workers=newcomer is not None,
+            )
+        except Exception as error:  # Dask raises a plain one once its client has closed.
+            raise self._lost(error) from error
         self._tasks[future] = task
         future.add_done_callback(self._ended.put)
 
-    def _collect(self, timeout: float | None) -> tuple[T, Success[R] | Failure] | None:
+    def _collect(self, timeout: float | None) -> tuple[T, Success[R] | Crash] | None:
         self._recount()
         try:
             future = self._ended.get(timeout=timeout)
@@ -133,8 +139,12 @@ class ClusterWorkers(Workers[T, R]):
                 self._send(task, newcomer=answer)
                 return None
             return task, pickle.loads(answer)
+        except LostWorkersError:
+            raise
         except Exception as error:
-            raise WorkerError(f"the cluster could not finish a task: {error!r}") from error
+            if self._client.status != "running":
+                raise self._lost(error) from error
+            raise LostWorkersError(f"the cluster could not finish a task: {error!r}") from error
 
     def close(self) -> None:
         # This cancels what is outstanding, and leaves the cluster running.

@@ -13,7 +13,7 @@ from functools import partial
 from multiprocessing.connection import Connection
 
 from rigor.errors import InputError
-from rigor.runtime.pool import Failure, R, Success, WorkerError, attempt
+from rigor.runtime.pool import Crash, R, Success, WorkerError, attempt
 from rigor.runtime.processes import Child
 
 # The system cannot wait for any length of time.
@@ -34,14 +34,14 @@ def within(seconds: float, function: Callable[[], R]) -> R | None:
                 break
         else:
             return None
-        outcome: Success[R | InputError] | Failure | None = None
+        outcome: Success[R | InputError] | Crash | None = None
         with suppress(EOFError, OSError):
             outcome = child.pipe.recv()
     finally:
         status = child.end()
     if outcome is None:
         raise WorkerError(f"the process that did the work died, with status {status}")
-    if isinstance(outcome, Failure):
+    if isinstance(outcome, Crash):
         raise WorkerError(f"a task failed:\n{outcome.traceback.rstrip()}")
     if isinstance(outcome.result, InputError):
         raise outcome.result

@@ -9,7 +9,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from rigor.runtime.blas import one_blas_thread
-from rigor.runtime.pool import Failure, R, Success, T, WorkerError, Workers, attempt
+from rigor.runtime.pool import Crash, LostWorkersError, R, Success, T, Workers, attempt
 
 # A small problem needs no processes, and should not pay to load their machinery.
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ class LocalWorkers(Workers[T, R]):
         self._parallel |= min(self._size, len(self._waiting)) > 1
         self._dispatch()
 
-    def _collect(self, timeout: float | None) -> tuple[T, Success[R] | Failure] | None:
+    def _collect(self, timeout: float | None) -> tuple[T, Success[R] | Crash] | None:
         if not self._parallel:
             task, _ = self._waiting.popleft()
             return task, attempt(self._function, task)
@@ -62,14 +62,14 @@ class LocalWorkers(Workers[T, R]):
                 return self._receive(pipe)
         return None
 
-    def _receive(self, pipe: Connection) -> tuple[T, Success[R] | Failure] | None:
+    def _receive(self, pipe: Connection) -> tuple[T, Success[R] | Crash] | None:
         task, deaths = self._running.pop(pipe)
         try:
             return task, pipe.recv()
         except (EOFError, OSError):
             status = self._end(pipe)
         if deaths + 1 >= MAX_DEATHS:
-            raise WorkerError(
+            raise LostWorkersError(
                 f"{MAX_DEATHS} workers died on one task, the last with status {status}; "
                 "if memory ran out, use fewer jobs"
             )

@@ -24,6 +24,10 @@ class WorkerError(RuntimeError):
     """A task raised, or could not be brought to an end. It says nothing about the problem."""
 
 
+class LostWorkersError(WorkerError):
+    """The machines failed, and not the code. Its message says all that there is to say."""
+
+
 @dataclass(frozen=True)
 class Success(Generic[R]):
     result: R
@@ -32,17 +36,17 @@ class Success(Generic[R]):
 
 
 @dataclass(frozen=True)
-class Failure:
+class Crash:
     # As text, since not every exception survives pickling.
     traceback: str
 
 
-def attempt(function: Callable[[T], R], task: T) -> Success[R] | Failure:
+def attempt(function: Callable[[T], R], task: T) -> Success[R] | Crash:
     began = time.thread_time()
     try:
         return Success(function(task), time.thread_time() - began, peak_memory_mb())
     except Exception:
-        return Failure(traceback.format_exc())
+        return Crash(traceback.format_exc())
 
 
 def peak_memory_mb() -> float:
@@ -97,7 +101,7 @@ class Workers(ABC, Generic[T, R]):
         if ended is None:
             return None
         task, outcome = ended
-        if isinstance(outcome, Failure):
+        if isinstance(outcome, Crash):
             raise WorkerError(f"a task failed:\n{outcome.traceback.rstrip()}")
         self.outstanding -= 1
         self.cpu_seconds += outcome.cpu_seconds
@@ -122,4 +126,4 @@ class Workers(ABC, Generic[T, R]):
     def _submit(self, task: T) -> None: ...
 
     @abstractmethod
-    def _collect(self, timeout: float | None) -> tuple[T, Success[R] | Failure] | None: ...
+    def _collect(self, timeout: float | None) -> tuple[T, Success[R] | Crash] | None: ...

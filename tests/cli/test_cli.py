@@ -3,11 +3,14 @@
 import csv
 import json
 import math
+import os
+import subprocess
+import sys
 import zipfile
 from dataclasses import replace
 
 import pytest
-from running import python, write_logistic
+from running import ENVIRONMENT, python, write_logistic
 
 import rigor
 from rigor.cli.program import main
@@ -236,3 +239,40 @@ def test_a_terminal_gets_a_progress_bar(command, monkeypatch):
 
 def test_the_module_runs_as_a_command():
     assert python(["-m", "rigor", "--version"]) == f"rigor {rigor.__version__}\n"
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+@pytest.mark.parametrize("options", [["--json"], [], ["--json", "--nonsense"]])
+def test_a_full_disk_is_not_an_invalid_certificate(tmp_path, options):
+    certificate = rigor.certify(write_logistic(tmp_path), tmp_path, budget=0, report=False)
+    line = [sys.executable, "-m", "rigor", "check", certificate, "--jobs", "1", *options]
+    with open("/dev/full", "w") as full:
+        done = subprocess.run(line, stdout=full, stderr=full, env=ENVIRONMENT, check=False)
+    assert done.returncode == (2 if "--nonsense" in options else 4)
+
+
+@pytest.mark.parametrize("name", ["x", "holds"])
+def test_no_two_headings_of_simulate_are_equal(command, tmp_path, name):
+    path = tmp_path / "decay.toml"
+    path.write_text(path.read_text().replace('name = "low"', f'name = "{name}"'))
+    assert command("simulate decay.toml")[1].startswith(f"x,value.{name},holds,margin.{name}\n")
+
+
+def test_a_notice_escapes_a_folder_s_name(command):
+    errors = command("certify decay.toml --out a\x1b[2Jb --resume --no-report --budget 0")[2]
+    assert "a\\x1b[2Jb" in errors and "\x1b" not in errors
+
+
+@pytest.mark.parametrize(
+    ("table", "notice"),
+    [
+        ("[disturbances]\nw = [-1, 1]\n[definitions]\nd = '2*w'", "w is never used"),
+        ("[distribution]\nx = { mean = 5, sigma = 1 }", "the mean lies outside"),
+        ("[distribution]\nx = { mean = 1, sigma = 1 }", None),
+    ],
+)
+def test_a_table_that_hardly_acts_gets_a_notice(command, tmp_path, table, notice):
+    path = tmp_path / "decay.toml"
+    path.write_text(f"{path.read_text()}\n{table}\n")
+    status, _, errors = command("simulate decay.toml")
+    assert status == 0 and (notice in errors if notice else not errors)

@@ -32,6 +32,11 @@ from rigor.reporting.regions import verdict_polygons
 PLANE = "x = [1, 2]\ny = [-4, 4]"
 
 
+@pytest.fixture(autouse=True)
+def cut_cells_stay_whole(monkeypatch):
+    monkeypatch.setattr("rigor.reporting.unfolding.MOST_EXTRA_ROWS", 0)
+
+
 def mixed_cells(axes, count):
     """Those whose path ends in two low turns are safe, and the rest are anything."""
     generator, cells = random.Random(0), []

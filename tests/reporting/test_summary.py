@@ -154,7 +154,8 @@ def test_no_drawing_library_is_imported():
         [("1", "1.00000000000000000001"), ("0", "1e-320")],
     ],
 )
-def test_a_stated_cut_claims_no_more_than_the_certificate(ends):
+def test_a_stated_cut_claims_no_more_than_the_certificate(ends, monkeypatch):
+    monkeypatch.setattr("rigor.reporting.unfolding.MOST_EXTRA_ROWS", 0)
     problem = problem_of("\n".join(f'{"xyz"[k]} = ["{a}", "{b}"]' for k, (a, b) in enumerate(ends)))
     generator, axes = random.Random(3), len(ends)
     paths = random_paths(generator, axes, 150)

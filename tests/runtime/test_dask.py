@@ -150,14 +150,26 @@ def test_a_killed_client_leaves_nothing_on_the_scheduler(cluster):
         wait_until(lambda: not client.run_on_scheduler(holdings)[1])
 
 
-def test_a_lost_scheduler_is_an_error(cluster):
+def test_a_lost_scheduler_is_an_error(cluster, tmp_path):
     """It ends the cluster, so it comes last."""
     address, _, (scheduler, *_) = cluster
+    setup = (
+        "import os\n"
+        "from rigor.runtime.cluster import ClusterWorkers as C\n"
+        "def kill_and_submit(self, task, submit=C._submit):\n"
+        f"    os.kill({scheduler}, 9)\n"
+        "    submit(self, task)\n"
+        "C._submit = kill_and_submit"
+    )
+    arguments = write_logistic(tmp_path), "--out", tmp_path, "--scheduler", address
     with open_workers(hang, scheduler=address) as workers:
         workers.submit(None)
-        os.kill(scheduler, signal.SIGKILL)
+        process = start_command("certify", *arguments, setup=setup)
+        printed, errors = process.communicate(timeout=PATIENCE)
         with pytest.raises(WorkerError):
             list(workers.map([]))
+    assert (process.returncode, printed) == (4, "")
+    assert "--resume" in errors and "Traceback" not in errors, errors
 
 
 def test_a_scheduler_that_does_not_answer_is_bad_input():
