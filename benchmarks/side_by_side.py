@@ -18,7 +18,6 @@ import commands
 
 import rigor
 from rigor.proof import container
-from rigor.proof.replay import legs_of
 
 HERE = Path(__file__).parent
 SCENARIOS = ("cw_corridor", "cw_edge", "em_a_patch", "cw_a", "cw_b", "em_a")
@@ -43,13 +42,8 @@ def problems_under(folder: Path) -> dict[str, Path]:
 
 def kept_steps(certificate: Path) -> int:
     """Steps that several leaves share count once."""
-    legs = {}
-    for leaf in container.read(certificate).leaves:
-        path = ""
-        for leg in legs_of(leaf.path, leaf)[0] if leaf.steps else ():
-            path += leg.letters + "/"
-            legs[path] = len(leg.steps)
-    return sum(legs.values())
+    leaves = container.read(certificate).leaves
+    return sum({s.path: len(s.steps) for leaf in leaves for s in leaf.stages}.values())
 
 
 def certify(name: str, problem: Path, out: Path, *options: object) -> dict[str, Any]:

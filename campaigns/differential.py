@@ -114,7 +114,7 @@ def count_contents(certificate, claims, counts: Counter) -> None:
     counts.update(["cases", f"verdict {certificate.verdict}", f"in {certificate.arithmetic}"])
     counts["cells"] += sum(len(leaf.cells) for leaf in leaves)
     counts["cells with a cut"] += sum(bool(cell.cut) for leaf in leaves for cell in leaf.cells)
-    counts["leaves halved in flight"] += sum(any(s.halvings for s in x.steps) for x in leaves)
+    counts["leaves halved in flight"] += sum(len(x.stages) > 1 for x in leaves)
     counts["leaves with trials"] += sum(bool(leaf.trials) for leaf in leaves)
     example = certificate.counterexample
     counts["counterexamples with signals"] += bool(example and example.signals)

@@ -51,9 +51,11 @@ from rigor.proof.records import (
     Leaf,
     Probability,
     Shape,
+    Stage,
     Step,
     Trial,
 )
+from rigor.writers.certificate import write_certificate
 
 ROOT = Path(__file__).resolve().parent.parent
 EXPORTED = ROOT / "tests" / "data" / "exported"
@@ -134,20 +136,20 @@ PROBLEMS = [text for text in PROBLEMS if "[controller]" not in text]
 NETWORKS = [path.read_bytes() for path in sorted(EXPORTED.glob("*.onnx"))]
 WEIGHTS = {path.name: path.read_bytes() for path in EXPORTED.glob("*.data")}
 
-STEPS = tuple(Step(h, (0.125,), Shape((1, 2), 4, (1, 1), 2), 2, 3, 1) for h in (0.5, 0.25, None))
+STEPS = tuple(Step(h, (0.125,), Shape((1, 2), 4, (1, 1), 2), 2, 3, "fb") for h in (0.5, 0.25, None))
 CUT = Cut((3, -4), -1, 2, 400_000, 300_000)
 CELLS = (
     Cell("a", "safe", {"r": (0.5, None)}, {"r": (0.0, 1.0)}),
     Cell("A", "undecided", violated=("r",), cut=CUT),
 )
 SIGNALS = {"w": Signal((0.0, 0.5), ("0.1", "-0.1"))}
-TRIALS = (Trial(SIGNALS, STEPS, 1),)
+TRIALS = (Trial(SIGNALS, (Stage("", STEPS),)),)
 CERTIFICATE = Certificate(
     Source(b"problem", b"network", (("w", b"weights"),)),
     "binary64",
     53,
     "refuted",
-    tuple(Leaf(path, STEPS, CELLS, inherited=1, trials=TRIALS) for path in "aA"),
+    tuple(Leaf(path, (Stage("", STEPS), Stage(path, STEPS)), CELLS, TRIALS) for path in "aA"),
     Counterexample({"x": "0.5"}, STEPS, SIGNALS, ("r",)),
     probability=Probability(0.25, 0.5),
 )
@@ -281,7 +283,7 @@ def write_forgery(folder: Path) -> None:
     honest = container.read(rigor.certify(path, folder, jobs=1, report=False).certificate)
     assert honest.verdict == "proved"
     source = Source(text.replace("<= 0.5", "<= 0.73575").encode(), None)
-    container.write(replace(honest, source=source), folder / "forged.rigor")
+    write_certificate(replace(honest, source=source), folder / "forged.rigor")
 
 
 def forgery(rng: random.Random, folder: Path) -> Callable[[], object]:
@@ -394,7 +396,7 @@ def main() -> int:
     warnings.simplefilter("error")
     faults = 0
     with tempfile.TemporaryDirectory() as folder:
-        container.write(CERTIFICATE, Path(folder) / "seed.rigor")
+        write_certificate(CERTIFICATE, Path(folder) / "seed.rigor")
         write_forgery(Path(folder))
         write_disturbed(Path(folder))
         for target in (expression, problem, network, certificate, forgery, overstatement):

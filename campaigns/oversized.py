@@ -24,7 +24,8 @@ from onnx import TensorProto, helper, numpy_helper
 from rigor.model import limits
 from rigor.model.problem import Signal
 from rigor.proof import container
-from rigor.proof.records import Cell, Leaf, Shape, Step, Trial
+from rigor.proof.records import Cell, Leaf, Shape, Stage, Step, Trial
+from rigor.writers.certificate import leaf_to_json
 
 # VmHWM, unlike ru_maxrss, does not start from the parent's size.
 READER = """
@@ -114,21 +115,25 @@ def certificate(line: str, count: int, folder: Path, first: str = "") -> Path:
     return folder / "c.rigor"
 
 
+def flow(steps: int) -> tuple[Stage, ...]:
+    return (Stage("", (STEP,) * steps),)
+
+
 def leaves(steps: int, cells: int, count: int, folder: Path) -> Path:
-    leaf = Leaf("", (STEP,) * steps, (Cell("", "safe"),) * cells)
-    return certificate(container.leaf_to_json(leaf) + "\n", count, folder)
+    leaf = Leaf("", flow(steps), (Cell("", "safe"),) * cells)
+    return certificate(leaf_to_json(leaf) + "\n", count, folder)
 
 
 def shared_steps(folder: Path) -> Path:
-    leaf = Leaf("", (STEP,) * 10_000, (Cell("", "safe"),))
-    first, later = (container.leaf_to_json(leaf, before) + "\n" for before in (None, leaf))
+    leaf = Leaf("", flow(10_000), (Cell("", "safe"),))
+    first, later = (leaf_to_json(leaf, before) + "\n" for before in (None, leaf))
     return certificate(later, container.MAX_STEPS_WITH_SHARED // 10_000, folder, first)
 
 
 def trials(steps: int, switches: int, count: int, folder: Path) -> Path:
     signal = Signal(tuple(map(float, range(switches))), tuple(map(str, range(switches))))
-    leaf = Leaf("", (), (Cell("", "safe"),), trials=(Trial({"w": signal}, (STEP,) * steps),) * 8)
-    return certificate(container.leaf_to_json(leaf) + "\n", count, folder)
+    leaf = Leaf("", (), (Cell("", "safe"),), trials=(Trial({"w": signal}, flow(steps)),) * 8)
+    return certificate(leaf_to_json(leaf) + "\n", count, folder)
 
 
 CASES: dict[str, Callable[[Path], Path]] = {

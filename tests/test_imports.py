@@ -18,7 +18,7 @@ LAYERS = [
     ["rigor.runtime"],
     ["rigor.model"],
     ["rigor.proof"],
-    ["rigor.arithmetic", "rigor.simulation"],
+    ["rigor.arithmetic", "rigor.simulation", "rigor.writers"],
     ["rigor.checker", "rigor.events"],
     ["rigor.search", "rigor.heuristic"],
     ["rigor.reporting"],
@@ -32,6 +32,7 @@ UNTRUSTED = (
     *("rigor.search", "rigor.simulation", "rigor.heuristic", "rigor.reporting"),
     *("rigor.comparison", "rigor.plotting", "rigor.training", "torch", "scipy"),
     "rigor.kernels.simulator",
+    "rigor.writers",
 )
 SOURCES = {
     *ROOT.glob("rigor/**/*.py"),

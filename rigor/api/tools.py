@@ -116,11 +116,12 @@ def report(
     from rigor.checker.checking import check_contents
     from rigor.model.reader import read_problem
     from rigor.proof import container
+    from rigor.proof.encoding import BrokenRule
     from rigor.reporting.outputs import write_outputs
 
     try:
         contents = container.read(certificate)
-    except container.HashMismatchError as error:
+    except BrokenRule as error:
         raise (InvalidCertificateError(str(error)) if check else error) from None
     folder, checked, began = as_folder(out), None, time.monotonic()
     with place(certificate):

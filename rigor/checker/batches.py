@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from rigor.proof.encoding import shared_steps
-from rigor.proof.records import Counterexample, Leaf, Step
+from rigor.proof.records import Counterexample, Leaf, Stage, shared_stages
 
 Claim = Leaf | Counterexample
 Batch = list[tuple[int, Claim]]
@@ -18,15 +17,14 @@ MOST_REPEATED = 0.05
 
 def batches_of(claims: list[Claim], workers: int) -> list[Batch]:
     """Every claim once, with its number."""
-    shared, costs, before = [], [], tuple[Step, ...]()
+    shared, costs, before = [], [], tuple[Stage, ...]()
     for claim in claims:
-        steps = claim.steps or ()
-        shared.append(
-            shared_steps(steps, before) if isinstance(claim, Leaf) and claim.inherited else 0
-        )
+        stages = claim.stages if isinstance(claim, Leaf) else (Stage("", claim.steps or ()),)
+        sizes = [len(stage.steps) for stage in stages]
+        shared.append(sum(sizes[: shared_stages(stages, before)]))
         cells = len(claim.cells) if isinstance(claim, Leaf) else 0
-        costs.append(len(steps) - shared[-1] + cells / CELLS_PER_STEP)
-        before = steps
+        costs.append(sum(sizes) - shared[-1] + cells / CELLS_PER_STEP)
+        before = stages
     enough = sum(costs) / (BATCHES_PER_WORKER * max(workers, 1))
     batches, cost = list[Batch](), 0.0
     for number, claim in enumerate(claims):

@@ -23,8 +23,9 @@ from rigor.model.sources import Statement
 from rigor.proof import container
 from rigor.proof.backends import backend_for
 from rigor.proof.check import check_counterexample, check_leaf
+from rigor.proof.encoding import BrokenRule
 from rigor.proof.outline import check_outline
-from rigor.proof.records import Certificate, Leaf, Shape, Verdict
+from rigor.proof.records import TAYLOR, Certificate, Leaf, Shape, Stage, Verdict
 from rigor.proof.replay import Invalid, Replayer
 from rigor.proof.system import System, system_for
 from rigor.runtime.progress import Progress, erase_bar
@@ -96,8 +97,8 @@ def check(
 def _check_file(path: str, judge: Callable[[Certificate], CheckResult]) -> CheckResult:
     try:
         certificate = container.read(path)
-    except container.HashMismatchError as error:
-        return CheckResult(False, False, None, f"hash rule: {error}", "")
+    except BrokenRule as error:
+        return CheckResult(False, False, None, str(error).removeprefix(f"{path}: "), "")
     with place(path):
         return judge(certificate)
 
@@ -218,8 +219,12 @@ def _limit_products(claims: list[Claim]) -> None:
     """Refuse oversized steps before any time is spent on the other leaves."""
     shapes: dict[Shape, Claim] = {}
     for claim in claims:
-        for flow in (claim, *(claim.trials if isinstance(claim, Leaf) else ())):
-            shapes |= dict.fromkeys({step.shape for step in flow.steps or ()}, claim)
+        if isinstance(claim, Leaf):
+            stages = [stage for flow in claim.flows for stage in flow]
+        else:
+            stages = [Stage("", claim.steps or (), claim.way)]
+        steps = (step for stage in stages if stage.way == TAYLOR for step in stage.steps)
+        shapes |= dict.fromkeys({step.shape for step in steps}, claim)
     for shape, claim in shapes.items():
         for weights, order in (
             (shape.weights, shape.order),

@@ -85,11 +85,11 @@ class Location(NamedTuple):
         """Whether the starts may differ in their choices before the event, or in their updates."""
         times = hull(site.times for site in self.sites)
         histories = {
-            tuple(id(stage.slab) for stage in passage.stages if stage.span[0] <= times[1])
+            tuple(id(timed.slab) for timed in passage.history if timed.span[0] <= times[1])
             for passage, _ in self.tilings
         }
-        stages = self.tilings[0].passage.stages_meeting(times)
-        jumps = sum(stage.slab.moment.jumped for stage in stages)
+        history = self.tilings[0].passage.history_meeting(times)
+        jumps = sum(timed.slab.moment.jumped for timed in history)
         return len(histories) > 1 or jumps > (0 if any(s.at_zero for s in self.sites) else 1)
 
 
@@ -152,8 +152,8 @@ def locate_end(passages: Sequence[Passage]) -> Location:
     """Only the flow at the horizon is kept, and every point of that is an event."""
     tilings = []
     for passage in passages:
-        slab, _, _, span = last = passage.stages[-1]
+        slab, _, _, span = last = passage.history[-1]
         if not (slab.instant and slab.mark == passage.system.schedule.last):
             raise EnclosureError(f"the flow stops before the horizon; {TIGHT_REMEDY}")
-        tilings.append(Tiling(passage._replace(stages=(last,)), {"": Site(span)}))
+        tilings.append(Tiling(passage._replace(history=(last,)), {"": Site(span)}))
     return Location(graph.number(0), tilings)

@@ -11,14 +11,12 @@ import numpy as np
 from rigor.errors import EnclosureError, InputError
 from rigor.kernels.rigorous.model import Model
 from rigor.proof import cover
-from rigor.proof.check import aided
 from rigor.proof.finding import Monitor
-from rigor.proof.flow import Trail, halved_guards
-from rigor.proof.leaf import LeafProof, box_of_path
+from rigor.proof.flow import halved_guards
 from rigor.proof.pieces import Range
-from rigor.proof.records import Leaf
-from rigor.proof.replay import Invalid, Leg, go_on, legs_of, replay
-from rigor.proof.slabs import Slab, halved
+from rigor.proof.records import Leaf, Stage
+from rigor.proof.replay import Invalid, aided, require_joined, through
+from rigor.proof.slabs import Slab, Track, halved
 from rigor.proof.system import System
 
 TIGHT_REMEDY = "certify again with --tight, which carries the flow on past the verdict"
@@ -26,7 +24,7 @@ TIGHT_REMEDY = "certify again with --tight, which carries the flow on past the v
 Guards = tuple[Model, ...]
 
 
-class Stage(NamedTuple):
+class TimedSlab(NamedTuple):
     """A slab, which holds the starts at which all the guards are at most 0."""
 
     slab: Slab
@@ -36,14 +34,14 @@ class Stage(NamedTuple):
     # Its times, over the whole leaf.
     span: Range
 
-    def over(self, path: str) -> Stage | None:
+    def over(self, path: str) -> TimedSlab | None:
         """Over the box at a path from the domain. None if it holds no start there."""
         slab, guards = self.slab, self.guards
         for turn in map(cover.turn, path[self.depth :]):
             if (kept := halved_guards(guards, *turn)) is None:
                 return None
             slab, guards = slab.half(*turn), kept
-        return Stage(slab, guards, len(path), self.span)
+        return TimedSlab(slab, guards, len(path), self.span)
 
 
 class Passage(NamedTuple):
@@ -52,7 +50,7 @@ class Passage(NamedTuple):
 
     system: System
     # Every step, landmark and jump in order. They are restricted to the box only on demand.
-    stages: tuple[Stage, ...]
+    history: tuple[TimedSlab, ...]
     guards: Guards
     monitor: Monitor
     path: str
@@ -67,15 +65,15 @@ class Passage(NamedTuple):
             monitor.refine(0)
         return self._replace(guards=guards, monitor=monitor, path=self.path + letters)
 
-    def stages_meeting(self, times: Range) -> tuple[Stage, ...]:
-        """An unbroken run of stages with all those times."""
-        meeting = [index for index, stage in enumerate(self.stages) if meet(stage.span, times)]
-        return self.stages[meeting[0] : meeting[-1] + 1] if meeting else ()
+    def history_meeting(self, times: Range) -> tuple[TimedSlab, ...]:
+        """An unbroken run of slabs with all those times."""
+        meeting = [index for index, timed in enumerate(self.history) if meet(timed.span, times)]
+        return self.history[meeting[0] : meeting[-1] + 1] if meeting else ()
 
     def slabs_meeting(self, times: Range) -> list[Slab]:
         """Their slabs, over the box."""
         slabs = []
-        for slab, _, depth, _ in self.stages_meeting(times):
+        for slab, _, depth, _ in self.history_meeting(times):
             for turn in map(cover.turn, self.path[depth:]):
                 slab = slab.half(*turn)
             slabs.append(slab)
@@ -84,48 +82,46 @@ class Passage(NamedTuple):
 
 def passages_of(system: System, leaf: Leaf, requirement: int) -> list[Passage]:
     """Validates every step of the leaf again, as the checker does. Raises InputError."""
-    if not leaf.steps:
+    if not leaf.stages:
         reason = next((cell.reason for cell in leaf.cells if cell.reason), "no reason is given")
         raise EnclosureError(f"it has no flow ({reason}); certify again, with a larger budget")
     try:
         return _replayed(system, leaf, requirement)
     except Invalid as error:
         try:
-            return _replayed(system, replace(leaf, steps=aided(leaf.steps)), requirement)
+            return _replayed(system, replace(leaf, stages=aided(leaf.stages)), requirement)
         except Invalid:
             raise InputError(str(error)) from None
 
 
 def _replayed(system: System, leaf: Leaf, requirement: int) -> list[Passage]:
-    (first, *later), rest = legs_of(leaf.path, leaf)
-    box, depth = box_of_path(system.problem, first.letters), len(first.letters)
-    # This refuses a first step that does not fit, but keeps no slab of time 0.
-    replay(system, box, first.steps[:1])
-    proof = LeafProof(system, box, first.steps[0])
-    histories = [_stages(trail, leaf.path, depth) for trail in proof.trails]
-    for letters, steps in (Leg("", first.steps), *later, Leg(rest, ())):
-        for letter in letters:
-            front, proof = proof.front, go_on(proof, Leg(letter, ()))
-            histories = [histories[i] for i in proof.flow.half(front, *cover.turn(letter))[1]]
-            depth += 1
-        for step in steps:
-            proof = go_on(proof, Leg("", (step,)))
-            histories = [histories[t.parent] + _stages(t, leaf.path, depth) for t in proof.trails]
+    require_joined(leaf.path, leaf.stages)
+    histories: list[tuple[TimedSlab, ...]] = [()]
+    before = None
+    for stage in (*leaf.stages, Stage(leaf.path, ())):
+        for proof in through(system, stage, before):
+            histories = [
+                histories[track.parent] + _timed(track, leaf.path, len(stage.path))
+                for track in proof.tracks()
+            ]
+        before = stage, proof
     branches = proof.evidence().refined().branches
+    if len(histories) != len(branches):
+        raise EnclosureError("its flow keeps no states over time")
     return [
-        Passage(system, stages, guards, monitors[requirement], leaf.path)
-        for stages, (guards, monitors) in zip(histories, branches, strict=True)
+        Passage(system, history, guards, monitors[requirement], leaf.path)
+        for history, (guards, monitors) in zip(histories, branches, strict=True)
     ]
 
 
-def _stages(trail: Trail, path: str, depth: int) -> tuple[Stage, ...]:
-    stages = []
-    for slab in trail.slabs:
+def _timed(track: Track, path: str, depth: int) -> tuple[TimedSlab, ...]:
+    history = []
+    for slab in track.slabs:
         time = slab.given.take([0])
         for turn in map(cover.turn, path[depth:]):
             time = halved(time, *turn)
-        stages.append(Stage(slab, trail.strand.guards, depth, time.ranges()[0]))
-    return tuple(stages)
+        history.append(TimedSlab(slab, track.guards, depth, time.ranges()[0]))
+    return tuple(history)
 
 
 def meet(a: Range, b: Range) -> bool:

@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 from rigor.errors import EnclosureError
 from rigor.events.fit import Samples, least_squares
 from rigor.events.location import Location, Site
-from rigor.events.passage import Guards, Stage, busiest_axis, meet
+from rigor.events.passage import Guards, TimedSlab, busiest_axis, meet
 from rigor.kernels.rigorous.model import Model, from_floats, join
 from rigor.kernels.rigorous.space import Space, space
 from rigor.model import graph
@@ -83,7 +83,7 @@ class Modeller:
         )
         # No halving removes a jump.
         self.halvings = MAX_HALVINGS // 8 if location.is_mixed else MAX_HALVINGS
-        self.stages, self.samples = _stages(location), Samples(location, self.monomials)
+        self.history, self.samples = _candidates(location), Samples(location, self.monomials)
 
     def models(self, nodes: Sequence[Node]) -> Model:
         """One lane for each of the problem's nodes."""
@@ -107,7 +107,7 @@ class Modeller:
 
     def _patches(self, fitted: Model) -> list[Patch]:
         patches = []
-        for path, times, (slab, guards, _, _) in self.stages:
+        for path, times, (slab, guards, _, _) in self.history:
             local = fitted
             for turn in map(cover.turn, path):
                 local = halved(local, *turn)
@@ -168,20 +168,20 @@ class Modeller:
         )
 
 
-def _stages(location: Location) -> list[tuple[str, Range, Stage]]:
-    """Each cell's path and times, with each stage that may hold one of its events."""
-    # Strands that part only after the event share its stages.
-    found: dict[tuple[str, Range, int], Stage | None] = {}
+def _candidates(location: Location) -> list[tuple[str, Range, TimedSlab]]:
+    """Each cell's path and times, with each slab that may hold one of its events."""
+    # Strands that part only after the event share its slabs.
+    found: dict[tuple[str, Range, int], TimedSlab | None] = {}
     for passage, sites in location.tilings:
         for path, site in sites.items():
-            for stage in passage.stages_meeting(site.times):
-                if _may_hold(stage, site) and (key := (path, site.times, id(stage))) not in found:
-                    found[key] = stage.over(passage.path + path)
-    return [(path, times, stage) for (path, times, _), stage in found.items() if stage]
+            for timed in passage.history_meeting(site.times):
+                if _may_hold(timed, site) and (key := (path, site.times, id(timed))) not in found:
+                    found[key] = timed.over(passage.path + path)
+    return [(path, times, timed) for (path, times, _), timed in found.items() if timed]
 
 
-def _may_hold(stage: Stage, site: Site) -> bool:
-    return site.in_jump if stage.slab.moment.jumped else site.at_zero
+def _may_hold(timed: TimedSlab, site: Site) -> bool:
+    return site.in_jump if timed.slab.moment.jumped else site.at_zero
 
 
 def _flow_share(slab: Slab, work: Space) -> float:

@@ -11,12 +11,11 @@ from rigor.kernels.rigorous.piece import HalfSpace
 from rigor.model.problem import Problem, Requirement
 from rigor.proof.cuts import Side, safe_side, unsafe_side
 from rigor.proof.evidence import Evidence
-from rigor.proof.extremum import Extremum
 from rigor.proof.finding import Finding, bounded_value
 from rigor.proof.leaf import box_of_start
 from rigor.proof.pieces import Range
-from rigor.proof.records import Aid, Bound, Cell, Counterexample, Leaf, Step, Trial
-from rigor.proof.replay import Invalid, Replayer, replay
+from rigor.proof.records import Bound, Cell, Counterexample, Leaf, Trial
+from rigor.proof.replay import Invalid, Replayer, aided, replay
 from rigor.proof.system import System
 
 # A claim that is not proved at once is tried this many more times, with finer pieces of time.
@@ -86,35 +85,22 @@ def check_leaf(replayer: Replayer, leaf: Leaf) -> int:
     try:
         return _check_leaf(replayer, leaf)
     except Invalid as error:
-        trials = tuple(replace(trial, steps=aided(trial.steps)) for trial in leaf.trials)
+        trials = tuple(replace(trial, stages=aided(trial.stages)) for trial in leaf.trials)
         try:
-            return _check_leaf(replayer, replace(leaf, steps=aided(leaf.steps), trials=trials))
+            return _check_leaf(replayer, replace(leaf, stages=aided(leaf.stages), trials=trials))
         except Invalid:
             raise error from None
 
 
-def aided(steps: Sequence[Step]) -> tuple[Step, ...]:
-    """The steps with every aid that can only help."""
-    aids = Aid.NARROW | Aid.ADJOINTS | Aid.GENERATORS
-    return tuple(step._replace(aids=step.aids | aids) for step in steps)
-
-
 def _check_leaf(replayer: Replayer, leaf: Leaf) -> int:
     problem, place = replayer.system.problem, f"leaf {leaf.path!r}"
-    if leaf.step_count != len(leaf.steps):
-        count = f"it has {len(leaf.steps)} steps, but says {leaf.step_count}"
-        raise Invalid(f"{place}: step rule: {count}")
     flows: list[Leaf | Trial] = [leaf, *leaf.trials]
     evidences = []
     for slot, flow in enumerate(flows):
-        evidence, rest = Evidence((), len(problem.requirements)), ""
         try:
-            if flow.steps:
-                proof, rest = replayer.replay(leaf.path, flow, slot)
-                evidence = proof.evidence()
+            evidences.append(replayer.evidence(leaf.path, flow, slot))
         except Invalid as error:
             raise Invalid(f"{place}{f', trial {slot}' if slot else ''}: {error}") from None
-        evidences.append((evidence, rest))
     descents, proved = _descents(problem, evidences), 0
     for cell in sorted(leaf.cells, key=lambda cell: cell.path):
         if fault := _stubborn_fault(problem, cell, descents):
@@ -126,10 +112,10 @@ def _check_leaf(replayer: Replayer, leaf: Leaf) -> int:
 def check_counterexample(system: System, example: Counterexample) -> int:
     """As `check_leaf`, for a counterexample with steps of its own."""
     try:
-        if not example.steps or any(step.halvings for step in example.steps):
-            raise Invalid("step rule: it needs steps, and they cannot halve it")
+        if not example.steps:
+            raise Invalid("step rule: it needs steps")
         box = box_of_start(system.problem, example.start)
-        evidence = replay(system, box, example.steps, example.signals).evidence()
+        evidence = replay(system, box, example.steps, example.signals, example.way).evidence()
         cell = Cell("", "unsafe", violated=example.violated)
         if fault := _stubborn_fault(
             system.problem, cell, _descents(system.problem, [(evidence, "")])
@@ -184,8 +170,7 @@ def _aimed(cell: Cell, case: Case, effort: int) -> Case:
     own, trials = case.own.refined(effort), [trial.refined(effort) for trial in case.trials]
     low, high = cell.event_times.get(case.requirement.name, (None, None))
     for monitor in own.monitors(0):
-        if isinstance(monitor, Extremum):
-            monitor.confine((-inf if low is None else low, inf if high is None else high), effort)
+        monitor.confine((-inf if low is None else low, inf if high is None else high), effort)
     return Case(case.requirement, own, trials)
 
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple, Protocol
 
 from flint import fmpq_mat
@@ -20,6 +20,7 @@ from rigor.kernels.rigorous.model import Model
 from rigor.kernels.rigorous.tape import Tape
 from rigor.model import graph, kinds
 from rigor.model.graph import Node
+from rigor.proof.forks import Forks
 
 Signs = frozenset[int]
 Roots = tuple[Node, ...]
@@ -73,8 +74,10 @@ class Expressions:
         chosen: Mapping[Node, Signs],
         may_fork: Callable[[Node], bool] = lambda _: False,
         room: int = 1,
+        forks: Forks | None = None,
     ) -> list[Resolution]:
-        """At most `room` of them, given the signs that earlier forks chose."""
+        """Given the signs that earlier forks chose. Without `forks`, there is one. Where they have
+        no record, there are at most `room`."""
         if not self.has_choices:
             return [Resolution(self.roots, chosen, ())]
         signs, values = dict[Node, Signs](), dict[Node, Model]()
@@ -89,7 +92,8 @@ class Expressions:
             difference, passing = _test_of(open_choices[0])
             alike = [c for c in open_choices if _test_of(c).difference is difference]
             spare = room > len(pending) + len(found) + 1
-            if spare and may_fork(difference) and not self._are_close(alike, situation):
+            pays = partial(self._fork_pays, alike if spare else [], situation)
+            if forks and may_fork(difference) and forks.decide(pays):
                 possible = outcome.chosen.get(difference, ANY_SIGN) & signs[difference]
                 for part in (possible & passing, possible - passing):
                     guards = _guards(values[difference], part)
@@ -129,16 +133,16 @@ class Expressions:
                 break
         return roots
 
-    def _are_close(self, choices: list[Node], situation: Situation) -> bool:
-        """Whether the branches of each may be equal, as they are at a kink."""
+    def _fork_pays(self, choices: list[Node], situation: Situation) -> bool:
+        """A guess. It does not if the branches of each may be equal, as they are at a kink."""
         gaps = tuple(choice.args[1] - choice.args[2] for choice in choices)
-        if _choices(gaps):
-            return False
+        if not gaps or _choices(gaps):
+            return bool(gaps)
         try:
             ranges = situation.enclose(self._measure(gaps)).ranges()
         except EnclosureError:
-            return False
-        return all(low <= 0 <= high for low, high in ranges)
+            return True
+        return not all(low <= 0 <= high for low, high in ranges)
 
 
 def _signs_within(low: float, high: float) -> Signs:

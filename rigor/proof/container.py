@@ -1,4 +1,4 @@
-"""The certificate file: a zip archive, laid out as docs/certificate.md says.
+"""Reads the certificate file: a zip archive, laid out as docs/certificate.md says.
 
 Members are only ever read into memory, so no name in the archive can touch the file system.
 """
@@ -24,24 +24,17 @@ from rigor.model.messages import place, printable, quoted
 from rigor.model.problem import Source
 from rigor.proof import encoding
 from rigor.proof.cover import MAX_AXES
-from rigor.proof.encoding import choice, column, fields, leaf_from_json, leaf_to_json
-from rigor.proof.records import Certificate, Counterexample, Leaf, Probability, Verdict
-from rigor.runtime.files import write_atomically
+from rigor.proof.encoding import BrokenRule, choice, column, fields, leaf_from_json
+from rigor.proof.records import TAYLOR, Certificate, Counterexample, Leaf, Probability, Verdict
 
-__all__ = ["FORMAT", "HashMismatchError", "leaf_from_json", "leaf_to_json", "read", "write"]
-
-FORMAT = 2
+FORMAT = 3
 # With those that a leaf shares with the one before it.
 MAX_STEPS_WITH_SHARED = 30_000_000
 # Of all the trials' signals. Each is an exact decimal, which is slow to read.
 MAX_SIGNAL_VALUES = 1_000_000
 
-_MANIFEST, _PROBLEM, _NETWORK, _LEAVES = (
-    "manifest.json",
-    "problem.toml",
-    "network.onnx",
-    "leaves.jsonl",
-)
+MANIFEST, PROBLEM = "manifest.json", "problem.toml"
+NETWORK, LEAVES = "network.onnx", "leaves.jsonl"
 _KEYS = ("arithmetic", "precision", "verdict", "counterexample", "producer", "weights", "sha256")
 _STEP_COLUMN = re.compile(rb'"parts": ?\[\[[\d, ]*+\], ?\[([^\]]*)')
 _SIGNAL_COLUMN = re.compile(rb'"times": ?\[([^\]]*)')
@@ -50,65 +43,13 @@ _CELL_COLUMN = re.compile(rb'"verdict": ?\[([^\]]*)')
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError, OverflowError)
 
 
-class HashMismatchError(InputError):
-    """The archive is readable, but a member is not the one that its manifest describes."""
-
-
-def write(certificate: Certificate, path: str | os.PathLike[str]) -> None:
-    """Replace `path` atomically. Raises InputError, and writes nothing, if `read` would refuse."""
-    with place(f"{path}: cannot be written"):
-        data = packed(certificate)
-    write_atomically(path, data)
-
-
-def packed(certificate: Certificate) -> bytes:
-    """The file's bytes. Raises InputError if `read` would refuse them."""
-    data = _pack(certificate)
-    _unpack(data, keep_leaves=False)
-    return data
-
-
 def read(path: str | os.PathLike[str]) -> Certificate:
     """The file's contents, none of them checked yet for truth. Raises InputError."""
     with place(path):
-        return _unpack(read_file(Path(path), limits.MAX_CERTIFICATE_BYTES))
+        return unpack(read_file(Path(path), limits.MAX_CERTIFICATE_BYTES))
 
 
-def _pack(certificate: Certificate) -> bytes:
-    source, example = certificate.source, certificate.counterexample
-    members = {_PROBLEM: source.text}
-    if source.network is not None:
-        members[_NETWORK] = source.network
-    members |= {f"weights/{i}": data for i, (_, data) in enumerate(source.weights)}
-    lines = map(leaf_to_json, certificate.leaves, (None, *certificate.leaves))
-    members[_LEAVES] = "".join(f"{line}\n" for line in lines).encode()
-    manifest = {
-        "format": FORMAT,
-        "arithmetic": certificate.arithmetic,
-        "precision": certificate.precision,
-        "verdict": certificate.verdict,
-        "producer": encoding.as_note(certificate.producer),
-        "weights": [location for location, _ in source.weights],
-        "sha256": {name: hashlib.sha256(data).hexdigest() for name, data in members.items()},
-        "counterexample": example
-        and {
-            "start": dict(example.start),
-            "steps": None if example.steps is None else encoding.steps_to_columns(example.steps),
-            "signals": encoding.signals_to_table(example.signals),
-            "violated": example.violated,
-        },
-        "probability": certificate.probability and certificate.probability._asdict(),
-    }
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w") as archive:
-        for name, data in {_MANIFEST: f"{encoding.dump(manifest)}\n".encode(), **members}.items():
-            info = zipfile.ZipInfo(name)  # Dated 1980, and the same on every platform.
-            info.create_system, info.external_attr = 3, 0o100644 << 16
-            archive.writestr(info, data, zipfile.ZIP_DEFLATED)
-    return buffer.getvalue()
-
-
-def _unpack(data: bytes, keep_leaves: bool = True) -> Certificate:
+def unpack(data: bytes, keep_leaves: bool = True) -> Certificate:
     limits.require(len(data), limits.MAX_CERTIFICATE_BYTES, "the size of the file in bytes")
     # zipfile builds an object for each directory entry, so their signatures are counted first.
     limits.require(data.count(b"PK\1\2"), 4 * limits.MAX_WEIGHT_FILES, "the number of members")
@@ -134,8 +75,8 @@ def _contents(archive: zipfile.ZipFile, keep_leaves: bool) -> Certificate:
         with archive.open(name) as file:
             return file.read(sizes[name] + 1)  # Unbounded, it would inflate past the stated size.
 
-    with place(_MANIFEST):
-        manifest = encoding.load(member(_MANIFEST))
+    with place(MANIFEST):
+        manifest = encoding.load(member(MANIFEST))
         version = manifest.pop("format", None) if isinstance(manifest, dict) else None
         if type(version) is not int or not 1 <= version <= FORMAT:
             known = f"this release reads formats 1 to {FORMAT}"
@@ -153,8 +94,8 @@ def _contents(archive: zipfile.ZipFile, keep_leaves: bool) -> Certificate:
         count = len(column(locations, "weights", str))
         limits.require(count, limits.MAX_WEIGHT_FILES, "the number of weight files")
         weights = {printable(location): f"weights/{i}" for i, location in enumerate(locations)}
-        names = [_PROBLEM, *({_NETWORK} & sizes.keys()), *weights.values(), _LEAVES]
-        if len(weights) != count or sizes.keys() != {_MANIFEST, *names}:
+        names = [PROBLEM, *({NETWORK} & sizes.keys()), *weights.values(), LEAVES]
+        if len(weights) != count or sizes.keys() != {MANIFEST, *names}:
             raise InputError("a member of the archive is missing, repeated or not expected")
         digests = fields(hashes, *names)
 
@@ -165,10 +106,10 @@ def _contents(archive: zipfile.ZipFile, keep_leaves: bool) -> Certificate:
             while block := file.read(1 << 20):
                 found.update(block)
         if found.hexdigest() != digest:
-            raise HashMismatchError(f"{name} does not have the SHA-256 that the manifest gives")
+            raise BrokenRule(f"hash rule: {name} does not have the SHA-256 that the manifest gives")
     source = Source(
-        member(_PROBLEM),
-        member(_NETWORK) if _NETWORK in sizes else None,
+        member(PROBLEM),
+        member(NETWORK) if NETWORK in sizes else None,
         tuple((location, member(name)) for location, name in weights.items()),
     )
     leaves = tuple(leaf for leaf in _leaves(archive, version) if keep_leaves)
@@ -181,30 +122,36 @@ def _sizes(archive: zipfile.ZipFile) -> dict[str, int]:
     """The stated size of each member, within the limits. zipfile yields no more than that."""
     members = archive.infolist()
     sizes = {info.filename: info.file_size for info in members}
-    if len(sizes) != len(members) or _MANIFEST not in sizes:
-        raise InputError(f"not a certificate: it needs one {_MANIFEST}, and no member twice")
+    if len(sizes) != len(members) or MANIFEST not in sizes:
+        raise InputError(f"not a certificate: it needs one {MANIFEST}, and no member twice")
     if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
         raise InputError("a member is neither stored nor deflated")
-    network = sum(n for name, n in sizes.items() if name not in (_MANIFEST, _PROBLEM, _LEAVES))
+    network = sum(n for name, n in sizes.items() if name not in (MANIFEST, PROBLEM, LEAVES))
     limits.require(sum(sizes.values()), limits.MAX_UNPACKED_BYTES, "the unpacked size in bytes")
     limits.require(network, limits.MAX_NETWORK_BYTES, "the size of the network in bytes")
-    limits.require(sizes.get(_PROBLEM, 0), limits.MAX_PROBLEM_BYTES, "the problem's size in bytes")
-    limits.require(sizes[_MANIFEST], limits.MAX_LINE_BYTES, "the manifest's size in bytes")
+    limits.require(sizes.get(PROBLEM, 0), limits.MAX_PROBLEM_BYTES, "the problem's size in bytes")
+    limits.require(sizes[MANIFEST], limits.MAX_LINE_BYTES, "the manifest's size in bytes")
     return sizes
 
 
 def _counterexample(value: Any, version: int) -> Counterexample:
     with place("counterexample"):
         later = ("signals", "violated") if version > 1 else ()
-        start, steps, *more = fields(value, "start", "steps", *later)
+        start, steps, *more = fields(value, "start", "steps", *later, *["way"] * (version > 2))
         start = encoding.named(start, MAX_AXES)
         for text in column(list(start.values()), "start", str):
             decimal(text)
-        steps = None if steps is None else encoding.steps_from_columns(steps, version)
+        way = choice(more[2], "way", list(encoding.STEP_READERS)) if version > 2 else TAYLOR
+        if steps is not None and version > 2:
+            steps = encoding.steps_from_json(way, steps)
+        elif steps is not None:
+            steps, halvings = encoding.taylor_steps(steps, version)
+            if any(halvings):
+                raise BrokenRule("step rule: its steps cannot halve it")
         if not more:
             return Counterexample(start, steps)
         signals, violated = encoding.signals_from_table(more[0]), encoding.names_from_list(more[1])
-        return Counterexample(start, steps, signals, violated)
+        return Counterexample(start, steps, signals, violated, way)
 
 
 def _probability(value: Any) -> Probability | None:
@@ -218,14 +165,14 @@ def _probability(value: Any) -> Probability | None:
 
 
 def _lines(archive: zipfile.ZipFile) -> Iterator[tuple[int, bytes]]:
-    with archive.open(_LEAVES) as file, io.BufferedReader(file, 1 << 16) as buffered:  # type: ignore[type-var]
+    with archive.open(LEAVES) as file, io.BufferedReader(file, 1 << 16) as buffered:  # type: ignore[type-var]
         yield from enumerate(iter(lambda: buffered.readline(limits.MAX_LINE_BYTES + 1), b""), 1)
 
 
 def _count_lines(archive: zipfile.ZipFile) -> None:
     """A quick pass that refuses an oversized file before any of it is parsed."""
     values = steps = cells = switches = 0
-    with place(_LEAVES):
+    with place(LEAVES):
         for number, line in _lines(archive):
             values += encoding.count_values(line)
             limits.require(number, limits.MAX_LEAVES, "the number of leaves")
@@ -250,9 +197,9 @@ def _limit_totals(steps: int, cells: int, signal_values: int) -> None:
 def _leaves(archive: zipfile.ZipFile, version: int) -> Iterator[Leaf]:
     steps, cells, signal_values, leaf = 0, 0, 0, None
     for number, line in _lines(archive):
-        with place(f"{_LEAVES} line {number}"):
+        with place(f"{LEAVES} line {number}"):
             leaf = leaf_from_json(line, leaf, version)
-        steps += len(leaf.steps) + sum(len(trial.steps) for trial in leaf.trials)
+        steps += sum(len(stage.steps) for flow in leaf.flows for stage in flow)
         cells += len(leaf.cells)
         signal_values += sum(len(s.values) for trial in leaf.trials for s in trial.signals.values())
         limits.require(steps, MAX_STEPS_WITH_SHARED, "the number of steps, with shared ones")

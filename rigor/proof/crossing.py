@@ -19,7 +19,7 @@ from rigor.model import graph
 from rigor.model.problem import TIME, Requirement
 from rigor.proof.conditions import expanded
 from rigor.proof.edges import MAX_STRETCHES, MAX_TIME_HALVINGS, Edge, Known
-from rigor.proof.finding import Finding, Monitor
+from rigor.proof.finding import Finding, SlabMonitor
 from rigor.proof.given import Box
 from rigor.proof.pieces import Evaluator, Range, excess_of, hidden_landmarks
 from rigor.proof.slabs import Floats, Slab
@@ -29,7 +29,7 @@ SURFACE, RATE, CLOCK = range(3)
 NOT_POSITIVE = "the surface may not be positive at the start, nor leave 0 upwards"
 
 
-class Crossing(Monitor):
+class Crossing(SlabMonitor):
     def __init__(self, system: System, requirement: Requirement) -> None:
         assert requirement.surface is not None
         surface = system.lower(requirement.surface)

@@ -26,6 +26,11 @@ def unsafe_side(cut: Cut) -> Side | None:
     return None if cut.unsafe_above is None else (tuple(-n for n in cut.normal), -cut.unsafe_above)
 
 
+def is_empty(side: Side) -> bool:
+    """Whether it holds no point of [-1, 1]^m, not even the corner where the sum is least."""
+    return side[1] < -sum(map(abs, side[0]))
+
+
 def millionths_on(side: Side | None) -> int:
     """Rounded down."""
     return int(MILLION * share_on(side))

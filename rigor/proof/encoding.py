@@ -1,105 +1,126 @@
-"""Leaves and steps as JSON. Reading checks types and limits; the meaning is the checker's job."""
+"""Reads leaves from JSON. It checks types and limits; the meaning is the checker's job."""
 
 from __future__ import annotations
 
 import json
 import math
-import operator
 import re
-from collections.abc import Callable, Mapping, Sequence
-from itertools import accumulate, chain, pairwise, repeat
+from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise, repeat
 from typing import Any, get_args
 
 from rigor.errors import InputError
 from rigor.model import limits
 from rigor.model.constants import decimal
 from rigor.model.document import as_table
-from rigor.model.messages import UNPRINTABLE, place, printable, quoted
+from rigor.model.messages import place, printable, quoted
 from rigor.model.problem import Signal
 from rigor.proof.cover import MAX_AXES
 from rigor.proof.cuts import MAX_CUT_AXES, MAX_CUT_NUMBER, MILLION
-from rigor.proof.records import Aid, Bound, Cell, CellVerdict, Cut, Leaf, Shape, Step, Trial
+from rigor.proof.forks import BLEND, END_OF_START, FORK, MAX_DECISIONS
+from rigor.proof.records import (
+    TAYLOR,
+    Aid,
+    Bound,
+    Cell,
+    CellVerdict,
+    Cut,
+    Leaf,
+    Shape,
+    Stage,
+    Step,
+    Trial,
+)
 
 MAX_TRIALS = 8
 _NULL = type(None)
 _PATH = re.compile(rf"[a-zA-Z]{{0,{limits.MAX_DEPTH}}}")
+_FORKS = re.compile(rf"[{FORK}{BLEND}{END_OF_START}]{{0,{MAX_DECISIONS}}}")
+# By format, the keys that hold a flow.
+_FLOW_KEYS = {1: ("steps",), 2: ("shared", "steps", "inherited"), 3: ("shared", "stages")}
+
+Stages = tuple[Stage, ...]
 
 
-def leaf_to_json(leaf: Leaf, before: Leaf | None = None) -> str:
-    """One line of ASCII, without its line end. It omits the steps that it shares with `before`."""
-    cells = {
-        "path": [cell.path for cell in leaf.cells],
-        "verdict": [cell.verdict for cell in leaf.cells],
-        "reason": [as_note(cell.reason) for cell in leaf.cells],
-        "bounds": _bounds_to_columns([cell.bounds for cell in leaf.cells]),
-        "event_times": _bounds_to_columns([cell.event_times for cell in leaf.cells]),
-        "violated": [cell.violated for cell in leaf.cells],
-        "cut": [cell.cut for cell in leaf.cells],
-    }
-    trials = [
-        {"signals": signals_to_table(trial.signals), **_flow_to_table(trial, _earlier(before, i))}
-        for i, trial in enumerate(leaf.trials, 1)
-    ]
-    flow = _flow_to_table(leaf, _earlier(before, 0))
-    head = {"path": leaf.path, "step_count": leaf.step_count}
-    return dump({**head, **flow, "trials": trials, "cells": cells})
+class BrokenRule(InputError):
+    """A well-formed file is seen to be invalid as it is read. The message names the rule."""
 
 
-def leaf_from_json(text: str | bytes, before: Leaf | None = None, version: int = 2) -> Leaf:
-    """Raises InputError for anything that is not a well-formed leaf, such as half a line."""
-    table, keys = load(text), ("path", "step_count", "steps", "cells")
-    if version == 1:
-        (path, count, steps, cells), shared, inherited, trials = fields(table, *keys), 0, 0, []
-    else:
-        path, count, steps, cells, *rest = fields(table, *keys, "shared", "inherited", "trials")
-        shared, inherited, trials = rest
-    steps, inherited = _flow_from(steps, shared, inherited, _earlier(before, 0), version)
+def leaf_from_json(
+    text: str | bytes, before: Leaf | None = None, version: int | None = None
+) -> Leaf:
+    """Raises InputError for anything that is not a well-formed leaf, such as half a line.
+
+    Without a `version`, the keys tell the format.
+    """
+    table = load(text)
+    if version is None:
+        keys = table.keys() if isinstance(table, dict) else set()
+        version = 3 if "stages" in keys else 2 if "shared" in keys else 1
+    flow_keys, later = _FLOW_KEYS[version], ["trials"] * (version > 1)
+    path, count, cells, *_ = fields(table, "path", "step_count", "cells", *flow_keys, *later)
+    assert isinstance(table, dict)
+    (path,), trials = _paths([path]), []
+
+    def flow(table: dict[str, Any], slot: int) -> Stages:
+        earlier = before.stages_of(slot) if before else ()
+        return _stages(table, earlier) if version > 2 else _converted(path, table, earlier, version)
+
+    stages = flow(table, 0)
     with place("cells"):
         cells = _cells_from_columns(cells, version)
+    with place("trials"):
+        tables = column(table.get("trials", []), "trials", dict)
+        limits.require(len(tables), MAX_TRIALS, "their number")
+        for slot, trial in enumerate(tables, 1):
+            signals = signals_from_table(fields(trial, "signals", *flow_keys)[0])
+            trials.append(Trial(signals, flow(trial, slot)))
     with place("step_count"):
         count = whole(count, 0, limits.MAX_STEPS)
-    with place("trials"):
-        limits.require(len(column(trials, "trials", dict)), MAX_TRIALS, "their number")
-        flows = tuple(_trial(trial, _earlier(before, i)) for i, trial in enumerate(trials, 1))
-    return Leaf(_paths([path])[0], steps, cells, count, inherited, flows)
+    found = sum(len(stage.steps) for stage in stages)
+    if count != found:
+        raise BrokenRule(f"leaf {path!r}: step rule: it has {found} steps, but says {count}")
+    return Leaf(path, stages, cells, tuple(trials))
 
 
-def _earlier(before: Leaf | None, flow: int) -> tuple[Step, ...]:
-    """The steps of the leaf before: its own are flow 0, and its trials follow."""
-    flows: list[Leaf | Trial] = [before, *before.trials] if before else []
-    return flows[flow].steps if flow < len(flows) else ()
-
-
-def shared_steps(steps: Sequence[Step], earlier: Sequence[Step]) -> int:
-    """How many first steps are alike."""
-    unlike = (i for i, (a, b) in enumerate(zip(steps, earlier, strict=False)) if a != b)
-    return next(unlike, min(len(steps), len(earlier)))
-
-
-def _flow_to_table(flow: Leaf | Trial, earlier: Sequence[Step]) -> dict[str, object]:
-    shared = shared_steps(flow.steps, earlier)
-    steps = steps_to_columns(flow.steps[shared:])
-    return {"inherited": flow.inherited, "shared": shared, "steps": steps}
-
-
-def _flow_from(
-    steps: object, shared: object, inherited: object, earlier: tuple[Step, ...], version: int = 2
-) -> tuple[tuple[Step, ...], int]:
+def _stages(table: dict[str, Any], earlier: Stages) -> Stages:
     with place("shared"):
-        first = earlier[: whole(shared, 0, len(earlier))]
-    with place("steps"):
-        own = steps_from_columns(steps, version)
+        stages = list(earlier[: whole(table["shared"], 0, len(earlier))])
+    with place("stages"):
+        own = column(table["stages"], "stages", dict)
+        limits.require(len(stages) + len(own), limits.MAX_DEPTH + 1, "their number")
+        for path, way, steps in (fields(stage, "path", "way", "steps") for stage in own):
+            stages.append(Stage(_paths([path])[0], steps_from_json(way, steps), way))
+            if not stages[-1].steps:
+                raise InputError("a stage has no steps")
+    return tuple(stages)
+
+
+def _converted(path: str, table: dict[str, Any], earlier: Stages, version: int) -> Stages:
+    """Formats 1 and 2 hold one list of steps, each with the halvings that come just before it.
+    The flow begins `inherited` letters short of the path, and shares steps, not stages."""
+    with place("shared"):
+        shared = whole(table.get("shared", 0), 0, sum(len(stage.steps) for stage in earlier))
     with place("inherited"):
-        return first + own, whole(inherited, 0, limits.MAX_DEPTH)
-
-
-def _trial(value: object, earlier: tuple[Step, ...]) -> Trial:
-    signals, steps, shared, inherited = fields(value, "signals", "steps", "shared", "inherited")
-    return Trial(signals_from_table(signals), *_flow_from(steps, shared, inherited, earlier))
-
-
-def signals_to_table(signals: Mapping[str, Signal]) -> dict[str, object]:
-    return {name: {"times": s.times, "values": s.values} for name, s in signals.items()}
+        depth = len(path) - whole(table.get("inherited", 0), 0, limits.MAX_DEPTH)
+    with place("steps"):
+        own, halvings = taylor_steps(table["steps"], version)
+    # Each stage's halvings and steps.
+    parts: list[tuple[int, tuple[Step, ...]]] = []
+    for above, stage in pairwise(earlier[:1] + earlier):
+        if shared > 0:
+            parts.append((len(stage.path) - len(above.path), stage.steps[:shared]))
+            shared -= len(stage.steps)
+    ends = sorted({0, len(own), *(i for i, count in enumerate(halvings) if count)})
+    for first, last in pairwise(ends):
+        if parts and not halvings[first]:
+            parts[-1] = parts[-1][0], parts[-1][1] + own[first:last]
+        else:
+            parts.append((halvings[first], own[first:last]))
+    depths = list(accumulate((count for count, _ in parts), initial=depth))[1:]
+    if parts and (depth < 0 or parts[0][0] or depths[-1] > len(path)):
+        raise BrokenRule(f"leaf {path!r}: step rule: the halvings do not fit the path")
+    return tuple(Stage(path[:d], steps) for d, (_, steps) in zip(depths, parts, strict=True))
 
 
 def signals_from_table(value: object) -> dict[str, Signal]:
@@ -107,7 +128,7 @@ def signals_from_table(value: object) -> dict[str, Signal]:
     for name, table in named(value, limits.MAX_STATES).items():
         with place(f"signal {quoted(name)}"):
             times, values = fields(table, "times", "values")
-            times = [_real(time) for time in column(times, "times", float)]
+            times = [real(time) for time in column(times, "times", float)]
             for text in set(column(values, "values", str, count=len(times))):
                 decimal(text)
             if times[:1] != [0] or any(a >= b for a, b in pairwise(times)):
@@ -123,32 +144,8 @@ def names_from_list(value: object) -> tuple[str, ...]:
     return tuple(map(printable, names))
 
 
-def steps_to_columns(steps: Sequence[Step]) -> dict[str, object]:
-    axes = range(max((len(step.tilt) for step in steps), default=0))
-    return {
-        "length": _walk([None if step.length is None else float(step.length) for step in steps]),
-        "shape": _walk([step.shape for step in steps]),
-        "parts": _walk([step.parts for step in steps]),
-        "aids": _walk([step.aids for step in steps]),
-        "halvings": _walk([step.halvings for step in steps]),
-        "tilt_size": _walk([len(step.tilt) for step in steps]),
-        # Adding zero turns -0.0 into 0.0, which a set takes for the same value.
-        "tilt": [
-            _walk([float(s.tilt[i]) + 0.0 if i < len(s.tilt) else 0.0 for s in steps]) for i in axes
-        ],
-    }
-
-
-def _walk(entries: Sequence[Any]) -> list[list[Any]]:
-    """The distinct values in order, and the moves among them. Small moves deflate well."""
-    values = sorted(set(entries), key=lambda value: (value is not None, value))
-    rank = {value: i for i, value in enumerate(values)}
-    ranks = [rank[entry] for entry in entries]
-    return [values, list(map(operator.sub, ranks, [0, *ranks]))]
-
-
-def _follow(value: object, what: str, convert: Callable[[Any], Any]) -> list[Any]:
-    """The entries of a column that `_walk` made. `convert` checks each distinct value."""
+def follow(value: object, what: str, convert: Callable[[Any], Any]) -> list[Any]:
+    """The entries of a column of values and moves. `convert` checks each distinct value."""
     with place(what):
         values, moves = column(value, "a column", list, count=2)
         ranks = list(accumulate(column(moves, "moves", int)))
@@ -158,26 +155,49 @@ def _follow(value: object, what: str, convert: Callable[[Any], Any]) -> list[Any
         return [table[rank] for rank in ranks]
 
 
-def steps_from_columns(value: object, version: int = 2) -> tuple[Step, ...]:
-    later = ("aids", "halvings") if version > 1 else ()
+def taylor_steps(value: object, version: int = 3) -> tuple[tuple[Step, ...], list[int]]:
+    """The steps, and the halvings that format 2 puts before each."""
+    later = {1: (), 2: ("aids", "halvings"), 3: ("aids", "forks")}[version]
     length, shape, parts, size, tilt, *more = fields(
         value, "length", "shape", "parts", "tilt_size", "tilt", *later
     )
     limits.require(len(column(tilt, "tilt", list)), MAX_AXES, "the length of a tilt")
-    lengths = _follow(length, "length", lambda x: x if x is None else _real(x, math.ulp(0)))
-    shapes = _follow(shape, "shape", _shape)
-    parts = _follow(parts, "parts", lambda x: whole(x, 1, limits.MAX_PARTS))
-    sizes = _follow(size, "tilt_size", lambda x: whole(x, 0, len(tilt)))
-    axes = [_follow(axis, "tilt", _real) for axis in tilt]
+    lengths = follow(length, "length", lambda x: x if x is None else real(x, math.ulp(0)))
+    shapes = follow(shape, "shape", _shape)
+    parts = follow(parts, "parts", lambda x: whole(x, 1, limits.MAX_PARTS))
+    sizes = follow(size, "tilt_size", lambda x: whole(x, 0, len(tilt)))
+    axes = [follow(axis, "tilt", real) for axis in tilt]
     aids = halvings = [0] * len(lengths)
+    forks = [None] * len(lengths)
     if more:
-        aids = _follow(more[0], "aids", lambda x: whole(x, 0, Aid.ALL))
-        halvings = _follow(more[1], "halvings", lambda x: whole(x, 0, limits.MAX_DEPTH))
-    if any(len(each) != len(lengths) for each in (shapes, parts, aids, halvings, sizes, *axes)):
+        aids = follow(more[0], "aids", lambda x: whole(x, 0, Aid.ALL))
+    if version == 2:
+        halvings = follow(more[1], "halvings", lambda x: whole(x, 0, limits.MAX_DEPTH))
+    elif version > 2:
+        forks = follow(more[1], "forks", _forks)
+    if any(len(c) != len(lengths) for c in (shapes, parts, aids, halvings, forks, sizes, *axes)):
         raise InputError("the columns differ in length")
     rows = zip(*axes, strict=True) if axes else repeat(())
     tilts = [row[:size] for row, size in zip(rows, sizes, strict=False)]
-    return tuple(map(Step._make, zip(lengths, tilts, shapes, parts, aids, halvings, strict=True)))
+    return tuple(map(Step, lengths, tilts, shapes, parts, aids, forks)), halvings
+
+
+# For each way of advancing, a stage's steps from JSON.
+STEP_READERS: dict[str, Callable[[object], tuple[Any, ...]]] = {
+    TAYLOR: lambda value: taylor_steps(value)[0]
+}
+
+
+def steps_from_json(way: object, steps: object) -> tuple[Any, ...]:
+    read = STEP_READERS[choice(way, "way", list(STEP_READERS))]
+    with place("steps"):
+        return read(steps)
+
+
+def _forks(value: object) -> str | None:
+    if value is None or (isinstance(value, str) and _FORKS.fullmatch(value)):
+        return value
+    raise InputError(f"{quoted(value)} is no record of forks")
 
 
 def _shape(value: object) -> Shape:
@@ -195,21 +215,13 @@ def _weights(value: Any) -> tuple[int, ...]:
     return tuple(whole(weight, 1, limits.MAX_WEIGHT) for weight in value)
 
 
-def _bounds_to_columns(rows: Sequence[Mapping[str, Bound]]) -> dict[str, object]:
-    def sides(bound: Bound) -> list[float | None]:
-        return [float(x) if x is not None and math.isfinite(x) else None for x in bound]
-
-    names = sorted(set(chain.from_iterable(rows)))
-    return {name: [sides(row[name]) if name in row else None for row in rows] for name in names}
-
-
 def _bounds_from_columns(value: object, count: int) -> list[dict[str, Bound]]:
     rows: list[dict[str, Bound]] = [{} for _ in range(count)]
     for name, pairs in named(value, limits.MAX_REQUIREMENTS).items():
         for row, pair in zip(rows, column(pairs, "bounds", list, _NULL, count=count), strict=True):
             if pair is not None:
                 low, high = column(pair, "a bound", float, _NULL, count=2)
-                row[name] = low and _real(low), high and _real(high)
+                row[name] = low and real(low), high and real(high)
     return rows
 
 
@@ -254,10 +266,6 @@ def _paths(value: object) -> list[str]:
     if not all(map(_PATH.fullmatch, paths)):
         raise InputError(f"path: must be at most {limits.MAX_DEPTH} ASCII letters")
     return paths
-
-
-def dump(value: object) -> str:
-    return json.dumps(value, separators=(",", ":"), allow_nan=False, default=operator.index)
 
 
 def count_values(line: bytes) -> int:
@@ -315,7 +323,7 @@ def whole(value: object, low: int, high: int) -> int:
     return value
 
 
-def _real(value: object, low: float = -math.inf) -> float:
+def real(value: object, low: float = -math.inf) -> float:
     if type(value) is not float or not math.isfinite(value):
         raise InputError(f"expected a finite float, found {quoted(value)}")
     if value < low:
@@ -327,7 +335,3 @@ def choice(value: object, what: str, options: Sequence[Any]) -> Any:
     if value not in options:
         raise InputError(f"{what}: {quoted(value)} is not one of {', '.join(options)}")
     return options[options.index(value)]
-
-
-def as_note(text: str) -> str:
-    return UNPRINTABLE.sub(" ", text[: limits.MAX_NOTE_LENGTH])

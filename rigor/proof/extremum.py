@@ -16,7 +16,7 @@ from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.model.problem import TIME, Requirement
 from rigor.proof.conditions import expanded
-from rigor.proof.finding import Finding, Monitor
+from rigor.proof.finding import Finding, SlabMonitor
 from rigor.proof.given import Box
 from rigor.proof.pieces import UNKNOWN, Evaluator, Range, excess_of, hidden_landmarks
 from rigor.proof.slabs import Slab
@@ -28,7 +28,7 @@ SLABS_PER_SWEEP = 16
 _LOW, _WITNESS = attrgetter("low"), attrgetter("middle_high")
 
 
-class Extremum(Monitor):
+class Extremum(SlabMonitor):
     def __init__(self, system: System, requirement: Requirement) -> None:
         atoms = [graph.variable(TIME)]
         excess = excess_of(expanded(requirement.condition), atoms)

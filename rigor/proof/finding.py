@@ -39,18 +39,39 @@ class Finding(NamedTuple):
 
 
 class Monitor(ABC):
-    """One requirement over one box of starts: the pieces of the flow that can still matter.
-
-    Each leaf copies an empty one. A method never changes a list that a copy may share.
-    """
-
-    evaluator: Evaluator
-    pieces: list[Piece]
+    """What a flow shows of one requirement over one box of starts. Cells, cuts and bounds ask
+    nothing else of a way of advancing. A method never changes a list that a copy may share."""
 
     def copy(self) -> Self:
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__)
         return twin
+
+    @abstractmethod
+    def half(self, axis: int, upper: bool) -> Self:
+        """Over half the range of one axis."""
+
+    @abstractmethod
+    def within(self, side: HalfSpace) -> Self:
+        """Over the box's part in a half-space. It serves only for a finding."""
+
+    @abstractmethod
+    def refine(self, effort: int) -> None:
+        """Tighten it while that pays. More effort gives tighter findings."""
+
+    def confine(self, times: Range, effort: int) -> None:  # noqa: B027
+        """Tighten it further, if it can, wherever its event may lie outside these times."""
+
+    @abstractmethod
+    def finding(self, generous: bool = False) -> Finding:
+        """A `generous` one has wider times, which another arithmetic can prove as well."""
+
+
+class SlabMonitor(Monitor):
+    """Keeps the pieces of a flow's slabs that can still matter. Each leaf copies an empty one."""
+
+    evaluator: Evaluator
+    pieces: list[Piece]
 
     @abstractmethod
     def begin(self, box: Box, slab: Slab) -> None:
@@ -59,21 +80,6 @@ class Monitor(ABC):
     @abstractmethod
     def add(self, slab: Slab) -> None:
         """Take in the next slab. Every slab of the flow must come, in order."""
-
-    @abstractmethod
-    def half(self, axis: int, upper: bool) -> Self: ...
-
-    @abstractmethod
-    def within(self, side: HalfSpace) -> Self:
-        """Over the box's part in a half-space. It serves only for a finding."""
-
-    @abstractmethod
-    def refine(self, effort: int) -> None:
-        """Halve pieces in time while that pays. More effort gives tighter findings."""
-
-    @abstractmethod
-    def finding(self, generous: bool = False) -> Finding:
-        """A `generous` one has wider times, which another arithmetic can prove as well."""
 
 
 def hull(findings: Sequence[Finding]) -> Finding:

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from fractions import Fraction
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from rigor.model import graph
 from rigor.model.graph import Node
 from rigor.model.problem import Signal
 from rigor.proof.choices import Expressions, Resolution, Signs
+from rigor.proof.forks import Forks
 from rigor.proof.given import Box, Given, Time
 from rigor.proof.motion import (
     StateSet,
@@ -36,8 +38,8 @@ from rigor.proof.records import Aid, Shape, Step
 from rigor.proof.slabs import Enclosure, Floats, Moment, Scene, Slab, exact_value, halved
 from rigor.proof.system import Group, System
 
-# Past this many, choices are blended.
-MAX_STRANDS = 48
+# Past the first, a choice is blended unless a record says to fork it. The second is a limit.
+FEW_STRANDS, MAX_STRANDS = 48, 256
 # A state's exact value is followed while it is no longer than this.
 MAX_EXACT_BITS = 256
 
@@ -69,13 +71,6 @@ class Trail(NamedTuple):
     slabs: tuple[Slab, ...] = ()
 
 
-class Work(NamedTuple):
-    """The tapes and passages of the last step of the last strand. They only steer."""
-
-    fields: list[tuple[Tape, ValidatedStep] | None]
-    maps: list[Tape]
-
-
 class Flow:
     """From a box of starts, under every signal of the disturbances or else under `signals`."""
 
@@ -84,10 +79,18 @@ class Flow:
     ) -> None:
         self.system, self.axes, self.given = system, len(box), Given(system, box, signals)
         self._halve = Matrix(system.backend, 1, 1, [0.5])
-        self.work = Work([], [])
 
-    def start(self, first: Step) -> tuple[Front, list[Trail]]:
+    def advanced(self, group: Group, field: Tape, *rest: Any) -> tuple[ValidatedStep, StateSet]:
+        """Every group's step goes through here, where the search can watch it."""
+        return passage(group, field, *rest)
+
+    def mapped(self, states: StateSet, tape: Tape, *rest: Any) -> StateSet:
+        """So does every jump."""
+        return mapped(states, tape, *rest)
+
+    def start(self, first: Step, forks: Forks) -> tuple[Front, list[Trail]]:
         """The front at time 0, with the orders of the first step."""
+        self._require_fit(first)
         system, spaces = self.system, spaces_of(first.shape)
         front = Front((), self.given.landmark(0), 0, True)
         sets = []
@@ -106,28 +109,28 @@ class Flow:
             )
             sets[index] = mapped(sets[index], tape, given, spaces.slope, first)
         trails = [Trail(Strand(tuple(sets), (), {}, {}), 0)]
-        trails = self._map(trails, system.groups[0].initial, front, first)
-        return self._arrive(trails, front, first)
+        trails = self._jump(trails, system.groups[0].initial, front, first, forks)
+        return self._arrive(trails, front, first, forks)
 
-    def advance(self, front: Front, step: Step) -> tuple[Front, list[Trail]]:
+    def advance(self, front: Front, step: Step, forks: Forks) -> tuple[Front, list[Trail]]:
         """One step, or EnclosureError."""
+        self._require_fit(step)
         end = self._end_of(front, step)
         half_step = self._half_step(front, step, end)
-        self.work = Work([], [])
         trails = [Trail(strand, index) for index, strand in enumerate(front.strands)]
         update = self.system.groups[0].update
         if update and front.on_mark and front.mark in self.system.samples:
-            trails = self._map(trails, update, front, step)
+            trails = self._jump(trails, update, front, step, forks)
             trails = [self._with_instant(trail, front, jumped=True) for trail in trails]
         stretch = Stretch(
             self.given, front.time.model, half_step, (front.time.earliest, end.latest)
         )
         level = not (front.time.clock[1:].any() or end.clock[1:].any())
-        trails = _forked(trails, lambda t, room: self._cross(t, front, stretch, step, level, room))
+        trails = _forked(trails, partial(self._cross, front, stretch, step, level, forks))
         on_mark = step.length is None
         after = Front((), end, front.mark + on_mark, on_mark)
         if on_mark:
-            return self._arrive(trails, after, step)
+            return self._arrive(trails, after, step, forks)
         return after._replace(strands=tuple(trail.strand for trail in trails)), trails
 
     def half(self, front: Front, axis: int, upper: bool) -> tuple[Front, list[int]]:
@@ -145,6 +148,11 @@ class Flow:
         clock[0] += clock[axis + 1] if upper else -clock[axis + 1]
         time = front.time._replace(model=halved(front.time.model, axis, upper), clock=clock)
         return front._replace(strands=tuple(strands), time=time), kept
+
+    def _require_fit(self, step: Step) -> None:
+        counts = {len(step.shape.weights) - 1, len(step.shape.slope_weights) - 1}
+        if counts != {self.axes} or len(step.tilt) not in (0, self.axes):
+            raise EnclosureError("a step does not fit the domain's axes")
 
     def _end_of(self, front: Front, step: Step) -> Time:
         if front.mark >= self.system.schedule.last:
@@ -170,7 +178,14 @@ class Flow:
         return half_step
 
     def _cross(
-        self, trail: Trail, front: Front, stretch: Stretch, step: Step, level: bool, room: int
+        self,
+        front: Front,
+        stretch: Stretch,
+        step: Step,
+        level: bool,
+        forks: Forks,
+        trail: Trail,
+        room: int,
     ) -> Iterator[Trail]:
         """The trail's ways across the step. With `level` clocks, all starts share their times."""
         system, strand = self.system, trail.strand
@@ -183,10 +198,9 @@ class Flow:
             # The tests read no state that moves, so the front's states serve for the whole step.
             slab = Slab((_enclosure(strand.sets[0]),), given, moment)
             scene = Scene(system, slab.joined() if field.has_choices else slab)
-            outcomes = field.outcomes(scene, strand.chosen, self._is_steady, room)
+            outcomes = field.outcomes(scene, strand.chosen, self._is_steady, room, forks)
         for outcome in outcomes:
-            self.work.fields.clear()
-            motion, enclosure = self._move(
+            motion, enclosure, proved = self._move(
                 0, outcome.roots, strand, stretch, given, step, step.shape
             )
             sets, enclosures = [motion], [enclosure]
@@ -194,14 +208,16 @@ class Flow:
                 shape = _in_time_alone(step.shape) if level else step.shape
                 values = stretch.values(spaces_of(shape).full)
                 roots = group.field.roots if group.field else ()
-                motion, enclosure = self._move(index, roots, strand, stretch, values, step, shape)
+                motion, enclosure, _ = self._move(
+                    index, roots, strand, stretch, values, step, shape
+                )
                 sets.append(motion)
                 enclosures.append(enclosure)
             outline: tuple[Zonotope, Floats] | None
-            if (work := self.work.fields[0]) is None:
+            if proved is None:
                 outline = sets[0].errors, np.zeros(sets[0].errors.size)
             else:
-                outline = work[1].outline() if step.aids & Aid.NARROW else None
+                outline = proved.outline() if step.aids & Aid.NARROW else None
             slab = Slab(tuple(enclosures), given, moment._replace(chosen=outcome.chosen), outline)
             after = Strand(tuple(sets), strand.guards + outcome.guards, known, outcome.chosen)
             yield Trail(after, trail.parent, (*trail.slabs, slab))
@@ -218,40 +234,39 @@ class Flow:
         given: Model,
         step: Step,
         shape: Shape,
-    ) -> tuple[StateSet, Enclosure]:
+    ) -> tuple[StateSet, Enclosure, ValidatedStep | None]:
         group, motion = self.system.groups[index], strand.sets[index]
         spaces = spaces_of(shape, step.aids)
         if group.field is None:
-            self.work.fields.append(None)
             states = motion.states.into(carried_space(motion.states, spaces, step))
             motion = state_set(states, motion.errors, None)
-            return motion, _enclosure(motion)
+            return motion, _enclosure(motion), None
         tape = group.field.tape(roots)
-        proved, motion = passage(group, tape, motion, stretch, given, spaces, step)
-        self.work.fields.append((tape, proved))
-        return motion, Enclosure(proved.series, proved.box)
+        proved, motion = self.advanced(group, tape, motion, stretch, given, spaces, step)
+        return motion, Enclosure(proved.series, proved.box), proved
 
-    def _arrive(self, trails: list[Trail], front: Front, step: Step) -> tuple[Front, list[Trail]]:
+    def _arrive(
+        self, trails: list[Trail], front: Front, step: Step, forks: Forks
+    ) -> tuple[Front, list[Trail]]:
         """At a sample, the held outputs take the network's value. Then the landmark is a slab."""
         control = self.system.groups[0].control
         if control and front.mark in self.system.samples:
-            trails = self._map(trails, control, front, step)
+            trails = self._jump(trails, control, front, step, forks)
         trails = [self._with_instant(trail, front) for trail in trails]
         return front._replace(strands=tuple(trail.strand for trail in trails)), trails
 
-    def _map(
-        self, trails: list[Trail], program: Expressions, front: Front, step: Step
+    def _jump(
+        self, trails: list[Trail], program: Expressions, front: Front, step: Step, forks: Forks
     ) -> list[Trail]:
         """Replace the first group's states by the program's values."""
         group, slope = self.system.groups[0], spaces_of(step.shape).slope.without(self.axes)
 
         def ways(trail: Trail, room: int) -> Iterator[Trail]:
             strand, scene = trail.strand, self._scene(trail.strand, front)
-            for outcome in _merged(program.outcomes(scene, {}, lambda _: True, room)):
+            for outcome in _merged(program.outcomes(scene, {}, lambda _: True, room, forks)):
                 tape = program.tape(outcome.roots)
-                motion = mapped(strand.sets[0], tape, scene.slab.given, slope, step)
+                motion = self.mapped(strand.sets[0], tape, scene.slab.given, slope, step)
                 known = self._exact_values(group, outcome.roots, scene.slab.moment)
-                self.work.maps.append(tape)
                 after = Strand(
                     (motion, *strand.sets[1:]), strand.guards + outcome.guards, known, {}
                 )
@@ -307,7 +322,10 @@ def _forked(trails: list[Trail], ways: Callable[[Trail, int], Iterator[Trail]]) 
     """Every way of every trail. Each is told how many there is room for."""
     found: list[Trail] = []
     for index, trail in enumerate(trails):
-        found += ways(trail, MAX_STRANDS - len(found) - (len(trails) - index - 1))
+        for way in ways(trail, FEW_STRANDS - len(found) - (len(trails) - index - 1)):
+            found.append(way)
+            if len(found) > MAX_STRANDS:
+                raise EnclosureError(f"it is over the limit of {MAX_STRANDS} strands")
     return found
 
 

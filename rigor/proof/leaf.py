@@ -1,11 +1,12 @@
-"""One leaf's proof: its flow, step by step, and every requirement along it."""
+"""The Taylor way of advancing: a flow, step by step, and every requirement along it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from copy import copy
 from fractions import Fraction
 from functools import lru_cache
+from math import inf
 from typing import NamedTuple
 
 from rigor.errors import EnclosureError
@@ -17,10 +18,12 @@ from rigor.proof.crossing import Crossing
 from rigor.proof.edges import Edge, Known
 from rigor.proof.evidence import Branch, Evidence
 from rigor.proof.extremum import Extremum
-from rigor.proof.finding import Monitor
-from rigor.proof.flow import Flow, Front, Trail
+from rigor.proof.finding import SlabMonitor
+from rigor.proof.flow import Flow, Trail
+from rigor.proof.forks import END_OF_START, MAX_DECISIONS, Forks
 from rigor.proof.given import Box
 from rigor.proof.records import Aid, Step
+from rigor.proof.slabs import Track
 from rigor.proof.system import System
 
 
@@ -41,14 +44,14 @@ def box_of_start(problem: Problem, start: Mapping[str, str]) -> Box:
 class Monitors(NamedTuple):
     """Along one strand: each requirement's monitor, and what is known of each doubtful base."""
 
-    monitors: tuple[Monitor, ...]
+    monitors: tuple[SlabMonitor, ...]
     bases: tuple[Known, ...]
 
 
 class Rules(NamedTuple):
     """What every leaf of a system shares: empty monitors, and the bases' edges."""
 
-    monitors: tuple[Monitor, ...]
+    monitors: tuple[SlabMonitor, ...]
     bases: tuple[Edge, ...]
 
 
@@ -61,8 +64,13 @@ def rules_of(system: System) -> Rules:
     return Rules(monitors, tuple(Edge(system, base) for base in system.bases))
 
 
+def aided(step: Step) -> Step:
+    """With every aid that can only help, and with its forks left open."""
+    return step._replace(aids=step.aids | Aid.NARROW | Aid.ADJOINTS | Aid.GENERATORS, forks=None)
+
+
 class LeafProof:
-    """The only way to a finding. The first step's shape also serves for the initial states.
+    """A `replay.Proof`. The first step's shape also serves for the initial states.
 
     Taking a step replaces its attributes and changes nothing within them, so a shallow copy is a
     proof of its own.
@@ -73,7 +81,10 @@ class LeafProof:
     ) -> None:
         self.system, self.rules = system, rules_of(system)
         self.flow, self.taken = Flow(system, box, signals), 0
-        self.front, self.trails = self.flow.start(first)
+        forks = Forks(first.forks and first.forks.rpartition(END_OF_START)[0])
+        self.front, self.trails = self.flow.start(first, forks)
+        # The last step, with the forks that it made. At first, those of the start.
+        self.step = first._replace(forks=forks.made and forks.made + END_OF_START)
         watches = []
         for trail in self.trails:
             monitors = tuple(monitor.copy() for monitor in self.rules.monitors)
@@ -83,14 +94,17 @@ class LeafProof:
             watches.append(self._watched(Monitors(monitors, bases), trail, first))
         self.watches = tuple(watches)
 
-    def take(self, step: Step, veto: Callable[[Front], bool] | None = None) -> bool:
-        """Take one more step, or raise EnclosureError and stay. The search may veto it too."""
-        front, trails = self.flow.advance(self.front, step)
-        if veto and veto(front):
-            return False
+    def take(self, step: Step) -> None:
+        """Take one more step, or raise EnclosureError and stay."""
+        forks = Forks(step.forks and step.forks.rpartition(END_OF_START)[2])
+        front, trails = self.flow.advance(self.front, step, forks)
+        if forks.record and forks.record != forks.made:
+            # Other choices are open in this arithmetic, so the record may not be about these.
+            front, trails = self.flow.advance(self.front, step, forks := Forks())
         self.watches = tuple(self._watched(self.watches[t.parent], t, step) for t in trails)
+        made = ("" if self.taken else self.step.forks or "") + forks.made
+        self.step = step._replace(forks=made if len(made) <= MAX_DECISIONS else None)
         self.front, self.trails, self.taken = front, trails, self.taken + 1
-        return True
 
     def half(self, letter: str) -> LeafProof:
         """The proof so far, over the half of its box that a path's letter names."""
@@ -99,8 +113,9 @@ class LeafProof:
         centre, radius = box[axis][0], box[axis][1] * Fraction(1, 2)
         box[axis] = centre + radius if upper else centre - radius, radius
         child = copy(self)
-        child.flow, child.trails = Flow(self.system, box, given.signals), []
+        child.flow = Flow(self.system, box, given.signals)
         child.front, kept = self.flow.half(self.front, axis, upper)
+        child.trails = list(map(Trail, child.front.strands, kept))
         child.watches = tuple(
             watch._replace(monitors=tuple(monitor.half(axis, upper) for monitor in watch.monitors))
             for watch in (self.watches[index] for index in kept)
@@ -112,6 +127,12 @@ class LeafProof:
         pairs = zip(self.front.strands, self.watches, strict=True)
         branches = tuple(Branch(strand.guards, watch.monitors) for strand, watch in pairs)
         return Evidence(branches, len(self.rules.monitors))
+
+    def tracks(self) -> list[Track]:
+        return [Track(trail.parent, trail.strand.guards, trail.slabs) for trail in self.trails]
+
+    def reach(self) -> float:
+        return inf if self.front.mark == self.system.schedule.last else self.front.time.earliest
 
     def _watched(self, watch: Monitors, trail: Trail, step: Step) -> Monitors:
         monitors, bases = tuple(monitor.copy() for monitor in watch.monitors), list(watch.bases)

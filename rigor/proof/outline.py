@@ -8,7 +8,7 @@ from rigor.model import graph
 from rigor.model.constants import compare
 from rigor.model.problem import Problem
 from rigor.proof import cover
-from rigor.proof.cuts import MILLION, Side, millionths_on, safe_side, unsafe_side
+from rigor.proof.cuts import MILLION, Side, is_empty, millionths_on, safe_side, unsafe_side
 from rigor.proof.given import Box
 from rigor.proof.leaf import box_of_path, box_of_start
 from rigor.proof.probability import masses_of
@@ -50,7 +50,7 @@ def check_outline(problem: Problem, certificate: Certificate) -> None:
 
 
 def check_layout(leaf: Leaf, axes: int) -> None:
-    """The leaf's cells tile it, and its cuts have the shares that they claim."""
+    """The leaf's cells tile it, and its cuts' sides hold starts, in the shares that they claim."""
     if not cover.tiles([cell.path for cell in leaf.cells], axes):
         raise Invalid(f"leaf {leaf.path!r}: cover rule: the cells do not tile the leaf")
     for cell in leaf.cells:
@@ -59,6 +59,9 @@ def check_layout(leaf: Leaf, axes: int) -> None:
         where = f"leaf {leaf.path!r}, cell {cell.path!r}: cut rule"
         if cell.verdict != "undecided" or len(cut.normal) != axes or not any(cut.normal):
             raise Invalid(f"{where}: a cut needs an undecided cell, and a normal over its axes")
+        # Anything at all is true of the starts on an empty side, even that they violate something.
+        if any(side and is_empty(side) for side in (safe_side(cut), unsafe_side(cut))):
+            raise Invalid(f"{where}: a side holds no start of the cell")
         safe, unsafe = millionths_on(safe_side(cut)), millionths_on(unsafe_side(cut))
         if cut.safe > safe or cut.unsafe > unsafe or cut.safe + cut.unsafe > MILLION:
             raise Invalid(f"{where}: its sides hold {safe} and {unsafe} millionths of the cell")

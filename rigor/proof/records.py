@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from itertools import chain
+from typing import Any, Literal, NamedTuple
 
 from rigor.model.problem import Signal, Source
 
@@ -12,6 +13,8 @@ CellVerdict = Literal["safe", "unsafe", "undecided"]
 Verdict = Literal["proved", "refuted", "undecided"]
 # (low, high); None is an unknown side.
 Bound = tuple[float | None, float | None]
+# The way of advancing whose steps are `Step`s: Taylor models of high order, and a zonotope.
+TAYLOR = "taylor"
 
 
 class Shape(NamedTuple):
@@ -56,8 +59,29 @@ class Step(NamedTuple):
     # The error is carried through the step in this many equal parts, rounded up to a power of two.
     parts: int
     aids: int = 0
-    # So many letters of the leaf's path halve the flow just before this step.
-    halvings: int = 0
+    # What became of each open choice; see `forks`. None leaves that to whoever takes the step.
+    forks: str | None = None
+
+
+class Stage(NamedTuple):
+    """The runs from one box of starts, from where the stage before left them or else from time 0,
+    and the steps that are taken from there."""
+
+    # From the domain to the box.
+    path: str
+    # One or more, of the way's own kind.
+    steps: tuple[Any, ...]
+    way: str = TAYLOR
+
+
+def shared_stages(stages: Sequence[Stage], others: Sequence[Stage]) -> int:
+    """How many first stages are alike."""
+    unlike = (i for i, (a, b) in enumerate(zip(stages, others, strict=False)) if a != b)
+    return next(unlike, min(len(stages), len(others)))
+
+
+def steps_of(stages: Sequence[Stage]) -> tuple[Any, ...]:
+    return tuple(chain.from_iterable(stage.steps for stage in stages))
 
 
 class Cut(NamedTuple):
@@ -96,8 +120,7 @@ class Trial:
     """A leaf's flow under one signal for each disturbance. It can only show starts to be unsafe."""
 
     signals: Mapping[str, Signal]
-    steps: tuple[Step, ...]
-    inherited: int = 0
+    stages: tuple[Stage, ...]
 
 
 @dataclass(frozen=True)
@@ -105,18 +128,23 @@ class Leaf:
     """A subdomain with a flow enclosure of its own. `path` leads from the domain to it."""
 
     path: str
-    steps: tuple[Step, ...]
+    # Each one's box holds the next one's, and the last holds the leaf. There may be none.
+    stages: tuple[Stage, ...]
     cells: tuple[Cell, ...]
-    # How many steps it says it has; by default, the true number.
-    step_count: int = -1
-    # The flow begins on the box that is this many letters short of the path. The steps' halvings
-    # take those letters in turn, and any that are left come after the last step.
-    inherited: int = 0
     trials: tuple[Trial, ...] = ()
 
-    def __post_init__(self) -> None:
-        if self.step_count < 0:
-            object.__setattr__(self, "step_count", len(self.steps))
+    @property
+    def steps(self) -> tuple[Any, ...]:
+        """Those of all its stages."""
+        return steps_of(self.stages)
+
+    @property
+    def flows(self) -> list[tuple[Stage, ...]]:
+        """Its own stages, and then each trial's. A flow's place here is its *slot*."""
+        return [self.stages, *(trial.stages for trial in self.trials)]
+
+    def stages_of(self, slot: int) -> tuple[Stage, ...]:
+        return self.flows[slot] if slot <= len(self.trials) else ()
 
 
 @dataclass(frozen=True)
@@ -125,10 +153,11 @@ class Counterexample:
 
     start: Mapping[str, str]
     # The steps that prove it on its own; None if it lies in an unsafe cell.
-    steps: tuple[Step, ...] | None = None
+    steps: tuple[Any, ...] | None = None
     # One for each disturbance.
     signals: Mapping[str, Signal] = field(default_factory=dict)
     violated: tuple[str, ...] = ()
+    way: str = TAYLOR
 
 
 class Probability(NamedTuple):

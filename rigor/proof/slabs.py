@@ -78,6 +78,15 @@ class Slab(NamedTuple):
         return Slab((Enclosure(states, np.concatenate(boxes)),), self.given, self.moment, outline)
 
 
+class Track(NamedTuple):
+    """Some slabs in order. They hold the runs from the starts at which all the `guards` are at most
+    0, and continue the track with the index `parent`."""
+
+    parent: int
+    guards: tuple[Model, ...]
+    slabs: tuple[Slab, ...]
+
+
 def halved(model: Model, axis: int, upper: bool) -> Model:
     return model.remap(model.space.half(axis, upper))
 

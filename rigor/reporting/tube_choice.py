@@ -59,9 +59,9 @@ def _most_telling(certificate: Certificate, table: CellTable) -> tuple[Leaf | No
     owners = [leaf for leaf in certificate.leaves for _ in leaf.cells]
     if example := certificate.counterexample:
         index = cell_at(table, example.start)
-        if index is not None and owners[index].steps:
+        if index is not None and owners[index].stages:
             return owners[index], "around the counterexample"
-    enclosed = np.flatnonzero([bool(leaf.steps) for leaf in owners])
+    enclosed = np.flatnonzero([bool(leaf.stages) for leaf in owners])
     if not len(enclosed):
         return None, ""
     for requirement in table.problem.requirements:

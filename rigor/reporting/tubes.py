@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rigor.errors import EnclosureError
 from rigor.kernels.rigorous.model import Model
 from rigor.model import graph
 from rigor.model.constants import approximate
@@ -20,10 +19,9 @@ from rigor.model.problem import TIME
 from rigor.proof import cover
 from rigor.proof.backends import backend_for
 from rigor.proof.flow import halved_guards
-from rigor.proof.leaf import LeafProof, box_of_path
 from rigor.proof.pieces import Evaluator, Range
-from rigor.proof.records import Certificate, Leaf
-from rigor.proof.replay import Invalid, Leg, go_on, legs_of, replay
+from rigor.proof.records import Certificate, Leaf, Stage
+from rigor.proof.replay import Invalid, Proof, require_joined, through
 from rigor.proof.slabs import Floats, Slab
 from rigor.proof.system import system_for
 from rigor.runtime.allowance import poll
@@ -53,13 +51,11 @@ class Tube:
         return f"<Tube of {', '.join(self.states)}: {len(self.times)} stretches of time>"
 
 
-class _Stage(NamedTuple):
-    """A leg that was taken: the proof after it, and its slabs with their strands' guards."""
+class _Taken(NamedTuple):
+    """A stage that was followed: the proof after it, and its slabs with their guards."""
 
-    leg: Leg
-    # The letters of the path up to its box.
-    depth: int
-    proof: LeafProof
+    stage: Stage
+    proof: Proof
     slabs: list[tuple[tuple[Model, ...], Slab]]
     complete: bool
 
@@ -91,7 +87,7 @@ class Tubes:
     """
 
     def __init__(self, certificate: Certificate, expressions: Mapping[str, Node] = {}) -> None:
-        self._leaves, self._stages = certificate.leaves, list[_Stage]()
+        self._leaves, self._stages = certificate.leaves, list[_Taken]()
         self._system = system = system_for(certificate.source, backend_for())
         self._horizon = approximate(system.problem.horizon)
         self._names = (*system.problem.initial, *expressions)
@@ -112,59 +108,53 @@ class Tubes:
             np.linspace(0, self._horizon, ROWS + 1),
         )
         low = np.full((ROWS, len(self._names)), inf)
-        high, reach, drawn = -low, inf, list[_Stage]()
+        high, reach, drawn = -low, inf, list[_Taken]()
         for leaf in leaves:
             stages = self._replay(leaf, pace)
-            reach = min(reach, self._reach(stages[-1].proof) if stages else 0.0)
+            reach = min(reach, stages[-1].proof.reach() if stages else 0.0)
             if reach < edges[1]:
                 break
             for place, stage in enumerate(stages):
                 if place >= len(drawn) or drawn[place] is not stage:
-                    _include(list(self._boxes(stage, path[stage.depth :])), edges, low, high)
+                    _include(
+                        list(self._boxes(stage, path[len(stage.stage.path) :])), edges, low, high
+                    )
                     pace.count(0)
             drawn = stages
         rows = np.count_nonzero(edges[1:] <= reach)
         times = np.column_stack([edges[:-1], edges[1:]])
         return Tube(path, self._names, times[:rows], low[:rows], high[:rows])
 
-    def _reach(self, proof: LeafProof) -> float:
-        front = proof.front
-        return inf if front.mark == self._system.schedule.last else front.time.earliest
-
-    def _replay(self, leaf: Leaf, pace: _Pace) -> list[_Stage]:
-        stages: list[_Stage] = []
-        with suppress(Invalid, EnclosureError, ValueError):
-            for place, leg in enumerate(legs_of(leaf.path, leaf)[0] if leaf.steps else ()):
+    def _replay(self, leaf: Leaf, pace: _Pace) -> list[_Taken]:
+        stages: list[_Taken] = []
+        with suppress(Invalid):
+            require_joined(leaf.path, leaf.stages)
+            for place, stage in enumerate(leaf.stages):
                 kept = self._stages[place] if place < len(self._stages) else None
-                if not (kept and kept.complete and kept.leg == leg):
+                if not (kept and kept.complete and kept.stage == stage):
                     del self._stages[place:]
-                    self._stages.append(self._take(stages[-1] if stages else None, leg, pace))
+                    if not (taken := self._take(stages[-1] if stages else None, stage, pace)):
+                        break
+                    self._stages.append(taken)
                 stages.append(self._stages[place])
                 if not stages[-1].complete:
                     break
         return stages
 
-    def _take(self, before: _Stage | None, leg: Leg, pace: _Pace) -> _Stage:
-        if before:
-            proof, steps, trails = go_on(before.proof, Leg(leg.letters, ())), leg.steps, []
-        else:
-            box, steps = box_of_path(self._system.problem, leg.letters), leg.steps[1:]
-            pace.count(1)
-            proof = replay(self._system, box, leg.steps[:1])
-            # The first step may begin with a jump, and then it does not show time 0.
-            trails = LeafProof(self._system, box, leg.steps[0]).trails + proof.trails
-        complete = False
+    def _take(self, before: _Taken | None, stage: Stage, pace: _Pace) -> _Taken | None:
+        """None if not even its first step holds."""
+        taken, proof, tracks, complete = before.proof.taken if before else 0, None, [], False
         with suppress(Invalid, ValueError):
-            for step in steps:
-                pace.count(1)
-                proof = go_on(proof, Leg("", (step,)))
-                trails += proof.trails
+            for each in through(self._system, stage, before and (before.stage, before.proof)):
+                tracks += each.tracks()
+                if each.taken > taken:
+                    proof = each
+                    pace.count(1)
             complete = True
-        slabs = [(trail.strand.guards, slab) for trail in trails for slab in trail.slabs]
-        depth = (before.depth if before else 0) + len(leg.letters)
-        return _Stage(leg, depth, proof, slabs, complete)
+        slabs = [(track.guards, slab) for track in tracks for slab in track.slabs]
+        return _Taken(stage, proof, slabs, complete) if proof else None
 
-    def _boxes(self, stage: _Stage, letters: str) -> Iterator[list[Range]]:
+    def _boxes(self, stage: _Taken, letters: str) -> Iterator[list[Range]]:
         """Rows of (low, high), for time and then for each name, over a part of the stage's box."""
         unknown = [(-inf, inf)] * (1 + len(self._names))
         for guards, whole in stage.slabs:
@@ -183,14 +173,7 @@ class Tubes:
 
 def _distinct_steps(leaves: Sequence[Leaf]) -> int:
     """About how many steps the leaves have, with those that they share counted once."""
-    lengths = {}
-    for leaf in leaves:
-        with suppress(Invalid):
-            prefix = ""
-            for leg in legs_of(leaf.path, leaf)[0] if leaf.steps else ():
-                prefix += leg.letters
-                lengths[prefix] = len(leg.steps)
-    return sum(lengths.values())
+    return sum({s.path: len(s.steps) for leaf in leaves for s in leaf.stages}.values())
 
 
 def _narrowed(guards: tuple[Model, ...], slab: Slab, letters: Sequence[str]) -> Slab | None:

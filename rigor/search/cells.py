@@ -11,7 +11,7 @@ from typing import NamedTuple
 from rigor.proof import cover
 from rigor.proof.check import Descent
 from rigor.proof.evidence import Evidence
-from rigor.proof.finding import Finding
+from rigor.proof.finding import Finding, SlabMonitor
 from rigor.proof.outline import has_unsafe_starts
 from rigor.proof.probability import BIN_HALVINGS
 from rigor.proof.records import Cell
@@ -79,7 +79,9 @@ class Tracer:
     ) -> None:
         self.problem, self.claims, self.path = system.problem, claims_of(system), path
         self.failure, self.aim, self.axes = failure, aim, len(system.starts)
-        self.evaluators = [monitor.evaluator for monitor in flows[0][0].branches[0].monitors]
+        self.evaluators = [
+            m.evaluator for m in flows[0][0].branches[0].monitors if isinstance(m, SlabMonitor)
+        ]
         self.work_before = self.judged = 0
         self.descents = [Descent(evidence, rest) for evidence, rest in flows]
         self.cells: list[Cell] = []

@@ -101,7 +101,7 @@ def portable(system: System, leaf: Leaf) -> Leaf:
 
     No slack could foresee binary64's rounding, and running it costs little beside Arb.
     """
-    if system.backend.name == "binary64" or not leaf.steps:
+    if system.backend.name == "binary64" or not leaf.stages:
         return leaf
     other = system_for(system.problem.source, backend_for())
     try:

@@ -8,12 +8,13 @@ from typing import Any
 
 from rigor.model.problem import Problem
 from rigor.proof import cover
-from rigor.proof.encoding import leaf_from_json, leaf_to_json
+from rigor.proof.encoding import leaf_from_json
 from rigor.proof.outline import check_layout
 from rigor.proof.records import Aid
 from rigor.proof.replay import Invalid
 from rigor.search.goals import undecided_in
 from rigor.search.work import UNFINISHED, Care, Job, Part, Reach, Result, Task, Todo
+from rigor.writers.certificate import leaf_to_json
 
 
 def key_of(job: Job, task: Task) -> list[Any]:

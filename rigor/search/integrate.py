@@ -15,8 +15,9 @@ from rigor.proof.crossing import Crossing
 from rigor.proof.extremum import Extremum
 from rigor.proof.given import Box
 from rigor.proof.leaf import LeafProof
-from rigor.proof.records import Step
+from rigor.proof.records import Stage, Step, steps_of
 from rigor.proof.system import System
+from rigor.search.observed import observed
 from rigor.search.steering import Steering
 
 # Tries of a step, beside a few for each landmark.
@@ -38,7 +39,7 @@ class Attempt(NamedTuple):
     """`proof` is None if not even the start could be enclosed."""
 
     proof: LeafProof | None
-    steps: tuple[Step, ...]
+    stages: tuple[Stage, ...]
     # Whether it has gone far enough, has failed, is to be halved, or has used its share of work.
     end: Literal["done", "failed", "split", "paused"]
     failure: str
@@ -49,9 +50,14 @@ class Attempt(NamedTuple):
     # The share of the horizon that it covered before it ended.
     reached: float
 
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        return steps_of(self.stages)
+
 
 class Integration:
-    """Goes on from a `proof` that has taken `steps` and then `halvings`, or else from time 0."""
+    """Goes on from a `proof` that has been through `stages`, or else from time 0. `path` leads
+    to the box."""
 
     def __init__(
         self,
@@ -60,11 +66,12 @@ class Integration:
         steering: Steering,
         signals: Mapping[str, Signal] | None = None,
         proof: LeafProof | None = None,
-        steps: tuple[Step, ...] = (),
-        halvings: int = 0,
+        stages: tuple[Stage, ...] = (),
+        path: str = "",
     ) -> None:
         self.system, self.box, self.steering, self.signals = system, box, steering, signals
-        self.proof, self.steps, self.halvings = proof, list(steps), halvings
+        self.proof, self.stages, self.path = proof, stages, path
+        self.steps = list(steps_of(stages))
         self.first: Step | None = None
         # Steps on the brink of failure might not survive another processor's rounding.
         self.healthy = copy(proof)
@@ -120,14 +127,16 @@ class Integration:
                 self.proof, self.first = None, first
                 self.proof = LeafProof(self.system, self.box, first, self.signals)
         assert self.proof is not None
-        proof, costs = self.proof, steering.traits.costs
-        step = steering.propose(proof.front)._replace(halvings=self.halvings)
+        flow = self.proof.flow = observed(self.proof.flow)
+        proof, costs = copy(self.proof), steering.traits.costs
+        step = steering.propose(proof.front)
         strands = len(proof.front.strands)
         self.tried += 1
         self.cost += strands * costs.of(steering.choice.orders)
         try:
             with np.errstate(all="ignore"):
-                if not proof.take(step, lambda front: steering.vetoes_step(front, proof.flow.work)):
+                proof.take(step)
+                if steering.vetoes_step(proof.front, flow.work):
                     return False
         except EnclosureError as error:
             self.failures += 1
@@ -136,8 +145,8 @@ class Integration:
             steering.failed(at_root="sqrt" in str(error) or "power" in str(error))
             return False
         self.failures = self.failures - 1 if self.failures > 2 else 0
-        self.steps.append(step)
-        self.halvings = 0
+        self.steps.append(proof.step)
+        self.proof = proof
         return True
 
     def _has_lingered(self, steady: bool) -> bool:
@@ -160,10 +169,14 @@ class Integration:
     def _ended(
         self, end: Literal["done", "failed", "split", "paused"], failure: str = ""
     ) -> Attempt:
-        steps = tuple(self.steps[: self.proof.taken]) if self.proof else ()
-        proof = self.proof if steps else None
+        stages, taken = self.stages, self.proof.taken if self.proof else 0
+        if steps := tuple(self.steps[len(steps_of(stages)) : taken]):
+            if stages and stages[-1].path == self.path:
+                stages, steps = stages[:-1], stages[-1].steps + steps
+            stages = *stages, Stage(self.path, steps)
+        proof = self.proof if stages else None
         return Attempt(
-            proof, steps, end, failure, self.steering, self.tried, self.cost, self.reached
+            proof, stages, end, failure, self.steering, self.tried, self.cost, self.reached
         )
 
 

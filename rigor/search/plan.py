@@ -307,7 +307,7 @@ class Plan:
 
 
 def _flow_path(leaf: Leaf) -> str:
-    return leaf.path[: len(leaf.path) - leaf.inherited + sum(step.halvings for step in leaf.steps)]
+    return leaf.stages[-1].path if leaf.stages else leaf.path
 
 
 def _has_bounds(leaf: Leaf) -> bool:

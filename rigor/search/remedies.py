@@ -76,7 +76,7 @@ def _closer(system: System, care: Care, attempt: Attempt) -> Care | None:
         if not group.has_network:  # Accuracy is cheap, so it asks for half as many digits again.
             tighter = min(tighter, care.tolerance**1.5)
         return care._replace(tolerance=finest if tighter < TIGHTENING * finest else tighter)
-    halved = any(step.halvings for step in attempt.steps)
+    halved = len(attempt.stages) > 1
     if blamed > LEAST_BLAME and halved and not group.has_network:
         return care._replace(split_above=care.split_above / SOONER)
     return None

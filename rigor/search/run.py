@@ -18,7 +18,6 @@ from typing import NamedTuple
 
 from rigor.errors import InputError
 from rigor.model.problem import Source
-from rigor.proof import container
 from rigor.proof.check import check_leaf
 from rigor.proof.cuts import shares_of
 from rigor.proof.records import Certificate, Leaf
@@ -35,6 +34,7 @@ from rigor.search.journal import Journal
 from rigor.search.plan import Plan
 from rigor.search.tasks import solve, system_of
 from rigor.search.work import Job, Result, Task
+from rigor.writers.certificate import packed
 
 _POLL_SECONDS = 0.25
 # A certificate that is too large is tried again with this share of its cells.
@@ -131,7 +131,7 @@ def _within_limits(certify: Callable[[int | None], Certificate]) -> tuple[Certif
     while True:
         certificate = certify(cells)
         try:
-            return certificate, container.packed(certificate)
+            return certificate, packed(certificate)
         except InputError as error:
             if cells == 0:
                 raise RuntimeError(f"no certificate is within the limits: {error}") from None

@@ -150,6 +150,4 @@ class Settling:
 
 def _within(leaf: Leaf, letters: str, cells: tuple[Cell, ...]) -> Leaf:
     """The part of a leaf that some more letters name, on the same flows."""
-    trials = tuple(replace(t, inherited=t.inherited + len(letters)) for t in leaf.trials)
-    inherited = leaf.inherited + len(letters)
-    return replace(leaf, path=leaf.path + letters, cells=cells, inherited=inherited, trials=trials)
+    return replace(leaf, path=leaf.path + letters, cells=cells)

@@ -13,7 +13,7 @@ from rigor.proof.crossing import NOT_POSITIVE, RATE, SURFACE, Crossing
 from rigor.proof.cuts import MAX_CUT_AXES, millionths_on
 from rigor.proof.evidence import Branch, Evidence
 from rigor.proof.extremum import Extremum
-from rigor.proof.finding import Finding, Monitor
+from rigor.proof.finding import Finding, Monitor, SlabMonitor
 from rigor.proof.records import Cut
 from rigor.search.claims import Claims
 
@@ -129,7 +129,8 @@ def _shape(evidence: Evidence, index: int) -> tuple[list[float], list[float]] | 
     if guards and branch.monitors[index].finding().fails:
         slopes, bends = shape_of(max(guards, key=lambda guard: guard.floats()[0, 0]), _LANE_ZERO)
         return [-slope for slope in slopes], bends
-    monitor = monitors[index]
+    if not isinstance(monitor := monitors[index], SlabMonitor):
+        return None
     if not (pieces := [piece for piece in monitor.pieces if piece.values]):
         return None
     if not isinstance(monitor, Crossing):
@@ -201,7 +202,8 @@ def _levels(monitor: Monitor, reach: Measure, holds: bool, slack: float) -> Leve
             return _most([of(p.values, p.excess, True, p.error) for p in monitor.pieces])
         every = [of(p.values, p.excess, False, p.error) for p in monitor.pieces]
         return _least(every) if monitor.covered and every else NOWHERE
-    assert isinstance(monitor, Crossing)
+    if not isinstance(monitor, Crossing):
+        return NOWHERE
     if not (monitor.crossed or monitor.covered) or (holds and not _is_bounded(monitor)):
         return NOWHERE
     levels = []
@@ -293,13 +295,15 @@ def may_resolve(view: View) -> bool:
     )
 
 
-def _starts_below(monitor: Monitor, found: Finding) -> bool:
+def _starts_below(monitor: SlabMonitor, found: Finding) -> bool:
     """Whether a crossing's surface is negative at every start, which no verdict allows."""
     first = monitor.pieces[0] if found.obstacle == NOT_POSITIVE and monitor.pieces else None
     return bool(first and first.values and first.whole[SURFACE][1] < 0)
 
 
 def _may_resolve(monitor: Monitor, found: Finding) -> bool:
+    if not isinstance(monitor, SlabMonitor):
+        return found.high - found.low > RESOLVABLE * found.error
     if not monitor.pieces or _starts_below(monitor, found):
         return False
     if isfinite(found.high - found.low):

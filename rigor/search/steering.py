@@ -10,7 +10,7 @@ import numpy as np
 from rigor.kernels.rigorous.step import ValidatedStep
 from rigor.kernels.rigorous.tape import ErrorSource, Tape
 from rigor.model.problem import Signal
-from rigor.proof.flow import Front, Work
+from rigor.proof.flow import Front
 from rigor.proof.motion import StateSet
 from rigor.proof.records import Aid, Step
 from rigor.proof.slabs import Floats
@@ -19,6 +19,7 @@ from rigor.search import clocks, probes
 from rigor.search.aids import next_aids
 from rigor.search.approach import Approach, next_kink
 from rigor.search.ledger import SMALL_STATE, Errors, Ledger
+from rigor.search.observed import Work
 from rigor.search.orders import OrderChoice
 from rigor.search.shapes import TINY, Orders, Spectrum
 from rigor.search.traits import Limits, traits_of

@@ -9,8 +9,8 @@ from rigor.errors import EnclosureError
 from rigor.proof import cover
 from rigor.proof.backends import backend_for
 from rigor.proof.leaf import LeafProof, box_of_path
-from rigor.proof.records import Leaf, Trial
-from rigor.proof.replay import Invalid, legs_of
+from rigor.proof.records import Leaf, Trial, steps_of
+from rigor.proof.replay import Invalid, rest_of
 from rigor.proof.system import System, system_for
 from rigor.search import snapshots
 from rigor.search.cells import Aim
@@ -73,8 +73,7 @@ class _Solver:
         attempt = self._integration(limits, bearing, snapshot).run(inf if hopeless else FLOW_QUOTA)
         self.attempts, self.steps = self.attempts + (not bearing), self.steps + attempt.tried
         leaf = self.claims.nothing(self.path, attempt.failure or UNFINISHED)
-        inherited = self.task.leaf.inherited if bearing and attempt.steps else 0
-        leaf = replace(leaf, steps=attempt.steps, step_count=-1, inherited=inherited)
+        leaf = replace(leaf, stages=attempt.stages)
         cost = attempt.cost + (before.cost if bearing else 0.0)
         reached = Reach(attempt.reached, attempt.steering.ledger.error, len(self.path))
         todo = Todo("cells", care, cost=cost, reached=reached, earlier=before.earlier)
@@ -90,11 +89,11 @@ class _Solver:
         if snapshot:
             evidences = snapshots.unpacked(self.system, snapshot)
         else:
-            replay = replayer_of(self.system).replay
-            evidences = [
-                replay(self.path, flow, slot)[0].evidence() for slot, flow in enumerate(each)
-            ]
-        flows = [(e, legs_of(self.path, flow)[1]) for e, flow in zip(evidences, each, strict=True)]
+            evidence = replayer_of(self.system).evidence
+            evidences = [evidence(self.path, flow, slot)[0] for slot, flow in enumerate(each)]
+        flows = [
+            (e, rest_of(self.path, flow.stages)) for e, flow in zip(evidences, each, strict=True)
+        ]
         settling = self._settling(self.task.todo, "")
         settling.snapshot, tracing = snapshot, settling.tracer(flows).trace(leaf.cells)
         parts = settling.parts(replace(leaf, cells=tracing.cells), flows, tracing)
@@ -117,19 +116,23 @@ class _Solver:
         """From where the task's leaf has got to, if there is a bearing, and else from time 0."""
         steering, box = Steering(self.system, limits, False), box_of_path(self.problem, self.path)
         if not bearing:
-            return Integration(self.system, box, steering)
+            return Integration(self.system, box, steering, path=self.path)
         proof, rest = self._proof_so_far(snapshot)
         steering.resume(bearing, len(rest), cover.turn(rest[-1])[0] if rest else 0)
-        return Integration(self.system, box, steering, None, proof, self.task.leaf.steps, len(rest))
+        return Integration(
+            self.system, box, steering, None, proof, self.task.leaf.stages, self.path
+        )
 
     def _proof_so_far(self, snapshot: bytes | None) -> tuple[LeafProof, str]:
         """The proof over this leaf, and the letters that have halved it since its last step."""
-        rest = legs_of(self.path, self.task.leaf)[1]
+        rest = rest_of(self.path, self.task.leaf.stages)
         if snapshot:
             box = box_of_path(self.problem, self.path.removesuffix(rest))
             proof = snapshots.unpacked_proof(self.system, box, snapshot)
         else:
-            proof = replayer_of(self.system).replay(self.path, self.task.leaf)[0]
+            replayed = replayer_of(self.system).replay(self.path, self.task.leaf)[0]
+            assert isinstance(replayed, LeafProof)
+            proof = replayed
         try:
             for letter in rest:
                 proof = proof.half(letter)
@@ -147,9 +150,9 @@ class _Solver:
                 todo.afresh(todo.care),
             )
         else:
-            pending, inherited = legs_of(self.path, leaf)[1], leaf.inherited + (axis is not None)
+            pending = rest_of(self.path, leaf.stages)
             self.snapshot = None if pending else snapshots.packed_proof(attempt.proof)
-            leaves = [replace(leaf, path=path, inherited=inherited) for path in paths]
+            leaves = [replace(leaf, path=path) for path in paths]
             todo = replace(todo, kind="flow", urgent=True, bearing=attempt.steering.bearing())
         return [Part(each, todo, undecided_in(self.problem, each)) for each in leaves]
 
@@ -166,12 +169,12 @@ class _Solver:
         settling = self._settling(todo, attempt.failure)
         if attempt.proof is None:
             return settling.parts(leaf, [], None)
-        flows = [(attempt.proof.evidence(), legs_of(self.path, leaf)[1])]
+        flows = [(attempt.proof.evidence(), rest_of(self.path, leaf.stages))]
         tracing = settling.tracer(flows).trace(work=settling.work)
         leaf = replace(leaf, cells=tracing.cells)
         may_fail = self.problem.disturbances and self.aim.violation_known and not attempt.failure
         if trials := trials_for(self.system, leaf, settling.limits) if may_fail else []:
-            self.steps += sum(len(trial.steps) for trial, _ in trials)
+            self.steps += sum(len(steps_of(trial.stages)) for trial, _ in trials)
             flows += [(evidence, "") for _, evidence in trials]
             tracing = settling.tracer(flows).trace()
             leaf = replace(leaf, cells=tracing.cells, trials=tuple(trial for trial, _ in trials))

@@ -41,7 +41,8 @@ def trials_for(system: System, leaf: Leaf, limits: Limits) -> list[tuple[Trial, 
         if not (simulate(problem, starts, 1e-6, signals).margins[:, index] > 0).any():
             continue
         steering = Steering(system, limits._replace(split_above=inf), False, signals)
-        attempt = Integration(system, box_of_path(problem, leaf.path), steering, signals).run()
+        box = box_of_path(problem, leaf.path)
+        attempt = Integration(system, box, steering, signals, path=leaf.path).run()
         if attempt.proof is not None and len(found) < MAX_TRIALS:
-            found.append((Trial(signals, attempt.steps), attempt.proof.evidence()))
+            found.append((Trial(signals, attempt.stages), attempt.proof.evidence()))
     return found

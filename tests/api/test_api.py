@@ -8,10 +8,12 @@ from dataclasses import replace
 
 import pytest
 from running import undisturbed, write_logistic
+from stepping import stages
 
 import rigor
 from rigor.proof import container
 from rigor.proof.records import Cell, Shape
+from rigor.writers.certificate import write_certificate
 
 
 @pytest.fixture
@@ -28,7 +30,7 @@ def decay(tmp_path):
 def with_last_leaf(path, change):
     contents = container.read(path)
     *others, last = contents.leaves
-    container.write(replace(contents, leaves=(*others, change(last))), path)
+    write_certificate(replace(contents, leaves=(*others, change(last))), path)
     return last.path
 
 
@@ -96,7 +98,7 @@ def test_too_many_monomials_are_refused(tmp_path, monkeypatch):
     path = rigor.certify(rigor.example("laub_loomis", tmp_path), tmp_path, budget=0).certificate
     ones = (1,) * 8
     step = rigor.proof.records.Step(None, (), Shape(ones, 64, ones, 1), 1)
-    with_last_leaf(path, lambda leaf: replace(leaf, steps=(step,), step_count=1))
+    with_last_leaf(path, lambda leaf: replace(leaf, stages=stages([step])))
     with pytest.raises(rigor.InputError, match="limit on monomials: a product"):
         rigor.check(path)
     # The kernels' own limit is a refusal too.

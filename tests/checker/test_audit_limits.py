@@ -17,6 +17,7 @@ from rigor.proof.leaf import box_of_path
 from rigor.proof.records import Shape, Step
 from rigor.proof.replay import Invalid, replay
 from rigor.proof.system import system_for
+from rigor.search.observed import ObservedFlow
 
 
 def test_bfloat16_weights_are_never_read_as_their_bits(monkeypatch):
@@ -60,5 +61,6 @@ def test_a_short_certificate_cannot_ask_for_a_huge_jacobian(tmp_path):
 
 def test_parts_are_capped_where_there_are_many_states(tmp_path, monkeypatch):
     monkeypatch.setattr(motion, "MAX_NEW_GENERATORS", 8)
+    monkeypatch.setattr("rigor.proof.leaf.Flow", ObservedFlow)
     ((_, passage),) = one_step(tmp_path, states=2, axes=1, order=1, parts=64).flow.work.fields
     assert len(passage.parts) == 4

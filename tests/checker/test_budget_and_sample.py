@@ -19,6 +19,7 @@ from rigor.proof import container
 from rigor.proof.records import Cell, Counterexample, Leaf
 from rigor.runtime import deadline
 from rigor.runtime.workers import open_workers
+from rigor.writers.certificate import write_certificate
 
 REFUTED = Path(__file__).parents[1] / "data/format1/refuted.rigor"
 
@@ -98,7 +99,7 @@ def forged(tmp_path):
 
 
 def test_a_sample_never_misses_a_false_counterexample(forged, tmp_path):
-    container.write(forged[1], tmp_path / "forged")
+    write_certificate(forged[1], tmp_path / "forged")
     for _ in range(5):
         result = rigor.check(tmp_path / "forged", sample=1, jobs=1)
         assert not result.valid and "leaf 'aaaaaa'" in result.message

@@ -24,7 +24,7 @@ def test_those_of_format_2_use_all_that_it_added():
     leaves = [leaf for certificate in certificates for leaf in certificate.leaves]
     steps = [step for leaf in leaves for step in leaf.steps]
     assert reduce(or_, (step.aids for step in steps)) == 127
-    assert any(step.halvings for step in steps) and any(leaf.trials for leaf in leaves)
+    assert any(len(leaf.stages) > 1 for leaf in leaves) and any(leaf.trials for leaf in leaves)
     assert any(cell.cut and cell.violated for leaf in leaves for cell in leaf.cells)
     assert any(each.probability for each in certificates)
     assert any(each.counterexample and each.counterexample.signals for each in certificates)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 from proving import certified, network_of, require, write_problem
-from stepping import even_steps
+from stepping import even_steps, stages
 
 import rigor
 from rigor.model.reader import read_problem
@@ -17,6 +17,7 @@ from rigor.proof.leaf import box_of_path
 from rigor.proof.records import Cell, Certificate, Counterexample, Leaf
 from rigor.proof.replay import replay
 from rigor.proof.system import System
+from rigor.writers.certificate import write_certificate
 
 GAIN = 1.25
 QUARTERS = "aa", "aA", "Aa", "AA"
@@ -53,7 +54,7 @@ def honest(path):
             bounds = {"low": widened(bounded_value(low, problem.requirements[0].comparison))}
             times = {"falling": widened(falling.times)}
             cells.append(Cell(part, verdict_of(findings), bounds, times))
-        leaves.append(Leaf(leaf, steps, tuple(cells)))
+        leaves.append(Leaf(leaf, stages(steps, leaf), tuple(cells)))
     example = Counterexample({"x": "2"})
     return Certificate(problem.source, "binary64", 53, "refuted", tuple(leaves), example)
 
@@ -70,7 +71,7 @@ def test_the_search_claims_only_what_checks_when_it_tightens_cells(path):
 @pytest.fixture
 def check(tmp_path):
     def result(certificate, **options):
-        container.write(certificate, tmp_path / "changed.rigor")
+        write_certificate(certificate, tmp_path / "changed.rigor")
         return rigor.check(tmp_path / "changed.rigor", jobs=1, **options)
 
     return result
@@ -211,7 +212,7 @@ def test_a_missing_step(honest, reject, which):
     leaf = honest.leaves[index]
     gone = {"first": 0, "middle": len(leaf.steps) // 2, "last": len(leaf.steps) - 1}.get(which)
     steps = () if gone is None else leaf.steps[:gone] + leaf.steps[gone + 1 :]
-    reject(with_leaf(honest, index, steps=steps), f"leaf '{leaf.path}'.* rule")
+    reject(with_leaf(honest, index, stages=stages(steps, leaf.path)), f"leaf '{leaf.path}'.* rule")
 
 
 def test_a_missing_step_to_a_sample(tmp_path, reject):
@@ -223,14 +224,13 @@ def test_a_missing_step_to_a_sample(tmp_path, reject):
     samples = [i for i, step in enumerate(steps) if step.length is None]
     assert len(samples) == 4
     for gone in samples:
-        # Counted again, so that it is the flow that falls short.
-        changed = with_leaf(certificate, 0, steps=steps[:gone] + steps[gone + 1 :], step_count=-1)
+        changed = with_leaf(certificate, 0, stages=stages(steps[:gone] + steps[gone + 1 :]))
         reject(changed, "leaf ''.* rule")
 
 
 def test_a_step_past_the_horizon(honest, reject):
     leaf = honest.leaves[0]
-    changed = with_leaf(honest, 0, steps=(*leaf.steps, leaf.steps[-1]), step_count=-1)
+    changed = with_leaf(honest, 0, stages=stages([*leaf.steps, leaf.steps[-1]], leaf.path))
     reject(changed, f"leaf '{leaf.path}': step rule: step {len(leaf.steps) + 1}")
 
 

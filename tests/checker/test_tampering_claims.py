@@ -1,19 +1,29 @@
-"""`check` rejects false cuts, probabilities, signals, names and halvings.
+"""`check` rejects false cuts, probabilities, signals, names and splits.
 
 The certificates are made by hand, so that each claim is as close to the truth as it can be.
 """
 
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
-from stepping import UNIT, case_of, problem_of, step
+from stepping import UNIT, case_of, problem_of, stages, step
 
 import rigor
 from rigor.model.problem import Signal
-from rigor.proof import container
 from rigor.proof.probability import Masses
-from rigor.proof.records import Cell, Certificate, Counterexample, Cut, Leaf, Probability, Trial
+from rigor.proof.records import (
+    Cell,
+    Certificate,
+    Counterexample,
+    Cut,
+    Leaf,
+    Probability,
+    Stage,
+    Trial,
+)
+from rigor.writers.certificate import write_certificate
 
 
 @pytest.fixture(params=["binary64", "arb"])
@@ -21,7 +31,7 @@ def fault(tmp_path, request):
     """Why a certificate is rejected, or "" if it is valid."""
 
     def message(certificate):
-        container.write(certificate, tmp_path / "c.rigor")
+        write_certificate(certificate, tmp_path / "c.rigor")
         result = rigor.check(tmp_path / "c.rigor", jobs=1, arithmetic=request.param)
         assert result.verdict == (certificate.verdict if result.valid else None)
         return "" if result else result.message
@@ -52,7 +62,7 @@ CORNER = Counterexample({"x": "1", "y": "-0.249"}, violated=("r0",))
 
 def with_cut(example=CORNER, cell=CUT_CELL, **changes):
     cell = replace(cell, cut=cell.cut and cell.cut._replace(**changes))
-    return certificate(PLANE, [Leaf("", FLAT, (cell,))], example)
+    return certificate(PLANE, [Leaf("", stages(FLAT), (cell,))], example)
 
 
 def test_a_cut_within_a_thousandth_of_the_truth_is_valid(fault):
@@ -78,6 +88,30 @@ def test_a_cut_within_a_thousandth_of_the_truth_is_valid(fault):
 )
 def test_a_changed_cut(fault, changes, cause):
     assert re.search(cause, fault(with_cut(**changes)))
+
+
+@pytest.mark.parametrize("normal", [(1, 2), (-1, 2), (0, -3)], ids=str)
+def test_a_side_that_holds_no_start_shows_nothing(fault, normal):
+    """Every start on an empty side violates r1, although no start does."""
+    alone, cell = replace(CORNER, steps=FLAT), replace(CUT_CELL, violated=("r1",))
+    nothing = {"normal": normal, "safe_below": None, "unsafe_above": None, "safe": 0, "unsafe": 0}
+    for level in (4, 2**40):
+        for cut in (nothing | {"unsafe_above": level}, nothing | {"safe_below": -level}):
+            assert "cut rule: a side holds no start" in fault(with_cut(alone, cell, **cut))
+
+
+def test_a_side_may_be_one_corner_and_is_then_proved_there(fault):
+    alone = replace(CORNER, steps=FLAT)
+    corners = {"normal": (1, 2), "safe_below": -3, "unsafe_above": 3, "safe": 0, "unsafe": 0}
+    assert not fault(with_cut(alone, **corners))
+    false = with_cut(alone, replace(CUT_CELL, violated=("r1",)), **corners)
+    assert "the unsafe side is not proved" in fault(false)
+
+
+def test_the_file_with_an_empty_side_is_invalid():
+    result = rigor.check(Path(__file__).parents[1] / "data/forged/empty_side.rigor", jobs=1)
+    assert result.outcome == "invalid" and "a side holds no start" in result.message
+    assert "violated" not in result.statement
 
 
 @pytest.mark.parametrize("verdict", ["safe", "unsafe"])
@@ -106,7 +140,7 @@ def test_a_false_name_of_a_violated_requirement(fault):
 def test_a_false_name_in_an_unsafe_cell(fault):
     def claim(*names):
         cells = Cell("b", "undecided"), Cell("Bb", "undecided"), Cell("BBa", "undecided")
-        leaf = Leaf("", FLAT, (*cells, Cell("BBA", "unsafe", violated=names)))
+        leaf = Leaf("", stages(FLAT), (*cells, Cell("BBA", "unsafe", violated=names)))
         return certificate(PLANE, [leaf], Counterexample({"x": "1", "y": "1"}))
 
     assert not fault(claim("r0")) and "unsafe is not proved" in fault(claim("r0", "r1"))
@@ -148,7 +182,9 @@ WORST = signal("1")
 
 def pushed(trial=WORST, own=WORST, lower="undecided", upper="unsafe", steps=HALVES):
     cells = Cell("a", "safe"), Cell("Aa", lower), Cell("AA", upper)
-    leaf = Leaf("", HALVES, cells, trials=() if trial is None else (Trial(trial, HALVES),))
+    leaf = Leaf(
+        "", stages(HALVES), cells, trials=() if trial is None else (Trial(trial, stages(HALVES)),)
+    )
     return certificate(PUSHED, [leaf], Counterexample({"x": "0.75"}, steps, own))
 
 
@@ -196,7 +232,7 @@ def test_each_leaf_is_tried_under_its_own_signal(fault):
         leaves = [Leaf(path, (), (Cell("", "undecided"),)) for path in ("a", "Aa")]
         for path, signals in ("AAa", WORST), ("AAA", second):
             leaves.append(
-                Leaf(path, (), (Cell("", "unsafe"),), trials=(Trial(signals, HALVES, 3),))
+                Leaf(path, (), (Cell("", "unsafe"),), trials=(Trial(signals, stages(HALVES)),))
             )
         return certificate(PUSHED, leaves, Counterexample({"x": "0.75"}, HALVES, WORST))
 
@@ -207,59 +243,51 @@ def test_each_leaf_is_tried_under_its_own_signal(fault):
 RANGES = {"aa": (-3, 1.5), "aA": (-2.5, 2), "Aa": (-2, 2.5), "AA": (-1.5, 3)}
 
 
-def in_flight(halvings=(0, 1, 0), inherited=2, paths=tuple(RANGES)):
-    lengths = zip((0.25, 0.25, None), halvings, strict=True)
-    steps = tuple(step(length, 3, (1, 1, 1), halvings=count) for length, count in lengths)
+def in_flight(depths=(0, 1, 1), paths=tuple(RANGES)):
+    """Each of three steps is taken on the box at so many letters of the leaf's path."""
+    steps = [step(length, 3, (1, 1, 1)) for length in (0.25, 0.25, None)]
     bounds = [{"r0": (low - 1e-6, high + 1e-6)} for low, high in RANGES.values()]
     leaves = [
-        Leaf(path, steps, (Cell("", "undecided", bound),), inherited=inherited)
+        Leaf(
+            path,
+            tuple(Stage(path[:depth], (each,)) for depth, each in zip(depths, steps, strict=True)),
+            (Cell("", "undecided", bound),),
+        )
         for path, bound in zip(paths, bounds, strict=True)
     ]
     return certificate(PLANE, leaves, verdict="undecided")
 
 
 @pytest.mark.parametrize(
-    ("halvings", "inherited"),
-    [
-        ((0, 0, 0), 0),
-        ((0, 0, 0), 2),
-        ((0, 1, 0), 1),
-        ((0, 1, 0), 2),
-        ((0, 1, 1), 2),
-        ((0, 0, 2), 2),
-    ],
-    ids=str,
+    "depths", [(2, 2, 2), (0, 0, 0), (1, 2, 2), (0, 1, 1), (0, 1, 2), (0, 0, 2)], ids=str
 )
-def test_halvings_may_come_at_any_step_and_lead_to_the_leafs_own_box(fault, halvings, inherited):
-    assert not fault(in_flight(halvings, inherited))
+def test_a_split_may_come_at_any_step_and_leads_to_the_leafs_own_box(fault, depths):
+    assert not fault(in_flight(depths))
     for paths in [("aa", "AA", "Aa", "aA"), ("aa", "aA", "AA", "Aa"), ("aa", "Aa", "aA", "AA")]:
-        assert "bound rule" in fault(in_flight(halvings, inherited, paths))
+        assert "bound rule" in fault(in_flight(depths, paths))
 
 
 @pytest.mark.parametrize(
-    ("halvings", "inherited"),
-    [((1, 0, 0), 2), ((0, 1, 0), 0), ((0, 2, 1), 2), ((0, 0, 0), 3)],
-    ids=str,
+    "paths", [("a", "", "a"), ("", "A", "aa"), ("", "a", "aA"), ("", "a", "aaa")], ids=str
 )
-def test_halvings_that_do_not_fit_the_path(fault, halvings, inherited):
-    assert "the halvings do not fit" in fault(in_flight(halvings, inherited))
+def test_stages_that_do_not_lead_to_the_leaf(fault, paths):
+    honest = in_flight()
+    first, *others = honest.leaves
+    astray = tuple(s._replace(path=path) for s, path in zip(first.stages, paths, strict=True))
+    assert "split rule" in fault(replace(honest, leaves=(replace(first, stages=astray), *others)))
 
 
-@pytest.mark.parametrize("inherited", [0, 1, 2])
-def test_a_leaf_does_not_get_the_proof_of_a_neighbour_with_the_same_steps(fault, inherited):
-    honest = in_flight((0, min(inherited, 1), 0), inherited)
+@pytest.mark.parametrize("depths", [(2, 2, 2), (1, 2, 2), (0, 1, 1)], ids=str)
+def test_a_leaf_does_not_get_the_proof_of_a_neighbour_with_the_same_steps(fault, depths):
+    honest = in_flight(depths)
     leaves = tuple(replace(leaf, cells=honest.leaves[0].cells) for leaf in honest.leaves)
     assert "leaf 'aA'" in fault(replace(honest, leaves=leaves))
 
 
-def test_a_counterexample_cannot_be_halved(fault):
-    steps = in_flight().leaves[0].steps
-    assert "cannot halve" in fault(with_cut(replace(CORNER, steps=steps)))
-
-
-def test_a_leaf_gets_no_more_than_the_steps_that_it_shares(fault):
+def test_a_leaf_gets_no_more_than_the_stages_that_it_shares(fault):
     honest = in_flight()
-    short = replace(honest.leaves[1], steps=honest.leaves[1].steps[:2], step_count=-1)
-    assert "leaf 'aA'" in fault(
-        replace(honest, leaves=(honest.leaves[0], short, *honest.leaves[2:]))
-    )
+    first, second, *others = honest.leaves
+    *early, late = second.stages
+    for own in (early, [*early, late._replace(steps=early[0].steps)]):
+        short = replace(second, stages=tuple(own))
+        assert "leaf 'aA'" in fault(replace(honest, leaves=(first, short, *others)))

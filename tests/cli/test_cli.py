@@ -15,6 +15,7 @@ from running import ENVIRONMENT, python, write_logistic
 import rigor
 from rigor.cli.program import main
 from rigor.proof import container
+from rigor.writers.certificate import write_certificate
 
 
 @pytest.fixture
@@ -128,7 +129,7 @@ def test_a_strangers_text_cannot_forge_a_line(command, tmp_path):
 def test_report_checks_only_when_asked(command, tmp_path):
     command("certify loose.toml --out good")
     contents = container.read("good/certificate.rigor")
-    container.write(replace(contents, source=rigor.load_problem("decay.toml").source), "false")
+    write_certificate(replace(contents, source=rigor.load_problem("decay.toml").source), "false")
     status, printed, _ = command("report false --out unchecked")
     assert status == 0 and "not checked" in printed
     assert "were not re-proved" in (tmp_path / "unchecked/report.html").read_text()

@@ -15,9 +15,9 @@ from rigor.comparison import evidence as compare_evidence
 from rigor.comparison.compare import compare
 from rigor.errors import InputError
 from rigor.heuristic.result import Estimate, Subdomain
-from rigor.proof import container
 from rigor.proof.records import Cell
 from rigor.simulation.simulate import sample_starts, simulate
+from rigor.writers.certificate import write_certificate
 
 # x(1) = x(0) / e for x(0) in [1, 2], which is safe up to e / 2.
 DECAY = problem_of()
@@ -34,7 +34,7 @@ def certified(name, folder):
 
 
 def stored(folder, cells=TRUE_CELLS, problem=DECAY):
-    container.write(certificate_of(problem, cells), folder / "certificate.rigor")
+    write_certificate(certificate_of(problem, cells), folder / "certificate.rigor")
     return folder / "certificate.rigor"
 
 

@@ -24,6 +24,7 @@ from rigor.proof import container
 from rigor.proof.cover import tiles, unit_box
 from rigor.proof.cuts import MILLION, millionths_on
 from rigor.proof.records import Cell, Cut
+from rigor.writers.certificate import write_certificate
 
 RELEASED = Path(__file__).parents[1] / "data" / "format1"
 PLANE = "x = [1, 2]\ny = [0, 4]"
@@ -116,7 +117,7 @@ def test_compare_counts_the_sides_of_a_cut_and_looks_on_the_unsafe_one(tmp_path,
     monkeypatch.setattr(claims, "MAX_HALVINGS", 0)
     # x(0) in [1, 2] is safe up to e / 2 = 1.3591.
     problem, path = problem_of(), tmp_path / "certificate.rigor"
-    container.write(certificate_of(problem, [cut("", (1000,), -290, -270)]), path)
+    write_certificate(certificate_of(problem, [cut("", (1000,), -290, -270)]), path)
     rows = ("aa", "unsafe"), ("aA", "safe"), ("A", "unsafe")
     parts = tuple(Subdomain(*row, {"low": (0, 1)}) for row in rows)
     heuristic = Estimate(problem, parts, 1.0, 1.0, 1)

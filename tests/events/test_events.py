@@ -7,12 +7,14 @@ from fractions import Fraction
 import pytest
 from mapping import IDENTITY, SPRING, assert_holds, assert_map, certificate
 from proving import ARITHMETICS, EXAMPLES, mp, network_of, real, require
+from stepping import stages
 
 import rigor
 from rigor.errors import EnclosureError, InputError
 from rigor.events import event_map, fit, remainder
 from rigor.proof import container
 from rigor.proof.records import Cell, Leaf
+from rigor.writers.certificate import write_certificate
 
 both_arithmetics = pytest.mark.parametrize("arithmetic", ARITHMETICS)
 
@@ -223,8 +225,8 @@ def test_a_minimum_at_a_kink(tmp_path):
 def with_steps(path, target, change):
     contents = container.read(path)
     (leaf,) = contents.leaves
-    cut = Leaf("", change(leaf.steps), (Cell("", "undecided"),))
-    container.write(replace(contents, leaves=(cut,), verdict="undecided"), target)
+    cut = Leaf("", stages(change(leaf.steps)), (Cell("", "undecided"),))
+    write_certificate(replace(contents, leaves=(cut,), verdict="undecided"), target)
     return target
 
 

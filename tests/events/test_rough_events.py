@@ -9,6 +9,7 @@ import pytest
 from mapping import IDENTITY, SPRING, assert_holds, assert_map, certificate
 from onnx_models import model, op
 from proving import ARITHMETICS, mp, network_of, real, require
+from stepping import stages
 
 import rigor
 from rigor.errors import EnclosureError
@@ -17,6 +18,7 @@ from rigor.model.reader import read_problem
 from rigor.proof import container
 from rigor.proof.records import Cell, Leaf
 from rigor.simulation.simulate import simulate
+from rigor.writers.certificate import write_certificate
 
 RELEASED = Path(__file__).parents[1] / "data" / "format1"
 END = require("end", "x <= 99")
@@ -29,12 +31,12 @@ def sampled(period, sensed="x"):
 
 
 def with_leaves(path, make):
-    """The certificate with other leaves, made from its first flow without that flow's halvings."""
+    """The certificate with other leaves, made from the steps of its first."""
     contents = container.read(path)
-    steps = tuple(step._replace(halvings=0) for step in contents.leaves[0].steps)
+    steps = contents.leaves[0].steps
     cells = (Cell("", "undecided"),)
-    leaves = tuple(Leaf(name, own, cells, inherited=len(name)) for name, own in make(steps))
-    container.write(replace(contents, leaves=leaves, verdict="undecided"), path)
+    leaves = tuple(Leaf(name, own, cells) for name, own in make(steps))
+    write_certificate(replace(contents, leaves=leaves, verdict="undecided"), path)
     return path
 
 
@@ -42,8 +44,10 @@ def with_leaves(path, make):
 def test_a_leaf_that_was_halved_in_flight(tmp_path, halved_at):
     def leaves(steps):
         assert len(steps) > 3
-        own = tuple(s._replace(halvings=2 * (i == halved_at)) for i, s in enumerate(steps))
-        return [(first + second, own) for first in "aA" for second in "bB"]
+        return [
+            (path, stages(steps[:halved_at]) + stages(steps[halved_at or len(steps) :], path))
+            for path in ("ab", "aB", "Ab", "AB")
+        ]
 
     ends = [require("always", "x <= 9", f"w{k}", during=[k / 2, 3]) for k in (1, 2, 3, 4)]
     problem = 3, {"x": [2, 2.4], "y": [0, 1]}, {"x": "-x", "y": "-y"}, FALLS, *ends
@@ -123,7 +127,7 @@ def forked(tmp_path, requirement):
     ids=["end", "crossing", "approach"],
 )
 def test_a_leaf_across_a_choice(tmp_path, requirement, truth):
-    path = with_leaves(forked(tmp_path, requirement), lambda steps: [("", steps)])
+    path = with_leaves(forked(tmp_path, requirement), lambda steps: [("", stages(steps))])
     whole = event_map(path)
     assert_map(whole, truth, 5)
     for start in ("2.299999", "2.300001"):
@@ -138,13 +142,15 @@ def test_a_leaf_across_a_choice(tmp_path, requirement, truth):
 
 
 def test_a_halving_drops_a_strand(tmp_path):
-    path = with_leaves(forked(tmp_path, END), lambda steps: [("a", steps), ("A", steps)])
+    path = with_leaves(
+        forked(tmp_path, END), lambda steps: [("a", stages(steps)), ("A", stages(steps))]
+    )
     assert_map(event_map(path, leaf=1), lambda x: (3, x - 6), 1e-8)
 
 
 def test_a_fit_to_the_wrong_strand_only_widens_the_map(tmp_path, monkeypatch):
     monkeypatch.setattr(fit, "_worst_guard", lambda _, points: np.zeros(len(points)))
-    path = with_leaves(forked(tmp_path, END), lambda steps: [("", steps)])
+    path = with_leaves(forked(tmp_path, END), lambda steps: [("", stages(steps))])
     assert_map(event_map(path), lambda x: (3, x - (3 if x < 2.3 else 6)), 6.1)
 
 

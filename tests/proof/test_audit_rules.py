@@ -2,6 +2,7 @@
 
 import pytest
 from proving import network_of, require, write_problem
+from stepping import stages
 
 import rigor
 from rigor.errors import InputError
@@ -18,7 +19,7 @@ def claim(path, verdict, lengths=(None,), bounds=None, shape=None, parts=1):
     weights = (1,) * (len(problem.domain) + 1)
     shape = shape or Shape(weights, 4, weights, 1)
     steps = tuple(Step(length, (), shape, parts) for length in lengths)
-    leaf = Leaf("", steps, (Cell("", verdict, bounds or {}),))
+    leaf = Leaf("", stages(steps), (Cell("", verdict, bounds or {}),))
     return check_leaf(Replayer(system_for(problem.source, backend_for())), leaf)
 
 

@@ -10,11 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from stepping import stages
 
 from rigor.errors import InputError
 from rigor.model import limits
 from rigor.model.problem import Signal, Source
 from rigor.proof import container
+from rigor.proof.encoding import BrokenRule, leaf_from_json
 from rigor.proof.records import (
     Aid,
     Cell,
@@ -27,10 +29,11 @@ from rigor.proof.records import (
     Step,
     Trial,
 )
+from rigor.writers.certificate import leaf_to_json, write_certificate
 
 STEPS = (
     Step(0.375, (0.125, -5e-324), Shape((1, 1, 2), 6, (1, 1, 1), 2), 4),
-    Step(0.1, (), Shape((1, 2, 1), 4, (2, 2, 1), 0), 1, Aid.ALL, 1),
+    Step(0.1, (), Shape((1, 2, 1), 4, (2, 2, 1), 0), 1, Aid.ALL, "f/bf"),
     Step(None, (), Shape((1, 1, 2), 6, (1, 1, 1), 2), 64),
 )
 CELLS = (
@@ -46,15 +49,15 @@ CELLS = (
     ),
 )
 SIGNALS = {"w": Signal((0.0, 0.625), ("-0.5", "1e-3"))}
-EXAMPLE = {"start": {}, "steps": None, "signals": {}, "violated": []}
+EXAMPLE = {"start": {}, "steps": None, "signals": {}, "violated": [], "way": "taylor"}
 CERTIFICATE = Certificate(
     Source(b"\xff\xfe problem\r\n", b"\0network", (("../w.data", b"1"), ("a", b""))),
     "binary64",
     53,
     "refuted",
     (
-        Leaf("a", STEPS, CELLS, inherited=1, trials=(Trial(SIGNALS, STEPS[:2], 1),)),
-        Leaf("Aa", (*STEPS[:2], STEPS[0]), CELLS, inherited=2, trials=(Trial(SIGNALS, STEPS),)),
+        Leaf("a", stages(STEPS), CELLS, (Trial(SIGNALS, stages(STEPS[:2])),)),
+        Leaf("Aa", stages(STEPS) + stages(STEPS[:1], "A"), CELLS, (Trial(SIGNALS, stages(STEPS)),)),
         Leaf("AA", (), (Cell("", "unsafe"),)),
     ),
     Counterexample({"x": "-1.875", "y": "1e-30"}, STEPS, SIGNALS, ("r",)),
@@ -65,7 +68,7 @@ CERTIFICATE = Certificate(
 
 @pytest.fixture
 def path(tmp_path):
-    container.write(CERTIFICATE, tmp_path / "c.rigor")
+    write_certificate(CERTIFICATE, tmp_path / "c.rigor")
     return tmp_path / "c.rigor"
 
 
@@ -85,7 +88,7 @@ def rewrite(path, changes, rehash=True, method=zipfile.ZIP_DEFLATED, **entries):
 def assert_unreadable(path, cause):
     with pytest.raises(InputError, match=cause) as refusal:
         container.read(path)
-    assert not isinstance(refusal.value, container.HashMismatchError)
+    assert not isinstance(refusal.value, BrokenRule)
     assert str(refusal.value).startswith(str(path))
 
 
@@ -98,9 +101,9 @@ def assert_unreadable(path, cause):
     ],
 )
 def test_round_trip_and_identical_bytes(certificate, tmp_path):
-    container.write(certificate, tmp_path / "one")
+    write_certificate(certificate, tmp_path / "one")
     assert container.read(tmp_path / "one") == certificate
-    container.write(container.read(tmp_path / "one"), tmp_path / "two")
+    write_certificate(container.read(tmp_path / "one"), tmp_path / "two")
     assert (tmp_path / "one").read_bytes() == (tmp_path / "two").read_bytes()
     with zipfile.ZipFile(tmp_path / "one") as archive:
         assert {info.date_time for info in archive.infolist()} == {(1980, 1, 1, 0, 0, 0)}
@@ -110,8 +113,8 @@ def test_every_bit_of_a_float_survives():
     rng = random.Random(0)
     floats = [x for x in struct.unpack("2000d", rng.randbytes(16000)) if math.isfinite(x)]
     steps = tuple(STEPS[0]._replace(length=abs(x), tilt=(x, -x)) for x in floats)
-    leaf = Leaf("", steps, tuple(Cell("", "safe", {"r": (x, x)}) for x in floats))
-    assert container.leaf_from_json(container.leaf_to_json(leaf)) == leaf
+    leaf = Leaf("", stages(steps), tuple(Cell("", "safe", {"r": (x, x)}) for x in floats))
+    assert leaf_from_json(leaf_to_json(leaf)) == leaf
 
 
 def test_numpy_numbers_infinite_bounds_and_line_breaks_are_written_plainly():
@@ -119,16 +122,16 @@ def test_numpy_numbers_infinite_bounds_and_line_breaks_are_written_plainly():
         np.float32(0.5), (np.float64(1),), Shape((np.int64(1), 1), 3, (1, 1), 1), np.int32(2)
     )
     cell = Cell("", "undecided", {"r": (-math.inf, np.float64(2))}, reason="two\nlines")
-    leaf = container.leaf_from_json(container.leaf_to_json(Leaf("", (step,), (cell,))))
+    leaf = leaf_from_json(leaf_to_json(Leaf("", stages([step]), (cell,))))
     assert leaf.steps == (step,)
     assert leaf.cells == (Cell("", "undecided", {"r": (None, 2.0)}, reason="two lines"),)
 
 
 def test_half_a_line_is_refused():
-    line = container.leaf_to_json(CERTIFICATE.leaves[0])
+    line = leaf_to_json(CERTIFICATE.leaves[0])
     for length in range(len(line)):
         with pytest.raises(InputError):
-            container.leaf_from_json(line[:length])
+            leaf_from_json(line[:length])
 
 
 @pytest.mark.parametrize(
@@ -141,7 +144,9 @@ def test_half_a_line_is_refused():
         {"parts": 65},
         {"parts": True},
         {"aids": Aid.ALL + 1},
-        {"halvings": -1},
+        {"forks": "x"},
+        {"forks": 1},
+        {"forks": "f" * 4097},
         {"tilt": (0.0,) * 27},
         {"shape": Shape((0, 1), 4, (1, 1), 2)},
         {"shape": Shape((), 4, (1, 1), 2)},
@@ -151,11 +156,11 @@ def test_half_a_line_is_refused():
     ],
 )
 def test_bad_steps_are_neither_read_nor_written(change, path):
-    leaf = Leaf("", (STEPS[0]._replace(**change),), ())
+    leaf = Leaf("", stages([STEPS[0]._replace(**change)]), ())
     with pytest.raises(InputError, match="steps"):
-        container.leaf_from_json(container.leaf_to_json(leaf))
+        leaf_from_json(leaf_to_json(leaf))
     with pytest.raises(InputError, match="cannot be written"):
-        container.write(replace(CERTIFICATE, leaves=(leaf,)), path)
+        write_certificate(replace(CERTIFICATE, leaves=(leaf,)), path)
     assert container.read(path) == CERTIFICATE
 
 
@@ -180,7 +185,9 @@ def test_bad_steps_are_neither_read_nor_written(change, path):
         ('["b","B"]', '["b"]'),
         ('"safe"', '"proved"'),
         ('"shared":0', '"shared":1'),
-        ('"inherited":1', '"inherited":-1'),
+        ('"taylor"', '"other"'),
+        ('"taylor"', '["taylor"]'),
+        ('"path":""', '"path":"1"'),
         ("[7,-9]", "[7,-9.0]"),
         ("[7,-9]", f"[7,{2**40 + 1}]"),
         ("[7,-9]", str([1] * 11)),
@@ -198,7 +205,7 @@ def test_bad_steps_are_neither_read_nor_written(change, path):
     ],
 )
 def test_malformed_leaves(old, new, path):
-    line = container.leaf_to_json(CERTIFICATE.leaves[0])
+    line = leaf_to_json(CERTIFICATE.leaves[0])
     assert old in line
     rewrite(path, {"leaves.jsonl": line.replace(old, new).encode()})
     assert_unreadable(path, "leaves.jsonl line 1")
@@ -207,7 +214,7 @@ def test_malformed_leaves(old, new, path):
 @pytest.mark.parametrize(
     ("entries", "cause"),
     [
-        ({"format": 3}, "format is 3"),
+        ({"format": 4}, "format is 4"),
         ({"format": True}, "format is True"),
         ({"precision": 4097}, "precision"),
         ({"arithmetic": "decimal"}, "arithmetic"),
@@ -222,6 +229,7 @@ def test_malformed_leaves(old, new, path):
         ({"probability": {"safe": 0.5, "unsafe": -0.25}}, "from 0 to 1"),
         ({"probability": {"safe": math.nan, "unsafe": 0.0}}, "from 0 to 1"),
         ({"probability": {"safe": 0.5}}, "exactly the keys"),
+        ({"counterexample": EXAMPLE | {"way": "other"}}, "not one of taylor"),
         ({"format": 1}, "exactly the keys"),
         ({"checked": True}, "exactly the keys"),
     ],
@@ -234,7 +242,7 @@ def test_malformed_manifests(entries, cause, path):
 @pytest.mark.parametrize("name", ["problem.toml", "network.onnx", "weights/0", "leaves.jsonl"])
 def test_a_changed_member_is_told_from_an_unreadable_file(name, path):
     rewrite(path, {name: b"changed"}, rehash=False)
-    with pytest.raises(container.HashMismatchError, match=name):
+    with pytest.raises(BrokenRule, match=name):
         container.read(path)
 
 

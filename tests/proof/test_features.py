@@ -12,7 +12,18 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 from proving import certified
-from stepping import P, case_of, crossing, even_steps, feedback, finished, proof_of, step, system_of
+from stepping import (
+    P,
+    case_of,
+    crossing,
+    even_steps,
+    feedback,
+    finished,
+    proof_of,
+    stages,
+    step,
+    system_of,
+)
 
 from rigor.errors import EnclosureError, InputError
 from rigor.kernels.rigorous.piece import HalfSpace
@@ -454,7 +465,7 @@ def test_the_twin_is_never_proved(name, tmp_path):
     most = float(feature.values(STARTS).max())
     true, twin = feature.case(most + feature.excess), feature.case(most - 1e-6)
     steps = even_steps(system_of(true), feature.count, 4, feature.aids)
-    leaf = Leaf("", steps, (Cell("", "safe"),))
+    leaf = Leaf("", stages(steps), (Cell("", "safe"),))
     assert check_leaf(Replayer(system_of(true)), leaf)
     with pytest.raises(Invalid, match="safe is not proved"):
         check_leaf(Replayer(system_of(twin)), leaf)
@@ -466,7 +477,7 @@ def test_the_twin_is_never_proved(name, tmp_path):
 @pytest.mark.parametrize("room", [1, 2])
 @pytest.mark.parametrize("name", [name for name in FEATURES if "fork" in name or "sign " in name])
 def test_choices_are_blended_when_there_is_no_room_to_fork(name, room, monkeypatch):
-    monkeypatch.setattr(flow, "MAX_STRANDS", room)
+    monkeypatch.setattr(flow, "FEW_STRANDS", room)
     feature = FEATURES[name]
     proof = finished(feature.case(), count=feature.count)
     assert len(proof.front.strands) <= room

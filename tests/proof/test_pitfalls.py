@@ -24,6 +24,7 @@ from scipy.integrate import solve_ivp
 import rigor
 from rigor.proof import container
 from rigor.proof.records import Cell, Counterexample, Leaf
+from rigor.writers.certificate import write_certificate
 
 IDENTITY = network_of(([[1]], [0]))
 CONTINUOUS = {"inputs": ["x"], "outputs": ["u"]}
@@ -235,7 +236,7 @@ def test_a_counterexample_just_outside_the_domain_is_rejected(run, tmp_path):
         Counterexample(start, wider.leaves[0].steps),
     )
     forged = replace(wider, source=source, leaves=(leaf,), counterexample=false)
-    container.write(forged, tmp_path / "forged.rigor")
+    write_certificate(forged, tmp_path / "forged.rigor")
     checked = rigor.check(tmp_path / "forged.rigor", jobs=1)
     assert not checked.valid and "outside the domain" in checked.message
 

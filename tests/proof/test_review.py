@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 from proving import require, write_problem
+from stepping import stages
 
 from rigor import InputError, load_problem
 from rigor.model import limits
@@ -19,6 +20,7 @@ from rigor.proof.outline import check_layout
 from rigor.proof.records import Aid, Cell, Certificate, Leaf, Shape, Step, Trial
 from rigor.proof.replay import Invalid, Replayer, replay
 from rigor.proof.system import system_for
+from rigor.writers.certificate import leaf_to_json, write_certificate
 
 
 def verdict(folder, *problem, period=None, aids=0, **tables):
@@ -95,10 +97,10 @@ def test_a_face_with_a_root_does_not_hold_at_a_rate_of_0(tmp_path):
 )
 def test_trials_count_towards_the_limits(tmp_path, monkeypatch, module, limit, what):
     steps = (Step(None, (), Shape((1,), 4, (1,), 2), 1),) * 4
-    trial = Trial({"w": Signal((0.0, 1.0, 2.0, 3.0), ("0",) * 4)}, steps)
+    trial = Trial({"w": Signal((0.0, 1.0, 2.0, 3.0), ("0",) * 4)}, stages(steps))
     leaf = Leaf("", (), (Cell("", "undecided"),), trials=(trial, trial))
     certificate = Certificate(Source(b""), "binary64", 53, "undecided", (leaf,), None)
-    container.write(certificate, tmp_path / "trials.rigor")
+    write_certificate(certificate, tmp_path / "trials.rigor")
     monkeypatch.setattr(module, limit, 5)
     with pytest.raises(InputError, match=f"{what} is over the limit"):
         container.read(tmp_path / "trials.rigor")
@@ -116,7 +118,7 @@ def test_a_deep_cell_may_state_what_holds_of_its_leaf_but_not_of_its_neighbour(t
     bound = bounded_value(found, system.problem.requirements[0].comparison)
 
     def check(*cells):
-        return check_leaf(Replayer(system), Leaf("", steps, cells))
+        return check_leaf(Replayer(system), Leaf("", stages(steps), cells))
 
     assert check(Cell("a" * 30, "safe", {"r": bound}, {"r": found.times})) == 1
     upper = Cell("AA", "unsafe", {"r": (0.4, None)}, violated=("s",))
@@ -150,4 +152,4 @@ def test_the_specification_shows_a_leaf_as_it_is_written():
     text = re.search(r"```json\n(.*?)```", page, re.S)[1]
     leaf = encoding.leaf_from_json(text)
     check_layout(leaf, 1)
-    assert encoding.load(encoding.leaf_to_json(leaf)) == encoding.load(text)
+    assert encoding.load(leaf_to_json(leaf)) == encoding.load(text)

@@ -18,6 +18,7 @@ from stepping import (
     problem_of,
     proof_of,
     random_steps,
+    stages,
     step,
 )
 
@@ -30,7 +31,7 @@ from rigor.proof.backends import backend_for
 from rigor.proof.check import check_counterexample, check_leaf
 from rigor.proof.finding import Finding, bounded_value, verdict_of
 from rigor.proof.outline import check_outline, verdict_for
-from rigor.proof.records import Cell, Certificate, Counterexample, Leaf
+from rigor.proof.records import Cell, Certificate, Counterexample, Leaf, Stage
 from rigor.proof.replay import Invalid, Replayer
 from rigor.proof.system import System
 
@@ -281,7 +282,7 @@ CELLS = Cell("a", "safe"), Cell("Aa", "undecided"), Cell("AA", "unsafe")
 
 def check(*cells, only_step=None, problem=RISING):
     return check_leaf(
-        Replayer(System(problem, backend_for())), Leaf("", (only_step or step(),), cells)
+        Replayer(System(problem, backend_for())), Leaf("", stages([only_step or step()]), cells)
     )
 
 
@@ -298,7 +299,7 @@ def test_a_bound_that_is_too_narrow(bound):
         check(Cell("", "undecided", {"r0": bound}))
 
 
-def test_the_bound_of_a_compound_condition_is_on_its_margin():
+def test_the_bound_of_a_compound_condition_is_on_its_excess():
     problem = problem_of(still(("end", "-3 <= x <= 0.5")))
     assert check(Cell("", "undecided", {"r0": (-1.6, 0.6)}), problem=problem) == 1
     for false in [(-1.4, None), (None, 0.4)]:
@@ -311,7 +312,7 @@ def test_the_bound_of_a_compound_condition_is_on_its_margin():
     [
         (Leaf("", (), (Cell("", "unsafe"),)), "unsafe is not proved"),
         (Leaf("", (), (Cell("", "safe"),)), "safe is not proved"),
-        (Leaf("", (step(),), CELLS, step_count=2), "says 2"),
+        (Leaf("", (Stage("", ()),), CELLS), "needs steps"),
     ],
 )
 def test_a_leaf_without_its_steps(leaf, fault):

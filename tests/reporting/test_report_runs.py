@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from report_samples import certificate_of, words, written
+from stepping import stages
 
 import rigor
 from rigor.model.expression import parse_expression
@@ -102,22 +103,22 @@ def test_tubes_hold_the_trajectories(runs, name):
 def test_leaves_that_are_halved_in_flight(runs):
     certificate = container.read(runs["kicks"] / "certificate.rigor")
     (leaf,), problem = certificate.leaves, read_problem(certificate.source)
-    steps = (*leaf.steps[:2], leaf.steps[2]._replace(halvings=1), *leaf.steps[3:])
-    halves = tuple(Leaf(path, steps, leaf.cells, inherited=1) for path in "aA")
+    early, late = leaf.steps[:2], leaf.steps[2:]
+    halves = tuple(Leaf(path, stages(early) + stages(late, path), leaf.cells) for path in "aA")
     tubes = Tubes(replace(certificate, leaves=halves))
     for path in ("", "a", "A", "Aa"):
         require_inside(problem, tubes.over(path))
     assert (tubes.over("a").high[0, 0], tubes.over("A").low[0, 0]) == pytest.approx(
         (1.5, 1.5), abs=0.1
     )
-    lame = Tubes(replace(certificate, leaves=(halves[0], replace(halves[1], steps=()))))
+    lame = Tubes(replace(certificate, leaves=(halves[0], replace(halves[1], stages=()))))
     assert (len(lame.over().times), len(lame.over("a").times)) == (0, ROWS)
 
 
 def test_a_tube_ends_at_a_step_that_fails_and_gives_up_when_it_has_no_time(runs):
     certificate = container.read(runs["kicks"] / "certificate.rigor")
     (leaf,) = certificate.leaves
-    wrong = replace(leaf, steps=(*leaf.steps[:-1], leaf.steps[-1]._replace(length=9.0)))
+    wrong = replace(leaf, stages=stages([*leaf.steps[:-1], leaf.steps[-1]._replace(length=9.0)]))
     assert 0 < len(Tubes(replace(certificate, leaves=(wrong,))).over().times) < ROWS
     with pytest.raises(TimeoutError):
         Tubes(certificate).over(seconds=-1)

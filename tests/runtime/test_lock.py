@@ -56,7 +56,7 @@ def test_of_two_threads_in_one_folder_the_first_goes_on(tmp_path, monkeypatch):
         assert refused.wait(PATIENCE)
         write(*arguments)
 
-    monkeypatch.setattr("rigor.proof.container.write_atomically", wait_and_write)
+    monkeypatch.setattr("rigor.api.folder.write_atomically", wait_and_write)
     with ThreadPoolExecutor(1) as pool:
         first = pool.submit(rigor.certify, problem, tmp_path, jobs=1, report=False)
         try:

@@ -23,6 +23,7 @@ from running import (
     wait_until,
     write_logistic,
 )
+from stepping import stages
 
 import rigor
 from rigor.proof import container
@@ -32,6 +33,7 @@ from rigor.reporting import outputs
 from rigor.runtime.pool import WorkerError
 from rigor.search import run
 from rigor.search.entries import result_from_json, result_to_json
+from rigor.writers.certificate import write_certificate
 
 # The logistic problem's safe starts end here.
 LAST_SAFE = 1 / (1 + math.exp(3) / 9)
@@ -244,7 +246,7 @@ FORGERIES = {
     "no cells": lambda leaf: replace(leaf, cells=()),
     "another box": lambda leaf: replace(leaf, path="aaaaaaaa"),
     "long steps": lambda leaf: replace(
-        leaf, steps=tuple(s._replace(length=2.0) for s in leaf.steps)
+        leaf, stages=stages([s._replace(length=2.0) for s in leaf.steps])
     ),
 }
 
@@ -411,7 +413,7 @@ def test_a_resume_does_not_believe_the_earlier_certificate(problem, out):
     true = container.read(rigor.certify(problem, out, jobs=1, report=False).certificate)
     leaves = tuple(map(FORGERIES["all safe"], true.leaves))
     false = replace(true, verdict="proved", counterexample=None, leaves=leaves)
-    container.write(false, out / "certificate.rigor")
+    write_certificate(false, out / "certificate.rigor")
     assert_resumes(problem, out, jobs=1)
 
 

@@ -13,7 +13,7 @@ from rigor.model.constants import approximate
 from rigor.model.reader import load_problem
 from rigor.proof.backends import backend_for
 from rigor.proof.leaf import LeafProof, box_of_path
-from rigor.proof.records import Aid, Shape, Step
+from rigor.proof.records import Aid, Shape, Stage, Step
 from rigor.proof.system import System
 
 UNIT = ["-1", "1"]
@@ -51,8 +51,13 @@ def system_of(case, bits=53):
     return System(problem_of(case), backend_for("binary64" if bits == 53 else "arb", bits))
 
 
-def step(length=None, order=1, weights=(1, 1), tilt=(), parts=1, aids=0, halvings=0):
-    return Step(length, tilt, Shape(weights, order, weights, order), parts, aids, halvings)
+def step(length=None, order=1, weights=(1, 1), tilt=(), parts=1, aids=0, forks=None):
+    return Step(length, tilt, Shape(weights, order, weights, order), parts, aids, forks)
+
+
+def stages(steps, path=""):
+    """A flow of one stage, or of none if it has no steps."""
+    return (Stage(path, tuple(steps)),) if steps else ()
 
 
 def proof_of(case, first, bits=53, signals=None):

@@ -12,7 +12,6 @@ from rigor.errors import InputError
 from rigor.model.graph import stack
 from rigor.model.problem import Source
 from rigor.model.reader import read_problem
-from rigor.proof import container
 from rigor.proof.records import Cell, Certificate, Cut, Leaf
 from rigor.simulation.floats import Evaluator
 from rigor.simulation.simulate import domain_box
@@ -22,6 +21,7 @@ from rigor.training.problem_file import fresh_problem, retarget
 from rigor.training.sampling import restart, sample_flights
 from rigor.training.scenarios import load_scenario
 from rigor.training.solution_map import fit_solution_map
+from rigor.writers.certificate import write_certificate
 
 DAYS_PER_UNIT = 5022642.891366036 / 86400
 
@@ -138,7 +138,7 @@ def certificate_file(folder, source, cells):
     leaves = tuple(Leaf(path[:1], (), (Cell(path[1:], verdict),)) for path, verdict in cells[:1])
     if rest := tuple(Cell(path[1:], verdict) for path, verdict in cells[1:]):
         leaves += (Leaf("A", (), rest),)
-    container.write(Certificate(source, "binary64", 53, "undecided", leaves, None), folder / "c")
+    write_certificate(Certificate(source, "binary64", 53, "undecided", leaves, None), folder / "c")
     return folder / "c"
 
 
@@ -160,7 +160,7 @@ def test_focus_leaves_out_the_safe_side_of_a_cut(tmp_path, level, share):
     cells = Cell("a", "undecided", cut=cut), Cell("Aa", "safe"), Cell("AAa", "safe")
     leaf = Leaf("", (), (*cells, Cell("AAA", "undecided" if share > 0.1 else "safe")))
     certificate = Certificate(scenario.problem.source, "binary64", 53, "undecided", (leaf,), None)
-    container.write(certificate, tmp_path / "c")
+    write_certificate(certificate, tmp_path / "c")
     x, y, *_ = read_focus(tmp_path / "c", scenario).draw(3000, np.random.default_rng(0))
     low, high = domain_box(scenario.problem)[1]
     inside = x < 500
