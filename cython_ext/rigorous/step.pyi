@@ -1,3 +1,4 @@
+from enum import IntEnum
 from typing import Protocol
 
 import numpy as np
@@ -17,6 +18,11 @@ class _Spaces(Protocol):
     @property
     def adjoint(self) -> Space: ...
 
+class AprioriKind(IntEnum):
+    BOX = 0
+    NARROW = 1
+    SIGNED = 2
+
 class ValidatedStep:
     series: Model
     states: Model
@@ -28,7 +34,6 @@ class ValidatedStep:
     offset: NDArray[np.float64]
     drift: NDArray[np.float64]
     stray: NDArray[np.float64]
-    sources: NDArray[np.float64]
     parts: list[Transition]
     def __init__(
         self,
@@ -40,12 +45,15 @@ class ValidatedStep:
         spaces: _Spaces,
         carried: Space,
         halvings: int,
-        narrow: int,
+        kind: AprioriKind,
         generous: bool,
         last_drift: NDArray[np.float64],
         last_stray: NDArray[np.float64],
     ) -> None: ...
     def outline(self) -> tuple[Zonotope, NDArray[np.float64]] | None: ...
 
+def guess_centre(
+    integral: Model, mismatch: Model, old: Model, new: Model, flat: Space
+) -> Model: ...
 def thinned(errors: Zonotope, generous: bool) -> Zonotope: ...
 def is_finite(states: Model, errors: Zonotope) -> bool: ...

@@ -1,4 +1,6 @@
 """The inner step: from a guess to a proved a priori set. docs/method.md derives the rule."""
+from enum import IntEnum
+
 from libc.math cimport isfinite
 
 from rigor.kernels.rigorous.backend cimport Array, zeros
@@ -9,6 +11,7 @@ from rigor.kernels.rigorous.apriori cimport Apriori
 from rigor.kernels.rigorous.upward cimport larger, up
 from rigor.kernels.rigorous.zonotope cimport Zonotope
 
+from rigor.kernels.guesses.guess import extrapolate
 from rigor.kernels.rigorous.errors import EnclosureError
 from rigor.kernels.rigorous.transition import TooFast, parts_of
 
@@ -27,6 +30,11 @@ cdef enum:
     APRIORI_TERMS = 4
 
 
+class AprioriKind(IntEnum):
+    """A box; also the first part's free motion, plus a padding; and that with a frame as well."""
+    BOX, NARROW, SIGNED = range(3)
+
+
 cdef class ValidatedStep:
     """One validated step from `states` plus `errors`, or EnclosureError.
 
@@ -39,14 +47,14 @@ cdef class ValidatedStep:
     cdef readonly object box
     # Parts of the proof. Once it is made, they only guide the next step and the search.
     cdef readonly Model integral, mismatch, jacobian
-    cdef readonly object offset, drift, stray, sources
+    cdef readonly object offset, drift, stray
     cdef readonly list parts
     cdef Carry first
     cdef bint generous
 
     def __init__(self, field, Model states not None, Zonotope errors not None,
                  Model centre not None, Model given not None, spaces, Space carried not None,
-                 int halvings, int narrow, bint generous, last_drift, last_stray):
+                 int halvings, int kind, bint generous, last_drift, last_stray):
         cdef Space wide = spaces.wide
         cdef int axis = len(wide.weights) - 1
         self.generous = generous
@@ -64,7 +72,7 @@ cdef class ValidatedStep:
             try:
                 self.parts = parts_of(self.jacobian, errors.size, halvings)
                 self.find_apriori(field, lead.polynomial(), errors, spaces.adjoint,
-                                  0 if halvings else narrow, last_drift, last_stray)
+                                  AprioriKind.BOX if halvings else kind, last_drift, last_stray)
                 break
             except TooFast:
                 halvings += MORE_HALVINGS
@@ -72,19 +80,17 @@ cdef class ValidatedStep:
                     raise
         self.states = add(last, self.mismatch, 1)
 
-    cdef int find_apriori(self, field, Model lead, Zonotope errors, Space adjoint_space, int narrow,
+    cdef int find_apriori(self, field, Model lead, Zonotope errors, Space adjoint_space, int kind,
                           const double[::1] last_drift, const double[::1] last_stray) except -1:
-        """Assume an a priori set, and accept it if the error that follows is strictly inside.
-
-        It is a box. If `narrow`, it is also the first part's free motion plus a padding.
-        """
+        """Assume an a priori set, and accept it if the error that follows is strictly inside."""
         cdef long i, n = errors.size
+        cdef bint narrow = kind != AprioriKind.BOX
         if last_drift.shape[0] != n or last_stray.shape[0] != n:
             raise ValueError("the last step does not fit the states")
         sizes = lead.magnitudes()
         self.first = Carry(self.parts[0], errors, sizes)
         cdef Apriori apriori = self.following(APRIORI_GENERATORS * n, None) if narrow else None
-        if narrow > 1:
+        if kind == AprioriKind.SIGNED:
             # A quadratic form has a term for each pair of generators, so it gets the fewest.
             apriori.frame = self.following(0, field.metric())
             apriori.frame.is_frame = True
@@ -101,7 +107,7 @@ cdef class ValidatedStep:
         for _ in range(APRIORI_TRIALS):
             if narrow:
                 apriori.set_padding(padding.data)
-            forcing, self.sources = field.remainder(assumed, apriori, adjoint_space)
+            forcing = field.remainder(assumed, apriori, adjoint_space)
             self.carry(lead, forcing)
             needed, inside = self.box, True
             for i in range(n):
@@ -156,6 +162,12 @@ cdef class ValidatedStep:
         for i in range(n):
             padding.data[i] = up(self.first.drift.data[i] + self.first.stray.data[i] + offset[i])
         return self.first.midway.reduced(APRIORI_GENERATORS * n), as_array(padding.data, n)
+
+
+def guess_centre(Model integral, Model mismatch, Model old, Model new, Space flat):
+    """A `centre` for the next step, from the last one's results and the two half-steps."""
+    ahead = extrapolate(integral, old.into(flat), new.into(flat))
+    return (ahead + mismatch.into(flat)).polynomial()
 
 
 cpdef Zonotope thinned(Zonotope errors, bint generous):

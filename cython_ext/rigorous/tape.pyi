@@ -10,15 +10,6 @@ from rigor.kernels.rigorous.transition import Forcing
 
 MAX_COEFFICIENTS: int
 
-class ErrorSource:
-    TRUNCATION: int
-    SLOPE_TRUNCATION: int
-    CURVATURE: int
-    RELAXATION: int
-    NOISE: int
-    ROUNDING: int
-    BLUR: int
-
 class Tape:
     def __init__(
         self,
@@ -44,7 +35,7 @@ class Tape:
     def linearise(self) -> tuple[Model, Model]: ...
     def remainder(
         self, box: NDArray[np.float64], apriori: Apriori | None, adjoint_space: Space
-    ) -> tuple[Forcing, NDArray[np.float64]]: ...
+    ) -> Forcing: ...
     def evaluate(
         self,
         state: Model,
@@ -64,5 +55,6 @@ class Tape:
         curved: bool,
     ) -> None: ...
     def metric(self) -> NDArray[np.float64]: ...
+    def lasting(self) -> NDArray[np.float64]: ...
     def spread(self) -> NDArray[np.float64]: ...
     def approximate(self, state: Model, given: Model) -> Model: ...

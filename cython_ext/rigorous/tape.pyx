@@ -1,13 +1,11 @@
 """Runs a list of operations: y = value + e jacobian + r, for a state x = P + e."""
-import numpy as np
-
 from libc.math cimport fabs
 
+from rigor.kernels.guesses.readings cimport metric_of, sources_of
 from rigor.kernels.rigorous.backend cimport Array, Backend, zeros
 from rigor.kernels.rigorous.model cimport Model, as_array, blank
 from rigor.kernels.rigorous.operations cimport (
-    AT_CENTRE, CURVATURE, FROM_RANGE, HELD, NOISE, RELAXATION, SCOUTING, SOURCES, TRUNCATION, Input,
-    Operation, Sweep
+    AT_CENTRE, FROM_RANGE, HELD, NOISE, RELAXATION, SCOUTING, Input, Operation, Sweep
 )
 from rigor.kernels.rigorous.space cimport Map, Space
 from rigor.kernels.rigorous.transition cimport Forcing, no_forcing
@@ -15,6 +13,7 @@ from rigor.kernels.rigorous.apriori cimport Apriori
 from rigor.kernels.rigorous.upward cimport gamma, up
 from rigor.kernels.rigorous.zonotope cimport Zonotope, point
 
+from rigor.kernels.guesses.readings import ErrorSource
 from rigor.kernels.rigorous.errors import EnclosureError
 
 # Of one evaluation's values, tangents and adjoints. A short certificate could ask for terabytes.
@@ -23,22 +22,11 @@ MAX_COEFFICIENTS = 1 << 25
 # A gap or a noise below this is only the allowance for underflow.
 cdef double NOTHING = 2.0 ** -200
 
-# The rows of a table of sources, after those of operations.pxd. They only steer the search.
 cdef enum:
-    # The part of TRUNCATION that is really rounding.
-    ROUNDING = SOURCES
-    # What the generators lose to the box, because their adjoints are not constant.
-    BLUR
-    ROWS
     # r keeps this many generators for each dimension that they span.
     GENERATORS_PER_ROW = 3
     # Symbols pay from this many layers on.
     DEEP = 3
-
-
-class ErrorSource:
-    """The rows of a tape's `sources`."""
-    TRUNCATION, SLOPE_TRUNCATION, CURVATURE, RELAXATION, NOISE, ROUNDING, BLUR = range(ROWS)
 
 
 cdef class Tape:
@@ -50,9 +38,9 @@ cdef class Tape:
     cdef Input state, given
     cdef Operation output
     cdef readonly list operations, signed
-    # Of the last evaluation: r, and its parts by source.
+    # Of the last evaluation: r, and its part that comes of the adjoints' errors.
     cdef readonly Forcing forcing
-    cdef readonly object sources
+    cdef Array leaked
     cdef Sweep sweep
     cdef long lanes
     cdef readonly int layers
@@ -76,7 +64,7 @@ cdef class Tape:
             raise EnclosureError(f"it is over the limit of {MAX_COEFFICIENTS:,} coefficients")
         sweep.space, sweep.slope_space = state.space, slope_space
         sweep.apriori, sweep.with_symbols = None, False
-        self.state.value, self.given.value = state, given
+        self.state.value, self.given.value, self.leaked = state, given, None
         self.state.tangent = self.unit_rows(slope_space, range(state.lanes), state.lanes)
         for operation in self.operations:
             (<Operation>operation).begin(sweep)
@@ -135,12 +123,12 @@ cdef class Tape:
         return self.polynomials()
 
     def remainder(self, box, Apriori apriori, Space adjoint_space not None):
-        """After `linearise`: r, and its parts by source, for e in the box and in `apriori`."""
+        """After `linearise`: r, for e in the box and in `apriori`."""
         self.load_errors(box, apriori)
         for operation in self.operations:
             (<Operation>operation).bound(self.sweep)
         self.collect(adjoint_space)
-        return self.forcing, self.sources
+        return self.forcing
 
     def evaluate(self, Model state, Model given, Space slope_space, box, Apriori apriori=None,
                  bint curved=False):
@@ -171,20 +159,20 @@ cdef class Tape:
             self.sweep.lines = HELD
 
     def metric(self):
-        """After `linearise`: a quadratic form that is large for the errors that bend the field.
+        """After `linearise`: a guess at which errors bend the field most, as a quadratic form."""
+        return metric_of(self.operations, self.sweep.columns, self.layers)
 
-        It only steers. Layers outweigh scalars, which differ in their units and count alike.
-        """
-        cdef Operation operation
-        cdef long columns = self.sweep.columns
-        tangents = []
-        for operation in self.operations[:-1]:
-            if operation.watched and operation.varies and (operation.width > 1 or not self.layers):
-                rows = as_array(operation.tangent.values, operation.tangent.lanes)
-                size = 1 if self.layers else operation.value.norm()[0] + 1e-150
-                tangents.append(rows.reshape(columns, operation.width) / size)
-        together = np.hstack(tangents) if tangents else np.zeros((columns, 0))
-        return together @ together.T
+    @property
+    def sources(self):
+        """After `remainder` or `evaluate`: a guess at the parts of r, by `ErrorSource`."""
+        if self.leaked is None:
+            raise ValueError("the tape has no remainder")
+        return sources_of(self.sweep, [*reversed(self.operations), self.given], self.signed,
+                          self.leaked)
+
+    def lasting(self):
+        """As `sources`: a guess at the part of r that no smaller input would shrink."""
+        return self.sources[[ErrorSource.NOISE, ErrorSource.ROUNDING]].sum(axis=0)
 
     def spread(self):
         """After `evaluate`: a bound on e jacobian."""
@@ -208,8 +196,8 @@ cdef class Tape:
 
     cdef int collect(self, Space adjoint_space) except -1:
         """In the signed lanes, r is the sum over operations of adjoint l."""
-        cdef long g, row, lane, source, count = len(self.signed), width = self.output.width
-        cdef Array boxed = zeros(count), leaked = zeros(count), sums = zeros(count * ROWS)
+        cdef long g, row, lane, count = len(self.signed), width = self.output.width
+        cdef Array boxed = zeros(count), leaked = zeros(count)
         cdef Zonotope directed = point(self.sweep.backend.loops, 2 * count, 0)
         cdef Operation operation
         if count:
@@ -221,22 +209,20 @@ cdef class Tape:
                 if operation.adjoint is not None:
                     self.settle_adjoint(operation, leaked.data)
                     operation.pull(self.sweep)
-                    self.add_boxed(operation, boxed.data, sums.data)
-                    directed = self.add_gaps(operation, directed, boxed.data, sums.data)
-            add_leaks(leaked, boxed.data, sums.data)
+                    self.add_boxed(operation, boxed.data)
+                    directed = self.add_gaps(operation, directed, boxed.data)
+            for row in range(count):
+                boxed.data[row] = up(boxed.data[row] + leaked.data[row])
             if self.output.form is not None:
-                directed = self.add_form(directed, boxed.data, sums.data)
+                directed = self.add_form(directed, boxed.data)
             directed = directed.reduced(GENERATORS_PER_ROW * count)
 
-        self.forcing, self.sources = no_forcing(width, directed.count), np.zeros((ROWS, width))
-        cdef double[:, ::1] sources = self.sources
+        self.forcing, self.leaked = no_forcing(width, directed.count), leaked
         cdef Array radii = directed.radii()
         cdef double box, coarse
         for lane in range(width):
             self.forcing.box.data[lane] = up(self.output.residual[lane] + self.output.bent[lane])
         for row, lane in enumerate(self.signed):
-            for source in range(ROWS):
-                sources[source, lane] = sums.data[row * ROWS + source]
             box = up(boxed.data[row] + directed.sides.data[row] + directed.sides.data[count + row])
             coarse = self.forcing.box.data[lane]
             # Directions are worth having unless the coarse bound is far below their sum.
@@ -263,28 +249,22 @@ cdef class Tape:
             leaked[row] = up(leaked[row] + total)
         return 0
 
-    cdef void add_boxed(self, Operation operation, double* boxed, double* sums) noexcept:
+    cdef void add_boxed(self, Operation operation, double* boxed) noexcept:
         """Add |adjoint| times the local errors that have no direction worth keeping."""
         cdef long row, lane, source, width = operation.width
         cdef double* norm = operation.adjoint.norm()
-        cdef double weight, part, total
+        cdef double weight, total
         for row in range(operation.adjoint.lanes // width):
             total = 0
             for lane in range(width):
                 weight = norm[row * width + lane]
                 for source in range(RELAXATION):
-                    part = weight * operation.local[source * width + lane]
-                    total += part
-                    sums[row * ROWS + source] += part
-                sums[row * ROWS + ROUNDING] += weight * min(
-                    operation.local[TRUNCATION * width + lane],
-                    operation.rounding_floor(self.sweep, lane))
+                    total += weight * operation.local[source * width + lane]
             boxed[row] = up(boxed[row] + total)
 
-    cdef Zonotope add_gaps(self, Operation operation, Zonotope directed, double* boxed,
-                           double* sums):
+    cdef Zonotope add_gaps(self, Operation operation, Zonotope directed, double* boxed):
         """Add adjoint times each entry's gap or noise."""
-        cdef long row, lane, source, width = operation.width, count = len(self.signed)
+        cdef long row, lane, width = operation.width, count = len(self.signed)
         cdef const double* gaps = operation.local + RELAXATION * width
         cdef const double* noise = operation.local + NOISE * width
         cdef double* norm = operation.adjoint.norm()
@@ -292,9 +272,8 @@ cdef class Tape:
         directed = directed.with_room(width) if any_above(gaps, 2 * width) else directed
         for lane in range(width):
             size = up(gaps[lane] + noise[lane])
-            source = RELAXATION if gaps[lane] > noise[lane] else NOISE
             if not (gaps[lane] < NOTHING and noise[lane] < NOTHING):
-                add_generator(operation.adjoint, lane, width, size, directed, boxed, sums, source)
+                add_generator(operation.adjoint, lane, width, size, directed, boxed)
                 continue
             for row in range(count):
                 boxed[row] += size * norm[row * width + lane]
@@ -302,7 +281,7 @@ cdef class Tape:
             boxed[row] = up(boxed[row])
         return directed
 
-    cdef Zonotope add_form(self, Zonotope directed, double* boxed, double* sums):
+    cdef Zonotope add_form(self, Zonotope directed, double* boxed):
         """Add the output's quadratic form, in which each s_a s_b is at most 1."""
         cdef long pair, count = len(self.signed), width = self.output.width
         cdef long pairs = self.output.form.lanes // width
@@ -310,26 +289,10 @@ cdef class Tape:
         cdef Model form = self.output.form.take(lanes).polynomial()
         directed = directed.with_room(pairs)
         for pair in range(pairs):
-            add_generator(form, pair, pairs, 1, directed, boxed, sums, CURVATURE)
+            add_generator(form, pair, pairs, 1, directed, boxed)
         for row in range(count):
             boxed[row] = up(boxed[row])
         return directed
-
-
-cdef void add_leaks(Array leaked, double* boxed, double* sums) noexcept:
-    """For the steering, each source takes its share of the adjoints' errors."""
-    cdef long row, source
-    cdef double* parts
-    cdef double factor
-    for row in range(leaked.length):
-        boxed[row], parts = up(boxed[row] + leaked.data[row]), sums + row * ROWS
-        factor = 1e-300
-        for source in range(SOURCES):
-            factor += parts[source]
-        factor = leaked.data[row] / factor
-        parts[BLUR] += factor * (parts[CURVATURE] + parts[RELAXATION] + parts[NOISE])
-        for source in range(BLUR):
-            parts[source] += factor * parts[source]
 
 
 cdef bint any_above(const double* sizes, long count) noexcept:
@@ -340,7 +303,7 @@ cdef bint any_above(const double* sizes, long count) noexcept:
 
 
 cdef int add_generator(Model vectors, long lane, long width, double size, Zonotope directed,
-                       double* boxed, double* sums, long source) except -1:
+                       double* boxed) except -1:
     """Enclose any multiple, up to `size`, of the polynomials in one lane of [row][lane].
 
     Its constant and its term in time give a generator. The rest, and their rounding, give a box.
@@ -356,6 +319,4 @@ cdef int add_generator(Model vectors, long lane, long width, double size, Zonoto
         generator[row], generator[count + row] = size * mean, size * slope
         rest = size * (vectors.variation(entry) - fabs(slope) + gamma(3) * vectors.norm()[entry])
         boxed[row] += rest
-        sums[row * ROWS + source] += size * (fabs(mean) + fabs(slope)) + rest
-        sums[row * ROWS + BLUR] += rest * (source != CURVATURE)
     return 0

@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rigor.errors import EnclosureError
-from rigor.kernels.guesses.guess import extrapolate
 from rigor.kernels.rigorous.apriori import standing
 from rigor.kernels.rigorous.model import Model
 from rigor.kernels.rigorous.space import Space, cached_with_spaces, space
-from rigor.kernels.rigorous.step import ValidatedStep, is_finite, thinned
+from rigor.kernels.rigorous.step import AprioriKind, ValidatedStep, guess_centre, is_finite, thinned
 from rigor.kernels.rigorous.tape import Tape
 from rigor.kernels.rigorous.zonotope import Zonotope
 from rigor.proof.given import Given
@@ -141,13 +140,12 @@ def passage(
     if rough:
         _choose_lines(field, motion, stretch, spaces, drift, bool(step.aids & Aid.CURVES))
     if guide and group.has_network and not rough and _reaches(guide, stretch.half_step):
-        centre = _extrapolated(guide, stretch.half_step, spaces.flat)
+        # A network is too dear to evaluate twice, so the last step's series serves.
+        centre = guess_centre(*guide[:3], stretch.half_step, spaces.flat)
     else:
         centre = _halfway(field, states, stretch, spaces.full, spaces.slope)
     halvings = (min(step.parts, MAX_NEW_GENERATORS // len(group.names)) - 1).bit_length()
-    carried = carried_space(states, spaces, step)
-    narrow = bool(step.aids & Aid.NARROW) * (1 + bool(step.aids & Aid.SIGNED))
-    generous = bool(step.aids & Aid.GENERATORS)
+    kind = AprioriKind.SIGNED if step.aids & Aid.SIGNED else AprioriKind.NARROW
     new = ValidatedStep(
         field,
         states,
@@ -155,12 +153,12 @@ def passage(
         centre,
         given,
         spaces,
-        carried,
-        halvings,
-        narrow,
-        generous,
-        drift,
-        stray,
+        carried=carried_space(states, spaces, step),
+        halvings=halvings,
+        kind=kind if step.aids & Aid.NARROW else AprioriKind.BOX,
+        generous=bool(step.aids & Aid.GENERATORS),
+        last_drift=drift,
+        last_stray=stray,
     )
     guide = Guide(new.integral, new.mismatch, stretch.half_step, new.drift, new.stray)
     return new, state_set(new.states, new.errors, guide)
@@ -174,12 +172,6 @@ def _halfway(field: Tape, states: Model, stretch: Stretch, full: Space, slope: S
 
 def _reaches(guide: Guide, half_step: Model) -> bool:
     return bool(half_step.floats()[0, 0] < MAX_EXTRAPOLATION * guide.half_step.floats()[0, 0])
-
-
-def _extrapolated(guide: Guide, half_step: Model, flat: Space) -> Model:
-    """The same from the last step's series, since a network is too dear to evaluate twice."""
-    ahead = extrapolate(guide.integral, guide.half_step.into(flat), half_step.into(flat))
-    return (ahead + guide.mismatch.into(flat)).polynomial()
 
 
 def _choose_lines(

@@ -14,7 +14,7 @@ from rigor.errors import EnclosureError
 from rigor.kernels.rigorous.apriori import standing
 from rigor.kernels.rigorous.model import Model, join
 from rigor.kernels.rigorous.space import Space, space
-from rigor.kernels.rigorous.tape import ErrorSource, Tape
+from rigor.kernels.rigorous.tape import Tape
 from rigor.kernels.rigorous.zonotope import Zonotope
 from rigor.model import graph
 from rigor.model.constants import compare
@@ -118,9 +118,7 @@ class Scene:
         values = values.widened(own).widened(inherited)
         if not all(map(isfinite, values.magnitudes().tolist())):
             raise EnclosureError("a value is not finite")
-        lasting = np.minimum(
-            own, tape.sources[[ErrorSource.NOISE, ErrorSource.ROUNDING]].sum(axis=0)
-        )
+        lasting = np.minimum(own, tape.lasting())
         return Reading(values, own - lasting, inherited + lasting)
 
     def enclose(self, tape: Tape) -> Model:

@@ -7,8 +7,9 @@ from math import frexp, inf
 
 import numpy as np
 
+from rigor.kernels.guesses.readings import ErrorSource
 from rigor.kernels.rigorous.step import ValidatedStep
-from rigor.kernels.rigorous.tape import ErrorSource, Tape
+from rigor.kernels.rigorous.tape import Tape
 from rigor.model.problem import Signal
 from rigor.proof.flow import Front
 from rigor.proof.motion import StateSet
@@ -246,7 +247,7 @@ class Steering:
     def _follow(self, motion: StateSet, tape: Tape, passage: ValidatedStep) -> float:
         """The factor on the step's length, or 0 if it is to be taken again."""
         # Rounding is no reason for a shorter step, so each state's own sets a floor.
-        sources, tolerance = passage.sources, max(self.limits.tolerance, self.traits.finest)
+        sources, tolerance = tape.sources, max(self.limits.tolerance, self.traits.finest)
         rounding = SHARE_OF_ROUNDING * 2 * sources[ErrorSource.ROUNDING]
         weights = 1 / np.maximum(1 / self.ledger.fine_weights, rounding / tolerance)
         rows = 2 * sources * weights

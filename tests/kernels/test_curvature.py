@@ -23,11 +23,12 @@ from kernel_support import (
 from linear_flows import STEP, LinearField
 from tapes import G, X, Y, dense, network, noise, oracle, residuals
 
+from rigor.kernels.guesses.readings import ErrorSource
 from rigor.kernels.rigorous.apriori import standing
 from rigor.kernels.rigorous.model import Matrix
 from rigor.kernels.rigorous.operations import Input, Linear, Product
 from rigor.kernels.rigorous.space import space
-from rigor.kernels.rigorous.tape import ErrorSource, Tape
+from rigor.kernels.rigorous.tape import Tape
 from rigor.kernels.rigorous.zonotope import origin
 from rigor.model import graph
 from rigor.proof.compiler import compile_tape
@@ -162,7 +163,7 @@ def test_a_form_is_made_again_for_another_apriori():
     tape.linearise()
     for size in (0.25, 0.5):
         errors = box_of([size, size])
-        forcing, _ = tape.remainder(errors.box(), framed(errors, (0, 0), BINARY64), STEP)
+        forcing = tape.remainder(errors.box(), framed(errors, (0, 0), BINARY64), STEP)
         assert forcing.bound()[0] == derived(size**2)
 
 
@@ -291,7 +292,7 @@ def test_what_merging_leaves_of_a_thin_forcing_joins_its_box():
     lesser = np.column_stack([np.ones(6), 1 + 2.0**-45 * np.tile([1, -1], 3)])
     thin = np.vstack([np.full((6, 2), 1.125), lesser])
     field = LinearField([[0] * 4], pushes=np.stack([thin, 0 * thin], axis=1))
-    rows = field.remainder(np.zeros(2), None, None)[0].added_to(box_of([0, 0])).rows()
+    rows = field.remainder(np.zeros(2), None, None).added_to(box_of([0, 0])).rows()
     assert 1 <= support(rows, np.array([[1.0, -1]])) / (6 * 2.0**-45) < 1.5
 
 

@@ -95,7 +95,7 @@ def test_a_line_that_was_chosen_for_another_range_is_still_enclosed(backend, cur
     for rows, box in ([0, 3], 0), ([3, 1], 0), ([-3, 1], 0), ([0], 2), ([0.3, 0.1], 0):
         tape.expand(model_of(backend, monomials, rows), given, monomials)
         value, jacobian = tape.linearise()
-        (bound,) = tape.remainder(np.array([box], float), None, monomials)[0].bound()
+        (bound,) = tape.remainder(np.array([box], float), None, monomials).bound()
         gap = along_the_line(value, jacobian, rows, box)
         assert gap <= bound <= (5 if box and curved else 1.001) * gap + 1e-13
 
@@ -181,7 +181,7 @@ def test_a_level_that_was_chosen_for_another_range_still_encloses_a_root(backend
         tape.expand(state, given, monomials)
         result = (
             *tape.linearise(),
-            tape.remainder(np.array([box], float), None, monomials)[0].bound(),
+            tape.remainder(np.array([box], float), None, monomials).bound(),
         )
         assert result[2][0] == derived(gap)
         assert attained(root, "x", state, given, result, [box]) > 0.999

@@ -25,11 +25,12 @@ from kernel_support import (
 from tapes import G, X, Y, attained, evaluate, network, oracle
 
 from rigor.errors import EnclosureError
+from rigor.kernels.guesses.readings import ErrorSource
 from rigor.kernels.rigorous.functions import Reciprocal, Sine
 from rigor.kernels.rigorous.model import Matrix
 from rigor.kernels.rigorous.operations import Input, Linear, Product
 from rigor.kernels.rigorous.space import space
-from rigor.kernels.rigorous.tape import ErrorSource, Tape
+from rigor.kernels.rigorous.tape import Tape
 from rigor.model import graph
 from rigor.proof.compiler import compile_tape
 
@@ -72,7 +73,7 @@ def by_source(backend, node, rows, order, box, slope_order=None, given_error=Non
     tape = compile_tape([node], "x", ["g"], backend, step=graph.number(1))
     tape.expand(state, given, slopes)
     value, jacobian = tape.linearise()
-    forcing, parts = tape.remainder(np.array([box], float), None, slopes)
+    forcing, parts = tape.remainder(np.array([box], float), None, slopes), tape.sources
     for bound in (forcing.bound(), parts[: ErrorSource.ROUNDING].sum(axis=0) * (1 + 1e-12)):
         share = attained([node], "x", state, given, (value, jacobian, bound), [box])
     return jacobian, parts[:, 0], share
@@ -345,7 +346,7 @@ def test_a_closed_loop_along_its_own_series(backend, activation, weights):
     defect = series - centre.into(monomials) - value.remap(monomials.integral(1, monomials))
     assert abs(defect.floats()).max() < slack
     for scale in (1, 100, 0):
-        remainder = tape.remainder(scale * box, None, space(weights, 1))[0].bound()
+        remainder = tape.remainder(scale * box, None, space(weights, 1)).bound()
         result = value, jacobian, remainder
         attained([rate * step for rate in rates], "xy", series, given, result, scale * box)
         assert remainder.max() < 1e-3 + slack

@@ -229,7 +229,7 @@ def test_the_rounding_of_a_forcing_is_the_derived_one():
     boxed = LinearField([0], box=1).step().errors.rows()[-1, 0]
     assert boxed == derived(chord, 0.03)
     field = LinearField([0], pushes=[[1], [0]])
-    (box,) = field.remainder(np.zeros(1), None, None)[0].added_to(box_of([0])).rows()[-1]
+    (box,) = field.remainder(np.zeros(1), None, None).added_to(box_of([0])).rows()[-1]
     assert field.step().errors.rows()[-1, 0] - boxed == derived(2 * (box + gamma(2)), 0.02)
 
 

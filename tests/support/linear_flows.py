@@ -54,7 +54,7 @@ class LinearField:
         rows[1, 0] = 1
         given = model_of(self.backend, STEP, rows, np.array([0, *self.box]))
         tape.evaluate(model_of(self.backend, STEP, [0]), given, STEP, np.zeros(1))
-        return tape.forcing, tape.sources
+        return tape.forcing
 
     def step(self, errors=None, lead=None, halvings=0, narrow=0, stray=0.0, generous=False):
         """From the states `lead`, over STEP without time, plus `errors`."""
