@@ -22,13 +22,13 @@ from onnx import TensorProto, helper
 from scipy import special
 
 from rigor.kernels.rigorous.catalogue import FUNCTIONS
+from rigor.loading.problems import load_problem
 from rigor.model import graph, kinds
 from rigor.model.constants import approximate
 from rigor.model.graph import Node
 from rigor.model.network import apply_network
 from rigor.model.onnx import activation_errors as stated
 from rigor.model.problem import TIME, Problem
-from rigor.model.reader import load_problem
 from rigor.simulation.floats import Evaluator, to_floats
 from rigor.simulation.simulate import sample_starts
 

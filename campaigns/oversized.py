@@ -32,7 +32,7 @@ READER = """
 import re, sys, time
 import rigor.model.network
 from rigor.errors import InputError
-from rigor.model.reader import load_problem
+from rigor.loading.problems import load_problem
 from rigor.proof.container import read
 began, outcome = time.process_time(), "READ"
 try:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from rigor.checker.checking import check
     from rigor.errors import EnclosureError, InputError
     from rigor.events import event_map
-    from rigor.model.reader import load_problem
+    from rigor.loading.problems import load_problem
 
 __version__ = "0.1.0"
 
@@ -59,7 +59,7 @@ _HOMES = {
     "estimate": "api.tools",
     "event_map": "events",
     "example": "api.tools",
-    "load_problem": "model.reader",
+    "load_problem": "loading.problems",
     "report": "api.tools",
     "simulate": "api.tools",
 }

@@ -19,6 +19,7 @@ LAYERS = [
     ["rigor.model"],
     ["rigor.proof"],
     ["rigor.arithmetic", "rigor.simulation", "rigor.writers"],
+    ["rigor.loading"],
     ["rigor.checker", "rigor.events"],
     ["rigor.search", "rigor.heuristic"],
     ["rigor.reporting"],

@@ -27,8 +27,8 @@ from rigor.api.folder import (
 from rigor.api.result import CertifyResult
 from rigor.checker.options import arithmetic_for, as_folder, as_problem, file_of
 from rigor.errors import InputError
+from rigor.loading.problems import Statement
 from rigor.model.problem import Problem
-from rigor.model.sources import Statement
 from rigor.proof.outline import check_outline
 from rigor.runtime.allowance import hurried_when
 from rigor.runtime.stopping import INTERRUPTED, OUT_OF_TIME, Stopped, Stopper

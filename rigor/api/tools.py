@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING
 
 from rigor.checker.options import as_folder, as_problem, file_of
 from rigor.errors import InputError
+from rigor.loading.problems import Statement
 from rigor.model.messages import place, quoted, suggestion
-from rigor.model.sources import Statement
 from rigor.runtime.files import write_atomically
 
 if TYPE_CHECKING:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from rigor.arithmetic.exact import is_number, rational
 from rigor.errors import InputError
 from rigor.events.boxes import Start, coordinates, leaf_holding, path_around
+from rigor.loading.hints import with_hints
 from rigor.model import graph
 from rigor.model.expression import parse_expression
 from rigor.model.graph import Node
@@ -89,7 +90,7 @@ def _tubes(problem: Problem, certificate: Certificate, columns: Mapping[str, Nod
 def _parsed(problem: Problem, expressions: Sequence[str]) -> dict[str, Node]:
     nodes = {}
     for text in expressions:
-        with place(f"the expression {quoted(text)}"):
+        with place(f"the expression {quoted(text)}"), with_hints():
             if not isinstance(text, str):
                 raise InputError("it must be text")
             nodes[text] = parse_expression(text, problem.names)

@@ -16,10 +16,10 @@ from rigor.checker.sampling import sample_of
 from rigor.checker.statement import claim_rows, problem_rows
 from rigor.errors import InputError
 from rigor.kernels.rigorous.space import MAX_PAIRS
+from rigor.loading.problems import Statement
 from rigor.model.messages import place
 from rigor.model.problem import Problem, Source
 from rigor.model.reader import read_problem
-from rigor.model.sources import Statement
 from rigor.proof import container
 from rigor.proof.backends import backend_for
 from rigor.proof.check import check_counterexample, check_leaf

@@ -6,10 +6,9 @@ import os
 from pathlib import Path
 
 from rigor.errors import InputError
+from rigor.loading.problems import Statement, load_problem, path_of
 from rigor.model.limits import MAX_PRECISION
 from rigor.model.problem import Problem
-from rigor.model.reader import load_problem
-from rigor.model.sources import Statement, path_of
 from rigor.proof.backends import backend_for
 
 

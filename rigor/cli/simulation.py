@@ -34,7 +34,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
-    from rigor.model.reader import load_problem
+    from rigor.loading.problems import load_problem
     from rigor.reporting.spreadsheet import inert
     from rigor.simulation.samples import simulate_starts
 

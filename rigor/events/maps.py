@@ -17,6 +17,7 @@ from rigor.events.boxes import Start, coordinates, leaf_holding, path_around, si
 from rigor.events.location import Location, locate_crossing, locate_end
 from rigor.events.passage import Passage, passages_of
 from rigor.events.remainder import Modeller
+from rigor.loading.hints import with_hints
 from rigor.model import graph
 from rigor.model.expression import parse_expression
 from rigor.model.graph import Node
@@ -86,7 +87,7 @@ class EventMap:
 
     def model(self, expression: str) -> TaylorModel:
         """An expression at the event. It may use any name that a condition may."""
-        with place(f"the expression {quoted(expression)}"):
+        with place(f"the expression {quoted(expression)}"), with_hints():
             if not isinstance(expression, str):
                 raise InputError("it must be text")
             node = parse_expression(expression, self._problem.names)

@@ -28,19 +28,11 @@ _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " "})
 _LONG_KEY = re.compile(
     rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{limits.MAX_NESTING}}}"""
 )
-# Likely causes of a syntax error, by what its line looks like.
-_ADVICE = {
-    "\N{REPLACEMENT CHARACTER}": "save the file as UTF-8",
-    "[\u2018\u2019\u201c\u201d]": "use straight quotes",
-    "^```": "remove the Markdown fence",
-    r'"[^"]*\\': "write paths with / and not a backslash",
-    r"^[^=\"']*[^\x00-\x7f][^=]*=": 'put a name that is not ASCII in quotes, as in "\u03b8" = 1',
-    r"=\s*-?\d+,\d": "decimals take a point",
-    r"=[^\"'#]*\d\s*(\u00b1|\+/?-|[-:\u2013]|\.\.|to)\s*\.?\d|=\s*\([^()]*,": (
-        "write a range as [low, high], and put expressions in quotes"
-    ),
-    r"=\s*[^\s\"']": "put expressions in quotes, and write numbers like 0.5 or 1e-3",
-}
+
+
+class TomlError(InputError):
+    # The text of the line at fault.
+    line: str
 
 
 @dataclass(frozen=True)
@@ -73,9 +65,9 @@ def parse_document(data: bytes) -> Table:
     except ValueError as error:
         found = re.search(r"\(at line (\d+), column \d+\)$", str(error))
         line = text.split("\n")[int(found[1]) - 1 if found else -1]
-        advice = [f"; {v}" for pattern, v in _ADVICE.items() if re.search(pattern, line[:200])]
-        cause = f"{str(error)[:200]} in {quoted(line)}{''.join(advice[:1])}"
-        raise InputError(f"not valid TOML: {cause}") from None
+        refusal = TomlError(f"not valid TOML: {str(error)[:200]} in {quoted(line)}")
+        refusal.line = line
+        raise refusal from None
 
 
 def as_text(value: object) -> str:

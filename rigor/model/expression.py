@@ -18,7 +18,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Literal, NamedTuple
 
 from rigor.errors import EnclosureError, InputError
-from rigor.model import graph, hints, kinds, limits
+from rigor.model import graph, kinds, limits
 from rigor.model.constants import PRECISIONS, compare, decimal, enclose
 from rigor.model.functions import FUNCTIONS
 from rigor.model.graph import Node
@@ -33,6 +33,20 @@ RESERVED = frozenset(
 
 # The sign s for which `a relation b` says that s (a - b) is negative, or perhaps 0.
 _RELATIONS = {"<": 1, "<=": 1, ">": -1, ">=": -1}
+
+
+class Stop(NamedTuple):
+    """Where the parser could not go on, and what it met there."""
+
+    cause: Literal["token", "name", "function"]
+    text: str
+    previous: Token
+    current: Token
+    names: tuple[str, ...]
+
+
+class ParseError(InputError):
+    stop: Stop
 
 
 class Condition(NamedTuple):
@@ -110,8 +124,12 @@ class _Parser:
 
     def unexpected(self, wanted: str) -> InputError:
         found = f"{quoted(self.token)} at character {self.current.start + 1}"
-        hint = hints.unexpected(self.text, self.previous, self.current, self.names)
-        return InputError(f"expected {wanted}, found {found if self.token else 'the end'}{hint}")
+        return self.error("token", f"expected {wanted}, found {found if self.token else 'the end'}")
+
+    def error(self, cause: Literal["token", "name", "function"], message: str) -> ParseError:
+        error = ParseError(message)
+        error.stop = Stop(cause, self.text, self.previous, self.current, tuple(self.names))
+        return error
 
     def whole(self) -> Node | Condition:
         value = self.choice()
@@ -256,9 +274,8 @@ class _Parser:
         if name in FUNCTIONS:
             raise self.unexpected(f"'(' after {name}")
         if self.token == "(":
-            raise InputError(f"unknown function {quoted(name)}{hints.unknown_function(name)}")
-        hint = hints.unknown_name(name, self.text[self.previous.end :], self.names)
-        raise InputError(f"the name {quoted(name)} is not defined at this point{hint}")
+            raise self.error("function", f"unknown function {quoted(name)}")
+        raise self.error("name", f"the name {quoted(name)} is not defined at this point")
 
     def close(self) -> None:
         if self.token != ")":

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import sys
 from pathlib import Path, PureWindowsPath
 
 from rigor.errors import InputError
@@ -29,27 +28,8 @@ def read_file(path: Path, limit: int) -> bytes:
         raise InputError(f"cannot be read: {error.strerror}") from None
 
 
-def network_source(network: object, input_count: int) -> tuple[bytes, Weights]:
-    """The bytes and weight files of a path, ONNX bytes, an onnx.ModelProto or a torch.nn.Module."""
-    if isinstance(network, str | os.PathLike):
-        return _read_network(Path(network))
-    if isinstance(network, bytes | bytearray | memoryview):
-        return bytes(network), ()
-    # Whoever holds such an object has imported its library.
-    onnx, torch = sys.modules.get("onnx"), sys.modules.get("torch")
-    if onnx and isinstance(network, onnx.ModelProto):
-        return network.SerializeToString(), ()
-    if torch and isinstance(network, torch.nn.Module):
-        from rigor.model.onnx.torch_export import export_module
-
-        return export_module(network, input_count), ()
-    raise InputError(
-        "a network must be a path, ONNX bytes, an onnx.ModelProto or a torch.nn.Module, "
-        f"not {quoted(type(network).__name__)}"
-    )
-
-
-def _read_network(network: Path) -> tuple[bytes, Weights]:
+def read_network(network: Path) -> tuple[bytes, Weights]:
+    """An ONNX file and its weight files."""
     from rigor.model.onnx.storage import weight_locations  # Importing onnx takes a while.
 
     with place(network):

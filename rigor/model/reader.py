@@ -14,9 +14,7 @@ from rigor.model import graph, limits
 from rigor.model.constants import approximate
 from rigor.model.controller import Controller, controller_table, output_names, read_controller
 from rigor.model.document import Decimal, Table, as_table, as_text, parse_document
-from rigor.model.doubts import raise_doubts
 from rigor.model.graph import Node
-from rigor.model.hints import slipped_key
 from rigor.model.messages import UNPRINTABLE, place, printable, quoted
 from rigor.model.placement import check_placement, refuse_hybrid_keys
 from rigor.model.problem import (
@@ -30,7 +28,6 @@ from rigor.model.problem import (
 )
 from rigor.model.requirements import read_requirements
 from rigor.model.scope import Scope, as_label, as_name
-from rigor.model.sources import Statement, in_file, source_of
 from rigor.model.tokens import mentioned
 
 SETTINGS = ("tolerance", "max_leaves", "max_depth")
@@ -46,21 +43,9 @@ _OPTIONAL = (
 _MAX_AXES = len(ascii_lowercase)
 
 
-def load_problem(path: Statement, network: object = None) -> Problem:
-    """Read a problem from its file, from TOML text, or from a dict laid out as the file.
-
-    `network` replaces the problem's own: a path, an ONNX model or its bytes, or a torch module.
-    Raises InputError.
-    """
-    with in_file(path):
-        problem = _own_copy(_read(_Request(*source_of(path, network))))
-        raise_doubts(problem)
-    return problem
-
-
-def read_problem(source: Source) -> Problem:
+def read_problem(source: Source, network_label: str = "network") -> Problem:
     """The problem that these bytes state. Opens no file. Raises InputError."""
-    return _own_copy(_read(_Request(source, "network")))
+    return _own_copy(_read(_Request(source, network_label)))
 
 
 @dataclass(frozen=True)
@@ -73,10 +58,7 @@ class _Request:
 @lru_cache(maxsize=4)
 def _read(request: _Request) -> Problem:
     document = parse_document(request.source.text)
-    try:
-        return _Reader(document, request.source, request.network_label).problem()
-    except InputError as error:
-        raise type(error)(f"{error}{slipped_key(document, str(error))}") from None
+    return _Reader(document, request.source, request.network_label).problem()
 
 
 def _own_copy(problem: Problem) -> Problem:

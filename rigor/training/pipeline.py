@@ -16,8 +16,8 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from rigor.errors import InputError
+from rigor.loading.problems import load_problem
 from rigor.model.messages import place
-from rigor.model.reader import load_problem
 from rigor.runtime.files import write_atomically
 from rigor.training import checkpoint
 from rigor.training.datasets import Datasets, generate

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from rigor.loading.problems import load_problem
 from rigor.model.constants import approximate
 from rigor.model.problem import Problem
-from rigor.model.reader import load_problem
 from rigor.simulation.floats import Evaluator
 from rigor.simulation.simulate import domain_box
 from rigor.training.extremals import Array, Plant

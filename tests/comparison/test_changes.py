@@ -4,7 +4,7 @@ import pytest
 from proving import network_of, require
 
 from rigor.comparison.changes import Changes, changes_between
-from rigor.model.reader import load_problem
+from rigor.loading.problems import load_problem
 
 CONTROLLER = {
     "network": network_of(([[1], [2]], [0, 0]), "Tanh"),

@@ -14,8 +14,8 @@ import rigor
 from rigor.comparison.changes import Changes
 from rigor.comparison.diff import diff, write_diff
 from rigor.errors import InputError
+from rigor.loading.problems import load_problem
 from rigor.model.limits import MAX_DEPTH
-from rigor.model.reader import load_problem
 from rigor.proof.cover import share, tiles, unit_box
 
 EXAMPLES = Path(rigor.__file__).parent / "examples"

@@ -16,8 +16,9 @@ from simulating import with_network
 from rigor.errors import InputError
 from rigor.heuristic.assessor import BLIND_SPLITS, Assessor
 from rigor.heuristic.pipeline import estimate
+from rigor.loading.problems import load_problem
 from rigor.model.problem import Rounding, Source
-from rigor.model.reader import load_problem, read_problem
+from rigor.model.reader import read_problem
 from rigor.proof.cover import tiles
 from rigor.simulation.simulate import domain_box, sample_starts, simulate
 

@@ -14,10 +14,10 @@ from onnx_models import model, op, symbolic
 from proving import EXAMPLES
 
 from rigor.errors import InputError
+from rigor.loading.problems import load_problem
 from rigor.model import graph, kinds
 from rigor.model.network import rounding_assumptions
 from rigor.model.onnx.activation_errors import DEFAULTS
-from rigor.model.reader import load_problem
 from rigor.simulation.floats import Evaluator, to_floats
 
 EXPORTS = Path(__file__).parents[1] / "data" / "exports"

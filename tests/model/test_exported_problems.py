@@ -13,9 +13,8 @@ from rounding import value_and_bound
 
 import rigor
 from rigor.errors import InputError
+from rigor.loading.problems import load_problem, network_source
 from rigor.model import graph, kinds
-from rigor.model.files import network_source
-from rigor.model.reader import load_problem
 from rigor.simulation.simulate import simulate
 
 DATA = Path(__file__).parents[1] / "data"

@@ -10,6 +10,7 @@ import pytest
 from flint import arb, ctx
 
 from rigor.errors import EnclosureError, InputError
+from rigor.loading.hints import with_hints
 from rigor.model import graph
 from rigor.model.constants import approximate, compare, decimal, enclose
 from rigor.model.expression import parse_condition, parse_expression
@@ -136,7 +137,7 @@ def test_an_undefined_part_never_vanishes(text):
     ],
 )
 def test_bad_expressions_are_refused_with_the_cause(text, cause):
-    with pytest.raises(InputError, match=cause):
+    with pytest.raises(InputError, match=cause), with_hints():
         parse(text)
 
 

@@ -14,10 +14,11 @@ from onnx_models import input_of, model, op, symbolic
 
 import rigor
 from rigor.errors import InputError
+from rigor.loading.problems import load_problem
 from rigor.model import graph, kinds
 from rigor.model.limits import Budget
 from rigor.model.network import apply_network
-from rigor.model.reader import load_problem, read_problem
+from rigor.model.reader import read_problem
 from rigor.simulation.floats import Evaluator
 
 EXAMPLES = Path(rigor.__file__).parent / "examples"

@@ -13,9 +13,11 @@ from proving import network_of
 
 import rigor
 from rigor.errors import InputError
+from rigor.loading.hints import with_hints
+from rigor.loading.problems import load_problem
 from rigor.model import graph
 from rigor.model.problem import Source
-from rigor.model.reader import load_problem, read_problem
+from rigor.model.reader import read_problem
 from rigor.proof.cover import MAX_AXES
 
 EXAMPLES = Path(rigor.__file__).parent / "examples"
@@ -197,7 +199,7 @@ EDITS = [
 @pytest.mark.parametrize(("old", "new", "cause"), EDITS, ids=range(len(EDITS)))
 def test_mistakes_are_named(old, new, cause):
     assert old in PLAIN
-    with pytest.raises(InputError, match=cause):
+    with pytest.raises(InputError, match=cause), with_hints():
         read(PLAIN.replace(old, new))
 
 

@@ -7,8 +7,8 @@ import pytest
 from proving import network_of, require
 
 from rigor.errors import InputError
+from rigor.loading.problems import load_problem
 from rigor.model import graph
-from rigor.model.reader import load_problem
 from rigor.simulation.floats import Evaluator
 
 X, V, W, U = map(graph.variable, "xvwu")

@@ -18,7 +18,8 @@ from report_samples import LOW, certificate_of, problem_of, random_paths, words,
 
 import rigor
 from rigor.errors import InputError
-from rigor.model.reader import load_problem, read_problem
+from rigor.loading.problems import load_problem
+from rigor.model.reader import read_problem
 from rigor.proof.records import Cell
 from rigor.reporting import drawing
 from rigor.reporting.cells import tabulate

@@ -11,8 +11,9 @@ from report_samples import certificate_of, words, written
 from stepping import stages
 
 import rigor
+from rigor.loading.problems import load_problem
 from rigor.model.expression import parse_expression
-from rigor.model.reader import load_problem, read_problem
+from rigor.model.reader import read_problem
 from rigor.proof import container
 from rigor.proof.cover import unit_box
 from rigor.proof.records import Leaf

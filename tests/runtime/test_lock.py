@@ -1,8 +1,10 @@
 """One run at a time holds a folder."""
 
+import errno
 import fcntl
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import pytest
 from running import PATIENCE, python
@@ -33,18 +35,45 @@ def test_a_refused_thread_does_not_open_the_file_to_other_processes(tmp_path):
         assert file.writable()
 
 
-def test_a_file_that_its_last_holder_just_removed_is_made_again(tmp_path, monkeypatch):
-    path, lockf = tmp_path / "file", fcntl.lockf
+def test_a_lock_that_its_last_holder_just_removed_is_not_held_twice(tmp_path, monkeypatch):
+    path, flock = tmp_path / "file", fcntl.flock
 
-    def remove_and_lock(*arguments):
+    def lose_the_race(*arguments):
         monkeypatch.undo()
-        path.unlink()
-        lockf(*arguments)
+        (tmp_path / ".file.lock").unlink()
+        stack.enter_context(locked_file(path))
+        flock(*arguments)
 
-    monkeypatch.setattr(fcntl, "lockf", remove_and_lock)
-    with locked_file(path) as file:
+    monkeypatch.setattr(fcntl, "flock", lose_the_race)
+    refusal = pytest.raises(rigor.InputError, match="another run")
+    with ExitStack() as stack, refusal, locked_file(path):
+        pass
+    assert [file.name for file in tmp_path.iterdir()] == ["file"]
+
+
+def test_a_worker_that_outlives_its_run_does_not_hold_the_lock(tmp_path):
+    script = """
+import os, pathlib, sys, time
+from rigor.runtime.lock import locked_file
+run = os.getpid()
+with locked_file(pathlib.Path(sys.argv[1])):
+    if os.fork():
+        os._exit(0)
+    while os.getppid() == run:
+        time.sleep(0.001)
+    os.spawnl(os.P_WAIT, sys.executable, sys.executable, "-c", sys.argv[2], sys.argv[1])
+"""
+    assert python(["-c", script], tmp_path / "file", TRY_TO_LOCK) == "free\n"
+
+
+def test_a_file_system_without_locks_still_serves(tmp_path, monkeypatch):
+    def refuse(*arguments):
+        raise OSError(errno.ENOLCK, "no locks")
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    with locked_file(tmp_path / "file") as file:
         file.write(b"kept")
-    assert path.read_bytes() == b"kept"
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"kept"]
 
 
 def test_of_two_threads_in_one_folder_the_first_goes_on(tmp_path, monkeypatch):

@@ -9,7 +9,7 @@ from simulating import negated_feedback, problem
 
 import rigor
 from rigor.errors import InputError
-from rigor.model.reader import load_problem
+from rigor.loading.problems import load_problem
 from rigor.simulation.simulate import domain_box, sample_starts, simulate, trajectory
 
 EXAMPLES = Path(rigor.__file__).parent / "examples"

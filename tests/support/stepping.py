@@ -9,8 +9,8 @@ import numpy as np
 import oracle
 from random_problems import Case
 
+from rigor.loading.problems import load_problem
 from rigor.model.constants import approximate
-from rigor.model.reader import load_problem
 from rigor.proof.backends import backend_for
 from rigor.proof.leaf import LeafProof, box_of_path
 from rigor.proof.records import Aid, Shape, Stage, Step

@@ -12,7 +12,7 @@ import pytest
 
 import rigor
 from rigor.errors import InputError
-from rigor.model.reader import load_problem
+from rigor.loading.problems import load_problem
 from rigor.simulation.simulate import simulate
 from rigor.training import command
 from rigor.training.scenarios import load_scenario

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from itertools import islice
 
-from rigor.model.document import Table
+from rigor.errors import InputError
+from rigor.loading.lookalikes import appearance, character_name, difference
+from rigor.model.document import Table, TomlError
+from rigor.model.expression import ParseError, Stop
 from rigor.model.functions import FUNCTIONS
-from rigor.model.lookalikes import appearance, character_name, difference
 from rigor.model.messages import quoted, suggestion
 from rigor.model.tokens import NAME, NUMBER, RAISED, Token, as_power
 
@@ -68,8 +72,41 @@ _SIGNS = {
     "{": "the only brackets are ( and )",
     "#": "put a comment after the closing quote",
 }
+# Likely causes of a TOML syntax error, by what its line looks like.
+_TOML = {
+    "\N{REPLACEMENT CHARACTER}": "save the file as UTF-8",
+    "[\u2018\u2019\u201c\u201d]": "use straight quotes",
+    "^```": "remove the Markdown fence",
+    r'"[^"]*\\': "write paths with / and not a backslash",
+    r"^[^=\"']*[^\x00-\x7f][^=]*=": 'put a name that is not ASCII in quotes, as in "\u03b8" = 1',
+    r"=\s*-?\d+,\d": "decimals take a point",
+    r"=[^\"'#]*\d\s*(\u00b1|\+/?-|[-:\u2013]|\.\.|to)\s*\.?\d|=\s*\([^()]*,": (
+        "write a range as [low, high], and put expressions in quotes"
+    ),
+    r"=\s*[^\s\"']": "put expressions in quotes, and write numbers like 0.5 or 1e-3",
+}
 _TOP_LEVEL = ("name", "horizon", "period", "description")
 _NEAR = 200
+
+
+@contextmanager
+def with_hints() -> Iterator[None]:
+    """Adds a hint to an error of syntax that is raised inside."""
+    try:
+        yield
+    except ParseError as error:
+        raise InputError(f"{error}{_hint(error.stop)}") from None
+    except TomlError as error:
+        hints = (hint for pattern, hint in _TOML.items() if re.search(pattern, error.line[:_NEAR]))
+        raise InputError("; ".join([str(error), *islice(hints, 1)])) from None
+
+
+def _hint(stop: Stop) -> str:
+    if stop.cause == "function":
+        return unknown_function(stop.previous.word)
+    if stop.cause == "name":
+        return unknown_name(stop.previous.word, stop.text[stop.previous.end :], stop.names)
+    return unexpected(stop.text, stop.previous, stop.current, frozenset(stop.names))
 
 
 def unknown_function(name: str) -> str:

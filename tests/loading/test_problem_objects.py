@@ -14,9 +14,10 @@ from proving import EXAMPLES, network_of, require
 
 import rigor
 from rigor.errors import InputError
+from rigor.loading.problems import load_problem
+from rigor.loading.writing import toml_text
 from rigor.model import graph
-from rigor.model.reader import load_problem, read_problem
-from rigor.model.writing import toml_text
+from rigor.model.reader import read_problem
 
 BASE = {
     "name": "base",
@@ -84,6 +85,12 @@ def test_equal_ranges_give_equal_text():
 def test_text_in_a_dict_stays_text():
     awkward = 'a"\\\n[initial]\n\x7f\u2028\U0001f680'
     assert tomllib.loads(toml_text({awkward: {awkward: awkward}})) == {awkward: {awkward: awkward}}
+
+
+def test_a_dict_is_laid_out_as_in_every_release():
+    problem = {"a": {"b-c": {"d": [1, 2.5], "e": {}}}, "f": [{"g": "h"}, {}], "i": 1e-7}
+    text = 'i = 1e-7\n\n[a]\n"b-c" = { d = [1, 2.5], e = {  } }\n\n[[f]]\ng = "h"\n\n[[f]]\n'
+    assert toml_text(problem) == text
 
 
 LOOP = []

@@ -3,19 +3,42 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
 from rigor.errors import InputError
+from rigor.loading.doubts import raise_doubts
+from rigor.loading.hints import slipped_key, with_hints
 from rigor.model import limits
 from rigor.model.document import as_list, parse_document
-from rigor.model.files import network_source, read_file
+from rigor.model.files import Weights, read_file, read_network
 from rigor.model.messages import UNPRINTABLE, place, quoted
-from rigor.model.problem import Source
+from rigor.model.problem import Problem, Source
+from rigor.model.reader import read_problem
 
 Statement = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def load_problem(path: Statement, network: object = None) -> Problem:
+    """Read a problem from its file, from TOML text, or from a dict laid out as the file.
+
+    `network` replaces the problem's own: a path, an ONNX model or its bytes, or a torch module.
+    Raises InputError.
+    """
+    with in_file(path):
+        with with_hints():
+            source, network_label = source_of(path, network)
+        try:
+            with with_hints():
+                problem = read_problem(source, network_label)
+        except InputError as error:
+            hint = slipped_key(parse_document(source.text), str(error))
+            raise InputError(f"{error}{hint}") from None
+        raise_doubts(problem)
+    return problem
 
 
 def path_of(statement: object) -> Path | None:
@@ -58,9 +81,29 @@ def source_of(statement: Statement, network: object) -> tuple[Source, str]:
     return Source(text, *network_source(network, count)), label
 
 
+def network_source(network: object, input_count: int) -> tuple[bytes, Weights]:
+    """The bytes and weight files of a path, ONNX bytes, an onnx.ModelProto or a torch.nn.Module."""
+    if isinstance(network, str | os.PathLike):
+        return read_network(Path(network))
+    if isinstance(network, bytes | bytearray | memoryview):
+        return bytes(network), ()
+    # Whoever holds such an object has imported its library.
+    onnx, torch = sys.modules.get("onnx"), sys.modules.get("torch")
+    if onnx and isinstance(network, onnx.ModelProto):
+        return network.SerializeToString(), ()
+    if torch and isinstance(network, torch.nn.Module):
+        from rigor.loading.torch_export import export_module
+
+        return export_module(network, input_count), ()
+    raise InputError(
+        "a network must be a path, ONNX bytes, an onnx.ModelProto or a torch.nn.Module, "
+        f"not {quoted(type(network).__name__)}"
+    )
+
+
 def _from_dict(problem: Mapping[str, Any]) -> tuple[bytes, object]:
     """The text, and the network. The text does not say where the network came from."""
-    from rigor.model.writing import toml_text  # Importing NumPy takes a while.
+    from rigor.loading.writing import toml_text  # Importing NumPy takes a while.
 
     network = None
     if isinstance(problem.get("controller"), Mapping):

@@ -14,12 +14,12 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from rigor.errors import InputError
+from rigor.loading.hints import RANGE
+from rigor.loading.lookalikes import appearance, character_name, difference
 from rigor.model.constants import compare, decimal
 from rigor.model.document import Table, as_text, decode, parse_document
 from rigor.model.expression import RESERVED, parse_expression
 from rigor.model.functions import FUNCTIONS
-from rigor.model.hints import RANGE
-from rigor.model.lookalikes import appearance, character_name, difference
 from rigor.model.messages import place, quoted
 from rigor.model.problem import Junction, Problem
 from rigor.model.tokens import NUMBER, Token, as_power, mentioned, tokens_of

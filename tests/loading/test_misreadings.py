@@ -9,10 +9,11 @@ from proving import network_of, require
 
 import rigor
 from rigor.errors import InputError
+from rigor.loading.problems import load_problem
+from rigor.loading.writing import toml_text
 from rigor.model import graph
 from rigor.model.problem import Source
-from rigor.model.reader import load_problem, read_problem
-from rigor.model.writing import toml_text
+from rigor.model.reader import read_problem
 from rigor.proof import container
 
 DATA = Path(__file__).parents[1] / "data"
@@ -218,5 +219,5 @@ def test_a_slice_of_the_campaign_of_spellings(tmp_path):
 
 
 def test_the_campaign_can_object(tmp_path, monkeypatch):
-    monkeypatch.setattr("rigor.model.reader.raise_doubts", lambda problem: None)
+    monkeypatch.setattr("rigor.loading.problems.raise_doubts", lambda problem: None)
     assert any(spellings.run_case(f"{case}", tmp_path, Counter()) for case in range(12))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 import re
 from collections.abc import Iterator, Mapping
@@ -12,68 +11,89 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import tomlkit
+from tomlkit.items import Item, Key, KeyType, SingleKey
 
 from rigor.errors import InputError
 from rigor.model import limits
-from rigor.model.messages import UNPRINTABLE, place, quoted
+from rigor.model.messages import place, quoted
 
 # No key of a problem lies deeper than this.
-_MAX_DEPTH = 4
+_MAX_DEPTH = 5
 
 
 def toml_text(problem: Mapping[Any, object]) -> str:
-    """An entry whose value is None is left out. Raises InputError."""
-    top: list[str] = []
-    tables: list[str] = []
-    for key, value in _entries(problem):
+    """An entry whose value is None is left out. Raises InputError.
+
+    The layout must never change: a certificate or a saved run is compared with it byte for byte.
+    """
+    document = tomlkit.document()
+    for key, value in sorted(_entries(problem), key=lambda entry: _has_header(entry[1])):
         if isinstance(value, Mapping):
-            with place(f"[{key}]"):
-                tables += ["", f"[{key}]", *_lines(value, 1)]
-        elif _is_tables(value):
+            with place(f"[{key.as_string()}]"):
+                document.append(key, _section(value))
+        elif _has_header(value):
+            sections = tomlkit.aot()
             for number, table in enumerate(value, 1):
-                with place(f"[[{key}]] {number}"):
-                    tables += ["", f"[[{key}]]", *_lines(table, 1)]
+                with place(f"[[{key.as_string()}]] {number}"):
+                    sections.append(_section(table))
+            document.append(key, sections)
         else:
-            with place(key):
-                top.append(f"{key} = {_value(value, 1)}")
-    return "\n".join([*top, *tables, ""])
+            with place(key.as_string()):
+                document.append(key, _item(value, 1))
+    # A lone surrogate is left for the reader to refuse, with its place.
+    return tomlkit.dumps(document).encode(errors="backslashreplace").decode()
 
 
-def _is_tables(value: object) -> bool:
-    if not isinstance(value, list | tuple) or not value:
-        return False
-    return all(isinstance(entry, Mapping) for entry in value)
+def _has_header(value: object) -> bool:
+    tables = value if isinstance(value, list | tuple) and value else [value]
+    return all(isinstance(table, Mapping) for table in tables)
 
 
-def _entries(table: Mapping[Any, object]) -> Iterator[tuple[str, Any]]:
+def _entries(table: Mapping[Any, object]) -> Iterator[tuple[Key, Any]]:
     for key, value in table.items():
         if not isinstance(key, str):
             raise InputError(f"a key must be a string, but is {quoted(key)}")
         if value is not None:
-            bare = re.fullmatch(r"[A-Za-z0-9_]+", key)
-            yield bare[0] if bare else _string(key), value
+            is_bare = re.fullmatch(r"[A-Za-z0-9_]+", key)
+            yield SingleKey(str(key), KeyType.Bare if is_bare else KeyType.Basic), value
 
 
-def _lines(table: Mapping[Any, object], depth: int) -> list[str]:
-    lines = []
+def _items(table: Mapping[Any, object], depth: int) -> Iterator[tuple[Key, Item]]:
     for key, value in _entries(table):
-        with place(key):
-            lines.append(f"{key} = {_value(value, depth + 1)}")
-    return lines
+        with place(key.as_string()):
+            yield key, _item(value, depth + 1)
 
 
-def _value(value: object, depth: int) -> str:
+def _section(table: Mapping[Any, object]) -> Item:
+    section = tomlkit.table(is_super_table=False)
+    for key, item in _items(table, 1):
+        section.append(key, item)
+    return section
+
+
+def _item(value: object, depth: int) -> Item:
     limits.require(depth, _MAX_DEPTH, "the nesting of lists and tables")
     if isinstance(value, str | os.PathLike):
-        return _string(os.fsdecode(value))
+        return tomlkit.string(str(os.fsdecode(value)))
+    if isinstance(value, bool | np.bool_):
+        return tomlkit.item(bool(value))
     if isinstance(value, Mapping):
-        return f"{{ {', '.join(_lines(value, depth))} }}"
+        table = tomlkit.inline_table().add(tomlkit.ws(" "))
+        for key, item in _items(value, depth):
+            table.append(key, item)
+        if not table:
+            return tomlkit.value("{  }")
+        item.trivia.trail = " "
+        return table
     if isinstance(value, list | tuple):
         limits.require(len(value), limits.MAX_INPUTS, "the length of the list")
-        return f"[{', '.join(_value(entry, depth + 1) for entry in value)}]"
+        array = tomlkit.array()
+        array.extend(_item(entry, depth + 1) for entry in value)
+        return array
     if hasattr(value, "__array__") and not isinstance(value, np.generic):
-        return _value(_unpacked(value), depth)
-    return _number(value)
+        return _item(_unpacked(value), depth)
+    return tomlkit.value(_number(value))
 
 
 def _unpacked(value: object) -> object:
@@ -106,8 +126,3 @@ def _number(value: object) -> str:
     # Equal numbers are written alike, so that the same problem has the same text.
     whole = value == value.to_integral_value() and abs(value.adjusted()) < 16
     return str(int(value)) if whole else str(value).lower()
-
-
-def _string(text: str) -> str:
-    literal = json.dumps(text, ensure_ascii=False)
-    return UNPRINTABLE.sub(lambda found: f"\\u{ord(found[0]):04x}", literal)
