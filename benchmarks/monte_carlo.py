@@ -11,7 +11,7 @@ import numpy as np
 from rigor.model import graph, kinds
 from rigor.model.constants import approximate
 from rigor.model.problem import TIME, Problem
-from rigor.simulation.floats import Evaluator, to_floats
+from rigor.simulation.floats import FloatEvaluator, to_floats
 from rigor.simulation.simulate import sample_starts, simulate
 
 TRAJECTORIES, TOLERANCE = 10_000, 1e-10
@@ -54,7 +54,7 @@ def measure(problem: Problem, batches: int = 12) -> dict[str, float]:
     end = approximate(problem.horizon)
     if all(requirement.when == "crossing" for requirement in problem.requirements):
         end = float(np.nanmedian(simulate(problem, starts[:4], tolerance=1e-7).event_times))
-    initial = Evaluator(list(problem.initial.values()), [axis.name for axis in problem.domain])
+    initial = FloatEvaluator(list(problem.initial.values()), [axis.name for axis in problem.domain])
     states = initial(starts.T)
     rates = translate([problem.dynamics[name] for name in problem.initial])
     system = list(zip(map(heyoka.make_vars, problem.initial), rates, strict=True))

@@ -29,7 +29,7 @@ from rigor.model.graph import Node
 from rigor.model.network import apply_network
 from rigor.model.onnx import activation_errors as stated
 from rigor.model.problem import TIME, Problem
-from rigor.simulation.floats import Evaluator, to_floats
+from rigor.simulation.floats import FloatEvaluator, to_floats
 from rigor.simulation.simulate import sample_starts
 
 TRAJECTORIES, STEPS = 100, 2000
@@ -133,10 +133,12 @@ def flown_inputs(problem: Problem, count: int) -> np.ndarray:
     }
     others = [name for name in fixed if name not in states]
     names = [*states, TIME, *others]
-    given, control = Evaluator(problem.inputs, names), Evaluator([problem.control], names)
-    rates = Evaluator([problem.dynamics[state] for state in states], [*names, *problem.outputs])
+    given, control = FloatEvaluator(problem.inputs, names), FloatEvaluator([problem.control], names)
+    rates = FloatEvaluator(
+        [problem.dynamics[state] for state in states], [*names, *problem.outputs]
+    )
     x, step = (
-        Evaluator(list(problem.initial.values()), axes)(starts),
+        FloatEvaluator(list(problem.initial.values()), axes)(starts),
         approximate(problem.horizon) / STEPS,
     )
     inputs = []

@@ -25,7 +25,7 @@ from rigor.errors import InputError
 from rigor.model import graph
 from rigor.model.network import apply_network
 from rigor.model.onnx.versions import OLDEST_OPSET, VERSIONS
-from rigor.simulation.floats import Evaluator
+from rigor.simulation.floats import FloatEvaluator
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 from rounding import errors_and_bounds, session_for
@@ -291,7 +291,7 @@ def run_case(seed: int) -> str:
         expected = np.array([y.ravel() for y in runs]).T
     try:
         node = apply_network(model.SerializeToString(), list(map(graph.variable, names)))
-        found = Evaluator([node], names)(points)
+        found = FloatEvaluator([node], names)(points)
         # The evaluator works in binary32 for these, and a threshold's jump is left to its slack.
         coarse = {"Erf", "Gelu", "LayerNormalization", "Where"} & {n.op_type for n in builder.nodes}
         tolerance = 1e-4 if coarse else 1e-9

@@ -11,7 +11,7 @@ ONE = Fraction(1)
 
 
 @dataclass(frozen=True)
-class Side:
+class AxisScale:
     """x = centre + radius * scaled. An end that is not rational is known only by an enclosure."""
 
     low: Ends

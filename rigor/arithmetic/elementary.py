@@ -27,14 +27,14 @@ PIECES = 32
 
 
 @dataclass(frozen=True)
-class Function:
+class NamedFunction:
     """A function of the catalogue by its name, or "power" with its exponent."""
 
     name: str
     exponent: Fraction = Fraction(0)
 
 
-def apply(function: Function, argument: Model, span: Ends) -> Model | None:
+def apply(function: NamedFunction, argument: Model, span: Ends) -> Model | None:
     """The function of an argument that stays within `span`, or None if no series bounds it.
 
     The tape's own bound is the sharper on a narrow argument, but grows exponentially with the
@@ -50,7 +50,7 @@ def apply(function: Function, argument: Model, span: Ends) -> Model | None:
     return min(finite, key=lambda model: model.errors()[0], default=None)
 
 
-def _compose_series(function: Function, argument: Model, span: Ends) -> Model:
+def _compose_series(function: NamedFunction, argument: Model, span: Ends) -> Model:
     """With u = centre + reach v and any polynomial T, f(u) = T(v) + (f(u) - T(v)).
 
     T is f's series. The difference is a function of one variable, which narrow pieces bound well.
@@ -80,7 +80,7 @@ def _compose_series(function: Function, argument: Model, span: Ends) -> Model:
     return substitute(series, [scaled], argument.space).widened(gaps.max(keepdims=True))
 
 
-def _enclose(function: Function, argument: Model) -> Model:
+def _enclose(function: NamedFunction, argument: Model) -> Model:
     tape = _tape(function, argument.backend, argument.lanes)
     value, _, remainder = tape.evaluate(_no_state(argument), argument, argument.space, np.zeros(0))
     return value.widened(remainder)
@@ -90,7 +90,7 @@ def _no_state(argument: Model) -> Model:
     return from_floats(argument.backend, argument.space, np.zeros((argument.rows, 0)))
 
 
-def _tape(function: Function, backend: Backend, lanes: int) -> Tape:
+def _tape(function: NamedFunction, backend: Backend, lanes: int) -> Tape:
     given, chain = Input(lanes, varies=False, exact=False), _Chain(backend)
     if function.name == "power":
         chain.power(_Term(chain, given), function.exponent)

@@ -15,8 +15,8 @@ from flint import arb
 
 from rigor.arithmetic import elementary
 from rigor.arithmetic.bounds import branch_and_bound, monomial_sum, require_finite
-from rigor.arithmetic.box import Side
-from rigor.arithmetic.elementary import Function
+from rigor.arithmetic.box import AxisScale
+from rigor.arithmetic.elementary import NamedFunction
 from rigor.arithmetic.exact import Ends, Format, Number, ends, is_number, rational
 from rigor.arithmetic.interval import Interval, ends_of, spanning, unrounded
 from rigor.arithmetic.polynomials import GUARD_BITS, affine, constant, substitute
@@ -67,7 +67,7 @@ class TaylorModel:
     __slots__ = ("_error", "_model", "_sides", "_span")
     _error: float
     _model: Model
-    _sides: tuple[Side, ...]
+    _sides: tuple[AxisScale, ...]
     _span: Interval
 
     def __init__(
@@ -79,7 +79,7 @@ class TaylorModel:
         arithmetic: str = "binary64",
         precision: int | None = None,
     ) -> None:
-        sides = tuple(Side((low, low), (high, high)) for low, high in map(_range, box))
+        sides = tuple(AxisScale((low, low), (high, high)) for low, high in map(_range, box))
         backend, values = backend_for(arithmetic, precision), ends_of(value)
         self._set(constant(backend, _space(len(sides), order), values), sides, values)
 
@@ -110,14 +110,14 @@ class TaylorModel:
         """
         with WorkingPrecision(model.backend.precision + GUARD_BITS):
             sides = tuple(
-                Side(*(ends(end) if isinstance(end, arb) else (end, end) for end in pair))
+                AxisScale(*(ends(end) if isinstance(end, arb) else (end, end) for end in pair))
                 for pair in box
             )
         if model.lanes != 1 or len(model.space.weights) != len(sides):
             raise ValueError("the model does not fit the box")
         return cls.__new__(cls)._set(model, sides, None)
 
-    def _set(self, model: Model, sides: tuple[Side, ...], span: Ends | None) -> TaylorModel:
+    def _set(self, model: Model, sides: tuple[AxisScale, ...], span: Ends | None) -> TaylorModel:
         require_default_rounding()
         require_finite(model)
         self._error, self._sides = float(model.errors()[0]), sides
@@ -144,7 +144,7 @@ class TaylorModel:
         return self.order, terms, self._error, self._sides, self._span
 
     def __setstate__(
-        self, state: tuple[int, list[tuple[int, int]], float, tuple[Side, ...], Interval]
+        self, state: tuple[int, list[tuple[int, int]], float, tuple[AxisScale, ...], Interval]
     ) -> None:
         order, terms, self._error, self._sides, self._span = state
         backend = backend_for(self._span.arithmetic, self._span.precision)
@@ -232,7 +232,7 @@ class TaylorModel:
         composed = substitute(self._model, scaled, scaled[0].space)
         return models[0]._like(composed, ends_of(self._span))
 
-    def _scaled_to(self, side: Side) -> Model:
+    def _scaled_to(self, side: AxisScale) -> Model:
         if side.may_be_point:
             return self._constant(side.scaled(side.limits))._model
         factor = self._constant((1 / side.radius[1], 1 / side.radius[0]))
@@ -286,7 +286,7 @@ class TaylorModel:
         return self._like(self._model * other._model, ends_of(self._span * other._span))
 
     def _divide(self, other: TaylorModel) -> TaylorModel:
-        inverse = other._apply(Function("reciprocal"), lambda span: 1 / span)
+        inverse = other._apply(NamedFunction("reciprocal"), lambda span: 1 / span)
         return self._multiply(inverse)
 
     def _power(self, other: TaylorModel) -> TaylorModel:
@@ -294,7 +294,7 @@ class TaylorModel:
         if exponent.width:
             return other._multiply(self.log()).exp()
         if exponent.low.denominator != 1:
-            return self._apply(Function("power", exponent.low), lambda span: span**exponent)
+            return self._apply(NamedFunction("power", exponent.low), lambda span: span**exponent)
         if exponent.low < 0:
             return (1 / self) ** -exponent.low
         result = self._constant((Fraction(1), Fraction(1)))
@@ -318,7 +318,7 @@ class TaylorModel:
         return self._interval(branch_and_bound(self._model, known, tolerance, ROUGH_SPLITS))
 
     def _apply(
-        self, function: Function, on_interval: Callable[[Interval], Interval]
+        self, function: NamedFunction, on_interval: Callable[[Interval], Interval]
     ) -> TaylorModel:
         span, image = self._narrowed(), None
         with suppress(EnclosureError):
@@ -337,7 +337,7 @@ class TaylorModel:
 
 
 def _method(name: str) -> Callable[[TaylorModel], TaylorModel]:
-    return lambda self: self._apply(Function(name), getattr(Interval, name))
+    return lambda self: self._apply(NamedFunction(name), getattr(Interval, name))
 
 
 for _entry in FUNCTIONS.values():

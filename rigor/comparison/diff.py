@@ -30,14 +30,14 @@ from rigor.proof.cover import share
 from rigor.proof.records import Cell, CellVerdict, Certificate, Verdict
 from rigor.reporting.boxes import constant_value, edges_of, ranges_of, total_share
 from rigor.reporting.cells import consistent_cells
-from rigor.reporting.maps import DomainMap, Layer, Swatch
+from rigor.reporting.maps import Colouring, DomainMap, Swatch
 from rigor.reporting.page import render
 from rigor.reporting.summary import json_text
 from rigor.reporting.text import box_text, range_text, share_number, share_text
 from rigor.runtime.files import write_atomically
 from rigor.simulation.tables import html_table
 
-__all__ = ["Difference", "Piece", "diff", "write_diff"]
+__all__ = ["Difference", "Overlap", "diff", "write_diff"]
 
 Change = Literal["kept", "gained", "lost", "never"]
 
@@ -57,7 +57,7 @@ _SWATCHES = {
 }
 
 
-class Piece(NamedTuple):
+class Overlap(NamedTuple):
     """A box with one verdict in each certificate. `path` leads from the domain to it.
 
     A box that a cut's plane crosses is undecided, and `Difference.parts` says what became of it.
@@ -83,7 +83,7 @@ class Difference:
     verdicts: tuple[Verdict, Verdict]
     # The old certificate's axes, which the pieces' paths refer to.
     domain: tuple[Axis, ...]
-    pieces: tuple[Piece, ...]
+    pieces: tuple[Overlap, ...]
     # Shares of the domain: safe in both, only in the new, and only in the old. They are exact, but
     # for the rounding of `parts`.
     kept: Fraction
@@ -190,7 +190,7 @@ def diff(old: Certificate, new: Certificate) -> Difference:
         (path, 0, (tilings[0].claim(path, was), tilings[1].claim(path, now)))
         for path, was, now in boxes
     )
-    pieces = tuple(Piece(path, was.verdict, now.verdict) for path, _, (was, now) in claimed)
+    pieces = tuple(Overlap(path, was.verdict, now.verdict) for path, _, (was, now) in claimed)
     parts = {
         path: _parts(was, now)
         for path, _, (was, now) in claimed
@@ -313,7 +313,7 @@ def _row(entry: Mapping[str, Any]) -> tuple[str, str, str]:
     return part + box_text(entry["box"]), entry["old"], entry["new"]
 
 
-def _kind(piece: Piece, parts: Mapping[Change, Fraction] | None) -> str:
+def _kind(piece: Overlap, parts: Mapping[Change, Fraction] | None) -> str:
     """The name of its swatch."""
     if parts is None:
         return f"lost, {piece.new}" if piece.change == "lost" else piece.change
@@ -330,7 +330,9 @@ def _map(difference: Difference) -> DomainMap:
         title="From {} to {}".format(*difference.names),
         subtitle=difference._shares_text(),
         edges=edges_of(difference.domain, [piece.path for piece in pieces]),
-        layers=[Layer("Change", "from the old certificate to the new", swatches, np.array(chosen))],
+        layers=[
+            Colouring("Change", "from the old certificate to the new", swatches, np.array(chosen))
+        ],
         details={
             "Change": [swatches[code].label for code in chosen],
             "Old verdict": [piece.old for piece in pieces],

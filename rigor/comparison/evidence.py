@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_limits
 
 from rigor.comparison.regions import (
     UNKNOWN,
+    ComparedBox,
     Contradiction,
-    Region,
     Regions,
     distance,
     hull,
@@ -95,7 +95,7 @@ def contradict(
     simulated = [*sampled, *_simulated(problem, list(islice(probes, corners)))]
     leads = [(regions.at(seen.position)[0], seen) for seen in simulated]
     leads += [(region, seen) for region in unconfirmed for seen in _from_cells(problem, region)]
-    chosen: list[tuple[Region, Observation]] = []
+    chosen: list[tuple[ComparedBox, Observation]] = []
     for region, seen in sorted(leads, key=lambda lead: _promise(*lead), reverse=True):
         if any(_promise(region, seen)) and not region.suspected:
             region.suspected = True
@@ -129,17 +129,17 @@ def _simulated(problem: Problem, positions: Sequence[Position]) -> list[Observat
     ]
 
 
-def _inner_box(problem: Problem, region: Region) -> list[tuple[Fraction, Fraction]]:
+def _inner_box(problem: Problem, region: ComparedBox) -> list[tuple[Fraction, Fraction]]:
     box = unit_box(region.subdomain.path, len(problem.domain))
     return [(low + _INSET * (high - low), high - _INSET * (high - low)) for low, high in box]
 
 
-def _corners(problem: Problem, region: Region) -> Iterator[Position]:
+def _corners(problem: Problem, region: ComparedBox) -> Iterator[Position]:
     """A nearly linear map meets its monomial bound at two corners, so a miss shows there first."""
     return product(*_inner_box(problem, region))
 
 
-def _from_cells(problem: Problem, region: Region) -> Iterator[Observation]:
+def _from_cells(problem: Problem, region: ComparedBox) -> Iterator[Observation]:
     """A start in each piece, or on its unsafe side, where the certificate breaks the estimate."""
     for path, cell, claim in region.pieces:
         seen = Observation((), cell.bounds, claim.verdict == "unsafe" or bool(claim.unsafe))
@@ -157,7 +157,7 @@ def _deep_in(side: Side) -> list[Fraction]:
     return [along * ((entry < 0) - (entry > 0)) for entry in normal]
 
 
-def _promise(region: Region, seen: Observation) -> tuple[bool, float]:
+def _promise(region: ComparedBox, seen: Observation) -> tuple[bool, float]:
     """Whether the start is wrongly called safe, and how far it is outside an estimated bound."""
     subdomain = region.subdomain
     return seen.violates and subdomain.verdict == "safe", _apparent_miss(subdomain.bounds, seen)
@@ -173,7 +173,7 @@ def _apparent_miss(bounds: Mapping[str, Bound], seen: Observation) -> float:
     return max(misses)
 
 
-def _decimals(problem: Problem, region: Region, position: Position) -> dict[str, str]:
+def _decimals(problem: Problem, region: ComparedBox, position: Position) -> dict[str, str]:
     inner = _inner_box(problem, region)
     clipped = [min(max(x, low), high) for x, (low, high) in zip(position, inner, strict=True)]
     # The middle of a thin cell must not be rounded out of it.
@@ -196,7 +196,7 @@ def _prove(source: Source, start: Mapping[str, str]) -> Cell:
     return prove_start(system_for(source, backend_for()).problem, start)
 
 
-def _contradiction(region: Region, start: dict[str, str], proof: Cell) -> Contradiction | None:
+def _contradiction(region: ComparedBox, start: dict[str, str], proof: Cell) -> Contradiction | None:
     for name, bound in region.subdomain.bounds.items():
         if miss := distance(bound, proof.bounds.get(name, UNKNOWN)):
             return Contradiction(start, proof, name, miss)

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rigor.comparison.regions import UNKNOWN, Contradiction, Region, width
+from rigor.comparison.regions import UNKNOWN, ComparedBox, Contradiction, width
 from rigor.comparison.result import NOT_CHECKED, Comparison
 from rigor.reporting.boxes import edges_of
 from rigor.reporting.cells import VERDICTS
-from rigor.reporting.maps import DomainMap, Layer, Marker, Swatch
+from rigor.reporting.maps import Colouring, DomainMap, Marker, Swatch
 from rigor.reporting.page import render
 from rigor.reporting.provenance import cost_rows
 from rigor.reporting.text import bound_text, box_text, down, near, share_text
@@ -82,7 +82,7 @@ def _ratio(value: float | None) -> str:
     return "unknown" if value is None else near(value, 3)
 
 
-def _gravity(region: Region, found: Contradiction) -> tuple[bool, float]:
+def _gravity(region: ComparedBox, found: Contradiction) -> tuple[bool, float]:
     """Whether the start is wrongly called safe, and its miss in parts of the estimate's width."""
     span = width(region.subdomain.bounds.get(found.requirement or "", UNKNOWN))
     wrong = region.subdomain.verdict == "safe" and found.proof.verdict == "unsafe"
@@ -93,7 +93,7 @@ def _start_text(found: Contradiction) -> str:
     return ", ".join(f"{axis} = {value}" for axis, value in found.start.items()) or "the one start"
 
 
-def _evidence(region: Region, found: Contradiction) -> tuple[str, ...]:
+def _evidence(region: ComparedBox, found: Contradiction) -> tuple[str, ...]:
     estimated, proved, name = region.subdomain.verdict, found.proof.verdict, found.requirement
     if name is None or found.miss is None:
         return _start_text(found), estimated, proved, ""
@@ -148,13 +148,13 @@ def _map(c: Comparison) -> DomainMap:
     found = [region.contradiction for region in c.regions]
     details["Contradicted at"] = spread([_start_text(f) if f else "" for f in found])
     layers = [
-        Layer(
+        Colouring(
             "Estimated bounds",
             "against the certificate",
             list(_STATUS.values()),
             np.array([list(_STATUS).index(kind) for kind in kinds]),
         ),
-        Layer(
+        Colouring(
             "Verdicts",
             "estimated and certified",
             list(_AGREEMENT.values()),

@@ -22,7 +22,7 @@ Status = Literal["confirmed", "contradicted", "open"]
 UNKNOWN: Bound = (None, None)
 
 
-class Piece(NamedTuple):
+class CellPart(NamedTuple):
     """The part of a certificate's cell that lies in one subdomain. Its path extends that one's."""
 
     path: str
@@ -49,11 +49,11 @@ class Contradiction(NamedTuple):
 
 
 @dataclass
-class Region:
+class ComparedBox:
     """One heuristic subdomain, and what the certificate and the simulation say of it."""
 
     subdomain: Subdomain
-    pieces: list[Piece] = field(default_factory=list)
+    pieces: list[CellPart] = field(default_factory=list)
     # Monte Carlo: the samples that fell in it, those that violate a requirement, and their ranges.
     samples: int = 0
     violations: int = 0
@@ -108,7 +108,7 @@ class Regions:
     """The regions, in the order of the estimate's subdomains."""
 
     def __init__(self, heuristic: Estimate, table: CellTable) -> None:
-        self.all = [Region(subdomain) for subdomain in heuristic.subdomains]
+        self.all = [ComparedBox(subdomain) for subdomain in heuristic.subdomains]
         self._cells = table.cells
         self._trees = _numbered([s.path for s in heuristic.subdomains]), _numbered(table.paths)
         pieces = list(islice(overlay(*self._trees), MAX_PIECES + 1))
@@ -123,9 +123,9 @@ class Regions:
         )
         for path, number, (claim,) in traced(claims):
             region, cell = owners[number]
-            region.pieces.append(Piece(path, cell, claim))
+            region.pieces.append(CellPart(path, cell, claim))
 
-    def at(self, position: Sequence[Fraction]) -> tuple[Region, Cell]:
+    def at(self, position: Sequence[Fraction]) -> tuple[ComparedBox, Cell]:
         """The region and the cell that hold a point of the unit box."""
         region, cell = (_locate(tree, list(position)) for tree in self._trees)
         return self.all[region], self._cells[cell]

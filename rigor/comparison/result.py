@@ -14,7 +14,7 @@ from typing import Any, get_args
 from rigor.comparison.baseline import FORMAT, domain_of
 from rigor.comparison.claims import rounded_down
 from rigor.comparison.evidence import Tally
-from rigor.comparison.regions import UNKNOWN, Region, Status, width
+from rigor.comparison.regions import UNKNOWN, ComparedBox, Status, width
 from rigor.heuristic.result import Estimate
 from rigor.proof.cover import share
 from rigor.proof.records import CellVerdict, Verdict
@@ -38,7 +38,7 @@ class Comparison:
     heuristic: Estimate
     verdict: Verdict
     certificate_sha256: str
-    regions: tuple[Region, ...]
+    regions: tuple[ComparedBox, ...]
     seed: int
     tally: Tally
     # By method. The certificate's are None if they were not found.
@@ -96,7 +96,7 @@ class Comparison:
         count = self.statuses.count("confirmed")
         return f"The heuristic is confirmed in {count:,} of {total}, and contradicted in none."
 
-    def deciding_side_confirmed(self, region: Region) -> bool:
+    def deciding_side_confirmed(self, region: ComparedBox) -> bool:
         return region.confirms(self.heuristic.problem, deciding_side=True)
 
     def boxes(self) -> list[dict[str, list[float]]]:
@@ -175,7 +175,7 @@ class Comparison:
         rows = [(s, self.statuses.count(s), share_text(self.shares[s])) for s in STATUSES]
         return html_table(f"{self.headline} {NOT_CHECKED}", ("status", "subdomains", "share"), rows)
 
-    def _entry(self, region: Region, status: Status, box: object) -> dict[str, Any]:
+    def _entry(self, region: ComparedBox, status: Status, box: object) -> dict[str, Any]:
         found = region.contradiction
         return {
             "box": box,

@@ -16,7 +16,7 @@ from math import inf, nextafter
 from typing import NamedTuple
 
 from rigor.errors import EnclosureError
-from rigor.events.location import Doubt, Location, Site, tile
+from rigor.events.location import Location, Site, Unlocated, tile
 from rigor.events.passage import TIGHT_REMEDY, Passage, hull, meet
 from rigor.events.remainder import Modeller
 from rigor.kernels.rigorous.model import Model
@@ -38,7 +38,7 @@ MAX_TIME_HALVINGS = 120
 REACH = 1.5
 
 
-class Part(NamedTuple):
+class ApproachPiece(NamedTuple):
     piece: Piece
     slab: Slab
     # Parts with different epochs have a landmark between them, at which the surface may jump.
@@ -101,11 +101,11 @@ class _Approach:
         self.jumps = sorted(jumps)
         self.noun = "closest approach" if requirement.when == "sometime" else "peak"
 
-    def __call__(self, cell: Passage) -> tuple[Site | Doubt, list[Model]]:
+    def __call__(self, cell: Passage) -> tuple[Site | Unlocated, list[Model]]:
         monitor = cell.monitor
         assert isinstance(monitor, Extremum)
         if not monitor.pieces:
-            return Doubt(f"the flow stops before the window opens; {TIGHT_REMEDY}", True), []
+            return Unlocated(f"the flow stops before the window opens; {TIGHT_REMEDY}", True), []
         guide, likely = _likely_times(monitor)
         width = likely[1] - likely[0]
         slabs = cell.slabs_meeting((likely[0] - REACH * width, likely[1] + REACH * width))
@@ -122,10 +122,10 @@ class _Approach:
         site = self._site(run, zeros, monitor)
         return site or self._doubt(monitor, parts, likely), models
 
-    def _part(self, slab: Slab) -> Part:
+    def _part(self, slab: Slab) -> ApproachPiece:
         branch = self._branch(slab)
         epoch = bisect_right(self.jumps, slab.mark)
-        return Part(self._evaluator(branch).on(slab), slab, epoch, branch)
+        return ApproachPiece(self._evaluator(branch).on(slab), slab, epoch, branch)
 
     def _branch(self, slab: Slab) -> Node | None:
         if not self.program.has_choices:
@@ -149,7 +149,7 @@ class _Approach:
             )
         return self._evaluators[branch]
 
-    def _halves(self, part: Part) -> list[Part]:
+    def _halves(self, part: ApproachPiece) -> list[ApproachPiece]:
         evaluator = self._evaluator(part.branch)
         slabs = [part.slab.half(evaluator.time, upper) for upper in (False, True)]
         if part.branch is None:
@@ -157,7 +157,7 @@ class _Approach:
         pairs = zip(evaluator.halves_in_time(part.piece), slabs, strict=True)
         return [part._replace(piece=piece, slab=slab) for piece, slab in pairs]
 
-    def _settled(self, parts: list[Part], width: float) -> list[Part]:
+    def _settled(self, parts: list[ApproachPiece], width: float) -> list[ApproachPiece]:
         """Halves parts in time, in generations, while that may reveal the surface's sign."""
         budget = MAX_TIME_HALVINGS
         while budget > 0:
@@ -189,7 +189,7 @@ class _Approach:
         lowest = monitor.finding().times
         return Site(times, opens < lowest[0] and lowest[1] < closes, isolation)
 
-    def _doubt(self, monitor: Extremum, parts: list[Part], likely: Range) -> Doubt:
+    def _doubt(self, monitor: Extremum, parts: list[ApproachPiece], likely: Range) -> Unlocated:
         ends = [approximate(self.system.landmarks[mark]) for mark in (monitor.first, monitor.last)]
         # Where the surface keeps one sign, smaller cells will find no zero either.
         final = all(_has_sign(part.piece) for part in parts)
@@ -197,17 +197,21 @@ class _Approach:
             falls = before.piece.whole[SURFACE][1] > 0 > after.piece.whole[SURFACE][0]
             if falls and before.epoch != after.epoch:
                 cause = f"the {self.noun} may be at a sample or a switch, where the rate jumps"
-                return Doubt(cause, final)
+                return Unlocated(cause, final)
         if any(p.branch is None and meet(p.piece.whole[CLOCK], likely) for p in parts):
-            return Doubt(f"the {self.noun} may be at a kink, where the rate jumps")
+            return Unlocated(f"the {self.noun} may be at a kink, where the rate jumps")
         if not monitor.covered and parts and meet(parts[-1].piece.whole[CLOCK], likely):
-            return Doubt(f"the flow stops before the {self.noun} is passed; {TIGHT_REMEDY}", final)
+            return Unlocated(
+                f"the flow stops before the {self.noun} is passed; {TIGHT_REMEDY}", final
+            )
         if any(meet(likely, (end, end)) for end in ends):
             cause = f"the {self.noun} may be at an end of the requirement's window"
-            return Doubt(f"{cause}; widen `during` or the horizon", final)
+            return Unlocated(f"{cause}; widen `during` or the horizon", final)
         failure = next((part.piece.failure for part in parts if part.piece.failure), "")
         flat = "the second derivative is not proved nonzero"
-        return Doubt(f"the {self.noun} near t = {likely[0]:.6g} is not isolated: {failure or flat}")
+        return Unlocated(
+            f"the {self.noun} near t = {likely[0]:.6g} is not isolated: {failure or flat}"
+        )
 
 
 def _likely_times(monitor: Extremum) -> tuple[float, Range]:
@@ -226,7 +230,7 @@ def _has_sign(piece: Piece) -> bool:
     return low > 0 or high < 0
 
 
-def _is_coarse(part: Part, width: float) -> bool:
+def _is_coarse(part: ApproachPiece, width: float) -> bool:
     piece = part.piece
     if piece.values is None:
         return True
@@ -244,7 +248,7 @@ def _is_coarse(part: Part, width: float) -> bool:
     return (whole > 1.5 * middle or piece.looseness > middle / 8) and duration > width / 8
 
 
-def _run_around(parts: list[Part], guide: float) -> list[Piece]:
+def _run_around(parts: list[ApproachPiece], guide: float) -> list[Piece]:
     """The unbroken pieces around a time where the surface is continuous, and any zero a fall."""
 
     def distance(index: int) -> float:

@@ -14,7 +14,7 @@ from rigor.kernels.rigorous.space import Space
 from rigor.model.graph import Node
 from rigor.proof import cover
 from rigor.proof.slabs import Floats, Slab
-from rigor.simulation.floats import Evaluator
+from rigor.simulation.floats import FloatEvaluator
 
 SAMPLES_PER_TERM, SEED = 6, 0
 # A root's bracket is cut into GRID parts, ROUNDS times over, which reaches the last bit.
@@ -28,7 +28,7 @@ class Fit(NamedTuple):
     misses: Floats
 
 
-class Samples:
+class SampledEvents:
     """The events of some starts in a box, on the polynomials of the slabs over that box."""
 
     def __init__(self, location: Location, monomials: Space) -> None:
@@ -38,7 +38,7 @@ class Samples:
         angles = np.random.default_rng(SEED).uniform(-0.1, np.pi + 0.1, (count, axes))
         points = np.cos(np.clip(angles, 0, np.pi))
         self.design = _powers(points, monomials.exponents)
-        surface = Evaluator([location.surface], self.names)
+        surface = FloatEvaluator([location.surface], self.names)
         # Each start takes the strand whose guards it meets best.
         strands = np.argmin([_worst_guard(t, points) for t in location.tilings], axis=0)
         self.events = np.zeros((len(self.names), count))
@@ -51,7 +51,7 @@ class Samples:
 
     def fit(self, nodes: Sequence[Node]) -> Fit:
         with np.errstate(all="ignore"):
-            values = Evaluator(nodes, self.names)(self.events).T
+            values = FloatEvaluator(nodes, self.names)(self.events).T
         if not np.isfinite(values).all():
             raise EnclosureError("an expression is undefined, or too large, at the event")
         # Without the mean, rounding is relative to the variation.
@@ -89,7 +89,7 @@ class _Curves:
         inputs: Floats = np.einsum("spn,sp->ns", series, tau[:, None] ** np.arange(series.shape[1]))
         return inputs
 
-    def first_fall(self, surface: Evaluator, brackets: Floats) -> Floats:
+    def first_fall(self, surface: FloatEvaluator, brackets: Floats) -> Floats:
         """The first time in each start's bracket at which the surface is at most 0."""
         (low, high), samples = brackets.T, np.arange(len(brackets))
         for _ in range(ROUNDS):

@@ -36,7 +36,7 @@ class Site(NamedTuple):
     in_jump: bool = False
 
 
-class Doubt(NamedTuple):
+class Unlocated(NamedTuple):
     """Why a cell has no site, and whether that is already known to hold for its halves."""
 
     cause: str
@@ -94,7 +94,7 @@ class Location(NamedTuple):
 
 
 # A cell's site, and models whose variation suggests how to halve the cell.
-Rule = Callable[[Passage], tuple[Site | Doubt, list[Model]]]
+Rule = Callable[[Passage], tuple[Site | Unlocated, list[Model]]]
 
 
 def tile(passages: Sequence[Passage], rule: Rule, seek_global: bool = False) -> list[Tiling]:
@@ -111,7 +111,7 @@ def _sites(passage: Passage, rule: Rule, seek_global: bool) -> dict[str, Site]:
         path = cell.path.removeprefix(passage.path)
         found, models = rule(cell)
         room = len(sites) + len(pending) < MAX_CELLS and len(path) < DEPTH_PER_AXIS * axes
-        if isinstance(found, Doubt):
+        if isinstance(found, Unlocated):
             # Under a guard, a smaller cell may yet turn out to have no start on this strand.
             if (found.final and not cell.guards) or not room:
                 raise EnclosureError(found.cause + (_BRANCH if cell.guards else ""))
@@ -129,7 +129,7 @@ def locate_crossing(passages: Sequence[Passage], requirement: Requirement) -> Lo
     return Location(passages[0].system.lower(requirement.surface), tile(passages, _first_crossing))
 
 
-def _first_crossing(cell: Passage) -> tuple[Site | Doubt, list[Model]]:
+def _first_crossing(cell: Passage) -> tuple[Site | Unlocated, list[Model]]:
     """The requirement's own rule gives finite times only for a first crossing that is transversal,
     or in a jump."""
     monitor = cell.monitor
@@ -145,7 +145,7 @@ def _first_crossing(cell: Passage) -> tuple[Site | Doubt, list[Model]]:
         cause = f"the flow stops before the surface is crossed; {TIGHT_REMEDY}"
     else:
         cause = finding.obstacle
-    return Doubt(cause, final=not monitor.pieces), models
+    return Unlocated(cause, final=not monitor.pieces), models
 
 
 def locate_end(passages: Sequence[Passage]) -> Location:

@@ -17,7 +17,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rigor.errors import EnclosureError
-from rigor.events.fit import Samples, least_squares
+from rigor.events.fit import SampledEvents, least_squares
 from rigor.events.location import Location, Site
 from rigor.events.passage import Guards, TimedSlab, busiest_axis, meet
 from rigor.kernels.rigorous.model import Model, from_floats, join
@@ -83,7 +83,7 @@ class Modeller:
         )
         # No halving removes a jump.
         self.halvings = MAX_HALVINGS // 8 if location.is_mixed else MAX_HALVINGS
-        self.history, self.samples = _candidates(location), Samples(location, self.monomials)
+        self.history, self.samples = _candidates(location), SampledEvents(location, self.monomials)
 
     def models(self, nodes: Sequence[Node]) -> Model:
         """One lane for each of the problem's nodes."""

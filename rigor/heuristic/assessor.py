@@ -16,7 +16,7 @@ from rigor.heuristic.closed_loop import ClosedLoop
 from rigor.heuristic.events import Centre, Event, event_map
 from rigor.heuristic.fit import errors_by_variable, estimated_ranges, truncation_errors
 from rigor.heuristic.result import Subdomain, box_of
-from rigor.heuristic.watches import Watch, watches_of
+from rigor.heuristic.watches import EventWatch, watches_of
 from rigor.kernels.rigorous.space import MAX_PAIRS
 from rigor.model.problem import Problem, Requirement
 from rigor.proof.cover import halves, turn
@@ -59,11 +59,11 @@ class Assessor:
             return halves(path, axis)
         return replace(self._judge(path, findings), error=error, hit_split_limit=axis is not None)
 
-    def _findings(self, path: str) -> dict[Watch, _Finding]:
+    def _findings(self, path: str) -> dict[EventWatch, _Finding]:
         low, high = np.reshape(list(box_of(self._problem, path).values()), (-1, 2)).T / 2
         centre = Centre(self._loop, high + low, self._settings.order)
-        findings: dict[Watch, _Finding] = {}
-        pending: dict[tuple[float, bool], list[tuple[Watch, Event]]] = {}
+        findings: dict[EventWatch, _Finding] = {}
+        pending: dict[tuple[float, bool], list[tuple[EventWatch, Event]]] = {}
         for watch in (watch for group in self._watches.values() for watch in group):
             try:
                 event = centre.event(watch)
@@ -87,7 +87,7 @@ class Assessor:
                 findings[watch] = _Finding("undecided", str(failure))
         return findings
 
-    def _bound(self, watch: Watch, event: Event, values: Floats) -> _Finding:
+    def _bound(self, watch: EventWatch, event: Event, values: Floats) -> _Finding:
         space, states = self._algebra.space, self._loop.states
         try:
             mapped = event_map(self._loop, self._algebra, watch, event, values)
@@ -124,7 +124,7 @@ class Assessor:
         halvings = Counter(turn(letter)[0] for letter in path)
         return error, max(axes, key=lambda axis: (by_axis[axis], -halvings[axis]))
 
-    def _judge(self, path: str, findings: Mapping[Watch, _Finding]) -> Subdomain:
+    def _judge(self, path: str, findings: Mapping[EventWatch, _Finding]) -> Subdomain:
         verdicts, bounds, times = [], {}, {}
         for requirement in self._problem.requirements:
             parts = [findings[watch] for watch in self._watches[requirement.name]]

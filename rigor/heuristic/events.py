@@ -9,7 +9,7 @@ import numpy as np
 
 from rigor.heuristic.algebra import Algebra, Breakdown, Floats, derivative
 from rigor.heuristic.closed_loop import ClosedLoop, Knot
-from rigor.heuristic.watches import Watch
+from rigor.heuristic.watches import EventWatch
 
 STEP_TOLERANCE = 1e-10
 # Refinement ends at this part of the step that holds the event.
@@ -47,7 +47,7 @@ class Centre:
         self._knots: list[Knot] = []
         self._failure: Breakdown | None = None
 
-    def event(self, watch: Watch) -> Event | None:
+    def event(self, watch: EventWatch) -> Event | None:
         """The refined event; None for a surface that is never reached. Raises Breakdown."""
         return self._crossing(watch) if watch.when == "crossing" else self._extremum(watch)
 
@@ -65,15 +65,15 @@ class Centre:
                 raise
         return self._knots[index]
 
-    def _scores(self, watch: Watch, knot: Knot) -> Floats:
+    def _scores(self, watch: EventWatch, knot: Knot) -> Floats:
         scores: Floats = watch.scores(self._numbers.space, knot.values)[0]
         return scores
 
-    def _series(self, watch: Watch, values: Floats) -> Floats:
+    def _series(self, watch: EventWatch, values: Floats) -> Floats:
         flow = self._loop.expand_in_time(self._numbers, values)
         return self._numbers.series(watch.scores(self._numbers.timed, flow))
 
-    def _crossing(self, watch: Watch) -> Event | None:
+    def _crossing(self, watch: EventWatch) -> Event | None:
         index, falling = 0, Equation(-np.eye(watch.width)[-1], False)
         while knot := self._knot(index):
             height = self._scores(watch, knot)[-1]
@@ -87,7 +87,7 @@ class Centre:
             index += 1
         return None
 
-    def _extremum(self, watch: Watch) -> Event:
+    def _extremum(self, watch: EventWatch) -> Event:
         sign = -1 if watch.when == "always" else 1
         knots, values = self._window(watch, sign)
         best = int(np.argmin(values))
@@ -109,7 +109,7 @@ class Centre:
         gain = values[best] - sign * scores[watch.deciding(scores)]
         return event if gain >= -_FLAT * abs(values[best]) else fixed
 
-    def _window(self, watch: Watch, sign: int) -> tuple[Sequence[Knot], Floats]:
+    def _window(self, watch: EventWatch, sign: int) -> tuple[Sequence[Knot], Floats]:
         """The knots in the watch's window, and at each its deciding score times the sign."""
         knots: list[Knot] = []
         values: list[float] = []
@@ -132,7 +132,7 @@ class Centre:
         return knots, np.array(values)
 
     def _refine(
-        self, watch: Watch, left: Knot, right: Knot, choose: Callable[[Floats], Equation]
+        self, watch: EventWatch, left: Knot, right: Knot, choose: Callable[[Floats], Equation]
     ) -> Event:
         """Where, within a step, the equation chosen for the scores rises through zero.
 
@@ -174,7 +174,7 @@ class Centre:
 
 
 def event_map(
-    loop: ClosedLoop, algebra: Algebra, watch: Watch, event: Event, values: Floats
+    loop: ClosedLoop, algebra: Algebra, watch: EventWatch, event: Event, values: Floats
 ) -> Floats:
     """Every lane on the event manifold, given its polynomial at the centre's event time."""
     # The centre's own trajectory was integrated more finely than the polynomials.
@@ -194,5 +194,5 @@ def event_map(
     return mapped
 
 
-def _undefined(watch: Watch, time: float) -> Breakdown:
+def _undefined(watch: EventWatch, time: float) -> Breakdown:
     return Breakdown(f"an expression in {watch.name} is undefined at t = {time:.6g}")

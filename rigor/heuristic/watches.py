@@ -16,7 +16,7 @@ from rigor.model.problem import Junction, Requirement
 _DISTRIBUTES_OVER = {"always": "and", "sometime": "or"}
 
 
-class Watch:
+class EventWatch:
     """A condition at one event. Its scores are one for each comparison, then the surface, if any.
 
     The condition holds if its deciding score is at most `limit`, or below it if that is strict.
@@ -53,7 +53,7 @@ class Watch:
         return bool(scores[column] < self.limit or tie)
 
 
-def watches_of(requirement: Requirement, lanes: Sequence[str]) -> list[Watch]:
+def watches_of(requirement: Requirement, lanes: Sequence[str]) -> list[EventWatch]:
     """A `sometime` requirement holds if any of these does, and another if all do."""
 
     def parts(part: Junction | Node) -> list[Junction | Node]:
@@ -61,4 +61,4 @@ def watches_of(requirement: Requirement, lanes: Sequence[str]) -> list[Watch]:
             return [piece for inner in part.parts for piece in parts(inner)]
         return [part]
 
-    return [Watch(requirement, part, lanes) for part in parts(requirement.condition)]
+    return [EventWatch(requirement, part, lanes) for part in parts(requirement.condition)]

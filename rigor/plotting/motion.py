@@ -16,7 +16,7 @@ from rigor.proof.slabs import Floats
 from rigor.reporting.colours import BAND, COUNTEREXAMPLE, LIMIT
 from rigor.reporting.limits import limits_of
 from rigor.reporting.tubes import Tube
-from rigor.simulation.floats import Evaluator
+from rigor.simulation.floats import FloatEvaluator
 from rigor.simulation.result import trajectory_of
 
 if TYPE_CHECKING:
@@ -69,7 +69,7 @@ def _counterexample(problem: Problem, certificate: Certificate, nodes: list[Node
     start = {axis.name: float(example.start[axis.name]) for axis in problem.domain}
     columns = trajectory_of(problem, list(start.values()), signals=example.signals).table()
     columns |= {name: np.full_like(columns[TIME], start[name]) for name in problem.parameters}
-    return Evaluator(nodes, list(columns))(np.array(list(columns.values())))
+    return FloatEvaluator(nodes, list(columns))(np.array(list(columns.values())))
 
 
 def _draw_limits(ax: Axes, problem: Problem, text: str, node: Node) -> None:

@@ -29,7 +29,7 @@ from rigor.reporting.text import counted, labelled, near, quantity
 from rigor.reporting.tube_choice import chosen_tube
 from rigor.reporting.tubes import ROWS
 from rigor.runtime.allowance import allowance
-from rigor.simulation.floats import Evaluator
+from rigor.simulation.floats import FloatEvaluator
 from rigor.simulation.signals import schedule_of
 from rigor.simulation.simulate import domain_box, simulate
 from rigor.simulation.system import system_of
@@ -68,7 +68,7 @@ class _Run(NamedTuple):
     def of(self, node: Node) -> Floats:
         if node.kind is kinds.VARIABLE:
             return np.asarray(self.rows[self.variables.index(node.name)])
-        return np.asarray(Evaluator([node], self.variables)(self.rows)[0])
+        return np.asarray(FloatEvaluator([node], self.variables)(self.rows)[0])
 
     def curve(self, node: Node, across: str = TIME) -> Curve:
         return Curve(self.rows[self.variables.index(across)], self.of(node), self.colour)

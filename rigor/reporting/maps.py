@@ -18,7 +18,7 @@ from rigor.reporting.boxes import Edges
 from rigor.reporting.drawing import MUTED, Bitmap, Drawing, Polygons, Rectangles, Ring, Shape, Text
 from rigor.reporting.frames import Frame, Scale
 from rigor.reporting.planes import Planes
-from rigor.reporting.regions import View
+from rigor.reporting.regions import MapView
 from rigor.reporting.text import labelled, near, printable, quantity, shortened
 
 _SLICES = (Fraction(1, 8), Fraction(3, 8), Fraction(5, 8), Fraction(7, 8))
@@ -33,7 +33,7 @@ class Swatch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layer:
+class Colouring:
     """One colouring. Swatches run from best to worst; where boxes overlap, the worst shows."""
 
     name: str
@@ -64,7 +64,7 @@ class DomainMap:
     title: str
     subtitle: str
     edges: Sequence[Edges]
-    layers: Sequence[Layer]
+    layers: Sequence[Colouring]
     # Heading -> a text or a bound for each box, shown on pointing at it. Empty texts are left out.
     details: Mapping[str, Sequence[str | Bound]]
     marker: Marker | None = None
@@ -88,7 +88,7 @@ class DomainMap:
         drawing.shapes += [
             Text(16, 26, shortened(self.title, 85), size=17),
             Text(16, 47, shortened(self.subtitle, 125), colour=MUTED),
-            *self._boxes(frame, View(self.edges, shown)),
+            *self._boxes(frame, MapView(self.edges, shown)),
             *frame.axes(scales[0], scales[1]),
             *legend,
         ]
@@ -158,7 +158,7 @@ class DomainMap:
         point = self.marker.point
         return [float(np.interp(point[e.name], e.values, e.positions)) for e in self.edges]
 
-    def _boxes(self, frame: Frame, view: View) -> list[Shape]:
+    def _boxes(self, frame: Frame, view: MapView) -> list[Shape]:
         layer, shapes = self.layers[0], list[Shape]()
         spans, met = view.boxes(len(layer.codes))
         sides = [] if self.planes is None else view.sides(self.planes, len(spans))
@@ -201,7 +201,7 @@ class DomainMap:
             label = shortened(f"{shortened(swept.name, 12)} = {value}", 32)
             shapes.append(Text(frame.left, frame.top - 8, label, size=11, colour=MUTED))
             shapes += self._boxes(
-                frame, View(self.edges, shown, rest | {hidden[0]: float(position)})
+                frame, MapView(self.edges, shown, rest | {hidden[0]: float(position)})
             )
             shapes.append(frame.border())
         return shapes

@@ -16,14 +16,14 @@ from rigor.reporting.planes import Planes
 _SQUARE = np.array([[-1.0, -1], [1, -1], [1, 1], [-1, 1]])
 
 
-class Side(NamedTuple):
+class VisibleSide(NamedTuple):
     """The rows of the planes that have this side in view, and a polygon for each."""
 
     cuts: NDArray[np.intp]
     polygons: Floats
 
 
-class View(NamedTuple):
+class MapView(NamedTuple):
     """Up to two axes are `shown`. Any other is sliced at a position, or taken at its worst."""
 
     edges: Sequence[Edges]
@@ -39,7 +39,7 @@ class View(NamedTuple):
             met &= self.edges[axis].meet(position)
         return spans, met
 
-    def sides(self, planes: Planes, count: int) -> list[Side]:
+    def sides(self, planes: Planes, count: int) -> list[VisibleSide]:
         """In the cut cells: where some start may not be safe, and where one is unsafe."""
         spans, met = self.boxes(count)
         spans, met = spans[planes.cells], met[planes.cells]
@@ -57,7 +57,7 @@ class View(NamedTuple):
         sides = []
         for levels in (planes.safe_below - offsets, planes.unsafe_above - offsets):
             cuts = np.flatnonzero(met & (levels <= np.abs(normals).sum(axis=1)))
-            sides.append(Side(cuts, _above(spans[cuts], normals[cuts], levels[cuts])))
+            sides.append(VisibleSide(cuts, _above(spans[cuts], normals[cuts], levels[cuts])))
         return sides
 
 
@@ -65,7 +65,7 @@ def verdict_polygons(
     table: CellTable, shown: Sequence[int], slices: Mapping[int, float] = {}
 ) -> dict[str, Floats]:
     """Arrays of shape (polygons, 8, 2), to be drawn in this order. Corners may repeat."""
-    view, count = View(table.edges, shown, slices), len(table.cells)
+    view, count = MapView(table.edges, shown, slices), len(table.cells)
     spans, met = view.boxes(count)
     verdicts = np.array([cell.verdict for cell in table.cells])
     verdicts[table.planes.cells] = "safe"

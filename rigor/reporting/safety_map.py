@@ -17,7 +17,7 @@ from rigor.reporting.cells import VERDICTS, CellTable
 from rigor.reporting.claim import bounded_value
 from rigor.reporting.colours import COLOURS, SAFE_SHADES, UNSAFE_SHADES, UNSAFE_WITHOUT_BOUND
 from rigor.reporting.limits import limits_of, unit_of
-from rigor.reporting.maps import MOST_INTERACTIVE, DomainMap, Layer, Marker, Swatch
+from rigor.reporting.maps import MOST_INTERACTIVE, Colouring, DomainMap, Marker, Swatch
 from rigor.reporting.planes import Planes
 from rigor.reporting.summary import NO_REASON, counterexample_start
 from rigor.reporting.text import digits_between, down, labelled, printable, share_text, up
@@ -85,10 +85,10 @@ def _value_label(problem: Problem, requirement: Requirement) -> str:
     return labelled(value, {value: unit_of(problem, requirement, limits_of(problem, requirement))})
 
 
-def _verdict_layer(verdicts: NDArray[np.str_], planes: Planes) -> Layer:
+def _verdict_layer(verdicts: NDArray[np.str_], planes: Planes) -> Colouring:
     swatches = [Swatch(COLOURS[verdict], verdict) for verdict in ("safe", "undecided", "unsafe")]
     codes = (verdicts == "undecided") + 2 * (verdicts == "unsafe")
-    return Layer("Verdict", "over all requirements", swatches, codes, _cut_codes(planes, 1, 2))
+    return Colouring("Verdict", "over all requirements", swatches, codes, _cut_codes(planes, 1, 2))
 
 
 def _cut_codes(planes: Planes, middle: int, unsafe: int | NDArray[np.intp]) -> NDArray[np.intp]:
@@ -130,7 +130,7 @@ class _Oriented:
 
 def _bound_layer(
     requirement: Requirement, table: CellTable, verdicts: NDArray[np.str_], names: list[list[str]]
-) -> tuple[Layer, float]:
+) -> tuple[Colouring, float]:
     """The layer, and the share of the cells in which the requirement is violated."""
     value = _Oriented.of(requirement, table.bounds[requirement.name])
     weights = np.array([0.5 ** len(path) for path in table.paths])
@@ -166,7 +166,7 @@ def _bound_layer(
     codes[unsafe] = unsafe_codes[unsafe]
     steps = np.searchsorted([_float_below(s) for s in floors], value.low[violated])
     codes[violated] = middle + 2 + steps
-    layer = Layer(
+    layer = Colouring(
         f"{requirement.name}: {requirement.condition_text}",
         f"bound on the {_value_label(table.problem, requirement)}",
         swatches,

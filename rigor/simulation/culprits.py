@@ -16,7 +16,7 @@ from rigor.model.expression import parse_expression
 from rigor.model.graph import Node, ordered
 from rigor.model.problem import Problem
 from rigor.model.tokens import mentioned
-from rigor.simulation.floats import Evaluator, Floats, needed
+from rigor.simulation.floats import FloatEvaluator, Floats, needed
 
 
 class Entry(NamedTuple):
@@ -32,7 +32,7 @@ def values_at(nodes: Sequence[Node], variables: Sequence[str], point: Floats) ->
     """The value of every node that those need there, in order, without branches not chosen."""
     every = needed(nodes)
     ends = np.cumsum([node.width for node in every])
-    found = Evaluator(every, variables)(point[:, None])[:, 0]
+    found = FloatEvaluator(every, variables)(point[:, None])[:, 0]
     values, used = dict(zip(every, np.split(found, ends[:-1]), strict=True)), set(nodes)
     for node in reversed(every):
         if node in used and node.kind is kinds.CHOICE:

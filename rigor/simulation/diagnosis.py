@@ -17,7 +17,7 @@ from rigor.model.messages import quoted
 from rigor.model.problem import Problem, Requirement, Signal
 from rigor.simulation import culprits
 from rigor.simulation.culprits import Entry
-from rigor.simulation.floats import Evaluator, Floats
+from rigor.simulation.floats import FloatEvaluator, Floats
 from rigor.simulation.signals import schedule_of
 from rigor.simulation.simulate import as_start
 from rigor.simulation.system import system_of
@@ -82,7 +82,7 @@ def stiffness(problem: Problem, start: ArrayLike) -> Stiffness:
     sizes = np.nan_to_num(np.abs(path[:, : len(names)]), posinf=0).max(axis=0)
     real = sizes > _ROUNDING * sizes.max()
     nudges = 1e-7 * np.where(real, sizes, sizes.max() or 1)
-    rates = Evaluator([problem.dynamics[name] for name in names], system.variables)
+    rates = FloatEvaluator([problem.dynamics[name] for name in names], system.variables)
     fastest = 0.0
     for point in path[np.linspace(0, len(path) - 1, _JACOBIANS).astype(int)]:
         nudged = point[:, None] + np.eye(len(point), len(names) + 1) * np.append(nudges, 0)
@@ -214,7 +214,7 @@ class _Inquiry:
         if not divisors:
             return {}
         system, watches, during = self._system, [], (graph.number(0), self._problem.horizon)
-        heights = Evaluator(divisors, system.variables)(self._path[:1].T)[:, 0]
+        heights = FloatEvaluator(divisors, system.variables)(self._path[:1].T)[:, 0]
         for divisor, height in zip(divisors, heights, strict=True):
             surface = -divisor if height < 0 else divisor
             passing = Requirement("", "crossing", surface, None, during, surface, "", "")

@@ -23,7 +23,7 @@ from rigor.proof.backends import backend_for
 Floats = NDArray[np.float64]
 
 
-class Evaluator:
+class FloatEvaluator:
     """Maps points, one row for each of `variables`, to one row for each entry of `roots`.
 
     Each column is a point. One outside a function's domain gives NaN in its own column only.

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from rigor.model.messages import quoted
 from rigor.model.problem import TIME, Problem, Signal
-from rigor.simulation.floats import Evaluator, Floats
+from rigor.simulation.floats import FloatEvaluator, Floats
 from rigor.simulation.signals import RandomSignals, schedule_of
 from rigor.simulation.simulate import TOLERANCE, as_start
 from rigor.simulation.system import system_of
@@ -60,7 +60,7 @@ def trajectory_of(
     rows = np.ascontiguousarray(points.T)
     columns = dict(zip(system.variables, rows, strict=True))
     if problem.control and not problem.period:
-        outputs = Evaluator([problem.control], system.variables)(rows)
+        outputs = FloatEvaluator([problem.control], system.variables)(rows)
         columns.update(zip(problem.outputs, outputs, strict=True))
     groups = problem.initial, problem.outputs, [d.name for d in problem.disturbances]
     return Trajectory(columns[TIME], *({name: columns[name] for name in g} for g in groups))

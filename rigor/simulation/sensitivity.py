@@ -14,7 +14,7 @@ import numpy as np
 
 from rigor.kernels.simulator.float_stepper import Ending
 from rigor.simulation.floats import Floats
-from rigor.simulation.signals import Schedule
+from rigor.simulation.signals import SignalTable
 from rigor.simulation.system import FloatSystem
 from rigor.simulation.watch import Watch
 
@@ -79,7 +79,7 @@ class Sensitivity:
         points[1 + np.arange(count), self._nudged] += self._nudges[self._nudged]
         columns = self._entries + np.arange(len(levels)).repeat(levels.shape[1])
         points[1 + count + np.arange(levels.size), columns] = levels.ravel()
-        unchanged = Schedule(np.zeros(0), np.zeros((0, len(levels))))
+        unchanged = SignalTable(np.zeros(0), np.zeros((0, len(levels))))
         run = self._system.follow(points, unchanged, self._watches, TOLERANCE, end)
         margins = run.least * [w.direction for w in self._watches]
         margins -= [w.limit for w in self._watches]

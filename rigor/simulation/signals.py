@@ -26,7 +26,7 @@ _MOST_PIECES = 256
 _END_DIGITS = 9
 
 
-class Schedule(NamedTuple):
+class SignalTable(NamedTuple):
     """Row i of `values` has every disturbance from times[i] until the next."""
 
     times: Floats
@@ -46,9 +46,9 @@ class RandomSignals:
             for disturbance, column in zip(problem.disturbances, picks.T, strict=True)
         }
 
-    def schedule(self, problem: Problem, number: int) -> Schedule:
+    def schedule(self, problem: Problem, number: int) -> SignalTable:
         times, picks = self._draw(problem, number)
-        return Schedule(times, values_of(problem, picks, _RANDOM_LEVELS))
+        return SignalTable(times, values_of(problem, picks, _RANDOM_LEVELS))
 
     def _draw(self, problem: Problem, number: int) -> tuple[Floats, NDArray[np.intp]]:
         random = np.random.default_rng([self.seed, 1, number])
@@ -59,7 +59,7 @@ class RandomSignals:
         return times, np.rint(shares * (_RANDOM_LEVELS - 1)).astype(np.intp)
 
 
-def schedule_of(problem: Problem, signals: Mapping[str, Signal] | None = None) -> Schedule:
+def schedule_of(problem: Problem, signals: Mapping[str, Signal] | None = None) -> SignalTable:
     """A disturbance that has no signal stays at the middle of its range."""
     given = signals or {}
     times = np.array(sorted({0.0}.union(*(signal.times for signal in given.values()))))
@@ -70,7 +70,7 @@ def schedule_of(problem: Problem, signals: Mapping[str, Signal] | None = None) -
             column[:] = np.array([float(value) for value in signal.values])[pieces]
         else:
             column[:] = approximate((disturbance.low + disturbance.high) * Fraction(1, 2))
-    return Schedule(times, values)
+    return SignalTable(times, values)
 
 
 def signal_of(times: Floats, picks: NDArray[np.intp], levels: Sequence[str]) -> Signal:

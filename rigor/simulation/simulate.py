@@ -14,14 +14,14 @@ from rigor.model.constants import approximate
 from rigor.model.problem import Problem, Signal
 from rigor.simulation.floats import Floats
 from rigor.simulation.signals import RandomSignals, schedule_of
-from rigor.simulation.system import Run, system_of
+from rigor.simulation.system import Trajectories, system_of
 
 # The default error of one step, relative to the state. A SIREN loop amplifies it up to 10^6 times.
 TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Simulated:
     """One row for each start, and in two dimensions one column for each requirement."""
 
     # The bounded value. NaN if the condition is not one comparison with a constant, for a missed
@@ -66,7 +66,7 @@ def simulate(
     starts: ArrayLike,
     tolerance: float = TOLERANCE,
     signals: Mapping[str, Signal] | RandomSignals | None = None,
-) -> Outcome:
+) -> Simulated:
     """Judge every requirement from each row of `starts`, of shape (count, axes).
 
     A disturbance that has no signal stays at the middle of its range.
@@ -80,7 +80,7 @@ def simulate(
             system.follow(point[None], signals.schedule(problem, number), watches, tolerance)
             for number, point in enumerate(points)
         )
-        run = Run(*map(np.concatenate, zip(*runs, strict=True)))
+        run = Trajectories(*map(np.concatenate, zip(*runs, strict=True)))
     else:
         return simulate(problem, starts, tolerance)
     reached = run.points[:, system.states]
@@ -92,7 +92,7 @@ def simulate(
             margins[:, k] = watch.margins(scores)
             run.times[~np.isfinite(scores), k] = np.nan
     failed = (run.endings != Ending.FINE) | run.undefined.any(axis=1)
-    return Outcome(values, margins, run.times, reached, failed)
+    return Simulated(values, margins, run.times, reached, failed)
 
 
 def trajectory(

@@ -18,13 +18,13 @@ from rigor.model.constants import approximate
 from rigor.model.graph import Node
 from rigor.model.problem import TIME, Problem
 from rigor.runtime.allowance import poll
-from rigor.simulation.floats import Evaluator, Floats, needed, tape_of
-from rigor.simulation.signals import Schedule
+from rigor.simulation.floats import FloatEvaluator, Floats, needed, tape_of
+from rigor.simulation.signals import SignalTable
 from rigor.simulation.tableau import stepper_weights
 from rigor.simulation.watch import Watch, margin_of
 
 
-class Run(NamedTuple):
+class Trajectories(NamedTuple):
     """One row for each point. The last three have a column for each watch; see `Loop.follow`."""
 
     points: Floats
@@ -43,7 +43,9 @@ class FloatSystem:
         self.variables = [*problem.initial, TIME, *problem.parameters, *held, *disturbances]
         self.states, self.horizon = len(problem.initial), approximate(problem.horizon)
         self._parameters = len(problem.parameters)
-        self._initial = Evaluator(list(problem.initial.values()), [a.name for a in problem.domain])
+        self._initial = FloatEvaluator(
+            list(problem.initial.values()), [a.name for a in problem.domain]
+        )
         self.watches = [Watch(requirement, self.variables) for requirement in problem.requirements]
         self.samples = _sample_times(problem)
         windows = (time for watch in self.watches for time in (watch.begin, watch.end))
@@ -78,22 +80,22 @@ class FloatSystem:
     def follow(
         self,
         points: Floats,
-        schedule: Schedule,
+        schedule: SignalTable,
         watches: Sequence[Watch],
         tolerance: float,
         end: float | None = None,
         record: list[bytes] | None = None,
-    ) -> Run:
+    ) -> Trajectories:
         """Take each point from its own time to `end`, which is the horizon by default."""
         moved, monitors = points.copy(), tuple(watch.monitor for watch in watches)
         end = self.horizon if end is None else end
         with np.errstate(all="ignore"):
             found = self._loop.follow(moved, end, *schedule, monitors, tolerance, record)
-        return Run(moved, *found)
+        return Trajectories(moved, *found)
 
     def path(
-        self, start: Floats, schedule: Schedule, tolerance: float, watches: Sequence[Watch] = ()
-    ) -> tuple[Floats, Run]:
+        self, start: Floats, schedule: SignalTable, tolerance: float, watches: Sequence[Watch] = ()
+    ) -> tuple[Floats, Trajectories]:
         """The points that one start passes, close enough to plot. A jump gives two at one time."""
         record: list[bytes] = []
         run = self.follow(self.points(start[None]), schedule, watches, tolerance, record=record)

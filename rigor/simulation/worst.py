@@ -20,7 +20,7 @@ from rigor.model.graph import Node
 from rigor.model.problem import Junction, Problem, Requirement, Signal
 from rigor.simulation.floats import Floats
 from rigor.simulation.sensitivity import TOLERANCE, Response, Sensitivity
-from rigor.simulation.signals import Schedule, levels_of, schedule_of, signal_of, values_of
+from rigor.simulation.signals import SignalTable, levels_of, schedule_of, signal_of, values_of
 from rigor.simulation.simulate import as_start, domain_box, simulate
 from rigor.simulation.switching import knots_of, refined, with_few_switches
 from rigor.simulation.system import system_of
@@ -132,7 +132,7 @@ class _Climb:
         system, watch = self._system, self._watch
         switches = np.flatnonzero(np.diff(case.picks, axis=0, prepend=-1).any(axis=1))
         values = values_of(self._problem, case.picks[switches], _LEVELS)
-        schedule = Schedule(case.knots[switches], np.ascontiguousarray(values))
+        schedule = SignalTable(case.knots[switches], np.ascontiguousarray(values))
         points = system.points(case.start[None])
         run = system.follow(points, schedule, [watch], TOLERANCE, case.knots[-1])
         scores = watch.scores(run.least[:, 0], run.undefined[:, 0], run.points[:, system.states])

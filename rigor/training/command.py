@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
                 f"training needs {library}, which is not installed; "
                 "in rigor's source folder, run: pip install '.[train]'"
             )
-    from rigor.training.pipeline import Job, train
+    from rigor.training.pipeline import TrainingJob, train
 
     recipe = PRESETS[args.scenario][args.preset]
     recipe = replace(
@@ -56,7 +56,7 @@ def run(args: argparse.Namespace) -> int:
         epochs=args.epochs or recipe.epochs,
         trajectories=args.trajectories or recipe.trajectories,
     )
-    job = Job(args.scenario, recipe, args.seed, args.focus, args.network)
+    job = TrainingJob(args.scenario, recipe, args.seed, args.focus, args.network)
     print(train(job, args.out, args.resume))
     return 0
 

@@ -36,7 +36,7 @@ _CHECKPOINT, _PROBLEM, _PLOT, _RECORD = "checkpoint.pt", "problem.toml", "loss.p
 
 
 @dataclass(frozen=True)
-class Job:
+class TrainingJob:
     scenario: str
     recipe: Recipe
     seed: int
@@ -44,7 +44,7 @@ class Job:
     network: Path | None = None
 
 
-def train(job: Job, out: Path, resume: bool) -> str:
+def train(job: TrainingJob, out: Path, resume: bool) -> str:
     """Write the results in `out`, and return a few lines about them for the user."""
     # One thread is the fastest at this size, and makes a run repeatable bit for bit.
     with threadpool_limits(1):
@@ -63,7 +63,7 @@ class _Stopwatch:
         return time.process_time() - self._cpu, time.monotonic() - self._wall
 
 
-def _train(job: Job, out: Path, resume: bool) -> str:
+def _train(job: TrainingJob, out: Path, resume: bool) -> str:
     stopwatch, recipe = _Stopwatch(), job.recipe
 
     # Every input is read before the slow work begins.
@@ -102,7 +102,7 @@ def _train(job: Job, out: Path, resume: bool) -> str:
     return _record(trainer, settings, stopwatch, out)
 
 
-def _given_layers(job: Job, scenario: Scenario, focus: Focus | None) -> list[Array] | None:
+def _given_layers(job: TrainingJob, scenario: Scenario, focus: Focus | None) -> list[Array] | None:
     if job.network:
         problem = load_problem(scenario.path, job.network)
     elif focus:
@@ -113,7 +113,7 @@ def _given_layers(job: Job, scenario: Scenario, focus: Focus | None) -> list[Arr
         return sine_layers(problem)
 
 
-def _settings(job: Job, focus: Focus | None, layers: list[Array] | None) -> dict[str, Any]:
+def _settings(job: TrainingJob, focus: Focus | None, layers: list[Array] | None) -> dict[str, Any]:
     """Inputs are named by their contents, so a run can be resumed after its files have moved."""
 
     def digest(arrays: list[Array]) -> str:
@@ -140,7 +140,7 @@ def _claim(out: Path) -> None:
             raise InputError(f"{out / name}: already exists; choose another --out{resuming}")
 
 
-def _network(job: Job, data: Datasets, layers: list[Array] | None) -> Siren:
+def _network(job: TrainingJob, data: Datasets, layers: list[Array] | None) -> Siren:
     states, controls = map(torch.from_numpy, data.training)
     if layers:
         return from_sine_layers(layers, states)

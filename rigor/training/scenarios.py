@@ -10,7 +10,7 @@ import numpy as np
 from rigor.loading.problems import load_problem
 from rigor.model.constants import approximate
 from rigor.model.problem import Problem
-from rigor.simulation.floats import Evaluator
+from rigor.simulation.floats import FloatEvaluator
 from rigor.simulation.simulate import domain_box
 from rigor.training.extremals import Array, Plant
 from rigor.training.rendezvous import Rendezvous
@@ -53,4 +53,6 @@ def load_scenario(name: str, smoothing: float = 0.0) -> Scenario:
 
 def initial_states(problem: Problem, points: Array) -> Array:
     """The states at time 0 for points of the domain, one column each."""
-    return Evaluator(list(problem.initial.values()), [axis.name for axis in problem.domain])(points)
+    return FloatEvaluator(list(problem.initial.values()), [axis.name for axis in problem.domain])(
+        points
+    )

@@ -60,10 +60,10 @@ def test_an_expression_is_tighter_than_its_states(example, monkeypatch):
 
 @pytest.mark.parametrize("halvings", [0, 3, 100])
 def test_a_bad_fit_only_widens_the_map(example, monkeypatch, halvings):
-    honest = fit.Samples.fit
+    honest = fit.SampledEvents.fit
     monkeypatch.setattr(remainder, "MAX_HALVINGS", halvings)
     monkeypatch.setattr(
-        fit.Samples,
+        fit.SampledEvents,
         "fit",
         lambda *args: fit.Fit((f := honest(*args)).coefficients + 1e-3, f.misses),
     )

@@ -18,7 +18,7 @@ from rigor.loading.problems import load_problem
 from rigor.model import graph, kinds
 from rigor.model.network import rounding_assumptions
 from rigor.model.onnx.activation_errors import DEFAULTS
-from rigor.simulation.floats import Evaluator, to_floats
+from rigor.simulation.floats import FloatEvaluator, to_floats
 
 EXPORTS = Path(__file__).parents[1] / "data" / "exports"
 U, FLOAT = 2.0**-24, TensorProto.FLOAT
@@ -197,7 +197,7 @@ def test_an_overflow_makes_some_slack_undefined(nodes, x):
 
     def largest_allowance(x):
         sizes = [
-            to_floats(share) @ abs(Evaluator([arg], ["x0"])(np.array([[x]])))
+            to_floats(share) @ abs(FloatEvaluator([arg], ["x0"])(np.array([[x]])))
             for node in slacks(network)
             for share, arg in zip(node.allowance.shares, node.args, strict=True)
         ]

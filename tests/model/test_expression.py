@@ -15,7 +15,7 @@ from rigor.model import graph
 from rigor.model.constants import approximate, compare, decimal, enclose
 from rigor.model.expression import parse_condition, parse_expression
 from rigor.model.problem import Junction
-from rigor.simulation.floats import Evaluator
+from rigor.simulation.floats import FloatEvaluator
 
 X, Y = graph.variable("x"), graph.variable("y")
 NAMES = {"x": X, "y": Y, "speed": X + Y}
@@ -98,7 +98,7 @@ def test_a_square_is_the_same_however_it_is_written():
 def test_an_undefined_part_never_vanishes(text):
     with pytest.raises(EnclosureError):
         enclose(graph.substitute(parse(text), {"x": graph.number(-1)}), 64)
-    assert np.isnan(Evaluator([parse(text)], ["x"])(np.array([[-1.0]]))).all()
+    assert np.isnan(FloatEvaluator([parse(text)], ["x"])(np.array([[-1.0]]))).all()
 
 
 @pytest.mark.parametrize(

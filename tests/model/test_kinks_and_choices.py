@@ -14,7 +14,7 @@ from rigor.errors import EnclosureError, InputError
 from rigor.model import graph
 from rigor.model.constants import approximate, enclose
 from rigor.model.expression import parse_condition, parse_expression
-from rigor.simulation.floats import Evaluator
+from rigor.simulation.floats import FloatEvaluator
 
 X, Y = graph.variable("x"), graph.variable("y")
 NAMES = {"x": X, "y": Y, "zero": graph.number(0)}
@@ -32,7 +32,7 @@ def parse(text):
 
 
 def floats(text, points):
-    return Evaluator([parse(text)], ["x", "y"])(np.array(points, float).T)[0]
+    return FloatEvaluator([parse(text)], ["x", "y"])(np.array(points, float).T)[0]
 
 
 def assert_as_python(text):

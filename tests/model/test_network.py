@@ -19,7 +19,7 @@ from rigor.model import graph, kinds
 from rigor.model.limits import Budget
 from rigor.model.network import apply_network
 from rigor.model.reader import read_problem
-from rigor.simulation.floats import Evaluator
+from rigor.simulation.floats import FloatEvaluator
 
 EXAMPLES = Path(rigor.__file__).parent / "examples"
 EXPORTED = Path(__file__).parents[1] / "data" / "exported"
@@ -39,7 +39,7 @@ def assert_agrees(network, node, names, dtype, tolerance):
     (port, shape), reference = input_of(network), ReferenceEvaluator(network)
     for point in np.random.default_rng(1).uniform(-2, 2, (8, len(names))).astype(dtype):
         (expected,) = reference.run(None, {port: point.reshape(shape)})
-        found = Evaluator([node], names)(point[:, None].astype(float))[:, 0]
+        found = FloatEvaluator([node], names)(point[:, None].astype(float))[:, 0]
         assert np.isfinite(found).all()
         np.testing.assert_allclose(found, expected.ravel(), rtol=tolerance, atol=tolerance)
 
@@ -265,7 +265,7 @@ def test_the_first_output_and_its_input_are_taken_unless_others_are_named():
     assert symbolic(two_heads())[0].kind is kinds.SIN
     for names in ({}, {"input_name": "other"}):
         node, inputs = symbolic(two_heads(), output_name="negative", **names)
-        assert Evaluator([node], inputs)(np.ones((3, 1))).ravel().tolist() == [-1] * 3
+        assert FloatEvaluator([node], inputs)(np.ones((3, 1))).ravel().tolist() == [-1] * 3
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from proving import network_of, require
 from rigor.errors import InputError
 from rigor.loading.problems import load_problem
 from rigor.model import graph
-from rigor.simulation.floats import Evaluator
+from rigor.simulation.floats import FloatEvaluator
 
 X, V, W, U = map(graph.variable, "xvwu")
 BASE = {
@@ -66,7 +66,9 @@ def test_inputs_use_definitions_wherever_they_stand(controller):
     problem = load(controller=controller | {"inputs": ["far"]}, definitions=definitions)
     assert problem.inputs == (X + 4,)
     assert list(problem.names)[-4:] == list(definitions)
-    values = Evaluator([problem.control, problem.names["both"]], ["x", "u"])(np.array([[2], [12]]))
+    values = FloatEvaluator([problem.control, problem.names["both"]], ["x", "u"])(
+        np.array([[2], [12]])
+    )
     assert values.tolist() == [[12], [37]]
 
 

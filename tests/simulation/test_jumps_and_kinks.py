@@ -13,7 +13,7 @@ from rigor.kernels.rigorous.backend import Backend, instruction_sets
 from rigor.kernels.rigorous.catalogue import FUNCTIONS
 from rigor.kernels.simulator.float_tape import FloatTape, Wave
 from rigor.model import graph, kinds
-from rigor.simulation.floats import Evaluator
+from rigor.simulation.floats import FloatEvaluator
 from rigor.simulation.simulate import sample_starts, simulate, trajectory
 
 COUNTER = 'horizon = 0.5\nperiod = 0.1\ninitial.x = 0\nupdate.x = "x + 1"\n'
@@ -196,7 +196,7 @@ def test_every_function_of_the_catalogue_is_evaluated(name):
     points = np.linspace(-2, 2, 41)[None]
     with np.errstate(all="ignore"):
         expected = FUNCTIONS[name].floats(points)
-    found = Evaluator([graph.apply(name, graph.variable("x"))], "x")(points)
+    found = FloatEvaluator([graph.apply(name, graph.variable("x"))], "x")(points)
     np.testing.assert_allclose(found, expected, rtol=1e-15)
 
 
@@ -214,4 +214,4 @@ def test_sines_keep_their_relative_accuracy(instructions, largest):
 def test_a_slack_is_zero():
     x, one = graph.variable("x"), fmpq_mat(1, 1, [1])
     error = graph.slack([(one, graph.apply("exp", x))], one)
-    assert Evaluator([x + error, error * 2 + 1], "x")(np.array([[3.0]])).tolist() == [[3], [1]]
+    assert FloatEvaluator([x + error, error * 2 + 1], "x")(np.array([[3.0]])).tolist() == [[3], [1]]

@@ -7,7 +7,7 @@ from onnx import TensorProto, helper, numpy_helper
 
 from rigor.model import graph
 from rigor.model.network import apply_network
-from rigor.simulation.floats import Evaluator
+from rigor.simulation.floats import FloatEvaluator
 
 
 def op(kind, inputs, outputs="y", **attributes):
@@ -46,4 +46,4 @@ def symbolic(network, **options):
 def values_at(network, *points, **options):
     """A row for each point."""
     node, names = symbolic(network, **options)
-    return Evaluator([node], names)(np.array(points, dtype=float).reshape(len(points), -1).T).T
+    return FloatEvaluator([node], names)(np.array(points, dtype=float).reshape(len(points), -1).T).T

@@ -13,7 +13,7 @@ from rigor.model.graph import stack
 from rigor.model.problem import Source
 from rigor.model.reader import read_problem
 from rigor.proof.records import Cell, Certificate, Cut, Leaf
-from rigor.simulation.floats import Evaluator
+from rigor.simulation.floats import FloatEvaluator
 from rigor.simulation.simulate import domain_box
 from rigor.training.extremals import advance, flight_time, nominal_arrival, shoot, state_at
 from rigor.training.focus import read_focus
@@ -58,7 +58,7 @@ def test_optimal_control_reaches_the_target_in_the_problem_files_plant(name):
     # With a period the outputs stay variables, so any control can be put in.
     text = source.text.replace(b"[controller]", b"[controller]\nperiod = 1")
     problem = read_problem(replace(source, text=text))
-    field = Evaluator(
+    field = FloatEvaluator(
         [stack(list(problem.dynamics.values()))], [*problem.initial, *problem.outputs]
     )
     end, options = flight_time(plant, arrival)[0], dict(method="DOP853", rtol=1e-9, atol=1e-12)

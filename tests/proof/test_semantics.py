@@ -1,4 +1,4 @@
-"""Faults that other verifiers have shipped, and their users' requests, through the public API."""
+"""What a problem means, through the public API, at the points where a verifier easily errs."""
 
 import re
 from dataclasses import replace
