@@ -18,6 +18,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "support"
 from report_browser import Browser
 from report_samples import certificate_of, problem_of, written
 
+from rigor.errors import Cause, Failure
 from rigor.proof.cover import halves
 from rigor.proof.records import Cell, Cut
 
@@ -41,7 +42,7 @@ def made_up_cells(axes, count, seed):
         radius = math.hypot(*(high - low for low, high in box)) / 2
         low, high = math.exp(4 * (middle - radius) - 2), math.exp(4 * (middle + radius) - 2)
         verdict = "safe" if high <= 1 else "unsafe" if low > 1 else "undecided"
-        reason = "the bound straddles the threshold" * (verdict == "undecided")
+        reason = Failure.of(Cause.BOUNDARY) if verdict == "undecided" else None
         bounds, times = ((float(f"{low / k:.8g}"), float(f"{high / k:.8g}")) for k in (1, 9))
         cut = cut_across(box, middle) if reason else None
         cell = Cell(path, verdict, {"near": bounds}, {"near": times}, reason, cut=cut)

@@ -23,7 +23,7 @@ from libc.math cimport sqrt
 from rigor.kernels.rigorous.backend cimport magnitude
 from rigor.kernels.rigorous.upward cimport exp_up, larger, up
 
-from rigor.kernels.rigorous.errors import EnclosureError
+from rigor.kernels.rigorous.errors import Cause, EnclosureError
 
 HALF = Fraction(1, 2)
 
@@ -49,7 +49,9 @@ cdef class Elementary:
 
     cdef int require_smooth(self, Site site) except -1:
         if self.lowest > -1e308 and not (self.lowest < site.low and site.high < self.highest):
-            raise EnclosureError(f"the argument of {self.name} may not be {self.inside()}")
+            cause = Cause.ROOT_DOMAIN if isinstance(self, Power) else Cause.DOMAIN
+            message = f"the argument of {self.name} may not be {self.inside()}"
+            raise EnclosureError.of(cause, message)
         return 0
 
     cdef double curvature(self, Site site) except? -1:

@@ -41,6 +41,10 @@ class Cause(Enum):
     GOAL_MET = "the goal is met"
     NO_ROOM = "the limit on cells is met"
 
+    @classmethod
+    def _missing_(cls, _value: object) -> Cause:
+        return cls.UNKNOWN
+
     @property
     def is_of_domain(self) -> bool:
         return self in (Cause.DIVISOR, Cause.ROOT_DOMAIN, Cause.DOMAIN)

@@ -2,6 +2,7 @@ from rigor.kernels.rigorous.catalogue import Elementary
 from rigor.kernels.rigorous.operations import Input, Operation, Pointwise
 
 class SmoothFunction(Pointwise):
+    node: object
     def __init__(self, arg: Operation) -> None: ...
     @property
     def arg(self) -> Operation: ...

@@ -22,7 +22,7 @@ from rigor.kernels.rigorous.operations cimport (
 )
 from rigor.kernels.rigorous.upward cimport exp_up, larger, up
 
-from rigor.kernels.rigorous.errors import EnclosureError
+from rigor.kernels.rigorous.errors import Cause, EnclosureError
 from rigor.kernels.rigorous.precision import WorkingPrecision
 
 # A root's series is used while its argument varies by less than this factor.
@@ -31,6 +31,7 @@ cdef double WIDEST_RATIO = 5
 
 cdef class SmoothFunction(Pointwise):
     cdef readonly Operation arg
+    cdef public object node  # What it was compiled from, for an error to name.
     cdef Model scaled, derivative  # DU and G.
 
     def __init__(self, Operation arg):
@@ -200,7 +201,7 @@ cdef class Reciprocal(SmoothFunction):
         cdef double low, high
         low, high = self.arg.value.extent(lane, deviation)
         if not (low > 0 or high < 0):
-            raise EnclosureError("a divisor may be zero")
+            raise EnclosureError.of(Cause.DIVISOR, node=self.node)
         return low if low > 0 else -high
 
     cdef double curvature(self, long lane, double deviation) except? -1:
@@ -266,7 +267,11 @@ cdef class Integral(SmoothFunction):
         site.low, site.high = self.arg.value.extent(lane, deviation)
         site.size = self.value.norm()[lane]
         site.middle = self.value.norms()[lane] + self.value.error[lane]
-        self.function.require_smooth(site)
+        try:
+            self.function.require_smooth(site)
+        except EnclosureError as error:
+            error.node = self.node
+            raise
         return site
 
     cdef double curvature(self, long lane, double deviation) except? -1:

@@ -17,7 +17,7 @@ cdef class HalfSpace:
 
 cdef class Piece:
     cdef readonly Model values
-    cdef readonly str failure
+    cdef readonly object failure
     cdef readonly object inputs, caps
     cdef readonly bint instant, jumped
     cdef readonly object moment

@@ -1,13 +1,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+from rigor.kernels.rigorous.errors import Failure
 from rigor.kernels.rigorous.model import Model
 
 def atom(lane: int, strict: bool) -> Excess: ...
 def junction(every: bool, parts: list[Excess]) -> Excess: ...
 def ranges_within(values: Model, side: HalfSpace | None) -> list[tuple[float, float]]: ...
 def failed(
-    failure: str, inputs: Any, moment: Any, width: int, excess: Excess | None, negated: bool
+    failure: Failure, inputs: Any, moment: Any, width: int, excess: Excess | None, negated: bool
 ) -> Piece: ...
 
 class Excess:
@@ -39,12 +40,12 @@ class Piece:
         negated: bool,
         caps: tuple[tuple[int, float, float], ...],
         side: HalfSpace | None = None,
-        failure: str = "",
+        failure: Failure | None = None,
     ) -> None: ...
     @property
     def values(self) -> Model | None: ...
     @property
-    def failure(self) -> str: ...
+    def failure(self) -> Failure | None: ...
     @property
     def inputs(self) -> Any: ...
     @property

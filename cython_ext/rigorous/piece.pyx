@@ -133,7 +133,7 @@ cdef int require_fit(Model values, HalfSpace side) except -1:
     return 0
 
 
-def failed(str failure, inputs, moment, long width, Excess excess, bint negated):
+def failed(failure, inputs, moment, long width, Excess excess, bint negated):
     """A piece on which an expression may be undefined."""
     return Piece(None, inputs, moment, INFINITY, [0.0] * width, excess, negated, (), None, failure)
 
@@ -152,7 +152,7 @@ cdef class Piece:
 
     def __init__(self, Model values, inputs, moment, double looseness, list errors not None,
                  Excess excess, bint negated, tuple caps not None, HalfSpace side=None,
-                 str failure=""):
+                 failure=None):
         self.values, self.inputs, self.moment, self.failure = values, inputs, moment, failure
         self.instant, self.jumped = moment.instant, moment.jumped
         self.looseness, self.errors, self.width = looseness, errors, len(errors)

@@ -9,6 +9,8 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from rigor.kernels.rigorous.errors import TooManyMonomialsError
+
 from rigor.kernels.rigorous.upward cimport LONGEST_SUM, up
 
 MAX_PAIRS = 10_000_000
@@ -60,7 +62,7 @@ cdef class Space:
         for weight in weights:
             counts = (order - degrees) // weight + 1 if weight else np.ones_like(degrees)
             if counts.sum() > LONGEST_SUM:
-                raise ValueError(f"more than {LONGEST_SUM} monomials")
+                raise TooManyMonomialsError(f"more than {LONGEST_SUM} monomials")
             rows, powers = _spans(counts)
             exponents = np.column_stack([exponents[rows], powers])
             degrees = degrees[rows] + weight * powers
@@ -109,7 +111,7 @@ cdef class Space:
         """List the pairs (left, right) that multiply to each monomial, (1, itself) first."""
         counts = np.asarray(self.first)[self.order + 1 - self.degrees]
         if counts.sum() > MAX_PAIRS:
-            raise ValueError(f"a product would have more than {MAX_PAIRS} terms")
+            raise TooManyMonomialsError(f"a product would have more than {MAX_PAIRS} terms")
         left, right = _spans(counts)
         keys = self.exponents @ self.radix
         products = self.key_order[np.searchsorted(self.sorted_keys, keys[left] + keys[right])]

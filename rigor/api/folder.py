@@ -10,13 +10,13 @@ from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
-from rigor.errors import InputError
+from rigor.errors import Cause, InputError
 from rigor.model.problem import Problem
 from rigor.proof import container, cover
 from rigor.proof.cuts import shares_of
 from rigor.proof.records import Certificate
 from rigor.runtime.files import write_atomically
-from rigor.runtime.stopping import INTERRUPTED, OUT_OF_TIME
+from rigor.search.released_reasons import with_cause
 
 CERTIFICATE, SUMMARY, REPORT = "certificate.rigor", "summary.json", "report.html"
 # What is made from a certificate alone, and must never stand beside another one.
@@ -55,7 +55,7 @@ def strength(certificate: Certificate) -> tuple[bool, float, Fraction, Fraction]
         cover.share(leaf.path + cell.path)
         for leaf in certificate.leaves
         for cell in leaf.cells
-        if cell.reason in (INTERRUPTED, OUT_OF_TIME)
+        if cell.reason and with_cause(cell.reason).cause in (Cause.INTERRUPTED, Cause.OUT_OF_TIME)
     )
     return (
         certificate.verdict != "undecided",

@@ -217,7 +217,7 @@ def _reasons(certificate: Certificate) -> list[tuple[float, str]]:
     for leaf in certificate.leaves:
         for cell in (cell for cell in leaf.cells if cell.verdict == "undecided"):
             part = 1 - (cell.cut.safe + cell.cut.unsafe) / MILLION if cell.cut else 1
-            shares[cell.reason] += ldexp(part, -len(leaf.path + cell.path))
+            shares[str(cell.reason or "")] += ldexp(part, -len(leaf.path + cell.path))
     alike = defaultdict[str, list[str]](list)
     for reason in sorted(shares, key=lambda reason: -shares[reason]):
         alike[_NUMBER.sub("#", reason)].append(reason)

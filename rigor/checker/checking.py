@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import traceback
 from collections.abc import Callable
 from functools import lru_cache, partial
 from numbers import Real
@@ -14,7 +13,7 @@ from rigor.checker.options import arithmetic_for, as_problem
 from rigor.checker.result import CheckResult
 from rigor.checker.sampling import sample_of
 from rigor.checker.statement import claim_rows, problem_rows
-from rigor.errors import InputError
+from rigor.errors import InputError, TooManyMonomialsError
 from rigor.kernels.rigorous.space import MAX_PAIRS
 from rigor.loading.problems import Statement
 from rigor.model.messages import place
@@ -202,9 +201,7 @@ def _prove(
                 counts.append(check_counterexample(system, claim))
         except (Invalid, InputError) as error:
             return error
-        except ValueError as error:
-            if not traceback.extract_tb(error.__traceback__)[-1].filename.endswith("space.pyx"):
-                raise
+        except TooManyMonomialsError as error:
             return InputError(f"{_name(claim)}: a step is over the limit on monomials: {error}")
     return counts
 

@@ -144,7 +144,7 @@ def _first_crossing(cell: Passage) -> tuple[Site | Unlocated, list[Model]]:
     elif not (monitor.crossed or monitor.covered):
         cause = f"the flow stops before the surface is crossed; {TIGHT_REMEDY}"
     else:
-        cause = finding.obstacle
+        cause = str(finding.obstacle or "")
     return Unlocated(cause, final=not monitor.pieces), models
 
 

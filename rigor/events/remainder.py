@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from rigor.errors import EnclosureError
+from rigor.errors import EnclosureError, Failure
 from rigor.events.fit import SampledEvents, least_squares
 from rigor.events.location import Location, Site
 from rigor.events.passage import Guards, TimedSlab, busiest_axis, meet
@@ -67,7 +67,7 @@ class Residual(NamedTuple):
     floors: Floats
     # The surface, then each y - M.
     terms: Model | None
-    failure: str = ""
+    failure: Failure | None = None
 
 
 class Modeller:

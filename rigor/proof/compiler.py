@@ -10,7 +10,14 @@ from flint import arb_mat, ctx
 
 from rigor.kernels.rigorous.backend import Backend
 from rigor.kernels.rigorous.catalogue import FUNCTIONS, Power
-from rigor.kernels.rigorous.functions import Fitted, Integral, Reciprocal, Root, Sine
+from rigor.kernels.rigorous.functions import (
+    Fitted,
+    Integral,
+    Reciprocal,
+    Root,
+    Sine,
+    SmoothFunction,
+)
 from rigor.kernels.rigorous.kinks import Relu, Slack
 from rigor.kernels.rigorous.model import Matrix
 from rigor.kernels.rigorous.operations import Input, Linear, Operation, Product
@@ -151,7 +158,9 @@ class _Compiler:
             for i, entry in enumerate(self.forms[factor].offset.entries()):
                 scaling[i, i] = entry
             return _combine([(scaling, self.forms[rest])], arb_mat(node.width, 1))
-        self.operations.append(self._nonlinear(node))
+        self.operations.append(operation := self._nonlinear(node))
+        if isinstance(operation, SmoothFunction):
+            operation.node = node
         return _Form({self.operations[-1]: None}, arb_mat(node.width, 1))
 
     def _nonlinear(self, node: Node) -> Operation:

@@ -13,6 +13,7 @@ from typing import Self
 
 import numpy as np
 
+from rigor.errors import Cause, Failure
 from rigor.kernels.rigorous.model import Matrix, Model
 from rigor.kernels.rigorous.piece import HalfSpace, Piece, ranges_within
 from rigor.model import graph
@@ -26,7 +27,7 @@ from rigor.proof.slabs import Floats, Slab
 from rigor.proof.system import System
 
 SURFACE, RATE, CLOCK = range(3)
-NOT_POSITIVE = "the surface may not be positive at the start, nor leave 0 upwards"
+NOT_POSITIVE, GRAZE = Failure.of(Cause.SURFACE_NOT_POSITIVE), Failure.of(Cause.GRAZE)
 
 
 class Crossing(SlabMonitor):
@@ -189,9 +190,8 @@ class Crossing(SlabMonitor):
             )
             return Finding(min(lows), max(highs), times, error=error)
         # Each start either misses, which is a violation, or crosses with an excess above `low`.
-        failure = next((piece.failure for piece in self.pieces if piece.failure), "")
-        doubt = "the flow may graze the surface, or meet it only at the horizon"
-        return Finding(low=min(lows), obstacle=failure or doubt, error=error)
+        failure = next((piece.failure for piece in self.pieces if piece.failure), GRAZE)
+        return Finding(low=min(lows), obstacle=failure, error=error)
 
 
 def _is_at_start(piece: Piece) -> bool:

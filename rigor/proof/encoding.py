@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise, repeat
 from typing import Any, get_args
 
-from rigor.errors import InputError
+from rigor.errors import Cause, Failure, InputError, Splitting
 from rigor.model import limits
 from rigor.model.constants import decimal
 from rigor.model.document import as_table
@@ -234,9 +234,9 @@ def _cells_from_columns(value: object, version: int) -> tuple[Cell, ...]:
     limits.require(count, limits.MAX_CELLS, "the number of cells")
     column(verdicts, "verdict", str, count=count)
     verdicts = [choice(verdict, "verdict", get_args(CellVerdict)) for verdict in verdicts]
-    notes = {text: printable(text) for text in set(column(reasons, "reason", str, count=count))}
+    reasons = _reasons(column(reasons, "reason", str, list, count=count))
     bounds, times = _bounds_from_columns(bounds, count), _bounds_from_columns(times, count)
-    columns = [paths, verdicts, bounds, times, [notes[text] for text in reasons]]
+    columns = [paths, verdicts, bounds, times, reasons]
     if more:
         violated, cuts = column(more[0], "violated", list, count=count), more[1]
         columns.append([names_from_list(names) if names else () for names in violated])
@@ -247,6 +247,33 @@ def _cells_from_columns(value: object, version: int) -> tuple[Cell, ...]:
             ]
         )
     return tuple(map(Cell, *columns))
+
+
+def _reasons(entries: list[Any]) -> list[Failure | None]:
+    """Formats 1 and 2 have only the message. Many cells share a reason, which is read once."""
+    known: dict[str, Failure | None] = {repr(""): None}
+    keys = list(map(repr, entries))
+    with place("reason"):
+        for key, entry in zip(keys, entries, strict=True):
+            if key not in known:
+                is_text = isinstance(entry, str)
+                known[key] = Failure(Cause.UNKNOWN, printable(entry)) if is_text else _reason(entry)
+    return [known[key] for key in keys]
+
+
+def _reason(entry: object) -> Failure:
+    cause, message, time, expression, splitting, bits = column(
+        entry, "a reason", str, float, int, _NULL, count=6
+    )
+    column([cause, message, expression, splitting], "a reason", str)
+    return Failure(
+        Cause.__members__.get(cause.upper(), Cause.UNKNOWN),
+        printable(message),
+        None if time is None else real(time),
+        printable(expression),
+        Splitting.__members__.get(splitting.upper(), Splitting.MAY_HELP),
+        whole(bits, 0, limits.MAX_PRECISION),
+    )
 
 
 def _cut(value: object) -> Cut:

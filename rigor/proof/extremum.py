@@ -129,10 +129,10 @@ class Extremum(SlabMonitor):
         return coarse
 
     def finding(self, generous: bool = False) -> Finding:
-        lower, times, error, obstacle = -inf, UNKNOWN, 0.0, ""
+        lower, times, error, obstacle = -inf, UNKNOWN, 0.0, None
         if self.pieces:
             error = min(self.pieces, key=_WITNESS).error
-            obstacle = next((piece.failure for piece in self.pieces if piece.failure), "")
+            obstacle = next((piece.failure for piece in self.pieces if piece.failure), None)
         if self.pieces and self.covered:
             lowest = min(self.pieces, key=_LOW)
             lower, error = lowest.low, max(error, lowest.error)

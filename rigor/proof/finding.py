@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from math import inf, nextafter
 from typing import NamedTuple, Self
 
+from rigor.errors import Failure
 from rigor.kernels.rigorous.piece import HalfSpace, Piece
 from rigor.model.constants import approximate
 from rigor.model.problem import Comparison
@@ -25,7 +26,7 @@ class Finding(NamedTuple):
     # No start reaches the surface.
     missed: bool = False
     # What stands in the way of a verdict, if anything but the width of [low, high].
-    obstacle: str = ""
+    obstacle: Failure | None = None
     # The part of the excess's width that is remainder. It only steers.
     error: float = 0.0
 
@@ -89,7 +90,7 @@ def hull(findings: Sequence[Finding]) -> Finding:
     if not (crossing := [found for found in findings if not found.missed]):
         return findings[0] if findings else Finding()
     low, error = min(found.low for found in crossing), max(found.error for found in crossing)
-    obstacle = next((found.obstacle for found in crossing if found.obstacle), "")
+    obstacle = next((found.obstacle for found in crossing if found.obstacle), None)
     if len(crossing) < len(findings):
         return Finding(low, obstacle=obstacle, error=error)
     times = min(found.times[0] for found in findings), max(found.times[1] for found in findings)

@@ -9,7 +9,7 @@ from functools import lru_cache
 from math import inf
 from typing import NamedTuple
 
-from rigor.errors import EnclosureError
+from rigor.errors import Cause, EnclosureError
 from rigor.model import graph
 from rigor.model.constants import decimal
 from rigor.model.problem import Problem, Signal
@@ -146,9 +146,7 @@ class LeafProof:
                 elif known := edge.across(slab, bases[index]):
                     bases[index] = known
                 else:
-                    raise EnclosureError(
-                        "the argument of sqrt or a fractional power may be negative"
-                    )
+                    raise EnclosureError.of(Cause.ROOT_DOMAIN)
             for monitor in monitors:
                 monitor.add(slab)
         return Monitors(monitors, tuple(bases))

@@ -70,7 +70,7 @@ class Evaluator:
             self.tape = self.program.tape(outcome.roots)
             values, own, inherited = scene.read(self.tape)
         except EnclosureError as error:
-            return failed(str(error), slab, slab.moment, self.width, *scoring)
+            return failed(error.failure, slab, slab.moment, self.width, *scoring)
         lanes = list(
             zip(own.tolist(), inherited.tolist(), values.magnitudes().tolist(), strict=True)
         )

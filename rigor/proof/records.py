@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any, Literal, NamedTuple
 
+from rigor.errors import Failure
 from rigor.model.problem import Signal, Source
 
 CellVerdict = Literal["safe", "unsafe", "undecided"]
@@ -109,7 +110,7 @@ class Cell:
     bounds: Mapping[str, Bound] = field(default_factory=dict)
     event_times: Mapping[str, Bound] = field(default_factory=dict)
     # Why it is undecided. A note, not a claim.
-    reason: str = ""
+    reason: Failure | None = None
     # The requirements that every start fails, in an unsafe cell or on the unsafe side of its cut.
     violated: tuple[str, ...] = ()
     cut: Cut | None = None

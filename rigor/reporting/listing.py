@@ -10,12 +10,15 @@ from string import ascii_lowercase
 
 import numpy as np
 
+from rigor.errors import Cause, Failure
 from rigor.proof.cuts import MILLION
 from rigor.proof.records import Bound, Cell
 from rigor.reporting.cells import VERDICTS, CellTable, Joined, table_of
 from rigor.reporting.violations import Violations
 
-JOINED = "it joins several cells of the certificate, to keep this file small"
+JOINED = Failure(
+    Cause.UNKNOWN, "it joins several cells of the certificate, to keep this file small"
+)
 # The size of a list is foreseen from about this many of its cells.
 _SAMPLE = 500
 _SPARE = 0.97
@@ -76,7 +79,7 @@ def _union(cells: Sequence[Cell], violations: Violations) -> Cell:
         first, *others = map(violations.of_cell, cells)
         violated = [name for name in first if all(name in other for other in others)]
     bounds, times = _hull([c.bounds for c in cells]), _hull([c.event_times for c in cells])
-    reason = JOINED if verdict == "undecided" else ""
+    reason = JOINED if verdict == "undecided" else None
     return Cell("", verdict, bounds, times, reason, tuple(violated))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from rigor.errors import Cause
 from rigor.model.document import decode
 from rigor.proof.records import Certificate
 from rigor.reporting import claim, colours, provenance
@@ -38,7 +39,7 @@ def report_page(
     """`listed_cells` is the length of summary.json's list. The rest is as for `write_outputs`."""
     problem, example, odds = table.problem, certificate.counterexample, certificate.probability
     violated = Violations(problem).of_counterexample(certificate)
-    groups = undecided_groups(table, str(run.get("stop_reason", "")))
+    groups = undecided_groups(table, Cause(run["stop_reason"]) if "stop_reason" in run else None)
     return render(
         "report.html",
         problem=problem,

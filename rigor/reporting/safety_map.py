@@ -75,7 +75,7 @@ def _details(table: CellTable, violated: list[list[str]]) -> dict[str, Sequence[
             details[f"{name}, event time" + f" ({time_unit})" * bool(time_unit)] = [
                 "" if bound == (None, None) else bound for bound in table.event_times[name]
             ]
-    reasons = {text: printable(text or NO_REASON) for text in {c.reason for c in table.cells}}
+    reasons = {x: printable(str(x or NO_REASON)) for x in {c.reason for c in table.cells}}
     details["Reason"] = [reasons[c.reason] if c.verdict == "undecided" else "" for c in table.cells]
     return details
 

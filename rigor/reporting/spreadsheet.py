@@ -29,7 +29,8 @@ def cell_columns(table: CellTable) -> dict[str, list[Any]]:
         for name, bounds in group.items():
             columns[f"{kind}.{name}.low"] = [low for low, _ in bounds]
             columns[f"{kind}.{name}.high"] = [high for _, high in bounds]
-    columns["reason"] = [c.reason if c.verdict == "undecided" else "" for c in table.cells]
+    reasons = (cell.reason if cell.verdict == "undecided" else None for cell in table.cells)
+    columns["reason"] = [str(reason or "") for reason in reasons]
     columns["path"] = table.paths
     violations = Violations(table.problem)
     columns["violated"] = [", ".join(violations.of_cell(cell)) for cell in table.cells]

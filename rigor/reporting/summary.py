@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rigor.checker.odds import monte_carlo_runs
+from rigor.errors import Cause, Failure
 from rigor.model.problem import Problem
 from rigor.proof.outline import has_unsafe_starts
 from rigor.proof.probability import two_sided
@@ -22,7 +23,7 @@ from rigor.reporting.violations import Violations
 FORMAT = 1
 # The most that the list of cells may take, and the length from which a list has no spaces.
 LIST_BYTES, _DENSE_FROM = 34_000_000, 1000
-NO_REASON = "no reason was recorded"
+NO_REASON = Failure.of(Cause.UNKNOWN)
 
 
 def summarise(problem: Problem, certificate: Certificate) -> dict[str, Any]:
@@ -78,7 +79,7 @@ def _entries(table: CellTable) -> list[dict[str, Any]]:
                 if name in cell.event_times
             }
         if cell.verdict == "undecided":
-            entry["reason"] = cell.reason or NO_REASON
+            entry["reason"] = str(cell.reason or NO_REASON)
         if has_unsafe_starts(cell):
             entry["violated"] = violations.of_cell(cell)
         if cell.cut:

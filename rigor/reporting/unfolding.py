@@ -149,7 +149,7 @@ def _decided(problem: Problem, cell: Cell, verdict: CellVerdict) -> Cell:
     """A box on one side of the cut. It has the cell's bounds, and what its verdict adds to them."""
     violated = cell.violated if verdict == "unsafe" else ()
     bounds = {**cell.bounds, **dict(_clipped(problem, cell, verdict))}
-    return replace(cell, verdict=verdict, bounds=bounds, reason="", violated=violated, cut=None)
+    return replace(cell, verdict=verdict, bounds=bounds, reason=None, violated=violated, cut=None)
 
 
 def _clipped(problem: Problem, cell: Cell, verdict: CellVerdict) -> Iterator[tuple[str, Bound]]:

@@ -10,7 +10,9 @@ from contextlib import contextmanager
 from math import inf
 from typing import Any, Self
 
-INTERRUPTED, OUT_OF_TIME = "the run was interrupted", "the time budget ran out"
+from rigor.errors import Cause
+
+INTERRUPTED, OUT_OF_TIME = Cause.INTERRUPTED.value, Cause.OUT_OF_TIME.value
 _LONGEST_ALARM = 1e8
 
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 from math import isfinite
 from typing import NamedTuple
 
+from rigor.errors import Cause, Failure, Splitting
 from rigor.proof import cover
 from rigor.proof.check import Descent
 from rigor.proof.evidence import Evidence
@@ -18,7 +19,7 @@ from rigor.proof.records import Cell
 from rigor.proof.system import System
 from rigor.search.claims import claims_of
 from rigor.search.goals import Amount, Goal, amount_of, undecided_in_cell
-from rigor.search.reasons import ON_THE_BOUNDARY, WITHIN_THE_ERROR
+from rigor.search.reasons import ON_THE_BOUNDARY, WITHIN_THE_ERROR, obstacle_among
 from rigor.search.slicing import Slice, View, beyond_one_plane, may_resolve, proved_cut, slice_of
 
 # Evaluations and halvings of pieces in one task, and on a flow that broke off. A cell counts this.
@@ -52,7 +53,8 @@ class Tracing(NamedTuple):
 
 def is_stuck(cell: Cell) -> bool:
     """Whether it is undecided, and smaller cells on the same flow would be too."""
-    return cell.verdict == "undecided" and not cell.reason.startswith(ON_THE_BOUNDARY)
+    is_open = cell.reason is not None and cell.reason.splitting is Splitting.HELPS
+    return cell.verdict == "undecided" and not is_open
 
 
 class _Open(NamedTuple):
@@ -74,7 +76,7 @@ class Tracer:
         system: System,
         path: str,
         flows: Sequence[tuple[Evidence, str]],
-        failure: str,
+        failure: Failure | None,
         aim: Aim,
     ) -> None:
         self.problem, self.claims, self.path = system.problem, claims_of(system), path
@@ -166,7 +168,7 @@ class Tracer:
         if violated or all(found.holds for found in view.findings):
             self.refuted |= bool(violated)
             if not self._tighten(path, view, bool(violated)):
-                self.cells.append(self.claims.cell(path, view.findings, "", violated))
+                self.cells.append(self.claims.cell(path, view.findings, None, violated))
             return
         volume, mass = amount_of(self.problem, self.path + path)
         guess = slice_of(self.claims, view, BINNING_LOSS * bool(mass)) if self.axes else None
@@ -213,13 +215,15 @@ class Tracer:
             self._admit(half, part)
         return True
 
-    def _settle(self, path: str, view: View, guess: Slice | None, reason: str) -> None:
+    def _settle(self, path: str, view: View, guess: Slice | None, reason: Failure) -> None:
         doubtful = [found for found in view.findings if not found.holds]
-        cause = next((found.obstacle for found in doubtful if found.obstacle), "")
+        obstacle = obstacle_among(self.problem, view.findings)
         if self.failure and any(not isfinite(found.high - found.low) for found in doubtful):
             reason = self.failure
-        elif cause:
-            reason = f"{reason}: {cause}" if reason == ON_THE_BOUNDARY else cause
+        elif obstacle and reason.cause is Cause.BOUNDARY:
+            reason = obstacle._replace(message=f"{reason}: {obstacle}", splitting=Splitting.HELPS)
+        elif obstacle:
+            reason = obstacle
         cut, violated = (guess and proved_cut(self.claims, view, guess)) or (None, [])
         self.cells.append(self.claims.cell(path, view.findings, reason, violated, cut))
         self.refuted |= has_unsafe_starts(self.cells[-1])

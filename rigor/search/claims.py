@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import lru_cache
 from math import floor, inf, isfinite, log10
 
+from rigor.errors import Failure
 from rigor.model.constants import approximate
 from rigor.proof.backends import backend_for
 from rigor.proof.check import Descent
@@ -62,7 +63,7 @@ class Claims:
         self,
         path: str,
         findings: Sequence[Finding],
-        reason: str,
+        reason: Failure | None,
         violated: Sequence[int] = (),
         cut: Cut | None = None,
     ) -> Cell:
@@ -83,10 +84,10 @@ class Claims:
         names = tuple(self.requirements[index].name for index in sorted(failing))
         verdict = "unsafe" if names and not cut else verdict_of(findings)
         return Cell(
-            path, verdict, bounds, times, reason if verdict == "undecided" else "", names, cut
+            path, verdict, bounds, times, reason if verdict == "undecided" else None, names, cut
         )
 
-    def nothing(self, path: str, reason: str) -> Leaf:
+    def nothing(self, path: str, reason: Failure | None) -> Leaf:
         """A leaf that claims nothing."""
         return Leaf(path, (), (self.cell("", [Finding()] * len(self.requirements), reason),))
 
@@ -110,7 +111,7 @@ def portable(system: System, leaf: Leaf) -> Leaf:
         return leaf
     cells, claims, descent = [], claims_of(other), Descent(proof.evidence(), rest)
     for cell in leaf.cells:
-        weaker = claims.cell(cell.path, claims.findings(descent.over(cell.path)), "")
+        weaker = claims.cell(cell.path, claims.findings(descent.over(cell.path)), None)
         if cell.verdict in ("undecided", weaker.verdict) or leaf.trials:
             bounds = _hull(cell.bounds, weaker.bounds)
             cell = replace(

@@ -13,6 +13,7 @@ from rigor.proof.outline import check_layout
 from rigor.proof.records import Aid
 from rigor.proof.replay import Invalid
 from rigor.search.goals import undecided_in
+from rigor.search.released_reasons import with_causes
 from rigor.search.work import UNFINISHED, Care, Job, Part, Reach, Result, Task, Todo
 from rigor.writers.certificate import leaf_to_json
 
@@ -67,7 +68,9 @@ def _result(
         return None
     for leaf, _ in parts:
         check_layout(leaf, axes)
-    found = tuple(Part(leaf, todo, undecided_in(problem, leaf)) for leaf, todo in parts)
+    found = tuple(
+        Part(with_causes(leaf), todo, undecided_in(problem, leaf)) for leaf, todo in parts
+    )
     return Result(found, attempts, steps)
 
 

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from rigor.errors import EnclosureError
+from rigor.errors import Cause, EnclosureError, Failure
 from rigor.model.problem import Signal
 from rigor.proof.crossing import Crossing
 from rigor.proof.extremum import Extremum
@@ -17,6 +17,7 @@ from rigor.proof.given import Box
 from rigor.proof.leaf import LeafProof
 from rigor.proof.records import Stage, Step, steps_of
 from rigor.proof.system import System
+from rigor.search.blame import expression_with
 from rigor.search.observed import observed
 from rigor.search.steering import Steering
 
@@ -31,8 +32,6 @@ BRINK, BRINK_TOLERANCES = 1.5, 100
 SHORTEST_STEP, STALL_STEPS, STALL_PROGRESS = 1e-10, 1000, 0.005
 # A flow that stalls with an error below this has not failed because of its error.
 SMALL_ERROR = 1e-6
-TOO_SMALL, TOO_LARGE = "the steps became too small", "the error grew too large"
-TOO_MANY = "its choices can go too many ways"
 
 
 class Attempt(NamedTuple):
@@ -42,7 +41,7 @@ class Attempt(NamedTuple):
     stages: tuple[Stage, ...]
     # Whether it has gone far enough, has failed, is to be halved, or has used its share of work.
     end: Literal["done", "failed", "split", "paused"]
-    failure: str
+    failure: Failure | None
     steering: Steering
     tried: int
     # In the microseconds of `Costs`.
@@ -76,7 +75,9 @@ class Integration:
         # Steps on the brink of failure might not survive another processor's rounding.
         self.healthy = copy(proof)
         self.tried, self.cost, self.reached = 0, 0.0, 0.0
-        self.failures, self.cause = 0, ""
+        self.failures = 0
+        # The last error that named an operation outside its domain.
+        self.domain_error: EnclosureError | None = None
         self.best, self.lingered = inf, 0
 
     def run(self, quota: float = inf) -> Attempt:
@@ -88,7 +89,7 @@ class Integration:
             try:
                 taken = self._try_step()
             except EnclosureError as error:
-                return self._ended("failed", f"the start cannot be enclosed: {error}")
+                return self._ended("failed", ending_at(None, self._blamed(error)))
             assert self.proof is not None
             progress = float(self.proof.front.time.clock[0]) / steering.horizon
             if taken:
@@ -108,9 +109,10 @@ class Integration:
                 stalled, milestone = stalled or progress - milestone < STALL_PROGRESS, progress
             lost = steering.ledger.error * (1 - steering.ledger.inherent) > limits.ceiling
             if stalled or lost or len(self.steps) > most:
-                return self._failed(TOO_SMALL if steering.ledger.error < SMALL_ERROR else TOO_LARGE)
+                is_small = steering.ledger.error < SMALL_ERROR
+                return self._failed(Cause.STEPS_TOO_SMALL if is_small else Cause.ERROR_TOO_LARGE)
             if len(self.proof.front.strands) > limits.most_strands:
-                return self._failed(TOO_MANY)
+                return self._failed(Cause.TOO_MANY_BRANCHES)
             if steering.split is not None:
                 return self._ended("done" if self.lingered else "split")
             if taken and self.cost > quota and not self.lingered:
@@ -140,9 +142,9 @@ class Integration:
                     return False
         except EnclosureError as error:
             self.failures += 1
-            if _is_specific(str(error)) or not _is_specific(self.cause):
-                self.cause = str(error)
-            steering.failed(at_root="sqrt" in str(error) or "power" in str(error))
+            if error.cause.is_of_domain:
+                self.domain_error = error.with_traceback(None)
+            steering.failed(at_root=error.cause is Cause.ROOT_DOMAIN)
             return False
         self.failures = self.failures - 1 if self.failures > 2 else 0
         self.steps.append(proof.step)
@@ -159,15 +161,19 @@ class Integration:
         self.best, self.lingered = score, self.lingered + 1
         return False
 
-    def _failed(self, cause: str) -> Attempt:
+    def _failed(self, cause: Cause) -> Attempt:
         assert self.proof is not None
-        cause = self.cause if _is_specific(self.cause) and cause != TOO_MANY else cause
+        error = None if cause is Cause.TOO_MANY_BRANCHES else self.domain_error
+        failure = self._blamed(error) if error else Failure.of(cause)
         reached = self.proof.front.time.earliest
         self.proof = self.healthy
-        return self._ended("failed", f"the flow is enclosed only up to t = {reached:.6g}: {cause}")
+        return self._ended("failed", ending_at(reached, failure))
+
+    def _blamed(self, error: EnclosureError) -> Failure:
+        return error.failure._replace(expression=expression_with(self.system, error.node))
 
     def _ended(
-        self, end: Literal["done", "failed", "split", "paused"], failure: str = ""
+        self, end: Literal["done", "failed", "split", "paused"], failure: Failure | None = None
     ) -> Attempt:
         stages, taken = self.stages, self.proof.taken if self.proof else 0
         if steps := tuple(self.steps[len(steps_of(stages)) : taken]):
@@ -180,9 +186,12 @@ class Integration:
         )
 
 
-def _is_specific(cause: str) -> bool:
-    """Whether it names an operation that left its domain."""
-    return "argument" in cause or "divisor" in cause
+def ending_at(time: float | None, failure: Failure) -> Failure:
+    """The failure of a flow that got so far. The time is None if not even its start is enclosed."""
+    if time is None:
+        return failure._replace(message=f"the start cannot be enclosed: {failure}")
+    message = f"the flow is enclosed only up to t = {time:.6g}: {failure}"
+    return failure._replace(message=message, time=time)
 
 
 def _decided(proof: LeafProof) -> float | None:

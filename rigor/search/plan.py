@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 import rigor
+from rigor.errors import Cause, Failure
 from rigor.model import limits
 from rigor.model.problem import Source
 from rigor.proof import cover
@@ -26,7 +27,7 @@ from rigor.search.claims import claims_of
 from rigor.search.goals import Options, amount_of, goal_of, mass_outside
 from rigor.search.points import prove_violation
 from rigor.search.pruning import most_cells, pruned
-from rigor.search.reasons import NEEDS_PRECISION, TIED, WITHIN_THE_ERROR, precision_for
+from rigor.search.reasons import needing_precision, precision_for
 from rigor.search.survey import Suspect, calibrate, first_limits, survey, suspects_among
 from rigor.search.tree import Cover, Tree
 from rigor.search.witness import without_unsafe, witness_in
@@ -46,8 +47,8 @@ SCOUTED_CELLS = 16
 SIGNAL_ROUNDS = (1, 4)
 # A stated probability is this share below what was proved, for another processor's sums.
 PROBABILITY_SLACK = 2.0**-40
-GOAL_MET, VIOLATION_PROVED = "the goal is met", "a violation is proved"
-NO_ROOM = "the limit on cells is met"
+GOAL_MET, VIOLATION_PROVED = Cause.GOAL_MET.value, Cause.VIOLATION_PROVED.value
+NO_ROOM = Cause.NO_ROOM.value
 
 _log = logging.getLogger(__name__)
 
@@ -261,9 +262,11 @@ class Plan:
 
     def certificate(self, unfinished: str, cells: int | None = None) -> Certificate:
         """With at most so many cells. Unfinished flows are undecided, for the given reason."""
-        leaves = tuple(self._stated(part.leaf, unfinished) for part in self.tree.best().parts)
+        stop = Failure(Cause(unfinished), unfinished)
+        leaves = tuple(self._stated(part.leaf, stop) for part in self.tree.best().parts)
         if cells is not None:
-            leaves = pruned(leaves, cells, lambda path: self.claims.nothing(path, NO_ROOM))
+            no_room = Failure.of(Cause.NO_ROOM)
+            leaves = pruned(leaves, cells, lambda path: self.claims.nothing(path, no_room))
         example = self.witness or witness_in(self.system, leaves, self.job.limits)
         if example is None:
             leaves = without_unsafe(leaves)
@@ -287,7 +290,7 @@ class Plan:
             probability,
         )
 
-    def _stated(self, leaf: Leaf, unfinished: str) -> Leaf:
+    def _stated(self, leaf: Leaf, unfinished: Failure) -> Leaf:
         """With its final reasons, and without steps if it claims nothing."""
         (first, *others), bits = leaf.cells, self.better_precision
         if not others and first.verdict == "undecided" and not first.cut and not _has_bounds(leaf):
@@ -297,10 +300,10 @@ class Plan:
         if bits is None:
             return leaf
 
-        def reason(text: str) -> str:
+        def reason(failure: Failure) -> Failure:
             if bits:
-                return f"{NEEDS_PRECISION} {bits}"
-            return TIED if text.startswith(WITHIN_THE_ERROR) else text
+                return needing_precision(bits)
+            return Failure.of(Cause.TIE) if failure.cause is Cause.WITHIN_ERROR else failure
 
         cells = tuple(replace(c, reason=reason(c.reason)) if c.reason else c for c in leaf.cells)
         return replace(leaf, cells=cells)

@@ -12,7 +12,7 @@ from rigor.proof.records import Leaf
 # The search leaves this much of each limit on a certificate to the task that ends it.
 _SPARE = 0.2
 # At most what a cell takes, in JSON values and in bytes: alone, for an axis, for a requirement.
-_VALUES, _BYTES = (11, 1, 7), (200, 20, 100)
+_VALUES, _BYTES = (17, 1, 7), (240, 20, 100)
 
 
 def most_cells(problem: Problem) -> int:

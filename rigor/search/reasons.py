@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from enum import IntEnum
 from fractions import Fraction
 from math import isfinite
@@ -10,24 +11,23 @@ from math import isfinite
 import numpy as np
 from numpy.typing import NDArray
 
+from rigor.errors import Cause, Failure, Splitting
+from rigor.model.problem import Problem
 from rigor.proof import cover
 from rigor.proof.backends import backend_for
 from rigor.proof.finding import Finding
 from rigor.proof.slabs import Floats
 from rigor.proof.system import System, system_for
+from rigor.search.blame import expression_of
 from rigor.search.goals import DEFAULT_UNDECIDED
-from rigor.search.integrate import TOO_SMALL, Attempt
+from rigor.search.integrate import Attempt
 from rigor.search.points import box_at, follow_closely, is_decided
 from rigor.search.traits import Limits, traits_of
 from rigor.simulation.diagnosis import diagnose, stiffness
 from rigor.simulation.simulate import domain_box, simulate
 
-ON_THE_BOUNDARY = "the cell may straddle the requirement's threshold"
-WITHIN_THE_ERROR = "the margin is within the enclosure's error"
-WITHIN_THE_NOISE = "the margin is within the bound on what noise and rounding can do"
-TIED = "the margin may be exactly 0, which no precision decides"
-FROM_EVERY_START = "from every start that was tried, so splitting cannot help"
-NEEDS_PRECISION = "rounding hides the margin; certify with --precision"
+ON_THE_BOUNDARY = Failure.of(Cause.BOUNDARY, Splitting.HELPS)
+WITHIN_THE_ERROR, WITHIN_THE_NOISE = Failure.of(Cause.WITHIN_ERROR), Failure.of(Cause.NOISE)
 
 # Single starts that must all be undecided before a box is given up; and with a costly step.
 TRIED_STARTS, COSTLY_STARTS, COSTLY_MICROSECONDS = 6, 3, 3e5
@@ -47,8 +47,8 @@ class Doubt(IntEnum):
     STRONG = 2
 
 
-def dead_end(system: System, path: str, limits: Limits, doubt: Doubt) -> str:
-    """Why no part of a box can be decided, however small; or "" if some part may be."""
+def dead_end(system: System, path: str, limits: Limits, doubt: Doubt) -> Failure | None:
+    """Why no part of a box can be decided, however small; or None if some part may be."""
     problem, axes = system.problem, len(system.starts)
     low, high = np.array(cover.unit_box(path, axes), dtype=float).reshape(axes, 2).T
     inner = np.vstack(
@@ -58,23 +58,41 @@ def dead_end(system: System, path: str, limits: Limits, doubt: Doubt) -> str:
     units = low + (high - low) * np.vstack([inner, np.reshape(corners, (len(corners), axes))])
     starts = _starts(system, units)
     if doubt < Doubt.STRONG and _settled(system, starts[:1]).all():
-        return ""
+        return None
     settled = _settled(system, starts if axes else starts[:1])
     if not settled.any() and (found := diagnose(problem, starts[0])) and found.kind != "stall":
-        return f"{found.message}, {FROM_EVERY_START}" if axes else found.message
+        return _from_every_start(found.failure) if axes else found.failure
     if doubt < Doubt.STRONG or (settled.any() and not settled.all()):
-        return ""
-    reason = ""
+        return None
+    reason = None
     for count, unit in enumerate(units[: TRIED_STARTS if axes else 1].tolist(), 1):
         attempt, findings = follow_closely(
             system, box_at(problem, list(map(Fraction, unit))), limits
         )
         if is_decided(findings):
-            return ""
+            return None
         reason = reason or _reason_of(system, attempt, findings, starts[0])
         if attempt.cost > COSTLY_MICROSECONDS and count >= COSTLY_STARTS:
             break
-    return f"{reason}, {FROM_EVERY_START}" if axes else reason
+    return _from_every_start(reason) if axes and reason else reason
+
+
+def _from_every_start(failure: Failure) -> Failure:
+    message = f"{failure}, from every start that was tried, so splitting cannot help"
+    return failure._replace(message=message, splitting=Splitting.CANNOT_HELP)
+
+
+def needing_precision(bits: int) -> Failure:
+    message = f"{Cause.ROUNDING.value}; certify with --precision {bits}"
+    return Failure(Cause.ROUNDING, message, bits=bits)
+
+
+def obstacle_among(problem: Problem, findings: Sequence[Finding]) -> Failure | None:
+    """The first that keeps a requirement from holding, with that requirement's expression."""
+    for requirement, found in zip(problem.requirements, findings, strict=True):
+        if found.obstacle and not found.holds:
+            return found.obstacle._replace(expression=expression_of(requirement))
+    return None
 
 
 def _settled(system: System, starts: Floats) -> NDArray[np.bool_]:
@@ -89,26 +107,27 @@ def _starts(system: System, units: Floats) -> Floats:
     return starts
 
 
-def _reason_of(system: System, attempt: Attempt, findings: list[Finding], start: Floats) -> str:
-    doubtful = [found for found in findings if not found.holds]
+def _reason_of(system: System, attempt: Attempt, findings: list[Finding], start: Floats) -> Failure:
+    doubtful, failure = [found for found in findings if not found.holds], attempt.failure
     noisy = traits_of(system).noisy
-    if not attempt.failure or all(isfinite(found.high - found.low) for found in doubtful):
-        obstacle = next((found.obstacle for found in doubtful if found.obstacle), "")
+    if not failure or all(isfinite(found.high - found.low) for found in doubtful):
+        obstacle = obstacle_among(system.problem, findings)
         return obstacle or (WITHIN_THE_NOISE if noisy else WITHIN_THE_ERROR)
     if (found := diagnose(system.problem, start)) and found.kind != "stall":
-        return found.message
+        return found.failure
     plant = stiffness(system.problem, start)
-    if plant.ratio > STIFF and (TOO_SMALL in attempt.failure or found):
-        cause = f"its horizon is {plant.ratio:.2g} times its fastest time scale"
-        return f"{attempt.failure}; the plant is stiff, as {cause}"
-    if noisy:
-        return (
-            f"{attempt.failure}; noise or rounding moves the state further than a tube can follow"
-        )
-    if plant.badly_scaled:
-        cause = f"{plant.largest} is {plant.spread:.0g} times as large as {plant.smallest}"
-        return f"{attempt.failure}; the plant is badly scaled, as {cause}"
-    return attempt.failure
+    if plant.ratio > STIFF and (failure.cause is Cause.STEPS_TOO_SMALL or found):
+        ratio = f"its horizon is {plant.ratio:.2g} times its fastest time scale"
+        cause, remark = Cause.STIFF, f"the plant is stiff, as {ratio}"
+    elif noisy:
+        cause = Cause.NOISE
+        remark = "noise or rounding moves the state further than a tube can follow"
+    elif plant.badly_scaled:
+        ratio = f"{plant.largest} is {plant.spread:.0g} times as large as {plant.smallest}"
+        cause, remark = Cause.BADLY_SCALED, f"the plant is badly scaled, as {ratio}"
+    else:
+        return failure
+    return failure._replace(cause=cause, message=f"{failure}; {remark}")
 
 
 def precision_for(system: System, path: str, limits: Limits) -> int | None:

@@ -183,7 +183,7 @@ def _this_process() -> tuple[str, int]:
 def _holds(job: Job, saved: Result) -> bool:
     replayer = replayer_of(system_of(job))
     leaves = [part.leaf for part in saved.parts if _claims_something(part.leaf)]
-    # ValueError: its steps ask for more monomials than there is room for.
+    # ValueError: its steps do not fit the problem, or ask for too many monomials.
     with suppress(Invalid, ValueError):
         return all(check_leaf(replayer, leaf) == len(leaf.cells) for leaf in leaves)
     return False

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from math import inf
 
+from rigor.errors import Cause, Failure
 from rigor.proof import cover
 from rigor.proof.evidence import Evidence
 from rigor.proof.records import Cell, Leaf
@@ -13,7 +14,6 @@ from rigor.search import snapshots
 from rigor.search.cells import Aim, Tracer, Tracing, below, is_stuck
 from rigor.search.claims import claims_of, portable
 from rigor.search.goals import Amount, amount_of, undecided_in, undecided_in_cell
-from rigor.search.integrate import TOO_SMALL
 from rigor.search.reasons import WITHIN_THE_ERROR, WITHIN_THE_NOISE, Doubt, dead_end
 from rigor.search.traits import Limits, traits_of
 from rigor.search.work import Part, Todo
@@ -36,10 +36,16 @@ Flows = list[tuple[Evidence, str]]
 
 
 class Settling:
-    """For one leaf, whose flow ended with `failure` if that is not empty."""
+    """For one leaf, whose flow ended with `failure` if there is one."""
 
     def __init__(
-        self, system: System, path: str, aim: Aim, limits: Limits, todo: Todo, failure: str
+        self,
+        system: System,
+        path: str,
+        aim: Aim,
+        limits: Limits,
+        todo: Todo,
+        failure: Failure | None,
     ) -> None:
         self.system, self.problem, self.path = system, system.problem, path
         self.aim, self.limits, self.todo, self.failure = aim, limits, todo, failure
@@ -83,7 +89,7 @@ class Settling:
             return self._divided(leaf, todo)
         return [self.final(leaf)._replace(todo=todo)]
 
-    def final(self, leaf: Leaf, reason: str = "") -> Part:
+    def final(self, leaf: Leaf, reason: Failure | None = None) -> Part:
         """The leaf as a certificate would hold it, with `reason` for whatever is undecided."""
 
         def explained(cell: Cell) -> Cell:
@@ -106,18 +112,19 @@ class Settling:
         cells = min(MOST_CELLS_PER_FLOW, 1 + self.todo.cost / CELL_COST)
         return self.aim.goal.worth(amount) / cells
 
-    def _dead_end(self) -> str:
+    def _dead_end(self) -> Failure | None:
         """Why splitting cannot help, if it is time to ask and that is so."""
         todo, doubt = self.todo, self._doubt()
         if doubt or todo.earlier is None:
             self.todo = replace(todo, earlier=todo.reached)
         if not doubt or todo.better:
-            return ""
+            return None
         return dead_end(self.system, self.path, self.limits, doubt)
 
     def _doubt(self) -> Doubt:
         earlier = self.todo.earlier
-        if not self.axes or (TOO_SMALL in self.failure and not self.path):
+        has_stalled = self.failure and self.failure.cause is Cause.STEPS_TOO_SMALL
+        if not self.axes or (has_stalled and not self.path):
             return Doubt.STRONG
         if earlier is None or len(self.path) < earlier.depth + DOUBT_EVERY:
             return Doubt.NONE

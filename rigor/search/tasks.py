@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from math import inf
 
-from rigor.errors import EnclosureError
+from rigor.errors import EnclosureError, Failure
 from rigor.proof import cover
 from rigor.proof.backends import backend_for
 from rigor.proof.leaf import LeafProof, box_of_path
@@ -16,7 +16,7 @@ from rigor.search import snapshots
 from rigor.search.cells import Aim
 from rigor.search.claims import claims_of, replayer_of
 from rigor.search.goals import undecided_in
-from rigor.search.integrate import Attempt, Integration
+from rigor.search.integrate import Attempt, Integration, ending_at
 from rigor.search.reasons import Doubt, dead_end
 from rigor.search.remedies import with_remedy
 from rigor.search.settling import Settling
@@ -67,7 +67,8 @@ class _Solver:
             care = Care.of(easy)
         limits = self._limits(care)
         # If every start breaks down, one flow shows how far they get.
-        hopeless = "" if self.path or goes_on else dead_end(self.system, "", limits, Doubt.SLIGHT)
+        is_first = not (self.path or goes_on)
+        hopeless = dead_end(self.system, "", limits, Doubt.SLIGHT) if is_first else None
         limits = limits._replace(split_above=inf) if hopeless else limits
         bearing = before.bearing if goes_on else None
         attempt = self._integration(limits, bearing, snapshot).run(inf if hopeless else FLOW_QUOTA)
@@ -94,7 +95,7 @@ class _Solver:
         flows = [
             (e, rest_of(self.path, flow.stages)) for e, flow in zip(evidences, each, strict=True)
         ]
-        settling = self._settling(self.task.todo, "")
+        settling = self._settling(self.task.todo, None)
         settling.snapshot, tracing = snapshot, settling.tracer(flows).trace(leaf.cells)
         parts = settling.parts(replace(leaf, cells=tracing.cells), flows, tracing)
         self.snapshot = settling.snapshot
@@ -107,7 +108,7 @@ class _Solver:
         limits = limits._replace(**care._asdict(), thorough=thorough, most_strands=strands)
         return limits if len(self.path) < DEEPEST_IN_FLIGHT else limits._replace(split_above=inf)
 
-    def _settling(self, todo: Todo, failure: str) -> Settling:
+    def _settling(self, todo: Todo, failure: Failure | None) -> Settling:
         return Settling(self.system, self.path, self.aim, self._limits(todo.care), todo, failure)
 
     def _integration(
@@ -156,9 +157,9 @@ class _Solver:
             todo = replace(todo, kind="flow", urgent=True, bearing=attempt.steering.bearing())
         return [Part(each, todo, undecided_in(self.problem, each)) for each in leaves]
 
-    def _given_up(self, leaf: Leaf, attempt: Attempt, todo: Todo, reason: str) -> Part:
+    def _given_up(self, leaf: Leaf, attempt: Attempt, todo: Todo, reason: Failure) -> Part:
         if attempt.failure:
-            reason = f"{attempt.failure.partition(': ')[0]}: {reason}"
+            reason = ending_at(attempt.failure.time, reason)
         settling = self._settling(todo, reason)
         if attempt.proof is not None:
             tracing = settling.tracer([(attempt.proof.evidence(), "")]).trace()

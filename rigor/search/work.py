@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from math import inf
 from typing import Literal, NamedTuple
 
+from rigor.errors import Cause, Failure
 from rigor.model.problem import Source
 from rigor.proof.records import Leaf
 from rigor.search.goals import Amount, Goal
@@ -14,7 +15,7 @@ from rigor.search.traits import Limits
 
 # Halving has helped if a flow gets this much further, or its error falls to this share.
 REAL_GAIN, REAL_SHRINKING = 0.2, 0.3
-UNFINISHED = "its flow is not finished"
+UNFINISHED = Failure.of(Cause.UNFINISHED)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from rigor.model import graph, kinds
 from rigor.model.constants import approximate
 from rigor.model.expression import parse_expression
 from rigor.model.graph import Node, ordered
+from rigor.model.messages import quoted
 from rigor.model.problem import Problem
 from rigor.model.tokens import mentioned
 from rigor.simulation.floats import FloatEvaluator, Floats, needed
@@ -104,6 +105,16 @@ def author(problem: Problem, entry: Entry, culprit: Node) -> Entry:
         if culprit in ordered([node]):
             return author(problem, Entry("inputs", name, text, node), culprit)
     return entry
+
+
+def place_of(entry: Entry) -> str:
+    """The expression as a message names it."""
+    section, name, text, _ = entry
+    return {
+        "controller": "the network",
+        "inputs": f"[controller] input {name}, {quoted(text)}",
+        "require": f"{quoted(text)}, in the requirement {quoted(name)}",
+    }.get(section, f"[{section}] {name} = {quoted(text)}")
 
 
 def network_of(problem: Problem) -> Entry:

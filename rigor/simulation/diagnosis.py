@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rigor.errors import Cause, Failure
 from rigor.kernels.simulator.float_stepper import Ending
 from rigor.model import graph
 from rigor.model.graph import Node
@@ -49,6 +50,14 @@ class Diagnosis:
     function: str
     # All of that, as a clause.
     message: str
+    # The expression at fault with its place, if there is one.
+    expression: str = ""
+
+    @property
+    def failure(self) -> Failure:
+        causes = {"surface": Cause.SURFACE_NOT_POSITIVE, "stall": Cause.STEPS_TOO_SMALL}
+        cause = causes.get(self.kind, Cause.BREAKDOWN)
+        return Failure(cause, self.message, self.time, self.expression)
 
     def __str__(self) -> str:
         return self.message
@@ -150,20 +159,15 @@ class _Inquiry:
 
     def _blame(self, entry: Entry, culprit: Node, time: float, outside: bool = True) -> Diagnosis:
         """A culprit whose argument is not `outside` its domain has overflowed."""
-        section, name, text, _ = (
-            culprits.author(self._problem, entry, culprit) if outside else entry
-        )
-        place = {
-            "controller": "the network",
-            "inputs": f"[controller] input {name}, {quoted(text)},",
-            "require": f"{quoted(text)}, in the requirement {quoted(name)},",
-        }.get(section, f"[{section}] {name} = {quoted(text)}")
+        entry = culprits.author(self._problem, entry, culprit) if outside else entry
+        (section, name, text, _), expression = entry, culprits.place_of(entry)
+        place = expression + "," * (section in ("inputs", "require"))
         if not outside:
             message = f"{place} overflows at t = {time:.6g}"
-            return Diagnosis("blow-up", time, section, name, "", message)
+            return Diagnosis("blow-up", time, section, name, "", message, expression)
         function, cause = culprits.described(culprit, text)
         message = f"{place} is undefined at t = {time:.6g}: {cause}"
-        return Diagnosis("undefined", time, section, name, function, message)
+        return Diagnosis("undefined", time, section, name, function, message, expression)
 
     def _stoppage(self) -> Diagnosis:
         """Why the steps could not go on."""

@@ -13,6 +13,7 @@ from collections.abc import Callable, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
+from rigor.errors import Failure
 from rigor.model import limits
 from rigor.model.messages import UNPRINTABLE, place
 from rigor.model.problem import Signal
@@ -75,7 +76,7 @@ def leaf_to_json(leaf: Leaf, before: Leaf | None = None) -> str:
     cells = {
         "path": [cell.path for cell in leaf.cells],
         "verdict": [cell.verdict for cell in leaf.cells],
-        "reason": [_note(cell.reason) for cell in leaf.cells],
+        "reason": [_reason_to_json(cell.reason) for cell in leaf.cells],
         "bounds": _bounds([cell.bounds for cell in leaf.cells]),
         "event_times": _bounds([cell.event_times for cell in leaf.cells]),
         "violated": [cell.violated for cell in leaf.cells],
@@ -136,6 +137,15 @@ def _bounds(rows: Sequence[Mapping[str, Bound]]) -> dict[str, object]:
 
     names = sorted(set(chain.from_iterable(rows)))
     return {name: [sides(row[name]) if name in row else None for row in rows] for name in names}
+
+
+def _reason_to_json(reason: Failure | None) -> object:
+    if reason is None:
+        return ""
+    cause, message, time, expression, splitting, bits = reason
+    time = float(time) if time is not None and math.isfinite(time) else None
+    names = cause.name.lower(), splitting.name.lower()
+    return [names[0], _note(message), time, _note(expression), names[1], bits]
 
 
 def _note(text: str) -> str:

@@ -148,7 +148,7 @@ def write_problem(folder, network):
         dynamics = {{ a = "u", b = "v", c = 0 }}
         controller = {{ network = '{network}', inputs = ["a", "b", "c"], outputs = ["u", "v"], period = 1 }}
         require = [{{ name = "r", when = "end", condition = "a <= 1" }}]
-    """)  # noqa: E501
+    """)
     return path
 
 

@@ -10,9 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from proving import note
 from stepping import stages
 
-from rigor.errors import InputError
+from rigor.errors import Cause, Failure, InputError
 from rigor.model import limits
 from rigor.model.problem import Signal, Source
 from rigor.proof import container
@@ -43,7 +44,7 @@ CELLS = (
         "undecided",
         {"r": (None, None)},
         {},
-        "the flow ends near t = 1",
+        Failure(Cause.DIVISOR, "the flow ends near t = 1", 1.5, "1/x"),
         ("r",),
         Cut((7, -9), None, 5, 0, 1234),
     ),
@@ -121,10 +122,10 @@ def test_numpy_numbers_infinite_bounds_and_line_breaks_are_written_plainly():
     step = Step(
         np.float32(0.5), (np.float64(1),), Shape((np.int64(1), 1), 3, (1, 1), 1), np.int32(2)
     )
-    cell = Cell("", "undecided", {"r": (-math.inf, np.float64(2))}, reason="two\nlines")
+    cell = Cell("", "undecided", {"r": (-math.inf, np.float64(2))}, reason=note("two\nlines"))
     leaf = leaf_from_json(leaf_to_json(Leaf("", stages([step]), (cell,))))
     assert leaf.steps == (step,)
-    assert leaf.cells == (Cell("", "undecided", {"r": (None, 2.0)}, reason="two lines"),)
+    assert leaf.cells == (Cell("", "undecided", {"r": (None, 2.0)}, reason=note("two lines")),)
 
 
 def test_half_a_line_is_refused():

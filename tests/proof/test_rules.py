@@ -22,7 +22,7 @@ from stepping import (
     step,
 )
 
-from rigor.errors import EnclosureError
+from rigor.errors import Cause, EnclosureError
 from rigor.kernels.rigorous.piece import HalfSpace
 from rigor.kernels.rigorous.space import space
 from rigor.model.constants import approximate
@@ -187,7 +187,7 @@ def findings_of(case, *steps, bits=53):
 
 def test_a_crossing_must_be_transversal():
     (found,) = findings_of(still(crossing("(0.5 - t)^3")), step(order=4))
-    assert not found.holds and "graze" in found.obstacle
+    assert not found.holds and found.obstacle.cause is Cause.GRAZE
 
 
 def test_a_crossing_at_the_horizon_sees_the_last_sample():

@@ -14,6 +14,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from PIL import Image
+from proving import note
 from report_samples import LOW, certificate_of, problem_of, random_paths, words, written
 
 import rigor
@@ -35,7 +36,7 @@ EXAMPLES = Path(rigor.__file__).parent / "examples"
 OUTPUTS = ["cells.csv", "map.png", "map.svg", "report.html", "summary.json"]
 MIXED = [
     Cell("aa", "safe", {"low": (None, 0.46)}),
-    Cell("aA", "undecided", {"low": (0.45, 0.56)}, reason="too close"),
+    Cell("aA", "undecided", {"low": (0.45, 0.56)}, reason=note("too close")),
     Cell("A", "unsafe", {"low": (0.55, 0.74)}, {"low": (1.0, 1.0)}),
 ]
 
@@ -245,7 +246,9 @@ def test_the_picture_needs_no_system_font(monkeypatch):
 @pytest.mark.parametrize("formula", ["=1+1", "+1", "-1+A1", "@SUM(A1)", "\t=1", " \r\n=1", "a;=1"])
 def test_a_formula_stays_text_in_the_csv(tmp_path, formula):
     problem = problem_of(requirements=[LOW.replace("low", "=2+2")])
-    written(tmp_path, problem, certificate_of(problem, [Cell("", "undecided", reason=formula)]))
+    written(
+        tmp_path, problem, certificate_of(problem, [Cell("", "undecided", reason=note(formula))])
+    )
     for delimiter in ",;":
         fields = [field for row in rows(tmp_path, delimiter=delimiter) for field in row]
         assert not any(field.lstrip().startswith(tuple("=+-@")) for field in fields)
@@ -254,7 +257,7 @@ def test_a_formula_stays_text_in_the_csv(tmp_path, formula):
 def test_markup_and_control_characters_leave_the_svg_well_formed(tmp_path):
     markup = "</text><script>alert(1)</script>&"
     problem = problem_of(name=markup, requirements=[LOW.replace("low", "<b>")])
-    cells = [Cell("", "undecided", reason="nul \0 lone \ud800 reversed \u202e")]
+    cells = [Cell("", "undecided", reason=note("nul \0 lone \ud800 reversed \u202e"))]
     written(tmp_path, problem, certificate_of(problem, cells))
     elements = list(ElementTree.parse(tmp_path / "map.svg").iter())
     assert any(markup in (element.text or "") for element in elements)
@@ -303,6 +306,6 @@ def test_a_violated_requirement_shows_no_worst_value_within_its_limit(tmp_path, 
 
 def test_an_undecided_report_gives_its_reasons_before_its_map(tmp_path):
     problem = problem_of()
-    cells = [Cell("a", "safe"), Cell("A", "undecided", reason="the time budget ran out")]
+    cells = [Cell("a", "safe"), Cell("A", "undecided", reason=note("the time budget ran out"))]
     text = words(written(tmp_path, problem, certificate_of(problem, cells)))
     assert text.index("ran out") < text.index("--resume") < text.index("Which starts are safe")

@@ -1,64 +1,65 @@
 import pytest
+from proving import note
 from report_samples import certificate_of, problem_of
 
-from rigor.proof.crossing import NOT_POSITIVE
+from rigor.errors import Cause, Failure, Splitting
 from rigor.proof.records import Cell
 from rigor.reporting.cells import tabulate
 from rigor.reporting.undecided import advice_for, undecided_groups
-from rigor.runtime.stopping import INTERRUPTED, OUT_OF_TIME
-from rigor.search import reasons
-from rigor.search.integrate import TOO_LARGE, TOO_SMALL
-from rigor.search.plan import GOAL_MET, VIOLATION_PROVED
+from rigor.search.reasons import needing_precision
+from rigor.search.released_reasons import with_cause
 
 ENDED = "the flow is enclosed only up to t = 0.5: "
+EVERY = ", from every start that was tried, so splitting cannot help"
 
 
 @pytest.mark.parametrize(
-    ("reason", "advice"),
+    ("cause", "released", "advice"),
     [
-        (f"{reasons.NEEDS_PRECISION} 256", "--arithmetic arb --precision 256."),
-        (reasons.TIED, "move the limit"),
-        (reasons.WITHIN_THE_NOISE, "narrower disturbances"),
-        (f"{ENDED}{TOO_SMALL}; the plant is stiff, as its horizon is 1e9 times", "steady state"),
-        (f"{ENDED}{TOO_LARGE}; the plant is badly scaled, as x is", "Choose units"),
-        (f"the state x blows up near t = 0.5, {reasons.FROM_EVERY_START}", "no option helps"),
-        (f"{ENDED}a divisor may be zero", "change the expression"),
-        (ENDED + TOO_LARGE, "If it diverges"),
-        (NOT_POSITIVE, "Change its sign"),
-        (f"{reasons.ON_THE_BOUNDARY}: the flow may graze the surface", "Move the surface"),
-        (OUT_OF_TIME, "--resume"),
-        (INTERRUPTED, "--resume"),
-        (VIOLATION_PROVED, "without --stop-at-refutation"),
+        (Cause.TIE, "the margin may be exactly 0, which no precision decides", "move the limit"),
+        (Cause.NOISE, "within the bound on what noise and rounding can do", "narrower dist"),
+        (Cause.STIFF, f"{ENDED}the steps became too small; the plant is stiff, as", "steady state"),
+        (Cause.BADLY_SCALED, f"{ENDED}too large; the plant is badly scaled, as", "Choose units"),
+        (Cause.BREAKDOWN, f"the state x blows up near t = 0.5{EVERY}", "no option helps"),
+        (Cause.DIVISOR, f"{ENDED}a divisor may be zero", "change the expression"),
+        (Cause.ROOT_DOMAIN, "the argument of sqrt may not be positive", "change the expression"),
+        (Cause.ERROR_TOO_LARGE, f"{ENDED}the error grew too large", "If it diverges"),
+        (Cause.SURFACE_NOT_POSITIVE, "the surface may not be positive at the", "Change its sign"),
+        (Cause.GRAZE, "the cell may straddle it: the flow may graze the", "Move the surface"),
+        (Cause.OUT_OF_TIME, "the time budget ran out", "--resume"),
+        (Cause.INTERRUPTED, "the run was interrupted", "--resume"),
+        (Cause.VIOLATION_PROVED, "a violation is proved", "without --stop-at-refutation"),
     ],
 )
-def test_advice_follows_the_reason(reason, advice):
-    given = advice_for(reason)
-    assert advice in given
-    assert ("precision" in given, "budget" in given) == (
-        "precision" in advice,
-        advice == "--resume",
-    )
+def test_advice_follows_the_cause_and_the_released_wording(cause, released, advice):
+    given = advice_for(Failure(cause, "a message that mentions the budget, and sqrt"))
+    assert advice in given and given == advice_for(with_cause(note(released)))
+    assert "precision" not in given and ("budget" in given) == (advice == "--resume")
 
 
-@pytest.mark.parametrize(
-    "reason", [f"{reasons.WITHIN_THE_ERROR}, {reasons.FROM_EVERY_START}", "something new", ""]
-)
-def test_no_advice_where_none_is_known_to_help(reason):
-    assert advice_for(reason, OUT_OF_TIME, has_border=True) == ""
+def test_advice_names_the_precision():
+    released = with_cause(note("rounding hides the margin; certify with --precision 256"))
+    assert released == needing_precision(256) and "--precision 256." in advice_for(released)
 
 
-@pytest.mark.parametrize("reason", [reasons.ON_THE_BOUNDARY, reasons.WITHIN_THE_ERROR])
+@pytest.mark.parametrize("text", [f"within the enclosure's error{EVERY}", "something new", ""])
+def test_no_advice_where_none_is_known_to_help(text):
+    assert advice_for(with_cause(note(text)), Cause.OUT_OF_TIME, has_border=True) == ""
+
+
+@pytest.mark.parametrize("reason", map(Failure.of, [Cause.BOUNDARY, Cause.WITHIN_ERROR]))
 def test_advice_on_the_border_follows_why_the_run_ended(reason):
-    assert "--undecided" in advice_for(reason, GOAL_MET, has_border=True)
-    assert "--resume" in advice_for(reason, OUT_OF_TIME, has_border=True)
-    assert advice_for(reason, "splitting no longer helps", has_border=True) == ""
+    assert "--undecided" in advice_for(reason, Cause.GOAL_MET, has_border=True)
+    assert "--resume" in advice_for(reason, Cause.OUT_OF_TIME, has_border=True)
+    assert advice_for(reason, Cause("splitting no longer helps"), has_border=True) == ""
     assert advice_for(reason) == ""
 
 
 def test_more_time_is_advised_only_where_splitting_may_still_help():
-    assert "--resume" in advice_for(ENDED + TOO_LARGE, OUT_OF_TIME)
-    assert advice_for(f"{ENDED}{TOO_LARGE}, {reasons.FROM_EVERY_START}", OUT_OF_TIME) == ""
-    assert "--resume" not in advice_for(reasons.TIED, OUT_OF_TIME)
+    stop, lost = Cause.OUT_OF_TIME, Cause.ERROR_TOO_LARGE
+    assert "--resume" in advice_for(Failure.of(lost), stop)
+    assert advice_for(Failure.of(lost, Splitting.CANNOT_HELP), stop) == ""
+    assert "--resume" not in advice_for(Failure.of(Cause.TIE), stop)
 
 
 def test_reasons_that_differ_in_their_numbers_are_one_group():
@@ -70,7 +71,7 @@ def test_reasons_that_differ_in_their_numbers_are_one_group():
         "Aa": "sqrt of x1 is undefined",
         "AA": "sqrt of x2 is undefined",
     }
-    cells = [Cell(path, "undecided", reason=reason) for path, reason in texts.items()]
+    cells = [Cell(path, "undecided", reason=note(reason)) for path, reason in texts.items()]
     groups = undecided_groups(tabulate(problem, certificate_of(problem, cells)))
     found = [(group.share * 8, group.cells) for group in groups]
     assert found == [(3, [2, 0]), (2, [3]), (2, [4]), (1, [1])]

@@ -1,4 +1,5 @@
 import pytest
+from proving import note
 from report_browser import CHROMIUM, Browser
 from report_samples import LOW, certificate_of, cut_of, problem_of, written
 
@@ -11,7 +12,7 @@ pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not instal
 PLANE = "x = [1, 2]\ny = [-4, 4]"
 CELLS = [
     Cell("a", "safe", {"low": (None, 0.4)}),
-    Cell("Ab", "undecided", {"low": (0.25, 0.75)}, reason="too close"),
+    Cell("Ab", "undecided", {"low": (0.25, 0.75)}, reason=note("too close")),
     Cell("AB", "unsafe", {"low": (0.6, 0.7)}, {"low": (0.5, 1.0)}),
 ]
 
@@ -60,7 +61,7 @@ def test_pointing_shows_the_cell_that_is_drawn_there(browser, tmp_path):
 
 
 def test_the_sides_of_a_cut(browser, tmp_path):
-    cut = Cell("", "undecided", reason="border", cut=cut_of([4, 4, 2], -1, 1))
+    cut = Cell("", "undecided", reason=note("border"), cut=cut_of([4, 4, 2], -1, 1))
     show(
         browser, tmp_path, problem_of(PLANE + "\nz = [0, 1]"), [cut], {"x": "2", "y": "4", "z": "1"}
     )
@@ -114,7 +115,7 @@ def test_a_point_and_a_line(browser, tmp_path, initial, cells, box):
 def test_markup_stays_text(browser, tmp_path):
     markup = "</script></title><!--<img src=x onerror=alert(1)>{{ 7*7 }}"
     problem = problem_of(name=markup, requirements=[LOW.replace("low", markup)])
-    cells = [Cell("a", "undecided", reason=markup), Cell("A", "unsafe")]
+    cells = [Cell("a", "undecided", reason=note(markup)), Cell("A", "unsafe")]
     show(browser, tmp_path, problem, cells, {"x": "2"})
     assert browser.point(0.2, 0.5)["Reason"] == markup
     assert markup in browser.text("header")

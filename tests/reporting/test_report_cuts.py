@@ -11,6 +11,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from PIL import Image
+from proving import note
 from report_samples import (
     certificate_of,
     cut_of,
@@ -78,7 +79,7 @@ def test_a_projection_shows_a_cut_at_its_worst():
 def test_the_pictures_and_the_table_count_a_cut(tmp_path, monkeypatch, most_shapes):
     monkeypatch.setattr(maps, "_MOST_SHAPES", most_shapes)
     problem = problem_of(PLANE)
-    cell = Cell("", "undecided", reason="border", cut=cut_of([2, 2], 0, 2))
+    cell = Cell("", "undecided", reason=note("border"), cut=cut_of([2, 2], 0, 2))
     written(tmp_path, problem, certificate_of(problem, [cell], {"x": "2", "y": "4"}))
     svg = (tmp_path / "map.svg").read_text("utf-8")
     assert "50% safe, 12.5% unsafe, 37.5% undecided" in svg

@@ -8,6 +8,7 @@ from fractions import Fraction
 
 import mpmath
 import pytest
+from proving import note
 from report_samples import LOW, certificate_of, cut_of, problem_of, random_cut, random_paths
 
 from rigor.errors import InputError
@@ -21,12 +22,12 @@ from rigor.reporting.summary import json_text, summarise
 def test_every_field_of_a_refutation():
     problem = problem_of()
     leaves = (
-        Leaf("a", (), (Cell("", "safe", {"low": (0.36, 0.56)}, reason="not shown"),)),
+        Leaf("a", (), (Cell("", "safe", {"low": (0.36, 0.56)}, reason=note("not shown")),)),
         Leaf(
             "A",
             (),
             (
-                Cell("a", "undecided", {"low": (0.55, None)}, reason="too close"),
+                Cell("a", "undecided", {"low": (0.55, None)}, reason=note("too close")),
                 Cell("A", "unsafe", {"low": (0.64, 0.74)}),
             ),
         ),

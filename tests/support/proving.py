@@ -10,6 +10,7 @@ import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
 import rigor
+from rigor.errors import Cause, Failure
 
 EXAMPLES = Path(rigor.__file__).parent / "examples"
 ARITHMETICS = ("binary64", "arb")
@@ -107,3 +108,8 @@ def assert_verdicts(result, is_safe):
 
 def reasons(result):
     return " ".join(cell.get("reason", "") for cell in result.summary["cells"])
+
+
+def note(message):
+    """A reason as formats 1 and 2 have it."""
+    return Failure(Cause.UNKNOWN, message)
