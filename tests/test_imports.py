@@ -29,6 +29,7 @@ LAYERS = [
     ["rigor.__main__"],
 ]
 RANK = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}
+RIGOROUS = "rigor.kernels.rigorous"
 UNTRUSTED = (
     *("rigor.search", "rigor.simulation", "rigor.heuristic", "rigor.reporting"),
     *("rigor.comparison", "rigor.plotting", "rigor.training", "torch", "scipy"),
@@ -75,6 +76,45 @@ def test_imports_run_one_way():
     }
     assert ("rigor.checker", "rigor.proof") in edges
     assert not [(a, b) for a, b in edges if b and a != b and RANK[b] >= RANK[a]]
+
+
+def outside(package, allowed):
+    """What a package imports of rigor, other than from itself and those packages."""
+    inside = tuple(f"{name}." for name in (package, *allowed))
+    return {
+        name
+        for path in SOURCES
+        if f"{module_of(path)}.".startswith(f"{package}.")
+        for name in imports_of(path)
+        if part_of(name) and not f"{name}.".startswith(inside)
+    }
+
+
+def test_the_proof_imports_only_itself_the_model_and_the_rigorous_kernels():
+    assert not outside("rigor.proof", [RIGOROUS, "rigor.errors", "rigor.model"])
+    assert not outside("rigor.model", [RIGOROUS, "rigor.errors"])
+    assert not outside("rigor.errors", [RIGOROUS])
+
+
+def test_each_guess_that_a_rigorous_kernel_asks_for_is_in_the_manual():
+    page = (Path(__file__).parents[1] / "docs" / "trust.md").read_text("utf-8")
+    listed = re.findall(r"^\| `(\w+)\.pyx` \|", page, re.MULTILINE)
+    assert outside(RIGOROUS, []) == {f"rigor.kernels.guesses.{name}" for name in listed}
+
+
+def test_the_trusted_folders_decide_a_verdict_alone():
+    statements = """
+from rigor.proof import container, verdict
+verification = verdict.Verification(container.read(sys.argv[1]), "binary64", 53)
+verification.check_outline()
+for number in range(len(verification.claims)):
+    assert verification.verdict() is None
+    verification.record(verification.prove(verification.batch([number])))
+assert verification.verdict() == "proved"
+"""
+    loaded = loaded_by(statements, Path(__file__).parent / "data/format3/halved_in_flight.rigor")
+    parts = {"rigor.kernels", "rigor.errors", "rigor.model", "rigor.proof"}
+    assert set(map(part_of, loaded)) == {None, *parts}
 
 
 def test_no_modules_import_each_other_in_a_circle():

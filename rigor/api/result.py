@@ -14,7 +14,6 @@ from math import ldexp
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from rigor.checker.standings import Standing, standings
 from rigor.checker.statement import (
     amount_text,
     counterexample_rows,
@@ -27,6 +26,7 @@ from rigor.model.problem import Problem
 from rigor.proof.cuts import MILLION, shares_of
 from rigor.proof.probability import two_sided
 from rigor.proof.records import Certificate, Verdict
+from rigor.proof.standings import Standing, standings
 from rigor.runtime.terminal import Row, percentage, shares_text
 from rigor.search.plan import GOAL_MET
 

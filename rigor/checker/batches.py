@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from rigor.proof.records import Counterexample, Leaf, Stage, shared_stages
-
-Claim = Leaf | Counterexample
-Batch = list[tuple[int, Claim]]
+from rigor.proof.records import Leaf, Stage, shared_stages
+from rigor.proof.verdict import Claim
 
 # A step costs about as much as this many cells.
 CELLS_PER_STEP = 8
@@ -15,10 +13,10 @@ BATCHES_PER_WORKER = 12
 MOST_REPEATED = 0.05
 
 
-def batches_of(claims: list[Claim], workers: int) -> list[Batch]:
-    """Every claim once, with its number."""
+def batches_of(claims: list[Claim], numbers: list[int], workers: int) -> list[list[int]]:
+    """Each of those claims' numbers once."""
     shared, costs, before = [], [], tuple[Stage, ...]()
-    for claim in claims:
+    for claim in map(claims.__getitem__, numbers):
         stages = claim.stages if isinstance(claim, Leaf) else (Stage("", claim.steps or ()),)
         sizes = [len(stage.steps) for stage in stages]
         shared.append(sum(sizes[: shared_stages(stages, before)]))
@@ -26,11 +24,11 @@ def batches_of(claims: list[Claim], workers: int) -> list[Batch]:
         costs.append(sum(sizes) - shared[-1] + cells / CELLS_PER_STEP)
         before = stages
     enough = sum(costs) / (BATCHES_PER_WORKER * max(workers, 1))
-    batches, cost = list[Batch](), 0.0
-    for number, claim in enumerate(claims):
-        if not batches or cost >= enough or shared[number] <= MOST_REPEATED * cost:
+    batches, cost = list[list[int]](), 0.0
+    for place, number in enumerate(numbers):
+        if not batches or cost >= enough or shared[place] <= MOST_REPEATED * cost:
             batches.append([])
             cost = 0.0
-        batches[-1].append((number, claim))
-        cost += costs[number]
+        batches[-1].append(number)
+        cost += costs[place]
     return batches

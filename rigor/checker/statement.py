@@ -9,7 +9,6 @@ from decimal import ROUND_FLOOR, Context
 from math import isfinite
 
 from rigor.checker.odds import probability_rows
-from rigor.checker.standings import Standing, standings
 from rigor.errors import InputError
 from rigor.model import graph
 from rigor.model.constants import approximate, decimal
@@ -18,6 +17,7 @@ from rigor.model.graph import Node
 from rigor.model.problem import Problem, Requirement, Source
 from rigor.proof.cuts import shares_of
 from rigor.proof.records import Certificate
+from rigor.proof.standings import Standing, standings
 from rigor.runtime.terminal import Row, shares_text, start_text
 
 # Constants share their parts, but each is evaluated whole. A short file could make that take hours.

@@ -25,17 +25,17 @@ from rigor.model.problem import Signal
 from rigor.proof.choices import Expressions, Resolution, Signs
 from rigor.proof.forks import Forks
 from rigor.proof.given import Box, Given, Time
-from rigor.proof.motion import (
+from rigor.proof.records import Aid, Shape, Step
+from rigor.proof.slabs import Enclosure, Floats, Moment, Scene, Slab, exact_value, halved
+from rigor.proof.state_sets import (
     StateSet,
     Stretch,
     carried_space,
+    gathered,
     mapped,
-    passage,
     spaces_of,
-    state_set,
+    validated_step,
 )
-from rigor.proof.records import Aid, Shape, Step
-from rigor.proof.slabs import Enclosure, Floats, Moment, Scene, Slab, exact_value, halved
 from rigor.proof.system import Group, System
 
 # Past the first, a choice is blended unless a record says to fork it. The second is a limit.
@@ -82,7 +82,7 @@ class Flow:
 
     def advanced(self, group: Group, field: Tape, *rest: Any) -> tuple[ValidatedStep, StateSet]:
         """Every group's step goes through here, where the search can watch it."""
-        return passage(group, field, *rest)
+        return validated_step(group, field, *rest)
 
     def mapped(self, states: StateSet, tape: Tape, *rest: Any) -> StateSet:
         """So does every jump."""
@@ -138,7 +138,7 @@ class Flow:
         strands, kept = [], []
         for index, strand in enumerate(front.strands):
             if (guards := halved_guards(strand.guards, axis, upper)) is not None:
-                sets = tuple(motion.half(axis, upper) for motion in strand.sets)
+                sets = tuple(state_set.half(axis, upper) for state_set in strand.sets)
                 strands.append(strand._replace(sets=sets, guards=guards))
                 kept.append(index)
         if not strands:
@@ -200,18 +200,18 @@ class Flow:
             scene = Scene(system, slab.joined() if field.has_choices else slab)
             outcomes = field.outcomes(scene, strand.chosen, self._is_steady, room, forks)
         for outcome in outcomes:
-            motion, enclosure, proved = self._move(
+            state_set, enclosure, proved = self._move(
                 0, outcome.roots, strand, stretch, given, step, step.shape
             )
-            sets, enclosures = [motion], [enclosure]
+            sets, enclosures = [state_set], [enclosure]
             for index, group in enumerate(system.groups[1:], 1):
                 shape = _in_time_alone(step.shape) if level else step.shape
                 values = stretch.values(spaces_of(shape).full)
                 roots = group.field.roots if group.field else ()
-                motion, enclosure, _ = self._move(
+                state_set, enclosure, _ = self._move(
                     index, roots, strand, stretch, values, step, shape
                 )
-                sets.append(motion)
+                sets.append(state_set)
                 enclosures.append(enclosure)
             outline: tuple[Zonotope, Floats] | None
             if proved is None:
@@ -235,15 +235,15 @@ class Flow:
         step: Step,
         shape: Shape,
     ) -> tuple[StateSet, Enclosure, ValidatedStep | None]:
-        group, motion = self.system.groups[index], strand.sets[index]
+        group, state_set = self.system.groups[index], strand.sets[index]
         spaces = spaces_of(shape, step.aids)
         if group.field is None:
-            states = motion.states.into(carried_space(motion.states, spaces, step))
-            motion = state_set(states, motion.errors, None)
-            return motion, _enclosure(motion), None
+            states = state_set.states.into(carried_space(state_set.states, spaces, step))
+            state_set = gathered(states, state_set.errors, None)
+            return state_set, _enclosure(state_set), None
         tape = group.field.tape(roots)
-        proved, motion = self.advanced(group, tape, motion, stretch, given, spaces, step)
-        return motion, Enclosure(proved.series, proved.box), proved
+        proved, state_set = self.advanced(group, tape, state_set, stretch, given, spaces, step)
+        return state_set, Enclosure(proved.series, proved.box), proved
 
     def _arrive(
         self, trails: list[Trail], front: Front, step: Step, forks: Forks
@@ -265,10 +265,10 @@ class Flow:
             strand, scene = trail.strand, self._scene(trail.strand, front)
             for outcome in _merged(program.outcomes(scene, {}, lambda _: True, room, forks)):
                 tape = program.tape(outcome.roots)
-                motion = self.mapped(strand.sets[0], tape, scene.slab.given, slope, step)
+                state_set = self.mapped(strand.sets[0], tape, scene.slab.given, slope, step)
                 known = self._exact_values(group, outcome.roots, scene.slab.moment)
                 after = Strand(
-                    (motion, *strand.sets[1:]), strand.guards + outcome.guards, known, {}
+                    (state_set, *strand.sets[1:]), strand.guards + outcome.guards, known, {}
                 )
                 yield trail._replace(strand=after)
 
@@ -339,8 +339,8 @@ def _merged(outcomes: list[Resolution]) -> list[Resolution]:
     return list(merged.values())
 
 
-def _enclosure(motion: StateSet) -> Enclosure:
-    return Enclosure(motion.states, motion.errors.box())
+def _enclosure(state_set: StateSet) -> Enclosure:
+    return Enclosure(state_set.states, state_set.errors.box())
 
 
 def _in_time_alone(shape: Shape) -> Shape:

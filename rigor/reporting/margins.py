@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from rigor.checker.standings import Standing, standings
 from rigor.model.constants import approximate
 from rigor.model.problem import Problem, Requirement, Signal
 from rigor.proof.records import Bound, Certificate
+from rigor.proof.standings import Standing, standings
 from rigor.reporting.cells import CellTable
 from rigor.reporting.limits import limits_of, unit_of
 from rigor.runtime.allowance import allowance

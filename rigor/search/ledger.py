@@ -9,8 +9,8 @@ import numpy as np
 from rigor.kernels.rigorous.step import ValidatedStep
 from rigor.kernels.rigorous.tape import Tape
 from rigor.proof.flow import Front
-from rigor.proof.motion import StateSet
 from rigor.proof.slabs import Floats
+from rigor.proof.state_sets import StateSet
 from rigor.proof.system import System
 from rigor.search import probes
 from rigor.search.shapes import TINY

@@ -8,8 +8,8 @@ from rigor.kernels.rigorous.step import ValidatedStep
 from rigor.kernels.rigorous.tape import Tape
 from rigor.proof.flow import Flow, Front, Trail
 from rigor.proof.forks import Forks
-from rigor.proof.motion import StateSet
 from rigor.proof.records import Step
+from rigor.proof.state_sets import StateSet
 from rigor.proof.system import Group
 
 

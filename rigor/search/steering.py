@@ -12,9 +12,9 @@ from rigor.kernels.rigorous.step import ValidatedStep
 from rigor.kernels.rigorous.tape import Tape
 from rigor.model.problem import Signal
 from rigor.proof.flow import Front
-from rigor.proof.motion import StateSet
 from rigor.proof.records import Aid, Step
 from rigor.proof.slabs import Floats
+from rigor.proof.state_sets import StateSet
 from rigor.proof.system import System
 from rigor.search import clocks, probes
 from rigor.search.aids import next_aids

@@ -61,7 +61,7 @@ def test_certify_without_a_folder_still_writes_a_certificate(decay):
 def test_a_sample_is_valid_but_gives_no_verdict(certificate, monkeypatch):
     drawn = []
     monkeypatch.setattr(
-        "rigor.checker.checking.check_leaf",
+        "rigor.proof.verdict.check_leaf",
         lambda _, leaf: drawn.append(leaf.path) or len(leaf.cells),
     )
     for _ in range(20):
@@ -82,7 +82,7 @@ def test_a_false_claim_is_named(certificate, jobs):
 
 @pytest.mark.parametrize("answer", [None, 0, math.nan])
 def test_a_leaf_that_comes_back_short_is_not_valid(certificate, monkeypatch, answer):
-    monkeypatch.setattr("rigor.checker.checking.check_leaf", lambda *_: answer)
+    monkeypatch.setattr("rigor.proof.verdict.check_leaf", lambda *_: answer)
     with pytest.raises(RuntimeError, match="neither proved nor rejected"):
         rigor.check(certificate, jobs=1)
 
@@ -102,7 +102,7 @@ def test_too_many_monomials_are_refused(tmp_path, monkeypatch):
     with pytest.raises(rigor.InputError, match="limit on monomials: a product"):
         rigor.check(path)
     # The kernels' own limit is a refusal too.
-    monkeypatch.setattr("rigor.checker.checking._limit_products", lambda _: None)
+    monkeypatch.setattr("rigor.proof.verdict._limit_products", lambda _: None)
     with pytest.raises(rigor.InputError, match="limit on monomials"):
         rigor.check(path)
 

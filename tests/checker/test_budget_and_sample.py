@@ -29,9 +29,9 @@ def compute_for_ever(*_):
     return sum(itertools.repeat(0))
 
 
-@pytest.mark.parametrize("stage", ["container.read", "check_outline", "_prove"])
+@pytest.mark.parametrize("stage", ["container.read", "verdict.check_outline", "verdict._prove"])
 def test_the_budget_ends_any_stage_from_any_thread(monkeypatch, stage):
-    monkeypatch.setattr(f"rigor.checker.checking.{stage}", compute_for_ever)
+    monkeypatch.setattr(f"rigor.proof.{stage}", compute_for_ever)
     with ThreadPoolExecutor(1) as pool:
         result = pool.submit(rigor.check, REFUTED, budget=0.3, jobs=1).result(PATIENCE)
     assert not (result or result.valid or result.complete or result.finished or result.verdict)
@@ -79,7 +79,7 @@ def test_a_budget_works_inside_a_users_pool():
     [(lambda: os.kill(os.getpid(), signal.SIGKILL), "died"), (lambda: 1 / 0, "ZeroDivision")],
 )
 def test_a_failure_under_a_budget_is_an_error(monkeypatch, fault, cause):
-    monkeypatch.setattr("rigor.checker.checking.check_outline", lambda *_: fault())
+    monkeypatch.setattr("rigor.proof.verdict.check_outline", lambda *_: fault())
     with pytest.raises(RuntimeError, match=cause):
         rigor.check(REFUTED, budget=PATIENCE)
 

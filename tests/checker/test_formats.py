@@ -121,7 +121,7 @@ def test_a_record_cannot_pass_the_limit_on_strands(monkeypatch):
 def test_retuning_the_guess_at_forks_leaves_a_certificate_valid(monkeypatch, tmp_path):
     path = DATA / "format3" / "jumps_and_forks.rigor"
     monkeypatch.setattr(choices.Expressions, "_fork_pays", lambda *_: False)
-    monkeypatch.setattr("rigor.checker.checking._replayer", rigor.proof.replay.Replayer)
+    monkeypatch.setattr("rigor.proof.verdict._replayer", rigor.proof.replay.Replayer)
     assert rigor.check(path, jobs=1)
 
     def forgetting(stage):

@@ -228,7 +228,7 @@ def test_a_failing_search_is_an_internal_error(command, monkeypatch, error):
 
 def test_a_failing_check_is_an_internal_error(command, monkeypatch):
     command("certify loose.toml --out .")
-    monkeypatch.setattr("rigor.checker.checking.check_leaf", lambda *_: int("planted"))
+    monkeypatch.setattr("rigor.proof.verdict.check_leaf", lambda *_: int("planted"))
     status, printed, errors = command("check certificate.rigor")
     assert (status, printed) == (4, "") and "planted" in errors
 

@@ -257,7 +257,7 @@ def test_a_wild_guess_costs_only_its_rounding(bits, monkeypatch):
     def wild(_, states, *more):
         return (states + model_of(states.backend, states.space, [100.1])).polynomial()
 
-    monkeypatch.setattr("rigor.proof.motion._halfway", wild)
+    monkeypatch.setattr("rigor.proof.state_sets._halfway", wild)
     witness = Witness(case_of({"x": UNIT}, {"x": "x/10"}), step(order=12), bits)
     witness.take(step(order=12))
     ((_, passage),) = witness.proof.flow.work.fields

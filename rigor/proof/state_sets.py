@@ -48,10 +48,10 @@ class StateSet(NamedTuple):
         if guide:
             integral, mismatch, half_step = (halved(model, axis, upper) for model in guide[:3])
             guide = guide._replace(integral=integral, mismatch=mismatch, half_step=half_step)
-        return state_set(halved(self.states, axis, upper), self.errors, guide)
+        return gathered(halved(self.states, axis, upper), self.errors, guide)
 
 
-def state_set(states: Model, errors: Zonotope, guide: Guide | None) -> StateSet:
+def gathered(states: Model, errors: Zonotope, guide: Guide | None) -> StateSet:
     """The models' errors join the zonotope."""
     errors = errors.widened(states.errors())
     if not is_finite(states, errors):
@@ -97,14 +97,16 @@ def _holds_all(old: Space, new: Space) -> bool:
     return bool((old.locate(new.exponents) >= 0).all())
 
 
-def mapped(motion: StateSet, tape: Tape, given: Model, slope: Space, step: Step) -> StateSet:
+def mapped(state_set: StateSet, tape: Tape, given: Model, slope: Space, step: Step) -> StateSet:
     """The states become the tape's outputs: value + e jacobian + r, for their error e."""
-    errors = motion.errors
+    errors = state_set.errors
     apriori = standing(errors, np.zeros(errors.size))
     curved = bool(step.aids & Aid.CURVES)
-    states, jacobian, _ = tape.evaluate(motion.states, given, slope, errors.box(), apriori, curved)
+    states, jacobian, _ = tape.evaluate(
+        state_set.states, given, slope, errors.box(), apriori, curved
+    )
     errors = tape.forcing.added_to(errors.image(jacobian))
-    return state_set(states, thinned(errors, bool(step.aids & Aid.GENERATORS)), motion.guide)
+    return gathered(states, thinned(errors, bool(step.aids & Aid.GENERATORS)), state_set.guide)
 
 
 class Stretch(NamedTuple):
@@ -123,22 +125,22 @@ class Stretch(NamedTuple):
         return self.given.over(self.begin, self.half_step, self.span, target)
 
 
-def passage(
+def validated_step(
     group: Group,
     field: Tape,
-    motion: StateSet,
+    state_set: StateSet,
     stretch: Stretch,
     given: Model,
     spaces: Spaces,
     step: Step,
 ) -> tuple[ValidatedStep, StateSet]:
     """One validated step and the states after it, or EnclosureError."""
-    states, errors, guide = motion
+    states, errors, guide = state_set
     drift, stray = (guide.drift, guide.stray) if guide else (np.zeros(errors.size),) * 2
     rough = group.has_kink or bool(step.aids & Aid.ROOTS)
     field.use_centres(scouting=rough)
     if rough:
-        _choose_lines(field, motion, stretch, spaces, drift, bool(step.aids & Aid.CURVES))
+        _choose_lines(field, state_set, stretch, spaces, drift, bool(step.aids & Aid.CURVES))
     if guide and group.has_network and not rough and _reaches(guide, stretch.half_step):
         # A network is too dear to evaluate twice, so the last step's series serves.
         centre = guess_centre(*guide[:3], stretch.half_step, spaces.flat)
@@ -161,7 +163,7 @@ def passage(
         last_stray=stray,
     )
     guide = Guide(new.integral, new.mismatch, stretch.half_step, new.drift, new.stray)
-    return new, state_set(new.states, new.errors, guide)
+    return new, gathered(new.states, new.errors, guide)
 
 
 def _halfway(field: Tape, states: Model, stretch: Stretch, full: Space, slope: Space) -> Model:
@@ -175,11 +177,11 @@ def _reaches(guide: Guide, half_step: Model) -> bool:
 
 
 def _choose_lines(
-    field: Tape, motion: StateSet, stretch: Stretch, spaces: Spaces, drift: Floats, curved: bool
+    field: Tape, state_set: StateSet, stretch: Stretch, spaces: Spaces, drift: Floats, curved: bool
 ) -> None:
     """Look at the step at a low order, so that each kink and root fixes what stands in for it."""
     constant, given = space(spaces.survey.weights, 0), stretch.values(spaces.survey)
-    centre = _halfway(field, motion.states, stretch, spaces.survey, constant)
+    centre = _halfway(field, state_set.states, stretch, spaces.survey, constant)
     series = field.expand(centre, given, constant)
-    box, apriori = motion.errors.box() + drift, standing(motion.errors, drift)
+    box, apriori = state_set.errors.box() + drift, standing(state_set.errors, drift)
     field.survey(series, given, constant, box, apriori, curved)
