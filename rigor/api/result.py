@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from rigor.checker.statement import (
     amount_text,
     counterexample_rows,
+    export_rows,
     margin_rows,
     odds_rows,
     verdict_row,
@@ -172,7 +173,7 @@ class CertifyResult:
         contents = self._contents
         rows = [verdict_row(self.verdict), Row("shares", shares_text(self.shares.items()))]
         rows += counterexample_rows(contents)
-        rows += [*self._margin_rows(), *odds_rows(contents)]
+        rows += [*self._margin_rows(), *odds_rows(contents), *export_rows(self.problem)]
         reasons = _reasons(contents)[:_SHOWN_REASONS]
         for share, reason in reasons:
             reason = "the run stopped first" if reason == self.stop_reason else reason

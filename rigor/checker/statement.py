@@ -59,6 +59,11 @@ def verdict_row(verdict: str) -> Row:
     return Row("verdict", f"{verdict}: {_MEANINGS[verdict]}")
 
 
+def export_rows(problem: Problem) -> list[Row]:
+    text = "the claim is about the ONNX graph that was exported from a PyTorch module"
+    return [Row("exported", text)] if problem.is_exported else []
+
+
 def claim_rows(problem: Problem, certificate: Certificate) -> list[Row]:
     """For a certificate whose cells tile the domain."""
     return [
@@ -165,6 +170,7 @@ def _uncertainties(problem: Problem, values: _Values) -> Iterator[Row]:
 def _controller(problem: Problem) -> Iterator[Row]:
     if problem.control is None:
         return
+    yield from export_rows(problem)
     inputs = ", ".join(problem.written["inputs"].values())
     yield Row("inputs", inputs + _tensor(problem.source, "input"))
     yield Row("outputs", ", ".join(problem.outputs) + _tensor(problem.source, "output"))

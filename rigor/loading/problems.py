@@ -7,17 +7,20 @@ import sys
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rigor.errors import InputError
 from rigor.loading.doubts import raise_doubts
 from rigor.loading.hints import slipped_key, with_hints
 from rigor.model import limits
 from rigor.model.document import as_list, parse_document
-from rigor.model.files import Weights, read_file, read_network
+from rigor.model.files import read_file, read_network
 from rigor.model.messages import UNPRINTABLE, place, quoted
 from rigor.model.problem import Problem, Source
 from rigor.model.reader import read_problem
+
+if TYPE_CHECKING:
+    from rigor.loading.pytorch.export import Export
 
 Statement = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -30,14 +33,18 @@ def load_problem(path: Statement, network: object = None) -> Problem:
     """
     with in_file(path):
         with with_hints():
-            source, network_label = source_of(path, network)
+            given = _gather(path, network)
         try:
             with with_hints():
-                problem = read_problem(source, network_label)
+                problem = read_problem(given.source, given.network_label)
         except InputError as error:
-            hint = slipped_key(parse_document(source.text), str(error))
+            hint = slipped_key(parse_document(given.source.text), str(error))
             raise InputError(f"{error}{hint}") from None
         raise_doubts(problem)
+        if given.export:
+            from rigor.loading.trajectories import inputs_met
+
+            given.export.compare(inputs_met(problem))
     return problem
 
 
@@ -53,8 +60,14 @@ def in_file(statement: object) -> AbstractContextManager[None]:
     return nullcontext() if path_of(statement) is None else place(statement)
 
 
-def source_of(statement: Statement, network: object) -> tuple[Source, str]:
-    """The problem's bytes, and what to call its network in a message. Raises InputError."""
+class _Given(NamedTuple):
+    source: Source
+    # What to call the network in a message.
+    network_label: str = "network"
+    export: Export | None = None
+
+
+def _gather(statement: Statement, network: object) -> _Given:
     if path := path_of(statement):
         text = read_file(path, limits.MAX_PROBLEM_BYTES)
     elif isinstance(statement, str):
@@ -68,33 +81,28 @@ def source_of(statement: Statement, network: object) -> tuple[Source, str]:
     controller = parse_document(text).get("controller")
     if not isinstance(controller, dict):
         # The reader refuses a network that nothing uses, so it need not be opened.
-        return Source(text, None if network is None else b""), "network"
+        return _Given(Source(text, None if network is None else b""))
     if network is None and isinstance(stated := controller.get("network"), str):
         if UNPRINTABLE.search(stated):
             raise InputError(f"[controller] network: write {quoted(stated)} with / and not \\")
         network = (path.parent if path else Path()) / stated.replace("\\", "/")
     if network is None or "inputs" not in controller:
-        return Source(text), "network"
+        return _Given(Source(text))
     with place("[controller]: inputs"):
         count = len(as_list(controller["inputs"], limits.MAX_INPUTS))
-    label = str(network) if isinstance(network, str | os.PathLike) else "network"
-    return Source(text, *network_source(network, count)), label
-
-
-def network_source(network: object, input_count: int) -> tuple[bytes, Weights]:
-    """The bytes and weight files of a path, ONNX bytes, an onnx.ModelProto or a torch.nn.Module."""
     if isinstance(network, str | os.PathLike):
-        return read_network(Path(network))
+        return _Given(Source(text, *read_network(Path(network))), str(network))
     if isinstance(network, bytes | bytearray | memoryview):
-        return bytes(network), ()
+        return _Given(Source(text, bytes(network)))
     # Whoever holds such an object has imported its library.
     onnx, torch = sys.modules.get("onnx"), sys.modules.get("torch")
     if onnx and isinstance(network, onnx.ModelProto):
-        return network.SerializeToString(), ()
+        return _Given(Source(text, network.SerializeToString()))
     if torch and isinstance(network, torch.nn.Module):
-        from rigor.loading.torch_export import export_module
+        from rigor.loading.pytorch.export import Export
 
-        return export_module(network, input_count), ()
+        export = Export(network, count)
+        return _Given(Source(text, export.data), export=export)
     raise InputError(
         "a network must be a path, ONNX bytes, an onnx.ModelProto or a torch.nn.Module, "
         f"not {quoted(type(network).__name__)}"

@@ -26,6 +26,7 @@ class Controller(NamedTuple):
     inputs: tuple[Node, ...] = ()
     outputs: tuple[str, ...] = ()
     rounding: Rounding | None = None
+    is_exported: bool = False
 
 
 def controller_table(value: object) -> Table:
@@ -49,7 +50,7 @@ def read_controller(
     input_name, output_name = _tensor_name(table, "input"), _tensor_name(table, "output")
     errors = _activation_errors(table, scope)
     # Importing onnx takes a while.
-    from rigor.model.network import apply_network, rounding_assumptions
+    from rigor.model.network import apply_network, is_exported, rounding_assumptions
 
     with place(network_label):
         control = apply_network(
@@ -66,7 +67,7 @@ def read_controller(
         )
     if len(outputs) != control.width:
         raise InputError(f"outputs: {len(outputs)} named, but the network gives {control.width}")
-    return Controller(control, tuple(inputs), outputs, rounding)
+    return Controller(control, tuple(inputs), outputs, rounding, is_exported(source.network))
 
 
 def _inputs(table: Table, scope: Scope, later: set[str]) -> list[Node]:

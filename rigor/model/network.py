@@ -18,6 +18,7 @@ from rigor.model.onnx.operators import OPERATORS
 from rigor.model.onnx.program import Program, Step, program_of
 from rigor.model.onnx.storage import parse_model
 from rigor.model.onnx.tensors import Tensor, measure, signal
+from rigor.model.problem import EXPORTER
 
 _INPUT = "(input)"
 # It never leaves this module.
@@ -61,6 +62,10 @@ def apply_network(
 def rounding_assumptions(data: bytes, rounding: Mapping[str, Fraction]) -> tuple[str, ...]:
     """What the bound on binary32 rounding assumes of the runtime, as sentences."""
     return assumptions({node.op_type for node in parse_model(data).graph.node}, rounding)
+
+
+def is_exported(data: bytes) -> bool:
+    return bool(parse_model(data).producer_name == EXPORTER)
 
 
 @lru_cache(maxsize=4)

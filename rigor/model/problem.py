@@ -12,6 +12,8 @@ from rigor.model.graph import Node
 from rigor.model.messages import quoted
 
 TIME = "t"
+# The producer that a network names if rigor made it from a PyTorch module.
+EXPORTER = "rigor.loading.pytorch"
 
 
 @dataclass(frozen=True)
@@ -149,6 +151,8 @@ class Problem:
     # State -> its value just after a sample, over the values just before and the new outputs.
     updates: Mapping[str, Node] = field(default_factory=dict)
     rounding: Rounding | None = None
+    # Whether the network says that it is rigor's export of a PyTorch module.
+    is_exported: bool = False
     # None without a [distribution]. An axis that it does not name is uniform.
     distribution: Mapping[str, Normal] | None = None
     # Free text, which may hold line breaks and tabs but no other control character.

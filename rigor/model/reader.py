@@ -126,6 +126,7 @@ class _Reader:
             disturbances=disturbances,
             updates=updates,
             rounding=controller.rounding,
+            is_exported=controller.is_exported,
             distribution=self.distribution(),
             description=self.description(),
             units=self.units([*scope.names, *(r.name for r in requirements)]),

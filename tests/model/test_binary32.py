@@ -63,6 +63,28 @@ def test_onnxruntime_is_within_the_bound_for_exports(path):
     assert (error <= bound).all() and (error > bound / 300).any()
 
 
+FUSED_BY_DEFAULT = {
+    "LayerNormalization": [
+        *(op("ReduceMean", "x", "m", axes=[-1]), op("Sub", "x,m", "d"), op("Pow", "d,two", "s")),
+        *(op("ReduceMean", "s", "v", axes=[-1]), op("Add", "v,small", "e"), op("Sqrt", "e", "r")),
+        *(op("Div", "d,r", "n"), op("Mul", "n,ones", "p"), op("Add", "p,ones")),
+    ],
+    "Gelu": [
+        *(op("Div", "x,root", "d"), op("Erf", "d", "e"), op("Add", "e,one", "a")),
+        *(op("Mul", "x,a", "p"), op("Mul", "p,half")),
+    ],
+}
+
+
+@pytest.mark.parametrize("pattern", FUSED_BY_DEFAULT)
+def test_the_stated_setting_keeps_a_pattern_within_the_bound(pattern):
+    numbers = {"two": 2.0, "small": 1e-5, "root": 2**0.5, "one": 1.0, "half": 0.5}
+    network = model(FUSED_BY_DEFAULT[pattern], (1, 8), 13, FLOAT, ones=np.ones(8), **numbers)
+    points = np.random.default_rng(0).normal(size=(8, 200)) + np.repeat([0, 300], 100)
+    error, bound, _ = rounding.errors_and_bounds(network, points, optimised=False)
+    assert (error <= bound).all() and (error > bound / 300).any()
+
+
 @pytest.mark.parametrize("operator", DEFAULTS)
 def test_onnxruntime_meets_the_default_errors(operator):
     x = rounding.arguments(40_000)
@@ -218,7 +240,8 @@ def test_an_activations_error_can_be_stated():
     network, errors = model([op("Tanh", "x")], (1,), kind=FLOAT), {"Tanh": Fraction("1.5e-3")}
     assert bound_at(network, 0, errors=errors)[1] == pytest.approx(1.5e-3, rel=1e-5)
     sentences = rounding_assumptions(network.SerializeToString(), errors)
-    assert sentences[3:] == ("Each y = Tanh(x) is computed to within 1.5e-3.",)
+    assert all(setting in sentences[3] for setting in ("ORT_DISABLE_ALL", "use_tf32=0", "f32"))
+    assert sentences[4:] == ("Each y = Tanh(x) is computed to within 1.5e-3.",)
     with pytest.raises(InputError, match="'tanh' has no error to state; did you mean 'Tanh'"):
         symbolic(network, rounding={"tanh": Fraction(0)})
 

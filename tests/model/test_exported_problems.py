@@ -13,7 +13,7 @@ from rounding import value_and_bound
 
 import rigor
 from rigor.errors import InputError
-from rigor.loading.problems import load_problem, network_source
+from rigor.loading.problems import load_problem
 from rigor.model import graph, kinds
 from rigor.simulation.simulate import simulate
 
@@ -136,60 +136,15 @@ def test_elu_has_one_kink_and_a_variance_is_a_sum_of_squares():
 
 def test_a_network_is_a_path_bytes_or_a_model():
     path = DATA / "exported" / "smooth_dynamo.onnx"
-    data, weights = network_source(path, 3)
-    assert [name for name, _ in weights] == ["smooth_dynamo.onnx.data"]
-    assert network_source(str(path), 3) == (data, weights) and network_source(data, 3) == (data, ())
-    assert network_source(onnx.load(path), 3) == (onnx.load(path).SerializeToString(), ())
+    problem = {"name": "n", "horizon": 1, "initial": {"x": 0}, "dynamics": {"x": "0"}}
+    problem["require"] = [{"name": "r", "when": "end", "condition": "x < 1"}]
+    outputs = [f"u{i}" for i in range(symbolic(onnx.load(path))[0].width)]
+    problem["controller"] = {"inputs": ["x"] * 3, "outputs": outputs}
+    source = load_problem(problem, path).source
+    assert [name for name, _ in source.weights] == ["smooth_dynamo.onnx.data"]
+    assert load_problem(problem, str(path)).source == source
+    whole = onnx.load(path)
+    for network in (whole, whole.SerializeToString()):
+        assert load_problem(problem, network).source.network == whole.SerializeToString()
     with pytest.raises(InputError, match=r"a network must be a path.*not 'list'"):
-        network_source([], 3)
-
-
-@pytest.fixture
-def torch():
-    return pytest.importorskip("torch")
-
-
-def module_of(torch, forward):
-    return type("Policy", (torch.nn.Module,), {"forward": lambda self, x: forward(x)})()
-
-
-@pytest.mark.parametrize("double", [False, True])
-def test_a_module_is_exported_quietly_in_eval_mode_and_left_unchanged(torch, double, capfd):
-    nn = torch.nn
-    torch.manual_seed(0)
-
-    def head(x):
-        assert x.shape[1] == 6
-        mean, _ = x.chunk(2, dim=1)
-        return nn.functional.normalize(mean) * torch.tensor([1.0, 2, 3]) + x[:, :1].expand(-1, 3)
-
-    module = nn.Sequential(
-        *(
-            nn.Linear(4, 6),
-            nn.BatchNorm1d(6),
-            nn.Dropout(),
-            nn.SELU(),
-            nn.LayerNorm(6),
-            nn.PReLU(6),
-        ),
-        *(nn.Softsign(), nn.GELU("tanh"), nn.Softplus(2), module_of(torch, head)),
-    ).to(torch.float64 if double else torch.float32)
-    x = torch.randn(5, 4, dtype=module[0].weight.dtype)
-    module(x)
-    before, random_state = repr(module.state_dict()), torch.get_rng_state()
-    data, _ = network_source(module, 4)
-    assert capfd.readouterr() == ("", "") and torch.equal(random_state, torch.get_rng_state())
-    assert module.training and repr(module.state_dict()) == before
-    found = values_at(onnx.load_from_string(data), *x.tolist())
-    np.testing.assert_allclose(found, module.eval()(x).detach(), atol=1e-5)
-
-
-def test_a_module_that_an_export_would_change_is_refused(torch):
-    for forward, cause in [
-        (lambda x: x if x.norm() < 100 else -x, "reads a tensor's value"),
-        (lambda x: x * math.sin(x[0, 0]), "reads a tensor's value"),
-        (lambda x: x * torch.tensor([x[0, 0], 1.0]), "freeze"),
-        (torch.nn.Linear(3, 1), r"inputs of shape \(1, 2\): .*shapes"),
-    ]:
-        with pytest.raises(InputError, match=cause):
-            network_source(module_of(torch, forward), 2)
+        load_problem(problem, [])

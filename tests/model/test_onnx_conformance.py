@@ -125,7 +125,7 @@ def test_the_reference_evaluator_judges_every_other_operator(monkeypatch):
     assert {name for name, outcomes in judged.items() if outcomes != {True}} <= {"Greater"}
 
 
-ONES = np.ones(3)
+ONES, NO_AXES = np.ones(3), np.zeros(0, np.int64)
 
 
 @pytest.mark.parametrize(
@@ -136,6 +136,10 @@ ONES = np.ones(3)
         (model([op("BatchNormalization", "x,w,w,w,w", epsilon=3.0)], opset=9, w=ONES), [1, 1.5, 2]),
         (model([op("Unsqueeze", "x", axes=[2, 0])], opset=11), [1, 2, 3]),
         (model([op("Squeeze", "x", axes=[2, 0])], (1, 3, 1), 11), [1, 2, 3]),
+        # These it runs wrongly in onnx 1.19.
+        (model([op("Conv", "x,w", auto_pad="VALID")], (1, 1, 3), w=[[ONES]]), [6]),
+        (model([op("ReduceL2", "x", noop_with_empty_axes=1)], opset=18), [1, 2, 3]),
+        (model([op("ReduceMean", "x,a", noop_with_empty_axes=1)], opset=18, a=NO_AXES), [1, 2, 3]),
         # These it runs with a large error, or not at all.
         (
             model(
@@ -152,6 +156,19 @@ ONES = np.ones(3)
 )
 def test_the_reference_evaluator_refuses_nothing_that_is_read_rightly(network, expected):
     np.testing.assert_allclose(values_at(network, [1, 2, 3])[0], expected, atol=1e-9)
+
+
+def test_the_evaluator_is_spared_the_forms_that_its_old_releases_misread(monkeypatch):
+    asked, real = [], guard.reference_for
+
+    def recording(node, opset):
+        run = real(node, opset)
+        return lambda operands: asked.append({a.name for a in node.attribute}) or run(operands)
+
+    monkeypatch.setattr(guard, "reference_for", recording)
+    symbolic(model([op("Conv", "x,w", auto_pad="VALID")], (1, 1, 3), w=[[2 * ONES]]))
+    symbolic(model([op("ReduceL2", "x", noop_with_empty_axes=1)], (5,), 18))
+    assert asked and not any(asked)
 
 
 def test_only_the_reference_operators_in_use_are_imported(tmp_path):

@@ -71,6 +71,8 @@ def assumptions(operators: Collection[str], overrides: Mapping[str, Fraction]) -
         "quotient through a reciprocal.",
         "A layer without a bias may be merged with the Add that follows it; no other nodes are "
         "merged or reordered.",
+        "The runtime is set to keep the graph and its precision, which its defaults may not do: "
+        "ORT_DISABLE_ALL in ONNX Runtime, use_tf32=0 on CUDA, and the precision f32 in OpenVINO.",
     ]
     if "LayerNormalization" in operators:
         sentences.append(

@@ -158,12 +158,24 @@ def _reference(step: Step, opset: int) -> Reference:
     if operator in ("Squeeze", "Unsqueeze") and "axes" in step.attributes:
         moved = later(13, inputs=["x", "axes"])
         return lambda operands: moved([*operands, step.attributes["axes"].data])
+    if operator == "Conv" and step.attributes["auto_pad"] == b"VALID":  # onnx 1.19 pads it.
+        return later(opset, "dilations", "group", "kernel_shape", "strides")
     reference = reference_for(step.node, opset)
+    if step.attributes.get("noop_with_empty_axes"):  # onnx 1.19 misreads having no axes.
+        single = later(18, inputs=["x", "axes"])
+        return lambda operands: _over_no_axes(single, *operands) or reference(operands)
     if operator == "Where":
         return lambda operands: reference([_as_truth(operands[0]), *operands[1:]])
     if operator == "LayerNormalization":  # A constant, too, may overflow when it is squared.
         return lambda operands: reference([_if_moderate(operands[0]), *operands[1:]])
     return reference
+
+
+def _over_no_axes(reduction: Reference, x: Any, axes: Array | None = None) -> list[Array]:
+    """That is the same as over a new axis of length 1. It gives nothing if there are axes."""
+    if axes is not None and axes.size:
+        return []
+    return [reduction([x[..., None], np.array([-1])])[0][..., 0]]
 
 
 def _if_moderate(x: Any) -> Array:

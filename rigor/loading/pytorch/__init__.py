@@ -1,0 +1,1 @@
+"""Turns a PyTorch module into ONNX. Only a caller that holds a module imports this package."""
