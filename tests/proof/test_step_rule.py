@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 from stepping import UNIT, P, case_of, feedback, grid, proof_of, random_steps, step, system_of
 
 from rigor.errors import EnclosureError, InputError
+from rigor.kernels.rigorous.step import ValidatedStep
 from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.proof import cover
@@ -43,7 +44,7 @@ class Witness:
         self.compare_front()
 
     def compare_front(self):
-        sets = motions_of(self.proof)
+        sets = sets_of(self.proof)
         groups = [(motion.states, motion.errors.box()) for motion in sets]
         self.compare(groups, (sets[0].errors, 0 * groups[0][1]), self.times, 0)
 
@@ -68,7 +69,7 @@ def step_slab(proof):
     return next(slab for slab in trail.slabs if not slab.instant)
 
 
-def motions_of(proof):
+def sets_of(proof):
     (strand,) = proof.front.strands
     return strand.sets
 
@@ -155,7 +156,7 @@ def test_each_aid_encloses_a_wide_apriori(name, aids, bits):
     proof = proof_of(case_of({"x": "0.1*p", "y": "0.07*p"}, dynamics, **P), first, bits)
     for _ in range(3):
         proof.take(first)
-    ((states, errors, _),) = motions_of(proof)
+    ((states, errors, _),) = sets_of(proof)
     ends = [
         solve_ivp(field, (0, 0.375), [0.1 * p, 0.07 * p], rtol=1e-9, atol=1e-11).y[:, -1]
         for p in (-1, -0.3, 0, 1)
@@ -190,7 +191,7 @@ def test_a_flow_that_is_halved_in_flight_encloses_its_half(letters, tilt, bits):
     ):
         if each:
             proof.take(each)
-        ((states, errors, _),) = motions_of(proof)
+        ((states, errors, _),) = sets_of(proof)
         for corner in corners(2):
             p, x = (side[end > 0] for side, end in zip(sides, corner, strict=True))
             (time,), (value,) = (
@@ -206,7 +207,7 @@ def test_a_flow_that_is_halved_in_flight_encloses_its_half(letters, tilt, bits):
 
 def test_the_rounding_of_a_halving_is_carried():
     proof = proof_of(case_of({"x": "0.75 + 0.875*p"}, {"x": "-x"}, **P), step(), bits=3)
-    ((states, errors, _),) = motions_of(proof.half("A"))
+    ((states, errors, _),) = sets_of(proof.half("A"))
     assert 0 < abs(polynomials(states)((1, 0))[0] - Fraction(13, 8)) <= errors.box()[0]
 
 
@@ -246,7 +247,7 @@ def test_the_rounding_at_both_ends_of_a_step_is_carried():
     """No flow attains these terms together, so the error is compared with their sum."""
     proof = proof_of(case_of({"x": "1"}, {"x": "0.125"}), step(weights=(1,)))
     proof.take(step(weights=(1,)))
-    ((states, errors, guide),) = motions_of(proof)
+    ((states, errors, guide),) = sets_of(proof)
     ends = [guide.integral.remap(guide.integral.space.section(0, tau)) for tau in (-1, 1)]
     rounding = sum(end.into(states.space).errors()[0] for end in ends)
     assert rounding <= errors.box()[0] < 1.5 * rounding
@@ -259,12 +260,17 @@ def test_a_wild_guess_costs_only_its_rounding(bits, monkeypatch):
 
     monkeypatch.setattr("rigor.proof.state_sets._halfway", wild)
     witness = Witness(case_of({"x": UNIT}, {"x": "x/10"}), step(order=12), bits)
+    made = []
+    monkeypatch.setattr(
+        "rigor.proof.state_sets.ValidatedStep",
+        lambda *given, **named: made.append(ValidatedStep(*given, **named)) or made[-1],
+    )
     witness.take(step(order=12))
-    ((_, passage),) = witness.proof.flow.work.fields
-    last = passage.integral.remap(passage.integral.space.section(1, 1))
-    assert passage.mismatch.magnitudes()[0] > 100
-    assert passage.states.errors()[0] >= last.errors()[0] + passage.mismatch.errors()[0]
-    assert motions_of(witness.proof)[0].errors.box()[0] < 1e-7 + 2.0 ** (12 - bits)
+    (proved,) = made
+    last = proved.integral.remap(proved.integral.space.section(1, 1))
+    assert proved.mismatch.magnitudes()[0] > 100
+    assert proved.states.errors()[0] >= last.errors()[0] + proved.mismatch.errors()[0]
+    assert sets_of(witness.proof)[0].errors.box()[0] < 1e-7 + 2.0 ** (12 - bits)
 
 
 def test_outputs_change_at_samples_only_and_at_the_horizon():
@@ -290,7 +296,7 @@ def test_closed_forms_and_states_that_are_integrated_apart(tilt):
     ]
     for each in (step(0.5, 6, TWO, tilt * 2), step(None, 6, TWO)):
         witness.take(each)
-    assert max(motion.errors.box().max() for motion in motions_of(witness.proof)) < 0.02
+    assert max(motion.errors.box().max() for motion in sets_of(witness.proof)) < 0.02
 
 
 def test_a_state_that_the_network_reads_stays_with_it():
