@@ -26,6 +26,8 @@ lint: $(VENV)/.developer torch
 	$(BIN)/ruff format --check .
 	PATH="$(abspath $(BIN)):$$PATH" cython-lint cython_ext
 	$(BIN)/mypy
+	$(BIN)/python -m mypy.stubtest rigor.kernels --allowlist cython_ext/stubtest.txt \
+		--ignore-missing-stub --ignore-disjoint-bases
 
 # Any recent release will do where the tested one is not to be had.
 torch: $(VENV)/.developer

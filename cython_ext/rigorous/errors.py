@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from enum import Enum, auto
+from enum import Enum
 from typing import NamedTuple
 
 
@@ -54,11 +54,11 @@ class Splitting(Enum):
     """Whether smaller boxes would decide what a failure leaves undecided."""
 
     # Smaller cells on the same flow would.
-    HELPS = auto()
+    HELPS = 1
     # A flow of their own might.
-    MAY_HELP = auto()
+    MAY_HELP = 2
     # Every start that was tried fails too.
-    CANNOT_HELP = auto()
+    CANNOT_HELP = 3
 
 
 class Failure(NamedTuple):

@@ -16,7 +16,7 @@ class Forcing:
     def added_to(self, errors: Zonotope) -> Zonotope: ...
 
 def parts_of(
-    jacobian: Model, n: int, halvings: int, middle: float = 0, length: float = 1
+    jacobian: Model, n: int, halvings: int, middle: float = 0.0, length: float = 1.0
 ) -> list[Transition]: ...
 
 class Transition:

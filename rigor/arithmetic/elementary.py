@@ -93,36 +93,36 @@ def _no_state(argument: Model) -> Model:
 def _tape(function: NamedFunction, backend: Backend, lanes: int) -> Tape:
     given, chain = Input(lanes, varies=False, exact=False), _Chain(backend)
     if function.name == "power":
-        chain.power(_Term(chain, given), function.exponent)
+        chain.power(_ChainLink(chain, given), function.exponent)
     else:
-        chain.apply(function.name, _Term(chain, given))
+        chain.apply(function.name, _ChainLink(chain, given))
     return Tape(backend, Input(0, varies=False, exact=True), given, chain.operations, [])
 
 
 @dataclass(frozen=True)
-class _Term:
+class _ChainLink:
     """An operation of a chain, with the operators that the catalogue's formulas use."""
 
     chain: _Chain
     operation: Operation
 
-    def __add__(self, other: _Term | Fraction | int) -> _Term:
-        if isinstance(other, _Term):
+    def __add__(self, other: _ChainLink | Fraction | int) -> _ChainLink:
+        if isinstance(other, _ChainLink):
             return self.chain.affine([(arb(1), self), (arb(1), other)], arb(0))
         return self.chain.affine([(arb(1), self)], ball(Fraction(other)))
 
-    def __neg__(self) -> _Term:
+    def __neg__(self) -> _ChainLink:
         return self * -1
 
-    def __sub__(self, other: _Term) -> _Term:
+    def __sub__(self, other: _ChainLink) -> _ChainLink:
         return self.chain.affine([(arb(1), self), (arb(-1), other)], arb(0))
 
-    def __mul__(self, other: _Term | Fraction | int) -> _Term:
-        if isinstance(other, _Term):
+    def __mul__(self, other: _ChainLink | Fraction | int) -> _ChainLink:
+        if isinstance(other, _ChainLink):
             return self.chain.add(Product([self.operation, other.operation]))
         return self.chain.affine([(ball(Fraction(other)), self)], arb(0))
 
-    def __truediv__(self, other: _Term) -> _Term:
+    def __truediv__(self, other: _ChainLink) -> _ChainLink:
         return self * self.chain.apply("reciprocal", other)
 
 
@@ -133,7 +133,7 @@ class _Chain:
         self.backend = backend
         self.operations: list[Operation] = []
 
-    def apply(self, name: str, x: _Term) -> _Term:
+    def apply(self, name: str, x: _ChainLink) -> _ChainLink:
         entry = FUNCTIONS[name]
         if isinstance(entry, Compound):
             return entry.define(x, self)
@@ -145,24 +145,27 @@ class _Chain:
             return self.add(Reciprocal(x.operation))
         return self._integral(entry, x, entry.slope)
 
-    def power(self, x: _Term, exponent: Fraction) -> _Term:
+    def power(self, x: _ChainLink, exponent: Fraction) -> _ChainLink:
         return self._integral(
             Power(ball(exponent)), x, lambda u, w, _: Power.slope_for(u, w, exponent)
         )
 
     def _integral(
-        self, entry: Elementary, x: _Term, slope: Callable[[_Term, _Term, _Chain], _Term]
-    ) -> _Term:
+        self,
+        entry: Elementary,
+        x: _ChainLink,
+        slope: Callable[[_ChainLink, _ChainLink, _Chain], _ChainLink],
+    ) -> _ChainLink:
         u, w = (Input(x.operation.width, varies=False, exact=True) for _ in "uw")
         links = _Chain(self.backend)
-        g = slope(_Term(links, u), _Term(links, w), links).operation
+        g = slope(_ChainLink(links, u), _ChainLink(links, w), links).operation
         return self.add(Integral(x.operation, entry, u, w, links.operations, g))
 
-    def affine(self, terms: list[tuple[arb, _Term]], offset: arb) -> _Term:
+    def affine(self, terms: list[tuple[arb, _ChainLink]], offset: arb) -> _ChainLink:
         scales = [Matrix(self.backend, 1, 1, [factor]) for factor, _ in terms]
         args, shift = [x.operation for _, x in terms], Matrix(self.backend, 1, 1, [offset])
         return self.add(Linear(args[0].width, args, scales, scales, shift))
 
-    def add(self, operation: Operation) -> _Term:
+    def add(self, operation: Operation) -> _ChainLink:
         self.operations.append(operation)
-        return _Term(self, operation)
+        return _ChainLink(self, operation)

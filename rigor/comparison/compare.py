@@ -14,8 +14,8 @@ from threadpoolctl import threadpool_limits
 from rigor.comparison.baseline import read_baseline, read_json
 from rigor.comparison.evidence import contradict, monte_carlo
 from rigor.comparison.page import page_of
-from rigor.comparison.regions import Regions
 from rigor.comparison.result import Comparison
+from rigor.comparison.subdomains import ComparedBoxes
 from rigor.errors import InputError
 from rigor.heuristic.pipeline import Estimate, estimate, worker_count
 from rigor.model.messages import place
@@ -63,7 +63,7 @@ def compare(
         heuristic = heuristic or estimate(problem, jobs=workers)
         if heuristic.problem.source != problem.source:
             raise InputError("the estimate that was given is of another problem")
-        regions = Regions(heuristic, table)
+        regions = ComparedBoxes(heuristic, table)
     with threadpool_limits(1):
         began = time.perf_counter()
         tally, sampled = monte_carlo(problem, regions, samples, seed)

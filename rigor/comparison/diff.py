@@ -182,7 +182,7 @@ def diff(old: Certificate, new: Certificate) -> Difference:
     """Compare what two certificates claim. Raises InputError unless they share one domain."""
     before, after = read_problem(old.source), read_problem(new.source)
     letters = _matching_letters(before, after)
-    tilings = _Tiling("old", before, old, ascii_lowercase), _Tiling("new", after, new, letters)
+    tilings = _Cover("old", before, old, ascii_lowercase), _Cover("new", after, new, letters)
     boxes = list(islice(overlay(tilings[0].tree, tilings[1].tree), MAX_PIECES + 1))
     if len(boxes) > MAX_PIECES:
         raise InputError(f"the certificates' cells cut each other into over {MAX_PIECES:,} pieces")
@@ -280,7 +280,7 @@ def _matching_letters(old: Problem, new: Problem) -> str:
     return "".join(ascii_lowercase[names.index(name)] for name in new_names)
 
 
-class _Tiling:
+class _Cover:
     """A certificate's cells, with its axis k as the axis `letters[k]`."""
 
     def __init__(self, role: str, problem: Problem, certificate: Certificate, letters: str) -> None:

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from rigor.comparison.regions import (
+from rigor.comparison.subdomains import (
     UNKNOWN,
     ComparedBox,
+    ComparedBoxes,
     Contradiction,
-    Regions,
     distance,
     hull,
     width,
@@ -62,7 +62,7 @@ class Tally(NamedTuple):
 
 
 def monte_carlo(
-    problem: Problem, regions: Regions, count: int, seed: int
+    problem: Problem, regions: ComparedBoxes, count: int, seed: int
 ) -> tuple[Tally, list[Observation]]:
     """Simulate uniform starts, and record each in its region."""
     # As `sample_starts` draws them, so that `rigor simulate` repeats the run.
@@ -83,7 +83,11 @@ def monte_carlo(
 
 
 def contradict(
-    problem: Problem, regions: Regions, sampled: Sequence[Observation], corners: int, workers: int
+    problem: Problem,
+    regions: ComparedBoxes,
+    sampled: Sequence[Observation],
+    corners: int,
+    workers: int,
 ) -> int:
     """Prove each region's most promising start, the worst first. Returns the number of proofs.
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rigor.comparison.regions import UNKNOWN, ComparedBox, Contradiction, width
 from rigor.comparison.result import NOT_CHECKED, Comparison
+from rigor.comparison.subdomains import UNKNOWN, ComparedBox, Contradiction, width
 from rigor.reporting.boxes import edges_of
 from rigor.reporting.cells import VERDICTS
 from rigor.reporting.maps import Colouring, DomainMap, Marker, Swatch

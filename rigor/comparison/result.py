@@ -14,7 +14,7 @@ from typing import Any, get_args
 from rigor.comparison.baseline import FORMAT, domain_of
 from rigor.comparison.claims import rounded_down
 from rigor.comparison.evidence import Tally
-from rigor.comparison.regions import UNKNOWN, ComparedBox, Status, width
+from rigor.comparison.subdomains import UNKNOWN, ComparedBox, Status, width
 from rigor.heuristic.result import Estimate
 from rigor.proof.cover import share
 from rigor.proof.records import CellVerdict, Verdict

@@ -48,7 +48,7 @@ class ApproachPiece(NamedTuple):
 
 
 def locate_approach(passages: Sequence[Passage], requirement: Requirement) -> Location:
-    rule, monitor = _Approach(passages[0].system, requirement), passages[0].monitor
+    rule, monitor = _ClosestApproach(passages[0].system, requirement), passages[0].monitor
     assert isinstance(monitor, Extremum)
     location = Location(rule.surface, tile(passages, rule, seek_global=monitor.covered))
     if not location.is_global:
@@ -84,7 +84,7 @@ def _score(system: System, requirement: Requirement) -> Node:
     return excess if requirement.when == "sometime" else -excess
 
 
-class _Approach:
+class _ClosestApproach:
     """A `Rule`. The requirement's own monitor says where to look, and where else could be lower."""
 
     def __init__(self, system: System, requirement: Requirement) -> None:

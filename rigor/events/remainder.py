@@ -33,7 +33,7 @@ from rigor.proof.slabs import Floats, Slab, halved
 MAX_ORDER, MAX_MONOMIALS, MAX_MULTIPLIER_TERMS = 12, 350, 60
 MAX_HALVINGS = 400
 # A piece is left alone once its bound is within this factor of what no halving could remove.
-SLACK = 2
+ALLOWED_RATIO = 2
 # Nor is a bound pursued below this share of the expression's size.
 FINE_ENOUGH = 2.0**-34
 SURFACE, CLOCK, FIRST_VALUE = range(3)
@@ -120,7 +120,7 @@ class Modeller:
         for turn in range(self.halvings + len(patches)):
             bounds = np.array([residual.bounds for residual in residuals])
             floor = np.max([residual.floors for residual in residuals], axis=0)
-            excess = bounds / (SLACK * (misses + floor))
+            excess = bounds / (ALLOWED_RATIO * (misses + floor))
             # The expressions take turns, so that one whose bound cannot fall starves no other.
             loose = np.flatnonzero(~(excess.max(axis=0) <= 1)).tolist()
             if not loose:

@@ -30,7 +30,7 @@ _UNKNOWN: Bound = (None, None)
 
 
 @dataclass(frozen=True)
-class _Finding:
+class _Assessment:
     """What one watch says of a subdomain. It has either a map of the states, or a reason."""
 
     verdict: CellVerdict
@@ -59,20 +59,20 @@ class Assessor:
             return halves(path, axis)
         return replace(self._judge(path, findings), error=error, hit_split_limit=axis is not None)
 
-    def _findings(self, path: str) -> dict[EventWatch, _Finding]:
+    def _findings(self, path: str) -> dict[EventWatch, _Assessment]:
         low, high = np.reshape(list(box_of(self._problem, path).values()), (-1, 2)).T / 2
         centre = Centre(self._loop, high + low, self._settings.order)
-        findings: dict[EventWatch, _Finding] = {}
+        findings: dict[EventWatch, _Assessment] = {}
         pending: dict[tuple[float, bool], list[tuple[EventWatch, Event]]] = {}
         for watch in (watch for group in self._watches.values() for watch in group):
             try:
                 event = centre.event(watch)
             except Breakdown as failure:
-                findings[watch] = _Finding("undecided", str(failure))
+                findings[watch] = _Assessment("undecided", str(failure))
                 continue
             if event is None:
                 reason = f"from the centre, the surface of {watch.name} is not reached"
-                findings[watch] = _Finding("unsafe", reason)
+                findings[watch] = _Assessment("unsafe", reason)
             else:
                 pending.setdefault((event.knot.time, event.knot.stale), []).append((watch, event))
         starts = self._algebra.box(high + low, high - low)
@@ -84,30 +84,30 @@ class Assessor:
                     findings[watch] = self._bound(watch, event, knot.values)
         except Breakdown as failure:
             for watch, _ in (pair for pairs in pending.values() for pair in pairs):
-                findings[watch] = _Finding("undecided", str(failure))
+                findings[watch] = _Assessment("undecided", str(failure))
         return findings
 
-    def _bound(self, watch: EventWatch, event: Event, values: Floats) -> _Finding:
+    def _bound(self, watch: EventWatch, event: Event, values: Floats) -> _Assessment:
         space, states = self._algebra.space, self._loop.states
         try:
             mapped = event_map(self._loop, self._algebra, watch, event, values)
         except Breakdown as failure:
-            return _Finding("undecided", str(failure))
+            return _Assessment("undecided", str(failure))
         scores = watch.scores(space, mapped)
         low, high = estimated_ranges(space, np.column_stack([scores, mapped[:, states]]))
         if not np.isfinite([low, high]).all():
             reason = f"{watch.name} is undefined or not smooth at t = {event.knot.time:.6g}"
-            return _Finding("undecided", reason)
+            return _Assessment("undecided", reason)
         column = watch.deciding(high)
         late = watch.when == "crossing" and high[-1] > self._loop.horizon
-        return _Finding(
+        return _Assessment(
             "safe" if watch.holds(high) and not late else "unsafe",
             states=mapped[:, :states],
             score=(float(low[column]), float(high[column])),
             time=(float(low[-1]), float(high[-1])),
         )
 
-    def _split(self, path: str, findings: list[_Finding]) -> tuple[float | None, int | None]:
+    def _split(self, path: str, findings: list[_Assessment]) -> tuple[float | None, int | None]:
         """The largest scaled error, and the axis to halve if the subdomain is too large."""
         space, axes = self._algebra.space, range(len(self._problem.domain))
         maps = [f.states / self._scales for f in findings if f.states is not None]
@@ -124,7 +124,7 @@ class Assessor:
         halvings = Counter(turn(letter)[0] for letter in path)
         return error, max(axes, key=lambda axis: (by_axis[axis], -halvings[axis]))
 
-    def _judge(self, path: str, findings: Mapping[EventWatch, _Finding]) -> Subdomain:
+    def _judge(self, path: str, findings: Mapping[EventWatch, _Assessment]) -> Subdomain:
         verdicts, bounds, times = [], {}, {}
         for requirement in self._problem.requirements:
             parts = [findings[watch] for watch in self._watches[requirement.name]]

@@ -60,14 +60,14 @@ def in_file(statement: object) -> AbstractContextManager[None]:
     return nullcontext() if path_of(statement) is None else place(statement)
 
 
-class _Given(NamedTuple):
+class _Gathered(NamedTuple):
     source: Source
     # What to call the network in a message.
     network_label: str = "network"
     export: Export | None = None
 
 
-def _gather(statement: Statement, network: object) -> _Given:
+def _gather(statement: Statement, network: object) -> _Gathered:
     if path := path_of(statement):
         text = read_file(path, limits.MAX_PROBLEM_BYTES)
     elif isinstance(statement, str):
@@ -81,28 +81,28 @@ def _gather(statement: Statement, network: object) -> _Given:
     controller = parse_document(text).get("controller")
     if not isinstance(controller, dict):
         # The reader refuses a network that nothing uses, so it need not be opened.
-        return _Given(Source(text, None if network is None else b""))
+        return _Gathered(Source(text, None if network is None else b""))
     if network is None and isinstance(stated := controller.get("network"), str):
         if UNPRINTABLE.search(stated):
             raise InputError(f"[controller] network: write {quoted(stated)} with / and not \\")
         network = (path.parent if path else Path()) / stated.replace("\\", "/")
     if network is None or "inputs" not in controller:
-        return _Given(Source(text))
+        return _Gathered(Source(text))
     with place("[controller]: inputs"):
         count = len(as_list(controller["inputs"], limits.MAX_INPUTS))
     if isinstance(network, str | os.PathLike):
-        return _Given(Source(text, *read_network(Path(network))), str(network))
+        return _Gathered(Source(text, *read_network(Path(network))), str(network))
     if isinstance(network, bytes | bytearray | memoryview):
-        return _Given(Source(text, bytes(network)))
+        return _Gathered(Source(text, bytes(network)))
     # Whoever holds such an object has imported its library.
     onnx, torch = sys.modules.get("onnx"), sys.modules.get("torch")
     if onnx and isinstance(network, onnx.ModelProto):
-        return _Given(Source(text, network.SerializeToString()))
+        return _Gathered(Source(text, network.SerializeToString()))
     if torch and isinstance(network, torch.nn.Module):
         from rigor.loading.pytorch.export import Export
 
         export = Export(network, count)
-        return _Given(Source(text, export.data), export=export)
+        return _Gathered(Source(text, export.data), export=export)
     raise InputError(
         "a network must be a path, ONNX bytes, an onnx.ModelProto or a torch.nn.Module, "
         f"not {quoted(type(network).__name__)}"

@@ -54,10 +54,10 @@ def _evaluate(node: Node, args: list[list[arb]]) -> list[arb]:
             total += arb_mat(matrix) * arb_mat(len(arg), 1, arg)
         return list(total.entries())
     if node.kind is kinds.CHOICE:
-        (margin,), strict = args[0], node.args[0].kind is kinds.STRICT
-        if margin < 0 or (margin <= 0 and not strict):
+        (excess,), strict = args[0], node.args[0].kind is kinds.STRICT
+        if excess < 0 or (excess <= 0 and not strict):
             return args[1]
-        if margin > 0 or (margin >= 0 and strict):
+        if excess > 0 or (excess >= 0 and strict):
             return args[2]
         raise EnclosureError("the condition of a choice cannot be decided")
     if node.kind is kinds.POWER:

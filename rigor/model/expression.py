@@ -23,7 +23,7 @@ from rigor.model.constants import PRECISIONS, compare, decimal, enclose
 from rigor.model.functions import FUNCTIONS
 from rigor.model.graph import Node
 from rigor.model.messages import quoted
-from rigor.model.problem import TIME, Comparison, Junction
+from rigor.model.problem import TIME, Inequality, Junction
 from rigor.model.tokens import NAME, NUMBER, Token, tokens_of
 
 # This set never grows: a released file may use any other name, a later function's included.
@@ -53,7 +53,7 @@ class Condition(NamedTuple):
     """The fields of a `Requirement` that have these names."""
 
     condition: Junction | Node
-    comparison: Comparison | None
+    comparison: Inequality | None
 
 
 def parse_expression(
@@ -118,7 +118,7 @@ class _Parser:
         return self.current.word
 
     def advance(self) -> str:
-        """Step past the current token and return it. The token after the last is empty."""
+        """OnnxNode past the current token and return it. The token after the last is empty."""
         self.previous, self.current = self.current, next(self.tokens)
         return self.previous.word
 
@@ -202,14 +202,14 @@ class _Parser:
             if _RELATIONS[relation] != sign:
                 raise InputError("a chain of comparisons cannot mix < and >; use 'and'")
             a, b, is_strict = _formula(left), _formula(self.sum()), "=" not in relation
-            margin = admit((a - b) * sign, self.budget)
-            parts.append(graph.strict(margin) if is_strict else margin)
+            excess = admit((a - b) * sign, self.budget)
+            parts.append(graph.strict(excess) if is_strict else excess)
             left = b
         if len(parts) > 1:
             return Condition(Junction("and", tuple(parts)), None)
         if not b.variables:
-            return Condition(parts[0], Comparison(a, sign, b, is_strict))
-        return Condition(parts[0], None if a.variables else Comparison(b, -sign, a, is_strict))
+            return Condition(parts[0], Inequality(a, sign, b, is_strict))
+        return Condition(parts[0], None if a.variables else Inequality(b, -sign, a, is_strict))
 
     def sum(self) -> Node | Condition:
         value = self.product()

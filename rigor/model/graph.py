@@ -235,17 +235,17 @@ def atan2(y: Node, x: Node) -> Node:
     return apply("atan", y / x) * 4
 
 
-def strict(margin: Node) -> Node:
-    """The test `margin < 0`."""
-    return _node(kinds.STRICT, 1, (margin,))
+def strict(excess: Node) -> Node:
+    """The test `excess < 0`."""
+    return _node(kinds.STRICT, 1, (excess,))
 
 
 def choice(test: Node, then: Node, otherwise: Node) -> Node:
     """`then` if the test holds. A test that is plainly a number is decided at once."""
-    margin = rational(test.args[0] if test.kind is kinds.STRICT else test)
-    if margin is None:
+    excess = rational(test.args[0] if test.kind is kinds.STRICT else test)
+    if excess is None:
         return _node(kinds.CHOICE, 1, (test, then, otherwise))
-    return then if margin < 0 or (margin == 0 and test.kind is not kinds.STRICT) else otherwise
+    return then if excess < 0 or (excess == 0 and test.kind is not kinds.STRICT) else otherwise
 
 
 def slack(terms: Sequence[tuple[fmpq_mat, Node]], least: fmpq_mat, name: str = "") -> Node:

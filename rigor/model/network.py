@@ -15,7 +15,7 @@ from rigor.model.kinds import Kind, Regularity
 from rigor.model.onnx.activation_errors import assumptions
 from rigor.model.onnx.guard import Guard
 from rigor.model.onnx.operators import OPERATORS
-from rigor.model.onnx.program import Program, Step, program_of
+from rigor.model.onnx.program import OnnxNode, Program, program_of
 from rigor.model.onnx.storage import parse_model
 from rigor.model.onnx.tensors import Tensor, measure, signal
 from rigor.model.problem import EXPORTER
@@ -94,7 +94,7 @@ def _read(
 def _in_real_numbers(program: Program, x: Tensor, files: Mapping[str, bytes]) -> Tensor:
     guard = Guard(x.node, program.opset)
 
-    def execute(step: Step, operands: list[Tensor | None]) -> list[Tensor]:
+    def execute(step: OnnxNode, operands: list[Tensor | None]) -> list[Tensor]:
         result = OPERATORS[step.node.op_type](*operands, **step.attributes)
         results = result if isinstance(result, list) else [result]
         guard.check(step, operands, results)

@@ -80,7 +80,7 @@ class Junction:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Inequality:
     """`expression <= threshold` for sign 1, or `>=` for sign -1, with a constant threshold."""
 
     expression: Node
@@ -97,7 +97,7 @@ class Requirement:
     condition: Junction | Node
     # Set when the condition is one comparison with a constant. The condition is then the node
     # sign * (expression - threshold), inside a "strict" node if the comparison is strict.
-    comparison: Comparison | None
+    comparison: Inequality | None
     # Constant nodes: (horizon, horizon) for "end", and (0, horizon) by default.
     during: tuple[Node, Node]
     surface: Node | None

@@ -12,7 +12,7 @@ from rigor.plotting.canvas import label_of, plain
 from rigor.proof.records import Certificate
 from rigor.reporting.cells import tabulate
 from rigor.reporting.colours import COLOURS
-from rigor.reporting.regions import verdict_polygons
+from rigor.reporting.projection import verdict_polygons
 from rigor.simulation.simulate import domain_box
 
 if TYPE_CHECKING:

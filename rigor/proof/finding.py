@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 from rigor.errors import Failure
 from rigor.kernels.rigorous.piece import HalfSpace, Piece
 from rigor.model.constants import approximate
-from rigor.model.problem import Comparison
+from rigor.model.problem import Inequality
 from rigor.proof.given import Box
 from rigor.proof.pieces import UNKNOWN, Evaluator, Range
 from rigor.proof.records import CellVerdict
@@ -103,7 +103,7 @@ def verdict_of(findings: Sequence[Finding]) -> CellVerdict:
     return "safe" if findings and all(finding.holds for finding in findings) else "undecided"
 
 
-def bounded_value(finding: Finding, comparison: Comparison) -> Range:
+def bounded_value(finding: Finding, comparison: Inequality) -> Range:
     """Encloses threshold + sign * excess. `approximate` is within a float of the threshold."""
     threshold = approximate(comparison.threshold)
     low, high = (

@@ -178,7 +178,7 @@ def _fitted(
     low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
     if logarithmic:
         low, high = math.log10(low), math.log10(high)
-    margin = (high / 20 - low / 20 or abs(high) / 20) + 1e-13 * abs(high)
-    margin = margin if margin > 1e-300 else 1
+    padding = (high / 20 - low / 20 or abs(high) / 20) + 1e-13 * abs(high)
+    padding = padding if padding > 1e-300 else 1
     largest = 308 if logarithmic else sys.float_info.max
-    return Scale(label, max(low - margin, -largest), min(high + margin, largest), logarithmic)
+    return Scale(label, max(low - padding, -largest), min(high + padding, largest), logarithmic)

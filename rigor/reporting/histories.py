@@ -36,7 +36,7 @@ from rigor.simulation.system import system_of
 
 # Finer than a chart can show, at under half the cost of the default.
 _TOLERANCE = 1e-8
-_MOST_GAUGES, _MOST_STATES = 16, 24
+_MOST_QUANTITIES, _MOST_STATES = 16, 24
 _TOO_LONG = "Simulations take too long for every run to be drawn."
 # States with these names are taken for a position; otherwise the first two are drawn.
 _PLANES = (("x", "y"), ("x", "z"), ("px", "py"), ("rx", "ry"), ("x", "h"))
@@ -58,7 +58,7 @@ class Histories:
     left_out: list[str]
 
 
-class _Run(NamedTuple):
+class _History(NamedTuple):
     """One simulated trajectory, with a row for each of its variables."""
 
     variables: Sequence[str]
@@ -74,7 +74,7 @@ class _Run(NamedTuple):
         return Curve(self.rows[self.variables.index(across)], self.of(node), self.colour)
 
 
-class _Gauge(NamedTuple):
+class _Quantity(NamedTuple):
     """One expression that a requirement watches, and its limits. None for a crossing's surface."""
 
     row: RequirementRow
@@ -91,15 +91,15 @@ def histories_of(
 ) -> Histories:
     problem, example = table.problem, certificate.counterexample
     ranked = sorted(rows, key=lambda r: (r.requirement.name not in violated, r.status == "proved"))
-    gauges = [gauge for row in ranked for gauge in _gauges(problem, row)]
-    drawn = gauges[:_MOST_GAUGES]
-    expressions = {f"#{number}": gauge.expression for number, gauge in enumerate(drawn)}
+    quantities = [plotted for row in ranked for plotted in _quantities(problem, row)]
+    drawn = quantities[:_MOST_QUANTITIES]
+    expressions = {f"#{number}": plotted.expression for number, plotted in enumerate(drawn)}
     with allowance(inf):  # It sets its own limits, unless there is a hurry.
         tube, coverage = chosen_tube(certificate, table, expressions, tube_seconds)
     horizon = approximate(problem.horizon)
     clock = Scale(labelled(TIME, problem.units), 0, horizon)
 
-    runs, marks = dict[str, _Run](), dict[str, float]()
+    runs, marks = dict[str, _History](), dict[str, float]()
     outcomes, signals = list[tuple[str, str, str, str]](), []
     with suppress(TimeoutError), allowance(SIMULATION_SECONDS):
         runs["the centre"] = _run(problem, (domain_box(problem) / 2).sum(axis=1), {}, CENTRE)
@@ -124,11 +124,11 @@ def histories_of(
         why = [f"No certified bands are drawn: {coverage}", _TOO_LONG]
         return Histories("", [], [], [], [], [], [], why)
     failing, others = list[Drawing](), list[Drawing]()
-    for key, gauge in zip(expressions, drawn, strict=True):
-        name = gauge.row.requirement.name
-        band = _tightened(Band(tube.times, ends(key)), gauge) if tube else None
-        mark = marks.get(name) if name in violated else _crossing(runs.get("the centre"), gauge)
-        chart = _gauge_chart(problem, gauge, clock, curves(gauge.expression), band, mark)
+    for key, plotted in zip(expressions, drawn, strict=True):
+        name = plotted.row.requirement.name
+        band = _tightened(Band(tube.times, ends(key)), plotted) if tube else None
+        mark = marks.get(name) if name in violated else _crossing(runs.get("the centre"), plotted)
+        chart = _quantity_chart(problem, plotted, clock, curves(plotted.expression), band, mark)
         (failing if name in violated else others).append(chart)
     states = [
         time_chart(
@@ -154,7 +154,7 @@ def histories_of(
     for name, run in runs.items():
         if (end_time := float(run.of(graph.variable(TIME))[-1])) < horizon:
             left_out.append(f"The run from {name} broke down at t ≈ {_time(problem, end_time)}.")
-    if extra := len(gauges) - len(drawn):
+    if extra := len(quantities) - len(drawn):
         left_out.append(f"{counted(extra, 'more chart')} of requirements would not fit.")
     if extra := len(problem.initial) - len(states):
         left_out.append(f"{counted(extra, 'more state')} would not fit.")
@@ -163,15 +163,15 @@ def histories_of(
     )
 
 
-def _run(problem: Problem, start: Floats, signals: Mapping[str, Signal], colour: str) -> _Run:
+def _run(problem: Problem, start: Floats, signals: Mapping[str, Signal], colour: str) -> _History:
     system = system_of(problem)
     points, _ = system.path(start, schedule_of(problem, signals), _TOLERANCE)
-    return _Run(system.variables, np.ascontiguousarray(points.T), colour)
+    return _History(system.variables, np.ascontiguousarray(points.T), colour)
 
 
-def _crossing(run: _Run | None, gauge: _Gauge) -> float | None:
+def _crossing(run: _History | None, plotted: _Quantity) -> float | None:
     """About when the run first meets the requirement's surface, if it has one."""
-    if run is None or (surface := gauge.row.requirement.surface) is None:
+    if run is None or (surface := plotted.row.requirement.surface) is None:
         return None
     times, heights, _ = run.curve(surface)
     return next(iter(times[(heights <= 0) & (times > 0)].tolist()), None)
@@ -207,24 +207,24 @@ def _outcomes(
     return marks, outcomes
 
 
-def _gauges(problem: Problem, row: RequirementRow) -> Iterator[_Gauge]:
+def _quantities(problem: Problem, row: RequirementRow) -> Iterator[_Quantity]:
     groups: dict[Node, list[Limit]] = {}
     for limit in limits_of(problem, row.requirement):
         groups.setdefault(limit.expression, []).append(limit)
-    yield from (_Gauge(row, expression, limits) for expression, limits in groups.items())
+    yield from (_Quantity(row, expression, limits) for expression, limits in groups.items())
     if row.requirement.surface:
-        yield _Gauge(row, row.requirement.surface, None)
+        yield _Quantity(row, row.requirement.surface, None)
 
 
-def _gauge_chart(
+def _quantity_chart(
     problem: Problem,
-    gauge: _Gauge,
+    plotted: _Quantity,
     clock: Scale,
     curves: Sequence[Curve],
     band: Band | None,
     mark: float | None,
 ) -> Drawing:
-    requirement, limits = gauge.row.requirement, gauge.limits
+    requirement, limits = plotted.row.requirement, plotted.limits
     title, label, levels = f"{requirement.name}: its surface", "", [Level(0, "crossing")]
     if limits:
         when = "at the crossing" if requirement.surface else when_text(problem, requirement)
@@ -241,14 +241,14 @@ def _gauge_chart(
     )
 
 
-def _tightened(band: Band, gauge: _Gauge) -> Band:
+def _tightened(band: Band, plotted: _Quantity) -> Band:
     """The proof halves its boxes further than a tube does, so its margin may be the tighter."""
-    requirement, margin = gauge.row.requirement, gauge.row.margin[0]
+    requirement, margin = plotted.row.requirement, plotted.row.margin[0]
     if requirement.when != "always" or margin is None or _has_or(requirement.condition):
         return band
     begin, end = map(approximate, requirement.during)
     inside, ends = (begin <= band.across[:, 0]) & (band.across[:, 1] <= end), band.up.copy()
-    for limit in gauge.limits or ():
+    for limit in plotted.limits or ():
         if limit.relation in "<≤":
             ends[inside, 1] = np.minimum(ends[inside, 1], limit.value - margin)
         else:

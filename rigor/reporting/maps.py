@@ -18,7 +18,7 @@ from rigor.reporting.boxes import Edges
 from rigor.reporting.drawing import MUTED, Bitmap, Drawing, Polygons, Rectangles, Ring, Shape, Text
 from rigor.reporting.frames import Frame, Scale
 from rigor.reporting.planes import Planes
-from rigor.reporting.regions import MapView
+from rigor.reporting.projection import MapView
 from rigor.reporting.text import labelled, near, printable, quantity, shortened
 
 _SLICES = (Fraction(1, 8), Fraction(3, 8), Fraction(5, 8), Fraction(7, 8))

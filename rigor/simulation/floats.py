@@ -43,7 +43,7 @@ class FloatEvaluator:
 def tape_of(roots: Sequence[Node], variables: Sequence[str], *, ties: bool = False) -> FloatTape:
     """The entries of the roots, from a point that has one entry for each of `variables`.
 
-    Every slack is 0. With `ties`, a "strict" node at 0 is just above it, and so fails as a margin.
+    Every slack is 0. With `ties`, a "strict" node at 0 is just above it, and so fails as an excess.
     """
     builder = _Builder(variables, ties)
     for node in needed(roots):
@@ -128,14 +128,14 @@ class _Builder:
             joined = np.concatenate([self._values[arg] for arg in args])
         return float_tape.FloatLayer(out, joined, matrix, offset, self._backend)
 
-    def _test(self, margin: Node) -> Floats:
+    def _test(self, excess: Node) -> Floats:
         """A test of time alone becomes t less a rounded time, so that it ties with a sample's."""
         time = graph.variable(TIME)
-        varying = [arg for arg in margin.args if arg.variables]
-        if margin.offset is None or varying != [time]:
-            return self._values[margin]
-        slope = margin.matrices[margin.args.index(time)][0, 0]
-        rest = graph.substitute(margin, {TIME: graph.number(0)})
+        varying = [arg for arg in excess.args if arg.variables]
+        if excess.offset is None or varying != [time]:
+            return self._values[excess]
+        slope = excess.matrices[excess.args.index(time)][0, 0]
+        rest = graph.substitute(excess, {TIME: graph.number(0)})
         moment = approximate(graph.affine([(fmpq_mat(1, 1, [-1 / slope]), rest)], fmpq_mat(1, 1)))
         sign, out = 1.0 if slope > 0 else -1.0, np.zeros(1)
         shifted = float_tape.Sum(out, [self._values[time]], np.array([sign]), -sign * moment)

@@ -32,7 +32,7 @@ class Response(NamedTuple):
     gains: Floats
 
 
-class _Piece(NamedTuple):
+class _Stretch(NamedTuple):
     """Columns: the entries of the piece's last point, then each watch's margin within it."""
 
     nominal: Floats
@@ -62,7 +62,7 @@ class Sensitivity:
         self._count, self._entries = len(values), len(sizes)
         self._nudges = _NUDGE * sizes
         self._nudged = np.delete(np.arange(self._entries), system.states)
-        self._pieces: list[_Piece] = []
+        self._pieces: list[_Stretch] = []
         entries = point[: self._entries]
         for end, row in zip(knots[1:].tolist(), values, strict=True):
             piece, goes_on = self._piece(np.append(entries, row), end)
@@ -73,7 +73,7 @@ class Sensitivity:
         # By piece and watch. Not finite where the piece has no say in the requirement.
         self.margins = np.array([piece.nominal[self._entries :] for piece in self._pieces])
 
-    def _piece(self, point: Floats, end: float) -> tuple[_Piece, bool]:
+    def _piece(self, point: Floats, end: float) -> tuple[_Stretch, bool]:
         count, levels = len(self._nudged), self._levels
         points = np.tile(point, (1 + count + levels.size, 1))
         points[1 + np.arange(count), self._nudged] += self._nudges[self._nudged]
@@ -90,7 +90,7 @@ class Sensitivity:
         slopes = np.zeros((self._entries, results.shape[1]))
         slopes[self._nudged] = changes[:count] / self._nudges[self._nudged, None]
         by_level = changes[count:].reshape(*levels.shape, results.shape[1])
-        return _Piece(results[0], slopes, by_level), bool(fine[0])
+        return _Stretch(results[0], slopes, by_level), bool(fine[0])
 
     def response(self, piece: int, watch: int) -> Response:
         """That of one watch's margin within one piece."""

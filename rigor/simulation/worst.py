@@ -48,7 +48,7 @@ class Worst(NamedTuple):
     margin: float
 
 
-class _Case(NamedTuple):
+class _Candidate(NamedTuple):
     start: Floats
     # The ends of the pieces.
     knots: Floats
@@ -93,13 +93,13 @@ class _Climb:
 
     def best(self) -> tuple[Floats, dict[str, Signal]]:
         middle = np.full((len(self._knots) - 1, len(self._levels)), _MIDDLE)
-        case, gains = self._climb(_Case(self._start, self._knots, middle))
+        case, gains = self._climb(_Candidate(self._start, self._knots, middle))
         for _ in range(_REFINEMENTS):
             knots = refined(self._problem, case.knots, _coarse_pieces(gains, case.picks))
             if len(knots) == len(case.knots):
                 break
             picks = case.picks[np.searchsorted(case.knots, knots[:-1], side="right") - 1]
-            case, gains = self._climb(_Case(case.start, knots, picks))
+            case, gains = self._climb(_Candidate(case.start, knots, picks))
             if (case.picks == case.picks[0]).all():
                 break  # Finer pieces revealed no switch, so there is none to place.
         signals = {
@@ -108,7 +108,7 @@ class _Climb:
         }
         return case.start, signals
 
-    def _climb(self, case: _Case) -> tuple[_Case, Floats]:
+    def _climb(self, case: _Candidate) -> tuple[_Candidate, Floats]:
         """The best case found on the same knots, and the last round's gains."""
         first = margin = self._margin(case)
         gains = np.zeros((*case.picks.shape, _LEVELS))
@@ -128,7 +128,7 @@ class _Climb:
                 break
         return case, gains
 
-    def _margin(self, case: _Case) -> float:
+    def _margin(self, case: _Candidate) -> float:
         system, watch = self._system, self._watch
         switches = np.flatnonzero(np.diff(case.picks, axis=0, prepend=-1).any(axis=1))
         values = values_of(self._problem, case.picks[switches], _LEVELS)
@@ -138,7 +138,9 @@ class _Climb:
         scores = watch.scores(run.least[:, 0], run.undefined[:, 0], run.points[:, system.states])
         return float(watch.margins(scores)[0])
 
-    def _proposals(self, case: _Case, gains: Floats, axis_gains: Floats) -> Iterator[_Case]:
+    def _proposals(
+        self, case: _Candidate, gains: Floats, axis_gains: Floats
+    ) -> Iterator[_Candidate]:
         """The best case to first order, and then ever smaller moves towards it."""
         corner = self._box[np.arange(len(axis_gains)), axis_gains.argmax(axis=1)]
         corner = np.where(axis_gains.max(axis=1) > 0, corner, case.start)
@@ -147,9 +149,9 @@ class _Climb:
             picks = _picks(gains, case.picks, share)
             moved, switched = (start != case.start).any(), (picks != case.picks).any()
             if moved:
-                yield _Case(start, case.knots, picks)
+                yield _Candidate(start, case.knots, picks)
             if switched:
-                yield _Case(case.start, case.knots, picks)
+                yield _Candidate(case.start, case.knots, picks)
 
     def _moves(self, start: Floats) -> Floats:
         """By axis and end of its range: how the first point changes on the way, to first order."""
@@ -160,7 +162,7 @@ class _Climb:
         changes: Floats = np.nan_to_num((points[1:] - points[0]) / small, posinf=0, neginf=0)
         return changes.reshape(len(start), 2, len(self._sizes))
 
-    def _response(self, case: _Case, moves: Floats) -> Response | None:
+    def _response(self, case: _Candidate, moves: Floats) -> Response | None:
         """That of the part of the condition, and the piece, where the margin can grow largest."""
         point = self._system.points(case.start[None])[0]
         values = values_of(self._problem, case.picks, _LEVELS)

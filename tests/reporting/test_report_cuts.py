@@ -28,7 +28,7 @@ from rigor.reporting import maps, outputs, summary
 from rigor.reporting.cells import tabulate
 from rigor.reporting.colours import COLOURS
 from rigor.reporting.listing import coarsened
-from rigor.reporting.regions import verdict_polygons
+from rigor.reporting.projection import verdict_polygons
 
 PLANE = "x = [1, 2]\ny = [-4, 4]"
 

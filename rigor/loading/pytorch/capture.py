@@ -21,7 +21,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_a
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from rigor.errors import InputError
-from rigor.loading.pytorch.ledger import Ledger, Unknown, address
+from rigor.loading.pytorch.cells import CellMap, Unknown, address
 from rigor.loading.pytorch.operations import MAKERS, MOVERS, RULES
 from rigor.loading.pytorch.writer import TYPES, Writer
 
@@ -57,7 +57,7 @@ class Opaque(Tensor):
         return func(*args, **kwargs)
 
     def _constant(self) -> Tensor:
-        if self.capture.is_running and self.capture.ledger.varies(self._held):
+        if self.capture.is_running and self.capture.cells.varies(self._held):
             self.capture.refuse(_READS)
         return self._held.clone()
 
@@ -72,7 +72,7 @@ class Opaque(Tensor):
         array.flags.writeable = False
         return array
 
-    def __repr__(self, *, tensor_contents: Any = None) -> Any:
+    def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
         return f"tensor(..., size={tuple(self.shape)})"
 
     @property
@@ -94,7 +94,7 @@ class Capture(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self.writer = Writer()
-        self.ledger = Ledger(self.writer)
+        self.cells = CellMap(self.writer)
         self.is_running = False
         self._refusal: InputError | None = None
 
@@ -105,8 +105,8 @@ class Capture(TorchDispatchMode):
 
     def input(self, name: str, example: Tensor) -> Opaque:
         real = example.clone()
-        self.ledger.admit(real)
-        self.ledger.write(real, self.ledger.new_codes(name, real))
+        self.cells.admit(real)
+        self.cells.write(real, self.cells.new_codes(name, real))
         return Opaque(real, self)
 
     def run(self, function: Callable[[], Any]) -> Any:
@@ -123,11 +123,11 @@ class Capture(TorchDispatchMode):
     def output(self, tensor: Tensor) -> tuple[str, Tensor]:
         """Its ONNX tensor, and its value for the example."""
         real = self.unwrapped(tensor)
-        if unknown := self.ledger.unknown_in(real):
+        if unknown := self.cells.unknown_in(real):
             raise InputError(f"the module's output depends on {unknown.cause}")
         if not real.is_floating_point():
             raise InputError(f"the module must return floating-point numbers, not {real.dtype}")
-        return self.ledger.read(real, real.dtype), real
+        return self.cells.read(real, real.dtype), real
 
     def refuse(self, message: str) -> NoReturn:
         self._refusal = self._refusal or InputError(message)
@@ -150,7 +150,7 @@ class Capture(TorchDispatchMode):
                 return func._op_dk(_COMPOSITE, *args, **kwargs)
         try:
             result = self._follow(
-                _Call(func, *tree_map_only(Tensor, self.unwrapped, (args, kwargs)))
+                _Dispatch(func, *tree_map_only(Tensor, self.unwrapped, (args, kwargs)))
             )
         except InputError as error:
             self.refuse(str(error))
@@ -166,18 +166,18 @@ class Capture(TorchDispatchMode):
 
     def _wrapped(self, real: Tensor) -> Tensor:
         """Memory from before the call, such as a weight's, only ever holds constants."""
-        return Opaque(real, self) if self.ledger.follows(real) else real
+        return Opaque(real, self) if self.cells.follows(real) else real
 
-    def _follow(self, call: _Call) -> Any:
-        """Run an operation on the real tensors, and enter what it did in the ledger."""
-        ledger = self.ledger
+    def _follow(self, call: _Dispatch) -> Any:
+        """Run an operation on the real tensors, and enter what it did in the cells."""
+        cells = self.cells
         if call.is_view:
             if call.name == "lift_fresh" and call.tensors[0].untyped_storage().resizable():
-                ledger.admit(call.tensors[0])  # It is from `torch.tensor`, and not NumPy's memory.
+                cells.admit(call.tensors[0])  # It is from `torch.tensor`, and not NumPy's memory.
             return call.run()
-        varies = call.name not in MAKERS and any(map(ledger.varies, call.tensors))
+        varies = call.name not in MAKERS and any(map(cells.varies, call.tensors))
         if varies or call.is_random:
-            _require_fixed_shape(call, ledger)
+            _require_fixed_shape(call, cells)
         # The operands are read before an in-place operation changes them.
         before = [self._codes(call, x, varies) for x in call.written]
         layouts = [(address(x), x.shape, x.stride()) for x in call.written]
@@ -186,17 +186,19 @@ class Capture(TorchDispatchMode):
         if layouts != [(address(x), x.shape, x.stride()) for x in call.written]:
             raise InputError(f"the module resizes a tensor in {call.func}")
         for tensor, codes in zip(call.written, before, strict=True):
-            ledger.write(tensor, codes)
+            cells.write(tensor, codes)
         for number, tensor in enumerate(_tensors(result)):
             if address(tensor) not in known:
                 codes = self._codes(call, tensor, varies, is_first=not number)
-                ledger.admit(tensor)
-                ledger.write(tensor, codes)
+                cells.admit(tensor)
+                cells.write(tensor, codes)
             elif varies and not call.written:
                 raise InputError(f"the module uses {call.func}, which rigor cannot follow")
         return result
 
-    def _codes(self, call: _Call, result: Tensor, varies: bool, is_first: bool = True) -> Tensor:
+    def _codes(
+        self, call: _Dispatch, result: Tensor, varies: bool, is_first: bool = True
+    ) -> Tensor:
         if call.is_random:
             value: str | Unknown = Unknown(f"random numbers, from {call.func}")
         elif "empty" in call.name:
@@ -207,22 +209,22 @@ class Capture(TorchDispatchMode):
             return moved
         else:
             value = self._computed(call, result, is_first and len(call.written) < 2)
-        return self.ledger.new_codes(value, result)
+        return self.cells.new_codes(value, result)
 
-    def _moved(self, call: _Call, result: Tensor) -> Tensor | None:
+    def _moved(self, call: _Dispatch, result: Tensor) -> Tensor | None:
         """The codes, if the operation only moves entries to places that are fixed."""
         is_copy = call.name in _CASTS and all(x.dtype == result.dtype for x in call.tensors)
         arguments = {k: v for k, v in call.arguments.items() if k != "out"}
         if not (call.name in MOVERS or is_copy) or arguments.get("accumulate"):
             return None
         others = (x for x in call.tensors if x.dtype != result.dtype)
-        if not result.is_floating_point() or any(map(self.ledger.varies, others)):
+        if not result.is_floating_point() or any(map(self.cells.varies, others)):
             return None
         if is_copy:
-            return self.ledger.codes(arguments.get("src", arguments["self"])).expand_as(result) + 0
+            return self.cells.codes(arguments.get("src", arguments["self"])).expand_as(result) + 0
 
         def coded(x: Tensor) -> Tensor:
-            return self.ledger.codes(x).clone() if x.dtype == result.dtype else x
+            return self.cells.codes(x).clone() if x.dtype == result.dtype else x
 
         if any(x.is_floating_point() and x.dtype != result.dtype for x in call.tensors):
             return None
@@ -232,12 +234,12 @@ class Capture(TorchDispatchMode):
         codes: Tensor = call.func.overloadpacket(**arguments)
         return codes
 
-    def _computed(self, call: _Call, result: Tensor, is_first: bool) -> str | Unknown:
+    def _computed(self, call: _Dispatch, result: Tensor, is_first: bool) -> str | Unknown:
         arguments = {k: v for k, v in call.arguments.items() if k != "out"}
         if call.name in _CASTS:
             arguments = {"self": arguments.get("src", arguments["self"]).expand_as(result)}
         for tensor in _tensors(arguments):
-            if unknown := self.ledger.unknown_in(tensor):
+            if unknown := self.cells.unknown_in(tensor):
                 return unknown
         rule = _cast if call.name in _CASTS else RULES.get(call.name)
         op, name = partial(self._node, result.dtype), None
@@ -258,7 +260,7 @@ class Capture(TorchDispatchMode):
                 return self.writer.integers(operand)
             if not isinstance(operand, Tensor):
                 operand = torch.tensor(operand, dtype=torch.float64)
-            return self.ledger.read(operand, dtype)
+            return self.cells.read(operand, dtype)
 
         return self.writer.node(operator, *map(name_of, operands), **attributes)
 
@@ -268,7 +270,7 @@ def _cast(op: Callable[..., str], self: Tensor) -> str:
     return op("Identity", self)
 
 
-class _Call:
+class _Dispatch:
     """An operation, and its arguments as real tensors."""
 
     def __init__(self, func: Any, args: Any, kwargs: Any) -> None:
@@ -309,7 +311,7 @@ def _tensors(tree: Any) -> list[Tensor]:
     return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
 
 
-def _require_fixed_shape(call: _Call, ledger: Ledger) -> None:
+def _require_fixed_shape(call: _Dispatch, cells: CellMap) -> None:
     """Raises InputError if the operation could tell Python anything about a value that varies."""
     returns = [str(value.type) for value in call.func._schema.returns]
     if not all(kind in ("Tensor", "List[Tensor]") for kind in returns):
@@ -317,7 +319,7 @@ def _require_fixed_shape(call: _Call, ledger: Ledger) -> None:
     for target in call.written:
         if any(x is not target and _overlap(target, x) for x in call.tensors):
             raise InputError(f"the module's {call.func} writes over entries that it also reads")
-    indices = [x for x in call.tensors if not x.is_floating_point() and ledger.varies(x)]
+    indices = [x for x in call.tensors if not x.is_floating_point() and cells.varies(x)]
     if call.name in RULES or call.name in _CASTS or (call.name in MOVERS and not indices):
         return
     if torch.Tag.pointwise not in call.func.tags and not _runs_without_values(call):
@@ -326,7 +328,7 @@ def _require_fixed_shape(call: _Call, ledger: Ledger) -> None:
         )
 
 
-def _runs_without_values(call: _Call) -> bool:
+def _runs_without_values(call: _Dispatch) -> bool:
     args, kwargs = tree_map_only(Tensor, lambda x: x.to("meta"), (call.args, call.kwargs))
     try:
         call.func(*args, **kwargs)

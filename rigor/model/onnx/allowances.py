@@ -21,7 +21,7 @@ from rigor.model.onnx.tensors import Array, Floats, Tensor, stored
 
 # A slack node is undefined from this allowance on.
 UNDEFINED_FROM = 2.0**100
-_MARGIN = 1 + 2.0**-20
+_INFLATION = 1 + 2.0**-20
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,7 @@ def magnitude(x: Tensor) -> Bound:
 
 
 def _upper_matrix(matrix: Floats, budget: limits.Budget) -> fmpq_mat:
-    raised = matrix * _MARGIN
+    raised = matrix * _INFLATION
     if np.count_nonzero(raised) > raised.size // 4:
         return stored(raised, budget).matrix()
     budget.spend(2 * int(np.count_nonzero(raised)) + raised.size // 64)

@@ -19,7 +19,7 @@ from rigor.errors import InputError
 from rigor.kernels.rigorous.precision import WorkingPrecision
 from rigor.model import kinds
 from rigor.model.graph import Node
-from rigor.model.onnx.program import Step
+from rigor.model.onnx.program import OnnxNode
 from rigor.model.onnx.reference import Reference, reference_for
 from rigor.model.onnx.tensors import Array, Floats, Scaled, Tensor
 
@@ -42,7 +42,9 @@ class Guard:
         self._balls: dict[Node, Array] = {variable: _each(arb, points)}
         self._floats: dict[Tensor, Array] = {}
 
-    def check(self, step: Step, operands: Sequence[Tensor | None], results: list[Tensor]) -> bool:
+    def check(
+        self, step: OnnxNode, operands: Sequence[Tensor | None], results: list[Tensor]
+    ) -> bool:
         """Raises InputError on a difference. False if the evaluator cannot judge this node."""
         if step.node.op_type in _EXEMPT or not _is_runnable(step) or self._judged == _MOST_NODES:
             return False
@@ -134,14 +136,14 @@ def _to_floats(balls: Array) -> Floats:
     return np.where(unfit, np.nan, values)
 
 
-def _is_runnable(step: Step) -> bool:
+def _is_runnable(step: OnnxNode) -> bool:
     """The evaluator ignores opset 6's axis of broadcasting, and opens weight files by itself."""
     misaligned = step.attributes.get("broadcast") and "axis" in step.attributes
     external = any(a.t.data_location == TensorProto.EXTERNAL for a in step.node.attribute)
     return not misaligned and not external
 
 
-def _reference(step: Step, opset: int) -> Reference:
+def _reference(step: OnnxNode, opset: int) -> Reference:
     """Where the evaluator cannot run an old form, or runs it wrongly, it gets a later one."""
     operator = step.node.op_type
 

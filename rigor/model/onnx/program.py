@@ -25,7 +25,7 @@ _NEED_OUTPUT_COUNT = ("BatchNormalization", "Split")
 Value = TypeVar("Value")
 
 
-class Step(NamedTuple):
+class OnnxNode(NamedTuple):
     node: NodeProto
     # The operator's version.
     version: int
@@ -56,7 +56,7 @@ class Program(NamedTuple):
         x: Tensor,
         files: Mapping[str, bytes],
         as_value: Callable[[Tensor], Value],
-        execute: Callable[[Step, list[Value | None]], Sequence[Value]],
+        execute: Callable[[OnnxNode, list[Value | None]], Sequence[Value]],
     ) -> Value:
         """The output. `as_value` takes in x and each weight, and `execute` runs each node."""
         budget, values = x.budget, {self.input.name: as_value(x)}
@@ -181,7 +181,9 @@ def _find(values: Mapping[str, Value], name: str) -> Value:
     return values[name]
 
 
-def _step(node: NodeProto, opset: int, files: Mapping[str, bytes], budget: limits.Budget) -> Step:
+def _step(
+    node: NodeProto, opset: int, files: Mapping[str, bytes], budget: limits.Budget
+) -> OnnxNode:
     operator = node.op_type
     try:
         schema = onnx.defs.get_schema(operator, opset)
@@ -205,7 +207,7 @@ def _step(node: NodeProto, opset: int, files: Mapping[str, bytes], budget: limit
         attributes["version"] = schema.since_version
     if operator in _NEED_OUTPUT_COUNT:
         attributes["outputs"] = len(node.output)
-    return Step(node, schema.since_version, attributes)
+    return OnnxNode(node, schema.since_version, attributes)
 
 
 def _attributes(

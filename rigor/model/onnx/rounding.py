@@ -21,7 +21,7 @@ from rigor.model.onnx import binary32, layers, layout
 from rigor.model.onnx.allowances import Bound, magnitude
 from rigor.model.onnx.binary32 import TINY, Rounded, exact, gamma, numbered, within
 from rigor.model.onnx.operators import OPERATORS, aligned
-from rigor.model.onnx.program import Program, Step
+from rigor.model.onnx.program import OnnxNode, Program
 from rigor.model.onnx.tensors import Floats, Tensor, stored
 
 Rule = Callable[..., Rounded | list[Rounded]]
@@ -39,7 +39,7 @@ def in_binary32(
     _refuse_half_precision(program)
     rules = rules_for(stated.activation_errors(overrides))
 
-    def execute(step: Step, operands: list[Rounded | None]) -> list[Rounded]:
+    def execute(step: OnnxNode, operands: list[Rounded | None]) -> list[Rounded]:
         operator = step.node.op_type
         on_integers = operands and all(a.value.is_integer for a in operands if a)
         rule = _given if on_integers else rules[operator]

@@ -25,13 +25,13 @@ class Unknown(NamedTuple):
     cause: str
 
 
-class _Source(NamedTuple):
+class _Origin(NamedTuple):
     name: str
     shape: torch.Size
     dtype: torch.dtype
 
 
-class _Block(NamedTuple):
+class _Storage(NamedTuple):
     # It is held so that no other storage can take its address.
     tensor: Tensor
     codes: Tensor
@@ -45,16 +45,16 @@ def _distinct(numbers: Tensor) -> list[int]:
     return sorted(set(numbers.flatten().tolist()))
 
 
-class Ledger:
+class CellMap:
     def __init__(self, writer: Writer) -> None:
         self._writer = writer
-        self._blocks: dict[int, _Block] = {}
-        self._sources: dict[int, _Source | Unknown] = {}
+        self._blocks: dict[int, _Storage] = {}
+        self._sources: dict[int, _Origin | Unknown] = {}
 
     def admit(self, tensor: Tensor) -> None:
         """Begin to follow the memory of a new tensor, which holds constants so far."""
         cells = tensor.untyped_storage().nbytes() // tensor.element_size()
-        self._blocks[address(tensor)] = _Block(tensor, torch.zeros(cells, dtype=torch.int64))
+        self._blocks[address(tensor)] = _Storage(tensor, torch.zeros(cells, dtype=torch.int64))
 
     def follows(self, tensor: Tensor) -> bool:
         return address(tensor) in self._blocks
@@ -78,7 +78,7 @@ class Ledger:
     def new_codes(self, value: str | Unknown, like: Tensor) -> Tensor:
         """The codes of a new source, which has this tensor's shape and type."""
         number = len(self._sources) + 1
-        source = _Source(value, like.shape, like.dtype) if isinstance(value, str) else value
+        source = _Origin(value, like.shape, like.dtype) if isinstance(value, str) else value
         self._sources[number] = source
         return torch.arange(like.numel()).reshape(like.shape) + number * _STRIDE
 
@@ -101,7 +101,7 @@ class Ledger:
             here = numbers == number
             if number:
                 source = self._sources[number]
-                assert isinstance(source, _Source)
+                assert isinstance(source, _Origin)
                 name, shape = source.name, source.shape
                 if source.dtype != dtype:
                     name = writer.node("Cast", name, to=TYPES[dtype])

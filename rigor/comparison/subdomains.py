@@ -104,7 +104,7 @@ class ComparedBox:
         return "confirmed" if self.confirms(problem) else "open"
 
 
-class Regions:
+class ComparedBoxes:
     """The regions, in the order of the estimate's subdomains."""
 
     def __init__(self, heuristic: Estimate, table: CellTable) -> None:
