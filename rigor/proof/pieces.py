@@ -8,7 +8,6 @@ from math import inf
 from rigor.errors import EnclosureError
 from rigor.kernels.rigorous.model import Model
 from rigor.kernels.rigorous.piece import Excess, Piece, atom, failed, junction
-from rigor.kernels.rigorous.tape import Tape
 from rigor.model import kinds
 from rigor.model.graph import SLACK, Node
 from rigor.model.problem import Junction
@@ -40,9 +39,8 @@ class Evaluator:
         self.system, self.program, self.width = system, system.program(nodes), len(nodes)
         self.excess, self.negated, self.time = excess, negated, len(system.starts)
         self.rounding = 2.0 ** (12 - system.backend.precision)
-        # These only steer: a count of evaluations and halvings, and the last tape evaluated.
+        # A count of evaluations and halvings, by which the search shares out its time.
         self.work = 0
-        self.tape: Tape | None = None
 
     def on(self, slab: Slab, caps: Caps = ()) -> Piece:
         return self._evaluate(slab.joined(), caps, inf)
@@ -67,8 +65,7 @@ class Evaluator:
         scene, scoring = Scene(self.system, slab), (self.excess, self.negated)
         try:
             (outcome,) = self.program.outcomes(scene, slab.moment.chosen)
-            self.tape = self.program.tape(outcome.roots)
-            values, own, inherited = scene.read(self.tape)
+            values, own, inherited = scene.read(self.program.tape(outcome.roots))
         except EnclosureError as error:
             return failed(error.failure, slab, slab.moment, self.width, *scoring)
         lanes = list(
