@@ -8,7 +8,7 @@ import numpy as np
 
 from rigor.model.problem import Problem
 from rigor.runtime.allowance import allowance
-from rigor.simulation.floats import Evaluator, Floats
+from rigor.simulation.floats import FloatEvaluator, Floats
 from rigor.simulation.signals import RandomSignals
 from rigor.simulation.simulate import domain_box, sample_starts
 from rigor.simulation.system import system_of
@@ -25,5 +25,5 @@ def inputs_met(problem: Problem) -> Floats:
         for number, start in enumerate(starts):
             path, _ = system.path(start, signals.schedule(problem, number), _TOLERANCE)
             points.append(path[np.linspace(0, len(path) - 1, _POINTS_EACH).astype(int)])
-    inputs = Evaluator(problem.inputs, system.variables)(np.vstack(points).T).T
+    inputs = FloatEvaluator(problem.inputs, system.variables)(np.vstack(points).T).T
     return np.unique(inputs[np.isfinite(inputs).all(axis=1)], axis=0)

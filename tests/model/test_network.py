@@ -146,7 +146,10 @@ def write_problem(folder, network):
         horizon = 1
         initial = {{ a = 0, b = 0, c = 0 }}
         dynamics = {{ a = "u", b = "v", c = 0 }}
-        controller = {{ network = '{network}', inputs = ["a", "b", "c"], outputs = ["u", "v"], period = 1 }}
+        controller.network = '{network}'
+        controller.inputs = ["a", "b", "c"]
+        controller.outputs = ["u", "v"]
+        controller.period = 1
         require = [{{ name = "r", when = "end", condition = "a <= 1" }}]
     """)
     return path
