@@ -55,6 +55,7 @@ def certify(
     scheduler: str | None = None,
     resume: bool = False,
     budget: float | None = None,
+    cpu_budget: float | None = None,
     undecided: float | None = None,
     probability_width: float | None = None,
     stop_at_refutation: bool = False,
@@ -71,11 +72,13 @@ def certify(
     Once a violation is proved, the run ends when at most the share `undecided` of the domain is
     undecided (by default 0.005), and the bounds on a probability are within `probability_width`.
     If only that width is given, it alone counts.
+
+    `budget` ends the search after so many seconds, and `cpu_budget` after so many of processor
+    time, that of the workers included.
     """
     began, cpu_before = time.monotonic(), time.process_time()
     worker_count(jobs, scheduler)
-    if budget is not None and not budget >= 0:
-        raise InputError(f"budget: must be at least 0 seconds, but is {budget}")
+    require_seconds(budget=budget, cpu_budget=cpu_budget)
     if probability_width is not None and not 0 < probability_width <= 1:
         raise InputError(
             f"probability_width: must be above 0 and at most 1, but is {probability_width}"
@@ -99,13 +102,14 @@ def certify(
     if probability_width is not None and problem.distribution is None:
         raise InputError(f"probability_width: the problem {problem.name!r} has no [distribution]")
     folder = as_folder(tempfile.mkdtemp(prefix="rigor-") if out is None else out)
-    with Stopper(budget) as stopper, Journal(folder, problem.source, options, resume) as journal:
+    stopper = Stopper(budget, cpu_budget)
+    with stopper, Journal(folder, problem.source, options, resume) as journal:
         publisher = _Publisher(problem, folder, stopper, report, jobs, scheduler, progress)
         result = publisher.resume(journal, command) if resume else None
         if result is None:
             # A resumed run starts its clock once it has caught up, or it might never get further.
             if not journal.resumed:
-                stopper.start_clock(time.monotonic() - began)
+                stopper.start_clock(time.monotonic() - began, time.process_time() - cpu_before)
             ended = run(
                 problem.source,
                 options,
@@ -133,6 +137,12 @@ def certify(
     if stopper.signal is not None:
         signal.raise_signal(stopper.signal)  # Now that the caller's handler is back.
     return result
+
+
+def require_seconds(**budgets: float | None) -> None:
+    for name, seconds in budgets.items():
+        if seconds is not None and not seconds >= 0:
+            raise InputError(f"{name}: must be at least 0 seconds, but is {seconds}")
 
 
 class Interrupted(KeyboardInterrupt):

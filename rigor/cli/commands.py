@@ -25,6 +25,7 @@ def certify(args: Namespace) -> int:
             scheduler=args.scheduler,
             resume=args.resume,
             budget=args.budget,
+            cpu_budget=args.cpu_budget,
             undecided=args.undecided,
             probability_width=args.probability_width,
             stop_at_refutation=args.stop_at_refutation,
@@ -80,12 +81,19 @@ def diff(args: Namespace) -> int:
     print(result.headline)
     for change, share in (("lost", result.lost), ("gained", result.gained), ("kept", result.kept)):
         print(row(change, percentage(share)))
-    for note in result.notes:
+    if result.lost:
+        unsafe, undecided = percentage(result.now_unsafe), percentage(result.no_longer_decided)
+        print(row("now unsafe", unsafe))
+        print(row("undecided", f"{undecided} was safe, and is no longer decided"))
+    for margin in result.margins:
+        old, new, change = margin.texts()
+        print(row("margin", f"{margin.name}: {old} -> {new}" + f" ({change})" * bool(change)))
+    for note in (*result.notes, *result.warnings):
         print(row("note", note))
     print(row("not checked", "these are the certificates' claims; `rigor check` proves them"))
     if args.out is not None:
         print(row("report", Path(args.out, "diff.html")))
-    return 1 if result.lost else 0
+    return 1 if (result.became_unsafe if args.fail_on == "unsafe" else result.lost) else 0
 
 
 def report(args: Namespace) -> int:

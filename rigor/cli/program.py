@@ -219,6 +219,7 @@ def _certify(parser: argparse.ArgumentParser) -> None:
     _workers(parser, cluster=True)
     add("--resume", action="store_true", help="continue the unfinished run in DIR")
     add("--budget", type=float, metavar="SECONDS", help="stop then, with the rest undecided")
+    add("--cpu-budget", type=float, metavar="SECONDS", help="the same, in CPU time of all workers")
     add(
         "--undecided",
         type=float,
@@ -275,6 +276,12 @@ def _diff(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("old", metavar="OLD")
     parser.add_argument("new", metavar="NEW")
     parser.add_argument("--out", metavar="DIR", help="also write diff.json and a map there")
+    parser.add_argument(
+        "--fail-on",
+        choices=("lost", "unsafe"),
+        default="lost",
+        help="exit 1 if any proof is lost (default), or only if a safe start is now unsafe",
+    )
 
 
 def _report(parser: argparse.ArgumentParser) -> None:

@@ -41,10 +41,12 @@ class Claim(NamedTuple):
         side = self.safe if verdict == "safe" else self.unsafe
         return share_on(side) if side else Fraction(self.verdict == verdict)
 
-    def safe_in_both(self, other: Claim) -> Fraction:
-        if self.safe and other.safe:
-            return share_on_both(self.safe, other.safe)
-        return self.share("safe") * other.share("safe")
+    def safe_and(self, other: Claim, verdict: CellVerdict) -> Fraction:
+        """The part that is safe by this claim, and safe or unsafe by the other."""
+        side = other.safe if verdict == "safe" else other.unsafe
+        if self.safe and side:
+            return share_on_both(self.safe, side)
+        return self.share("safe") * other.share(verdict)
 
 
 # A path, a number that its halves keep, and what each of some certificates claims there.
@@ -62,6 +64,17 @@ def claim_on(path: str, cell: Cell, cell_path: str, axes: int) -> Claim:
         if done[axis] < 0:
             claim = claim.half(axis, upper)
     return claim
+
+
+def is_safe_at(cell: Cell, path: str, point: Sequence[Fraction]) -> bool:
+    """Whether the cell at `path` calls a start safe. The start is given within [0, 1]^axes."""
+    box = cover.unit_box(path, len(point))
+    own = [(2 * x - low - high) / (high - low) for x, (low, high) in zip(point, box, strict=True)]
+    if any(abs(x) > 1 for x in own):
+        return False
+    if cell.cut and (side := safe_side(cell.cut)):
+        return sum(n * x for n, x in zip(side[0], own, strict=True)) <= side[1]
+    return cell.verdict == "safe"
 
 
 def require_sides_apart(cells: Iterable[Cell]) -> None:

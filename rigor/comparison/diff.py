@@ -17,13 +17,16 @@ from rigor.comparison.changes import Changes, changes_between, same_formula
 from rigor.comparison.claims import (
     Claim,
     claim_on,
+    is_safe_at,
     require_sides_apart,
     rounded_down,
     rounded_up,
     traced,
 )
+from rigor.comparison.margins import MarginChange, margin_changes
 from rigor.comparison.overlay import Tree, overlay, tree_of
-from rigor.errors import InputError
+from rigor.errors import Cause, InputError
+from rigor.model.constants import decimal
 from rigor.model.problem import Axis, Problem, Source
 from rigor.model.reader import read_problem
 from rigor.proof.cover import share
@@ -35,6 +38,7 @@ from rigor.reporting.page import render
 from rigor.reporting.summary import json_text
 from rigor.reporting.text import box_text, range_text, share_number, share_text
 from rigor.runtime.files import write_atomically
+from rigor.search.released_reasons import with_cause
 from rigor.simulation.tables import html_table
 
 __all__ = ["Difference", "Overlap", "diff", "write_diff"]
@@ -45,6 +49,7 @@ FORMAT = 1
 # Strips across strips can multiply two modest tilings into billions of pieces.
 MAX_PIECES = 2_000_000
 _LISTED_BOXES = 10
+_EARLY_ENDS = (Cause.OUT_OF_TIME, Cause.INTERRUPTED, Cause.VIOLATION_PROVED, Cause.NO_ROOM)
 _SWATCHES = {
     "kept": Swatch("#cfe4f5", "kept: safe in both"),
     "gained": Swatch("#1f66a8", "gained: safe only now"),
@@ -95,6 +100,22 @@ class Difference:
     parts: Mapping[str, Mapping[Change, Fraction]] = field(default_factory=dict)
     # The old problem's. Expressions cannot be pickled, so the domain is read from it again.
     _source: Source | None = None
+    # The part of `lost` that is proved unsafe now. The rest is no longer decided.
+    now_unsafe: Fraction = Fraction(0)
+    # Whether the new counterexample is a start that was safe. It has no volume.
+    counterexample_was_safe: bool = False
+    # For each run, what ended it with work left, or "".
+    cut_short: tuple[str, str] = ("", "")
+    margins: tuple[MarginChange, ...] = ()
+
+    @property
+    def no_longer_decided(self) -> Fraction:
+        return max(self.lost - self.now_unsafe, Fraction(0))
+
+    @property
+    def became_unsafe(self) -> bool:
+        """Whether some start that was safe is now proved unsafe."""
+        return bool(self.now_unsafe) or self.counterexample_was_safe
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"domain": ()} if self._source else vars(self)
@@ -126,6 +147,11 @@ class Difference:
             "old": {"name": self.names[0], "verdict": self.verdicts[0]},
             "new": {"name": self.names[1], "verdict": self.verdicts[1]},
             "shares": {change: share_number(part) for change, part in self._shares().items()},
+            "now_unsafe": share_number(self.now_unsafe),
+            "no_longer_decided": share_number(self.no_longer_decided),
+            "counterexample_was_safe": self.counterexample_was_safe,
+            "cut_short": {"old": self.cut_short[0] or None, "new": self.cut_short[1] or None},
+            "margins": [margin.entry() for margin in self.margins],
             "changes": asdict(self.changes),
             "lost": self.boxes("lost"),
             "gained": self.boxes("gained"),
@@ -157,7 +183,9 @@ class Difference:
 
     def _repr_html_(self) -> str:
         rows = [(change, share_text(part)) for change, part in self._shares().items()]
-        return html_table(" ".join([self.headline, *self.notes]), ("change", "share"), rows)
+        return html_table(
+            " ".join([self.headline, *self.notes, *self.warnings]), ("change", "share"), rows
+        )
 
     def _shares(self) -> dict[str, Fraction]:
         return {"lost": self.lost, "gained": self.gained, "kept": self.kept}
@@ -176,6 +204,17 @@ class Difference:
         """Sentences for the user, when "safe" does not mean the same in both certificates."""
         parts = {"plants": self.changes.plant, "requirements": self.changes.requirements}
         return tuple(f"The {kind} differ: {', '.join(p)}." for kind, p in parts.items() if p)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Sentences on what the shares do not show."""
+        found = []
+        if self.counterexample_was_safe:
+            found.append("The new counterexample is a start that was safe.")
+        for role, why in zip(("old", "new"), self.cut_short, strict=True):
+            if why:
+                found.append(f"The {role} run was cut short ({why}); a longer one may decide more.")
+        return tuple(found)
 
 
 def diff(old: Certificate, new: Certificate) -> Difference:
@@ -201,6 +240,11 @@ def diff(old: Certificate, new: Certificate) -> Difference:
         whole = total_share(p.path for p in pieces if p.change == change and p.path not in parts)
         return whole + sum(share(path) * part[change] for path, part in parts.items())
 
+    now_unsafe = total_share(p.path for p in pieces if (p.old, p.new) == ("safe", "unsafe")) + sum(
+        share(path) * rounded_up(was.safe_and(now, "unsafe"))
+        for path, _, (was, now) in claimed
+        if path in parts
+    )
     return Difference(
         (before.name, after.name),
         (old.verdict, new.verdict),
@@ -212,11 +256,22 @@ def diff(old: Certificate, new: Certificate) -> Difference:
         changes_between(before, after),
         parts,
         old.source,
+        now_unsafe,
+        bool(new.counterexample and tilings[0].calls_safe(new.counterexample.start)),
+        (_cut_short(old), _cut_short(new)),
+        margin_changes(before, old, after, new),
     )
 
 
+def _cut_short(certificate: Certificate) -> str:
+    """Formats 1 and 2 show it only in their cells' reasons."""
+    reasons = {c.reason for leaf in certificate.leaves for c in leaf.cells if c.reason}
+    causes = {certificate.stop, *(with_cause(reason).cause for reason in reasons)}
+    return next((cause.value for cause in _EARLY_ENDS if cause in causes), "")
+
+
 def _parts(old: Claim, new: Claim) -> dict[Change, Fraction]:
-    was, now, both = old.share("safe"), new.share("safe"), old.safe_in_both(new)
+    was, now, both = old.share("safe"), new.share("safe"), old.safe_and(new, "safe")
     return {
         "kept": rounded_down(both),
         "gained": rounded_up(now - both),
@@ -237,7 +292,8 @@ def write_diff(difference: Difference, out_dir: str | os.PathLike[str]) -> None:
         shares=[
             ("kept", d.kept, _SWATCHES["kept"].colour),
             ("gained", d.gained, _SWATCHES["gained"].colour),
-            ("lost", d.lost, _SWATCHES["lost, unsafe"].colour),
+            ("lost, now unsafe", d.now_unsafe, _SWATCHES["lost, unsafe"].colour),
+            ("lost, no longer decided", d.no_longer_decided, _SWATCHES["lost, undecided"].colour),
             (
                 "safe in neither",
                 max(Fraction(0), 1 - d.kept - d.gained - d.lost),
@@ -248,6 +304,7 @@ def write_diff(difference: Difference, out_dir: str | os.PathLike[str]) -> None:
             change: (len(document[change]), list(map(_row, document[change][:_LISTED_BOXES])))
             for change in ("lost", "gained")
         },
+        margins=[(margin.name, *margin.texts()) for margin in d.margins],
         map=domain_map,
         png=png,
     )
@@ -290,6 +347,7 @@ class _Cover:
             require_sides_apart(cells)
         except InputError as error:
             raise InputError(f"{role} certificate: {error}") from None
+        self.domain, self.paths, self.cells = problem.domain, paths, cells
         own, letters = ascii_lowercase[: self.axes], letters[: self.axes]
         renaming = str.maketrans(own + own.upper(), letters + letters.upper())
         # A cell with a cut is labelled by its path, so that it is joined with no other.
@@ -301,6 +359,16 @@ class _Cover:
                 normal = tuple(cell.cut.normal[letters.index(letter)] for letter in own)
                 self.cut[labels[-1]] = replace(cell, cut=cell.cut._replace(normal=normal))
         self.tree: Tree = tree_of(zip(paths, labels, strict=True), letters)
+
+    def calls_safe(self, start: Mapping[str, str]) -> bool:
+        """A start on an edge lies in several cells, and one of them is enough."""
+        point, near = [], np.ones(len(self.paths), dtype=bool)
+        for axis, edges in zip(self.domain, edges_of(self.domain, self.paths), strict=True):
+            low, high = constant_value(axis.low), constant_value(axis.high)
+            point.append((decimal(start[axis.name]) - low) / (high - low))
+            near &= edges.meet(float(point[-1]))
+        found: list[int] = np.flatnonzero(near).tolist()
+        return any(is_safe_at(self.cells[i], self.paths[i], point) for i in found)
 
     def claim(self, path: str, label: str) -> Claim:
         if label in self.cut:

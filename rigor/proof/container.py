@@ -16,7 +16,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, get_args
 
-from rigor.errors import InputError
+from rigor.errors import Cause, InputError
 from rigor.model import limits
 from rigor.model.constants import decimal
 from rigor.model.files import read_file
@@ -81,6 +81,7 @@ def _contents(archive: zipfile.ZipFile, keep_leaves: bool) -> Certificate:
         if type(version) is not int or not 1 <= version <= FORMAT:
             known = f"this release reads formats 1 to {FORMAT}"
             raise InputError(f"the format is {quoted(version)}; {known}")
+        stop = printable(manifest.pop("stop", "")) if version > 2 else ""
         arithmetic, precision, verdict, example, producer, locations, hashes, *later = fields(
             manifest, *_KEYS, *(["probability"] if version > 1 else [])
         )
@@ -113,8 +114,9 @@ def _contents(archive: zipfile.ZipFile, keep_leaves: bool) -> Certificate:
         tuple((location, member(name)) for location, name in weights.items()),
     )
     leaves = tuple(leaf for leaf in _leaves(archive, version) if keep_leaves)
+    cause = Cause.__members__.get(stop.upper(), Cause.UNKNOWN)
     return Certificate(
-        source, arithmetic, precision, verdict, leaves, counterexample, producer, probability
+        source, arithmetic, precision, verdict, leaves, counterexample, producer, probability, cause
     )
 
 

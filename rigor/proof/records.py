@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any, Literal, NamedTuple
 
-from rigor.errors import Failure
+from rigor.errors import Cause, Failure
 from rigor.model.problem import Signal, Source
 
 CellVerdict = Literal["safe", "unsafe", "undecided"]
@@ -179,3 +179,5 @@ class Certificate:
     # The release that wrote it. A note, not a claim.
     producer: str = ""
     probability: Probability | None = None
+    # Why the run ended. A note too.
+    stop: Cause = Cause.UNKNOWN

@@ -5,7 +5,7 @@ from __future__ import annotations
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from math import inf
 from typing import Any, Self
@@ -20,42 +20,67 @@ class Stopped(BaseException):
     """Not an Exception, so that nothing takes it for a failed task or a failed step."""
 
 
-class Stopper:
-    """Signals reach only the main thread. Elsewhere, the budget is noticed between tasks."""
+class _Countdown:
+    """A budget on one clock, with the timer and the signal that mark its end."""
 
-    def __init__(self, budget: float | None) -> None:
+    def __init__(
+        self, seconds: float | None, clock: Callable[[], float], timer: int, alarm: int
+    ) -> None:
+        self.seconds, self.deadline = inf if seconds is None else seconds, inf
+        self.clock, self.timer, self.alarm = clock, timer, alarm
+        self.has_timer = False
+
+    def end_at(self, deadline: float) -> None:
+        self.deadline = deadline
+        if self.has_timer and (left := deadline - self.clock()) > 0:
+            signal.setitimer(self.timer, left)
+
+
+class Stopper:
+    """Signals reach only the main thread. Elsewhere, a budget is noticed between tasks."""
+
+    def __init__(self, budget: float | None, cpu_budget: float | None = None) -> None:
         self.reason = ""
         # The signal that stopped the run, if one did.
         self.signal: int | None = None
-        self._budget, self._deadline = inf if budget is None else budget, inf
+        self._wall = _Countdown(budget, time.monotonic, signal.ITIMER_REAL, signal.SIGALRM)
+        self._cpu = _Countdown(cpu_budget, time.process_time, signal.ITIMER_PROF, signal.SIGPROF)
+        self._started = False
         self._raising, self._by_budget = False, True
         self._handlers: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            numbers = [signal.SIGINT, signal.SIGTERM]
-            if self._budget < _LONGEST_ALARM and not signal.getitimer(signal.ITIMER_REAL)[0]:
-                numbers.append(signal.SIGALRM)
+            numbers: list[int] = [signal.SIGINT, signal.SIGTERM]
+            for each in (self._wall, self._cpu):
+                is_free = not signal.getitimer(each.timer)[0]
+                each.has_timer = is_free and each.seconds < _LONGEST_ALARM
+                numbers += [each.alarm] * each.has_timer
             self._handlers = {number: signal.signal(number, self._handle) for number in numbers}
         return self
 
     def __exit__(self, *_: object) -> None:
-        if signal.SIGALRM in self._handlers:
-            signal.setitimer(signal.ITIMER_REAL, 0)
+        for each in (self._wall, self._cpu):
+            if each.has_timer:
+                signal.setitimer(each.timer, 0)
         for number, handler in self._handlers.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
-    def start_clock(self, spent: float = 0.0) -> None:
-        """Begin to spend the budget, unless that has begun."""
-        if self._deadline == inf:
-            left = self._budget - spent
-            self._deadline = time.monotonic() + left
-            if signal.SIGALRM in self._handlers and left > 0:
-                signal.setitimer(signal.ITIMER_REAL, left)
+    def start_clock(self, spent: float = 0.0, cpu_spent: float = 0.0) -> None:
+        """Begin to spend the budgets, unless that has begun."""
+        if not self._started:
+            self._started = True
+            for each, gone in ((self._wall, spent), (self._cpu, cpu_spent)):
+                each.end_at(each.clock() + each.seconds - gone)
+
+    def charge(self, cpu_seconds: float) -> None:
+        """Count the work of another process."""
+        if self._started:
+            self._cpu.end_at(self._cpu.deadline - cpu_seconds)
 
     def is_due(self) -> bool:
         """Whether the run is to stop."""
-        if time.monotonic() >= self._deadline:
+        if any(each.clock() >= each.deadline for each in (self._wall, self._cpu)):
             self.reason = self.reason or OUT_OF_TIME
         return bool(self.reason)
 
@@ -71,12 +96,13 @@ class Stopper:
             self._raising = False
 
     def _handle(self, number: int, _frame: object) -> None:
-        if number == signal.SIGALRM:
+        is_alarm = number in (self._wall.alarm, self._cpu.alarm)
+        if is_alarm:
             self.reason = self.reason or OUT_OF_TIME
         elif self.signal is not None:
             raise KeyboardInterrupt  # The user will not wait for the outputs.
         else:
             self.signal, self.reason = number, self.reason or INTERRUPTED
-        if self._raising and (self._by_budget or number != signal.SIGALRM):
+        if self._raising and (self._by_budget or not is_alarm):
             self._raising = False
             raise Stopped

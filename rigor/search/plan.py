@@ -288,6 +288,7 @@ class Plan:
             example,
             producer,
             probability,
+            stop.cause,
         )
 
     def _stated(self, leaf: Leaf, unfinished: Failure) -> Leaf:

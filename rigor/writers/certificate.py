@@ -50,6 +50,7 @@ def _pack(certificate: Certificate) -> bytes:
         "precision": certificate.precision,
         "verdict": certificate.verdict,
         "producer": _note(certificate.producer),
+        "stop": certificate.stop.name.lower(),
         "weights": [location for location, _ in source.weights],
         "sha256": {name: hashlib.sha256(data).hexdigest() for name, data in members.items()},
         "counterexample": example

@@ -277,3 +277,18 @@ def test_a_table_that_hardly_acts_gets_a_notice(command, tmp_path, table, notice
     path.write_text(f"{path.read_text()}\n{table}\n")
     status, _, errors = command("simulate decay.toml")
     assert status == 0 and (notice in errors if notice else not errors)
+
+
+def test_diff_tells_a_fault_from_a_short_run(command, tmp_path):
+    command("certify loose.toml --out old --no-report")
+    command("certify loose.toml --out short --no-report --cpu-budget 0")
+    command("certify decay.toml --out bad --no-report")
+    short, bad = (f"diff old/certificate.rigor {new}/certificate.rigor" for new in ("short", "bad"))
+    assert command(short)[0] == command(bad)[0] == 1
+    status, printed, _ = command(f"{short} --fail-on unsafe")
+    assert status == 0 and "The new run was cut short (the time budget ran out)" in printed
+    status, printed, _ = command(f"{bad} --fail-on unsafe --out map")
+    assert status == 1 and "now unsafe:     64." in printed and "cut short" not in printed
+    (margin,) = json.loads((tmp_path / "map/diff.json").read_text())["margins"]
+    assert (margin["old"]["status"], margin["new"]["status"]) == ("holds", "violated")
+    assert margin["change"] == pytest.approx(-0.25, abs=1e-6) and "(-0.25)" in printed

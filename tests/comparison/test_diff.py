@@ -8,7 +8,7 @@ from math import prod
 from pathlib import Path
 
 import pytest
-from report_samples import LOW, certificate_of, problem_of, random_paths
+from report_samples import LOW, certificate_of, cut_of, problem_of, random_paths
 
 import rigor
 from rigor.comparison.changes import Changes
@@ -17,6 +17,7 @@ from rigor.errors import InputError
 from rigor.loading.problems import load_problem
 from rigor.model.limits import MAX_DEPTH
 from rigor.proof.cover import share, tiles, unit_box
+from rigor.proof.records import Cell
 
 EXAMPLES = Path(rigor.__file__).parent / "examples"
 PLANE = "x = [1, 2]\ny = [0, 4]"
@@ -45,6 +46,9 @@ def test_against_intersecting_every_pair_of_cells(seed):
     for first, was in old:
         for second, now in new:
             expected[was == "safe", now == "safe"] += overlap(first, second, axes)
+            expected[was, now] += overlap(first, second, axes)
+    assert difference.now_unsafe == expected["safe", "unsafe"]
+    assert difference.no_longer_decided == expected["safe", "undecided"]
     assert difference.kept == expected[True, True]
     assert difference.gained == expected[False, True]
     assert difference.lost == expected[True, False]
@@ -151,3 +155,20 @@ def test_retraining_changes_only_the_network():
     assert diff(old, replace(new, source=replace(new.source, text=text))).changes == Changes(
         True, ("the dynamics of vx", "the dynamics of vy"), ("arrival",)
     )
+
+
+def test_what_is_now_unsafe_between_two_cuts():
+    problem = problem_of(PLANE)
+    old = certificate_of(problem, [Cell("", "undecided", cut=cut_of([3, 0], 0, None))])
+    new = certificate_of(problem, [Cell("", "undecided", cut=cut_of([0, 3], -1, 1))])
+    difference = diff(old, new)
+    assert difference.now_unsafe == pytest.approx(1 / 6, abs=1e-15)
+    assert difference.no_longer_decided == pytest.approx(1 / 6, abs=1e-15)
+
+
+@pytest.mark.parametrize(("x", "was_safe"), [("1.1", True), ("1.75", True), ("1.7501", False)])
+def test_a_counterexample_alone_can_show_a_safe_start_to_be_unsafe(x, was_safe):
+    problem = problem_of(PLANE)
+    old = certificate_of(problem, [("a", "safe"), Cell("A", "undecided", cut=cut_of([1, 0], 0, 1))])
+    difference = diff(old, certificate_of(problem, [("", "undecided")], {"x": x, "y": "4"}))
+    assert (difference.now_unsafe, difference.became_unsafe) == (0, was_safe)

@@ -452,3 +452,25 @@ def test_a_stopped_run_leaves_out_simulations_that_take_long(tmp_path, out):
         result = rigor.certify(problem, out, budget=0)
     assert result.summary["requirements"][0]["simulated_margin"] is None
     assert "Simulations take too long" in (out / "report.html").read_text()
+
+
+def spin():
+    while True:
+        pass
+
+
+def test_the_cpu_budget_ends_a_task_that_would_not(problem, out, monkeypatch):
+    monkeypatch.setattr(run, "solve", lambda *_: spin())
+    result = rigor.certify(problem, out, cpu_budget=0.3, jobs=1, report=False)
+    assert not result.finished and result.summary["run"]["cpu_seconds"] >= 0.25
+    assert signal.getitimer(signal.ITIMER_PROF) == (0, 0)
+
+
+def test_the_cpu_budget_counts_the_workers(problem, out, monkeypatch):
+    work, parent = run._work, os.getpid()
+
+    def costly(*arguments):
+        return work(*arguments)._replace(cpu_seconds=1000.0 * (os.getpid() != parent))
+
+    monkeypatch.setattr(run, "_work", costly)
+    assert not rigor.certify(problem, out, cpu_budget=999, jobs=2, report=False).finished
