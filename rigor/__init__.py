@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from rigor.events import event_map
     from rigor.loading.problems import load_problem
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 if sys.platform == "win32":
     _ADVICE = "rigor does not run on Windows itself; install it under WSL (run `wsl --install`)"

@@ -5,6 +5,9 @@ from pathlib import Path
 
 import pytest
 
+import rigor
+from rigor.proof.container import FORMAT
+
 ROOT = Path(__file__).parents[1]
 # setuptools adds these by itself, and Git's own settings have no use outside a checkout.
 ELSEWHERE = {"LICENSE", "MANIFEST.in", "README.md", "pyproject.toml", "setup.py", ".gitignore"}
@@ -20,3 +23,8 @@ def test_the_manifest_takes_every_file_of_the_repository(monkeypatch):
     listing = subprocess.run(["git", "ls-files", "-z"], capture_output=True, text=True, check=True)
     tracked = {name for name in listing.stdout.split("\0") if Path(name).is_file()}
     assert "tests/test_docs.py" in tracked and tracked - set(taken.files) <= ELSEWHERE
+
+
+def test_the_version_is_the_one_to_cite_and_follows_the_format():
+    assert f"\nversion: {rigor.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    assert tuple(map(int, rigor.__version__.split(".")[:2])) >= (0, FORMAT)

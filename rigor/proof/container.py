@@ -81,6 +81,7 @@ def _contents(archive: zipfile.ZipFile, keep_leaves: bool) -> Certificate:
         if type(version) is not int or not 1 <= version <= FORMAT:
             known = f"this release reads formats 1 to {FORMAT}"
             raise InputError(f"the format is {quoted(version)}; {known}")
+        assert isinstance(manifest, dict)
         stop = printable(manifest.pop("stop", "")) if version > 2 else ""
         arithmetic, precision, verdict, example, producer, locations, hashes, *later = fields(
             manifest, *_KEYS, *(["probability"] if version > 1 else [])

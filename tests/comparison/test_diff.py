@@ -75,6 +75,18 @@ def test_the_files_list_what_was_lost_and_gained(tmp_path):
         "old": {"name": "sample", "verdict": "refuted"},
         "new": {"name": "sample", "verdict": "undecided"},
         "shares": {"lost": 0.25, "gained": 0.25, "kept": 0.25},
+        "now_unsafe": 0,
+        "no_longer_decided": 0.25,
+        "counterexample_was_safe": False,
+        "cut_short": {"old": None, "new": None},
+        "margins": [
+            {
+                "name": "low",
+                "old": {"status": "undecided", "margin": None},
+                "new": {"status": "undecided", "margin": None},
+                "change": None,
+            }
+        ],
         "changes": {"network": False, "plant": [], "requirements": []},
         "lost": [{"box": {"x": [1, 1.5], "y": [2, 4]}, "old": "safe", "new": "undecided"}],
         "gained": [{"box": {"x": [1.5, 2], "y": [0, 2]}, "old": "unsafe", "new": "safe"}],
