@@ -104,7 +104,7 @@ def certify(
     folder = as_folder(tempfile.mkdtemp(prefix="rigor-") if out is None else out)
     stopper = Stopper(budget, cpu_budget)
     with stopper, Journal(folder, problem.source, options, resume) as journal:
-        publisher = _Publisher(problem, folder, stopper, report, jobs, scheduler, progress)
+        publisher = _Publisher(problem, folder, stopper, report, jobs, scheduler, progress, began)
         result = publisher.resume(journal, command) if resume else None
         if result is None:
             # A resumed run starts its clock once it has caught up, or it might never get further.
@@ -186,6 +186,7 @@ class _Publisher:
     jobs: int | None
     scheduler: str | None
     progress: bool | None
+    began: float
     earlier: Outcome | None = None
 
     def resume(self, journal: Journal, command: str) -> CertifyResult | None:
@@ -255,7 +256,7 @@ class _Publisher:
         self, outcome: Outcome, finished: bool, reason: str, tube_seconds: float | None
     ) -> CertifyResult:
         """Without `tube_seconds`, nothing is written."""
-        with hurried_when(self.stopper.is_due):
+        with hurried_when(self.stopper.is_due, time.monotonic() - self.began):
             if tube_seconds is None:
                 summary = summary_bytes(self.problem, outcome)
             else:

@@ -104,7 +104,7 @@ def write_derived(
 def summary_bytes(problem: Problem, outcome: Outcome) -> bytes:
     from rigor.reporting.summary import json_text, summarise
 
-    summary = summarise(problem, outcome.certificate)
+    summary = summarise(problem, outcome.certificate, outcome.facts)
     cells = summary.pop("cells")  # The long list goes last.
     return json_text(summary | {"run": dict(outcome.facts), "cells": cells}).encode()
 

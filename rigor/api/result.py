@@ -37,8 +37,20 @@ if TYPE_CHECKING:
     from rigor.events.boxes import Start
     from rigor.reporting.tubes import Tube
 
-_SHOWN_REASONS = 3
+_SHOWN_REASONS = _SHOWN_AXES = 3
 _NUMBER = re.compile(r"(?<![\w.])[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?")
+
+
+class _Frozen(dict[str, Any]):
+    """Read-only, and unlike a mapping proxy it is known to `json` and `pickle`."""
+
+    def _refuse(self, *_: object, **__: object) -> Any:
+        raise TypeError("a result cannot be changed")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
+        return type(self), (dict(self),)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,16 +75,17 @@ class CertifyResult:
     def verdict(self) -> Verdict:
         return self._contents.verdict
 
-    @property
+    @cached_property
     def shares(self) -> Mapping[str, float]:
         """The safe, unsafe and undecided parts of the domain."""
-        return dict(self._shares)
+        shares = shares_of(self._contents.leaves)
+        return _Frozen({name: float(share) for name, share in shares.items()})
 
     @property
     def counterexample(self) -> Mapping[str, str] | None:
         """A start that is proved to violate a requirement, as exact decimals."""
         example = self._contents.counterexample
-        return None if example is None else dict(example.start)
+        return None if example is None else _Frozen(example.start)
 
     @property
     def counterexample_signals(self) -> dict[str, dict[str, list[float]]]:
@@ -173,7 +186,8 @@ class CertifyResult:
         contents = self._contents
         rows = [verdict_row(self.verdict), Row("shares", shares_text(self.shares.items()))]
         rows += counterexample_rows(contents)
-        rows += [*self._margin_rows(), *odds_rows(contents), *export_rows(self.problem)]
+        rows += [*self._margin_rows(), *self._axis_rows()]
+        rows += [*odds_rows(contents), *export_rows(self.problem)]
         reasons = _reasons(contents)[:_SHOWN_REASONS]
         for share, reason in reasons:
             reason = "the run stopped first" if reason == self.stop_reason else reason
@@ -191,14 +205,17 @@ class CertifyResult:
         for (label, text), entry in zip(rows, self.summary["requirements"], strict=True):
             (low, high), simulated = entry["margin"], entry["simulated_margin"]
             if simulated is not None:
-                text += f"; the least in a few simulations is {simulated:.3g}"
+                text += f"; the least found by simulation is {simulated:.3g}"
             elif low is None and high is not None and high < 0:
                 text += f", by at least {amount_text(-high, entry['unit'])} from some start"
             yield Row(label, text)
 
-    @cached_property
-    def _shares(self) -> dict[str, float]:
-        return {name: float(share) for name, share in shares_of(self._contents.leaves).items()}
+    def _axis_rows(self) -> Iterator[Row]:
+        """Where there are more axes than a map shows, those to narrow first."""
+        for standing, entry in zip(self._standings, self.summary["sensitivity"], strict=True):
+            names = [axis["name"] for axis in entry["axes"][:_SHOWN_AXES] if axis["effect"] != 0]
+            if standing.status != "holds" and len(self.problem.domain) > 2 and names:
+                yield Row("sensitivity", f"{standing.name} depends most on {', '.join(names)}")
 
     @cached_property
     def _standings(self) -> list[Standing]:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from math import isfinite
 from typing import Any, NamedTuple
 
-from rigor.checker.standings import Standing, standings
 from rigor.model.problem import Problem
 from rigor.proof.records import Certificate
+from rigor.proof.standings import Standing, standings
 from rigor.reporting.text import down, quantity
 
 _DIGITS = 4

@@ -32,6 +32,8 @@ from rigor.reporting.text import (
 _MARGIN_DIGITS = 4
 # A headline names at most this many requirements.
 _NAMED = 3
+# At most so many axes are ranked for a requirement, down to this share of the largest effect.
+_RANKED, _NEGLIGIBLE = 6, 0.01
 # The report has these elsewhere.
 _NOT_ECHOED = ("problem", "description", "problem file", "network", "weights", "assumption")
 
@@ -87,6 +89,27 @@ def board_rows(problem: Problem, rows: Sequence[RequirementRow]) -> list[BoardRo
         )
         for row in rows
     ]
+
+
+def influence_rows(problem: Problem, rows: Sequence[RequirementRow]) -> list[tuple[str, ...]]:
+    """For each requirement: the axes that matter, the least simulated margin, and its start."""
+    table: list[tuple[str, ...]] = []
+    for row in rows if problem.domain else ():
+        name, effects, worst = row.influence
+        if worst is None:
+            continue
+        largest = next((x for _, x in effects if x < inf), 0.0)
+        axes = [
+            f"{axis} ({quantity(near(x, 2), row.unit) if x < inf else 'can miss the surface'})"
+            for axis, x in effects[:_RANKED]
+            if x > _NEGLIGIBLE * largest
+        ]
+        margin = row.influence.margin
+        least = "the surface is missed" if margin is None else quantity(near(margin, 3), row.unit)
+        start = ", ".join(f"{axis} = {near(x)}" for axis, x in worst.start.items())
+        start += ", under its worst signals" * bool(worst.signals)
+        table.append((name, ", ".join(axes) or "none alone", least, start))
+    return table
 
 
 def bounded_value(requirement: Requirement) -> str:

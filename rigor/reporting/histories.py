@@ -23,8 +23,9 @@ from rigor.reporting.claim import when_text
 from rigor.reporting.colours import CENTRE, COUNTEREXAMPLE
 from rigor.reporting.drawing import Drawing
 from rigor.reporting.frames import Scale
+from rigor.reporting.influences import SIMULATION_SECONDS
 from rigor.reporting.limits import Limit, limits_of, unit_of
-from rigor.reporting.margins import SIMULATION_SECONDS, RequirementRow
+from rigor.reporting.margins import RequirementRow
 from rigor.reporting.text import counted, labelled, near, quantity
 from rigor.reporting.tube_choice import chosen_tube
 from rigor.reporting.tubes import ROWS

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+from collections.abc import Mapping
 from dataclasses import dataclass
 from math import inf, isfinite, nextafter
 from typing import Any
@@ -10,18 +10,15 @@ from typing import Any
 import numpy as np
 
 from rigor.model.constants import approximate
-from rigor.model.problem import Problem, Requirement, Signal
+from rigor.model.problem import Requirement
 from rigor.proof.records import Bound, Certificate
 from rigor.proof.standings import Standing, standings
 from rigor.reporting.cells import CellTable
+from rigor.reporting.influences import Influence, influences
 from rigor.reporting.limits import limits_of, unit_of
-from rigor.runtime.allowance import allowance
 
-# Where nothing is certified, this many random starts are simulated, and the counterexample.
-SIMULATED_STARTS = 16
-# The processor time for those, and again for the runs that a report draws.
-SIMULATION_SECONDS = 2.0
-_TOLERANCE = 1e-8
+# The worst starts of proved requirements may take this long, or this share of the run's time.
+_SPARE_SECONDS, _SPARE_SHARE = 0.05, 0.05
 _STATUS = {"holds": "proved", "violated": "violated", "undecided": "undecided"}
 
 
@@ -36,8 +33,12 @@ class RequirementRow:
     # Enclosures of the worst bounded value, and of the least margin, that any start has.
     worst: Bound
     margin: Bound
-    # Only where no margin is certified: the least of a few simulations. It proves nothing.
-    simulated_margin: float | None = None
+    influence: Influence
+
+    @property
+    def simulated_margin(self) -> float | None:
+        """Only where no margin is certified. One of "at least 0" only repeats the status."""
+        return None if any(self.margin) else self.influence.margin
 
     def entry(self) -> dict[str, Any]:
         """As summary.json has it."""
@@ -54,15 +55,20 @@ class RequirementRow:
         }
 
 
-def requirement_rows(certificate: Certificate, table: CellTable) -> list[RequirementRow]:
-    problem, rows, simulated = table.problem, [], list[float | None]()
-    pairs = zip(problem.requirements, standings(problem, certificate), strict=True)
-    for index, (requirement, standing) in enumerate(pairs):
-        worst, margin = _certified(requirement, standing, table)
-        # A margin of "at least 0" only repeats the status.
-        vague = not any(margin)
-        if vague and not simulated:
-            simulated = _simulated_margins(problem, certificate)
+def requirement_rows(
+    certificate: Certificate, table: CellTable, run: Mapping[str, object] | None = None
+) -> list[RequirementRow]:
+    """`run` has the costs of the run that made the certificate, if they are known."""
+    problem, rows = table.problem, []
+    pairs = list(zip(problem.requirements, standings(problem, certificate), strict=True))
+    certified = [_certified(requirement, standing, table) for requirement, standing in pairs]
+    cost = (run or {}).get("cpu_seconds")
+    spare = max(_SPARE_SECONDS, _SPARE_SHARE * cost) if isinstance(cost, float) else inf
+    is_open = [not (low and low > 0) for _, (low, _) in certified]
+    found = influences(problem, certificate, is_open, spare)
+    for (requirement, standing), (worst, margin), influence in zip(
+        pairs, certified, found, strict=True
+    ):
         rows.append(
             RequirementRow(
                 requirement,
@@ -71,7 +77,7 @@ def requirement_rows(certificate: Certificate, table: CellTable) -> list[Require
                 approximate(c.threshold) if (c := requirement.comparison) else None,
                 worst,
                 margin,
-                simulated[index] if vague else None,
+                influence,
             )
         )
     return rows
@@ -97,23 +103,6 @@ def _certified(
             reached = max(reached, nextafter(sign * limit, -inf))
     low, high = (_finite(sign * reached), _finite(sign * most))[::sign]
     return (low, high) if comparison else (None, None), (_finite(standing.margin), _finite(least))
-
-
-def _simulated_margins(problem: Problem, certificate: Certificate) -> list[float | None]:
-    from rigor.simulation.simulate import sample_starts, simulate  # Few summaries need it.
-
-    count = SIMULATED_STARTS if problem.domain else 1
-    runs: list[tuple[list[float], dict[str, Signal]]] = [
-        (start.tolist(), {}) for start in sample_starts(problem, count, seed=0)
-    ]
-    if example := certificate.counterexample:
-        start = [float(example.start[axis.name]) for axis in problem.domain]
-        runs.insert(0, (start, dict(example.signals)))
-    worst = np.full(len(problem.requirements), np.nan)
-    with suppress(TimeoutError), allowance(SIMULATION_SECONDS):
-        for start, signals in runs:
-            worst = np.fmax(worst, simulate(problem, [start], _TOLERANCE, signals).margins[0])
-    return [_finite(-x) for x in worst.tolist()]
 
 
 def _finite(value: float) -> float | None:

@@ -46,7 +46,7 @@ def write_outputs(
     """
     with _uncollected():
         table, path = tabulate(problem, certificate), Path(certificate_path)
-        rows = requirement_rows(certificate, table)
+        rows = requirement_rows(certificate, table, run)
         listed = unfolded(table)
         summary = summary_of(certificate, table, rows, listed)
         cells = summary.pop("cells")

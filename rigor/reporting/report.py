@@ -57,6 +57,7 @@ def report_page(
         and [(n, quantity(x, problem.units.get(n, ""))) for n, x in example.start.items()],
         violated=violated,
         unsafe_cell=example and claim.unsafe_cell_rows(table, rows, example.start),
+        influences=claim.influence_rows(problem, rows),
         histories=histories_of(certificate, table, rows, violated, tube_seconds),
         undecided=[
             (group, [claim.extent(table, group.cells), claim.extent(table, group.cells[:1])])

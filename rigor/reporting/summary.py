@@ -26,12 +26,15 @@ LIST_BYTES, _DENSE_FROM = 34_000_000, 1000
 NO_REASON = Failure.of(Cause.UNKNOWN)
 
 
-def summarise(problem: Problem, certificate: Certificate) -> dict[str, Any]:
+def summarise(
+    problem: Problem, certificate: Certificate, run: Mapping[str, object] | None = None
+) -> dict[str, Any]:
     """The contents of summary.json, as plain data. It repeats the certificate and checks no proof.
 
     Raises InputError if the cells do not tile the domain, or contradict the verdict "proved".
     """
-    return summary_of(certificate, tabulate(problem, certificate))
+    table = tabulate(problem, certificate)
+    return summary_of(certificate, table, requirement_rows(certificate, table, run))
 
 
 def summary_of(
@@ -42,7 +45,7 @@ def summary_of(
 ) -> dict[str, Any]:
     """`rows` and `listed` save finding the requirements' rows, and unfolding the table, again."""
     example, probability = certificate.counterexample, certificate.probability
-    listed = listed or unfolded(table)
+    rows, listed = rows or requirement_rows(certificate, table), listed or unfolded(table)
     listed = fitted(listed, LIST_BYTES, lambda part: len(_lines(_entries(part), dense=True)))
     return {
         "format": FORMAT,
@@ -57,7 +60,8 @@ def summary_of(
         },
         "probability": probability and {k: list(v) for k, v in two_sided(probability).items()},
         "monte_carlo_runs": probability and monte_carlo_runs(probability),
-        "requirements": [row.entry() for row in rows or requirement_rows(certificate, table)],
+        "requirements": [row.entry() for row in rows],
+        "sensitivity": [row.influence.entry() for row in rows],
         "leaves": len(certificate.leaves),
         "cells": _entries(listed),
     }

@@ -43,6 +43,15 @@ def test_every_field_of_a_refutation():
         "counterexample_signals": {},
         "probability": None,
         "monte_carlo_runs": None,
+        "sensitivity": [
+            {
+                "name": "low",
+                "axes": [{"name": "x", "effect": pytest.approx(1 / math.e)}],
+                "worst_margin": pytest.approx(0.5 - 2 / math.e),
+                "worst_start": {"x": 2},
+                "worst_signals": {},
+            }
+        ],
         "leaves": 2,
         "cells": [
             {"box": {"x": [1, 1.5]}, "verdict": "safe", "bounds": {"low": [0.36, 0.56]}},

@@ -448,7 +448,7 @@ def test_a_stopped_run_leaves_out_simulations_that_take_long(tmp_path, out):
     dynamics, inside = {"x": "1000*v", "v": "-1000*sin(x)"}, require("always", "abs(x) <= 1")
     problem = write_problem(tmp_path, 200, {"x": [0.1, 0.2], "v": 0}, dynamics, inside)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("rigor.runtime.allowance.HURRIED_SECONDS", 0)
+        patch.setattr("rigor.runtime.allowance.HURRIED_SECONDS", (0, 0))
         result = rigor.certify(problem, out, budget=0)
     assert result.summary["requirements"][0]["simulated_margin"] is None
     assert "Simulations take too long" in (out / "report.html").read_text()
