@@ -23,7 +23,7 @@ from rigor.model.reader import read_problem
 from rigor.proof.container import read
 from rigor.proof.records import Certificate
 from rigor.reporting.cells import CellTable, tabulate
-from rigor.reporting.summary import summary_of
+from rigor.reporting.summary import outcome_of
 from rigor.runtime.files import write_atomically
 
 __all__ = ["DEFAULT_TOLERANCE", "Comparison", "compare"]
@@ -115,9 +115,8 @@ def _certify_costs(
         return None
     if not isinstance(stored, dict) or not isinstance(stored.get("run"), dict):
         return None
-    # Every release's summary has these, and none is affected by how the cells are listed.
-    fresh = summary_of(certificate, table)
-    if any(stored.get(k) != fresh[k] for k in ("verdict", "shares", "counterexample", "leaves")):
+    fresh = outcome_of(certificate, table) | {"leaves": len(certificate.leaves)}
+    if any(stored.get(key) != value for key, value in fresh.items()):
         return None
     return {
         key: value

@@ -40,19 +40,17 @@ def summarise(
 def summary_of(
     certificate: Certificate,
     table: CellTable,
-    rows: Sequence[RequirementRow] = (),
+    rows: Sequence[RequirementRow],
     listed: CellTable | None = None,
 ) -> dict[str, Any]:
-    """`rows` and `listed` save finding the requirements' rows, and unfolding the table, again."""
+    """`listed` saves unfolding the table again."""
     example, probability = certificate.counterexample, certificate.probability
-    rows, listed = rows or requirement_rows(certificate, table), listed or unfolded(table)
+    listed = listed or unfolded(table)
     listed = fitted(listed, LIST_BYTES, lambda part: len(_lines(_entries(part), dense=True)))
     return {
         "format": FORMAT,
         "rigorous": True,
-        "verdict": certificate.verdict,
-        "shares": {verdict: share_number(share) for verdict, share in table.shares.items()},
-        "counterexample": counterexample_start(certificate),
+        **outcome_of(certificate, table),
         "violated": Violations(table.problem).of_counterexample(certificate),
         "counterexample_signals": {
             name: {"times": list(signal.times), "values": list(map(float, signal.values))}
@@ -64,6 +62,15 @@ def summary_of(
         "sensitivity": [row.influence.entry() for row in rows],
         "leaves": len(certificate.leaves),
         "cells": _entries(listed),
+    }
+
+
+def outcome_of(certificate: Certificate, table: CellTable) -> dict[str, Any]:
+    """The first keys of a summary, which every release has written alike."""
+    return {
+        "verdict": certificate.verdict,
+        "shares": {verdict: share_number(share) for verdict, share in table.shares.items()},
+        "counterexample": counterexample_start(certificate),
     }
 
 

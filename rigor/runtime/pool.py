@@ -5,6 +5,7 @@ A task either gives its own result or ends the run with WorkerError. No result i
 
 from __future__ import annotations
 
+import os
 import resource
 import sys
 import time
@@ -13,11 +14,14 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+_elsewhere = ContextVar("cpu_seconds_elsewhere", default=0.0)
 
 
 class WorkerError(RuntimeError):
@@ -33,6 +37,8 @@ class Success(Generic[R]):
     result: R
     cpu_seconds: float
     peak_memory_mb: float
+    # The machine and the process that did it.
+    process: tuple[str, int]
 
 
 @dataclass(frozen=True)
@@ -44,9 +50,19 @@ class Crash:
 def attempt(function: Callable[[T], R], task: T) -> Success[R] | Crash:
     began = time.thread_time()
     try:
-        return Success(function(task), time.thread_time() - began, peak_memory_mb())
+        result = function(task)
+        return Success(result, time.thread_time() - began, peak_memory_mb(), _this_process())
     except Exception:
         return Crash(traceback.format_exc())
+
+
+def _this_process() -> tuple[str, int]:
+    return os.uname().nodename, os.getpid()
+
+
+def cpu_time() -> float:
+    """The processor time of this process, and of the tasks that others finished for this thread."""
+    return time.process_time() + _elsewhere.get()
 
 
 def peak_memory_mb() -> float:
@@ -105,6 +121,8 @@ class Workers(ABC, Generic[T, R]):
             raise WorkerError(f"a task failed:\n{outcome.traceback.rstrip()}")
         self.outstanding -= 1
         self.cpu_seconds += outcome.cpu_seconds
+        if outcome.process != _this_process():
+            _elsewhere.set(_elsewhere.get() + outcome.cpu_seconds)
         self.peak_memory_mb = max(self.peak_memory_mb, outcome.peak_memory_mb)
         return task, outcome.result
 

@@ -11,6 +11,7 @@ from math import inf
 from typing import Any, Self
 
 from rigor.errors import Cause
+from rigor.runtime.pool import cpu_time
 
 INTERRUPTED, OUT_OF_TIME = Cause.INTERRUPTED.value, Cause.OUT_OF_TIME.value
 _LONGEST_ALARM = 1e8
@@ -44,7 +45,7 @@ class Stopper:
         # The signal that stopped the run, if one did.
         self.signal: int | None = None
         self._wall = _Countdown(budget, time.monotonic, signal.ITIMER_REAL, signal.SIGALRM)
-        self._cpu = _Countdown(cpu_budget, time.process_time, signal.ITIMER_PROF, signal.SIGPROF)
+        self._cpu = _Countdown(cpu_budget, cpu_time, signal.ITIMER_PROF, signal.SIGPROF)
         self._started = False
         self._raising, self._by_budget = False, True
         self._handlers: dict[int, Any] = {}
@@ -72,11 +73,6 @@ class Stopper:
             self._started = True
             for each, gone in ((self._wall, spent), (self._cpu, cpu_spent)):
                 each.end_at(each.clock() + each.seconds - gone)
-
-    def charge(self, cpu_seconds: float) -> None:
-        """Count the work of another process."""
-        if self._started:
-            self._cpu.end_at(self._cpu.deadline - cpu_seconds)
 
     def is_due(self) -> bool:
         """Whether the run is to stop."""

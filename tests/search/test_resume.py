@@ -467,10 +467,11 @@ def test_the_cpu_budget_ends_a_task_that_would_not(problem, out, monkeypatch):
 
 
 def test_the_cpu_budget_counts_the_workers(problem, out, monkeypatch):
-    work, parent = run._work, os.getpid()
+    attempt, parent = rigor.runtime.pool.attempt, os.getpid()
 
     def costly(*arguments):
-        return work(*arguments)._replace(cpu_seconds=1000.0 * (os.getpid() != parent))
+        return replace(attempt(*arguments), cpu_seconds=1000.0 * (os.getpid() != parent))
 
-    monkeypatch.setattr(run, "_work", costly)
+    monkeypatch.setenv("RIGOR_START_METHOD", "fork")
+    monkeypatch.setattr("rigor.runtime.local.attempt", costly)
     assert not rigor.certify(problem, out, cpu_budget=999, jobs=2, report=False).finished
