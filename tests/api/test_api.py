@@ -54,8 +54,8 @@ def test_certify_without_a_folder_still_writes_a_certificate(decay):
         shutil.rmtree(result.certificate.parent)
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.verdict = "proved"
-    result.shares["safe"] = 1
-    assert result.shares["safe"] < 1
+    with pytest.raises(TypeError):
+        result.shares["safe"] = 1
 
 
 def test_a_sample_is_valid_but_gives_no_verdict(certificate, monkeypatch):

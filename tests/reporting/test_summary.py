@@ -84,7 +84,7 @@ def test_every_field_of_a_refutation():
         }
     ]
     assert summary == expected
-    assert json.loads(json_text(expected)) == expected
+    assert json.loads(json_text(summary)) == expected
 
 
 def test_edges_are_the_floats_nearest_the_exact_ones():
