@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rigor.api.certification import certify
+    from rigor.api.envelopes import envelope
     from rigor.api.tools import compare, diff, estimate, example, report, simulate
     from rigor.arithmetic.interval import Interval
     from rigor.arithmetic.taylor_model import TaylorModel
@@ -39,6 +40,7 @@ __all__ = [
     "check",
     "compare",
     "diff",
+    "envelope",
     "estimate",
     "event_map",
     "example",
@@ -56,6 +58,7 @@ _HOMES = {
     "check": "checker.checking",
     "compare": "api.tools",
     "diff": "api.tools",
+    "envelope": "api.envelopes",
     "estimate": "api.tools",
     "event_map": "events",
     "example": "api.tools",

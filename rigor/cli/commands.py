@@ -43,6 +43,28 @@ def certify(args: Namespace) -> int:
     return VERDICT_STATUSES[result.verdict]
 
 
+def envelope(args: Namespace) -> int:
+    from rigor.api import envelopes
+
+    found = envelopes.envelope(
+        args.problem,
+        args.out,
+        scale=args.scale,
+        budget=args.budget,
+        cpu_budget=args.cpu_budget,
+        network=args.network,
+        jobs=args.jobs,
+        scheduler=args.scheduler,
+        report=args.report,
+    )
+    print_rows(found._rows())
+    print(row("problem", Path(args.out, envelopes.PROBLEM)))
+    print(row("certificate", found.result.certificate))
+    if args.report:
+        print(row("report", found.result.certificate.with_name("report.html")))
+    return 0
+
+
 def estimate(args: Namespace) -> int:
     from rigor.api import tools
 

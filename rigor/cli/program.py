@@ -174,6 +174,13 @@ def _parser(training: bool, as_json: bool = False) -> argparse.ArgumentParser:
             "3 only a sample was checked or the budget ran out",
         )
     )
+    _envelope(
+        command(
+            "envelope",
+            commands.envelope,
+            "scale the ranges about their centres, to find how much is proved and how much fails",
+        )
+    )
     _estimate(command("estimate", commands.estimate, "run the heuristic method; no certificate"))
     _compare(
         command(
@@ -234,12 +241,23 @@ def _certify(parser: argparse.ArgumentParser) -> None:
     )
     add("--stop-at-refutation", action="store_true", help="stop at the first proved violation")
     add("--tight", action="store_true", help="bound closest approaches on both sides; slower")
+    _no_report(parser)
+
+
+def _envelope(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    _problem(parser)
+    _out(parser)
+    add("--scale", metavar="NAME,...", help="the ranges and disturbances to scale (default: all)")
+    add("--budget", type=float, metavar="SECONDS", help="for the whole search")
     add(
-        "--no-report",
-        dest="report",
-        action="store_false",
-        help="write only the certificate and summary.json",
+        "--cpu-budget",
+        type=float,
+        metavar="SECONDS",
+        help="the same, in CPU time of all workers (default: 120, without --budget)",
     )
+    _workers(parser, cluster=True)
+    _no_report(parser)
 
 
 def _check(parser: argparse.ArgumentParser) -> None:
@@ -303,6 +321,11 @@ def _problem(parser: argparse.ArgumentParser) -> None:
 
 def _out(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="DIR", help="where to write the results")
+
+
+def _no_report(parser: argparse.ArgumentParser) -> None:
+    purpose = "leave out the report, the maps and cells.csv"
+    parser.add_argument("--no-report", dest="report", action="store_false", help=purpose)
 
 
 def _arithmetic(parser: argparse.ArgumentParser, default: str) -> None:
