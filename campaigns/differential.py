@@ -20,6 +20,7 @@ import time
 import traceback
 from collections import Counter
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from math import inf
 from pathlib import Path
@@ -34,7 +35,8 @@ from random_themes import THEMES, Themed
 import rigor
 from rigor.proof import container
 from rigor.search import run
-from rigor.search.steering import Steering
+from rigor.search.stepping.controller import StepController
+from rigor.search.tuning import TUNING
 
 DRAWINGS = (*(partial(Themed, theme=theme) for theme in THEMES), *[Lattice] * len(THEMES))
 DEFAULT, BINARY64, ARB = (None, None), ("binary64", 53), ("arb", 64)
@@ -56,7 +58,7 @@ class HangError(BaseException):
 
 
 # The search's efforts at cells and at signals are not trusted, and are cut to keep a case cheap.
-@mock.patch("rigor.search.cells.WORK", 4000)
+@mock.patch("rigor.search.cells.TUNING", replace(TUNING, task_cost=1.3e5))
 @mock.patch.multiple("rigor.simulation.switching", _FEWEST_PIECES=8, _MOST_PIECES=8)
 def certify(path: Path, **options):
     """The run's result, as a budget would leave it."""
@@ -83,16 +85,16 @@ def certify(path: Path, **options):
 
 def halving_at_random(rng: random.Random):
     """Left to itself, the search seldom halves such small flows on their way."""
-    vetoes_step, left = Steering.vetoes_step, MOST_HALVINGS
+    accepts, left = StepController.accepts, MOST_HALVINGS
 
-    def halving(steering, *arguments):
+    def halving(controller, *arguments):
         nonlocal left
-        vetoed, may_halve = vetoes_step(steering, *arguments), steering.limits.split_above < inf
-        if left and steering.axes and may_halve and not vetoed and rng.random() < 0.25:
-            steering.split, left = rng.randrange(steering.axes), left - 1
-        return vetoed
+        accepted, may_halve = accepts(controller, *arguments), controller.tolerances.split < inf
+        if left and controller.axes and may_halve and accepted and rng.random() < 0.25:
+            controller.split, left = rng.randrange(controller.axes), left - 1
+        return accepted
 
-    return mock.patch.object(Steering, "vetoes_step", halving)
+    return mock.patch.object(StepController, "accepts", halving)
 
 
 def draw(number: int) -> tuple[Case, dict, random.Random]:

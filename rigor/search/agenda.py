@@ -8,10 +8,8 @@ from itertools import count
 
 from rigor.model.problem import Problem
 from rigor.search.goals import Goal, amount_of
+from rigor.search.tuning import TUNING
 from rigor.search.work import Result, Task
-
-# A depth that has not been tried is expected to decide this share of a box.
-HOPE = 0.3
 
 
 class Agenda:
@@ -57,8 +55,10 @@ class Agenda:
             self.decided[depth] += 1 if goes_on else 1 - left
 
     def _promise(self, depth: int) -> float:
-        return (
+        """A depth that has not been tried is expected to decide a part of a box. Hope fades fast
+        at one that has decided nothing."""
+        return float(
             -self.new[depth][0][0]
-            * (self.decided[depth] + HOPE)
-            / (self.tried[depth] + 1) ** (1 if self.decided[depth] else 3)
+            * (self.decided[depth] + TUNING.noticeable)
+            / (self.tried[depth] + 1) ** (1 if self.decided[depth] else TUNING.patience)
         )

@@ -5,10 +5,11 @@ from __future__ import annotations
 import heapq
 from collections.abc import Sequence
 from dataclasses import replace
-from math import isfinite
+from math import inf, isfinite
 from typing import NamedTuple
 
 from rigor.errors import Cause, Failure, Splitting
+from rigor.model.limits import MAX_DEPTH
 from rigor.proof import cover
 from rigor.proof.check import Descent
 from rigor.proof.evidence import Evidence
@@ -20,22 +21,23 @@ from rigor.proof.system import System
 from rigor.search.claims import claims_of
 from rigor.search.goals import Amount, Goal, amount_of, undecided_in_cell
 from rigor.search.reasons import ON_THE_BOUNDARY, WITHIN_THE_ERROR, obstacle_among
-from rigor.search.slicing import Slice, View, beyond_one_plane, may_resolve, proved_cut, slice_of
+from rigor.search.slicing import (
+    CellEvidence,
+    CutGuess,
+    beyond_one_plane,
+    guess_cut,
+    may_resolve,
+    proved_cut,
+)
+from rigor.search.tuning import TUNING
 
-# Evaluations and halvings of pieces in one task, and on a flow that broke off. A cell counts this.
-WORK, SALVAGE_WORK, CELL_WORK = 25_000, 2_000, 8
-MAX_CELL_DEPTH = 160
-# Halving has stalled if twice as many cells, and this many more, leave this share of what was open.
-STALL_CELLS, STALL_SHARE = 150, 0.97
-# With `tight`, decided cells are halved this often too, for closer bounds.
-TIGHT_DEPTH = 4
-# A cell is stuck once this share of what it leaves undecided would last through any halving.
-MOSTLY = 0.75
+# What a leaf's cells may always cost, even on a flow that broke off.
+LEAST_QUOTA = TUNING.task_cost / TUNING.far
 # Bounding a cut's probability loses about this share of its cell's.
-BINNING_LOSS = 3 / (1 << BIN_HALVINGS)
+BINNING_LOSS = TUNING.lost_bins / (1 << BIN_HALVINGS)
 
 
-class Aim(NamedTuple):
+class CellGoal(NamedTuple):
     goal: Goal
     # Once a violation is known, a cell is left if what is undecided in it is worth less than this.
     threshold: float
@@ -62,8 +64,8 @@ class _Open(NamedTuple):
 
     rank: float
     path: str
-    view: View
-    guess: Slice | None
+    view: CellEvidence
+    guess: CutGuess | None
     # The volume that its cut would leave undecided.
     volume: float
 
@@ -77,20 +79,20 @@ class Tracer:
         path: str,
         flows: Sequence[tuple[Evidence, str]],
         failure: Failure | None,
-        aim: Aim,
+        aim: CellGoal,
     ) -> None:
         self.problem, self.claims, self.path = system.problem, claims_of(system), path
         self.failure, self.aim, self.axes = failure, aim, len(system.starts)
         self.evaluators = [
             m.evaluator for m in flows[0][0].branches[0].monitors if isinstance(m, SlabMonitor)
         ]
-        self.work_before = self.judged = 0
+        self.pieces_before = self.judged = 0
         self.descents = [Descent(evidence, rest) for evidence, rest in flows]
         self.cells: list[Cell] = []
         self.waiting: list[_Open] = []
         self.refuted, self.stuck, self.open, self.largest = aim.violation_known, 0.0, 0.0, 0.0
 
-    def trace(self, cells: Sequence[Cell] | None = None, work: float = WORK) -> Tracing:
+    def trace(self, cells: Sequence[Cell] | None = None, quota: float = inf) -> Tracing:
         """Go on from these cells, or from the whole leaf."""
         if cells is None:
             self._admit("", self._view_of(""))
@@ -101,15 +103,16 @@ class Tracer:
             else:
                 self.cells.append(cell)
                 self.largest = max(self.largest, 0.0 if is_stuck(cell) else worth)
-        work = SALVAGE_WORK * self.refuted if self.failure else min(work, WORK)
-        self.work_before, self.judged = self._evaluator_work(), 0
+        quota = LEAST_QUOTA * self.refuted if self.failure else min(quota, TUNING.task_cost / 2)
+        self.pieces_before, self.judged = self._evaluator_work(), 0
         exhausted = stalled = False
-        review, was_open = 2 * len(self.waiting) + STALL_CELLS, self._open_amount()
+        review, was_open = 2 * len(self.waiting) + TUNING.many_cells, self._open_amount()
         while self.waiting and self._is_wanted(-self.waiting[0].rank) and not self._is_hopeless():
             if self.judged > review:
-                stalled = self._open_amount() > STALL_SHARE * was_open
-                review, was_open = 2 * self.judged + STALL_CELLS, self._open_amount()
-            exhausted = self._evaluator_work() - self.work_before + CELL_WORK * self.judged > work
+                stalled = self._open_amount() > (1 - TUNING.least_gain) * was_open
+                review, was_open = 2 * self.judged + TUNING.many_cells, self._open_amount()
+            pieces = self._evaluator_work() - self.pieces_before
+            exhausted = TUNING.piece_cost * pieces + TUNING.cell_cost * self.judged > quota
             if exhausted or stalled:
                 break
             self._halve(heapq.heappop(self.waiting))
@@ -128,24 +131,24 @@ class Tracer:
 
     def _is_hopeless(self) -> bool:
         """Whether so much is stuck that a proof will need a better flow anyway."""
-        return not self.refuted and self.stuck > self.open / 4
+        return not self.refuted and self.stuck > TUNING.noticeable * self.open
 
     def _evaluator_work(self) -> int:
         return sum(evaluator.work for evaluator in self.evaluators)
 
-    def _view_of(self, path: str) -> View:
+    def _view_of(self, path: str) -> CellEvidence:
         evidence, *trials = (descent.over(path) for descent in self.descents)
         findings = self.claims.findings(evidence)
-        return View(evidence, tuple(trials), findings, self._left(findings))
+        return CellEvidence(evidence, tuple(trials), findings, self._left(findings))
 
-    def _half(self, view: View, letter: str) -> View:
+    def _half(self, view: CellEvidence, letter: str) -> CellEvidence:
         evidence = view.evidence.half(letter, view.left)
         findings = [
             found if index in view.left else self.claims.finding(evidence, index)
             for index, found in enumerate(view.findings)
         ]
         trials = tuple(trial.half(letter, view.left) for trial in view.trials)
-        return View(evidence, trials, findings, self._left(findings))
+        return CellEvidence(evidence, trials, findings, self._left(findings))
 
     def _left(self, findings: list[Finding]) -> frozenset[int]:
         """What has been left out of a halving must stay so, and `tight` halves every cell."""
@@ -153,7 +156,7 @@ class Tracer:
             return frozenset()
         return frozenset(index for index, found in enumerate(findings) if found.holds)
 
-    def _violated(self, view: View) -> list[int]:
+    def _violated(self, view: CellEvidence) -> list[int]:
         doubtful = [index for index, found in enumerate(view.findings) if not found.holds]
         return [
             index
@@ -162,7 +165,7 @@ class Tracer:
             or any(self.claims.finding(trial, index).fails for trial in view.trials)
         ]
 
-    def _admit(self, path: str, view: View) -> None:
+    def _admit(self, path: str, view: CellEvidence) -> None:
         self.judged += 1
         violated = self._violated(view)
         if violated or all(found.holds for found in view.findings):
@@ -171,17 +174,18 @@ class Tracer:
                 self.cells.append(self.claims.cell(path, view.findings, None, violated))
             return
         volume, mass = amount_of(self.problem, self.path + path)
-        guess = slice_of(self.claims, view, BINNING_LOSS * bool(mass)) if self.axes else None
+        guess = guess_cut(self.claims, view, BINNING_LOSS * bool(mass)) if self.axes else None
         share = guess.undecided if guess else 1.0
         weighed = min(1.0, share + BINNING_LOSS)
         if guess and guess.undecided < 1:
             # A proof needs the whole cell, however little the cut leaves of it.
             floor = guess.lasting if self.refuted or guess.lasting > 0 else -1.0
-            most = MOSTLY * (weighed if mass and self.refuted else share)
+            # It is stuck once most of what it leaves undecided would last through any halving.
+            most = (1 - TUNING.noticeable) * (weighed if mass and self.refuted else share)
             hopeful = floor < most or floor - beyond_one_plane(view, guess) < most
         else:
             hopeful = bool(self.axes) and may_resolve(view)
-        if hopeful and len(self.path + path) < MAX_CELL_DEPTH:
+        if hopeful and len(self.path + path) < MAX_DEPTH // 2:
             self.open += volume
             worth = self.aim.goal.worth(Amount(volume * share, mass * weighed))
             heapq.heappush(self.waiting, _Open(-worth, path, view, guess, volume * share))
@@ -203,9 +207,9 @@ class Tracer:
         for half in cover.halves(path, axis):
             self._admit(half, self._half(view, half[-1]))
 
-    def _tighten(self, path: str, view: View, unsafe: bool) -> bool:
+    def _tighten(self, path: str, view: CellEvidence, unsafe: bool) -> bool:
         """Halve a decided cell, if that is asked for and both halves keep its verdict."""
-        if not (self.aim.tight and self.axes and len(path) < TIGHT_DEPTH):
+        if not (self.aim.tight and self.axes and len(path) < TUNING.tight_depth):
             return False
         halves = {h: self._half(view, h[-1]) for h in cover.halves(path, len(path) % self.axes)}
         for part in halves.values():
@@ -215,7 +219,9 @@ class Tracer:
             self._admit(half, part)
         return True
 
-    def _settle(self, path: str, view: View, guess: Slice | None, reason: Failure) -> None:
+    def _settle(
+        self, path: str, view: CellEvidence, guess: CutGuess | None, reason: Failure
+    ) -> None:
         doubtful = [found for found in view.findings if not found.holds]
         obstacle = obstacle_among(self.problem, view.findings)
         if self.failure and any(not isfinite(found.high - found.low) for found in doubtful):

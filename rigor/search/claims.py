@@ -6,11 +6,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from math import floor, inf, isfinite, log10
+from sys import float_info
 
 from rigor.errors import Failure
 from rigor.model.constants import approximate
 from rigor.proof.backends import backend_for
 from rigor.proof.check import Descent
+from rigor.proof.compiler import has_kink
 from rigor.proof.evidence import Evidence
 from rigor.proof.finding import Finding, bounded_value, verdict_of
 from rigor.proof.pieces import Range
@@ -18,17 +20,7 @@ from rigor.proof.records import Bound, Cell, Cut, Leaf
 from rigor.proof.replay import Invalid, Replayer
 from rigor.proof.system import System, system_for
 from rigor.search.traits import traits_of
-
-# Shares of the remainder. One that comes of kinks, or of noise, hardly depends on the arithmetic.
-ERROR_SLACK, KINK_SLACK, NOISE_SLACK = 0.3, 0.05, 0.003
-# A remainder this far below the numbers' size is rounding, whatever the problem has.
-ROUNDING_SIZE = 2.0**-30
-# Of the numbers' own size.
-RELATIVE_SLACK = 2.0**-46
-# Above the allowances for underflow, which are all that an exact zero's bounds consist of.
-LEAST_SLACK = 1e-80
-# A stated bound is shortened by at most this share of its width.
-SHORTENING = 1e-5
+from rigor.search.tuning import TUNING
 
 
 class Claims:
@@ -36,23 +28,30 @@ class Claims:
 
     def __init__(self, system: System) -> None:
         traits, self.requirements = traits_of(system), system.problem.requirements
-        self.share = NOISE_SLACK if traits.noisy else KINK_SLACK if traits.kinked else ERROR_SLACK
-        self.relative = min(2.0**-20, RELATIVE_SLACK * 2.0 ** (53 - system.backend.precision))
+        maps = [node for node in (system.control, *system.updates.values()) if node]
+        kinked = has_kink([*maps, *system.rates.values()])
+        smooth = TUNING.kink_slack if kinked else TUNING.error_slack
+        self.share, self.relative = (
+            TUNING.noise_slack if traits.noisy else smooth,
+            traits.finest / 2,
+        )
         comparisons = [requirement.comparison for requirement in self.requirements]
         self.thresholds = [approximate(each.threshold) if each else 0.0 for each in comparisons]
 
     def slack(self, index: int, found: Finding) -> float:
         size = _size(self.thresholds[index], found.low, found.high)
-        rounding = min(found.error, ROUNDING_SIZE * size)
+        rounding = min(found.error, TUNING.rounding_size * size)
         return (
-            self.share * found.error + (ERROR_SLACK - self.share) * rounding + self.relative * size
+            self.share * found.error
+            + (TUNING.error_slack - self.share) * rounding
+            + self.relative * size
         )
 
     def finding(self, evidence: Evidence, index: int) -> Finding:
         """A little weaker than it was proved. A margin of exactly 0 was proved exactly."""
         found = evidence.finding(index, generous=True)
         slack = self.slack(index, found)
-        low = found.low - slack if abs(found.low) > 1e-320 else found.low
+        low = found.low - slack if abs(found.low) > float_info.min else found.low
         high = found.high + slack if found.high else found.high
         return Finding(low, high, found.times, found.missed, found.obstacle, found.error)
 
@@ -142,12 +141,12 @@ def _shortened(value: Range, threshold: float = inf) -> Bound:
     """Rounded outward to short decimals, but as far as may be not across the threshold."""
     size = _size(*value)
     width = value[1] - value[0] if isfinite(value[1] - value[0]) else size
-    least = max(RELATIVE_SLACK * size / 4, LEAST_SLACK)
+    least = max(size * float_info.epsilon / TUNING.negligible, TUNING.least_slack)
 
     def moved(end: float, direction: int) -> float | None:
         if not isfinite(end):
             return None
-        unit = max(min(SHORTENING * width, abs(end - threshold) / 4), least)
+        unit = max(min(TUNING.shortening * width, TUNING.noticeable * abs(end - threshold)), least)
         end += direction * unit
         return round(end, -floor(log10(unit))) if isfinite(end) else None
 

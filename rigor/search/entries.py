@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict
 from typing import Any
 
 from rigor.model.problem import Problem
@@ -14,32 +13,45 @@ from rigor.proof.records import Aid
 from rigor.proof.replay import Invalid
 from rigor.search.goals import undecided_in
 from rigor.search.released_reasons import with_causes
-from rigor.search.work import UNFINISHED, Care, Job, Part, Reach, Result, Task, Todo
+from rigor.search.released_tasks import todo_of_format_2
+from rigor.search.saving import from_table, to_table
+from rigor.search.splitting import FlowEnd
+from rigor.search.tolerances import Tolerances
+from rigor.search.work import UNFINISHED, Job, Part, Result, Task, Todo
 from rigor.writers.certificate import leaf_to_json
 
 
-def key_of(job: Job, task: Task) -> list[Any]:
+def key_of(job: Job, task: Task) -> dict[str, Any]:
     """Enough to tell a task from the others of its run."""
     leaf, todo = task.leaf, task.todo
-    progress = [len(leaf.steps), len(leaf.cells), task.threshold, task.violation_known]
-    return [leaf.path, todo.kind, job.precision, *todo.care[: 5 + todo.care.relative], *progress]
+    return {
+        "path": leaf.path,
+        "kind": todo.kind,
+        "precision": job.precision,
+        "tolerances": _table(todo.tolerances),
+        "steps": len(leaf.steps),
+        "cells": len(leaf.cells),
+        "threshold": task.threshold,
+        "violation_known": task.violation_known,
+    }
 
 
 def result_to_json(result: Result) -> list[Any]:
     leaves = [part.leaf for part in result.parts]
     lines = map(leaf_to_json, leaves, (None, *leaves))
-    todos = [part.todo and asdict(part.todo) for part in result.parts]
+    todos = [part.todo and _todo_to_json(part.todo) for part in result.parts]
     return [list(lines), todos, result.attempts, result.steps]
 
 
-def result_from_json(problem: Problem, path: str, data: Any) -> Result | None:
-    """None unless it is well formed, and its leaves tile the box at `path`."""
+def result_from_json(problem: Problem, path: str, data: Any, usual: Tolerances) -> Result | None:
+    """None unless it is well formed, and its leaves tile the box at `path`. The `usual`
+    tolerances give the states' sizes, and whatever an earlier format leaves out."""
     try:
         lines, todos, attempts, steps = data
         parts, leaf = [], None
         for line, todo in zip(lines, todos, strict=True):
             leaf = leaf_from_json(line, leaf)
-            parts.append((leaf, todo and _todo(todo, len(problem.domain))))
+            parts.append((leaf, todo and _todo(todo, len(problem.domain), usual)))
         return _result(problem, path, parts, int(attempts), int(steps))
     except (Invalid, TypeError, ValueError, KeyError, AttributeError):
         return None
@@ -49,9 +61,12 @@ def released_result(problem: Problem, task: Task, data: Any, nothing: Any) -> Re
     """What a format 1 journal holds for a box: a leaf, and perhaps the halves that came next."""
     try:
         line, halves, improvable, attempts, steps = data
-        leaf, again = leaf_from_json(line, version=1), Todo("start", task.todo.care, urgent=True)
+        leaf, again = (
+            leaf_from_json(line, version=1),
+            Todo("start", task.todo.tolerances, urgent=True),
+        )
         parts: list[Any] = [(nothing(half[0], UNFINISHED), again) for half in halves]
-        todo = Todo("start", task.todo.care) if improvable else None
+        todo = Todo("start", task.todo.tolerances) if improvable else None
         return _result(problem, task.leaf.path, parts or [(leaf, todo)], int(attempts), int(steps))
     except (Invalid, TypeError, ValueError, KeyError, AttributeError, IndexError):
         return None
@@ -74,41 +89,39 @@ def _result(
     return Result(found, attempts, steps)
 
 
-def _todo(table: dict[str, Any], axes: int) -> Todo:
-    kind, axis, better, bearing = table["kind"], table["axis"], table["better"], table["bearing"]
+def _table(record: Tolerances | FlowEnd) -> dict[str, Any]:
+    """The states' sizes are left out, since every run simulates them afresh."""
+    return {name: value for name, value in to_table(record).items() if name != "sizes"}
+
+
+def _todo_to_json(todo: Todo) -> dict[str, Any]:
+    records = {name: getattr(todo, name) for name in ("tolerances", "better", "reached", "earlier")}
+    return vars(todo) | {name: record and _table(record) for name, record in records.items()}
+
+
+def _todo(table: dict[str, Any], axes: int, usual: Tolerances) -> Todo:
+    table = todo_of_format_2(table) if "care" in table else table
+    kind, axis, state = table["kind"], table["axis"], table["state"]
     if kind not in ("start", "flow", "cells") or (axis is not None and axis not in range(axes)):
         raise ValueError("no such task")
-    if bearing is not None:
-        bearing = {name: [float(x) for x in numbers] for name, numbers in bearing.items()}
-    numbers = float(table["priority"]), float(table["cost"])
     return Todo(
-        kind,
-        _care(table["care"]),
-        bool(table["urgent"]),
-        *numbers,
-        bearing,
-        axis,
-        better and _care(better),
-        _reach(table["reached"]),
-        table["earlier"] and _reach(table["earlier"]),
+        kind=kind,
+        tolerances=_tolerances(table["tolerances"], usual),
+        urgent=bool(table["urgent"]),
+        priority=float(table["priority"]),
+        cost=float(table["cost"]),
+        state=state and {part: dict(fields) for part, fields in state.items()},
+        axis=axis,
+        better=table["better"] and _tolerances(table["better"], usual),
+        reached=from_table(FlowEnd(), table["reached"]),
+        earlier=table["earlier"] and from_table(FlowEnd(), table["earlier"]),
     )
 
 
-def _reach(numbers: list[Any]) -> Reach:
-    time, error, depth = numbers
-    return Reach(float(time), float(error), int(depth))
-
-
-def _care(numbers: list[Any]) -> Care:
-    tolerance, fineness, aids, split_above, stride, *relative = numbers
-    positive = all(0 < number < math.inf for number in (tolerance, fineness, split_above, stride))
-    if not (positive and aids in range(Aid.ALL + 1)):
-        raise ValueError("no such limits")
-    return Care(
-        float(tolerance),
-        float(fineness),
-        int(aids),
-        float(split_above),
-        float(stride),
-        any(relative),
-    )
+def _tolerances(table: dict[str, Any], usual: Tolerances) -> Tolerances:
+    found = from_table(usual, table)
+    numbers = found.step, found.kink, found.split, found.fineness, found.stride
+    is_positive = all(0 < number < math.inf for number in numbers)
+    if not (is_positive and found.aids in range(Aid.ALL + 1)):
+        raise ValueError("no such tolerances")
+    return found._replace(sizes=usual.sizes)

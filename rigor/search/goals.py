@@ -10,12 +10,11 @@ from rigor.model.problem import Problem
 from rigor.proof.cuts import MILLION, safe_side, unsafe_side
 from rigor.proof.probability import masses_of
 from rigor.proof.records import Cell, Leaf
+from rigor.search.tuning import TUNING
 
 DEFAULT_UNDECIDED = 0.005
-# A goal of 0 is pursued as if it were this.
-FINEST_GOAL = 1e-12
-# If the mass outside the domain rules a width out, this share of that mass may be undecided too.
-BESIDE_OUTSIDE = 0.1
+# A goal of 0 is pursued as if it were the least that a claim can tell from 0.
+FINEST_GOAL = TUNING.probability_slack
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ class Goal:
     def worth(self, amount: Amount) -> float:
         return amount.volume / self.volume + amount.mass / self.mass
 
-    def excess(self, amount: Amount) -> float:
+    def overshoot(self, amount: Amount) -> float:
         """By what factor the amount misses the goal."""
         return max(amount.volume / self.volume, amount.mass / self.mass)
 
@@ -61,8 +60,10 @@ def goal_of(problem: Problem, options: Options) -> Goal:
         return Goal(volume, inf)
     width = options.undecided if options.probability_width is None else options.probability_width
     outside = mass_outside(problem)
-    room = width - outside if width > outside else BESIDE_OUTSIDE * outside
-    return Goal(volume, max(0.999 * room - 1e-11, FINEST_GOAL))
+    # If the mass outside the domain rules the width out, it is enough to add little to that.
+    room = width - outside if width > outside else TUNING.negligible * outside
+    spare = TUNING.vanishing * room + TUNING.probability_slack / TUNING.negligible
+    return Goal(volume, max(room - spare, FINEST_GOAL))
 
 
 def mass_outside(problem: Problem) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from math import inf
 from typing import Literal, NamedTuple
@@ -19,19 +19,8 @@ from rigor.proof.records import Stage, Step, steps_of
 from rigor.proof.system import System
 from rigor.search.blame import expression_with
 from rigor.search.observed import observed
-from rigor.search.steering import Steering
-
-# Tries of a step, beside a few for each landmark.
-MAX_STEPS, STEPS_PER_LANDMARK = 60_000, 4
-MAX_FAILURES_IN_A_ROW = 8
-# Steps taken after the verdict is in, while they improve its bound.
-MAX_LINGERING = 25
-# A step is on the brink of failure if it multiplies the error by this, beyond so many tolerances.
-BRINK, BRINK_TOLERANCES = 1.5, 100
-# Shares of the horizon: the shortest step, and the way that a thousand steps must cover.
-SHORTEST_STEP, STALL_STEPS, STALL_PROGRESS = 1e-10, 1000, 0.005
-# A flow that stalls with an error below this has not failed because of its error.
-SMALL_ERROR = 1e-6
+from rigor.search.stepping.controller import StepController
+from rigor.search.tuning import TUNING
 
 
 class Attempt(NamedTuple):
@@ -42,7 +31,7 @@ class Attempt(NamedTuple):
     # Whether it has gone far enough, has failed, is to be halved, or has used its share of work.
     end: Literal["done", "failed", "split", "paused"]
     failure: Failure | None
-    steering: Steering
+    controller: StepController
     tried: int
     # In the microseconds of `Costs`.
     cost: float
@@ -62,89 +51,102 @@ class Integration:
         self,
         system: System,
         box: Box,
-        steering: Steering,
+        controller: StepController,
         signals: Mapping[str, Signal] | None = None,
         proof: LeafProof | None = None,
         stages: tuple[Stage, ...] = (),
         path: str = "",
     ) -> None:
-        self.system, self.box, self.steering, self.signals = system, box, steering, signals
+        self.system, self.box, self.controller, self.signals = system, box, controller, signals
         self.proof, self.stages, self.path = proof, stages, path
         self.steps = list(steps_of(stages))
         self.first: Step | None = None
         # Steps on the brink of failure might not survive another processor's rounding.
         self.healthy = copy(proof)
         self.tried, self.cost, self.reached = 0, 0.0, 0.0
-        self.failures = 0
+        # Of recent steps; and the progress at the last look for a stall.
+        self.failures, self.milestone = 0, 0.0
         # The last error that named an operation outside its domain.
         self.domain_error: EnclosureError | None = None
         self.best, self.lingered = inf, 0
 
-    def run(self, quota: float = inf) -> Attempt:
-        steering, limits = self.steering, self.steering.limits
-        most = MAX_STEPS + STEPS_PER_LANDMARK * len(self.system.landmarks)
-        milestone = 0.0
+    def run(
+        self,
+        quota: float = inf,
+        thorough: bool = False,
+        most_strands: float = inf,
+        until: Callable[[], bool] = lambda: False,
+    ) -> Attempt:
+        """It pauses once it has cost `quota`, or when `until` says so. A `thorough` flow goes on
+        to the end of every window, even once the verdict is in."""
+        controller, budget = self.controller, self.controller.budget
         while self.proof is None or self.proof.front.mark < self.system.schedule.last:
-            before = steering.ledger.error
+            before = budget.state.error
             try:
                 taken = self._try_step()
             except EnclosureError as error:
                 return self._ended("failed", ending_at(None, self._blamed(error)))
             assert self.proof is not None
-            progress = float(self.proof.front.time.clock[0]) / steering.horizon
+            progress = float(self.proof.front.time.clock[0]) / controller.traits.horizon
             if taken:
                 self.reached = progress
-                steady = (
-                    steering.ledger.error < BRINK * before + BRINK_TOLERANCES * limits.tolerance
-                )
+                steady = budget.state.error < TUNING.brink * before + TUNING.far * budget.tolerance
                 if steady or self.proof.front.on_mark:
                     self.healthy = copy(self.proof)
-                if not limits.thorough and self._has_lingered(steady):
+                if not thorough and self._has_lingered(steady):
                     break
             if self.proof.front.mark == self.system.schedule.last:
                 break
-            stalled = steering.length < SHORTEST_STEP * steering.horizon
-            stalled |= self.failures > (MAX_FAILURES_IN_A_ROW if steering.group.field else 0)
-            if self.tried % STALL_STEPS == 0:
-                stalled, milestone = stalled or progress - milestone < STALL_PROGRESS, progress
-            lost = steering.ledger.error * (1 - steering.ledger.inherent) > limits.ceiling
-            if stalled or lost or len(self.steps) > most:
-                is_small = steering.ledger.error < SMALL_ERROR
+            lost = budget.state.error * (1 - budget.state.inherent) > TUNING.most_error
+            if lost or self._has_stalled(progress):
+                is_small = budget.state.error < TUNING.vanishing
                 return self._failed(Cause.STEPS_TOO_SMALL if is_small else Cause.ERROR_TOO_LARGE)
-            if len(self.proof.front.strands) > limits.most_strands:
+            if len(self.proof.front.strands) > most_strands:
                 return self._failed(Cause.TOO_MANY_BRANCHES)
-            if steering.split is not None:
+            if controller.split is not None:
                 return self._ended("done" if self.lingered else "split")
-            if taken and self.cost > quota and not self.lingered:
+            if taken and (self.cost > quota or until()) and not self.lingered:
                 return self._ended("paused")
         return self._ended("done")
 
+    def _has_stalled(self, progress: float) -> bool:
+        traits, window = self.controller.traits, TUNING.many_steps // 2
+        if self.tried % window == 0:
+            gain, self.milestone = progress - self.milestone, progress
+            if 2 * gain * TUNING.most_steps < window:
+                return True
+        return (
+            self.controller.lengths.state.length < TUNING.shortest_step * traits.horizon
+            or self.failures > TUNING.retries * traits.moves
+            or len(self.steps) > TUNING.most_steps + TUNING.patience * len(traits.landmarks)
+        )
+
     def _try_step(self) -> bool:
         """Whether a step was taken. Raises EnclosureError only if the start cannot be enclosed."""
-        steering = self.steering
+        controller = self.controller
         if not self.steps:
             # The first step's shape and aids serve for the start too.
-            first = Step(None, (), steering.choice.shape(), 1, steering.aids)
+            first = controller.first()
             if first != self.first:
                 self.proof, self.first = None, first
                 self.proof = LeafProof(self.system, self.box, first, self.signals)
         assert self.proof is not None
         flow = self.proof.flow = observed(self.proof.flow)
-        proof, costs = copy(self.proof), steering.traits.costs
-        step = steering.propose(proof.front)
+        proof, costs = copy(self.proof), controller.traits.costs
+        step = controller.propose(proof.front)
         strands = len(proof.front.strands)
         self.tried += 1
-        self.cost += strands * costs.of(steering.choice.orders)
+        self.cost += strands * costs.of(controller.orders.current)
         try:
             with np.errstate(all="ignore"):
                 proof.take(step)
-                if steering.vetoes_step(proof.front, flow.work):
+                if not controller.accepts(proof.front, flow.work):
                     return False
         except EnclosureError as error:
             self.failures += 1
             if error.cause.is_of_domain:
                 self.domain_error = error.with_traceback(None)
-            steering.failed(at_root=error.cause is Cause.ROOT_DOMAIN)
+            controller.failed(again=self.failures > 1)
             return False
         self.failures = self.failures - 1 if self.failures > 2 else 0
         self.steps.append(proof.step)
@@ -156,7 +158,7 @@ class Integration:
         assert self.proof is not None
         if (score := _decided(self.proof)) is None:
             return False
-        if score >= self.best or self.lingered >= MAX_LINGERING or not steady:
+        if score >= self.best or self.lingered >= TUNING.lingering_steps or not steady:
             return True
         self.best, self.lingered = score, self.lingered + 1
         return False
@@ -182,7 +184,7 @@ class Integration:
             stages = *stages, Stage(self.path, steps)
         proof = self.proof if stages else None
         return Attempt(
-            proof, stages, end, failure, self.steering, self.tried, self.cost, self.reached
+            proof, stages, end, failure, self.controller, self.tried, self.cost, self.reached
         )
 
 
@@ -204,7 +206,7 @@ def _decided(proof: LeafProof) -> float | None:
                 scores.append(0.0 if monitor.crossed else None)
                 continue
             assert isinstance(monitor, Extremum)
-            witnessed = monitor.upper < -1e-9 * (monitor.scale or 0)
+            witnessed = monitor.upper < -TUNING.step_tolerance * (monitor.scale or 0)
             if witnessed and not (monitor.least or monitor.covered or len(proof.watches) > 1):
                 return 0.0
             met = monitor.upper if witnessed and monitor.least else None

@@ -11,6 +11,7 @@ import json
 import logging
 import os
 import re
+from collections import defaultdict, deque
 from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
@@ -26,7 +27,7 @@ from rigor.search.tasks import system_of
 from rigor.search.work import Job, Result, Task
 
 JOURNAL = "journal.txt"
-FORMAT = 2
+FORMAT = 3
 _TORN_HEADER = re.compile(rb'[0-9a-f]{64} \{"format":')
 
 _log = logging.getLogger(__name__)
@@ -38,6 +39,9 @@ class Journal:
     def __init__(self, folder: Path, source: Source, options: Options, resume: bool) -> None:
         self.path = folder / JOURNAL
         self._saved: dict[str, Any] = {}
+        # Those of format 2, in order, by path, kind and precision. Their tolerances are another
+        # tuning's, so they do not tell the tasks apart.
+        self._in_order: dict[str, deque[Any]] = defaultdict(deque)
         # The entries of format 1, by path. Of several for one box, the last is the best.
         self._released: dict[str, Any] = {}
         with ExitStack() as stack:
@@ -45,7 +49,7 @@ class Journal:
             self._load(_header(source, options), resume)
             self._lock = stack.pop_all()
         # Whether it began with work from an earlier run.
-        self.resumed = bool(self._saved or self._released)
+        self.resumed = bool(self._saved or self._in_order or self._released)
 
     def __enter__(self) -> Self:
         return self
@@ -56,8 +60,13 @@ class Journal:
     def take(self, job: Job, task: Task) -> Result | None:
         """What an earlier run gave for this task, unproved."""
         system, path = system_of(job), task.leaf.path
-        if (data := self._saved.pop(_key(key_of(job, task)), None)) is not None:
-            return result_from_json(system.problem, path, data)
+        data = self._saved.pop(_key(key_of(job, task)), None)
+        if data is None and (
+            older := self._in_order.get(_key([path, task.todo.kind, job.precision]))
+        ):
+            data = older.popleft()
+        if data is not None:
+            return result_from_json(system.problem, path, data, job.tolerances)
         if task.todo.kind == "start" and (data := self._released.pop(path, None)) is not None:
             return released_result(system.problem, task, data, claims_of(system).nothing)
         return None
@@ -77,7 +86,7 @@ class Journal:
         self.is_new = not lines
         # Anything but the beginning of a header may be somebody's own file.
         is_ours = not lines and (_line(header).startswith(torn) or _TORN_HEADER.match(torn))
-        if not is_ours and (first is None or first.get("format") not in (1, FORMAT)):
+        if not is_ours and (first is None or first.get("format") not in range(1, FORMAT + 1)):
             raise InputError(
                 f"{self.path}: not a journal of this release, or a damaged one; "
                 "move it away, or choose another folder"
@@ -99,6 +108,8 @@ class Journal:
         for entry in filter(None, entries):
             if isinstance(task := entry.get("task"), list) and task and isinstance(task[0], str):
                 self._released[task[0]] = entry.get("result")
+            elif isinstance(key := entry.get("key"), list):
+                self._in_order[_key(key[:3])].append(entry.get("result"))
             else:
                 self._saved[_key(entry.get("key"))] = entry.get("result")
         if damaged := entries.count(None):

@@ -28,25 +28,12 @@ from rigor.search.goals import Options, amount_of, goal_of, mass_outside
 from rigor.search.points import prove_violation
 from rigor.search.pruning import most_cells, pruned
 from rigor.search.reasons import needing_precision, precision_for
-from rigor.search.survey import Suspect, calibrate, first_limits, survey, suspects_among
+from rigor.search.survey import Suspect, calibrate, first_tolerances, survey, suspects_among
 from rigor.search.tree import Cover, Tree
+from rigor.search.tuning import TUNING
 from rigor.search.witness import without_unsafe, witness_in
-from rigor.search.work import UNFINISHED, Care, Job, Part, Result, Task, Todo
+from rigor.search.work import UNFINISHED, Job, Part, Result, Task, Todo
 
-# How deep new flows start in the first round, and how much deeper in each later one.
-FIRST_DEPTH, DEPTH_PER_ROUND = 12, 2
-DEFAULT_MAX_LEAVES, MAX_CELLS = 20_000, 400_000
-FIRST_THRESHOLD = 0.02
-# A round aims at this share of the goal, with at most this many times as many cells.
-AIM, MOST_GROWTH = 0.85, 8
-# The run ends after this many rounds that together leave this share of what was undecided.
-IDLE_ROUNDS, IDLE_SHARE = 4, 0.97
-# Before a violation is known, the centres of this many undecided cells are simulated each round.
-SCOUTED_CELLS = 16
-# With disturbances, that is done only after these rounds.
-SIGNAL_ROUNDS = (1, 4)
-# A stated probability is this share below what was proved, for another processor's sums.
-PROBABILITY_SLACK = 2.0**-40
 GOAL_MET, VIOLATION_PROVED = Cause.GOAL_MET.value, Cause.VIOLATION_PROVED.value
 NO_ROOM = Cause.NO_ROOM.value
 
@@ -61,15 +48,20 @@ class Plan:
         self.options, self.system = options, system_for(source, backend)
         self.problem, self.claims = self.system.problem, claims_of(self.system)
         settings, self.axes = self.problem.settings, len(self.problem.domain)
-        self.max_leaves = min(settings.get("max_leaves", DEFAULT_MAX_LEAVES), limits.MAX_LEAVES / 4)
-        self.max_depth = min(settings.get("max_depth", 16 + 8 * self.axes), limits.MAX_DEPTH / 4)
-        self.max_cells, self.cells = min(MAX_CELLS, most_cells(self.problem)), 1
+        self.max_leaves = min(
+            settings.get("max_leaves", TUNING.most_leaves),
+            limits.MAX_LEAVES / 2**TUNING.depth_per_round,
+        )
+        depth = settings.get("max_depth", TUNING.depth_per_axis * (2 + self.axes))
+        # Cells go down to half of the format's depth, and leaves to half of that.
+        self.max_depth = min(depth, limits.MAX_DEPTH / 2 / 2)
+        self.max_cells, self.cells = min(TUNING.most_cells, most_cells(self.problem)), 1
         self.goal = goal_of(self.problem, options)
         whole = Part(self.claims.nothing("", UNFINISHED), None, amount_of(self.problem, ""))
         self.tree = Tree(self.goal, whole)
         # The parts that wait for a later round, by path.
         self.waiting: dict[str, Part] = {}
-        self.depth, self.threshold = FIRST_DEPTH, FIRST_THRESHOLD
+        self.depth, self.threshold = TUNING.first_depth, TUNING.least_gain
         self.attempts = self.steps = 0
         self.history: list[float] = []
         # Why the run ended, once it has, and the precision at which it would get further.
@@ -83,22 +75,21 @@ class Plan:
             backend.precision,
             options.tight,
             self.goal,
-            first_limits(self.system),
+            first_tolerances(self.system),
         )
 
     def prepare(self) -> None:
-        """Simulate, prove a violation if one is seen, and set the limits of the flows."""
-        found = survey(self.system, self.options.undecided, self.options.stop_at_refutation)
+        """Simulate, prove a violation if one is seen, and set the flows' tolerances."""
+        found = survey(self.system, self.options.stop_at_refutation)
         self._prove_one_of(found.suspects)
         if not self.finished_early:
-            chosen, easy = calibrate(self.system, found, self.job.limits, self.options)
+            chosen, easy = calibrate(self.system, found, self.job.tolerances, self.options)
             if tolerance := self.problem.settings.get("tolerance"):
-                ratio = tolerance / chosen.tolerance if self.system.groups[0].has_network else 1
-                chosen = chosen._replace(
-                    tolerance=tolerance, split_above=chosen.split_above * ratio
-                )
+                # A pilot sets the error at which a leaf is halved in proportion to the tolerance.
+                ratio = 1 if chosen is self.job.tolerances else tolerance / chosen.step
+                chosen = chosen._replace(step=tolerance, kink=tolerance, split=chosen.split * ratio)
                 easy = None
-            self.job = replace(self.job, limits=chosen, easy=easy)
+            self.job = replace(self.job, tolerances=chosen, easy=easy)
 
     @property
     def refuted(self) -> bool:
@@ -136,7 +127,7 @@ class Plan:
     @property
     def _depth_for_leaves(self) -> float:
         """No round may pass the limit on leaves by itself."""
-        return float(np.log2(self.max_leaves)) + self.depth - FIRST_DEPTH
+        return float(np.log2(self.max_leaves)) + self.depth - TUNING.first_depth
 
     def next_round(self) -> list[Task]:
         """The next round's first tasks; none, with a `stop_reason`, once the run is over."""
@@ -146,39 +137,39 @@ class Plan:
             return self._stop(VIOLATION_PROVED)
         if not self.history:
             self.history.append(np.inf)
-            chosen, self.violation_known = self.job.limits, self.refuted
-            todo = Todo("start", Care.of(chosen))
+            chosen, self.violation_known = self.job.tolerances, self.refuted
+            todo = Todo("start", chosen)
             return [Task(self.tree.nodes[""].part.leaf, todo, self.threshold, self.refuted)]
         best = self.tree.best()
         self.cells = sum(len(part.leaf.cells) for part in best.parts)
         # The search for a worst signal is dear, and finds little that is new.
-        scouting = len(self.history) in SIGNAL_ROUNDS if self.problem.disturbances else True
+        scouting = len(self.history) in (1, TUNING.patience) if self.problem.disturbances else True
         known = self.witness or (self.refuted and not self.problem.disturbances)
         if best.undecided.volume and scouting and not known:
             self._scout(best)
         if self.options.stop_at_refutation and self.refuted:
             return self._stop(VIOLATION_PROVED)
-        excess = self.goal.excess(best.undecided)
+        overshoot = self.goal.overshoot(best.undecided)
         content = self.refuted or self.options.probability_width is not None
-        if not best.undecided.volume or (content and excess <= 1):
+        if not best.undecided.volume or (content and overshoot <= 1):
             return self._stop(self._goal_reason())
         self.history.append(self.goal.worth(best.undecided) or best.undecided.volume)
         room = self.max_leaves - self._flows(best)
         if room <= 0 or self.cells > self.max_cells:
             return self._stop("the limit on leaves is met" if room <= 0 else NO_ROOM, best)
         idle = (
-            len(self.history) > IDLE_ROUNDS
-            and self.history[-1] > IDLE_SHARE * self.history[-1 - IDLE_ROUNDS]
+            len(self.history) > TUNING.patience
+            and self.history[-1] > (1 - TUNING.least_gain) * self.history[-1 - TUNING.patience]
         )
-        tasks = [] if idle else self._next_tasks(best, excess, room)
+        tasks = [] if idle else self._next_tasks(best, overshoot, room)
         return tasks or self._stop("splitting no longer helps", best)
 
     def _flows(self, best: Cover) -> int:
         """Leaves that only divide another's cells do not count."""
         return len({_flow_path(part.leaf) for part in best.parts})
 
-    def _next_tasks(self, best: Cover, excess: float, room: float) -> list[Task]:
-        self.depth += DEPTH_PER_ROUND
+    def _next_tasks(self, best: Cover, overshoot: float, room: float) -> list[Task]:
+        self.depth += TUNING.depth_per_round
         for path in [
             p
             for p, part in self.waiting.items()
@@ -191,11 +182,16 @@ class Plan:
         if not self.waiting:
             return []
         # With cuts, what is undecided goes as this power of the threshold; the cells, as the rest.
-        power = 2 / (self.axes + 1) if self.axes > 1 else 1.0
-        shrink = max(min(AIM / excess, 0.7), MOST_GROWTH ** (-power / max(1 - power, 0.25)))
+        power = 2 / (max(self.axes, 2) + 1)
+        shrink = min(TUNING.aim / overshoot, TUNING.aim**2)
+        shrink = max(shrink, TUNING.round_growth ** (-power / (1 - power)))
         highest = max(part.todo.priority for part in self.waiting.values() if part.todo)
         self.threshold = min(self.threshold, highest) * shrink ** (1 / power)
-        wanted = self.goal.worth(best.undecided) * (1 - AIM / excess) if self.refuted else np.inf
+        wanted = (
+            self.goal.worth(best.undecided) * (1 - TUNING.aim / overshoot)
+            if self.refuted
+            else np.inf
+        )
         tasks = []
         for path in sorted(
             self.waiting, key=lambda p: (-self.goal.worth(self.tree.undecided(p)), len(p), p)
@@ -212,14 +208,14 @@ class Plan:
                 room -= (
                     0
                     if todo.kind == "cells"
-                    else 2 ** min(DEPTH_PER_ROUND, max(0, self.depth - len(path)))
+                    else 2 ** min(TUNING.depth_per_round, max(0, self.depth - len(path)))
                 )
         return tasks
 
     def _start_again_with_trials(self, best: Cover) -> None:
         """Leaves that were made before a violation was known have no flows under bad signals."""
-        chosen = self.job.limits
-        todo = Todo("start", Care.of(chosen))
+        chosen = self.job.tolerances
+        todo = Todo("start", chosen)
         for part in best.parts:
             if part.undecided.volume and not self.tree.nodes[part.leaf.path].children:
                 self.waiting[part.leaf.path] = part._replace(todo=todo)
@@ -240,7 +236,7 @@ class Plan:
                 if c.verdict == "undecided"
             ]
             largest = min(paths, key=lambda path: (len(path), path))
-            self.better_precision = precision_for(self.system, largest, self.job.limits)
+            self.better_precision = precision_for(self.system, largest, self.job.tolerances)
         return []
 
     def _scout(self, best: Cover) -> None:
@@ -248,13 +244,13 @@ class Plan:
         paths = [
             p.leaf.path + c.path for p in best.parts for c in p.leaf.cells if c.verdict != "safe"
         ]
-        paths = sorted(paths, key=lambda path: (len(path), path))[:SCOUTED_CELLS]
+        paths = sorted(paths, key=lambda path: (len(path), path))[: TUNING.samples]
         if self.axes:
             units = np.array([cover.unit_box(path, self.axes) for path in paths], dtype=float)
             self._prove_one_of(suspects_among(self.problem, units.mean(axis=2)))
 
     def _prove_one_of(self, suspects: list[Suspect]) -> None:
-        proofs = (prove_violation(self.system, *each, self.job.limits) for each in suspects)
+        proofs = (prove_violation(self.system, *each, self.job.tolerances) for each in suspects)
         self.witness = next(filter(None, proofs), None)
         if self.witness and self.axes and not self.options.stop_at_refutation:
             names, start = ", ".join(self.witness.violated), start_text(self.witness.start)
@@ -267,13 +263,13 @@ class Plan:
         if cells is not None:
             no_room = Failure.of(Cause.NO_ROOM)
             leaves = pruned(leaves, cells, lambda path: self.claims.nothing(path, no_room))
-        example = self.witness or witness_in(self.system, leaves, self.job.limits)
+        example = self.witness or witness_in(self.system, leaves, self.job.tolerances)
         if example is None:
             leaves = without_unsafe(leaves)
         probability = None
         if self.problem.distribution is not None:
             proved = masses_of(self.problem).bounds(leaves)
-            probability = Probability(*(bound * (1 - PROBABILITY_SLACK) for bound in proved))
+            probability = Probability(*(bound * (1 - TUNING.probability_slack) for bound in proved))
         job, verdict, producer = (
             self.job,
             verdict_for(leaves, example),

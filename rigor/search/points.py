@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
-from math import floor, inf, log10
+from math import floor, log10
 
 from rigor.model import graph
 from rigor.model.constants import enclose
+from rigor.model.limits import MAX_PRECISION
 from rigor.model.problem import Problem, Signal
 from rigor.proof.backends import backend_for
 from rigor.proof.finding import Finding
@@ -18,13 +19,17 @@ from rigor.proof.records import Cell, Counterexample
 from rigor.proof.system import System, system_for
 from rigor.search.claims import claims_of
 from rigor.search.integrate import Attempt, Integration
-from rigor.search.steering import Steering
-from rigor.search.traits import Limits, traits_of
+from rigor.search.stepping.controller import StepController
+from rigor.search.tolerances import Tolerances
+from rigor.search.traits import traits_of
+from rigor.search.tuning import TUNING
 
-# A proof about one start tries these in turn; the second are for a field with kinks.
-TOLERANCES, KINKED_TOLERANCES = (1e-10, 1e-14), (1e-6, 1e-9, 1e-13)
-# Then come those of these that its arithmetic can reach, and at last all that it can.
-FINER_TOLERANCES = (1e-30, 1e-45)
+# A start with more digits than this before or after the point is written with an exponent.
+PLAIN_DIGITS = 40
+# A single start is cheap, so its tolerances begin below a leaf's.
+_CLOSE = Tolerances(
+    TUNING.step_tolerance / TUNING.tolerance_factor, TUNING.kink_tolerance / TUNING.tolerance_factor
+)
 
 
 def start_near(
@@ -37,7 +42,7 @@ def start_near(
         value, room = _exact(axis.low + width * place), _exact(width * room)
         digits = -floor(log10(room.numerator) - log10(room.denominator))
         decimal = Decimal(f"{round(value * Fraction(10) ** digits)}e{-digits}")
-        start[axis.name] = format(decimal, "f") if -20 < digits < 40 else str(decimal)
+        start[axis.name] = format(decimal, "f") if abs(digits) < PLAIN_DIGITS else str(decimal)
     return start
 
 
@@ -53,7 +58,7 @@ def exact_corner(problem: Problem, sides: Sequence[float]) -> dict[str, str] | N
 
 
 def _exact(node: graph.Node) -> Fraction:
-    mantissa, exponent = enclose(node, 1024)[0].mid().man_exp()
+    mantissa, exponent = enclose(node, MAX_PRECISION)[0].mid().man_exp()
     return int(mantissa) * Fraction(2) ** int(exponent)
 
 
@@ -64,13 +69,21 @@ def box_at(problem: Problem, unit: Sequence[Fraction]) -> Box:
 
 
 def follow(
-    system: System, start: Box, limits: Limits, signals: Mapping[str, Signal] | None = None
+    system: System,
+    start: Box,
+    tolerances: Tolerances,
+    signals: Mapping[str, Signal] | None = None,
+    thorough: bool = False,
 ) -> tuple[Attempt, list[Finding]]:
-    limits = limits._replace(most_strands=inf)
-    attempt = Integration(system, start, Steering(system, limits, True, signals), signals).run()
+    controller = StepController(system, tolerances, True, signals)
+    attempt = Integration(system, start, controller, signals).run(thorough=thorough)
+    return attempt, findings_of(system, attempt)
+
+
+def findings_of(system: System, attempt: Attempt) -> list[Finding]:
     if attempt.proof is None:
-        return attempt, [Finding()] * len(system.problem.requirements)
-    return attempt, claims_of(system).findings(attempt.proof.evidence().refined())
+        return [Finding()] * len(system.problem.requirements)
+    return claims_of(system).findings(attempt.proof.evidence().refined())
 
 
 def is_decided(findings: Sequence[Finding]) -> bool:
@@ -78,36 +91,43 @@ def is_decided(findings: Sequence[Finding]) -> bool:
 
 
 def follow_closely(
-    system: System, start: Box, limits: Limits, signals: Mapping[str, Signal] | None = None
+    system: System,
+    start: Box,
+    tolerances: Tolerances,
+    signals: Mapping[str, Signal] | None = None,
+    thorough: bool = False,
 ) -> tuple[Attempt, list[Finding]]:
-    """With ever smaller tolerances, until the start is decided."""
-    ladder = KINKED_TOLERANCES if system.groups[0].has_kink else TOLERANCES
+    """With ever smaller tolerances, until the start is decided or they are not what hides it."""
     finest = traits_of(system).finest
-    finer = [each for each in FINER_TOLERANCES if each > 100 * finest] + [finest]
-    for tolerance in (*ladder, *finer * (finest < ladder[-1] / 100)):
-        attempt, findings = follow(system, start, limits._replace(tolerance=tolerance), signals)
-        if is_decided(findings) or attempt.steering.ledger.tolerated < 0.01:
-            break
-    return attempt, findings
+    tolerances = tolerances._replace(step=_CLOSE.step, kink=_CLOSE.kink)
+    while True:
+        attempt, findings = follow(system, start, tolerances, signals, thorough)
+        budget = attempt.controller.budget
+        is_in_vain = budget.state.tolerated < TUNING.least_gain or budget.tolerance <= finest
+        if is_decided(findings) or is_in_vain:
+            return attempt, findings
+        tolerances = tolerances.tightened(finest)
 
 
 def prove_start(problem: Problem, start: Mapping[str, str]) -> Cell:
     """The verdict and the bounds for one start, given as exact decimals."""
     system = system_for(problem.source, backend_for())
-    for tolerance in TOLERANCES:
-        limits = Limits(tolerance / 10, thorough=True)
-        attempt, findings = follow(system, box_of_start(problem, start), limits)
+    for tolerances in (_CLOSE, _CLOSE.tightened(0)):
+        # The bounds are wanted for their own sake, so a kink is crossed as accurately as the rest.
+        step = tolerances.step / TUNING.tolerance_factor
+        close = Tolerances(step, kink=step)
+        attempt, findings = follow(system, box_of_start(problem, start), close, thorough=True)
         if not attempt.failure:
             break
     return claims_of(system).cell("", findings, attempt.failure)
 
 
 def prove_violation(
-    system: System, start: Mapping[str, str], signals: Mapping[str, Signal], limits: Limits
+    system: System, start: Mapping[str, str], signals: Mapping[str, Signal], tolerances: Tolerances
 ) -> Counterexample | None:
     """The flow goes on past the first violation, so as to name all that there are."""
-    box, limits = box_of_start(system.problem, start), limits._replace(thorough=True)
-    attempt, findings = follow_closely(system, box, limits, signals)
+    box = box_of_start(system.problem, start)
+    attempt, findings = follow_closely(system, box, tolerances, signals, thorough=True)
     pairs = zip(system.problem.requirements, findings, strict=True)
     violated = tuple(requirement.name for requirement, found in pairs if found.fails)
     return Counterexample(dict(start), attempt.steps, dict(signals), violated) if violated else None

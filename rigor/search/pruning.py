@@ -8,9 +8,8 @@ from dataclasses import replace
 from rigor.model import limits
 from rigor.model.problem import Problem
 from rigor.proof.records import Leaf
+from rigor.search.tuning import TUNING
 
-# The search leaves this much of each limit on a certificate to the task that ends it.
-_SPARE = 0.2
 # At most what a cell takes, in JSON values and in bytes: alone, for an axis, for a requirement.
 _VALUES, _BYTES = (17, 1, 7), (240, 20, 100)
 
@@ -24,7 +23,8 @@ def most_cells(problem: Problem) -> int:
         return limit // size
 
     values, size = room(limits.MAX_VALUES, _VALUES), room(limits.MAX_UNPACKED_BYTES, _BYTES)
-    return int((1 - _SPARE) * min(limits.MAX_CELLS, values, size))
+    # A share of each limit is left to the task that ends the search.
+    return int((1 - TUNING.noticeable) * min(limits.MAX_CELLS, values, size))
 
 
 def pruned(leaves: Sequence[Leaf], count: int, nothing: Callable[[str], Leaf]) -> tuple[Leaf, ...]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from enum import IntEnum
 from fractions import Fraction
 from math import isfinite
 
@@ -22,58 +21,43 @@ from rigor.search.blame import expression_of
 from rigor.search.goals import DEFAULT_UNDECIDED
 from rigor.search.integrate import Attempt
 from rigor.search.points import box_at, follow_closely, is_decided
-from rigor.search.traits import Limits, traits_of
+from rigor.search.splitting import Suspicion
+from rigor.search.survey import corners_of
+from rigor.search.tolerances import Tolerances
+from rigor.search.traits import traits_of
+from rigor.search.tuning import TUNING
 from rigor.simulation.diagnosis import diagnose, stiffness
 from rigor.simulation.simulate import domain_box, simulate
 
 ON_THE_BOUNDARY = Failure.of(Cause.BOUNDARY, Splitting.HELPS)
 WITHIN_THE_ERROR, WITHIN_THE_NOISE = Failure.of(Cause.WITHIN_ERROR), Failure.of(Cause.NOISE)
 
-# Single starts that must all be undecided before a box is given up; and with a costly step.
-TRIED_STARTS, COSTLY_STARTS, COSTLY_MICROSECONDS = 6, 3, 3e5
-SIMULATED_STARTS = 24
-# A plant is stiff from this many of its fastest time scales on.
-STIFF = 1e4
-# The precisions that are tried, how many times as slow Arb is, and the microseconds it may take.
-PRECISIONS, ARB_SLOWDOWN, ARB_PATIENCE = (128, 256), 40, 3e7
-MOST_CORNERS = 8
 
-
-class Doubt(IntEnum):
-    """That halving a box can help. A slight one is worth simulations, and a strong one proofs."""
-
-    NONE = 0
-    SLIGHT = 1
-    STRONG = 2
-
-
-def dead_end(system: System, path: str, limits: Limits, doubt: Doubt) -> Failure | None:
+def dead_end(
+    system: System, path: str, tolerances: Tolerances, suspicion: Suspicion
+) -> Failure | None:
     """Why no part of a box can be decided, however small; or None if some part may be."""
     problem, axes = system.problem, len(system.starts)
     low, high = np.array(cover.unit_box(path, axes), dtype=float).reshape(axes, 2).T
-    inner = np.vstack(
-        [np.full(axes, 0.5), np.random.default_rng(0).random((SIMULATED_STARTS, axes))]
-    )
-    corners = list(itertools.islice(itertools.product([0, 1], repeat=axes), 2 * MOST_CORNERS))
-    units = low + (high - low) * np.vstack([inner, np.reshape(corners, (len(corners), axes))])
+    random = np.random.default_rng(0)
+    inner = np.vstack([np.full(axes, 0.5), random.random((TUNING.samples, axes))])
+    units = low + (high - low) * np.vstack([inner, corners_of(axes, random, TUNING.samples)])
     starts = _starts(system, units)
-    if doubt < Doubt.STRONG and _settled(system, starts[:1]).all():
+    if suspicion < Suspicion.STRONG and _settled(system, starts[:1]).all():
         return None
     settled = _settled(system, starts if axes else starts[:1])
     if not settled.any() and (found := diagnose(problem, starts[0])) and found.kind != "stall":
         return _from_every_start(found.failure) if axes else found.failure
-    if doubt < Doubt.STRONG or (settled.any() and not settled.all()):
+    if suspicion < Suspicion.STRONG or (settled.any() and not settled.all()):
         return None
     reason = None
-    for count, unit in enumerate(units[: TRIED_STARTS if axes else 1].tolist(), 1):
+    for unit in units[: TUNING.patience if axes else 1].tolist():
         attempt, findings = follow_closely(
-            system, box_at(problem, list(map(Fraction, unit))), limits
+            system, box_at(problem, list(map(Fraction, unit))), tolerances
         )
         if is_decided(findings):
             return None
         reason = reason or _reason_of(system, attempt, findings, starts[0])
-        if attempt.cost > COSTLY_MICROSECONDS and count >= COSTLY_STARTS:
-            break
     return _from_every_start(reason) if axes and reason else reason
 
 
@@ -97,7 +81,7 @@ def obstacle_among(problem: Problem, findings: Sequence[Finding]) -> Failure | N
 
 def _settled(system: System, starts: Floats) -> NDArray[np.bool_]:
     """Whether a simulation gives each start a verdict."""
-    outcome = simulate(system.problem, starts, tolerance=1e-6)
+    outcome = simulate(system.problem, starts, TUNING.simulation_tolerance)
     return np.asarray(outcome.holds.all(axis=1) | outcome.violated.any(axis=1))
 
 
@@ -116,12 +100,12 @@ def _reason_of(system: System, attempt: Attempt, findings: list[Finding], start:
     if (found := diagnose(system.problem, start)) and found.kind != "stall":
         return found.failure
     plant = stiffness(system.problem, start)
-    if plant.ratio > STIFF and (failure.cause is Cause.STEPS_TOO_SMALL or found):
+    if plant.ratio > TUNING.stiff and (failure.cause is Cause.STEPS_TOO_SMALL or found):
         ratio = f"its horizon is {plant.ratio:.2g} times its fastest time scale"
         cause, remark = Cause.STIFF, f"the plant is stiff, as {ratio}"
     elif noisy:
         cause = Cause.NOISE
-        remark = "noise or rounding moves the state further than a tube can follow"
+        remark = "noise or rounding moves the state further than an enclosure can follow"
     elif plant.badly_scaled:
         ratio = f"{plant.largest} is {plant.spread:.0g} times as large as {plant.smallest}"
         cause, remark = Cause.BADLY_SCALED, f"the plant is badly scaled, as {ratio}"
@@ -130,7 +114,7 @@ def _reason_of(system: System, attempt: Attempt, findings: list[Finding], start:
     return failure._replace(cause=cause, message=f"{failure}; {remark}")
 
 
-def precision_for(system: System, path: str, limits: Limits) -> int | None:
+def precision_for(system: System, path: str, tolerances: Tolerances) -> int | None:
     """Bits at which an undecided box's centre and corners are decided, though here one is not.
 
     It is 0 if one is undecided even then, and None if rounding is not seen to be the obstacle.
@@ -140,13 +124,13 @@ def precision_for(system: System, path: str, limits: Limits) -> int | None:
         return None
     units = [
         [(a + b) / 2 for a, b in sides],
-        *itertools.islice(itertools.product(*sides), MOST_CORNERS),
+        *itertools.islice(itertools.product(*sides), 2 * TUNING.patience),
     ]
     stubborn = []
     for box in (box_at(problem, unit) for unit in units[: len(units) if sides else 1]):
-        attempt, findings = follow_closely(system, box, limits)
-        if attempt.cost * ARB_SLOWDOWN * len(units) > ARB_PATIENCE:
-            return None
+        attempt, findings = follow_closely(system, box, tolerances)
+        if attempt.cost * len(units) > TUNING.task_cost:
+            return None  # Arb is far slower still.
         if is_decided(findings):
             continue
         # More bits would only narrow a sliver around a graze or a singularity.
@@ -155,9 +139,12 @@ def precision_for(system: System, path: str, limits: Limits) -> int | None:
         stubborn.append(box)
     if not stubborn:
         return None
-    for bits in (bits for bits in PRECISIONS if bits > system.backend.precision):
+    precisions = TUNING.arb_bits, 2 * TUNING.arb_bits
+    for bits in (bits for bits in precisions if bits > system.backend.precision):
         finer = system_for(problem.source, backend_for("arb", bits))
-        while stubborn and is_decided(findings := follow_closely(finer, stubborn[-1], limits)[1]):
+        while stubborn and is_decided(
+            findings := follow_closely(finer, stubborn[-1], tolerances)[1]
+        ):
             stubborn.pop()
         if not stubborn:
             return bits

@@ -33,14 +33,11 @@ from rigor.search.goals import Options
 from rigor.search.journal import Journal
 from rigor.search.plan import Plan
 from rigor.search.tasks import solve, system_of
+from rigor.search.tuning import TUNING
 from rigor.search.work import Job, Result, Task
 from rigor.writers.certificate import packed
 
 _POLL_SECONDS = 0.25
-# A certificate that is too large is tried again with this share of its cells.
-_KEPT_SHARE = 0.75
-# Past this, the oldest snapshots are let go, and their steps are taken again if they are needed.
-MAX_SNAPSHOT_BYTES = 250 << 20
 
 _log = logging.getLogger(__name__)
 
@@ -137,7 +134,9 @@ def _within_limits(certify: Callable[[int | None], Certificate]) -> tuple[Certif
                 raise RuntimeError(f"no certificate is within the limits: {error}") from None
             if cells is None:
                 _log.warning("%s, so the smallest cells are left undecided", error)
-            cells = int(_KEPT_SHARE * sum(len(leaf.cells) for leaf in certificate.leaves))
+            cells = int(
+                (1 - TUNING.noticeable) * sum(len(leaf.cells) for leaf in certificate.leaves)
+            )
 
 
 def _search(plan: Plan, setting: _Setting) -> bool:
@@ -292,7 +291,8 @@ class _Search:
 
 
 class _Snapshots:
-    """By the path of the leaf that will need each."""
+    """By the path of the leaf that will need each. The oldest are let go to save memory, and their
+    steps are taken again if they are needed."""
 
     def __init__(self) -> None:
         self._kept: OrderedDict[str, tuple[bytes, int]] = OrderedDict()
@@ -303,7 +303,7 @@ class _Snapshots:
             self.take(path)
             self._kept[path] = snapshot, len(snapshot) // len(paths)
             self._size += self._kept[path][1]
-        while self._size > MAX_SNAPSHOT_BYTES:
+        while self._size > TUNING.most_snapshot_bytes:
             self.take(next(iter(self._kept)))
 
     def take(self, path: str) -> bytes | None:

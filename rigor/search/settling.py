@@ -11,25 +11,14 @@ from rigor.proof.evidence import Evidence
 from rigor.proof.records import Cell, Leaf
 from rigor.proof.system import System
 from rigor.search import snapshots
-from rigor.search.cells import Aim, Tracer, Tracing, below, is_stuck
+from rigor.search.cells import LEAST_QUOTA, CellGoal, Tracer, Tracing, below, is_stuck
 from rigor.search.claims import claims_of, portable
 from rigor.search.goals import Amount, amount_of, undecided_in, undecided_in_cell
-from rigor.search.reasons import WITHIN_THE_ERROR, WITHIN_THE_NOISE, Doubt, dead_end
-from rigor.search.traits import Limits, traits_of
+from rigor.search.reasons import WITHIN_THE_ERROR, WITHIN_THE_NOISE, dead_end
+from rigor.search.splitting import Suspicion
+from rigor.search.traits import traits_of
+from rigor.search.tuning import TUNING
 from rigor.search.work import Part, Todo
-
-# A new flow is weighed as at most this many cells, each of which costs so many microseconds.
-MOST_CELLS_PER_FLOW, CELL_COST = 200, 200
-# The work that a leaf's cells may always take, and the microseconds of a flow for each unit more.
-LEAST_WORK, COST_OF_WORK = 1500, 16
-# If that leaves this share of the leaf undecided, a better flow comes first.
-SLOW_CELLS = 0.3
-# A leaf with more than so many cells is divided this many levels down their tree.
-MANY_CELLS, DIVISION_DEPTH = 400, 3
-# Whether splitting can help at all is asked at every so many levels.
-DOUBT_EVERY = 4
-# With `tight`, a flow that fails after its verdict is halved down to this depth for each axis.
-TIGHT_DEPTH_PER_AXIS = 8
 
 # Each flow's evidence, and the letters from its box to the leaf's.
 Flows = list[tuple[Evidence, str]]
@@ -42,16 +31,15 @@ class Settling:
         self,
         system: System,
         path: str,
-        aim: Aim,
-        limits: Limits,
+        aim: CellGoal,
         todo: Todo,
         failure: Failure | None,
     ) -> None:
         self.system, self.problem, self.path = system, system.problem, path
-        self.aim, self.limits, self.todo, self.failure = aim, limits, todo, failure
+        self.aim, self.todo, self.failure = aim, todo, failure
         self.axes, self.volume = len(system.starts), amount_of(system.problem, path).volume
         # Until they have shown their worth, cells may cost no more than a better flow would.
-        self.work = LEAST_WORK + todo.cost / COST_OF_WORK if todo.can_improve else inf
+        self.quota = LEAST_QUOTA + todo.cost if todo.can_improve else inf
         # The flows' evidence, if a later task is to go on with it.
         self.snapshot: bytes | None = None
 
@@ -69,13 +57,13 @@ class Settling:
         wanted = stuck.volume > 0 and (not refuted or mostly or flow_worth > self.aim.threshold)
         if exhausted:
             left = undecided_in(self.problem, leaf).volume
-            wanted |= not refuted or left > SLOW_CELLS * self.volume
-        # A broken flow's cells are not traced again, so its remedy is set now, to wait its turn.
+            wanted |= not refuted or left > TUNING.noticeable * self.volume
+        # A broken flow's cells are not traced again, so its retry is set now, to wait its turn.
         broken = bool(self.failure) and stuck.volume > 0
         if todo.better and (wanted or broken):
             again = todo.afresh(todo.better, wanted, inf if wanted else flow_worth)
             return [self.final(leaf)._replace(todo=again)]
-        shallow = len(self.path) < TIGHT_DEPTH_PER_AXIS * self.axes
+        shallow = len(self.path) < TUNING.depth_per_axis * self.axes
         one_sided = bool(self.aim.tight and self.failure and shallow)
         if todo.axis is not None and (wanted or broken or one_sided):
             halves = cover.halves(self.path, todo.axis)
@@ -85,7 +73,7 @@ class Settling:
             return [self.final(leaf)]
         self.snapshot = self.snapshot or snapshots.packed(self.system, [e for e, _ in flows])
         todo = replace(todo, urgent=exhausted and refuted, priority=priority)
-        if exhausted and len(leaf.cells) > MANY_CELLS:
+        if exhausted and len(leaf.cells) > 2 * TUNING.many_cells:
             return self._divided(leaf, todo)
         return [self.final(leaf)._replace(todo=todo)]
 
@@ -109,26 +97,23 @@ class Settling:
         return stuck
 
     def _worth_of_flow(self, amount: Amount) -> float:
-        cells = min(MOST_CELLS_PER_FLOW, 1 + self.todo.cost / CELL_COST)
+        cells = min(TUNING.many_cells, 1 + self.todo.cost / TUNING.cell_cost)
         return self.aim.goal.worth(amount) / cells
 
     def _dead_end(self) -> Failure | None:
         """Why splitting cannot help, if it is time to ask and that is so."""
-        todo, doubt = self.todo, self._doubt()
-        if doubt or todo.earlier is None:
+        todo, suspicion = self.todo, self._suspicion()
+        if suspicion or todo.earlier is None:
             self.todo = replace(todo, earlier=todo.reached)
-        if not doubt or todo.better:
+        if not suspicion or todo.better:
             return None
-        return dead_end(self.system, self.path, self.limits, doubt)
+        return dead_end(self.system, self.path, todo.tolerances, suspicion)
 
-    def _doubt(self) -> Doubt:
-        earlier = self.todo.earlier
+    def _suspicion(self) -> Suspicion:
         has_stalled = self.failure and self.failure.cause is Cause.STEPS_TOO_SMALL
         if not self.axes or (has_stalled and not self.path):
-            return Doubt.STRONG
-        if earlier is None or len(self.path) < earlier.depth + DOUBT_EVERY:
-            return Doubt.NONE
-        return Doubt.STRONG if self.todo.reached.is_like(earlier) else Doubt.SLIGHT
+            return Suspicion.STRONG
+        return self.todo.reached.suspicion(self.todo.earlier)
 
     def _half(self, leaf: Leaf, flows: Flows, path: str, refuted: bool, forced: bool) -> Part:
         """It keeps what the leaf's flow shows of it, and starts afresh if that is too little."""
@@ -137,22 +122,32 @@ class Settling:
             further = [(evidence, rest + path[-1]) for evidence, rest in flows]
             aim = self.aim._replace(violation_known=refuted)
             tracer = Tracer(self.system, path, further, self.failure, aim)
-            half = _within(leaf, path[-1], tracer.trace(work=self.work / 2).cells)
+            half = _within(leaf, path[-1], tracer.trace(quota=self.quota / 2).cells)
         part = self.final(half)
         if not (part.undecided.volume or forced):
             return part
-        mostly, worth = part.undecided.volume > self.volume / 4, self._worth_of_flow(part.undecided)
+        mostly, worth = (
+            2 * part.undecided.volume > self.volume / 2,
+            self._worth_of_flow(part.undecided),
+        )
         urgent = not refuted or mostly or worth > self.aim.threshold or forced
-        return part._replace(todo=self.todo.afresh(self.todo.care, urgent, worth))
+        return part._replace(todo=self.todo.afresh(self.todo.tolerances, urgent, worth))
 
     def _divided(self, leaf: Leaf, todo: Todo) -> list[Part]:
         """The leaf as several that share its flow, so that each task's cells stay few."""
-        leaf, parts = portable(self.system, leaf), []
-        for prefix in sorted({cell.path[:DIVISION_DEPTH] for cell in leaf.cells}):
-            part = _within(leaf, prefix, below(leaf.cells, prefix))
+        parts = []
+        for part in _with_few_cells(portable(self.system, leaf)):
             undecided = undecided_in(self.problem, part)
             parts.append(Part(part, todo if undecided.volume else None, undecided))
         return parts
+
+
+def _with_few_cells(leaf: Leaf) -> list[Leaf]:
+    if len(leaf.cells) <= TUNING.many_cells:
+        return [leaf]
+    letters = sorted({cell.path[0] for cell in leaf.cells})
+    halves = (_within(leaf, letter, below(leaf.cells, letter)) for letter in letters)
+    return [part for half in halves for part in _with_few_cells(half)]
 
 
 def _within(leaf: Leaf, letters: str, cells: tuple[Cell, ...]) -> Leaf:

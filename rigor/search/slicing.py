@@ -16,6 +16,7 @@ from rigor.proof.extremum import Extremum
 from rigor.proof.finding import Finding, Monitor, SlabMonitor
 from rigor.proof.records import Cut
 from rigor.search.claims import Claims
+from rigor.search.tuning import TINY, TUNING
 
 # A level, and what it would be on a cell so small that only the lasting error were left.
 Levels = tuple[float, float]
@@ -23,19 +24,12 @@ Levels = tuple[float, float]
 Measure = Callable[[Model, Excess, bool, float, float], Levels]
 EVERYWHERE: Levels = (inf, inf)
 NOWHERE: Levels = (-inf, -inf)
-# A guessed plane keeps this much more slack than its proof needs.
-SPARE = 1.1
-# Making a normal of whole numbers widens its slab by about this share, within so many bits.
-COARSENESS, FEWEST_BITS, MOST_BITS = 0.02, 5, 30
-# In choosing an axis to halve, a slope counts this much beside the other terms, times the share of
-# the cell that is undecided.
-SLOPE_WEIGHT = 0.15
-# An excess may be resolved while it is this many times as wide as its error.
-RESOLVABLE = 4.5
+# A guessed plane keeps a little more slack than its proof needs.
+SPARE = 1 + TUNING.negligible
 _LANE_ZERO = atom(0, False)
 
 
-class Slice(NamedTuple):
+class CutGuess(NamedTuple):
     """A guess at a cut, with a normal whose largest entry is 1."""
 
     normal: list[float]
@@ -48,7 +42,7 @@ class Slice(NamedTuple):
     scores: list[float]
 
 
-class View(NamedTuple):
+class CellEvidence(NamedTuple):
     """A cell's evidence under every signal, and under each trial's. `findings` are the former's."""
 
     evidence: Evidence
@@ -58,16 +52,16 @@ class View(NamedTuple):
     left: frozenset[int]
 
 
-def slice_of(claims: Claims, view: View, slope_weight: float) -> Slice | None:
+def guess_cut(claims: Claims, view: CellEvidence, slope_weight: float) -> CutGuess | None:
     """None if no comparison is seen to vary across the cell."""
     doubtful = [index for index, found in enumerate(view.findings) if not found.holds]
-    worst = max(doubtful, key=lambda index: _doubt(view.findings[index]))
+    worst = max(doubtful, key=lambda index: _failing_share(view.findings[index]))
     if (shape := _shape(view.evidence, worst)) is None:
         return None
     slopes, bends = shape
     normal = _unit(slopes)
     if normal is None:
-        return Slice(slopes, -inf, inf, 1.0, 0.0, bends) if any(bends) else None
+        return CutGuess(slopes, -inf, inf, 1.0, 0.0, bends) if any(bends) else None
     slacks = {i: SPARE * claims.slack(i, view.findings[i]) for i in doubtful}
     safe = _safe_levels(view.evidence, normal, slacks, LevelFinder)
     opposite = [-entry for entry in normal]
@@ -76,12 +70,12 @@ def slice_of(claims: Claims, view: View, slope_weight: float) -> Slice | None:
         own = {i: SPARE * claims.slack(i, trial.finding(i)) for i in doubtful}
         unsafe = _most([unsafe, _unsafe_levels(trial, opposite, own, LevelFinder)])
     undecided, lasting = (_share_between(normal, *pair) for pair in zip(safe, unsafe, strict=True))
-    weight = slope_weight + SLOPE_WEIGHT * undecided
+    weight = slope_weight + TUNING.slope_weight * undecided
     scores = [bend + weight * abs(slope) for slope, bend in zip(slopes, bends, strict=True)]
-    return Slice(normal, safe[0], -unsafe[0], undecided, lasting, scores)
+    return CutGuess(normal, safe[0], -unsafe[0], undecided, lasting, scores)
 
 
-def beyond_one_plane(view: View, guess: Slice) -> float:
+def beyond_one_plane(view: CellEvidence, guess: CutGuess) -> float:
     """The share of a cell that its cut would leave undecided even if the flow had no error.
 
     A plane cannot follow both sides of a band, or a corner. Smaller cells can.
@@ -104,14 +98,14 @@ def _share_between(normal: list[float], safe: float, unsafe: float) -> float:
     return max(0.0, 1 - share_below(normal, safe) - share_below(normal, unsafe))
 
 
-def _doubt(found: Finding) -> float:
+def _failing_share(found: Finding) -> float:
     """The share of the excess's range that is on the failing side."""
     return found.high / (found.high - found.low) if isfinite(found.high - found.low) else 1.0
 
 
 def _unit(slopes: list[float]) -> list[float] | None:
     sizes = sorted(map(abs, slopes), reverse=True)
-    if not 1e-280 < sizes[0] < inf:
+    if not TINY**0.5 < sizes[0] < inf:
         return None
     least = sizes[MAX_CUT_AXES] if len(sizes) > MAX_CUT_AXES else 0.0
     return [slope / sizes[0] if abs(slope) > least else 0.0 for slope in slopes]
@@ -230,14 +224,15 @@ def _most(levels: Sequence[Levels]) -> Levels:
     return (max(a for a, _ in levels), max(b for _, b in levels)) if levels else NOWHERE
 
 
-def proved_cut(claims: Claims, view: View, guess: Slice) -> tuple[Cut, list[int]] | None:
+def proved_cut(claims: Claims, view: CellEvidence, guess: CutGuess) -> tuple[Cut, list[int]] | None:
     """The guess in whole numbers, with its proved sides and what fails on the unsafe one."""
     if not guess.undecided < 1:
         return None
     reach = sum(map(abs, guess.normal))
     gap = min(guess.unsafe_above, reach) - max(guess.safe_below, -reach)
-    wanted = log2(len(guess.normal) / (COARSENESS * max(gap, 1e-12)))
-    bits = min(MOST_BITS, max(FEWEST_BITS, ceil(wanted)))
+    # Rounding the normal widens the slab between the planes by a share that is not worth having.
+    wanted = log2(len(guess.normal) / (TUNING.least_gain * max(gap, TINY**0.5)))
+    bits = min(TUNING.cut_bits, ceil(wanted))
     normal = tuple(round(ldexp(entry, bits)) for entry in guess.normal)
     opposite, whole = tuple(-entry for entry in normal), sum(map(abs, normal))
     moved = sum(abs(ldexp(a, bits) - b) for a, b in zip(guess.normal, normal, strict=True))
@@ -278,10 +273,10 @@ def _within(
     return [(i, claims.finding(part, i)) for i in range(part.requirements) if i not in left]
 
 
-def may_resolve(view: View) -> bool:
+def may_resolve(view: CellEvidence) -> bool:
     """For a cell that no plane cuts: whether smaller cells could be decided on this flow."""
     if len(view.evidence.branches) > 1 and any(
-        high - low > RESOLVABLE * guard.errors()[0]
+        high - low > TUNING.resolvable * guard.errors()[0]
         for branch in view.evidence.branches
         for guard in branch.guards
         for low, high in guard.ranges()
@@ -303,22 +298,23 @@ def _starts_below(monitor: SlabMonitor, found: Finding) -> bool:
 
 def _may_resolve(monitor: Monitor, found: Finding) -> bool:
     if not isinstance(monitor, SlabMonitor):
-        return found.high - found.low > RESOLVABLE * found.error
+        return found.high - found.low > TUNING.resolvable * found.error
     if not monitor.pieces or _starts_below(monitor, found):
         return False
     if isfinite(found.high - found.low):
-        return found.high - found.low > RESOLVABLE * found.error + 1e-70
+        return found.high - found.low > TUNING.resolvable * found.error + TUNING.least_slack
     if any(piece.values is None for piece in monitor.pieces):
         return True
     if isinstance(monitor, Crossing):
         # The surface itself is in doubt: is it more than its own remainder that hides its sign?
         return any(
-            _width(piece, SURFACE) > RESOLVABLE * piece.errors[SURFACE] for piece in monitor.pieces
+            _width(piece, SURFACE) > TUNING.resolvable * piece.errors[SURFACE]
+            for piece in monitor.pieces
         )
     # The window is not covered, so only a witness can decide.
     assert isinstance(monitor, Extremum)
     lowest = min(piece.low for piece in monitor.pieces)
-    return lowest < -2 * found.error and monitor.upper - lowest > RESOLVABLE * found.error
+    return lowest < -2 * found.error and monitor.upper - lowest > TUNING.resolvable * found.error
 
 
 def _width(piece: Piece, lane: int) -> float:

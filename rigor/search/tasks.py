@@ -13,25 +13,21 @@ from rigor.proof.records import Leaf, Trial, steps_of
 from rigor.proof.replay import Invalid, rest_of
 from rigor.proof.system import System, system_for
 from rigor.search import snapshots
-from rigor.search.cells import Aim
+from rigor.search.cells import CellGoal
 from rigor.search.claims import claims_of, replayer_of
 from rigor.search.goals import undecided_in
 from rigor.search.integrate import Attempt, Integration, ending_at
-from rigor.search.reasons import Doubt, dead_end
-from rigor.search.remedies import with_remedy
+from rigor.search.reasons import dead_end
+from rigor.search.retries import with_retry
 from rigor.search.settling import Settling
-from rigor.search.steering import Bearing, Steering
+from rigor.search.splitting import FlowEnd, Suspicion
+from rigor.search.stepping.controller import ControllerState, StepController
 from rigor.search.survey import is_easy
-from rigor.search.traits import Limits
+from rigor.search.tolerances import Tolerances
+from rigor.search.traits import traits_of
 from rigor.search.trials import trials_for
-from rigor.search.work import UNFINISHED, Care, Job, Part, Reach, Result, Task, Todo
-
-# A flow pauses after this many of the microseconds of `Costs`, so that its steps are saved.
-FLOW_QUOTA = 8e5
-# No flow is halved in flight from this depth on.
-DEEPEST_IN_FLIGHT = 48
-# A flow with more strands than these starts again on its halves, whose tests are then sharper.
-FEW_STRANDS, STRANDS_PER_LEVEL = 8, 1
+from rigor.search.tuning import TUNING
+from rigor.search.work import UNFINISHED, Job, Part, Result, Task, Todo
 
 
 def solve(job: Job, task: Task, snapshot: bytes | None = None) -> tuple[Result, bytes | None]:
@@ -41,10 +37,10 @@ def solve(job: Job, task: Task, snapshot: bytes | None = None) -> tuple[Result, 
         if task.todo.kind == "cells":
             parts = solver.trace(snapshot)
         else:
-            parts = solver.flow(task.todo.care, snapshot, task.todo.kind == "flow")
+            parts = solver.flow(task.todo.tolerances, snapshot, task.todo.kind == "flow")
     except Invalid:
         # Steps from a journal need not hold on this processor.
-        parts = solver.flow(task.todo.care, None, False)
+        parts = solver.flow(task.todo.tolerances, None, False)
     return Result(tuple(parts), solver.attempts, solver.steps), solver.snapshot
 
 
@@ -57,32 +53,37 @@ class _Solver:
         self.job, self.task, self.system = job, task, system_of(job)
         self.problem, self.path = self.system.problem, task.leaf.path
         self.claims = claims_of(self.system)
-        self.aim = Aim(job.goal, task.threshold, task.violation_known, job.tight)
+        self.aim = CellGoal(job.goal, task.threshold, task.violation_known, job.tight)
+        # Without a network, it costs little to give both sides of every bound.
+        self.thorough = job.tight or not traits_of(self.system).has_network
         self.attempts = self.steps = 0
         self.snapshot: bytes | None = None
 
-    def flow(self, care: Care, snapshot: bytes | None, goes_on: bool) -> list[Part]:
+    def flow(self, tolerances: Tolerances, snapshot: bytes | None, goes_on: bool) -> list[Part]:
         easy, before = self.job.easy, self.task.todo
-        if easy and care == Care.of(self.job.limits) and is_easy(self.problem, self.path):
-            care = Care.of(easy)
-        limits = self._limits(care)
+        if easy and tolerances == self.job.tolerances and is_easy(self.problem, self.path):
+            tolerances = easy
         # If every start breaks down, one flow shows how far they get.
         is_first = not (self.path or goes_on)
-        hopeless = dead_end(self.system, "", limits, Doubt.SLIGHT) if is_first else None
-        limits = limits._replace(split_above=inf) if hopeless else limits
-        bearing = before.bearing if goes_on else None
-        attempt = self._integration(limits, bearing, snapshot).run(inf if hopeless else FLOW_QUOTA)
-        self.attempts, self.steps = self.attempts + (not bearing), self.steps + attempt.tried
+        hopeless = dead_end(self.system, "", tolerances, Suspicion.SLIGHT) if is_first else None
+        state = before.state if goes_on else None
+        used = tolerances._replace(split=inf) if hopeless else tolerances
+        attempt = self._integration(used, state, snapshot).run(
+            quota=inf if hopeless else TUNING.task_cost,
+            thorough=self.thorough,
+            most_strands=TUNING.few_strands + len(self.path) if self.system.starts else inf,
+        )
+        self.attempts, self.steps = self.attempts + (not state), self.steps + attempt.tried
         leaf = self.claims.nothing(self.path, attempt.failure or UNFINISHED)
         leaf = replace(leaf, stages=attempt.stages)
-        cost = attempt.cost + (before.cost if bearing else 0.0)
-        reached = Reach(attempt.reached, attempt.steering.ledger.error, len(self.path))
-        todo = Todo("cells", care, cost=cost, reached=reached, earlier=before.earlier)
+        cost = attempt.cost + (before.cost if state else 0.0)
+        reached = FlowEnd(attempt.reached, attempt.controller.budget.state.error, len(self.path))
+        todo = Todo("cells", tolerances, cost=cost, reached=reached, earlier=before.earlier)
         if attempt.end in ("split", "paused"):
             return self._in_flight(leaf, attempt, todo)
         if hopeless:
             return [self._given_up(leaf, attempt, todo, hopeless)]
-        return self._ended(leaf, attempt, with_remedy(self.system, self.path, todo, attempt))
+        return self._ended(leaf, attempt, with_retry(self.path, todo, attempt))
 
     def trace(self, snapshot: bytes | None) -> list[Part]:
         leaf = self.task.leaf
@@ -101,27 +102,26 @@ class _Solver:
         self.snapshot = settling.snapshot
         return parts
 
-    def _limits(self, care: Care) -> Limits:
-        """Without a network, it costs little to give both sides of every bound."""
-        limits, thorough = self.job.limits, self.job.tight or not self.system.groups[0].has_network
-        strands = FEW_STRANDS + STRANDS_PER_LEVEL * len(self.path) if self.system.starts else inf
-        limits = limits._replace(**care._asdict(), thorough=thorough, most_strands=strands)
-        return limits if len(self.path) < DEEPEST_IN_FLIGHT else limits._replace(split_above=inf)
-
     def _settling(self, todo: Todo, failure: Failure | None) -> Settling:
-        return Settling(self.system, self.path, self.aim, self._limits(todo.care), todo, failure)
+        return Settling(self.system, self.path, self.aim, todo, failure)
 
     def _integration(
-        self, limits: Limits, bearing: Bearing | None, snapshot: bytes | None
+        self, tolerances: Tolerances, state: ControllerState | None, snapshot: bytes | None
     ) -> Integration:
-        """From where the task's leaf has got to, if there is a bearing, and else from time 0."""
-        steering, box = Steering(self.system, limits, False), box_of_path(self.problem, self.path)
-        if not bearing:
-            return Integration(self.system, box, steering, path=self.path)
+        """From where the task's leaf has got to, if its state was saved, and else from time 0."""
+        controller, box = (
+            StepController(self.system, tolerances),
+            box_of_path(self.problem, self.path),
+        )
+        if not state:
+            return Integration(self.system, box, controller, path=self.path)
         proof, rest = self._proof_so_far(snapshot)
-        steering.resume(bearing, len(rest), cover.turn(rest[-1])[0] if rest else 0)
+        try:
+            controller.restore(state, [cover.turn(letter)[0] for letter in rest])
+        except ValueError as error:
+            raise Invalid(str(error)) from None
         return Integration(
-            self.system, box, steering, None, proof, self.task.leaf.stages, self.path
+            self.system, box, controller, None, proof, self.task.leaf.stages, self.path
         )
 
     def _proof_so_far(self, snapshot: bytes | None) -> tuple[LeafProof, str]:
@@ -143,18 +143,18 @@ class _Solver:
 
     def _in_flight(self, leaf: Leaf, attempt: Attempt, todo: Todo) -> list[Part]:
         """The flow goes on in other tasks, on the same box or on its halves."""
-        axis = attempt.steering.split if attempt.end == "split" else None
+        axis = attempt.controller.split if attempt.end == "split" else None
         paths = [self.path] if axis is None else cover.halves(self.path, axis)
         if attempt.proof is None:
             leaves, todo = (
                 [self.claims.nothing(p, UNFINISHED) for p in paths],
-                todo.afresh(todo.care),
+                todo.afresh(todo.tolerances),
             )
         else:
             pending = rest_of(self.path, leaf.stages)
             self.snapshot = None if pending else snapshots.packed_proof(attempt.proof)
             leaves = [replace(leaf, path=path) for path in paths]
-            todo = replace(todo, kind="flow", urgent=True, bearing=attempt.steering.bearing())
+            todo = replace(todo, kind="flow", urgent=True, state=attempt.controller.save())
         return [Part(each, todo, undecided_in(self.problem, each)) for each in leaves]
 
     def _given_up(self, leaf: Leaf, attempt: Attempt, todo: Todo, reason: Failure) -> Part:
@@ -171,10 +171,14 @@ class _Solver:
         if attempt.proof is None:
             return settling.parts(leaf, [], None)
         flows = [(attempt.proof.evidence(), rest_of(self.path, leaf.stages))]
-        tracing = settling.tracer(flows).trace(work=settling.work)
+        tracing = settling.tracer(flows).trace(quota=settling.quota)
         leaf = replace(leaf, cells=tracing.cells)
         may_fail = self.problem.disturbances and self.aim.violation_known and not attempt.failure
-        if trials := trials_for(self.system, leaf, settling.limits) if may_fail else []:
+        if (
+            trials := trials_for(self.system, leaf, todo.tolerances, self.thorough)
+            if may_fail
+            else []
+        ):
             self.steps += sum(len(steps_of(trial.stages)) for trial, _ in trials)
             flows += [(evidence, "") for _, evidence in trials]
             tracing = settling.tracer(flows).trace()

@@ -13,15 +13,16 @@ from rigor.proof.leaf import box_of_path
 from rigor.proof.records import Leaf, Trial
 from rigor.proof.system import System
 from rigor.search.integrate import Integration
-from rigor.search.steering import Steering
-from rigor.search.traits import Limits
+from rigor.search.stepping.controller import StepController
+from rigor.search.tolerances import Tolerances
+from rigor.search.tuning import TUNING
 from rigor.simulation.simulate import domain_box, simulate
 from rigor.simulation.worst import worst_case
 
-CORNERS = 64
 
-
-def trials_for(system: System, leaf: Leaf, limits: Limits) -> list[tuple[Trial, Evidence]]:
+def trials_for(
+    system: System, leaf: Leaf, tolerances: Tolerances, thorough: bool
+) -> list[tuple[Trial, Evidence]]:
     """One for each requirement that some signal is seen to violate within the leaf."""
     problem, axes = system.problem, len(system.starts)
     paths = [leaf.path + cell.path for cell in leaf.cells if cell.verdict == "undecided"]
@@ -33,16 +34,22 @@ def trials_for(system: System, leaf: Leaf, limits: Limits) -> list[tuple[Trial, 
     )
     centre = np.average(boxes.mean(axis=2), axis=0, weights=[0.5 ** len(path) for path in paths])
     sides = np.array(cover.unit_box(leaf.path, axes), dtype=float).reshape(axes, 2)
-    corners = sides[np.arange(axes), np.random.default_rng(0).integers(0, 2, (CORNERS, axes))]
+    corners = sides[
+        np.arange(axes), np.random.default_rng(0).integers(0, 2, (TUNING.corners, axes))
+    ]
     starts = low + (high - low) * np.vstack([centre, np.unique(corners, axis=0)])
     found: list[tuple[Trial, Evidence]] = []
     for index in range(len(problem.requirements)):
         signals = worst_case(problem, starts[0], index, move_start=False).signals
-        if not (simulate(problem, starts, 1e-6, signals).margins[:, index] > 0).any():
+        if not (
+            simulate(problem, starts, TUNING.simulation_tolerance, signals).margins[:, index] > 0
+        ).any():
             continue
-        steering = Steering(system, limits._replace(split_above=inf), False, signals)
+        controller = StepController(system, tolerances._replace(split=inf), False, signals)
         box = box_of_path(problem, leaf.path)
-        attempt = Integration(system, box, steering, signals, path=leaf.path).run()
+        attempt = Integration(system, box, controller, signals, path=leaf.path).run(
+            thorough=thorough
+        )
         if attempt.proof is not None and len(found) < MAX_TRIALS:
             found.append((Trial(signals, attempt.stages), attempt.proof.evidence()))
     return found

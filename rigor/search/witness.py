@@ -7,18 +7,21 @@ from dataclasses import replace
 from fractions import Fraction
 
 from rigor.model.constants import enclose
+from rigor.model.limits import MAX_PRECISION
 from rigor.model.problem import Problem, Signal
 from rigor.proof import cover
 from rigor.proof.cuts import MILLION
 from rigor.proof.outline import has_unsafe_starts
 from rigor.proof.records import Cell, Counterexample, Leaf
 from rigor.proof.system import System
-from rigor.search.points import prove_violation, start_near
+from rigor.search.points import PLAIN_DIGITS, prove_violation, start_near
 from rigor.search.reasons import WITHIN_THE_NOISE
-from rigor.search.traits import Limits
+from rigor.search.tolerances import Tolerances
 
 
-def witness_in(system: System, leaves: Sequence[Leaf], limits: Limits) -> Counterexample | None:
+def witness_in(
+    system: System, leaves: Sequence[Leaf], tolerances: Tolerances
+) -> Counterexample | None:
     """A start well inside the largest unsafe part. With disturbances it needs its own proof."""
     unsafe = [(leaf, cell) for leaf in leaves for cell in leaf.cells if has_unsafe_starts(cell)]
     if not unsafe:
@@ -28,7 +31,9 @@ def witness_in(system: System, leaves: Sequence[Leaf], limits: Limits) -> Counte
     if not system.problem.disturbances:
         return Counterexample(start, violated=cell.violated)
     options = [*(trial.signals for trial in leaf.trials), _middles(system.problem)]
-    return next(filter(None, (prove_violation(system, start, s, limits) for s in options)), None)
+    return next(
+        filter(None, (prove_violation(system, start, s, tolerances) for s in options)), None
+    )
 
 
 def _unsafe_share(leaf: Leaf, cell: Cell) -> Fraction:
@@ -38,19 +43,21 @@ def _unsafe_share(leaf: Leaf, cell: Cell) -> Fraction:
 def _start_in(problem: Problem, path: str, cell: Cell) -> dict[str, str]:
     """In a cut cell, it is on the way to the farthest corner, halfway past the plane."""
     box = cover.unit_box(path, len(problem.domain))
-    along, room, signs = Fraction(0), Fraction(1, 8), [0] * len(box)
+    along, signs = Fraction(0), [0] * len(box)
     if cell.cut and cell.cut.unsafe_above is not None:
         plane = max(Fraction(cell.cut.unsafe_above, sum(map(abs, cell.cut.normal))), Fraction(-1))
-        along, room = (plane + 1) / 2, (1 - plane) / 4
+        along = (plane + 1) / 2
         signs = [(entry > 0) - (entry < 0) for entry in cell.cut.normal]
     centre = [(a + b + sign * along * (b - a)) / 2 for (a, b), sign in zip(box, signs, strict=True)]
-    return start_near(problem, centre, [room * (b - a) / 2 for a, b in box])
+    return start_near(problem, centre, [(1 - along) / 2 * (b - a) / 2 for a, b in box])
 
 
 def _middles(problem: Problem) -> dict[str, Signal]:
     middles = {w.name: (w.low + w.high) * Fraction(1, 2) for w in problem.disturbances}
     return {
-        name: Signal((0.0,), (enclose(node, 256)[0].mid().str(40, radius=False),))
+        name: Signal(
+            (0.0,), (enclose(node, MAX_PRECISION)[0].mid().str(PLAIN_DIGITS, radius=False),)
+        )
         for name, node in middles.items()
     }
 

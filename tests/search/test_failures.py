@@ -1,5 +1,7 @@
 """An undecided cell's reason has a cause, a place and the expression at fault."""
 
+from dataclasses import replace
+
 import pytest
 from proving import require, write_problem
 
@@ -8,6 +10,7 @@ from rigor.errors import Cause, EnclosureError, Failure, Splitting
 from rigor.proof import container
 from rigor.proof.encoding import leaf_from_json
 from rigor.proof.records import Cell, Leaf
+from rigor.search.tuning import TUNING
 from rigor.writers.certificate import leaf_to_json
 
 
@@ -32,7 +35,7 @@ def test_a_breakdown_names_its_expression_and_time(tmp_path):
 )
 def test_the_kernels_name_the_operation_that_left_its_domain(tmp_path, monkeypatch, rate, cause):
     monkeypatch.setattr("rigor.search.reasons.diagnose", lambda *_: None)
-    monkeypatch.setattr("rigor.search.reasons.STIFF", float("inf"))
+    monkeypatch.setattr("rigor.search.reasons.TUNING", replace(TUNING, stiff=float("inf")))
     reason = reason_for(tmp_path, {"x": "-1 + 0.001/(10 + y^2)", "y": rate})
     assert (reason.cause, reason.expression) == (cause, f"[dynamics] y = '{rate}'")
     assert reason.time == pytest.approx(1, abs=0.01)

@@ -33,10 +33,13 @@ from rigor.reporting import outputs
 from rigor.runtime.pool import WorkerError
 from rigor.search import run
 from rigor.search.entries import result_from_json, result_to_json
+from rigor.search.tolerances import Tolerances
+from rigor.search.tuning import TUNING
 from rigor.writers.certificate import write_certificate
 
 # The logistic problem's safe starts end here.
 LAST_SAFE = 1 / (1 + math.exp(3) / 9)
+USUAL = Tolerances(1e-9, 1e-5)
 
 
 @pytest.fixture
@@ -92,7 +95,9 @@ def rewrite(problem, journal, change):
     header, *lines = journal.read_text().splitlines()
     for i, line in enumerate(lines):
         entry = json.loads(line.partition(" ")[2])
-        result = result_from_json(rigor.load_problem(problem), entry["key"][0], entry["result"])
+        result = result_from_json(
+            rigor.load_problem(problem), entry["key"]["path"], entry["result"], USUAL
+        )
         result = replace(result, parts=tuple(map(change, result.parts)))
         text = json.dumps(entry | {"result": result_to_json(result)})
         lines[i] = f"{hashlib.sha256(text.encode()).hexdigest()} {text}"
@@ -337,13 +342,13 @@ def test_saving_and_loading_change_nothing(problem, saved):
     loaded = rigor.load_problem(problem)
     for line in saved.splitlines()[1:]:
         entry = json.loads(line.partition(b" ")[2])
-        result = result_from_json(loaded, entry["key"][0], entry["result"])
+        result = result_from_json(loaded, entry["key"]["path"], entry["result"], USUAL)
         assert json.loads(json.dumps(result_to_json(result))) == entry["result"]
 
 
 @pytest.mark.parametrize("data", [None, [], ["a"], [[], [], 0, 0], [["{}"], [None], 0, 0], {}])
 def test_data_of_the_wrong_shape_is_refused(problem, data):
-    assert result_from_json(rigor.load_problem(problem), "", data) is None
+    assert result_from_json(rigor.load_problem(problem), "", data, USUAL) is None
 
 
 @pytest.mark.parametrize("release", ["format1", "format2"])
@@ -351,6 +356,17 @@ def test_the_released_journal_resumes(release, out):
     shutil.copytree(TESTS / "data" / release / "run", out)
     result = rigor.certify(out / "problem.toml", out, resume=True, jobs=1, report=False)
     assert result.finished and result.summary["run"]["resumed_tasks"] >= 1
+    assert_is_true(result)
+
+
+def test_a_flow_goes_on_from_where_format_2_left_it_under_other_tolerances(out, monkeypatch):
+    shutil.copytree(TESTS / "data" / "format2" / "run", out)
+    saved = len((out / "journal.txt").read_text().splitlines()) - 1
+    monkeypatch.setattr("rigor.search.survey.TUNING", replace(TUNING, split_tolerance=2e-5))
+    result = rigor.certify(out / "problem.toml", out, resume=True, jobs=1, report=False)
+    assert result.summary["run"]["resumed_tasks"] == saved
+    stages = max((leaf.stages for leaf in container.read(result.certificate).leaves), key=len)
+    assert (stages[0].path, len(stages[0].steps)) == ("", 104) and len(stages) > 3
     assert_is_true(result)
 
 

@@ -1,6 +1,7 @@
 """A search that outgrows the certificate's format still ends with a valid certificate."""
 
 import math
+from dataclasses import replace
 
 import pytest
 from proving import require, write_problem
@@ -9,6 +10,7 @@ import rigor
 from rigor.model import limits
 from rigor.proof import container
 from rigor.search.pruning import most_cells
+from rigor.search.tuning import TUNING
 
 
 def disc(folder, copies=1):
@@ -31,7 +33,7 @@ def test_a_run_ends_within_the_limits(tmp_path, monkeypatch, limit, value, copie
 
 
 def test_the_cap_is_tested_within_a_round(tmp_path, monkeypatch):
-    monkeypatch.setattr("rigor.search.plan.MAX_CELLS", 50)
+    monkeypatch.setattr("rigor.search.plan.TUNING", replace(TUNING, most_cells=50))
     result = rigor.certify(disc(tmp_path), tmp_path / "out", undecided=0, jobs=1, report=False)
     assert result.stop_reason == "the limit on cells is met"
     assert sum(len(leaf.cells) for leaf in container.read(result.certificate).leaves) < 4000

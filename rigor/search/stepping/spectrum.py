@@ -1,30 +1,17 @@
-"""Predicts the error and the cost of a step for other orders and lengths than the last one's."""
+"""Predicts the error of a step for other orders and lengths than the last one's."""
 
 from __future__ import annotations
 
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rigor.kernels.rigorous.space import Space, cached_with_spaces
-from rigor.model import graph, kinds
 from rigor.proof.slabs import Floats
-from rigor.proof.system import System
-
-# Weights of (the strongest axis, time). Heavier axes leave more of the order to time.
-LADDER = ((1, 1), (3, 2), (2, 1), (3, 1), (5, 1), (10, 1))
-# Rough microseconds: for each monomial times a weight, or times an entry of a node; for each term
-# of a product times an entry of a layer, or times a scalar; for a step; and for each of its nodes.
-PER_WEIGHT, PER_ENTRY, PER_LAYER_TERM, PER_SCALAR_TERM = 7e-5, 2e-3, 4e-4, 1e-3
-PER_STEP, PER_NODE = 600, 3
-# Tangents and adjoints cost about as much as this many monomials.
-SLOPE_MONOMIALS = 60
-# Terms are not believed to grow faster than this from one power to the next.
-FASTEST_GROWTH = 1.5
-LEAST_STRETCH = 0.01
-TINY = 1e-300
+from rigor.search.tuning import TINY, TUNING
 
 
 class Orders(NamedTuple):
@@ -62,7 +49,7 @@ def neighbours(orders: Orders, most_in_time: int) -> list[Orders]:
     """Other orders within a move or two, which the last step's terms can speak for."""
     found = [
         Orders(start, time, order, orders.weakness)
-        for start, time in (LADDER if orders.weakness else [(orders.start, 1)])
+        for start, time in (TUNING.weights if orders.weakness else [(orders.start, 1)])
         for order in range(max(start if orders.weakness else 0, 2 * time), most_in_time * time + 1)
     ]
     return [
@@ -92,40 +79,6 @@ def _counts(weights: tuple[int, ...], top: int) -> list[int]:
         for degree in range(weight, top + 1):
             counts[degree] += counts[degree - weight]
     return counts
-
-
-class Costs:
-    """Rough microseconds for a step. They are the same on every machine."""
-
-    def __init__(self, system: System) -> None:
-        rates = [system.rates[name] for name in system.groups[0].names]
-        maps = [node for node in (system.control, *system.updates.values()) if node]
-        self.per_monomial, self.per_term, self.fixed = _rates(rates)
-        self.maps = _rates(maps) if maps else (0.0, 0.0, 0.0)
-
-    def of(self, orders: Orders) -> float:
-        """A step, as if it ended at a sample."""
-        monomials, terms = size_of(orders)
-        cost = self.fixed + self.per_monomial * monomials + self.per_term * terms
-        if self.maps[2]:
-            monomials, terms = size_of(orders._replace(time=orders.order + 1))
-            cost += self.maps[2] + self.maps[0] * monomials + self.maps[1] * terms
-        return cost
-
-
-def _rates(roots: list[graph.Node]) -> tuple[float, float, float]:
-    nodes = graph.ordered(roots)
-    curved = [
-        n
-        for n in nodes
-        if n.variables and n.kind not in (kinds.AFFINE, kinds.VARIABLE, kinds.SLACK)
-    ]
-    weights = sum(m.nrows() * m.ncols() for n in nodes for m in n.matrices)
-    per_monomial = PER_WEIGHT * weights + PER_ENTRY * (50 + sum(n.width for n in nodes))
-    per_term = PER_SCALAR_TERM + sum(
-        PER_LAYER_TERM * n.width if n.width > 1 else PER_SCALAR_TERM for n in curved
-    )
-    return per_monomial, per_term, PER_STEP + SLOPE_MONOMIALS * per_monomial + PER_NODE * len(nodes)
 
 
 @cached_with_spaces
@@ -166,21 +119,22 @@ class Spectrum:
 
 def _decay(terms: list[float]) -> float:
     """The ratio of one term to the last, taken in pairs since odd or even ones may vanish."""
-    if len(terms) < 5:
+    pairs = [a + b for a, b in pairwise(terms[1:])]
+    if len(pairs) <= 2:
         return min(1.0, terms[-1] / (terms[-2] + terms[-1] + TINY)) if len(terms) > 1 else 0.0
-    ratio = (terms[-1] + terms[-2]) / (terms[-3] + terms[-4] + TINY)
-    return float(min(FASTEST_GROWTH, ratio**0.5))
+    ratio = pairs[-1] / (pairs[-3] + TINY)
+    return float(min(TUNING.fastest_growth, ratio**0.5))
 
 
 def best_stretch(cost: float, terms: list[tuple[int, float]], longest: float) -> float:
     """Where cost / s + the sum of size s^j is least: cost = the sum of j size s^(j + 1)."""
-    stretch = min(1.0, longest)
+    stretch, shortest = min(1.0, longest), TUNING.vanishing**0.5
     for _ in range(2):
         total = slope = 0.0
         for j, size in terms:
             part = j * size * stretch ** (j + 1)
             total, slope = total + part, slope + (j + 1) * part
-        if not 1e-200 < total < 1e200:
-            return longest if total <= 1e-200 else LEAST_STRETCH
-        stretch = max(LEAST_STRETCH, min(longest, stretch * (cost / total) ** (total / slope)))
+        if not TINY**0.5 < total < TINY**-0.5:
+            return longest if total < 1 else shortest
+        stretch = max(shortest, min(longest, stretch * (cost / total) ** (total / slope)))
     return stretch

@@ -16,16 +16,9 @@ from rigor.kernels.rigorous.space import Space, cached_with_spaces
 from rigor.kernels.rigorous.tape import Tape
 from rigor.kernels.rigorous.zonotope import Zonotope
 from rigor.proof.slabs import Floats
-from rigor.search.shapes import TINY
+from rigor.search.tuning import TINY, TUNING
 
 Indices = NDArray[np.int64]
-# A layer of at least this width is as good a probe as any wider one.
-WIDE_ENOUGH = 16
-# In fitting a clock, the share of the rates that the network drives, beside its last layer.
-RATES_SHARE = 0.8
-VARYING_SHARE = 0.25
-# A clock lines the states up only if a change of time explains this much of a change of start.
-LEAST_FIT = 0.98
 
 
 @lru_cache(maxsize=256)
@@ -33,7 +26,12 @@ def last_layer(tape: Tape) -> Operation | None:
     """The network's last wide layer, whose terms stand for all of the network's."""
     kinds = Sine | Integral | Relu
     layers = [op for op in tape.operations if op.width > 1 and isinstance(op, kinds)]
-    return max(reversed(layers), key=lambda op: min(op.width, WIDE_ENOUGH), default=None)
+    return max(reversed(layers), key=lambda op: min(op.width, TUNING.probe_width), default=None)
+
+
+def smooth_layer(tape: Tape) -> Operation | None:
+    """The same, unless it is of ReLUs, whose terms are only those of their arguments."""
+    return None if isinstance(layer := last_layer(tape), Relu) else layer
 
 
 @lru_cache(maxsize=256)
@@ -51,7 +49,7 @@ def gap_shares(tape: Tape) -> Floats | None:
     total = None
     for kink in kinks_of(tape):
         gaps, value = kink.gaps()[0], kink.arg.value
-        if gaps.max() > 1e-60:
+        if gaps.max() > TUNING.least_slack + np.finfo(float).resolution * abs(value.floats()).max():
             by_variable = _variable_shares(value.space) @ abs(value.floats())
             widths = np.vstack([by_variable, kink.arg.gaps()[1]])
             shares = widths @ (gaps / (widths.sum(axis=0) + TINY)) / gaps.sum()
@@ -92,8 +90,10 @@ def growth_rate(jacobian: Model) -> float:
     """How fast errors may grow or turn, in e-foldings over a step."""
     size, terms = isqrt(jacobian.lanes), abs(jacobian.floats())
     # The sum of all the terms would overstate a Jacobian that only turns.
-    sizes = terms[0] + VARYING_SHARE * terms[1:].sum(axis=0)
-    return 2 * float(abs(np.linalg.eigvals(np.nan_to_num(sizes).reshape(size, size))).max())
+    sizes = terms[0] + TUNING.noticeable * terms[1:].sum(axis=0)
+    if not np.isfinite(sizes).all():
+        return 0.0
+    return 2 * float(abs(np.linalg.eigvals(sizes.reshape(size, size))).max())
 
 
 def thickness(errors: Zonotope) -> Floats:
@@ -104,7 +104,7 @@ def thickness(errors: Zonotope) -> Floats:
     radii = errors.box()
     rows = errors.rows() / radii
     try:
-        inverse = np.linalg.inv(rows.T @ rows + 1e-14 * np.eye(len(radii)))
+        inverse = np.linalg.inv(rows.T @ rows + np.finfo(float).resolution * np.eye(len(radii)))
     except np.linalg.LinAlgError:
         return radii
     reach: Floats = radii / np.sqrt(abs(inverse.diagonal()) * (rows * rows).sum(axis=0) + TINY)
@@ -123,9 +123,9 @@ def network_tilt(neurons: Model, field: Model, rows: list[int], half_step: Model
     rates, stretch = field.floats()[:, rows], half_step.floats()[:, 0]
     slopes = rates[slots]
     slopes[:-1] -= np.outer(stretch[_linear_slots(half_step.space)[:-1]] / stretch[0], rates[0])
-    parts = (RATES_SHARE, slopes), (1 - RATES_SHARE, neurons.floats()[slots])
+    parts = (1 - TUNING.noticeable, slopes), (TUNING.noticeable, neurons.floats()[slots])
     fit = np.sum([w * (m @ m[-1]) / ((m * m).sum() + TINY) for w, m in parts], axis=0)
-    tilt: Floats = -fit[:-1] / (fit[-1] + 1e-3)
+    tilt: Floats = -fit[:-1] / (fit[-1] + TUNING.tilt_damping)
     return tilt
 
 
@@ -136,7 +136,8 @@ def state_tilt(series: Model, weights: Floats) -> Floats | None:
         return None
     slopes = series.floats()[slots] * weights
     along, speed = slopes[:-1] @ slopes[-1], slopes[-1] @ slopes[-1] + TINY
-    fits = along * along > LEAST_FIT * speed * (slopes[:-1] ** 2).sum(axis=1)
+    # A change of time must explain nearly all of a change of start.
+    fits = along * along > (1 - TUNING.least_gain) * speed * (slopes[:-1] ** 2).sum(axis=1)
     return np.where(fits, -along / speed, 0.0)
 
 

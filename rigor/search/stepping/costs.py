@@ -1,0 +1,44 @@
+"""Rough microseconds for a step. They are the same on every machine, and so is the search."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from rigor.model import graph, kinds
+from rigor.proof.system import System
+from rigor.search.stepping.spectrum import Orders, size_of
+from rigor.search.tuning import TUNING
+
+
+class _Rates(NamedTuple):
+    fixed: float
+    per_monomial: float
+    per_term: float
+
+    def of(self, orders: Orders) -> float:
+        monomials, terms = size_of(orders)
+        return self.fixed + self.per_monomial * monomials + self.per_term * terms
+
+
+class Costs:
+    def __init__(self, system: System) -> None:
+        maps = [node for node in (system.control, *system.updates.values()) if node]
+        self.field = _rates([system.rates[name] for name in system.groups[0].names])
+        self.maps = _rates(maps) if maps else None
+
+    def of(self, orders: Orders) -> float:
+        """A step, as if it ended at a sample."""
+        cost = self.field.of(orders)
+        return cost + self.maps.of(orders._replace(time=orders.order + 1)) if self.maps else cost
+
+
+def _rates(roots: list[graph.Node]) -> _Rates:
+    nodes, linear = graph.ordered(roots), (kinds.AFFINE, kinds.VARIABLE, kinds.SLACK)
+    weights = sum(m.nrows() * m.ncols() for n in nodes for m in n.matrices)
+    entries = TUNING.step_entries + sum(n.width for n in nodes)
+    per_monomial = TUNING.weight_cost * weights + TUNING.entry_cost * entries
+    # A product of scalars does not vectorise, so it costs about as much as two entries of a layer.
+    curved = [max(n.width, 2) for n in nodes if n.variables and n.kind not in linear]
+    # Tangents and adjoints cost about as much as the Jacobian's monomials would.
+    fixed = TUNING.step_cost + TUNING.slope_monomials * per_monomial
+    return _Rates(fixed, per_monomial, TUNING.term_cost * (2 + sum(curved)))

@@ -1,0 +1,207 @@
+"""Every number by which the search is tuned. None of them can make a verdict wrong.
+
+Errors are relative to each state's size, and costs are the rough microseconds of `stepping.costs`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+# Keeps a divisor, or the argument of a logarithm, from being 0.
+TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class Tuning:
+    # ---- The scale on which the search compares two errors, gains or volumes.
+    # Beside another, one of this share need not be reduced...
+    negligible: float = 0.08
+    # ...and one of this share is worth some work.
+    noticeable: float = 0.2
+    # One that is this many times another is far larger. It is also the width of each hysteresis.
+    far: float = 30.0
+    # One of this share counts as nothing.
+    vanishing: float = 1e-4
+    # A change that gains less than this share is not made, and work that gains less has stalled.
+    least_gain: float = 0.025
+    # The tries that are made before giving something up: starts, halvings, or idle rounds.
+    patience: int = 4
+
+    # ---- Tolerances
+    # The truncation that a step may add, unless a pilot or a cheap plant sets another.
+    step_tolerance: float = 1e-9
+    # The same once a flow has crossed a kink, whose gap shrinks only as the step's square.
+    kink_tolerance: float = 1e-5
+    # A flow is halved once a step must add this much, however short it is; or a sampled one, this.
+    split_tolerance: float = 1e-5
+    sampled_split_tolerance: float = 3e-2
+    # Noise is summed over parts of this many e-foldings. A cheap plant takes a noticeable share.
+    fineness: float = 0.5
+    # Rounding outweighs truncation in this many last bits of a number.
+    rounding_bits: int = 8
+    # Past this many bits, orders grow too high to pay.
+    most_useful_bits: int = 240
+    # A network's tolerance is so many times below the loosest that a pilot survives: away from
+    # any boundary, near one, and for tight bounds.
+    pilot_safety: float = 50.0
+    boundary_safety: float = 300.0
+    tight_safety: float = 3000.0
+    # Pilots begin at this tolerance.
+    pilot_tolerance: float = 1e-7
+    # A network's tolerance moves by this factor at a time.
+    tolerance_factor: float = 10.0
+
+    # ---- The length of a step
+    # The first is the horizon over this, unless samples come sooner.
+    first_steps: int = 256
+    # The most by which a step is longer than the last; and where its guess is extrapolated.
+    growth: float = 2.5
+    extrapolated_growth: float = 1.2
+    # A new length goes this far, as an exponent, towards the predicted one.
+    caution: float = 0.7
+    # A step that is taken again keeps between these shares of its length.
+    least_retake: float = 0.25
+    most_retake: float = 0.85
+    # A step is tried this often before the flow fails, or before a wasteful one is accepted.
+    retries: int = 8
+    # While the error keeps to its forecast, a step's polynomials are read only this often.
+    steps_per_reading: int = 3
+    # Meanwhile, the error is taken to grow with at least this power of the length.
+    least_power: float = 4.0
+    # In judging what no shorter step avoids, a term counts this much less for each power of time.
+    power_discount: float = 0.3
+    # The e-foldings of one part of a step, and of a whole step.
+    part_foldings: float = 2.0
+    step_foldings: float = 16.0
+    # Where noise and curvature matter, a network's layer changes by this share in a step.
+    most_sweep: float = 0.15
+    # Steps have one part each, which is tighter, unless the horizon would take more than so many.
+    many_steps: int = 2000
+    # A flow fails at a step of this share of the horizon, or after so many steps.
+    shortest_step: float = 1e-10
+    most_steps: int = 60_000
+    # Or once its error, but for what noise adds, is this share of the states.
+    most_error: float = 0.5
+    # Steps that are taken after the verdict is in, while they improve its bound.
+    lingering_steps: int = 25
+    # A step that multiplies the error by this is on the brink of failure.
+    brink: float = 1.5
+    # The significant bits of a length. Few distinct lengths keep a certificate short.
+    length_bits: int = 4
+
+    # ---- Clocks
+    # Each reading moves a clock this share of the way that would line the starts up.
+    tilt_gain: float = 1 / 6
+    # Clocks lead or lag by at most this share of the way to a landmark, or of a step for each step.
+    most_tilt: float = 0.35
+    # The significant bits of a tilt that is fitted to a network, and of any other.
+    tilt_bits: int = 6
+    fine_tilt_bits: int = 18
+    # Steadies that fit where time explains little of the network's change.
+    tilt_damping: float = 1e-3
+    # With more kinks than this, no one clock suits them.
+    few_kinks: int = 8
+
+    # ---- Orders
+    # An error of one tolerance is priced at this share of a step's cost.
+    error_price: float = 1 / 16
+    first_order: int = 7
+    # The highest in the starts, in the Jacobian and for an extrapolated guess; and in time.
+    most_order: int = 14
+    most_time_order: int = 24
+    # The most terms in a product.
+    most_terms: int = 140_000
+    # Where high orders cannot pay, at samples and across kinks: the most monomials, and order.
+    low_monomials: int = 130
+    low_order: int = 6
+    # The Jacobian's most monomials, unless a smooth network needs the order below.
+    slope_monomials: int = 60
+    network_slope_order: int = 4
+    # The most by which a weak axis's powers count towards a monomial's class.
+    most_weakness: int = 4
+    # Weights of (the strongest axis, time). Heavier axes leave more of the order to time.
+    weights: tuple[tuple[int, int], ...] = ((1, 1), (3, 2), (2, 1), (3, 1), (5, 1), (10, 1))
+    # Terms are not believed to grow faster than this from one power to the next.
+    fastest_growth: float = 1.5
+    # A layer of this width is as good a probe of a network as any wider one.
+    probe_width: int = 16
+
+    # ---- Costs
+    # Of a step; of a monomial in each weight and each entry; of a product's term in each entry.
+    step_cost: float = 700.0
+    weight_cost: float = 7e-5
+    entry_cost: float = 2e-3
+    term_cost: float = 4e-4
+    # A step's own work on each monomial is worth so many entries.
+    step_entries: int = 50
+    # Of evaluating a requirement on one piece, and of judging a cell.
+    piece_cost: float = 16.0
+    cell_cost: float = 160.0
+    # A task pauses after this much, so that its work is saved.
+    task_cost: float = 8e5
+
+    # ---- Trying a leaf again
+    # A long flow that fails takes this many e-foldings in each step.
+    short_foldings: float = 0.25
+    # Parts for noise shrink by this factor, unless a flow has over so many steps for each state.
+    refinement: float = 1 / 3
+    crowded_steps: int = 100
+    # A flow with more strands than this, and one for each halving, starts again on its halves.
+    few_strands: int = 8
+    # A plant is stiff from this many of its fastest time scales on.
+    stiff: float = 1e4
+    # The first precision at which a run goes on in Arb. Twice as many bits come next.
+    arb_bits: int = 128
+
+    # ---- Simulations
+    # The random starts and the most corners that are simulated in a box, and at what tolerance.
+    samples: int = 24
+    corners: int = 64
+    simulation_tolerance: float = 1e-6
+    # A counterexample moves this share into the domain, or a power of it, if it still fails there.
+    inset: float = 0.005
+
+    # ---- Cells
+    # As many as are worth a flow, and as are halved between two looks at whether that still pays.
+    many_cells: int = 200
+    # A cell may be resolved while its excess is this many times as wide as its error.
+    resolvable: float = 4.5
+    # In choosing a cell's axis, a slope counts this much, times the share that is undecided.
+    slope_weight: float = 0.15
+    # Bounding a cut's probability loses about this many of its bins.
+    lost_bins: int = 3
+    # The most bits in an entry of a cut's normal.
+    cut_bits: int = 30
+    # With `tight`, decided cells are halved this often too, for closer bounds.
+    tight_depth: int = 4
+
+    # ---- Slack: how much weaker a claim is than its proof, for another processor or arithmetic
+    # Shares of the remainder. One that comes of kinks, or of noise, hardly depends on those.
+    error_slack: float = 0.3
+    kink_slack: float = 0.05
+    noise_slack: float = 0.003
+    # A remainder this far below the numbers' size is rounding, whatever the problem has.
+    rounding_size: float = 2.0**-30
+    # Above the allowances for underflow, which are all that an exact zero's bounds consist of.
+    least_slack: float = 1e-80
+    # A stated bound is shortened by at most this share of its width.
+    shortening: float = 1e-5
+    # A share of a probability.
+    probability_slack: float = 2.0**-40
+
+    # ---- Scheduling
+    # How deep new flows start in the first round, and how much deeper in each later one.
+    first_depth: int = 12
+    depth_per_round: int = 2
+    # Unless the problem says otherwise: the most halvings for each axis, and the most leaves.
+    depth_per_axis: int = 8
+    most_leaves: int = 20_000
+    # The most cells, and the most bytes of snapshots, that a run keeps in memory.
+    most_cells: int = 400_000
+    most_snapshot_bytes: int = 250 << 20
+    # A round aims at this share of the goal, with at most this many times as many cells.
+    aim: float = 0.85
+    round_growth: float = 8.0
+
+
+TUNING = Tuning()
