@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from rigor.errors import EnclosureError, InputError
     from rigor.events import event_map
     from rigor.loading.problems import load_problem
+    from rigor.loading.symbolic.symbols import symbols
 
 __version__ = "0.3.0"
 
@@ -47,6 +48,7 @@ __all__ = [
     "load_problem",
     "report",
     "simulate",
+    "symbols",
 ]
 
 _HOMES = {
@@ -65,6 +67,7 @@ _HOMES = {
     "load_problem": "loading.problems",
     "report": "api.tools",
     "simulate": "api.tools",
+    "symbols": "loading.symbolic.symbols",
 }
 
 

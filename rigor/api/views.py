@@ -10,6 +10,7 @@ from rigor.arithmetic.exact import is_number, rational
 from rigor.errors import InputError
 from rigor.events.boxes import Start, coordinates, leaf_holding, path_around
 from rigor.loading.hints import with_hints
+from rigor.loading.symbolic.statement import expression_text
 from rigor.model import graph
 from rigor.model.expression import parse_expression
 from rigor.model.graph import Node
@@ -89,10 +90,11 @@ def _tubes(problem: Problem, certificate: Certificate, columns: Mapping[str, Nod
 
 def _parsed(problem: Problem, expressions: Sequence[str]) -> dict[str, Node]:
     nodes = {}
-    for text in expressions:
+    for expression in expressions:
+        text = expression_text(expression, problem)
         with place(f"the expression {quoted(text)}"), with_hints():
             if not isinstance(text, str):
-                raise InputError("it must be text")
+                raise InputError("it must be text, or symbolic")
             nodes[text] = parse_expression(text, problem.names)
             if noise := sorted(nodes[text].variables & {w.name for w in problem.disturbances}):
                 raise InputError(f"it reads the disturbance {noise[0]}, which has no tube")

@@ -18,6 +18,7 @@ from rigor.events.location import Location, locate_crossing, locate_end
 from rigor.events.passage import Passage, passages_of
 from rigor.events.remainder import Modeller
 from rigor.loading.hints import with_hints
+from rigor.loading.symbolic.statement import expression_text
 from rigor.model import graph
 from rigor.model.expression import parse_expression
 from rigor.model.graph import Node
@@ -88,9 +89,9 @@ class EventMap:
     def model(self, expression: str) -> TaylorModel:
         """An expression at the event. It may use any name that a condition may."""
         with place(f"the expression {quoted(expression)}"), with_hints():
-            if not isinstance(expression, str):
-                raise InputError("it must be text")
-            node = parse_expression(expression, self._problem.names)
+            if not isinstance(text := expression_text(expression, self._problem), str):
+                raise InputError("it must be text, or symbolic")
+            node = parse_expression(text, self._problem.names)
         return self._models([node])[0]
 
     def bound(self, expression: str) -> Interval:

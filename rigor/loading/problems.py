@@ -111,11 +111,13 @@ def _gather(statement: Statement, network: object) -> _Gathered:
 
 def _from_dict(problem: Mapping[str, Any]) -> tuple[bytes, object]:
     """The text, and the network. The text does not say where the network came from."""
-    from rigor.loading.writing import toml_text  # Importing NumPy takes a while.
+    # Importing NumPy takes a while.
+    from rigor.loading.symbolic.statement import with_text
+    from rigor.loading.writing import toml_text
 
     network = None
     if isinstance(problem.get("controller"), Mapping):
         controller = dict(problem["controller"])
         network = controller.pop("network", None)
         problem = {**problem, "controller": controller}
-    return toml_text(problem).encode(), network
+    return toml_text(with_text(problem)).encode(), network

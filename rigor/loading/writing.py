@@ -5,9 +5,6 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterator, Mapping
-from decimal import Decimal
-from fractions import Fraction
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -15,6 +12,7 @@ import tomlkit
 from tomlkit.items import Item, Key, KeyType, SingleKey
 
 from rigor.errors import InputError
+from rigor.loading.numbers import number_text
 from rigor.model import limits
 from rigor.model.messages import place, quoted
 
@@ -93,7 +91,7 @@ def _item(value: object, depth: int) -> Item:
         return array
     if hasattr(value, "__array__") and not isinstance(value, np.generic):
         return _item(_unpacked(value), depth)
-    return tomlkit.value(_number(value))
+    return tomlkit.value(number_text(value))
 
 
 def _unpacked(value: object) -> object:
@@ -106,23 +104,3 @@ def _unpacked(value: object) -> object:
         raise InputError("expected an array of numbers, with none missing")
     limits.require(array.size, limits.MAX_INPUTS, "the size of the array")
     return list(array) if array.ndim else array[()]
-
-
-def _number(value: object) -> str:
-    if isinstance(value, Integral) and not isinstance(value, bool | np.timedelta64):
-        value = Fraction(int(value))
-    if isinstance(value, Fraction):
-        bits = max(abs(value.numerator), value.denominator).bit_length()
-        limits.require(bits, limits.MAX_NUMBER_BITS, "the size of a number in bits")
-        return str(value) if value.denominator == 1 else f'"{value}"'
-    if isinstance(value, np.floating):
-        value = Decimal(np.format_float_scientific(value, unique=True, trim="-"))
-    elif isinstance(value, float):
-        value = Decimal(repr(float(value)))
-    if not isinstance(value, Decimal):
-        raise InputError(f"expected a number, a string, a list or a dict, found {quoted(value)}")
-    if not value.is_finite():
-        raise InputError(f"{value} is not a finite number")
-    # Equal numbers are written alike, so that the same problem has the same text.
-    whole = value == value.to_integral_value() and abs(value.adjusted()) < 16
-    return str(int(value)) if whole else str(value).lower()

@@ -1,0 +1,1 @@
+"""Expressions that are built in Python. They become problem text, which alone is certified."""
