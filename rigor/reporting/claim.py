@@ -30,10 +30,8 @@ from rigor.reporting.text import (
 )
 
 _MARGIN_DIGITS = 4
-# A headline names at most this many requirements.
+# A headline names at most this many requirements, and a box names all of so many axes.
 _NAMED = 3
-# At most so many axes are ranked for a requirement, down to this share of the largest effect.
-_RANKED, _NEGLIGIBLE = 6, 0.01
 # The report has these elsewhere.
 _NOT_ECHOED = ("problem", "description", "problem file", "network", "weights", "assumption")
 
@@ -91,27 +89,6 @@ def board_rows(problem: Problem, rows: Sequence[RequirementRow]) -> list[BoardRo
     ]
 
 
-def influence_rows(problem: Problem, rows: Sequence[RequirementRow]) -> list[tuple[str, ...]]:
-    """For each requirement: the axes that matter, the least simulated margin, and its start."""
-    table: list[tuple[str, ...]] = []
-    for row in rows if problem.domain else ():
-        name, effects, worst = row.influence
-        if worst is None:
-            continue
-        largest = next((x for _, x in effects if x < inf), 0.0)
-        axes = [
-            f"{axis} ({quantity(near(x, 2), row.unit) if x < inf else 'can miss the surface'})"
-            for axis, x in effects[:_RANKED]
-            if x > _NEGLIGIBLE * largest
-        ]
-        margin = row.influence.margin
-        least = "the surface is missed" if margin is None else quantity(near(margin, 3), row.unit)
-        start = ", ".join(f"{axis} = {near(x)}" for axis, x in worst.start.items())
-        start += ", under its worst signals" * bool(worst.signals)
-        table.append((name, ", ".join(axes) or "none alone", least, start))
-    return table
-
-
 def bounded_value(requirement: Requirement) -> str:
     """What a requirement's bounds enclose."""
     if requirement.when in ("end", "crossing"):
@@ -165,12 +142,16 @@ def unsafe_cell_rows(
 
 
 def extent(table: CellTable, cells: list[int]) -> str:
-    """The smallest box around some cells."""
+    """The smallest box around some cells. Of many axes, it names only those that are narrowed."""
+    ends = {axis.name: [axis.low[cells].min(), axis.high[cells].max()] for axis in table.edges}
     box = {
-        axis.name: axis.values[[axis.low[cells].min(), axis.high[cells].max()]].tolist()
+        axis.name: axis.values[ends[axis.name]].tolist()
         for axis in table.edges
+        if len(ends) <= _NAMED or ends[axis.name] != [0, len(axis.values) - 1]
     }
-    return box_text(box, table.problem.units)
+    if ends and not box:
+        return "the whole domain"
+    return box_text(box, table.problem.units) + ", and any other values" * (len(box) < len(ends))
 
 
 def _bound(bound: Bound, unit: str) -> str:

@@ -9,7 +9,8 @@ UNSAFE_WITHOUT_BOUND = "#b0705a"
 PARTLY_DECIDED = "#8c959f"
 
 # A tube holds unsafe trajectories too, so it has no verdict's colour.
-BAND = "#c9c3e3"
+BAND = "#d9d4ee"
+RUNS = "#8b85a8"
 CENTRE = "#3b3470"
 COUNTEREXAMPLE = UNSAFE_SHADES[0]
 LIMIT = "#a40e26"

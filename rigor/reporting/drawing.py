@@ -67,6 +67,22 @@ class Line:
 
 
 @dataclass(frozen=True)
+class Strokes:
+    """Many lines alike, each of shape (points, 2)."""
+
+    lines: list[NDArray[np.float64]]
+    colour: str
+    width: float
+
+
+@dataclass(frozen=True)
+class Dots:
+    points: NDArray[np.float64]
+    colour: str
+    radius: float
+
+
+@dataclass(frozen=True)
 class Ring:
     """A marker that shows on any background."""
 
@@ -87,7 +103,7 @@ class Text:
     upright: bool = False
 
 
-Shape = Rectangles | Polygons | Bitmap | Line | Ring | Text
+Shape = Rectangles | Polygons | Bitmap | Line | Strokes | Dots | Ring | Text
 _RING_RADIUS = 6
 _RING_STROKES = (("#ffffff", 5), (INK, 2))
 
@@ -163,6 +179,20 @@ def _filled(outline: str, colour: str) -> str:
     )
 
 
+def _path(points: NDArray[np.float64]) -> str:
+    """In tenths of a unit, each point after the first as a step from the last."""
+    steps = np.diff(np.rint(10 * points).astype(np.int64), axis=0, prepend=[[0, 0]])
+    x, y, *rest = steps.ravel().tolist()
+    return f"M{x} {y}{'l' * bool(rest)}{' '.join(map(str, rest))}"
+
+
+def _stroked(outline: str, colour: str, width: float) -> str:
+    return (
+        f'<path transform="scale(.1)" fill="none" stroke="{colour}" stroke-width="{10 * width:g}" '
+        f'stroke-linejoin="round" stroke-linecap="round" d="{outline}"/>'
+    )
+
+
 def _element(shape: Shape) -> str:
     match shape:
         case Rectangles(corners, colour):
@@ -183,6 +213,10 @@ def _element(shape: Shape) -> str:
                 f'<polyline fill="none" stroke="{colour}" stroke-width="{width}" '
                 f'stroke-linejoin="round" points="{pairs}"/>'
             )
+        case Strokes(lines, colour, width):
+            return _stroked("".join(map(_path, lines)), colour, width)
+        case Dots(points, colour, radius):
+            return _stroked("".join(f"{_path(x[None])}h0" for x in points), colour, 2 * radius)
         case Ring(x, y):
             return "".join(
                 f'<circle cx="{x:.1f}" cy="{y:.1f}" r="{_RING_RADIUS}" fill="none" '
@@ -212,6 +246,12 @@ def _paint(image: Image.Image, shape: Shape) -> None:
             image.paste(pixels, (round(x * scale), round(y * scale)))
         case Line(line, colour, width):
             pen.line([(x * scale, y * scale) for x, y in line], colour, round(width * scale))
+        case Strokes(lines, colour, width):
+            for each in lines:
+                pen.line((each * scale).ravel().tolist(), colour, max(round(width * scale), 1))
+        case Dots(points, colour, radius):
+            for point in (points * scale).tolist():
+                pen.circle(point, radius * scale, colour)
         case Ring(x, y):
             for colour, stroke in _RING_STROKES:
                 radius = (_RING_RADIUS + stroke / 2) * scale

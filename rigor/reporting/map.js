@@ -87,7 +87,7 @@ class MapViewer {
     // The axes drawn across and up; fewer than two for a line or a point.
     this.shown = data.shown;
     // For each other axis, the position of its slice, or null for the worst case over it.
-    this.slices = data.axes.map(() => null);
+    this.slices = data.slices;
     this.view = [[0, 1], [0, 1]];
     // By box. Its middle begins at the first level, and its unsafe side at the second.
     this.cuts = new Map(data.cuts.map(([box, safe, unsafe, ...normal], row) =>
@@ -173,7 +173,15 @@ class MapViewer {
     this.figure.querySelector(".legend").replaceChildren(
       element("p", {}, element("b", {}, this.layer.name)),
       element("p", { className: "note" }, this.layer.caption),
-      ...entries);
+      ...entries,
+      element("p", { className: "note" }, this.viewText()));
+  }
+
+  viewText() {
+    const hidden = this.slices.filter((_, i) => !this.shown.includes(i));
+    if (!hidden.length) return "";
+    if (hidden.every((at) => at === null)) return "Each point has the worst colour that any values of the other axes give it.";
+    return "This is a slice through the domain, so it does not show every start.";
   }
 
   showAxis(side, axis) {

@@ -23,6 +23,8 @@ from rigor.reporting.text import labelled, near, printable, quantity, shortened
 
 _SLICES = (Fraction(1, 8), Fraction(3, 8), Fraction(5, 8), Fraction(7, 8))
 _LEGEND_LEFT = 640
+# The grid on which a view is judged.
+_COARSE = 16
 # With more boxes than these, a page has only the picture, and an SVG holds pixels.
 MOST_INTERACTIVE, _MOST_SHAPES = 150_000, 10_000
 
@@ -70,6 +72,8 @@ class DomainMap:
     marker: Marker | None = None
     planes: Planes | None = None
     units: Mapping[str, str] = field(default_factory=dict)
+    # The axes, the most telling first. By default, those that were halved most often.
+    order: Sequence[int] = ()
 
     @property
     def interactive(self) -> bool:
@@ -77,7 +81,7 @@ class DomainMap:
 
     def picture(self) -> Drawing:
         """The whole domain; past two dimensions, a worst-case projection and a row of slices."""
-        ranked = self._axes_by_detail()
+        ranked = self._ranked_axes()
         shown, hidden = sorted(ranked[:2]), ranked[2:]
         frame = Frame(90, 84, 520, 440 if len(shown) == 2 else 150)
         layer = self.layers[0]
@@ -105,6 +109,7 @@ class DomainMap:
 
     def payload(self) -> str:
         """What map.js reads: JSON, gzipped, in base64, which no markup can survive in."""
+        slices = self._opening_slices()
         data = {
             "axes": [
                 {
@@ -116,7 +121,8 @@ class DomainMap:
                 }
                 for axis in self.edges
             ],
-            "shown": sorted(self._axes_by_detail()[:2]),
+            "shown": sorted(self._ranked_axes()[:2]),
+            "slices": [slices.get(axis) for axis in range(len(self.edges))],
             "layers": [
                 {
                     "name": printable(layer.name),
@@ -147,10 +153,25 @@ class DomainMap:
     def _label(self, axis: int) -> str:
         return labelled(self.edges[axis].name, self.units)
 
-    def _axes_by_detail(self) -> list[int]:
-        """The axes, the most often halved first: those are where the answer varies."""
+    def _ranked_axes(self) -> Sequence[int]:
+        """An axis that was never halved or cut would show nothing, so it comes last."""
         widths = [np.diff(edges.spans()).mean() for edges in self.edges]
-        return sorted(range(len(widths)), key=widths.__getitem__)
+        cut = np.flatnonzero(self.planes.normals.any(axis=0)).tolist() if self.planes else []
+        order = self.order or sorted(range(len(widths)), key=widths.__getitem__)
+        return sorted(order, key=lambda axis: widths[axis] == 1 and axis not in cut)
+
+    def _opening_slices(self) -> dict[int, float]:
+        """The other axes at their centres, if the worst case over them would hide the best."""
+        ranked, codes = self._ranked_axes(), self.layers[0].codes
+        if len(ranked) < 3:
+            return {}
+        spans, _ = MapView(self.edges, ranked[:2]).boxes(len(codes))
+        is_worse, covered = codes > codes.min(), np.zeros((_COARSE, _COARSE), dtype=bool)
+        for left, right, bottom, top in np.unique(
+            np.rint(_COARSE * spans[is_worse]).astype(int), axis=0
+        ):
+            covered[left:right, bottom:top] = True
+        return dict.fromkeys(ranked[2:], 0.5) if covered.all() else {}
 
     def _marker_positions(self) -> list[float]:
         if self.marker is None:

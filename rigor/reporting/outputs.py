@@ -11,6 +11,7 @@ from pathlib import Path
 from rigor.model.problem import Problem
 from rigor.proof.records import Certificate
 from rigor.reporting.cells import tabulate
+from rigor.reporting.dispersions import axes_that_matter
 from rigor.reporting.listing import fitted
 from rigor.reporting.margins import requirement_rows
 from rigor.reporting.report import report_page
@@ -52,7 +53,8 @@ def write_outputs(
         cells = summary.pop("cells")
         # The long list goes last, so that the top of the file has everything else.
         summary |= ({} if run is None else {"run": dict(run)}) | {"cells": cells}
-        domain_map = safety_map(problem, certificate, table, checked=bool(checked))
+        order = axes_that_matter(problem, rows)
+        domain_map = safety_map(problem, certificate, table, checked=bool(checked), order=order)
         picture = domain_map.picture()
         # All are made before any is written, so a failure leaves no mixture of two runs.
         contents = {

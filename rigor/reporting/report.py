@@ -8,10 +8,12 @@ from pathlib import Path
 from rigor.errors import Cause
 from rigor.model.document import decode
 from rigor.proof.records import Certificate
-from rigor.reporting import claim, colours, provenance
+from rigor.reporting import claim, colours, dispersions, provenance
 from rigor.reporting.cells import VERDICTS, CellTable
 from rigor.reporting.charts import Level, bound_chart
 from rigor.reporting.drawing import Drawing
+from rigor.reporting.flights import flights_of
+from rigor.reporting.footprints import footprints
 from rigor.reporting.histories import histories_of
 from rigor.reporting.maps import DomainMap
 from rigor.reporting.margins import RequirementRow
@@ -40,6 +42,7 @@ def report_page(
     problem, example, odds = table.problem, certificate.counterexample, certificate.probability
     violated = Violations(problem).of_counterexample(certificate)
     groups = undecided_groups(table, Cause(run["stop_reason"]) if "stop_reason" in run else None)
+    flights = flights_of(problem, example, rows)
     return render(
         "report.html",
         problem=problem,
@@ -57,8 +60,14 @@ def report_page(
         and [(n, quantity(x, problem.units.get(n, ""))) for n, x in example.start.items()],
         violated=violated,
         unsafe_cell=example and claim.unsafe_cell_rows(table, rows, example.start),
-        influences=claim.influence_rows(problem, rows),
-        histories=histories_of(certificate, table, rows, violated, tube_seconds),
+        share_charts=dispersions.share_charts(table, domain_map.order or range(len(table.edges))),
+        dispersions=dispersions.dispersion_table(problem, rows),
+        outcomes=dispersions.outcome_rows(rows, flights),
+        dispersed_runs=len(flights.dispersed),
+        footprints=footprints(problem, rows, flights),
+        has_margins=any(row.margin[0] is not None for row in rows),
+        is_uniform=1 in table.shares.values(),
+        histories=histories_of(certificate, table, rows, flights, violated, tube_seconds),
         undecided=[
             (group, [claim.extent(table, group.cells), claim.extent(table, group.cells[:1])])
             for group in groups[:_LISTED_REASONS]

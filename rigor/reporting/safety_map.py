@@ -1,4 +1,7 @@
-"""The map of a certificate. A cell's hue is always its verdict; its shade is its bound."""
+"""The map of a certificate. It opens on the verdicts alone, and can shade them by a bound.
+
+A bound is looser in a larger cell, so its shades must not be taken for the system's own margin.
+"""
 
 from __future__ import annotations
 
@@ -28,8 +31,14 @@ _THRESHOLD_DIGITS = 10
 
 
 def safety_map(
-    problem: Problem, certificate: Certificate, table: CellTable, *, checked: bool
+    problem: Problem,
+    certificate: Certificate,
+    table: CellTable,
+    *,
+    checked: bool,
+    order: Sequence[int] = (),
 ) -> DomainMap:
+    """`order` has the axes, those that matter most first."""
     verdicts = np.array([cell.verdict for cell in table.cells], dtype="U9")
     # A cut's other parts are drawn over its safe side.
     verdicts[table.planes.cells[np.isfinite(table.planes.safe_below)]] = "safe"
@@ -41,11 +50,7 @@ def safety_map(
     ]
     # The requirement that fails over most of the domain comes first.
     shaded.sort(key=lambda pair: -pair[1])
-    layers = [layer for layer, _ in shaded]
-    # One requirement's shades would hide that another fails.
-    alone = len({name for names in violated for name in names} - {*table.bounds}) == 0
-    alone = alone and sum(share > 0 for _, share in shaded) <= 1
-    layers.insert(len(layers) if alone else 0, _verdict_layer(verdicts, table.planes))
+    layers = [_verdict_layer(verdicts, table.planes), *(layer for layer, _ in shaded)]
     shares = ", ".join(f"{share_text(table.shares[v])} {v}" for v in VERDICTS)
     start = counterexample_start(certificate)
     return DomainMap(
@@ -57,6 +62,7 @@ def safety_map(
         marker=None if start is None else Marker("counterexample", start),
         planes=table.planes if len(table.planes.cells) else None,
         units=problem.units,
+        order=order,
     )
 
 
@@ -168,7 +174,7 @@ def _bound_layer(
     codes[violated] = middle + 2 + steps
     layer = Colouring(
         f"{requirement.name}: {requirement.condition_text}",
-        f"bound on the {_value_label(table.problem, requirement)}",
+        f"bound on the {_value_label(table.problem, requirement)}; looser in larger cells",
         swatches,
         codes,
         _cut_codes(table.planes, middle, unsafe_codes[table.planes.cells]),

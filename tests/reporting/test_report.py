@@ -25,7 +25,8 @@ from rigor.proof.records import Cell
 from rigor.reporting import drawing
 from rigor.reporting.cells import tabulate
 from rigor.reporting.charts import Band, time_chart
-from rigor.reporting.colours import COLOURS, LIMIT, SAFE_SHADES, UNSAFE_SHADES
+from rigor.reporting.colours import COLOURS, COUNTEREXAMPLE, LIMIT, SAFE_SHADES, UNSAFE_SHADES
+from rigor.reporting.flights import flights_of
 from rigor.reporting.frames import Scale
 from rigor.reporting.histories import histories_of
 from rigor.reporting.margins import requirement_rows
@@ -155,13 +156,12 @@ def test_the_chart_marks_the_deciding_instant(requirement, time):
     problem = problem_of(requirements=[f'name = "r"\n{requirement}'])
     certificate = certificate_of(problem, [("", "undecided")], {"x": "2"})
     table = tabulate(problem, certificate)
-    chart = histories_of(
-        certificate, table, requirement_rows(certificate, table), ["r"], 0
-    ).violated[0]
-    lines = [shape for shape in chart.shapes if isinstance(shape, drawing.Line)]
-    mark, limit = (next(x.points for x in lines if x.colour == c) for c in (drawing.MUTED, LIMIT))
-    (left, _), (right, _) = limit
-    assert (mark[0][0] - left) / (right - left) == pytest.approx(time, abs=0.01)
+    rows = requirement_rows(certificate, table)
+    flights = flights_of(problem, certificate.counterexample, rows)
+    shapes = histories_of(certificate, table, rows, flights, ["r"], 0).violated[0].shapes
+    (mark,) = (x for x in shapes if isinstance(x, drawing.Dots) and x.colour == COUNTEREXAMPLE)
+    (left, _), (right, _) = next(x.points for x in shapes if getattr(x, "colour", "") == LIMIT)
+    assert (mark.points[0, 0] - left) / (right - left) == pytest.approx(time, abs=0.01)
 
 
 def test_sampled_feedback_and_a_condition_on_a_held_output(tmp_path):
@@ -204,7 +204,7 @@ def test_every_legend_label_is_true_of_its_cells(comparison):
         verdict = generator.choice(["safe" if holds else "unsafe", "undecided"])
         cells.append(Cell(path, verdict, {"r": (value, value)}))
     certificate = certificate_of(problem, cells)
-    layer = safety_map(problem, certificate, tabulate(problem, certificate), checked=True).layers[0]
+    layer = safety_map(problem, certificate, tabulate(problem, certificate), checked=True).layers[1]
     assert len(layer.legend()) >= 6
     relations = {"≤": operator.le, "≥": operator.ge, "<": operator.lt, ">": operator.gt}
     for cell, code in zip(cells, layer.codes, strict=True):

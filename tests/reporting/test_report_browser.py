@@ -119,6 +119,7 @@ def test_markup_stays_text(browser, tmp_path):
     show(browser, tmp_path, problem, cells, {"x": "2"})
     assert browser.point(0.2, 0.5)["Reason"] == markup
     assert markup in browser.text("header")
+    browser.choose("Colour", f"{markup}: x <= 0.5")
     assert markup in browser.text(".legend")
     assert browser.evaluate("[document.images.length, document.scripts.length]") == [1, 2]
 

@@ -153,7 +153,7 @@ def test_the_report_names_and_plots_the_requirement_that_fails(runs, tmp_path):
     assert titles(tmp_path, "Trajectories") == [
         "speed: at every time in [0, 4] s",
         "v (m/s) against x (m)",
-        *("x (m)", "v (m/s)", "clock"),
+        "clock",
     ]
     for phrase in [
         "stop = 1.25",

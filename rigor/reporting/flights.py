@@ -1,0 +1,116 @@
+"""The simulated runs that a report draws. They illustrate, and prove nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from itertools import chain, islice
+from typing import NamedTuple
+
+import numpy as np
+
+from rigor.model import kinds
+from rigor.model.graph import Node
+from rigor.model.problem import TIME, Problem, Signal
+from rigor.proof.cover import unit_box
+from rigor.proof.records import Counterexample
+from rigor.proof.slabs import Floats
+from rigor.reporting.influences import SIMULATION_SECONDS
+from rigor.reporting.margins import RequirementRow
+from rigor.runtime.allowance import allowance
+from rigor.simulation.floats import FloatEvaluator
+from rigor.simulation.signals import RandomSignals, schedule_of
+from rigor.simulation.simulate import domain_box, simulate
+from rigor.simulation.system import system_of
+
+# Finer than a chart can show, at under half the cost of the default.
+_TOLERANCE = 1e-8
+# So many runs are drawn over time, and so many make a footprint. Each kind may take so long.
+DRAWN_RUNS, _FOOTPRINT_RUNS, _RUNS_SECONDS = 24, 200, 0.4
+
+
+class Flight(NamedTuple):
+    """One trajectory, with a row for each of its variables."""
+
+    variables: Sequence[str]
+    rows: Floats
+    # By requirement, as `Simulated` has them.
+    values: Floats
+    excesses: Floats
+    event_times: Floats
+
+    @property
+    def times(self) -> Floats:
+        return np.asarray(self.rows[self.variables.index(TIME)])
+
+    def at(self, name: str, time: float) -> float:
+        return float(np.interp(time, self.times, self.rows[self.variables.index(name)]))
+
+
+class Flights(NamedTuple):
+    """Any may be missing, if there was no time for it."""
+
+    centre: Flight | None
+    counterexample: Flight | None
+    # From all over the domain: the worst starts that were found, and then random ones.
+    dispersed: list[Flight]
+
+
+def flights_of(
+    problem: Problem, example: Counterexample | None, rows: Sequence[RequirementRow]
+) -> Flights:
+    centre = counterexample = None
+    with suppress(TimeoutError), allowance(SIMULATION_SECONDS):
+        centre = _flight(problem, (domain_box(problem) / 2).sum(axis=1), {})
+        if example:
+            start = np.array([float(example.start[axis.name]) for axis in problem.domain])
+            counterexample = _flight(problem, start, example.signals)
+    worst = (row.influence.worst for row in rows if problem.domain or problem.disturbances)
+    known = (_flight(problem, np.array([*w.start.values()]), w.signals) for w in worst if w)
+    has_footprint = any(r.when in ("crossing", "end") for r in problem.requirements)
+    count = _FOOTPRINT_RUNS if has_footprint else DRAWN_RUNS
+    return Flights(centre, counterexample, _in_time(chain(known, _random(problem, "")), count))
+
+
+def flights_in(problem: Problem, path: str) -> list[Flight]:
+    """From random starts in one box of the domain."""
+    return _in_time(_random(problem, path), DRAWN_RUNS)
+
+
+def histories(node: Node, flights: Sequence[Flight]) -> list[Floats]:
+    """An expression's values along each run."""
+    if not flights:
+        return []
+    variables = flights[0].variables
+    if node.kind is kinds.VARIABLE:
+        return [flight.rows[variables.index(node.name)] for flight in flights]
+    evaluator = FloatEvaluator([node], variables)
+    return [evaluator(flight.rows)[0] for flight in flights]
+
+
+def _in_time(flights: Iterator[Flight], count: int) -> list[Flight]:
+    found: list[Flight] = []
+    with suppress(TimeoutError), allowance(_RUNS_SECONDS):
+        found.extend(islice(flights, count))
+    return found
+
+
+def _random(problem: Problem, path: str) -> Iterator[Flight]:
+    """Some of the first start at corners, where the extremes often lie."""
+    (low, high), axes = domain_box(problem).T, len(problem.domain)
+    first, last = np.array(unit_box(path, axes), dtype=float).reshape(axes, 2).T
+    generator, corners = np.random.default_rng(0), min(2**axes, DRAWN_RUNS // 3)
+    for number in range(_FOOTPRINT_RUNS if axes or problem.disturbances else 0):
+        unit: Floats = generator.random(axes)
+        if number < corners:
+            unit[:] = unit.round() if corners < 2**axes else (number >> np.arange(axes)) % 2
+        unit = first + (last - first) * unit
+        signals = RandomSignals().signals(problem, number) if problem.disturbances else {}
+        yield _flight(problem, np.clip(low * (1 - unit) + high * unit, low, high), signals)
+
+
+def _flight(problem: Problem, start: Floats, signals: Mapping[str, Signal]) -> Flight:
+    system, found = system_of(problem), simulate(problem, [start], _TOLERANCE, signals)
+    points, _ = system.path(start, schedule_of(problem, signals), _TOLERANCE)
+    outcome = found.values[0], found.margins[0], found.event_times[0]
+    return Flight(system.variables, np.ascontiguousarray(points.T), *outcome)
