@@ -138,7 +138,7 @@ class Simulation:
         self.tables, self.numbers, self.count = tables, numbers, len(starts)
         self.signals, self.rough = signals or [{}] * self.count, is_rough(tables, layers)
         self.controller = tables.get("controller", {})
-        self.outputs = self.controller.get("outputs", ())
+        self.outputs, self.recalled = self.controller.get("outputs", ()), None
         self.period = Fraction(self.controller.get("period", tables.get("period", 0)))
         self.rounded_layers = layers if rounded and self.period else None
         self.layers = [
@@ -164,10 +164,15 @@ class Simulation:
     def control(self, scope):
         shape = 0 * (scope["t"] + self.zero)
         x = np.stack([scope.value(text) + shape for text in self.controller["inputs"]], -1)
+        if "memory" in self.controller:  # The first layer's last inputs, and the last's outputs.
+            width = self.layers[0][0].shape[1] - x.shape[-1]
+            recalled = 0 * x[..., [0] * width] if self.recalled is None else self.recalled
+            x = np.concatenate([x, recalled], -1)
         if self.rounded_layers:
             y = self.numbers.array(formulas.network_in_binary32(self.rounded_layers, x, binary64()))
         else:
             y = formulas.network(self.layers, x, self.numbers)
+        y, self.recalled = np.split(y, [len(self.outputs)], -1)
         return dict(zip(self.outputs, np.moveaxis(y, -1, 0), strict=True))
 
     def _scope(self, time, states, steady):

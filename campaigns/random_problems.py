@@ -57,7 +57,7 @@ class Case(NamedTuple):
             text += f"\n[{name}]\n{lines(table)}" if isinstance(table, dict) and table else ""
         text += "".join(f"\n[[require]]\n{lines(table)}" for table in self.tables["require"])
         if self.layers:
-            (folder / "network.onnx").write_bytes(_onnx(self.layers))
+            (folder / "network.onnx").write_bytes(_onnx(self.layers, self.tables["controller"]))
         (folder / "problem.toml").write_text(text)
         return folder / "problem.toml"
 
@@ -68,7 +68,7 @@ def _toml(value):
     return json.dumps(value)
 
 
-def _onnx(layers):
+def _onnx(layers, controller):
     dtype, nodes, weights = layers[0][0].dtype, [], []
     alphas = {"LeakyRelu": float(LEAK), "Swish": float(SWISH)}
     for i, layer in enumerate(layers):
@@ -81,9 +81,19 @@ def _onnx(layers):
         )
         nodes.append(helper.make_node(name, [f"v{i}", *names], [f"v{i + 1}"], **options))
     kind = helper.np_dtype_to_tensor_dtype(dtype)
-    first = helper.make_tensor_value_info("v0", kind, (1, layers[0][0].shape[1]))
-    last = helper.make_tensor_value_info(f"v{len(layers)}", kind, None)
-    body = helper.make_graph(nodes, "random", [first], [last], weights)
+    inputs, outputs = {"v0": (1, layers[0][0].shape[1])}, {f"v{len(layers)}": None}
+    if "memory" in controller:
+        count = len(controller["inputs"])
+        sizes = len(controller["outputs"]), layers[0][0].shape[1] - count
+        weights.append(numpy_helper.from_array(np.array(sizes), "sizes"))
+        nodes.insert(0, helper.make_node("Concat", ["x", "h_in"], ["v0"], axis=1))
+        nodes.append(helper.make_node("Split", [*outputs, "sizes"], ["y", "h_out"], axis=1))
+        inputs, outputs = {"x": (1, count), "h_in": (1, sizes[1])}, {"y": None, "h_out": None}
+    ports = (
+        [helper.make_tensor_value_info(name, kind, shape) for name, shape in each.items()]
+        for each in (inputs, outputs)
+    )
+    body = helper.make_graph(nodes, "random", *ports, weights)
     return helper.make_model(body, opset_imports=[helper.make_opsetid("", 24)]).SerializeToString()
 
 

@@ -11,7 +11,10 @@ from random_problems import Drawing
 from random_signals import extreme_signals
 
 THEMES = ("smooth", "noise", "rounding", "kinks", "roots", "jumps", "discrete", "choices", "edges")
-THEMES += ("spread",)
+THEMES += (
+    "spread",
+    "recurrent",
+)
 FURTHER_TERMS = (
     *("sinh({a})", "cosh({a} - {b})", "asin({a}/4)", "acos({a}/4)", "atan2({a}, 3 + {b})"),
     *("atan2(3 + {a}, {b})", "atan2({a} - 3, {b})"),
@@ -49,6 +52,8 @@ class Themed(Drawing):
             themes -= {"roots", "jumps"}
         self.jumps = bool(themes & {"jumps", "discrete"})
         if "rounding" in themes and self.feedback == "no":
+            self.feedback = "sampled"
+        if "recurrent" in themes:
             self.feedback = "sampled"
         if self.jumps and self.feedback == "continuous" and rng.random() < 0.9:
             self.feedback = rng.choice(["no", "sampled"])
@@ -149,6 +154,8 @@ class Themed(Drawing):
             self.features.discard(self.layers[1])
             self.layers[1] = rng.choice(KINKED)
             self.features |= {layer for layer in self.layers if isinstance(layer, str)}
+        if "recurrent" in self.themes:
+            self._memory(rng.choice([1, 2]))
         if "rounding" in self.themes:
             controller["rounding"] = "float32"
             for i, layer in enumerate(self.layers):
@@ -160,6 +167,20 @@ class Themed(Drawing):
                 inputs[0] += f" + {offset}"
                 self.layers[0] = weights, bias - weights[:, 0] * np.float32(offset)
         return outputs
+
+    def _memory(self, width):
+        """The first layer gets more inputs, and the last as many more outputs."""
+
+        def drawn(like, *shape):
+            entries = [self.rng.uniform(-1, 1) for _ in range(np.prod(shape))]
+            return np.reshape(entries, shape).astype(like.dtype)
+
+        self.tables["controller"]["memory"] = {"h_in": "h_out"}
+        weights, bias = self.layers[0]
+        self.layers[0] = np.hstack([weights, drawn(weights, len(weights), width)]), bias
+        weights, bias = self.layers[-1]
+        more = drawn(weights, width, weights.shape[1]), drawn(bias, width)
+        self.layers[-1] = np.vstack([weights, more[0]]), np.append(bias, more[1])
 
     def _unbroken(self, outputs):
         broken = "rounding" in self.themes or (outputs and self.sensor_noise)

@@ -173,7 +173,10 @@ def _controller(problem: Problem) -> Iterator[Row]:
     yield from export_rows(problem)
     inputs = ", ".join(problem.written["inputs"].values())
     yield Row("inputs", inputs + _tensor(problem.source, "input"))
-    yield Row("outputs", ", ".join(problem.outputs) + _tensor(problem.source, "output"))
+    yield Row("outputs", ", ".join(problem.named_outputs) + _tensor(problem.source, "output"))
+    for each in problem.memory:
+        text = f"the input {each.input!r}, of size {len(each.entries)}, is 0 at first"
+        yield Row("memory", f"{text}, and then the last sample's output {each.output!r}")
     if problem.period is None:
         yield Row("feedback", "continuous: the network acts at every instant")
     else:

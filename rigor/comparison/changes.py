@@ -64,6 +64,7 @@ def _plant(problem: Problem) -> dict[str, object]:
         "the sampling period": _listing(problem.period),
         "the controller's inputs": list(map(_listing, problem.inputs)),
         "the controller's outputs": problem.outputs,
+        "the controller's memory": problem.memory,
         "the controller's rounding": problem.rounding,
         **{f"the start of {name}": _listing(node) for name, node in problem.initial.items()},
         **{f"the dynamics of {name}": _listing(node) for name, node in problem.dynamics.items()},

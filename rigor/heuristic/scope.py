@@ -23,6 +23,8 @@ def require_in_scope(problem: Problem) -> None:
         found.append("disturbances")
     if problem.rounding:
         found.append("rounding")
+    if problem.memory:
+        found.append("memory")
     if problem.updates:
         found.append("updates")
     rates = [(f"[dynamics] {name}", node) for name, node in problem.dynamics.items()]

@@ -13,6 +13,7 @@ from rigor.errors import InputError
 from rigor.loading.doubts import raise_doubts
 from rigor.loading.hints import slipped_key, with_hints
 from rigor.model import limits
+from rigor.model.controller import memory_of
 from rigor.model.document import as_list, parse_document
 from rigor.model.files import read_file, read_network
 from rigor.model.messages import UNPRINTABLE, place, quoted
@@ -101,7 +102,9 @@ def _gather(statement: Statement, network: object) -> _Gathered:
     if torch and isinstance(network, torch.nn.Module):
         from rigor.loading.pytorch.export import Export
 
-        export = Export(network, count)
+        with place("[controller]"):
+            memory = memory_of(controller)
+        export = Export(network, count, memory)
         return _Gathered(Source(text, export.data), export=export)
     raise InputError(
         "a network must be a path, ONNX bytes, an onnx.ModelProto or a torch.nn.Module, "

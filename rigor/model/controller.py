@@ -10,13 +10,13 @@ from rigor.model import graph, limits
 from rigor.model.document import Table, as_list, as_table, as_text
 from rigor.model.expression import admit
 from rigor.model.graph import Node
-from rigor.model.messages import place, quoted
-from rigor.model.problem import Rounding, Source
+from rigor.model.messages import place, printable, quoted
+from rigor.model.problem import Memory, Rounding, Source
 from rigor.model.scope import Scope, as_name
 from rigor.model.tokens import mentioned
 
 _REQUIRED = ("inputs", "outputs")
-_OPTIONAL = ("network", "period", "input", "output", "rounding", "activation_error")
+_OPTIONAL = ("network", "period", "input", "output", "memory", "rounding", "activation_error")
 
 
 class Controller(NamedTuple):
@@ -27,6 +27,7 @@ class Controller(NamedTuple):
     outputs: tuple[str, ...] = ()
     rounding: Rounding | None = None
     is_exported: bool = False
+    memory: tuple[Memory, ...] = ()
 
 
 def controller_table(value: object) -> Table:
@@ -48,12 +49,12 @@ def read_controller(
             raise InputError("it is missing; name its file here, or give one as `network`")
     inputs, outputs = _inputs(table, scope, later), output_names(table)
     input_name, output_name = _tensor_name(table, "input"), _tensor_name(table, "output")
-    errors = _activation_errors(table, scope)
+    errors, fed_back = _activation_errors(table, scope), memory_of(table)
     # Importing onnx takes a while.
-    from rigor.model.network import apply_network, is_exported, rounding_assumptions
+    from rigor.model.network import apply_with_memory, is_exported, rounding_assumptions
 
     with place(network_label):
-        control = apply_network(
+        control, memory = apply_with_memory(
             source.network,
             inputs,
             dict(source.weights),
@@ -61,13 +62,29 @@ def read_controller(
             input_name=input_name,
             output_name=output_name,
             rounding=errors,
+            memory=fed_back,
         )
         rounding = (
             None if errors is None else Rounding(rounding_assumptions(source.network, errors))
         )
-    if len(outputs) != control.width:
-        raise InputError(f"outputs: {len(outputs)} named, but the network gives {control.width}")
-    return Controller(control, tuple(inputs), outputs, rounding, is_exported(source.network))
+    entries = tuple(name for each in memory for name in each.entries)
+    if len(outputs) != (given := control.width - len(entries)):
+        raise InputError(f"outputs: {len(outputs)} named, but the network gives {given}")
+    inputs += map(graph.variable, entries)
+    exported = is_exported(source.network)
+    return Controller(control, tuple(inputs), outputs + entries, rounding, exported, memory)
+
+
+def memory_of(table: Table) -> dict[str, str]:
+    """Input tensor -> the output that feeds it. Like other tensors' names, they are as written."""
+    with place("memory"):
+        memory = table.get("memory", {})
+        if not isinstance(memory, dict) or not all(isinstance(x, str) for x in memory.values()):
+            raise InputError(f'expected tensors as in {{ h_in = "h_out" }}, found {quoted(memory)}')
+        limits.require(len(memory), limits.MAX_STATES, "the number of its tensors")
+        if memory and "period" not in table:
+            raise InputError("it needs a `period`, since it passes from one sample to the next")
+        return {printable(fed): printable(feeding) for fed, feeding in memory.items()}
 
 
 def _inputs(table: Table, scope: Scope, later: set[str]) -> list[Node]:

@@ -61,6 +61,16 @@ class Rounding:
 
 
 @dataclass(frozen=True)
+class Memory:
+    """An input tensor of the network that is 0 at first, and then the last sample's output."""
+
+    input: str
+    output: str
+    # The held outputs that carry its entries. No name in a file can be spelt like them.
+    entries: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Signal:
     """A piecewise-constant disturbance. Each value holds from its time until the next."""
 
@@ -135,6 +145,7 @@ class Problem:
     # Every state has a rate, which is 0 for one that only has an update.
     dynamics: Mapping[str, Node]
     # The network applied to its inputs, as one vector; its entries are named by `outputs`.
+    # The entries of its `memory` come last. It reads their held values, which start at 0.
     control: Node | None
     outputs: tuple[str, ...]
     period: Node | None
@@ -151,6 +162,7 @@ class Problem:
     # State -> its value just after a sample, over the values just before and the new outputs.
     updates: Mapping[str, Node] = field(default_factory=dict)
     rounding: Rounding | None = None
+    memory: tuple[Memory, ...] = ()
     # Whether the network says that it is rigor's export of a PyTorch module.
     is_exported: bool = False
     # None without a [distribution]. An axis that it does not name is uniform.
@@ -163,6 +175,11 @@ class Problem:
     # constants, parameters, initial, disturbances, definitions, dynamics, update, and "inputs",
     # whose names are "1", "2" and so on.
     written: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+
+    @property
+    def named_outputs(self) -> tuple[str, ...]:
+        """Those that the file names, without the memory."""
+        return tuple(name for name in self.outputs if name in self.names)
 
     def __repr__(self) -> str:
         sizes = {
@@ -192,7 +209,8 @@ class Problem:
         for title, table in self.written.items():
             outline[title] = [f"{name}: {text}" for name, text in table.items()]
         return outline | {
-            "outputs": list(self.outputs),
+            "outputs": list(self.named_outputs),
+            "memory": [f"{each.input}: the last {each.output}" for each in self.memory],
             "rounding": ["float32"] if self.rounding else [],
             "distribution": [
                 f"{name}: normal, mean {_rounded(normal.mean)}, sigma {_rounded(normal.sigma)}"

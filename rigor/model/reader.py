@@ -126,6 +126,7 @@ class _Reader:
             disturbances=disturbances,
             updates=updates,
             rounding=controller.rounding,
+            memory=controller.memory,
             is_exported=controller.is_exported,
             distribution=self.distribution(),
             description=self.description(),
@@ -224,7 +225,7 @@ class _Reader:
     def define_outputs(self, controller: Controller, held: bool) -> None:
         assert controller.control is not None
         with place("outputs"):
-            for i, name in enumerate(controller.outputs):
+            for i, name in enumerate(output_names(self.document["controller"])):
                 node = graph.variable(name) if held else graph.select(controller.control, [i])
                 self.scope.define(name, node)
 

@@ -330,3 +330,87 @@ def test_the_result_says_that_its_claim_is_about_the_export(tmp_path):
     checked = rigor.check(result, problem=PROBLEM, network=nn.ReLU(), expect="proved", jobs=1)
     for text in (result._repr_html_(), checked.statement, (tmp_path / "report.html").read_text()):
         assert checked and "the claim is about the ONNX graph that was exported" in text
+
+
+class Recurrent(nn.Module):
+    """It takes its memory with no default, so the shape has to be found."""
+
+    def __init__(self, cell):
+        super().__init__()
+        self.cell, self.head = cell, nn.Linear(3, 2)
+
+    def forward(self, x, memory):
+        y, memory = self.cell(x[:, None], memory)
+        return self.head(y[:, 0]), memory
+
+
+class Elman(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = nn.Linear(7, 5)
+
+    def forward(self, x, h):
+        h = torch.tanh(self.layer(torch.cat([x, h], 1)))
+        return h[:, :2], h
+
+
+class TwoArguments(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.cell = nn.LSTMCell(2, 3)
+
+    def forward(self, x, h, c):
+        h, c = self.cell(x, (h, c))
+        return h[:, 1:], h, c
+
+
+class Average(nn.Module):
+    def forward(self, x, past):
+        return x - past.mean(), torch.cat([x[:, :1], past[:, :-1]], 1)
+
+
+class StatedAverage(Average):
+    def forward(self, x, past=torch.zeros(1, 3)):  # noqa: B008
+        return super().forward(x, past)
+
+
+def _with_memory(*names):
+    controller = PROBLEM["controller"] | {"memory": {f"{n}_in": f"{n}_out" for n in names}}
+    return PROBLEM | {"controller": controller, "horizon": 2}
+
+
+@pytest.mark.parametrize(
+    ("make", "start"),
+    [
+        (lambda: Recurrent(nn.GRU(2, 3, 2, batch_first=True)), lambda: [torch.zeros(2, 1, 3)]),
+        (lambda: Recurrent(nn.LSTM(2, 3)), lambda: [(torch.zeros(1, 1, 3), torch.zeros(1, 1, 3))]),
+        (lambda: Recurrent(nn.RNN(2, 3, nonlinearity="relu")), lambda: [torch.zeros(1, 1, 3)]),
+        (lambda: torch.jit.script(Recurrent(nn.GRU(2, 3))), lambda: [torch.zeros(1, 1, 3)]),
+        (lambda: nn.GRU(2, 2), lambda: [torch.zeros(1, 2)]),
+        (Elman, lambda: [torch.zeros(1, 5)]),
+        (TwoArguments, lambda: [torch.zeros(1, 3), torch.zeros(1, 3)]),
+        (StatedAverage, lambda: [torch.zeros(1, 3)]),
+    ],
+    ids=range(8),
+)
+def test_a_module_with_memory_flies_as_in_pytorch(make, start):
+    torch.manual_seed(0)
+    module, memory, x = make(), start(), 3.0
+    problem = _with_memory(*"hc"[: len(torch.utils._pytree.tree_leaves(memory))])
+    for _ in range(4):
+        command, *memory = module(torch.tensor([[x, 1.0]]), *memory)
+        x += 0.5 * command[0, 0].item()
+    flown = rigor.simulate(problem, at={"x": 3}, network=module).trajectory()
+    assert flown.states["x"][-1] == pytest.approx(x, abs=1e-5)
+
+
+def test_a_bare_cell_is_its_own_command(tmp_path):
+    assert rigor.certify(_with_memory("h"), tmp_path, network=nn.GRUCell(2, 2), jobs=1)
+
+
+@pytest.mark.parametrize(
+    ("module", "cause"), [(Average(), "several sizes"), (nn.Linear(2, 2), "no shape was found")]
+)
+def test_memory_whose_shape_is_not_known_is_refused(module, cause):
+    with pytest.raises(rigor.InputError, match=f"memory: .*{cause}"):
+        rigor.load_problem(_with_memory("h"), module)

@@ -23,6 +23,8 @@ DECLINED = "training mode|constant matrix|min is above max|to a Python scalar|UI
 # Their cases are on integers, truth values or constants, or have kernels that slide.
 WITHOUT_CASES = {"Cast", "Constant", "ConstantOfShape", "Conv", "Equal", "Greater", "Mod"}
 WITHOUT_CASES |= {"Shape", "Where"}
+# Theirs have several sequences or steps. test_memory.py holds them against onnxruntime.
+WITHOUT_CASES |= {"GRU", "LSTM", "RNN"}
 
 
 def node_tests(operator):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from rigor.errors import InputError
 from rigor.model.messages import quoted, suggestion
+from rigor.model.onnx import recurrent
 
 # An activation y = f(x) is computed to within its error times one of these.
 ONE, RESULT, ONE_PLUS_RESULT, ARGUMENT = "1", "|y|", "(1 + |y|)", "|x|"
@@ -78,6 +79,12 @@ def assumptions(operators: Collection[str], overrides: Mapping[str, Fraction]) -
         sentences.append(
             "LayerNormalization's mean and variance are no less accurate than plain sums of the "
             "entries and of their squares make them."
+        )
+    if cells := sorted(recurrent.CELLS.keys() & set(operators)):
+        operators = {*operators, *recurrent.ACTIVATIONS}
+        sentences.append(
+            f"{' and '.join(cells)} round as their equations do in these operators, with each "
+            "gate's terms as one sum."
         )
     takes_roots = any(operator in operators for operator in _TAKE_ROOTS)
     for name, (size, times) in activation_errors(overrides).items():

@@ -9,9 +9,10 @@ so that slack is undefined once |z| reaches 2^127. No pending error is ever scal
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -194,8 +195,13 @@ def summed(value: Tensor, terms: Terms) -> Rounded:
 
 
 def add(a: Rounded, b: Rounded) -> Rounded:
-    a, b = _together(a, b)
-    return summed(a.value + b.value, _as_terms(a).joined(_as_terms(b)))
+    return total(_together(a, b))
+
+
+def total(parts: Sequence[Rounded]) -> Rounded:
+    """Of tensors of one shape, whose terms a runtime may add in any order."""
+    value = reduce(Tensor.__add__, (part.value for part in parts))
+    return summed(value, reduce(Terms.joined, map(_as_terms, parts)))
 
 
 def _roundings_by(factor: Rounded) -> Floats:

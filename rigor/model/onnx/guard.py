@@ -20,6 +20,7 @@ from rigor.kernels.rigorous.precision import WorkingPrecision
 from rigor.model import kinds
 from rigor.model.graph import Node
 from rigor.model.onnx.program import OnnxNode
+from rigor.model.onnx.recurrent import CELLS
 from rigor.model.onnx.reference import Reference, reference_for
 from rigor.model.onnx.tensors import Array, Floats, Scaled, Tensor
 
@@ -137,7 +138,12 @@ def _to_floats(balls: Array) -> Floats:
 
 
 def _is_runnable(step: OnnxNode) -> bool:
-    """The evaluator ignores opset 6's axis of broadcasting, and opens weight files by itself."""
+    """The evaluator ignores opset 6's axis of broadcasting and a cell's own activations, and it
+    opens weight files by itself."""
+    if step.node.op_type in CELLS:
+        defaults = CELLS[step.node.op_type][1]
+        if tuple(step.attributes.get("activations", defaults))[: len(defaults)] != defaults:
+            return False
     misaligned = step.attributes.get("broadcast") and "axis" in step.attributes
     external = any(a.t.data_location == TensorProto.EXTERNAL for a in step.node.attribute)
     return not misaligned and not external

@@ -8,7 +8,7 @@ as tensors. A shape that does not fit raises ValueError or IndexError, from NumP
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import partial, reduce
 from typing import Any
@@ -17,8 +17,8 @@ import numpy as np
 
 from rigor.errors import InputError
 from rigor.model import graph, limits
-from rigor.model.onnx import layers, layout
-from rigor.model.onnx.tensors import Tensor, signal, stored
+from rigor.model.onnx import layers, layout, recurrent
+from rigor.model.onnx.tensors import Array, Tensor, dense, signal, stored
 from rigor.model.onnx.threshold import thresholded_softplus
 
 # Subtracting a lower limit of Clip and adding it back costs a digit for each digit of its size.
@@ -158,12 +158,43 @@ def _value_of(layer: Callable[..., layers.Layer]) -> Callable[..., Tensor]:
     return lambda *operands, **attributes: layer(*operands, **attributes).value()
 
 
+class _RealCells:
+    """The `CellArithmetic` of real numbers."""
+
+    def tensor(self, x: Tensor) -> Tensor:
+        return x
+
+    def moved(self, x: Tensor, move: Callable[[Array], Array]) -> Tensor:
+        return x.moved(move(x.data))
+
+    def image(self, weights: Tensor, x: Tensor) -> Tensor:
+        return dense(weights, x)
+
+    def total(self, terms: Sequence[Tensor]) -> Tensor:
+        return reduce(Tensor.__add__, terms)
+
+    def product(self, a: Tensor, b: Tensor) -> Tensor:
+        return a * b
+
+    def activated(self, operator: str, x: Tensor) -> Tensor:
+        return _sigmoid(x) if operator == "Sigmoid" else x.apply(operator.lower())
+
+    def blend(self, share: Tensor, old: Tensor, new: Tensor) -> Tensor:
+        return new + share * (old - new)
+
+    def zeros(self, like: Tensor, width: int) -> Tensor:
+        return stored(np.zeros(width), like.budget)
+
+
+REAL_CELLS = _RealCells()
+
 _FUNCTIONS = ("Atan", "Cos", "Erf", "Exp", "Log", "Reciprocal", "Relu", "Sin", "Softplus", "Sqrt")
 
 OPERATORS: dict[str, Callable[..., Tensor | list[Tensor]]] = {
     **{name: partial(Tensor.apply, function=name.lower()) for name in (*_FUNCTIONS, "Tan", "Tanh")},
     **{name: _value_of(layer) for name, layer in (layers.PRODUCTS | layers.REDUCTIONS).items()},
     **layout.MOVERS,
+    **{name: partial(recurrent.run_cell, REAL_CELLS, name) for name in recurrent.CELLS},
     "Abs": _either(_absolute, abs),
     "Add": _binary(_either(lambda a, b: a + b, lambda a, b: a + b)),
     "BatchNormalization": layers.batch_normalization,

@@ -1,4 +1,4 @@
-"""The nodes that one output of a network needs, checked against their schemas, and their order."""
+"""The nodes that some outputs of a network need, checked against their schemas, in order."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from onnx import AttributeProto, GraphProto, ModelProto, NodeProto, TensorProto,
 from rigor.errors import InputError
 from rigor.model import limits
 from rigor.model.messages import place, quoted, suggestion
+from rigor.model.onnx.recurrent import CELLS
 from rigor.model.onnx.storage import REAL_TYPES, read_array
 from rigor.model.onnx.tensors import Tensor, stored
 from rigor.model.onnx.versions import OLDEST_OPSET, VERSIONS
@@ -20,7 +21,7 @@ from rigor.model.onnx.versions import OLDEST_OPSET, VERSIONS
 _STANDARD_DOMAINS = ("", "ai.onnx")
 # What some operators must know beyond their attributes. It is passed in the same way.
 _NEED_VERSION = ("Gemm", "PRelu", "Split")
-_NEED_OUTPUT_COUNT = ("BatchNormalization", "Split")
+_NEED_OUTPUT_COUNT = ("BatchNormalization", "Split", *CELLS)
 
 Value = TypeVar("Value")
 
@@ -34,32 +35,34 @@ class OnnxNode(NamedTuple):
 
 class Program(NamedTuple):
     opset: int
-    input: ValueInfoProto
-    output: str
+    # The controller's own come first, and then each memory's.
+    inputs: list[ValueInfoProto]
+    outputs: list[str]
     weights: list[TensorProto]
     # By their numbers in the file.
     nodes: dict[int, NodeProto]
 
-    def input_shape(self, count: int) -> list[int]:
-        tensor = self.input.type.tensor_type
-        if tensor.elem_type not in REAL_TYPES or not tensor.HasField("shape"):
-            raise InputError("the input must be a floating-point tensor of a stated shape")
-        limits.require(len(tensor.shape.dim), limits.MAX_RANK, "the rank of the input")
-        # A symbolic length is a batch size.
-        shape = [max(dim.dim_value, 1) for dim in tensor.shape.dim]
-        if (size := math.prod(shape)) != count:
-            raise InputError(f"it takes {size} inputs, of shape {shape}, but has {count}")
-        return shape
+    def input_shapes(self, count: int) -> list[list[int]]:
+        shapes = [_shape(self.inputs[0])]
+        if (size := math.prod(shapes[0])) != count:
+            raise InputError(f"it takes {size} inputs, of shape {shapes[0]}, but has {count}")
+        for port in self.inputs[1:]:
+            with place(f"memory: {quoted(port.name)}"):
+                shapes.append(_shape(port))
+        size = sum(map(math.prod, shapes[1:]))
+        limits.require(size, limits.MAX_STATES, "memory: the number of its entries")
+        return shapes
 
     def run(
         self,
-        x: Tensor,
+        xs: Sequence[Tensor],
         files: Mapping[str, bytes],
         as_value: Callable[[Tensor], Value],
         execute: Callable[[OnnxNode, list[Value | None]], Sequence[Value]],
-    ) -> Value:
-        """The output. `as_value` takes in x and each weight, and `execute` runs each node."""
-        budget, values = x.budget, {self.input.name: as_value(x)}
+    ) -> list[Value]:
+        """The outputs. `as_value` takes in each input and weight, and `execute` runs each node."""
+        budget = xs[0].budget
+        values = {port.name: as_value(x) for port, x in zip(self.inputs, xs, strict=True)}
         for weight in self.weights:
             with place(f"weight {quoted(weight.name)}"):
                 budget.spend(50)
@@ -76,31 +79,66 @@ class Program(NamedTuple):
                 except (ValueError, IndexError, OverflowError) as error:
                     shapes = quoted([list(x.shape) for x in operands if x])  # type: ignore[attr-defined]
                     raise InputError(f"operands of shapes {shapes} do not fit: {error}") from None
-        return _find(values, self.output)
+        return [_find(values, name) for name in self.outputs]
 
 
-def program_of(model: ModelProto, input_name: str | None, output_name: str | None) -> Program:
-    """By default, the first output, and the only input that it depends on."""
+def _shape(port: ValueInfoProto) -> list[int]:
+    tensor = port.type.tensor_type
+    if tensor.elem_type not in REAL_TYPES or not tensor.HasField("shape"):
+        raise InputError("the input must be a floating-point tensor of a stated shape")
+    limits.require(len(tensor.shape.dim), limits.MAX_RANK, "the rank of the input")
+    # A symbolic length is a batch size.
+    return [max(dim.dim_value, 1) for dim in tensor.shape.dim]
+
+
+def program_of(
+    model: ModelProto, input_name: str | None, output_name: str | None, memory: Mapping[str, str]
+) -> Program:
+    """By default, the first output that is no memory, and the only other input that is needed.
+
+    `memory` has the output that feeds each of some inputs.
+    """
     graph, opset = model.graph, _opset(model)
     if not graph.output:
         raise InputError("the network has no output")
-    outputs = [port.name for port in graph.output]
-    output = outputs[0] if output_name is None else output_name
-    if output not in outputs:
-        raise InputError(f"there is no output {quoted(output)}{suggestion(output, _text(outputs))}")
-    weights = {weight.name for weight in graph.initializer}
+    outputs, weights = [port.name for port in graph.output], {w.name for w in graph.initializer}
     free = [port for port in graph.input if port.name not in weights]
     _refuse_repeated_names(graph, free)
-    needed, nodes = {output}, {}
+    with place("memory"):
+        fed = [_named_input(free, name) for name in memory]
+        for name in memory.values():
+            _require_output(outputs, name)
+        others = [name for name in outputs if name not in memory.values()]
+        if output_name is None and not others:
+            raise InputError("it takes every output; say with `output` which one is the command")
+        if input_name in memory or len(fed) == len(free) > 0:
+            raise InputError("it takes the tensor that `inputs` must fill")
+    output = others[0] if output_name is None else output_name
+    _require_output(outputs, output)
+    chosen = [output, *memory.values()]
+    needed, nodes = set(chosen), {}
     for number, node in reversed(list(enumerate(graph.node, 1))):
         if any(name and name in needed for name in node.output):
             nodes[number] = node
             needed.update(node.input)
     nodes = dict(reversed(nodes.items()))
     _refuse_unsupported(model, list(nodes.values()), needed - {""})
-    _refuse_loose_comparisons(list(nodes.values()), output)
-    port = _input_port(free, needed, input_name, output)
-    return Program(opset, port, output, [w for w in graph.initializer if w.name in needed], nodes)
+    _refuse_loose_comparisons(list(nodes.values()), chosen)
+    port = _input_port([p for p in free if p.name not in memory], needed, input_name, output)
+    used = [weight for weight in graph.initializer if weight.name in needed]
+    return Program(opset, [port, *fed], chosen, used, nodes)
+
+
+def _require_output(outputs: Sequence[str], name: str) -> None:
+    if name not in outputs:
+        raise InputError(f"there is no output {quoted(name)}{suggestion(name, _text(outputs))}")
+
+
+def _named_input(free: Sequence[ValueInfoProto], name: str) -> ValueInfoProto:
+    names = [port.name for port in free]
+    if name not in names:
+        raise InputError(f"there is no input {quoted(name)}{suggestion(name, _text(names))}")
+    return free[names.index(name)]
 
 
 def _text(names: Sequence[str | bytes]) -> list[str]:
@@ -141,17 +179,17 @@ def _refuse_unsupported(model: ModelProto, nodes: Sequence[NodeProto], needed: s
     if any(weight.values.name in needed for weight in model.graph.sparse_initializer):
         raise InputError("sparse weights are not supported")
     for node in nodes:
-        if node.op_type != "Split" and not needed.isdisjoint(node.output[1:]):
+        if node.op_type not in ("Split", *CELLS) and not needed.isdisjoint(node.output[1:]):
             raise InputError(f"only the first output of {node.op_type} is supported")
 
 
-def _refuse_loose_comparisons(nodes: Sequence[NodeProto], output: str) -> None:
+def _refuse_loose_comparisons(nodes: Sequence[NodeProto], outputs: Sequence[str]) -> None:
     """There are no truth values here, so a comparison must pair with a Where that expects that."""
     tests = {name for node in nodes if node.op_type in ("Greater", "Equal") for name in node.output}
     uses = [
         (name, n.op_type == "Where" and i == 0) for n in nodes for i, name in enumerate(n.input)
     ]
-    if output in tests or any((name in tests) != is_test for name, is_test in uses):
+    if not tests.isdisjoint(outputs) or any((name in tests) != is_test for name, is_test in uses):
         raise InputError(
             "Greater, Equal and Where are supported only as PyTorch's threshold on Softplus, "
             "or to choose between constant integers"
@@ -161,15 +199,17 @@ def _refuse_loose_comparisons(nodes: Sequence[NodeProto], output: str) -> None:
 def _input_port(
     free: Sequence[ValueInfoProto], needed: set[str], name: str | None, output: str
 ) -> ValueInfoProto:
-    names, used = [port.name for port in free], [port for port in free if port.name in needed]
-    if name is not None and name not in names:
-        raise InputError(f"there is no input {quoted(name)}{suggestion(name, _text(names))}")
+    named = None if name is None else _named_input(free, name)
+    used = [port for port in free if port.name in needed]
     if len(used) > 1 or (used and name not in (None, used[0].name)):
         listed = ", ".join(quoted(port.name) for port in used[:10])
         only = "one input" if name is None else quoted(name)
-        raise InputError(f"the output {quoted(output)} must depend on {only} alone, not {listed}")
-    if name is not None:
-        return free[names.index(name)]
+        raise InputError(
+            f"the output {quoted(output)} must depend on {only} alone, not {listed}; "
+            "an input that is fed back from an output belongs in `memory`"
+        )
+    if named is not None:
+        return named
     if not used and len(free) != 1:
         raise InputError(f"the output {quoted(output)} depends on none of {len(free)} inputs")
     return (used or free)[0]
@@ -237,6 +277,8 @@ def _attributes(
             values[name] = stored(np.array(integers, dtype=np.int64), budget)
         elif a.type in (AttributeProto.INT, AttributeProto.STRING) and node.op_type != "Constant":
             values[name] = a.i if a.type == AttributeProto.INT else a.s
+        elif name == "activations":
+            values[name] = list(a.strings)
         else:
             raise InputError(f"the attribute {quoted(name)} is not supported")
     if missing := [name for name, a in known.items() if a.required and name not in values]:

@@ -18,7 +18,7 @@ from rigor.model.onnx.tensors import Array
 Reference = Callable[[Sequence[Array | None]], Sequence[Array]]
 
 _OPERATORS = "onnx.reference.ops"
-_MODULES = {"MatMul": "matmul", "PRelu": "prelu"}
+_MODULES = {name: name.lower() for name in ("GRU", "LSTM", "MatMul", "PRelu", "RNN")}
 _LOCK = threading.RLock()
 
 

@@ -6,7 +6,7 @@ network has been read in real numbers first, so shapes and attributes are known 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial, reduce
@@ -17,12 +17,12 @@ from onnx import TensorProto
 
 from rigor.errors import InputError
 from rigor.model.onnx import activation_errors as stated
-from rigor.model.onnx import binary32, layers, layout
+from rigor.model.onnx import binary32, layers, layout, recurrent
 from rigor.model.onnx.allowances import Bound, magnitude
 from rigor.model.onnx.binary32 import TINY, Rounded, exact, gamma, numbered, within
-from rigor.model.onnx.operators import OPERATORS, aligned
+from rigor.model.onnx.operators import OPERATORS, REAL_CELLS, aligned
 from rigor.model.onnx.program import OnnxNode, Program
-from rigor.model.onnx.tensors import Floats, Tensor, stored
+from rigor.model.onnx.tensors import Array, Floats, Tensor, stored
 
 Rule = Callable[..., Rounded | list[Rounded]]
 
@@ -33,9 +33,12 @@ _VARIANCE_UNDERFLOW, _RESULT_UNDERFLOW = 2.0**-60, 2.0**-40
 
 
 def in_binary32(
-    program: Program, x: Tensor, files: Mapping[str, bytes], overrides: Mapping[str, Fraction]
-) -> Tensor:
-    """A tensor that takes the runtime's output for some values of its slack nodes."""
+    program: Program,
+    xs: Sequence[Tensor],
+    files: Mapping[str, bytes],
+    overrides: Mapping[str, Fraction],
+) -> list[Tensor]:
+    """Tensors that take the runtime's outputs for some values of their slack nodes."""
     _refuse_half_precision(program)
     rules = rules_for(stated.activation_errors(overrides))
 
@@ -45,17 +48,17 @@ def in_binary32(
         rule = _given if on_integers else rules[operator]
         result = rule(operator, *operands, **step.attributes)
         results = result if isinstance(result, list) else [result]
-        x.budget.spend(sum(m.size // 32 for y in results for m in y.error.shares.values()))
+        xs[0].budget.spend(sum(m.size // 32 for y in results for m in y.error.shares.values()))
         return results
 
     with np.errstate(over="ignore", invalid="ignore"):  # No slack is made of a bound that did.
-        return program.run(x, files, binary32.as_given, execute).settled
+        return [y.settled for y in program.run(xs, files, binary32.as_given, execute)]
 
 
 def _refuse_half_precision(program: Program) -> None:
     """A 16-bit weight is a binary32 number too, so it may be stored, and cast at once."""
     halves = {weight.name for weight in program.weights if weight.data_type in _HALVES}
-    computes = program.input.type.tensor_type.elem_type in _HALVES
+    computes = any(port.type.tensor_type.elem_type in _HALVES for port in program.inputs)
     for node in program.nodes.values():
         if any(a.t.data_type in _HALVES for a in node.attribute):
             halves.update(node.output)
@@ -255,11 +258,56 @@ def _layer_normalization(
     return within(y, Bound(offset * gamma(2.0) + _RESULT_UNDERFLOW)).rounded()
 
 
+class _RoundedCells:
+    """The `CellArithmetic` of binary32. A runtime may split and join a gate's sum as it likes."""
+
+    def __init__(self, errors: Mapping[str, stated.ActivationError]) -> None:
+        self._errors = errors
+
+    def tensor(self, x: Rounded) -> Tensor:
+        return x.value
+
+    def moved(self, x: Rounded, move: Callable[[Array], Array]) -> Rounded:
+        if not x.value.is_constant:
+            x = exact(x.settled)  # Every gate reads the same numbers.
+        return x.picked(move(numbered(x.value)), REAL_CELLS.moved(x.value, move))
+
+    def image(self, weights: Rounded, x: Rounded) -> Rounded:
+        return binary32.dot(weights, x, Fraction(1), weights.shape[:1])
+
+    def total(self, terms: Sequence[Rounded]) -> Rounded:
+        return binary32.total(terms)
+
+    def product(self, a: Rounded, b: Rounded) -> Rounded:
+        return binary32.multiply(a, b)
+
+    def activated(self, operator: str, x: Rounded) -> Rounded:
+        if operator == "Relu":
+            return _exactly(operator, x)
+        return _activation(self._errors[operator], operator, x)
+
+    def blend(self, share: Rounded, old: Rounded, new: Rounded) -> Rounded:
+        """Runtimes write (1 - z) n + z h, or n + z (h - n), or n - z n + z h.
+
+        With e the Sigmoid's error, |z| and |1 - z| are at most Z = 1 + e. In each form a term meets
+        at most 3 roundings, and the terms' magnitudes sum to at most (1 + Z) |n| + Z |h|. Each of
+        up to 4 results may be flushed to zero, and then be scaled by Z <= 3/2.
+        """
+        most = 1 + float(self._errors["Sigmoid"].size) + TINY
+        value = REAL_CELLS.blend(share.settled, old.settled, new.settled)
+        size = new.size() * (1 + most) + old.size() * most
+        return within(value, size * gamma(3.0) + 8 * TINY)
+
+    def zeros(self, like: Rounded, width: int) -> Rounded:
+        return exact(REAL_CELLS.zeros(like.value, width))
+
+
 def rules_for(errors: Mapping[str, stated.ActivationError]) -> dict[str, Rule]:
     root_error = float(errors["Sqrt"].size)
     return {
         **{name: partial(_activation, error) for name, error in errors.items()},
         **dict.fromkeys(layout.MOVERS, _move),
+        **dict.fromkeys(recurrent.CELLS, partial(recurrent.run_cell, _RoundedCells(errors))),
         **dict.fromkeys(layers.PRODUCTS, _product),
         **dict.fromkeys(layers.REDUCTIONS, _reduction),
         **dict.fromkeys(("Constant", "ConstantOfShape", "Equal", "Mod", "Shape"), _given),
