@@ -36,6 +36,7 @@ from rigor.runtime.terminal import escaped
 from rigor.runtime.workers import worker_count
 from rigor.search.goals import DEFAULT_UNDECIDED, Options
 from rigor.search.journal import Journal
+from rigor.search.outlook import HOPELESS_SECONDS
 from rigor.search.run import run
 
 # The report's tube of the whole domain may take this long, or this share of the run's time.
@@ -127,7 +128,13 @@ def certify(
             cpu_seconds = time.process_time() - cpu_before + ended.workers_seconds
             costs = {"seconds": seconds, "cpu_seconds": cpu_seconds, **ended.costs}
             costs = {name: round(amount, 3) for name, amount in costs.items()}
-            facts = {"command": command, **costs, "stop_reason": ended.stop_reason}
+            facts: dict[str, object] = {
+                "command": command,
+                **costs,
+                "stop_reason": ended.stop_reason,
+            }
+            if (to_go := ended.seconds_to_go) is not None:
+                facts["seconds_to_go"] = round(to_go) if to_go < HOPELESS_SECONDS else None
             outcome = Outcome(ended.certificate, ended.archive, facts)
             result = publisher.publish(outcome, ended.finished, seconds)
         if result.finished:

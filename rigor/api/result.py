@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import json
-import re
 import tempfile
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import cached_property
-from math import ldexp
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -24,7 +21,7 @@ from rigor.checker.statement import (
 )
 from rigor.model.messages import quoted
 from rigor.model.problem import Problem
-from rigor.proof.cuts import MILLION, shares_of
+from rigor.proof.cuts import shares_of
 from rigor.proof.probability import two_sided
 from rigor.proof.records import Certificate, Verdict
 from rigor.proof.standings import Standing, standings
@@ -38,7 +35,6 @@ if TYPE_CHECKING:
     from rigor.reporting.tubes import Tube
 
 _SHOWN_REASONS = _SHOWN_AXES = 3
-_NUMBER = re.compile(r"(?<![\w.])[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?")
 
 
 class _Frozen(dict[str, Any]):
@@ -188,16 +184,27 @@ class CertifyResult:
         rows += counterexample_rows(contents)
         rows += [*self._margin_rows(), *self._axis_rows()]
         rows += [*odds_rows(contents), *export_rows(self.problem)]
-        reasons = _reasons(contents)[:_SHOWN_REASONS]
-        for share, reason in reasons:
-            reason = "the run stopped first" if reason == self.stop_reason else reason
-            rows.append(Row("undecided", f"{percentage(share)}: {reason}"))
-        if reasons or self.stop_reason != GOAL_MET:
-            advice = "" if self.finished else "; continue with --resume"
-            rows.append(Row("stopped", self.stop_reason + advice))
+        rows += self._undecided_rows()
         if contents.arithmetic != "binary64":
             rows.append(Row("arithmetic", f"{contents.arithmetic} at {contents.precision} bits"))
         return rows
+
+    def _undecided_rows(self) -> Iterator[Row]:
+        """The largest reasons, and the advice for the first, unless the run has met its goal."""
+        groups = self.summary["undecided"][:_SHOWN_REASONS]
+        for group in groups:
+            is_stop = group["reason"] == self.stop_reason
+            reason = "the run stopped first" if is_stop else group["reason"]
+            if (expression := group["expression"]) and expression not in reason:
+                reason += f", in {expression}"
+            blame = f"; most to blame: {', '.join(group['axes'])}" * bool(group["axes"])
+            yield Row("undecided", f"{percentage(group['share'])}: {reason}{blame}")
+        if groups or self.stop_reason != GOAL_MET:
+            may_finish = self.summary["run"].get("seconds_to_go", 0) is not None
+            resume = "; continue with --resume" * (may_finish and not self.finished)
+            yield Row("stopped", self.stop_reason + resume)
+        if groups and groups[0]["advice"] and self.stop_reason != GOAL_MET:
+            yield Row("advice", groups[0]["advice"])
 
     def _margin_rows(self) -> Iterator[Row]:
         """Where nothing bounds the worst margin, they say what else the summary knows of it."""
@@ -227,17 +234,3 @@ class CertifyResult:
         folder = tempfile.TemporaryDirectory(prefix="rigor-")
         Path(folder.name, self.certificate.name).write_bytes(self._archive)
         return folder
-
-
-def _reasons(certificate: Certificate) -> list[tuple[float, str]]:
-    """The undecided share for each reason, the largest first. Numbers make no new reason."""
-    shares = defaultdict[str, float](float)
-    for leaf in certificate.leaves:
-        for cell in (cell for cell in leaf.cells if cell.verdict == "undecided"):
-            part = 1 - (cell.cut.safe + cell.cut.unsafe) / MILLION if cell.cut else 1
-            shares[str(cell.reason or "")] += ldexp(part, -len(leaf.path + cell.path))
-    alike = defaultdict[str, list[str]](list)
-    for reason in sorted(shares, key=lambda reason: -shares[reason]):
-        alike[_NUMBER.sub("#", reason)].append(reason)
-    totals = ((sum(shares[reason] for reason in group), group[0]) for group in alike.values())
-    return sorted(totals, reverse=True)

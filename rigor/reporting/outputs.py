@@ -18,6 +18,7 @@ from rigor.reporting.report import report_page
 from rigor.reporting.safety_map import safety_map
 from rigor.reporting.spreadsheet import cells_csv
 from rigor.reporting.summary import json_text, summary_of
+from rigor.reporting.undecided import undecided_groups
 from rigor.reporting.unfolding import unfolded
 from rigor.runtime.files import write_atomically
 
@@ -49,7 +50,8 @@ def write_outputs(
         table, path = tabulate(problem, certificate), Path(certificate_path)
         rows = requirement_rows(certificate, table, run)
         listed = unfolded(table)
-        summary = summary_of(certificate, table, rows, listed)
+        groups = undecided_groups(table, certificate.stop, run or {})
+        summary = summary_of(certificate, table, rows, groups, listed)
         cells = summary.pop("cells")
         # The long list goes last, so that the top of the file has everything else.
         summary |= ({} if run is None else {"run": dict(run)}) | {"cells": cells}
@@ -66,6 +68,7 @@ def write_outputs(
         certificate,
         table,
         rows,
+        groups,
         path,
         domain_map=domain_map,
         png=contents["map.png"],

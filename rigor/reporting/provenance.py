@@ -60,7 +60,7 @@ def cost_rows(run: Mapping[str, object]) -> Rows:
         label, unit = _COSTS.get(key, (key.replace("_", " ").capitalize(), ""))
         if isinstance(value, int):
             rows.append((label, f"{value:,}{unit}"))
-        elif value is not None and key != "command":
+        elif value is not None and key not in ("command", "seconds_to_go"):
             rows.append((label, f"{near(value, 4) if isinstance(value, float) else value}{unit}"))
     return rows
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from rigor.errors import Cause
 from rigor.model.document import decode
 from rigor.proof.records import Certificate
 from rigor.reporting import claim, colours, dispersions, provenance
@@ -19,16 +18,15 @@ from rigor.reporting.maps import DomainMap
 from rigor.reporting.margins import RequirementRow
 from rigor.reporting.page import render
 from rigor.reporting.text import labelled, quantity
-from rigor.reporting.undecided import undecided_groups
+from rigor.reporting.undecided import LISTED_REASONS, UndecidedGroup
 from rigor.reporting.violations import Violations
-
-_LISTED_REASONS = 12
 
 
 def report_page(
     certificate: Certificate,
     table: CellTable,
     rows: Sequence[RequirementRow],
+    groups: Sequence[UndecidedGroup],
     path: Path,
     *,
     domain_map: DomainMap,
@@ -41,7 +39,6 @@ def report_page(
     """`listed_cells` is the length of summary.json's list. The rest is as for `write_outputs`."""
     problem, example, odds = table.problem, certificate.counterexample, certificate.probability
     violated = Violations(problem).of_counterexample(certificate)
-    groups = undecided_groups(table, Cause(run["stop_reason"]) if "stop_reason" in run else None)
     flights = flights_of(problem, example, rows)
     return render(
         "report.html",
@@ -70,9 +67,9 @@ def report_page(
         histories=histories_of(certificate, table, rows, flights, violated, tube_seconds),
         undecided=[
             (group, [claim.extent(table, group.cells), claim.extent(table, group.cells[:1])])
-            for group in groups[:_LISTED_REASONS]
+            for group in groups[:LISTED_REASONS]
         ],
-        unlisted_groups=len(groups[_LISTED_REASONS:]),
+        unlisted_groups=len(groups[LISTED_REASONS:]),
         statement=claim.statement_rows(problem),
         record=provenance.record_rows(certificate, path, checked, listed_cells),
         cost=provenance.cost_rows(run),

@@ -22,8 +22,9 @@ from rigor.reporting.colours import COLOURS, SAFE_SHADES, UNSAFE_SHADES, UNSAFE_
 from rigor.reporting.limits import limits_of, unit_of
 from rigor.reporting.maps import MOST_INTERACTIVE, Colouring, DomainMap, Marker, Swatch
 from rigor.reporting.planes import Planes
-from rigor.reporting.summary import NO_REASON, counterexample_start
+from rigor.reporting.summary import counterexample_start
 from rigor.reporting.text import digits_between, down, labelled, printable, share_text, up
+from rigor.reporting.undecided import NO_REASON
 from rigor.reporting.violations import Violations
 
 # Digits of a threshold in a legend.

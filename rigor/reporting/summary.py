@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rigor.checker.odds import monte_carlo_runs
-from rigor.errors import Cause, Failure
 from rigor.model.problem import Problem
 from rigor.proof.outline import has_unsafe_starts
 from rigor.proof.probability import two_sided
@@ -17,13 +16,13 @@ from rigor.reporting.cells import CellTable, tabulate
 from rigor.reporting.listing import fitted
 from rigor.reporting.margins import RequirementRow, requirement_rows
 from rigor.reporting.text import share_number
+from rigor.reporting.undecided import LISTED_REASONS, NO_REASON, UndecidedGroup, undecided_groups
 from rigor.reporting.unfolding import unfolded
 from rigor.reporting.violations import Violations
 
 FORMAT = 1
 # The most that the list of cells may take, and the length from which a list has no spaces.
 LIST_BYTES, _DENSE_FROM = 34_000_000, 1000
-NO_REASON = Failure.of(Cause.UNKNOWN)
 
 
 def summarise(
@@ -34,13 +33,15 @@ def summarise(
     Raises InputError if the cells do not tile the domain, or contradict the verdict "proved".
     """
     table = tabulate(problem, certificate)
-    return summary_of(certificate, table, requirement_rows(certificate, table, run))
+    groups = undecided_groups(table, certificate.stop, run or {})
+    return summary_of(certificate, table, requirement_rows(certificate, table, run), groups)
 
 
 def summary_of(
     certificate: Certificate,
     table: CellTable,
     rows: Sequence[RequirementRow],
+    groups: Sequence[UndecidedGroup],
     listed: CellTable | None = None,
 ) -> dict[str, Any]:
     """`listed` saves unfolding the table again."""
@@ -60,6 +61,7 @@ def summary_of(
         "monte_carlo_runs": probability and monte_carlo_runs(probability),
         "requirements": [row.entry() for row in rows],
         "sensitivity": [row.influence.entry() for row in rows],
+        "undecided": [group.entry() for group in groups[:LISTED_REASONS]],
         "leaves": len(certificate.leaves),
         "cells": _entries(listed),
     }

@@ -1,20 +1,38 @@
-"""Undecided cells grouped by their reason, each group with what to try, if anything would help."""
+"""Undecided cells grouped by their reason, with the axes to blame and with what to try."""
 
 from __future__ import annotations
 
 import re
 from collections import Counter, defaultdict
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
+from math import inf
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from rigor.errors import Cause, Failure, Splitting
 from rigor.proof.cuts import MILLION
 from rigor.reporting.cells import CellTable
-from rigor.reporting.summary import NO_REASON
+from rigor.reporting.text import share_number
+from rigor.runtime.allowance import allowance
+from rigor.runtime.terminal import duration_text
 from rigor.search.released_reasons import with_cause
 
+NO_REASON = Failure.of(Cause.UNKNOWN)
+# The summary and the report list so many reasons.
+LISTED_REASONS = 12
+# The time for simulating where flows were lost. So many axes are blamed, down to this share of
+# the heaviest.
+_INQUIRY_SECONDS, _BLAMED, _LEAST_BLAME = 1.0, 3, 0.25
+
 _RESUME = "The run ended early. Continue it with --resume, and a larger --budget or none."
+_ENVELOPE = "“rigor envelope” finds how much of the ranges can be proved."
+_HOPELESS = f"At its recent rate the run would not finish with --resume. {_ENVELOPE}"
+_GOAL_MET = "The run had met its goal. A smaller --undecided or --probability-width goes on here."
 _REFINE = (
     "This is the border between safe and unsafe starts, which no run closes entirely. "
     "A smaller --undecided or --probability-width narrows it."
@@ -29,7 +47,7 @@ _BY_CAUSE = {
     Cause.STIFF: "Replace the fastest dynamics by their steady state, or shorten the horizon.",
     Cause.BADLY_SCALED: "Choose units in which the states have about the same size.",
     Cause.NOISE: "Smaller boxes do not shrink what noise and rounding can do. Certify with "
-    "narrower disturbances, or without “rounding”, to find how much the proof carries.",
+    "narrower disturbances, which “rigor envelope --scale” searches for, or without “rounding”.",
     Cause.BREAKDOWN: "The model itself breaks down here, so no option helps. Change that "
     "expression, or keep the domain and the horizon clear of it.",
     Cause.SURFACE_NOT_POSITIVE: "A surface must be positive just after the start. Change its "
@@ -57,6 +75,8 @@ class UndecidedGroup:
 
     # The reason of the largest cell.
     reason: Failure
+    # The axes along which that cell is hardest to enclose, if its flow was lost.
+    axes: tuple[str, ...]
     # Empty if nothing is known to help.
     advice: str
     # Without the parts that their cuts decide.
@@ -64,37 +84,103 @@ class UndecidedGroup:
     # Indices into the table, the largest cell first.
     cells: list[int]
 
+    def entry(self) -> dict[str, Any]:
+        """As summary.json has it."""
+        return {
+            "share": share_number(self.share),
+            "cause": self.reason.cause.name.lower(),
+            "reason": self.reason.message,
+            "time": self.reason.time,
+            "expression": self.reason.expression or None,
+            "axes": list(self.axes),
+            "advice": self.advice or None,
+        }
 
-def undecided_groups(table: CellTable, stop: Cause | None = None) -> list[UndecidedGroup]:
-    """The groups, the largest first. `stop` is why the run ended, if that is known."""
+
+class Circumstances(NamedTuple):
+    """What advice depends on, beside the reason."""
+
+    # Why the run ended, and how long the rest would have taken, as far as those are known.
+    stop: Cause | None = None
+    seconds_to_go: float | None = None
+    has_border: bool = False
+    # The axes to blame for a lost flow. None unless simulated runs get past that place.
+    axes: tuple[str, ...] | None = None
+
+
+def undecided_groups(
+    table: CellTable, stop: Cause | None = None, run: Mapping[str, object] = {}
+) -> list[UndecidedGroup]:
+    """The groups, the largest first. `stop` is the certificate's note on why its `run` ended."""
     members = defaultdict(list)
     for index, cell in enumerate(table.cells):
         if cell.verdict == "undecided":
             members[_kind_of(cell.reason or NO_REASON)].append(index)
-    groups = []
-    for cells in members.values():
-        cells.sort(key=lambda index: len(table.paths[index]))
-        reason = with_cause(table.cells[cells[0]].reason or NO_REASON)
-        advice = advice_for(reason, stop, has_border=bool(table.shares["unsafe"]))
-        groups.append(UndecidedGroup(reason, advice, _undecided_share(table, cells), cells))
-    return sorted(groups, key=lambda group: -group.share)
+    stop = Cause(run["stop_reason"]) if "stop_reason" in run else stop
+    stop = None if stop is Cause.UNKNOWN and not run else stop
+    to_go = run.get("seconds_to_go", "unknown")
+    seconds = inf if to_go is None else to_go if isinstance(to_go, int) else None
+    groups: list[UndecidedGroup] = []
+    shares = [(_undecided_share(table, cells), cells) for cells in members.values()]
+    with allowance(_INQUIRY_SECONDS):
+        for share, cells in sorted(shares, key=lambda pair: -pair[0]):
+            cells.sort(key=lambda index: len(table.paths[index]))
+            reason = with_cause(table.cells[cells[0]].reason or NO_REASON)
+            is_asked = stop is not Cause.GOAL_MET and len(groups) < LISTED_REASONS
+            axes = _blamed_axes(table, cells[0], reason) if is_asked else None
+            advice = advice_for(
+                reason, Circumstances(stop, seconds, bool(table.shares["unsafe"]), axes)
+            )
+            groups.append(UndecidedGroup(reason, axes or (), advice, share, cells))
+    return groups
 
 
-def advice_for(reason: Failure, stop: Cause | None = None, *, has_border: bool = False) -> str:
-    cause = reason.cause
+def advice_for(reason: Failure, known: Circumstances) -> str:
+    cause, more = reason.cause, _more_search(known.stop, known.seconds_to_go)
     if cause is Cause.ROUNDING:
         return f"Certify again with --arithmetic arb --precision {reason.bits}."
     if cause in _BY_CAUSE:
         return _BY_CAUSE[cause]
     if reason.splitting is Splitting.CANNOT_HELP:
         return ""
-    if cause.is_of_domain or cause in _OF_THE_FLOW:
+    if _is_lost(reason) and known.axes is not None:
+        narrow = f" Narrowing {', '.join(known.axes)} should help most." * bool(known.axes)
+        fine = "Simulated runs get past this, so it is the enclosure that fails, and not the model."
+        return f"{fine}{narrow} {more or _ENVELOPE}"
+    if _is_lost(reason):
         # Smaller boxes may still succeed, if the run had no time to try them.
-        return _BY_STOP.get(stop, _NEAR_A_SINGULARITY if cause.is_of_domain else _DIVERGES)
+        more = _GOAL_MET if known.stop is Cause.GOAL_MET else more
+        return more or (_NEAR_A_SINGULARITY if cause.is_of_domain else _DIVERGES)
     if cause in (Cause.BOUNDARY, Cause.WITHIN_ERROR):
         # More of the same search would settle it, so what matters is why the search ended.
-        return _REFINE if has_border and stop in (None, Cause.GOAL_MET) else _BY_STOP.get(stop, "")
-    return _BY_STOP.get(cause, "")
+        return _REFINE if known.has_border and known.stop in (None, Cause.GOAL_MET) else more
+    return _more_search(cause, known.seconds_to_go)
+
+
+def _more_search(stop: Cause | None, seconds_to_go: float | None) -> str:
+    if (advice := _BY_STOP.get(stop, "")) != _RESUME or seconds_to_go is None:
+        return advice
+    if seconds_to_go == inf:
+        return _HOPELESS
+    return f"{advice} At its recent rate the rest takes {duration_text(seconds_to_go)}."
+
+
+def _is_lost(reason: Failure) -> bool:
+    return reason.cause.is_of_domain or reason.cause in _OF_THE_FLOW
+
+
+def _blamed_axes(table: CellTable, cell: int, reason: Failure) -> tuple[str, ...] | None:
+    if not (_is_lost(reason) and reason.time is not None and table.edges):
+        return None
+    from rigor.simulation.bending import bending
+
+    low, high = np.array([axis.values[[axis.low[cell], axis.high[cell]]] for axis in table.edges]).T
+    with suppress(TimeoutError):
+        if (weights := bending(table.problem, low, high, reason.time)) is not None:
+            heaviest = np.argsort(-weights, kind="stable")[:_BLAMED].tolist()
+            blamed = (axis for axis in heaviest if weights[axis] > _LEAST_BLAME * weights.max())
+            return tuple(table.edges[axis].name for axis in blamed)
+    return None
 
 
 def _undecided_share(table: CellTable, cells: list[int]) -> Fraction:

@@ -84,6 +84,12 @@ def percentage(share: Fraction | float) -> str:
     return ">99.999%" if share > 0.99999 else f"{float(share):.3%}"
 
 
+def duration_text(seconds: float) -> str:
+    """To two digits."""
+    size, unit = (3600, "h") if seconds >= 7200 else (60, "min") if seconds >= 120 else (1, "s")
+    return f"{float(f'{seconds / size:.2g}'):g} {unit}"
+
+
 def start_text(start: Mapping[str, str]) -> str:
     """As `rigor simulate --at` takes it."""
     return ",".join(f"{name}={value}" for name, value in start.items()) or "the only start"

@@ -31,6 +31,7 @@ from rigor.search.agenda import Agenda
 from rigor.search.claims import replayer_of
 from rigor.search.goals import Options
 from rigor.search.journal import Journal
+from rigor.search.outlook import Outlook
 from rigor.search.plan import Plan
 from rigor.search.tasks import solve, system_of
 from rigor.search.tuning import TUNING
@@ -53,6 +54,8 @@ class Run:
     costs: dict[str, float]
     # The CPU seconds of other processes.
     workers_seconds: float = 0.0
+    # As `Outlook` has it, if the run was stopped.
+    seconds_to_go: float | None = None
 
 
 class _Order(NamedTuple):
@@ -82,6 +85,7 @@ class _Setting:
     when_idle: Callable[[], object] | None
     costs: dict[str, float] = field(default_factory=dict)
     workers_seconds: float = 0.0
+    outlook: Outlook = field(default_factory=Outlook)
 
     def count(self, name: str, amount: float) -> None:
         self.costs[name] = self.costs.get(name, 0) + amount
@@ -119,7 +123,9 @@ def run(
         certificate, archive = _within_limits(certify)
     costs = setting.costs
     costs["peak_memory_mb"] = max(costs.get("peak_memory_mb", 0), peak_memory_mb())
-    return Run(certificate, archive, finished, reason, costs, setting.workers_seconds)
+    decided = 1 - float(shares_of(certificate.leaves)["undecided"])
+    to_go = None if finished else setting.outlook.seconds_to_go(decided)
+    return Run(certificate, archive, finished, reason, costs, setting.workers_seconds, to_go)
 
 
 def _within_limits(certify: Callable[[int | None], Certificate]) -> tuple[Certificate, bytes]:
@@ -222,6 +228,9 @@ class _Search:
             self._use_idle_core()
             with self.stopper.interruptible():
                 self.setting.bar.update(self._state)
+                if self.restoring:  # Saved work comes back far faster than it was done.
+                    self.setting.outlook = Outlook()
+                self.setting.outlook.observe(lambda: self._state()[0])
                 ended = self.workers.collect(_POLL_SECONDS)
             if ended:
                 self._accept(*ended)

@@ -1,16 +1,24 @@
+from math import inf
+
 import pytest
 from proving import note
 from report_samples import certificate_of, problem_of
 
+import rigor
 from rigor.errors import Cause, Failure, Splitting
 from rigor.proof.records import Cell
+from rigor.reporting import undecided
 from rigor.reporting.cells import tabulate
-from rigor.reporting.undecided import advice_for, undecided_groups
+from rigor.reporting.undecided import Circumstances, undecided_groups
 from rigor.search.reasons import needing_precision
 from rigor.search.released_reasons import with_cause
 
 ENDED = "the flow is enclosed only up to t = 0.5: "
 EVERY = ", from every start that was tried, so splitting cannot help"
+
+
+def advice_for(reason, stop=None, **known):
+    return undecided.advice_for(reason, Circumstances(stop, **known))
 
 
 @pytest.mark.parametrize(
@@ -75,3 +83,37 @@ def test_reasons_that_differ_in_their_numbers_are_one_group():
     groups = undecided_groups(tabulate(problem, certificate_of(problem, cells)))
     found = [(group.share * 8, group.cells) for group in groups]
     assert found == [(3, [2, 0]), (2, [3]), (2, [4]), (1, [1])]
+
+
+def test_resuming_is_advised_only_if_the_run_would_finish():
+    reason, stop = Failure.of(Cause.OUT_OF_TIME), Cause.OUT_OF_TIME
+    assert advice_for(reason, stop, seconds_to_go=200).endswith("the rest takes 3.3 min.")
+    hopeless = advice_for(reason, stop, seconds_to_go=inf)
+    assert "would not finish" in hopeless and "rigor envelope" in hopeless
+
+
+@pytest.mark.parametrize(
+    ("rate", "axes", "advice"),
+    [
+        ("100*x + 9*z + tanh(9*y)", ("y",), "not the model. Narrowing y should help most."),
+        ("100*y + (x - 1.5)*z", ("x", "z"), "Narrowing"),
+        ("100*x + y", (), "not the model. “rigor envelope”"),
+        ("log(y)", (), "Simulate a start"),
+    ],
+)
+def test_a_lost_flow_is_blamed_on_the_axes_that_bend_it(rate, axes, advice):
+    problem = rigor.load_problem(
+        {
+            "name": "bent",
+            "horizon": 1,
+            "initial": {"x": (1, 2), "y": (-1, 1), "z": (-1, 1), "w": 0},
+            "dynamics": {"x": 0, "y": 0, "z": 0, "w": rate},
+            "require": [{"name": "low", "when": "end", "condition": "w <= 1000"}],
+        }
+    )
+    reason = Failure(Cause.DIVISOR, "lost", 0.5, "[dynamics] w")
+    table = tabulate(problem, certificate_of(problem, [Cell("", "undecided", reason=reason)]))
+    entry = undecided_groups(table)[0].entry()
+    assert sorted(entry.pop("axes")) == list(axes) and advice in entry.pop("advice")
+    facts = {"share": 1, "cause": "divisor", "reason": "lost", "time": 0.5}
+    assert entry == facts | {"expression": "[dynamics] w"}

@@ -52,6 +52,10 @@ def test_every_field_of_a_refutation():
                 "worst_signals": {},
             }
         ],
+        "undecided": [
+            {"share": 0.25, "cause": "unknown", "reason": "too close", "axes": []}
+            | dict.fromkeys(["time", "expression", "advice"])
+        ],
         "leaves": 2,
         "cells": [
             {"box": {"x": [1, 1.5]}, "verdict": "safe", "bounds": {"low": [0.36, 0.56]}},
