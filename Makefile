@@ -10,7 +10,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check
 SOURCES := pyproject.toml setup.py $(wildcard cython_ext/*/*.pyx cython_ext/*/*.pxd cython_ext/*/*.h)
 
-.PHONY: demo test lint torch clean
+.PHONY: demo test lint site torch clean
 
 demo: $(VENV)/.installed
 	rm -rf out/demo
@@ -29,6 +29,9 @@ lint: $(VENV)/.developer torch
 	$(BIN)/python -m mypy.stubtest rigor.kernels --allowlist cython_ext/stubtest.txt \
 		--ignore-missing-stub --ignore-disjoint-bases
 
+site: $(VENV)/.developer
+	$(BIN)/mkdocs build
+
 # Any recent release will do where the tested one is not to be had.
 torch: $(VENV)/.developer
 ifneq ($(TORCH),)
@@ -44,8 +47,8 @@ $(VENV)/.installed: $(SOURCES) | $(BIN)/python
 	@touch $@
 
 $(VENV)/.developer: $(SOURCES) | $(BIN)/python
-	$(INSTALL) --editable '.[test,lint]'
+	$(INSTALL) --editable '.[test,lint,docs]'
 	@touch $@ $(VENV)/.installed
 
 clean:
-	rm -rf build dist out/demo *.egg-info cython_ext/*/*.so $(VENV)/.installed $(VENV)/.developer
+	rm -rf build dist site out/demo *.egg-info cython_ext/*/*.so $(VENV)/.installed $(VENV)/.developer

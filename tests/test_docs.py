@@ -2,6 +2,7 @@
 
 import json
 import re
+import runpy
 import shlex
 import subprocess
 import tomllib
@@ -118,19 +119,29 @@ def test_the_notebook_runs():
     assert names["odds"].probability["unsafe"][1] < 1e-3
 
 
-def test_the_readme_links_every_page():
-    linked = set(re.findall(r'docs/([^)#"]+)', prose_of(ROOT / "README.md")))
-    files = {path.name for path in (ROOT / "docs").iterdir()}
-    assert {name for name in files if not name.endswith(".png")} <= linked <= files
+def test_the_index_and_the_site_have_every_page():
+    pages = {path.name for path in (ROOT / "docs").glob("*.md")}
+    linked = set(re.findall(r"\(([\w-]+\.md)", prose_of(ROOT / "docs/index.md")))
+    listed = set(re.findall(r"[\w-]+\.md", (ROOT / "mkdocs.yml").read_text()))
+    assert linked | {"index.md"} == listed == pages
 
 
-def test_every_option_is_in_the_manual():
+def test_every_option_is_explained():
     manual = "".join(map(prose_of, PAGES))
     (commands,) = cli._parser(True)._subparsers._group_actions
     options = {word for each in commands.choices.values() for word in each._option_string_actions}
-    assert "--probability-width" in options
     assert not [word for word in options if word not in manual]
-    assert not [name for name in rigor.__all__ if name not in prose_of(ROOT / "docs/python.md")]
+
+
+def test_the_reference_has_every_option_and_public_name():
+    fill = runpy.run_path(str(ROOT / "docs/site/hooks.py"))["on_page_markdown"]
+    options, api = (fill(prose_of(ROOT / "docs" / name)) for name in ("options.md", "api.md"))
+    (commands,) = cli._parser(True)._subparsers._group_actions
+    actions = [action for each in commands.choices.values() for action in each._actions]
+    assert "<code>--probability-width W</code>" in options
+    assert not [action.dest for action in actions if not action.help]
+    names = [name for name in rigor.__all__ if name != "__version__"]
+    assert all(getattr(rigor, name).__doc__ and name in api for name in names)
 
 
 @pytest.mark.parametrize("page", [*PAGES, NOTEBOOK], ids=lambda page: str(page.relative_to(ROOT)))

@@ -66,16 +66,29 @@ def certify(
 ) -> CertifyResult:
     """Prove or refute a problem, and write the certificate and its report in the folder `out`.
 
-    Without `out`, they go to a new temporary folder, which is left to the caller. On Ctrl-C they
-    are written, with the rest undecided, before KeyboardInterrupt is raised. Without `report`,
-    only the certificate and summary.json are written. Raises InputError.
+    On Ctrl-C they are written, with the rest undecided, before KeyboardInterrupt is raised.
 
-    Once a violation is proved, the run ends when at most the share `undecided` of the domain is
-    undecided (by default 0.005), and the bounds on a probability are within `probability_width`.
-    If only that width is given, it alone counts.
+    Args:
+        problem: A path, TOML text, a dict laid out as the file, or a loaded problem.
+        out: The folder. By default a new temporary one, which is left to the caller.
+        arithmetic: "binary64" or "arb". By default the first, and the second if it is not enough.
+        precision: In bits. Any but 53 implies "arb".
+        network: Replaces the problem's network: a path, an ONNX model or its bytes, or a module.
+        jobs: The number of local processes. By default, one for each core.
+        scheduler: The address of a Dask cluster to use in their place.
+        resume: Whether to continue the unfinished run in `out`.
+        budget: Ends the search after so many seconds, with the rest undecided.
+        cpu_budget: The same in processor time, that of the workers included.
+        undecided: The share of a refuted domain that may stay undecided. By default 0.005.
+        probability_width: Go on until the bounds on a probability are this close. If only this is
+            given, it alone counts.
+        stop_at_refutation: Whether to end at the first proved violation.
+        tight: Whether to bound closest approaches on both sides, which is slower.
+        report: Without it, only the certificate and summary.json are written.
+        progress: Whether to show a bar. By default, only on a terminal.
 
-    `budget` ends the search after so many seconds, and `cpu_budget` after so many of processor
-    time, that of the workers included.
+    Raises:
+        InputError: The problem or an option is at fault.
     """
     began, cpu_before = time.monotonic(), time.process_time()
     worker_count(jobs, scheduler)

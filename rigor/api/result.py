@@ -51,15 +51,19 @@ class _Frozen(dict[str, Any]):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CertifyResult:
-    """It is true, as a condition, only if the verdict is "proved".
+    """What `certify` returns. It is true, as a condition, only if the verdict is "proved".
 
     It stands for its certificate wherever a path may, even after that file is replaced or lost.
+
+    Attributes:
+        problem: The problem, as it was loaded.
+        certificate: Where the certificate was written.
+        finished: False if the run was stopped, so that `resume` can go on.
+        stop_reason: Why the run ended.
     """
 
     problem: Problem
-    # Where the certificate was written.
     certificate: Path
-    # False if the budget ran out, so that `resume` can go on.
     finished: bool
     stop_reason: str
     _contents: Certificate
@@ -69,6 +73,7 @@ class CertifyResult:
 
     @property
     def verdict(self) -> Verdict:
+        """One of "proved", "refuted" and "undecided"."""
         return self._contents.verdict
 
     @cached_property

@@ -45,11 +45,21 @@ def check(
 ) -> CheckResult:
     """Prove every claim of a certificate again, by default in its own arithmetic.
 
-    With `problem`, the certificate must be about exactly it and its network, or `network`.
-    With `expect`, it must have that verdict.
-    With `sample`, only that many leaves are proved, drawn at random, and the counterexample's.
-    With `budget`, the check is abandoned after that many seconds, and the result is not valid.
-    Raises InputError for a bad option, or a file that is not a readable certificate.
+    Args:
+        certificate: A path, or the result of `certify`.
+        arithmetic: "binary64" or "arb".
+        precision: In bits. Any but 53 implies "arb".
+        problem: The certificate must be about exactly this problem and its network.
+        network: Replaces the network of `problem`.
+        expect: The certificate must have this verdict.
+        sample: Prove only so many leaves, drawn at random, and the counterexample's.
+        budget: Abandon the check after so many seconds. The result is then not valid.
+        jobs: The number of local processes. By default, one for each core.
+        scheduler: The address of a Dask cluster to use in their place.
+        progress: Whether to show a bar. By default, only on a terminal.
+
+    Raises:
+        InputError: An option is at fault, or the file is not a readable certificate.
     """
     worker_count(jobs, scheduler)
     if sample is not None and not (isinstance(sample, int) and sample >= 1):

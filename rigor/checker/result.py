@@ -11,23 +11,26 @@ from rigor.runtime.terminal import Row, escaped
 
 @dataclass(frozen=True, repr=False)
 class CheckResult:
-    """It is true, as a condition, only if it is both valid and complete."""
+    """What `check` returns. It is true, as a condition, only if it is both valid and complete.
 
-    # Everything that was checked holds.
+    Attributes:
+        valid: Everything that was checked holds.
+        complete: Every leaf was proved again, which is never so for a sample.
+        verdict: The certificate's verdict, if it is valid and complete.
+        message: What was checked, or the leaf and the rule that failed.
+        statement: The problem and the claims as text. Empty for a damaged file, or if time ran out.
+        rows: The same, as pairs of a label and a text.
+        compared: The certificate's problem was compared with one that the caller gave.
+        finished: False if the budget ran out. The result is then not valid, with no fault found.
+    """
+
     valid: bool
-    # Every leaf was proved again; never so for a sample.
     complete: bool
-    # The certificate's verdict, if it is valid and complete.
     verdict: Verdict | None
-    # What was checked, or the leaf and the rule that failed.
     message: str
-    # The problem and the claims, as lines of text. Empty if the file is damaged, or time ran out.
     statement: str
-    # The same, as pairs of a label and a text.
     rows: tuple[Row, ...] = ()
-    # The certificate's problem was compared with one that the caller gave.
     compared: bool = False
-    # False if the budget ran out. The result is then not valid, though no fault was found.
     finished: bool = True
 
     @property

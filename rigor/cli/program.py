@@ -262,7 +262,7 @@ def _envelope(parser: argparse.ArgumentParser) -> None:
 
 def _check(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("certificate", metavar="CERTIFICATE")
+    _certificate(parser)
     _arithmetic(parser, "the certificate's")
     _workers(parser, cluster=True)
     add("--problem", metavar="FILE", help="insist on exactly this problem and its network")
@@ -281,7 +281,7 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
 
 def _compare(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("certificate", metavar="CERTIFICATE")
+    _certificate(parser)
     _out(parser)
     _workers(parser)
     add("--samples", type=int, default=1000, metavar="N", help="starts (default: %(default)s)")
@@ -291,8 +291,8 @@ def _compare(parser: argparse.ArgumentParser) -> None:
 
 
 def _diff(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("old", metavar="OLD")
-    parser.add_argument("new", metavar="NEW")
+    parser.add_argument("old", metavar="OLD", help="the earlier certificate")
+    parser.add_argument("new", metavar="NEW", help="the later certificate")
     parser.add_argument("--out", metavar="DIR", help="also write diff.json and a map there")
     parser.add_argument(
         "--fail-on",
@@ -303,20 +303,28 @@ def _diff(parser: argparse.ArgumentParser) -> None:
 
 
 def _report(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("certificate", metavar="CERTIFICATE")
+    _certificate(parser)
     _out(parser)
-    parser.add_argument("--check", action="store_true", help="prove its claims again first")
+    parser.add_argument(
+        "--check",
+        action="store_true",
+        help="prove its claims again first, and write nothing if they fail",
+    )
     _workers(parser)
 
 
 def _example(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("name", nargs="?", metavar="NAME")
+    parser.add_argument("name", nargs="?", metavar="NAME", help="without one, they are listed")
     parser.add_argument("folder", nargs="?", default=".", metavar="DIR", help="default: here")
 
 
 def _problem(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("problem", metavar="PROBLEM", help="the problem file")
     parser.add_argument("--network", metavar="FILE", help="replaces the problem's ONNX network")
+
+
+def _certificate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("certificate", metavar="CERTIFICATE", help="the .rigor file")
 
 
 def _out(parser: argparse.ArgumentParser) -> None:
@@ -330,7 +338,9 @@ def _no_report(parser: argparse.ArgumentParser) -> None:
 
 def _arithmetic(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument("--arithmetic", choices=("binary64", "arb"), help=f"default: {default}")
-    parser.add_argument("--precision", type=int, metavar="BITS", help="any but 53 implies arb")
+    parser.add_argument(
+        "--precision", type=int, metavar="BITS", help="any but 53 implies arb, whose default is 64"
+    )
 
 
 def _workers(parser: argparse.ArgumentParser, cluster: bool = False) -> None:

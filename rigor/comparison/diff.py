@@ -81,16 +81,24 @@ class Overlap(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Difference:
-    """Two certificates' claims, compared. Neither certificate is checked by comparing it."""
+    """Two certificates' claims, compared. Neither certificate is checked by comparing it.
 
-    # Each pair is (old, new).
+    Attributes:
+        names: The problems' names. This and the other pairs are (old, new).
+        kept: The share of the domain that is safe in both. Shares are exact, but for cuts.
+        gained: The share that is safe only in the new one.
+        lost: The share that is safe only in the old one.
+        now_unsafe: The part of `lost` that is proved unsafe now.
+        counterexample_was_safe: Whether the new counterexample is a start that was safe.
+        cut_short: For each run, what ended it with work left, or "".
+        margins: For each requirement that both have, its status and its proved margin in each.
+    """
+
     names: tuple[str, str]
     verdicts: tuple[Verdict, Verdict]
     # The old certificate's axes, which the pieces' paths refer to.
     domain: tuple[Axis, ...]
     pieces: tuple[Overlap, ...]
-    # Shares of the domain: safe in both, only in the new, and only in the old. They are exact, but
-    # for the rounding of `parts`.
     kept: Fraction
     gained: Fraction
     lost: Fraction
@@ -100,16 +108,14 @@ class Difference:
     parts: Mapping[str, Mapping[Change, Fraction]] = field(default_factory=dict)
     # The old problem's. Expressions cannot be pickled, so the domain is read from it again.
     _source: Source | None = None
-    # The part of `lost` that is proved unsafe now. The rest is no longer decided.
     now_unsafe: Fraction = Fraction(0)
-    # Whether the new counterexample is a start that was safe. It has no volume.
     counterexample_was_safe: bool = False
-    # For each run, what ended it with work left, or "".
     cut_short: tuple[str, str] = ("", "")
     margins: tuple[MarginChange, ...] = ()
 
     @property
     def no_longer_decided(self) -> Fraction:
+        """The rest of `lost`."""
         return max(self.lost - self.now_unsafe, Fraction(0))
 
     @property

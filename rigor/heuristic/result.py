@@ -45,6 +45,8 @@ class Subdomain:
 
 @dataclass(frozen=True, repr=False)
 class Estimate:
+    """What `estimate` returns: a `verdict`, `shares` and a `summary()`, which prove nothing."""
+
     problem: Problem
     # They tile the domain.
     subdomains: tuple[Subdomain, ...]

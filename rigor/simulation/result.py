@@ -68,19 +68,23 @@ def trajectory_of(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
-    """Each array has one entry for each start."""
+    """What `simulate` returns. Each array has one entry for each start.
 
-    # By axis.
+    Attributes:
+        starts: By axis.
+        values: By requirement, its bounded value, or NaN where there is none.
+        event_times: By requirement, the time of its event, or NaN where there is none.
+        holds: Whether every requirement was met.
+        violated: Whether some one was violated. A start whose flow broke down may be neither.
+        margins: By requirement, positive if it holds, negative if it is violated, and 0 at a tie.
+            Minus infinity for a missed crossing, and NaN if the flow broke down first.
+    """
+
     starts: Mapping[str, Floats]
-    # By requirement: its bounded value and the time of its event, or NaN where there is none.
     values: Mapping[str, Floats]
     event_times: Mapping[str, Floats]
-    # Whether every requirement was met, and whether some one was violated. A start whose flow
-    # broke down may be neither.
     holds: NDArray[np.bool_]
     violated: NDArray[np.bool_]
-    # By requirement: positive if it holds, negative if it is violated, and 0 at a tie. Minus
-    # infinity for a missed crossing, and NaN if the flow broke down first.
     margins: Mapping[str, Floats]
     problem: Problem
     _signals: Mapping[str, Signal] | RandomSignals
