@@ -140,4 +140,4 @@ def _effect(axis: Axis, row: RequirementRow) -> Effect:
     figure = "?" if effect is None else "misses" if effect == inf else near(effect, 2)
     if effect is not None and weight < _NEGLIGIBLE:
         figure = "≈0" if effect else "0"
-    return Effect(figure, weight, ends.get(value) or near(value))
+    return Effect(figure, weight, ends.get(value) or f"at {near(value, 4)}")

@@ -11,7 +11,7 @@ import numpy as np
 
 from rigor.model import kinds
 from rigor.model.graph import Node
-from rigor.model.problem import TIME, Problem, Signal
+from rigor.model.problem import TIME, Problem, Requirement, Signal
 from rigor.proof.cover import unit_box
 from rigor.proof.records import Counterexample
 from rigor.proof.slabs import Floats
@@ -22,6 +22,7 @@ from rigor.simulation.floats import FloatEvaluator
 from rigor.simulation.signals import RandomSignals, schedule_of
 from rigor.simulation.simulate import domain_box, simulate
 from rigor.simulation.system import system_of
+from rigor.simulation.watch import margin_of
 
 # Finer than a chart can show, at under half the cost of the default.
 _TOLERANCE = 1e-8
@@ -67,9 +68,17 @@ def flights_of(
             counterexample = _flight(problem, start, example.signals)
     worst = (row.influence.worst for row in rows if problem.domain or problem.disturbances)
     known = (_flight(problem, np.array([*w.start.values()]), w.signals) for w in worst if w)
-    has_footprint = any(r.when in ("crossing", "end") for r in problem.requirements)
+    has_footprint = any(footprint_plane(problem, each) for each in problem.requirements)
     count = _FOOTPRINT_RUNS if has_footprint else DRAWN_RUNS
     return Flights(centre, counterexample, _in_time(chain(known, _random(problem, "")), count))
+
+
+def footprint_plane(problem: Problem, requirement: Requirement) -> list[str]:
+    """The two states that a crossing or an end limits. Empty if it reads anything else."""
+    read = margin_of(requirement.condition).variables
+    names = [name for name in problem.initial if name in read]
+    is_instant = requirement.when in ("crossing", "end")
+    return names if is_instant and len(names) == len(read) == 2 else []
 
 
 def flights_in(problem: Problem, path: str) -> list[Flight]:

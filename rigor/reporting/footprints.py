@@ -13,7 +13,7 @@ from rigor.proof.slabs import Floats
 from rigor.reporting.charts import blank_chart
 from rigor.reporting.colours import BAND, CENTRE, COUNTEREXAMPLE, LIMIT, RUNS
 from rigor.reporting.drawing import Dots, Drawing, Rectangles, Strokes
-from rigor.reporting.flights import Flight, Flights
+from rigor.reporting.flights import Flight, Flights, footprint_plane
 from rigor.reporting.frames import Scale
 from rigor.reporting.margins import RequirementRow
 from rigor.reporting.text import labelled
@@ -37,10 +37,7 @@ class _View(NamedTuple):
 def footprints(problem: Problem, rows: Sequence[RequirementRow], flights: Flights) -> list[Drawing]:
     charts: list[Drawing] = []
     for number, row in enumerate(rows):
-        read = margin_of(row.requirement.condition).variables
-        names = [name for name in problem.initial if name in read]
-        is_instant = row.requirement.when in ("crossing", "end")
-        if is_instant and len(names) == len(read) == 2 and len(charts) < _MOST_FOOTPRINTS:
+        if (names := footprint_plane(problem, row.requirement)) and len(charts) < _MOST_FOOTPRINTS:
             groups = {
                 colour: _landings([run for run in runs if run], number, names)
                 for colour, runs in (

@@ -162,7 +162,7 @@ def _more_search(stop: Cause | None, seconds_to_go: float | None) -> str:
         return advice
     if seconds_to_go == inf:
         return _HOPELESS
-    return f"{advice} At its recent rate the rest takes {duration_text(seconds_to_go)}."
+    return f"{advice} At its recent rate the rest takes {duration_text(seconds_to_go)} or more."
 
 
 def _is_lost(reason: Failure) -> bool:

@@ -48,7 +48,7 @@ class Outlook:
 
 def _outlook_text(seconds: float | None) -> str:
     if seconds is not None and seconds < HOPELESS_SECONDS:
-        return f"at the recent rate the rest takes {duration_text(seconds)}, and it may slow down"
+        return f"at the recent rate the rest takes {duration_text(seconds)} or more"
     return (
         "at the recent rate it will not finish; "
         "`rigor envelope` finds how much of the ranges can be proved"

@@ -87,7 +87,7 @@ def test_reasons_that_differ_in_their_numbers_are_one_group():
 
 def test_resuming_is_advised_only_if_the_run_would_finish():
     reason, stop = Failure.of(Cause.OUT_OF_TIME), Cause.OUT_OF_TIME
-    assert advice_for(reason, stop, seconds_to_go=200).endswith("the rest takes 3.3 min.")
+    assert advice_for(reason, stop, seconds_to_go=200).endswith("the rest takes 3.3 min or more.")
     hopeless = advice_for(reason, stop, seconds_to_go=inf)
     assert "would not finish" in hopeless and "rigor envelope" in hopeless
 
