@@ -39,6 +39,8 @@ class Survey(NamedTuple):
     suspects: list[Suspect]
     # For each requirement, the error in its excess that would not hinder a verdict.
     accuracy: Floats
+    # And the width of its excess's range, if that has both signs.
+    spread: Floats
 
 
 def survey(system: System, hunt: bool) -> Survey:
@@ -49,6 +51,7 @@ def survey(system: System, hunt: bool) -> Survey:
     )
     excesses = _excesses(problem, units)
     accuracy = np.array([_accuracy(column) for column in excesses.T])
+    spread = np.array([_spread(column) for column in excesses.T])
     for climb in range(TUNING.patience if hunt and axes else 0):
         if (worst := _worst(excesses)).max() > 0:
             break
@@ -58,7 +61,7 @@ def survey(system: System, hunt: bool) -> Survey:
             np.vstack([units, moved]),
             np.vstack([excesses, _excesses(problem, moved)]),
         )
-    return Survey(suspects_among(problem, units, excesses), accuracy)
+    return Survey(suspects_among(problem, units, excesses), accuracy, spread)
 
 
 def corners_of(axes: int, random: np.random.Generator, most: int = TUNING.corners) -> Floats:
@@ -121,6 +124,11 @@ def _accuracy(excesses: Floats) -> float:
     return TUNING.negligible * float(abs(excesses[np.isfinite(excesses)]).min(initial=np.inf))
 
 
+def _spread(excesses: Floats) -> float:
+    finite = excesses[np.isfinite(excesses)]
+    return float(np.ptp(finite)) if finite.size and finite.min() < 0 < finite.max() else np.inf
+
+
 def first_tolerances(system: System) -> Tolerances:
     """Those that need no pilot."""
     problem, group, traits = system.problem, system.groups[0], traits_of(system)
@@ -163,6 +171,8 @@ def calibrate(
         return pilots.below(TUNING.tight_safety), None
     if found.suspects:
         # The band that the error leaves undecided is as wide as the error is large.
+        if pilots.shortfall(DEFAULT_UNDECIDED * found.spread) > TUNING.tolerance_factor:
+            pilots.bearable /= TUNING.tolerance_factor
         finer = max(1.0, DEFAULT_UNDECIDED / max(options.undecided, FINEST_GOAL))
         near = min(finer * TUNING.boundary_safety, TUNING.tight_safety)
         return pilots.below(near), pilots.below(TUNING.pilot_safety)
@@ -197,17 +207,18 @@ class _Pilots:
 
     def loosen(self, accuracy: Floats) -> None:
         """If the first had accuracy to spare, and while the error would hinder no verdict."""
-        if self.bearable < TUNING.pilot_tolerance or self._shortfall(self.attempt, accuracy) > 1:
+        if self.bearable < TUNING.pilot_tolerance or self.shortfall(accuracy) > 1:
             return
         while self.bearable / TUNING.pilot_safety < self.first.split:
             attempt = self._fly(looser := self.bearable * TUNING.tolerance_factor**2)
-            if attempt.end != "done" or self._shortfall(attempt, accuracy) > TUNING.pilot_safety:
+            if attempt.end != "done" or self.shortfall(accuracy, attempt) > TUNING.pilot_safety:
                 return
             self.bearable = looser
 
-    def _shortfall(self, attempt: Attempt, accuracy: Floats) -> float:
-        """How many times too large its errors are."""
-        errors = np.array([found.error for found in findings_of(self.system, attempt)])
+    def shortfall(self, accuracy: Floats, attempt: Attempt | None = None) -> float:
+        """How many times too large its errors are, or else those of the pilot that lasted."""
+        findings = findings_of(self.system, attempt or self.attempt)
+        errors = np.array([found.error for found in findings])
         return float((errors / (accuracy + TINY)).max())
 
     def below(self, safety: float) -> Tolerances:
