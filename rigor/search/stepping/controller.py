@@ -142,7 +142,7 @@ class StepController:
         fewest = budget.classes_to_keep(states, before.weakness, room) if self.axes else 0
         stretch = orders.choose(reading, lengths.longest, fewest, kinked)
         gap_stretch = lengths.gap_stretch(reading)
-        wasteful = reading.is_wasteful or gap_stretch < TUNING.least_retake
+        wasteful = reading.is_wasteful or gap_stretch < 1 / 2
         if wasteful and lengths.retake(min(stretch, gap_stretch, TUNING.most_retake)):
             return 0.0
         # A step that is far too long says little of the leaf's width, so that is judged second.

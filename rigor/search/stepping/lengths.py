@@ -93,7 +93,7 @@ class LengthControl:
             return inf
         tolerance, others = self.tolerances.kink, reading.added.gaps - in_time + reading.added.noise
         allowed = max(
-            tolerance, 2 * self.tolerances.fineness * others, TUNING.negligible * reading.present
+            tolerance, self.tolerances.fineness * others, TUNING.negligible * reading.present
         )
         return float((allowed / in_time) ** (1 / 2 if allowed <= tolerance else 1))
 
