@@ -23,7 +23,7 @@ STRETCH = "middle_of_stretch"
 BELOW_ZERO = 1e-13
 
 
-class _Margins(ast.NodeTransformer):
+class _Excesses(ast.NodeTransformer):
     """Makes decimals exact, and a condition a number that is <= 0 just where it holds.
 
     With `ties`, equal sides give 1 under a strict sign, and -1 otherwise.
@@ -46,16 +46,16 @@ class _Margins(ast.NodeTransformer):
         )
 
     def visit_Compare(self, node):
-        sides, margins = map(self.visit, (node.left, *node.comparators)), []
+        sides, excesses = map(self.visit, (node.left, *node.comparators)), []
         for (a, b), op in zip(itertools.pairwise(sides), node.ops, strict=True):
             small, large = (a, b) if isinstance(op, ast.Lt | ast.LtE) else (b, a)
-            margin = ast.BinOp(small, ast.Sub(), large)
+            excess = ast.BinOp(small, ast.Sub(), large)
             tie = ast.Constant(1 if isinstance(op, ast.Lt | ast.Gt) else -1)
-            margins.append(_call("untied", margin, tie) if self.ties else margin)
-        return _call("max", *margins)
+            excesses.append(_call("untied", excess, tie) if self.ties else excess)
+        return _call("max", *excesses)
 
     def visit_IfExp(self, node):
-        test = _Margins(self.text, ties=True).visit(node.test)
+        test = _Excesses(self.text, ties=True).visit(node.test)
         return _call("choose", test, self.visit(node.body), self.visit(node.orelse))
 
 
@@ -66,7 +66,7 @@ def _call(name, *arguments):
 @cache
 def compiled(text, ties=False):
     text = TIME_TEST.sub(STRETCH, text.replace("^", "**"))
-    tree = _Margins(text, ties).visit(ast.parse(text, mode="eval"))
+    tree = _Excesses(text, ties).visit(ast.parse(text, mode="eval"))
     return compile(ast.fix_missing_locations(tree), "<expression>", "eval")
 
 
@@ -88,7 +88,7 @@ def vocabulary(numbers):
         "clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
         "norm": lambda *parts: sqrt(sum(part * part for part in parts)),
         "sign": lambda x: np.where(x > 0, real(1), np.where(x < 0, real(-1), real(0))),
-        "untied": lambda margin, tie: np.where(margin == 0, real(tie), margin),
+        "untied": lambda excess, tie: np.where(excess == 0, real(tie), excess),
         "choose": lambda test, then, otherwise: np.where(test <= 0, then, otherwise),
     }
 

@@ -110,31 +110,31 @@ def disagreements(case, claims, signals, numbers, rounded) -> dict[int, str]:
     outcomes, signs = {}, {}
     for requirement in case.tables["require"]:
         name = requirement["name"]
-        signs[name] = margins = outcomes.setdefault(name, simulation.outcome(requirement)).margins
-        if (tied := abs(margins) <= error).any():
+        signs[name] = excesses = outcomes.setdefault(name, simulation.outcome(requirement)).excesses
+        if (tied := abs(excesses) <= error).any():
             signs[name] = np.where(
-                tied, simulation.outcome(requirement, ties=True).margins, margins
+                tied, simulation.outcome(requirement, ties=True).excesses, excesses
             )
     crossings = {r["name"] for r in case.tables["require"] if r["when"] == "crossing"}
     found, owners = {}, np.array([i for i, _ in runs])
     for i, claim in enumerate(claims):
         own, faults = np.flatnonzero(owners == i), []
         blamed = own[:1] if claim.is_counterexample else own
-        failing = {name for name, margins in signs.items() if (margins[blamed] > -error).any()}
-        holds = all((margins[own] <= error).all() for margins in signs.values())
+        failing = {name for name, excesses in signs.items() if (excesses[blamed] > -error).any()}
+        holds = all((excesses[own] <= error).all() for excesses in signs.values())
         fails = bool(failing) and failing >= set(claim.violated)
         if not {"safe": holds, "unsafe": fails, "undecided": True}[claim.verdict]:
-            margins = {name: margins[own].tolist() for name, margins in signs.items()}
-            faults.append(f"{claim.verdict}, with margins {margins}")
+            excesses = {name: excesses[own].tolist() for name, excesses in signs.items()}
+            faults.append(f"{claim.verdict}, with excesses {excesses}")
         for run, (name, bound) in itertools.product(own, claim.bounds.items()):
-            # A compound condition's bound is on its margin.
+            # A compound condition's bound is on its excess.
             sign, threshold = case.comparisons.get(name, (1, 0))
-            value = numbers.real(threshold) + sign * outcomes[name].margins[run]
+            value = numbers.real(threshold) + sign * outcomes[name].excesses[run]
             if not _within(value, bound, error):
                 faults.append(f"{name} is {value}, not in {bound}")
         for run, (name, span) in itertools.product(own, claim.times.items()):
-            margin, moment = (array[run] for array in outcomes[name])
-            moment = moment if margin < np.inf else np.nan
+            excess, moment = (array[run] for array in outcomes[name])
+            moment = moment if excess < np.inf else np.nan
             if not _within(moment, span, 100 * error if name in crossings else time_error):
                 faults.append(f"{name} is at time {moment}, not in {span}")
         if faults:

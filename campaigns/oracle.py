@@ -82,9 +82,9 @@ def multiprecision():
 
 
 class Outcome(NamedTuple):
-    """For each start. The margin is inf for a miss, and NaN if the surface starts below 0."""
+    """For each start. The excess is inf for a miss, and NaN if the surface starts below 0."""
 
-    margins: np.ndarray
+    excesses: np.ndarray
     times: np.ndarray
 
 
@@ -364,9 +364,9 @@ class Simulation:
             after = below[..., 1:].argmax(axis=-1)[..., None]
             low, high = _pick(places, after), _pick(places, after + 1)
         found = self._along(requirement["condition"], panel, high, ties)
-        margins, times = (array[0, :, 0] for array in found)
-        margins = np.where((least <= 0).any(axis=0), margins, np.inf)
-        return Outcome(np.where(((at_start > 1e-15) | leaving)[:, 0], margins, np.nan), times)
+        excesses, times = (array[0, :, 0] for array in found)
+        excesses = np.where((least <= 0).any(axis=0), excesses, np.inf)
+        return Outcome(np.where(((at_start > 1e-15) | leaving)[:, 0], excesses, np.nan), times)
 
 
 def _pick(array, index):

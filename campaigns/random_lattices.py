@@ -119,19 +119,19 @@ class Lattice:
         tables, signals = case.tables, []
         pilot = oracle.Simulation(tables, case.layers, case.grid, oracle.binary64())
         for requirement in tables["require"]:
-            if np.isnan(margins := pilot.outcome(requirement).margins).sum() > len(margins) / 3:
+            if np.isnan(excesses := pilot.outcome(requirement).excesses).sum() > len(excesses) / 3:
                 raise oracle.UnresolvedError
             if tables["disturbances"]:
                 signals += extreme_signals(tables, case.layers, case.grid[-1], requirement)
-            if (finite := margins[np.isfinite(margins)]).size and self.rng.random() < 0.7:
+            if (finite := excesses[np.isfinite(excesses)]).size and self.rng.random() < 0.7:
                 self._move_limit(requirement, finite.max())
         return case._replace(signals=tuple(signals))
 
-    def _move_limit(self, requirement, margin):
+    def _move_limit(self, requirement, excess):
         """To the worst value, or just beside it."""
         if comparison := self.comparisons.get(requirement["name"]):
             sign, limit = comparison
-            shift = round(64 * margin) + self.rng.choice([0, 0, 0, 1, 1, -1])
+            shift = round(64 * excess) + self.rng.choice([0, 0, 0, 1, 1, -1])
             self.comparisons[requirement["name"]] = (
                 sign,
                 (moved := str(float(limit) + sign * shift / 64)),

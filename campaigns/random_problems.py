@@ -34,7 +34,7 @@ class Case(NamedTuple):
     # By requirement, if it is one comparison with a constant: 1 for <= or -1, and the constant.
     comparisons: dict[str, tuple[int, str]]
     features: set[str]
-    # The disturbances' signals that push some margin furthest, either way.
+    # The disturbances' signals that push some excess furthest, either way.
     signals: tuple[dict[str, oracle.Signal], ...] = ()
 
     @property
@@ -254,11 +254,11 @@ class Drawing:
     def _signs(self):
         return "<=", ">="
 
-    def _margins(self, requirement):
-        return self.pilot.outcome(requirement).margins
+    def _excesses(self, requirement):
+        return self.pilot.outcome(requirement).excesses
 
     def _plant(self, requirement, names, comparisons):
-        """Moving every threshold outward by a shift lowers each start's margin by as much."""
+        """Moving every threshold outward by a shift lowers each start's excess by as much."""
         rng, share = self.rng, self.rng.random()
         form = rng.choice(COMPOUNDS) if rng.random() < 0.3 else "{0}"
         expressions = [self._quantity(names) for _ in range(3)]
@@ -276,15 +276,15 @@ class Drawing:
             chain = threshold(0, -1, shift), expressions[0], threshold(0, 1, shift)
             return form.format(*atoms, chain=f" {below} ".join(chain))
 
-        margins = self._margins(requirement | {"condition": condition(0)})
-        shift = self._shift(sorted(margins[np.isfinite(margins)]) or [0.0])
+        excesses = self._excesses(requirement | {"condition": condition(0)})
+        shift = self._shift(sorted(excesses[np.isfinite(excesses)]) or [0.0])
         requirement["condition"] = condition(shift)
         if form == "{0}":
             comparisons[requirement["name"]] = signs[0], threshold(0, signs[0], shift)
         self.features.add("compound" if form != "{0}" else below if signs[0] > 0 else above)
 
-    def _shift(self, margins):
+    def _shift(self, excesses):
         rng = self.rng
-        anchor = rng.choice([margins[-1], margins[-1], margins[0], rng.choice(margins)])
-        gap = max(margins[-1] - margins[0], 1e-3) * 10 ** -rng.uniform(0, 5)
+        anchor = rng.choice([excesses[-1], excesses[-1], excesses[0], rng.choice(excesses)])
+        gap = max(excesses[-1] - excesses[0], 1e-3) * 10 ** -rng.uniform(0, 5)
         return anchor + rng.choice([1, -1]) * gap

@@ -1,4 +1,4 @@
-"""Switching signals for the judge: random ones, and those that push a margin furthest."""
+"""Switching signals for the judge: random ones, and those that push an excess furthest."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ def random_signals(tables, rng):
 
 
 def extreme_signals(tables, layers, start, requirement):
-    """The signals found to raise the margin most, and to lower it most.
+    """The signals found to raise the excess most, and to lower it most.
 
     Each round flips every piece alone, and then makes all the flips that helped.
     """
@@ -50,6 +50,6 @@ def extreme_signals(tables, layers, start, requirement):
         tried = patterns[:, None] ^ flips
         signals = [signals_of(tables, highs) for highs in tried.reshape(-1, *shape)]
         runs = oracle.Simulation(tables, layers, [start] * len(signals), oracle.binary64(), signals)
-        scores = signs * runs.outcome(requirement).margins.reshape(2, -1)
+        scores = signs * runs.outcome(requirement).excesses.reshape(2, -1)
         patterns = patterns ^ (scores[:, 1:] > scores[:, :1]).reshape(patterns.shape)
     return [signals_of(tables, highs) for highs in patterns]

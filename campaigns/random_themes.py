@@ -40,7 +40,7 @@ EDGE_RATES = (
     *("({c} - x)*({rate}) + {tiny}", "t*({rate}) + {tiny}", "({c} - x)*({rate}) + {tiny}*t^3"),
     "({c} - x) + {sign}*({rate})^2",
 )
-# A planted gap is plain from this share of the margins' spread on.
+# A planted gap is plain from this share of the excesses' spread on.
 PLAIN_GAP = 0.03
 
 
@@ -256,7 +256,7 @@ class Themed(Drawing):
         for _ in range(4):
             surface = super()._surface(names)
             at_start = {"when": "sometime", "during": ["0", "0"], "condition": f"{surface} <= 0"}
-            if (self.pilot.outcome(at_start).margins > 0).all():
+            if (self.pilot.outcome(at_start).excesses > 0).all():
                 break
         return surface
 
@@ -281,23 +281,23 @@ class Themed(Drawing):
         requirement["condition"] = f"{name} {self._signs()[sign < 0]} {level}"
         comparisons[requirement["name"]] = sign, level
         self.features.add("a tie")
-        self._margins(requirement)
+        self._excesses(requirement)
         return None
 
-    def _margins(self, requirement):
+    def _excesses(self, requirement):
         """With disturbances, under the worst signals for the worst start."""
-        margins = super()._margins(requirement)
+        excesses = super()._excesses(requirement)
         if "noise" not in self.themes:
-            return margins
-        worst = self.starts[np.nan_to_num(margins, nan=-np.inf).argmax()]
+            return excesses
+        worst = self.starts[np.nan_to_num(excesses, nan=-np.inf).argmax()]
         self.signals += extreme_signals(self.tables, self.layers, worst, requirement)
         signals = [self.signals[-2]] * len(self.starts)
         runs = oracle.Simulation(self.tables, self.layers, self.starts, oracle.binary64(), signals)
-        return runs.outcome(requirement).margins
+        return runs.outcome(requirement).excesses
 
-    def _shift(self, margins):
+    def _shift(self, excesses):
         """Just false at the worst start, just true there, or across the domain."""
-        rng, spread = self.rng, max(margins[-1] - margins[0], 1e-3)
+        rng, spread = self.rng, max(excesses[-1] - excesses[0], 1e-3)
         if "noise" in self.themes:
             spread = max(
                 spread, *(float(Fraction(high)) for _, high in self.tables["disturbances"].values())
@@ -307,5 +307,5 @@ class Themed(Drawing):
         gap = 10 ** -rng.uniform(0, 5 if kind == "just false" else 3)
         self.features |= {kind, *["a fine gap"] * (gap < PLAIN_GAP and kind != "across")}
         if kind == "across":
-            return rng.uniform(margins[0], margins[-1]) + 1e-3 * rng.uniform(-spread, spread)
-        return margins[-1] + gap * spread * (1 if kind == "just true" else -1)
+            return rng.uniform(excesses[0], excesses[-1]) + 1e-3 * rng.uniform(-spread, spread)
+        return excesses[-1] + gap * spread * (1 if kind == "just true" else -1)

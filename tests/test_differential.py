@@ -35,7 +35,7 @@ def identity(reads, dtype=float, **more):
 
 
 def outcomes(case, numbers=oracle.binary64, **options):
-    """The margin and the time of each requirement, from the problem's only start."""
+    """The excess and the time of each requirement, from the problem's only start."""
     simulation = oracle.Simulation(case.tables, case.layers, [{}], numbers(), **options)
     return [[float(x[0]) for x in simulation.outcome(r)] for r in case.tables["require"]]
 
@@ -62,8 +62,8 @@ def test_the_simulation_against_closed_forms(numbers):
     }
     plant = {"x": "1", "y": "1"}, {"x": "-x", "y": "-u"}
     case = case_of(*plant, *requirements, horizon="0.75", **identity("y", period="0.5"))
-    for found, (margin, time) in zip(outcomes(case, numbers), requirements.values(), strict=True):
-        assert abs(found[0] - margin) < 1e-14 and abs(found[1] - time) < 1e-7
+    for found, (excess, time) in zip(outcomes(case, numbers), requirements.values(), strict=True):
+        assert abs(found[0] - excess) < 1e-14 and abs(found[1] - time) < 1e-7
 
 
 @pytest.mark.parametrize(
@@ -76,8 +76,8 @@ def test_the_simulation_against_closed_forms(numbers):
     ],
 )
 def test_the_simulation_follows_a_rough_field(start, rate, end):
-    [[margin, _]] = outcomes(case_of({"x": start}, {"x": rate}, ("end", "x <= 0")))
-    assert abs(margin - end) < judge.ROUGH_ERROR / 10
+    [[excess, _]] = outcomes(case_of({"x": start}, {"x": rate}, ("end", "x <= 0")))
+    assert abs(excess - end) < judge.ROUGH_ERROR / 10
 
 
 @pytest.mark.parametrize("numbers", NUMBERS)
@@ -104,7 +104,7 @@ def test_the_simulation_in_binary32():
     ("claim", "fault"),
     [
         (("safe", {"r0": (0.4999, 0.5001)}, {"r0": (0.2499, 0.2501)}), None),
-        (("unsafe", {}, {}), "unsafe, with margins"),
+        (("unsafe", {}, {}), "unsafe, with excesses"),
         (("undecided", {"r0": (0.5 + 1e-13, None)}, {}), "r0 is 0.5"),
         (("undecided", {}, {"r0": (None, 0.2499)}), "r0 is at time 0.25"),
     ],
@@ -155,7 +155,7 @@ def test_the_judge_objects_to_a_moved_cut_and_to_inflated_measures(tmp_path):
         return cut._replace(safe_below=cut.safe_below + max(map(abs, cut.normal)) // 100)
 
     assert not faults(honest)
-    assert "safe, with margins" in faults(with_cuts(moved))
+    assert "safe, with excesses" in faults(with_cuts(moved))
     assert "overstates" in faults(with_cuts(lambda cut: cut._replace(safe=cut.safe + 5000)))
     safe, unsafe = honest.probability
     assert "probability" in faults(replace(honest, probability=Probability(safe + 0.01, unsafe)))

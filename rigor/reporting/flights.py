@@ -22,7 +22,7 @@ from rigor.simulation.floats import FloatEvaluator
 from rigor.simulation.signals import RandomSignals, schedule_of
 from rigor.simulation.simulate import domain_box, simulate
 from rigor.simulation.system import system_of
-from rigor.simulation.watch import margin_of
+from rigor.simulation.watch import excess_node
 
 # Finer than a chart can show, at under half the cost of the default.
 _TOLERANCE = 1e-8
@@ -75,7 +75,7 @@ def flights_of(
 
 def footprint_plane(problem: Problem, requirement: Requirement) -> list[str]:
     """The two states that a crossing or an end limits. Empty if it reads anything else."""
-    read = margin_of(requirement.condition).variables
+    read = excess_node(requirement.condition).variables
     names = [name for name in problem.initial if name in read]
     is_instant = requirement.when in ("crossing", "end")
     return names if is_instant and len(names) == len(read) == 2 else []
@@ -121,5 +121,5 @@ def _random(problem: Problem, path: str) -> Iterator[Flight]:
 def _flight(problem: Problem, start: Floats, signals: Mapping[str, Signal]) -> Flight:
     system, found = system_of(problem), simulate(problem, [start], _TOLERANCE, signals)
     points, _ = system.path(start, schedule_of(problem, signals), _TOLERANCE)
-    outcome = found.values[0], found.margins[0], found.event_times[0]
+    outcome = found.values[0], found.excesses[0], found.event_times[0]
     return Flight(system.variables, np.ascontiguousarray(points.T), *outcome)

@@ -18,7 +18,7 @@ from rigor.reporting.frames import Scale
 from rigor.reporting.margins import RequirementRow
 from rigor.reporting.text import labelled
 from rigor.simulation.floats import FloatEvaluator
-from rigor.simulation.watch import margin_of
+from rigor.simulation.watch import excess_node
 
 _MOST_FOOTPRINTS, _GRID = 8, 160
 # The limit is sought in views that are so many times as wide as the runs' own extent.
@@ -60,7 +60,7 @@ def _landings(runs: Sequence[Flight], number: int, names: Sequence[str]) -> Floa
 def _footprint(
     problem: Problem, row: RequirementRow, names: Sequence[str], groups: dict[str, Floats]
 ) -> Iterator[Drawing]:
-    evaluator = FloatEvaluator([margin_of(row.requirement.condition)], names)
+    evaluator = FloatEvaluator([excess_node(row.requirement.condition)], names)
     is_alike = len({problem.units.get(name) for name in names}) == 1
     points = np.vstack([*groups.values()])
     if (view := _around(points, is_alike)) is None:

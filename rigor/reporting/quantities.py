@@ -16,7 +16,7 @@ from rigor.reporting.charts import Band, Zoom
 from rigor.reporting.flights import Flight
 from rigor.reporting.limits import Limit, limits_of
 from rigor.reporting.margins import RequirementRow
-from rigor.simulation.watch import margin_of
+from rigor.simulation.watch import excess_node
 
 # A chart is zoomed if that magnifies it so many times. It keeps this share of the horizon.
 _LEAST_ZOOM, _LEAST_TIME = 4, 0.04
@@ -91,7 +91,7 @@ def tightened(band: Band, plotted: Quantity) -> Band:
 def _limits(problem: Problem, requirement: Requirement) -> list[Limit]:
     """A run may pass one limit of an `or` and still be safe, so that is drawn as its margin."""
     if _has_or(requirement.condition):
-        return [Limit("margin", -margin_of(requirement.condition), "≥", 0.0)]
+        return [Limit("margin", -excess_node(requirement.condition), "≥", 0.0)]
     return limits_of(problem, requirement)
 
 

@@ -84,8 +84,8 @@ def suspects_among(
     found = []
     for index, column in enumerate(np.nan_to_num(excesses, nan=-np.inf).T):
         start = low + (high - low) * units[column.argmax()]
-        start, signals, margin = worst_case(problem, start, index, move_start=True)
-        if margin > 0:
+        start, signals, excess = worst_case(problem, start, index, move_start=True)
+        if excess > 0:
             found.append(_suspect(problem, (start - low) / (high - low), signals))
     return found
 
@@ -96,7 +96,7 @@ def _excesses(
     low, high = domain_box(problem).T
     return simulate(
         problem, low + (high - low) * units, TUNING.simulation_tolerance, signals or None
-    ).margins
+    ).excesses
 
 
 def _worst(excesses: Floats) -> Floats:

@@ -42,7 +42,7 @@ def trials_for(
     for index in range(len(problem.requirements)):
         signals = worst_case(problem, starts[0], index, move_start=False).signals
         if not (
-            simulate(problem, starts, TUNING.simulation_tolerance, signals).margins[:, index] > 0
+            simulate(problem, starts, TUNING.simulation_tolerance, signals).excesses[:, index] > 0
         ).any():
             continue
         controller = StepController(system, tolerances._replace(split=inf), False, signals)

@@ -22,7 +22,7 @@ from rigor.simulation.floats import FloatEvaluator, Floats
 from rigor.simulation.signals import schedule_of
 from rigor.simulation.simulate import as_start
 from rigor.simulation.system import system_of
-from rigor.simulation.watch import Watch, margin_of
+from rigor.simulation.watch import Watch, excess_node
 
 _TOLERANCE = 1e-9
 # The end of a trajectory is its last part of this size. An argument is running out of its domain
@@ -236,7 +236,9 @@ class _Inquiry:
 def _entries_of(requirement: Requirement) -> list[Entry]:
     """Its condition, and then its surface if it has one."""
     name, surface = requirement.name, requirement.surface
-    entries = [Entry("require", name, requirement.condition_text, margin_of(requirement.condition))]
+    entries = [
+        Entry("require", name, requirement.condition_text, excess_node(requirement.condition))
+    ]
     if surface:
         entries.append(Entry("require", name, requirement.surface_text or "", surface))
     return entries

@@ -1,4 +1,4 @@
-"""Ranks the axes by their effect on each margin, and climbs to each requirement's worst start.
+"""Ranks the axes by their effect on each excess, and climbs to each requirement's worst start.
 
 It needs no derivatives, so kinks and events do not mislead it. What it finds is a local extreme in
 simulation, and proves nothing. Starts are handled as shares of each axis's range.
@@ -50,7 +50,7 @@ class Extremes:
 
     def try_start(self, start: Floats, signals: Mapping[str, Signal]) -> Floats:
         """The excesses of one run, with minus infinity for any that it does not settle."""
-        found = simulate(self._problem, start[None], _TOLERANCE, signals).margins[0]
+        found = simulate(self._problem, start[None], _TOLERANCE, signals).excesses[0]
         for index, excess in enumerate(found.tolist()):
             worst = self.worst[index]
             if not np.isnan(excess) and (worst is None or excess > worst.excess):

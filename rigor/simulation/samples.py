@@ -47,7 +47,7 @@ def simulate_starts(
         _columns(names, outcome.event_times),
         np.asarray(outcome.holds.all(axis=1)),
         np.asarray(outcome.violated.any(axis=1)),
-        _columns(names, np.where(abs(outcome.margins) <= TIE, 0, -outcome.margins)),
+        _columns(names, np.where(abs(outcome.excesses) <= TIE, 0, -outcome.excesses)),
         problem,
         chosen,
     )

@@ -1,4 +1,4 @@
-"""How a trajectory's margins respond to its disturbances and its start, to first order.
+"""How a trajectory's excesses respond to its disturbances and its start, to first order.
 
 Time is cut into pieces. Each is simulated again with every entry of its first point nudged, and
 with each disturbance at each of its levels. An adjoint then joins the pieces, so the cost is that
@@ -24,7 +24,7 @@ _NUDGE = 1e-6
 
 
 class Response(NamedTuple):
-    """The first-order change of one margin."""
+    """The first-order change of one excess."""
 
     # By entry of the point at time 0.
     slopes: Floats
@@ -33,7 +33,7 @@ class Response(NamedTuple):
 
 
 class _Stretch(NamedTuple):
-    """Columns: the entries of the piece's last point, then each watch's margin within it."""
+    """Columns: the entries of the piece's last point, then each watch's excess within it."""
 
     nominal: Floats
     # A row for each entry of the first point.
@@ -71,7 +71,7 @@ class Sensitivity:
             if not goes_on:
                 break
         # By piece and watch. Not finite where the piece has no say in the requirement.
-        self.margins = np.array([piece.nominal[self._entries :] for piece in self._pieces])
+        self.excesses = np.array([piece.nominal[self._entries :] for piece in self._pieces])
 
     def _piece(self, point: Floats, end: float) -> tuple[_Stretch, bool]:
         count, levels = len(self._nudged), self._levels
@@ -81,9 +81,9 @@ class Sensitivity:
         points[1 + count + np.arange(levels.size), columns] = levels.ravel()
         unchanged = SignalTable(np.zeros(0), np.zeros((0, len(levels))))
         run = self._system.follow(points, unchanged, self._watches, TOLERANCE, end)
-        margins = run.least * [w.direction for w in self._watches]
-        margins -= [w.limit for w in self._watches]
-        results = np.hstack([run.points[:, : self._entries], margins])
+        excesses = run.least * [w.direction for w in self._watches]
+        excesses -= [w.limit for w in self._watches]
+        results = np.hstack([run.points[:, : self._entries], excesses])
         fine = run.endings == Ending.FINE
         changes = results[1:] - results[0]
         changes[~np.isfinite(changes) | ~fine[1:, None]] = 0
@@ -93,7 +93,7 @@ class Sensitivity:
         return _Stretch(results[0], slopes, by_level), bool(fine[0])
 
     def response(self, piece: int, watch: int) -> Response:
-        """That of one watch's margin within one piece."""
+        """That of one watch's excess within one piece."""
         weights = np.zeros(self._entries + len(self._watches))
         weights[self._entries + watch] = 1
         gains = np.zeros((self._count, *self._levels.shape))

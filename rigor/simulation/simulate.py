@@ -25,11 +25,11 @@ class Simulated:
     """One row for each start, and in two dimensions one column for each requirement."""
 
     # The bounded value. NaN if the condition is not one comparison with a constant, for a missed
-    # crossing, and wherever the margin is NaN.
+    # crossing, and wherever the excess is NaN.
     values: Floats
     # At most 0 if the requirement holds, so just above 0 where a strict comparison ties. Infinite
     # for a missed crossing. NaN if the start failed before the requirement was settled.
-    margins: Floats
+    excesses: Floats
     # The time of the extremum, the crossing or the end; NaN if there is none.
     event_times: Floats
     # The time that each start reached: the horizon, unless its flow failed.
@@ -39,12 +39,12 @@ class Simulated:
 
     @property
     def holds(self) -> NDArray[np.bool_]:
-        return self.margins <= 0
+        return self.excesses <= 0
 
     @property
     def violated(self) -> NDArray[np.bool_]:
         """Not the opposite of `holds`: an unsettled requirement is neither."""
-        return self.margins > 0
+        return self.excesses > 0
 
 
 def domain_box(problem: Problem) -> Floats:
@@ -84,15 +84,15 @@ def simulate(
     else:
         return simulate(problem, starts, tolerance)
     reached = run.points[:, system.states]
-    values, margins = np.empty_like(run.least), np.empty_like(run.least)
+    values, excesses = np.empty_like(run.least), np.empty_like(run.least)
     with np.errstate(all="ignore"):
         for k, watch in enumerate(watches):
             scores = watch.scores(run.least[:, k], run.undefined[:, k], reached)
             values[:, k] = np.where(np.isfinite(scores), scores * watch.sign, np.nan)
-            margins[:, k] = watch.margins(scores)
+            excesses[:, k] = watch.excesses(scores)
             run.times[~np.isfinite(scores), k] = np.nan
     failed = (run.endings != Ending.FINE) | run.undefined.any(axis=1)
-    return Simulated(values, margins, run.times, reached, failed)
+    return Simulated(values, excesses, run.times, reached, failed)
 
 
 def trajectory(

@@ -21,7 +21,7 @@ from rigor.runtime.allowance import poll
 from rigor.simulation.floats import FloatEvaluator, Floats, needed, tape_of
 from rigor.simulation.signals import SignalTable
 from rigor.simulation.tableau import stepper_weights
-from rigor.simulation.watch import Watch, margin_of
+from rigor.simulation.watch import Watch, excess_node
 
 
 class Trajectories(NamedTuple):
@@ -118,7 +118,7 @@ def _sample_times(problem: Problem) -> set[float]:
 
 def _watched_between_landmarks(problem: Problem) -> list[Node]:
     lasting = [r for r in problem.requirements if r.when != "end"]
-    return [r.surface or margin_of(r.condition) for r in lasting]
+    return [r.surface or excess_node(r.condition) for r in lasting]
 
 
 class _Systems(threading.local):

@@ -17,7 +17,7 @@ from rigor.model.graph import Node
 from rigor.model.problem import TIME, Junction, Requirement
 from rigor.simulation.floats import Floats, tape_of
 
-# The margin of a strict comparison at a tie.
+# The excess of a strict comparison at a tie.
 TIE = sys.float_info.min
 
 
@@ -36,7 +36,7 @@ class Watch:
             self.limit = comparison.sign * approximate(comparison.threshold)
             self.sign, self._strict = float(comparison.sign), comparison.strict
         else:
-            score = margin_of(requirement.condition)
+            score = excess_node(requirement.condition)
             self.limit, self.sign, self._strict = 0, math.nan, False
         tape, clock = tape_of([score], variables, ties=True), variables.index(TIME)
         self.monitor = (
@@ -45,9 +45,9 @@ class Watch:
             else FloatMonitor(tape, self.direction, self.begin, self.end, clock)
         )
 
-    def margins(self, scores: Floats) -> Floats:
-        margins = scores - self.limit
-        return np.where(margins == 0, TIE, margins) if self._strict else margins
+    def excesses(self, scores: Floats) -> Floats:
+        excesses = scores - self.limit
+        return np.where(excesses == 0, TIE, excesses) if self._strict else excesses
 
     def scores(self, least: Floats, undefined: NDArray[np.bool_], reached: Floats) -> Floats:
         """From what the monitor kept. NaN for a start that ended before it was settled."""
@@ -55,14 +55,14 @@ class Watch:
         complete = (reached >= self.end) & ~undefined
         if self.when == "crossing":
             return np.where(found | complete, scores, np.nan)
-        holds = self.margins(scores) <= 0
+        holds = self.excesses(scores) <= 0
         settled = ~holds if self.when == "always" else holds
         return np.where((settled | complete) & found, scores, np.nan)
 
 
-def margin_of(condition: Junction | Node) -> Node:
-    """The greatest margin of an `and`, and the least of an `or`."""
+def excess_node(condition: Junction | Node) -> Node:
+    """The greatest excess of an `and`, and the least of an `or`."""
     if isinstance(condition, Node):
         return condition
     pick = graph.maximum if condition.op == "and" else graph.minimum
-    return reduce(pick, map(margin_of, condition.parts))
+    return reduce(pick, map(excess_node, condition.parts))

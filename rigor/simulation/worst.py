@@ -1,7 +1,7 @@
-"""Looks for the signals, and the start, that make a requirement's margin largest.
+"""Looks for the signals, and the start, that make a requirement's excess largest.
 
 Each round takes the best of a few levels for every disturbance and piece of time, according to
-the margin's sensitivities, and keeps the change if a simulation bears it out. It finds a local
+the excess's sensitivities, and keeps the change if a simulation bears it out. It finds a local
 maximum, which for a linear loop is the greatest.
 """
 
@@ -45,7 +45,7 @@ class Worst(NamedTuple):
     start: Floats
     signals: dict[str, Signal]
     # As in `Outcome`: positive if the requirement is violated, and NaN if it is not settled.
-    margin: float
+    excess: float
 
 
 class _Candidate(NamedTuple):
@@ -70,11 +70,11 @@ def worst_case(problem: Problem, start: ArrayLike, requirement: int, *, move_sta
     for aim in aims:
         with np.errstate(all="ignore"):
             moved, signals = _Climb(problem, aim, row, move_start).best()
-        margin = simulate(problem, moved[None], TOLERANCE, signals).margins[0, requirement]
-        found.append(Worst(moved, signals, float(margin)))
-        if margin > 0:
+        excess = simulate(problem, moved[None], TOLERANCE, signals).excesses[0, requirement]
+        found.append(Worst(moved, signals, float(excess)))
+        if excess > 0:
             break
-    return max(found, key=lambda worst: -math.inf if math.isnan(worst.margin) else worst.margin)
+    return max(found, key=lambda worst: -math.inf if math.isnan(worst.excess) else worst.excess)
 
 
 class _Climb:
@@ -110,25 +110,25 @@ class _Climb:
 
     def _climb(self, case: _Candidate) -> tuple[_Candidate, Floats]:
         """The best case found on the same knots, and the last round's gains."""
-        first = margin = self._margin(case)
+        first = excess = self._excess(case)
         gains = np.zeros((*case.picks.shape, _LEVELS))
         for _ in range(_ROUNDS):
             moves = self._moves(case.start)
-            response = self._response(case, moves) if math.isfinite(margin) else None
+            response = self._response(case, moves) if math.isfinite(excess) else None
             if response is None or not all(np.isfinite(part).all() for part in response):
                 break
             gains = response.gains
             proposals = self._proposals(case, gains, moves @ response.slopes)
-            trials = ((trial, self._margin(trial)) for trial in proposals)
-            better = next((pair for pair in trials if pair[1] > margin), None)
+            trials = ((trial, self._excess(trial)) for trial in proposals)
+            better = next((pair for pair in trials if pair[1] > excess), None)
             if better is None:
                 break
-            previous, (case, margin) = margin, better
-            if margin - previous < _WORTHWHILE * (margin - first):
+            previous, (case, excess) = excess, better
+            if excess - previous < _WORTHWHILE * (excess - first):
                 break
         return case, gains
 
-    def _margin(self, case: _Candidate) -> float:
+    def _excess(self, case: _Candidate) -> float:
         system, watch = self._system, self._watch
         switches = np.flatnonzero(np.diff(case.picks, axis=0, prepend=-1).any(axis=1))
         values = values_of(self._problem, case.picks[switches], _LEVELS)
@@ -136,7 +136,7 @@ class _Climb:
         points = system.points(case.start[None])
         run = system.follow(points, schedule, [watch], TOLERANCE, case.knots[-1])
         scores = watch.scores(run.least[:, 0], run.undefined[:, 0], run.points[:, system.states])
-        return float(watch.margins(scores)[0])
+        return float(watch.excesses(scores)[0])
 
     def _proposals(
         self, case: _Candidate, gains: Floats, axis_gains: Floats
@@ -163,27 +163,27 @@ class _Climb:
         return changes.reshape(len(start), 2, len(self._sizes))
 
     def _response(self, case: _Candidate, moves: Floats) -> Response | None:
-        """That of the part of the condition, and the piece, where the margin can grow largest."""
+        """That of the part of the condition, and the piece, where the excess can grow largest."""
         point = self._system.points(case.start[None])[0]
         values = values_of(self._problem, case.picks, _LEVELS)
         sensitivity = Sensitivity(
             self._system, self._parts, point, case.knots, values, self._levels, self._sizes
         )
-        margins = sensitivity.margins
-        pieces, parts = np.nonzero(np.isfinite(margins))
+        excesses = sensitivity.excesses
+        pieces, parts = np.nonzero(np.isfinite(excesses))
         if not pieces.size:
             return None
         if self._watch.when == "sometime":
-            return sensitivity.response(int(pieces[margins[pieces, parts].argmin()]), 0)
+            return sensitivity.response(int(pieces[excesses[pieces, parts].argmin()]), 0)
         if self._watch.when == "crossing":
             rivals = np.flatnonzero(pieces == pieces[0])
         else:
             spread = np.random.default_rng(0).permutation(len(pieces))[:_MOST_TARGETS]
-            rivals = np.append(margins[pieces, parts].argmax(), spread)
+            rivals = np.append(excesses[pieces, parts].argmax(), spread)
         pieces, parts = pieces[rivals], parts[rivals]
         slopes, gains = sensitivity.potentials(pieces.tolist(), parts.tolist())
         gains += (moves @ slopes).max(axis=1, initial=0).sum(axis=0)
-        best = np.nan_to_num(margins[pieces, parts] + gains, nan=-np.inf).argmax()
+        best = np.nan_to_num(excesses[pieces, parts] + gains, nan=-np.inf).argmax()
         return sensitivity.response(int(pieces[best]), int(parts[best]))
 
 
@@ -218,7 +218,7 @@ def _sizes_of(path: Floats, clock: int) -> Floats:
 
 
 def _parts_of(aim: Requirement) -> list[Requirement]:
-    """Requirements whose greatest margin is that of `aim`. One that is far from failing may still
+    """Requirements whose greatest excess is that of `aim`. One that is far from failing may still
     be the first to fail under a disturbance."""
     parts = [] if aim.when == "sometime" else _conjuncts(aim.condition)
     if not 1 < len(parts) <= _MOST_PARTS:

@@ -11,7 +11,7 @@ from simulating import problem, with_network
 
 from rigor.kernels.rigorous.backend import Backend, instruction_sets
 from rigor.kernels.rigorous.catalogue import FUNCTIONS
-from rigor.kernels.simulator.float_tape import FloatTape, Wave
+from rigor.kernels.simulator.float_tape import FloatTape, FloatWave
 from rigor.model import graph, kinds
 from rigor.simulation.floats import FloatEvaluator
 from rigor.simulation.simulate import sample_starts, simulate, trajectory
@@ -87,7 +87,7 @@ def test_a_surface_may_start_at_zero_if_it_rises(rate, time):
 def test_a_surface_that_starts_at_zero_and_does_not_rise_settles_nothing(rate):
     body = f'horizon = 3\ninitial.x = 0\ndynamics.x = "{rate}"'
     outcome = only(problem(body, ("crossing", "t <= 9", 'surface = "x"')))
-    assert outcome.failed.all() and np.isnan(outcome.margins).all()
+    assert outcome.failed.all() and np.isnan(outcome.excesses).all()
 
 
 def test_a_strict_comparison_fails_on_a_tie():
@@ -97,7 +97,7 @@ def test_a_strict_comparison_fails_on_a_tie():
             "horizon = 1\ninitial.x = 1\ndynamics.x = 0", *((when, c) for c in conditions)
         )
         assert only(loop).holds.tolist() == [[False, True, False, True, False, False]]
-        assert np.abs(only(loop).margins).max() < 1e-300
+        assert np.abs(only(loop).excesses).max() < 1e-300
 
 
 @pytest.mark.parametrize(
@@ -207,7 +207,9 @@ def test_sines_keep_their_relative_accuracy(instructions, largest):
     angles[:40] = np.arange(40) * np.pi / 2
     for cosine, exact in enumerate((np.sin, np.cos)):
         point = np.zeros(len(angles))
-        tape = FloatTape(point, [Wave(np.zeros(len(angles)), point, cosine, Backend(instructions))])
+        tape = FloatTape(
+            point, [FloatWave(np.zeros(len(angles)), point, cosine, Backend(instructions))]
+        )
         np.testing.assert_allclose(tape(angles[None])[0], exact(angles), rtol=1e-15)
 
 

@@ -64,20 +64,20 @@ def test_levels_are_decimals_inside_the_range(ends):
 
 def test_the_worst_case_of_a_linear_loop_is_its_support_function():
     spiral = problem(SPIRAL, ("end", "x <= 0.045"))
-    start, signals, margin = worst_case(spiral, [1, 0], 0, move_start=True)
-    assert margin + 0.045 == pytest.approx(0.050632, rel=3e-4)
+    start, signals, excess = worst_case(spiral, [1, 0], 0, move_start=True)
+    assert excess + 0.045 == pytest.approx(0.050632, rel=3e-4)
     assert start.tolist() == [0.9, -0.1]
-    assert simulate(spiral, [start], signals=signals).margins[0, 0] == pytest.approx(margin)
+    assert simulate(spiral, [start], signals=signals).excesses[0, 0] == pytest.approx(excess)
     for signal in signals.values():
         assert len(signal.times) <= 4 and set(signal.values) == {"-0.05", "0.05"}
         assert all((time * 2**12).is_integer() for time in signal.times)
     fixed, _, less = worst_case(spiral, [1, 0], 0, move_start=False)
     gained = 0.1 * math.exp(-2) * (abs(math.cos(8)) + abs(math.sin(8)))
-    assert fixed.tolist() == [1, 0] and less == pytest.approx(margin - gained, abs=2e-5)
+    assert fixed.tolist() == [1, 0] and less == pytest.approx(excess - gained, abs=2e-5)
 
 
 @pytest.mark.parametrize(
-    ("rate", "requirement", "margin"),
+    ("rate", "requirement", "excess"),
     [
         # Undisturbed, x stays at 0, so nothing says when it peaks.
         ("w - x", ("always", "x <= 1"), -math.exp(-2)),
@@ -92,9 +92,9 @@ def test_the_worst_case_of_a_linear_loop_is_its_support_function():
         ("0*w", ("end", "x <= 1"), -1),
     ],
 )
-def test_the_worst_signal_for_each_kind_of_requirement(rate, requirement, margin):
+def test_the_worst_signal_for_each_kind_of_requirement(rate, requirement, excess):
     worst = worst_case(driven(rate, requirement), [], 0, move_start=True)
-    assert worst.margin == pytest.approx(margin, abs=0.01)
+    assert worst.excess == pytest.approx(excess, abs=0.01)
     assert len(worst.signals["w"].times) <= 3
 
 
@@ -108,26 +108,26 @@ def test_switches_are_placed_finely_even_if_the_undisturbed_loop_rests():
     # The integral of the impulse response's magnitude, for a damping ratio of 0.3.
     greatest = 1 / math.tanh(math.pi * 0.3 / 2 / math.sqrt(1 - 0.3**2))
     worst = worst_case(problem(body, ("end", "x <= 0")), [], 0, move_start=False)
-    assert worst.margin == pytest.approx(greatest, rel=0.01)
+    assert worst.excess == pytest.approx(greatest, rel=0.01)
 
 
 def test_sensor_noise_switches_once_between_samples():
     body = 'horizon = 0.8\ndisturbances.e = [-0.1, 0.1]\ninitial.x = 0\nupdate.x = "x + 1.5*u"'
     loop = with_network(body, ("end", "x <= 0"), period=0.1, sensed="x + e")
-    _, signals, margin = worst_case(loop, [], 0, move_start=False)
-    assert margin == pytest.approx(0.3 * (1 - 0.5**8))
+    _, signals, excess = worst_case(loop, [], 0, move_start=False)
+    assert excess == pytest.approx(0.3 * (1 - 0.5**8))
     assert signals["e"].values == ("0.1", "-0.1") * 4
     assert all(0.25 <= 10 * time - k <= 0.75 for k, time in enumerate(signals["e"].times[1:]))
 
 
 def test_the_worst_start_may_be_inside_the_domain():
     body = 'horizon = 1\nparameters.a = [0, 1]\ninitial.x = "a"\ndynamics.x = "-a^2"'
-    start, signals, margin = worst_case(problem(body, ("end", "x <= 0")), [0.1], 0, move_start=True)
-    assert signals == {} and margin == pytest.approx(0.25, abs=1e-3)
+    start, signals, excess = worst_case(problem(body, ("end", "x <= 0")), [0.1], 0, move_start=True)
+    assert signals == {} and excess == pytest.approx(0.25, abs=1e-3)
     assert start[0] == pytest.approx(0.5, abs=0.04)
 
 
-def test_a_flow_that_breaks_down_has_no_margin():
+def test_a_flow_that_breaks_down_has_no_excess():
     assert math.isnan(
-        worst_case(driven("1 + x^2 + w", ("end", "x <= 0")), [], 0, move_start=True).margin
+        worst_case(driven("1 + x^2 + w", ("end", "x <= 0")), [], 0, move_start=True).excess
     )

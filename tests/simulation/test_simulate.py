@@ -50,9 +50,9 @@ def test_every_kind_of_requirement_on_a_circle():
     values = np.transpose([r, r * np.sin(w), -r, r * np.cos(5 * w), r])
     np.testing.assert_allclose(outcome.values[:, :5], values, atol=1e-9)
     assert np.isnan(outcome.values[:, 5:]).all()
-    margins = np.c_[(values - [1.5, 1.5, -1.5, 0.5, 1.5]) * [1, -1, -1, 1, -1]]
-    margins = np.c_[margins, 0.5 - r / 2**0.5, r / 2**0.5 - 0.5]
-    np.testing.assert_allclose(outcome.margins, margins, atol=1e-8)
+    excesses = np.c_[(values - [1.5, 1.5, -1.5, 0.5, 1.5]) * [1, -1, -1, 1, -1]]
+    excesses = np.c_[excesses, 0.5 - r / 2**0.5, r / 2**0.5 - 0.5]
+    np.testing.assert_allclose(outcome.excesses, excesses, atol=1e-8)
     quarter = np.pi / 2 / w
     times = [quarter, w * 0 + 1, 2 * quarter, w * 0 + 5, quarter, quarter / 2, quarter / 2]
     np.testing.assert_allclose(outcome.event_times, np.transpose(times), atol=1e-6)
@@ -71,7 +71,7 @@ def test_a_crossing_that_barely_happens_and_one_that_barely_does_not():
     outcome = simulate(example("graze"), speeds[:, None])
     first = [(v - math.sqrt(v * v - 4)) / 2 if v > 2 else math.nan for v in speeds]
     np.testing.assert_allclose(outcome.event_times[:, 0], first, atol=1e-9)
-    assert outcome.margins[1, 0] == math.inf
+    assert outcome.excesses[1, 0] == math.inf
     assert outcome.holds[:, 0].tolist() == [True, False, True]
     assert not outcome.failed.any()
 
@@ -82,7 +82,7 @@ def test_a_surface_that_does_not_start_positive_settles_nothing():
         ("crossing", "t <= 1", 'surface = "x"'),
     )
     outcome = simulate(falling, [[-0.5], [0.5]])
-    np.testing.assert_allclose(outcome.margins[:, 0], [math.nan, -0.5])
+    np.testing.assert_allclose(outcome.excesses[:, 0], [math.nan, -0.5])
     assert outcome.failed.tolist() == [True, False]
 
 
@@ -115,7 +115,7 @@ def test_an_undefined_condition_never_holds():
     body = "horizon = 2\ninitial.x = 1\ndynamics.x = -1"
     outcome = simulate(problem(body, ("always", "sqrt(x) <= 2")), [[]])
     assert outcome.failed.all()
-    assert np.isnan(outcome.margins).all()
+    assert np.isnan(outcome.excesses).all()
 
 
 @pytest.mark.parametrize(
