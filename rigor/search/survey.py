@@ -23,6 +23,7 @@ from rigor.search.stepping.controller import StepController
 from rigor.search.tolerances import Tolerances
 from rigor.search.traits import traits_of
 from rigor.search.tuning import TINY, TUNING
+from rigor.simulation.extremes import worst_corners
 from rigor.simulation.simulate import domain_box, simulate, trajectory
 from rigor.simulation.worst import worst_case
 
@@ -52,6 +53,14 @@ def survey(system: System, hunt: bool) -> Survey:
     excesses = _excesses(problem, units)
     accuracy = np.array([_accuracy(column) for column in excesses.T])
     spread = np.array([_spread(column) for column in excesses.T])
+    if 2**axes > TUNING.corners and _worst(excesses).max() <= 0:
+        # Random corners seldom include the one at which every axis does its worst.
+        corners = worst_corners(problem)
+        failing = corners[_worst(found := _excesses(problem, corners)) > 0]
+        units, excesses = (
+            np.vstack([units, failing]),
+            np.vstack([excesses, found[_worst(found) > 0]]),
+        )
     for climb in range(TUNING.patience if hunt and axes else 0):
         if (worst := _worst(excesses)).max() > 0:
             break

@@ -46,7 +46,8 @@ class Extremes:
         # By requirement and axis: how far the excess moves over that range, from the centre.
         self.effects: Floats = np.full((count, self._axes), np.nan)
         self._seen: dict[bytes, Floats] = {}
-        self._uphill = np.zeros((count, self._axes))
+        # By requirement: the corner at which each axis is at its worse end.
+        self.uphill: Floats = np.zeros((count, self._axes))
 
     def try_start(self, start: Floats, signals: Mapping[str, Signal]) -> Floats:
         """The excesses of one run, with minus infinity for any that it does not settle."""
@@ -71,14 +72,14 @@ class Extremes:
                 self.effects[:, axis] = np.where(
                     np.isneginf(three).any(0), np.nan, np.ptp(three, 0)
                 )
-            self._uphill[:, axis] = high > low
-        for corner in self._uphill:
+            self.uphill[:, axis] = high > low
+        for corner in self.uphill:
             self._at(corner)
 
     def seed(self) -> None:
         random = np.random.default_rng(0).random((_SEEDS, self._axes))
         random[::2] = random[::2].round()
-        for unit in (*(1 - self._uphill), *random):
+        for unit in (*(1 - self.uphill), *random):
             self._at(unit)
 
     def climb(self, index: int) -> None:
@@ -132,6 +133,12 @@ def _moved(unit: Floats, axis: int, value: float) -> Floats:
     moved = unit.copy()
     moved[axis] = value
     return moved
+
+
+def worst_corners(problem: Problem) -> Floats:
+    search = Extremes(problem)
+    search.rank_axes()
+    return search.uphill
 
 
 def violation(problem: Problem) -> WorstStart | None:

@@ -1,11 +1,13 @@
 """The ranking of axes and the worst start, against problems whose answers are known."""
 
-import html
-
 import pytest
 from proving import require, write_problem
+from report_samples import words
 
 import rigor
+from rigor.proof.backends import backend_for
+from rigor.proof.system import system_for
+from rigor.search.survey import survey
 
 
 def summary_of(folder, ranges, *wanted, rates=None, **options):
@@ -32,7 +34,7 @@ def test_the_axes_are_ranked_and_the_worst_corner_is_found(tmp_path):
     assert entry["worst_start"] == {name: 1 if w > 0 else -1 for name, w in weights.items()}
     assert result.summary["requirements"][0]["simulated_margin"] == pytest.approx(70 - 78)
     assert dict(result._rows())["sensitivity"] == "r depends most on x5, x10, x3"
-    assert "x5 (24), x10 (22)" in html.unescape((tmp_path / "report.html").read_text())
+    assert "x5 [-1, 1] 24 low x10 [-1, 1] 22 high" in words(tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -67,3 +69,18 @@ def test_an_axis_that_decides_whether_a_surface_is_reached_comes_first(tmp_path)
     (entry,) = summary_of(tmp_path, ranges, wanted, rates=rates, budget=0)[1].summary["sensitivity"]
     assert entry["axes"] == [{"name": "x", "effect": None}, {"name": "y", "effect": 1}]
     assert entry["worst_margin"] is None and entry["worst_start"]["x"] > 1
+
+
+def test_the_survey_finds_the_one_corner_of_many_that_fails():
+    names = [f"p{number}" for number in range(14)]
+    problem = {
+        "name": "corner",
+        "horizon": 1,
+        "parameters": dict.fromkeys(names, (0, 1)),
+        "initial": {"x": 0},
+        "dynamics": {"x": " + ".join(names[::2]) + " - " + " - ".join(names[1::2])},
+        "require": [{"name": "low", "when": "end", "condition": "x <= 6.9"}],
+    }
+    system = system_for(rigor.load_problem(problem).source, backend_for())
+    start = survey(system, hunt=False).suspects[0].start
+    assert [round(float(start[name])) for name in names] == [1, 0] * 7
