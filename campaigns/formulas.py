@@ -93,6 +93,28 @@ def vocabulary(numbers):
     }
 
 
+def table(entry, numbers):
+    """As a sum of hat functions, each of which is made of clips."""
+    lists = entry["points"] if isinstance(entry["points"][0], list) else [entry["points"]]
+    points, values = [numbers.array(each) for each in lists], numbers.array(entry["values"])
+
+    def hats(knots, x):
+        shares = [(x - a) / (b - a) for a, b in itertools.pairwise(knots)]
+        held = entry.get("outside") != "extend"
+        shares = [np.maximum(s, 0 * s) if k or held else s for k, s in enumerate(shares)]
+        shares = [
+            np.minimum(s, 0 * s + 1) if k < len(knots) - 2 or held else s
+            for k, s in enumerate(shares)
+        ]
+        return [a - b for a, b in itertools.pairwise([1, *shares, 0])]
+
+    def function(*args):
+        weights = itertools.product(*(hats(*pair) for pair in zip(points, args, strict=True)))
+        return sum(reduce(np.multiply, w) * v for w, v in zip(weights, values.flat, strict=True))
+
+    return function
+
+
 def network(layers, x, numbers):
     """A layer is a pair (W, b) in those numbers, or the name of an activation."""
     for layer in layers:

@@ -32,7 +32,10 @@ ROUGH_TOLERANCE = 1e-12
 LEAVING_TIME = 1e-5
 # Short binary numbers are multiples of the inverse of this.
 SHORT = 2.0**12
-_KINK, _CHOICE = re.compile(r"\b(abs|min|max|clip|norm)\("), re.compile(r"\bsign\(| if ")
+_KINK, _CHOICE = (
+    re.compile(r"\b(abs|min|max|clip|norm|curve|sheet)\("),
+    re.compile(r"\bsign\(| if "),
+)
 _ROOT = re.compile(r"sqrt\(\w\)|\w\^\d\.")
 
 
@@ -146,6 +149,7 @@ class Simulation:
             for layer in layers
         ]
         self.fixed, scope = formulas.vocabulary(numbers), _Scope(self, {})
+        self.fixed |= {n: formulas.table(x, numbers) for n, x in tables.get("tables", {}).items()}
         for name, text in tables.get("constants", {}).items():
             self.fixed[name] = scope.value(text)
         axes = {name: numbers.array([[start[name]] for start in starts]) for name in starts[0]}

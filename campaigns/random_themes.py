@@ -14,6 +14,7 @@ THEMES = ("smooth", "noise", "rounding", "kinks", "roots", "jumps", "discrete", 
 THEMES += (
     "spread",
     "recurrent",
+    "tables",
 )
 FURTHER_TERMS = (
     *("sinh({a})", "cosh({a} - {b})", "asin({a}/4)", "acos({a}/4)", "atan2({a}, 3 + {b})"),
@@ -31,6 +32,9 @@ KINKS = (
     *("norm({a} - {c}, {b})", "({a} - {c})*norm({a} - {c}, {b})", "norm({a} - {c})"),
     *("abs({a} - {c})^1.5", "max({a} - {c}, 0)^2"),
 )
+# Each table has a point at 0.
+LOOKUPS = ("curve({a} - {c})", "curve(3*{a})", "{b}*curve({a} - {c})", "curve(curve({a}))")
+LOOKUPS += ("sheet({a} - {c}, {b})", "sheet({b}, 2*({a} - {c}))", "sheet({a}, 0.3)")
 ROOTS = ("sqrt(s)", "s^0.5", "s^1.7", "s^0.3", "s^2.5", "{a}*sqrt(s)", "sqrt(t)", "t^1.5")
 # Rates of s, which starts at 0. Under the last it stays there.
 ROOT_RATES = ("1", "0.5 + {a}^2", "t", "1 - s", "1 + sqrt(s)", "{a}^2", "0.3 + s^1.5", "{a}*s")
@@ -60,7 +64,24 @@ class Themed(Drawing):
         if "spread" in themes and rng.random() < 0.5:
             self.horizon *= 3
             self.tables["horizon"] = str(self.horizon)
+        if "tables" in themes:
+            self.tables["tables"] = {"curve": self._table(1), "sheet": self._table(2)}
         self.features |= themes
+
+    def _table(self, arguments):
+        rng, candidates = self.rng, ["-1", "-0.3", "-0.125", "0.1", "0.25", "0.7"]
+        points = [
+            sorted(["0", *rng.sample(candidates, rng.randint(1, 3))], key=float)
+            for _ in range(arguments)
+        ]
+        shape = list(map(len, points))
+        values = np.reshape([self._decimal(0.3) for _ in range(np.prod(shape))], shape).tolist()
+        outside = rng.choice(["hold", "hold", "extend"])
+        return {
+            "points": points if arguments == 2 else points[0],
+            "values": values,
+            "outside": outside,
+        }
 
     def _domain(self):
         rng, tables = self.rng, self.tables
@@ -115,6 +136,8 @@ class Themed(Drawing):
 
     def _term(self, names):
         rng, a, b = self.rng, self.rng.choice(names), self.rng.choice(names)
+        if "tables" in self.themes and rng.random() < 0.6:
+            return f"{self._decimal()}*{rng.choice(LOOKUPS).format(a=a, b=b, c=self._near(a))}"
         if "kinks" in self.themes and rng.random() < 0.6:
             return f"{self._decimal()}*{rng.choice(KINKS).format(a=a, b=b, c=self._near(a))}"
         if rng.random() < 0.1:

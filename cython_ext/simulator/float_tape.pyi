@@ -5,6 +5,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigor.kernels.rigorous.backend import Backend
+from rigor.kernels.rigorous.grid import Grid
 
 _Floats: TypeAlias = NDArray[np.float64]
 
@@ -50,6 +51,9 @@ class Choice(FloatOperation):
     def __init__(
         self, out: _Floats, test: _Floats, first: _Floats, second: _Floats, strict: bool
     ) -> None: ...
+
+class FloatLookup(FloatOperation):
+    def __init__(self, out: _Floats, args: Sequence[_Floats], grid: Grid) -> None: ...
 
 class FloatTape:
     inputs: int

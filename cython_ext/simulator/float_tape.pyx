@@ -10,6 +10,7 @@ from libc.math cimport INFINITY, NAN, isnan, pow, sqrt
 from libc.string cimport memcpy
 
 from rigor.kernels.rigorous.backend cimport Backend
+from rigor.kernels.rigorous.grid cimport Grid, value_of
 
 
 cdef class FloatOperation:
@@ -224,6 +225,43 @@ cdef class Choice(Switch):
         return 0
 
 
+cdef class FloatLookup(FloatOperation):
+    """A table. Like a Switch it may keep the cell that it last chose, and so be smooth."""
+    cdef Grid grid
+    cdef const double* args[2]
+    cdef long cell[2]
+
+    def __init__(self, out, args, Grid grid not None):
+        super().__init__(out)
+        if len(args) != grid.arguments:
+            raise ValueError("the arguments do not fit the table")
+        self.grid = grid
+        for axis, arg in enumerate([*args, np.zeros(1)][:2]):
+            self.args[axis] = self.address(arg, 1)
+
+    cdef int run(self, Sweep* sweep) except -1:
+        cdef int axis
+        cdef long cell, count
+        cdef double x, lead
+        cdef bint defined = True
+        for axis in range(self.grid.arguments):
+            x, count = self.args[axis][0], self.grid.counts[axis]
+            if not sweep.held_width:
+                self.cell[axis] = self.grid.first_cell(axis, x)
+                if self.grid.is_bounded:
+                    self.cell[axis] = min(max(self.cell[axis], 1), count - 1)
+            cell = self.cell[axis]
+            lead = min(x - self.grid.above[axis][cell - 1] if cell else INFINITY,
+                       self.grid.above[axis][cell] - x if cell < count else INFINITY)
+            if sweep.held_width and lead != 0 and lead < sweep.clearance:
+                sweep.clearance = lead
+            if self.grid.is_bounded and not sweep.held_width:
+                defined &= self.grid.below[axis][0] <= x <= self.grid.above[axis][count - 1]
+        x = value_of(self.grid.cell(self.cell[0], self.cell[1]), self.args[0][0], self.args[1][0])
+        self.out[0] = x if defined else NAN
+        return 0
+
+
 cdef class FloatTape:
     """Copies a point to `variables`, and runs the operations. The last one gives the result.
 
@@ -239,6 +277,7 @@ cdef class FloatTape:
     cdef long switches(self, long widest) except -1:
         """How many kinks and choices there are in nodes up to that width."""
         widths = [(<Switch>part).width for part in self.operations if isinstance(part, Switch)]
+        widths += [1 for part in self.operations if isinstance(part, FloatLookup)]
         return sum([width for width in widths if width <= widest])
 
     cdef int run(self, const double* point, double* out) except -1:

@@ -168,6 +168,7 @@ def _beside(problem: Problem) -> dict[str, bytes]:
     for location in files:
         if ".." in Path(location).parts:
             raise InputError(f"weight file {quoted(location)}: it cannot be copied into a folder")
+    files |= {f"table{k}.csv": data for k, (_, data) in enumerate(source.tables, 1)}
     return files | ({} if source.network is None else {NETWORK: source.network})
 
 

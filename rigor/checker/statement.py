@@ -6,6 +6,7 @@ import hashlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from decimal import ROUND_FLOOR, Context
+from fractions import Fraction
 from math import isfinite
 
 from rigor.checker.odds import probability_rows
@@ -133,11 +134,29 @@ def _identity(problem: Problem) -> Iterator[Row]:
     yield Row("network", "none" if source.network is None else _hash(source.network))
     for location, data in source.weights:
         yield Row("weights", f"{_hash(data)} ({location})")
+    for location, data in source.tables:
+        yield Row("table file", f"{_hash(data)} ({location})")
+
+
+_OUTSIDE = {
+    "hold": "beyond them it keeps its edge values",
+    "extend": "beyond them it continues its edge slopes",
+    "undefined": "beyond them it is undefined",
+}
 
 
 def _constants(problem: Problem, values: _Values) -> Iterator[Row]:
     for name, written in problem.written["constants"].items():
         yield Row("constant", f"{name} = {values.text(written, problem.names[name])}")
+    for name, table in problem.tables.items():
+        spans = (f"{len(x):,} points from {_shown(x[0])} to {_shown(x[-1])}" for x in table.points)
+        least, most = min(map(min, table.values)), max(map(max, table.values))
+        between = f"with values from {_shown(least)} to {_shown(most)} and linear between"
+        yield Row("table", f"{name}: {' by '.join(spans)}, {between}; {_OUTSIDE[table.outside]}")
+
+
+def _shown(value: Fraction) -> str:
+    return _number(graph.number(value))
 
 
 def _uncertainties(problem: Problem, values: _Values) -> Iterator[Row]:

@@ -23,13 +23,13 @@ class Changes:
 
 def changes_between(old: Problem, new: Problem) -> Changes:
     network = (old.source.network, old.source.weights) != (new.source.network, new.source.weights)
-    if old.source.text == new.source.text:
+    if (old.source.text, old.source.tables) == (new.source.text, new.source.tables):
         return Changes(network, (), ())
     plant, comparable = [], True
     if network and old.control is not None and new.control is not None:
         # Networks are inlined in the formulas, which compare only with the same one in both.
         try:
-            new = read_problem(replace(old.source, text=new.source.text))
+            new = read_problem(replace(old.source, text=new.source.text, tables=new.source.tables))
         except InputError:
             plant.append("the number of the controller's inputs or outputs")
             comparable = False
@@ -66,6 +66,7 @@ def _plant(problem: Problem) -> dict[str, object]:
         "the controller's outputs": problem.outputs,
         "the controller's memory": problem.memory,
         "the controller's rounding": problem.rounding,
+        **{f"the table {name}": table for name, table in problem.tables.items()},
         **{f"the start of {name}": _listing(node) for name, node in problem.initial.items()},
         **{f"the dynamics of {name}": _listing(node) for name, node in problem.dynamics.items()},
         **{f"the update of {name}": _listing(node) for name, node in problem.updates.items()},

@@ -34,9 +34,11 @@ def require_in_scope(problem: Problem) -> None:
     for requirement in problem.requirements:
         where = f"the requirement {quoted(requirement.name)}"
         places += [(where, atom) for atom in atoms(requirement.condition)]
+        places += [(where, requirement.surface)] if requirement.surface else []
     for feature, test, among in (
         (_CHOICES, lambda kind: kind is kinds.CHOICE, places),
-        (_KINKS, lambda kind: kind.regularity is kinds.Regularity.KINKED, rates),
+        (_KINKS, lambda kind: kind.regularity is kinds.Regularity.KINKED and not kind.table, rates),
+        ("tables", lambda kind: kind.table is not None, places),
     ):
         if first := next((where for where, node in among if _uses(node, test)), None):
             found.append(f"{feature}, as in {first}")

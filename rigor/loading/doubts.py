@@ -218,7 +218,7 @@ class _Expression:
                 calls[-1][1].append(token)
             elif token.word == ")":
                 name, commas = calls.pop()
-                if commas and FUNCTIONS[name].arguments is None:
+                if commas and name in FUNCTIONS and FUNCTIONS[name].arguments is None:
                     self.commas_of(name, commas)
 
     def commas_of(self, name: str, commas: list[Token]) -> None:

@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -19,6 +20,7 @@ from rigor.model.files import read_file, read_network
 from rigor.model.messages import UNPRINTABLE, place, quoted
 from rigor.model.problem import Problem, Source
 from rigor.model.reader import read_problem
+from rigor.model.tables.section import file_of
 
 if TYPE_CHECKING:
     from rigor.loading.pytorch.export import Export
@@ -79,14 +81,33 @@ def _gather(statement: Statement, network: object) -> _Gathered:
     else:
         kind = quoted(type(statement).__name__)
         raise InputError(f"a problem must be a path, TOML text or a dict, not {kind}")
-    controller = parse_document(text).get("controller")
+    document, folder = parse_document(text), path.parent if path else Path()
+    gathered = _with_network(text, document.get("controller"), network, folder)
+    tables = _table_files(document.get("tables"), folder)
+    return gathered._replace(source=replace(gathered.source, tables=tables))
+
+
+def _table_files(section: object, folder: Path) -> tuple[tuple[str, bytes], ...]:
+    files, room = dict[str, bytes](), limits.MAX_TABLE_BYTES
+    for name, entry in section.items() if isinstance(section, dict) else ():
+        if (location := file_of(entry)) is not None and location not in files:
+            with place(f"[tables] {name if name.isprintable() else quoted(name)}"):
+                if UNPRINTABLE.search(location):
+                    raise InputError(f"file: write {quoted(location)} with / and not \\")
+                with place(location):
+                    files[location] = read_file(folder / location.replace("\\", "/"), room)
+            room -= len(files[location])
+    return tuple(files.items())
+
+
+def _with_network(text: bytes, controller: object, network: object, folder: Path) -> _Gathered:
     if not isinstance(controller, dict):
         # The reader refuses a network that nothing uses, so it need not be opened.
         return _Gathered(Source(text, None if network is None else b""))
     if network is None and isinstance(stated := controller.get("network"), str):
         if UNPRINTABLE.search(stated):
             raise InputError(f"[controller] network: write {quoted(stated)} with / and not \\")
-        network = (path.parent if path else Path()) / stated.replace("\\", "/")
+        network = folder / stated.replace("\\", "/")
     if network is None or "inputs" not in controller:
         return _Gathered(Source(text))
     with place("[controller]: inputs"):

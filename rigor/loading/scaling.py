@@ -49,7 +49,13 @@ def _with_ranges(problem: Problem, ranges: Mapping[str, tuple[Fraction, Fraction
             document.get("distribution", {}).pop(each.name, None)
     if "controller" in document:
         document["controller"]["network"] = NETWORK
-    return read_problem(replace(problem.source, text=toml_text(document).encode()))
+    # The scaled problem has its tables' files beside it, wherever they came from.
+    names = {old: f"table{k}.csv" for k, (old, _) in enumerate(problem.source.tables, 1)}
+    for entry in document.get("tables", {}).values():
+        if "file" in entry:
+            entry["file"] = names[entry["file"]]
+    tables = tuple((names[old], data) for old, data in problem.source.tables)
+    return read_problem(replace(problem.source, text=toml_text(document).encode(), tables=tables))
 
 
 def _value_at(place: Fraction, span: Axis | Disturbance, written: list[object]) -> object:

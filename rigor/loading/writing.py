@@ -102,5 +102,5 @@ def _unpacked(value: object) -> object:
         raise InputError(f"cannot be read as an array: {quoted(str(error))}") from None
     if np.ma.is_masked(value) or (array.dtype == object and not array.ndim):
         raise InputError("expected an array of numbers, with none missing")
-    limits.require(array.size, limits.MAX_INPUTS, "the size of the array")
+    limits.require(array.size, limits.MAX_PROBLEM_BYTES // 4, "the size of the array")
     return list(array) if array.ndim else array[()]

@@ -73,6 +73,8 @@ def _moderate(ball: arb, kind: kinds.Kind) -> arb:
     if not (ball.is_finite() and ball.abs_upper() < _HUGE):
         if kind is kinds.RECIPROCAL:
             raise EnclosureError("a divisor is zero, or too near it")
+        if kind.table and not kind.is_total:
+            raise EnclosureError("the argument of a table is not proved to lie within its points")
         if kind.function and not kind.is_total:
             raise EnclosureError(f"the argument of {kind} is not proved {kind.function.inside()}")
         raise EnclosureError("a value is too large")

@@ -24,6 +24,7 @@ from rigor.model.functions import FUNCTIONS
 from rigor.model.graph import Node
 from rigor.model.messages import quoted
 from rigor.model.problem import TIME, Inequality, Junction
+from rigor.model.tables.function import Lookup
 from rigor.model.tokens import NAME, NUMBER, Token, tokens_of
 
 # This set never grows: a released file may use any other name, a later function's included.
@@ -33,6 +34,9 @@ RESERVED = frozenset(
 
 # The sign s for which `a relation b` says that s (a - b) is negative, or perhaps 0.
 _RELATIONS = {"<": 1, "<=": 1, ">": -1, ">=": -1}
+
+# No file can spell these.
+_PLACEHOLDERS = tuple(graph.variable(f"({place} argument)") for place in ("first", "second"))
 
 
 class Stop(NamedTuple):
@@ -67,6 +71,11 @@ def parse_condition(
     text: str, names: Mapping[str, Node], budget: limits.Budget | None = None
 ) -> Condition:
     return _condition(_Parser(text, names, budget or limits.Budget()).whole())
+
+
+def table_name(table: Lookup) -> Node:
+    """What a table's name stands for among the `names`."""
+    return graph.lookup(table, _PLACEHOLDERS[: len(table.points)])
 
 
 def admit(node: Node, budget: limits.Budget) -> Node:
@@ -118,7 +127,7 @@ class _Parser:
         return self.current.word
 
     def advance(self) -> str:
-        """OnnxNode past the current token and return it. The token after the last is empty."""
+        """Move past the current token and return it. The token after the last is empty."""
         self.previous, self.current = self.current, next(self.tokens)
         return self.previous.word
 
@@ -270,7 +279,9 @@ class _Parser:
         if name == "pi":
             return graph.pi()
         if name in self.names:
-            return self.names[name]
+            node = self.names[name]
+            table = node.kind.table if node.args[:1] == _PLACEHOLDERS[:1] else None
+            return self.look_up(name, table) if table else node
         if name in FUNCTIONS:
             raise self.unexpected(f"'(' after {name}")
         if self.token == "(":
@@ -282,13 +293,28 @@ class _Parser:
             raise self.unexpected("an operator or ')'")
         self.advance()
 
-    def call(self, name: str) -> Node:
-        start = self.current.start
+    def arguments(self) -> list[Node]:
         given: list[Node] = []
         while not given or self.token == ",":
             self.advance()
             given.append(_formula(self.choice()))
         self.close()
+        return given
+
+    def look_up(self, name: str, table: Lookup) -> Node:
+        if self.token != "(":
+            raise self.unexpected(f"'(' after the table {name}")
+        if len(given := self.arguments()) != len(table.points):
+            wanted = "one argument" if len(table.points) == 1 else "two arguments"
+            raise InputError(f"the table {name} takes {wanted}, but is given {len(given)}")
+        if not any(admit(node, self.budget).variables for node in given):
+            # A constant that is not known closely may meet every cell.
+            cells = len(table.values) * len(table.values[0])
+            self.budget.spend(300 if all(not node.args for node in given) else 300 + 10 * cells)
+        return self.defined(graph.lookup(table, given))
+
+    def call(self, name: str) -> Node:
+        start, given = self.current.start, self.arguments()
         build, arguments = FUNCTIONS[name]
         if arguments and len(arguments) != len(given):
             has_comma = re.search(r"[0-9],[0-9]", self.text[start : self.previous.end])

@@ -10,6 +10,7 @@ import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import reduce
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
@@ -19,6 +20,7 @@ from rigor.errors import EnclosureError
 from rigor.kernels.rigorous import catalogue
 from rigor.model import kinds
 from rigor.model.kinds import Kind, Regularity
+from rigor.model.tables.function import Lookup
 
 # This module is the algebra in which the catalogue's definitions and slopes become nodes.
 _ALGEBRA = sys.modules[__name__]
@@ -235,6 +237,14 @@ def atan2(y: Node, x: Node) -> Node:
     return apply("atan", y / x) * 4
 
 
+def lookup(table: Lookup, args: Sequence[Node]) -> Node:
+    """The table at some scalars. At plain numbers, it is one too."""
+    known = [value for value in map(rational, args) if value is not None]
+    if len(known) == len(args) and (value := table.at(*known)) is not None:
+        return number(value)
+    return _node(kinds.of_table(table), 1, tuple(args))
+
+
 def strict(excess: Node) -> Node:
     """The test `excess < 0`."""
     return _node(kinds.STRICT, 1, (excess,))
@@ -266,6 +276,8 @@ def rebuilt(node: Node, args: Sequence[Node]) -> Node:
     if node.allowance is not None:
         terms = list(zip(node.allowance.shares, args, strict=True))
         return slack(terms, node.allowance.least, node.name)
+    if node.kind.table:
+        return lookup(node.kind.table, args)
     if node.kind.function:
         return apply(node.kind.name, args[0])
     builders: dict[Kind, Callable[..., Node]] = {
@@ -381,6 +393,10 @@ def rate(root: Node, rates: Mapping[str, Node]) -> Node:
             return node.args[0] * args[1] + node.args[1] * args[0]
         if node.kind is kinds.STRICT:
             return args[0]
+        if node.kind.table:
+            # While an argument rests on a point its rate is 0, so either side's slope serves.
+            slopes = (lookup(each, node.args) for each in node.kind.table.slopes)
+            return reduce(Node.__add__, map(Node.__mul__, slopes, args))
         if node.kind is kinds.MAX and node.width == 1:
             return choice(node.args[0] - node.args[1], args[1], args[0])
         if node.kind in (kinds.MAX, kinds.RELU):

@@ -10,10 +10,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 from math import inf
+from weakref import WeakValueDictionary
 
 from flint import arb
 
 from rigor.kernels.rigorous import catalogue
+from rigor.model.tables.function import Lookup
 
 
 class Regularity(IntEnum):
@@ -35,6 +37,7 @@ class Kind:
     ball: Callable[..., arb] | None = None
     # Set for a function of one variable.
     function: catalogue.Elementary | None = None
+    table: Lookup | None = None
 
     def __repr__(self) -> str:
         return self.name
@@ -75,3 +78,12 @@ FUNCTIONS = {
 COS, LOG, RECIPROCAL, RELU, SIN, SOFTPLUS, TANH = (
     FUNCTIONS[name] for name in ("cos", "log", "reciprocal", "relu", "sin", "softplus", "tanh")
 )
+
+_tables: WeakValueDictionary[Lookup, Kind] = WeakValueDictionary()
+
+
+def of_table(table: Lookup) -> Kind:
+    """A table at the scalars `args`. Equal tables are of one kind."""
+    regularity = Regularity.KINKED if table.along is None else Regularity.DISCONTINUOUS
+    kind = Kind("table", regularity, is_total=table.is_total, ball=table.ball, table=table)
+    return _tables.setdefault(table, kind)

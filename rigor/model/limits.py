@@ -14,6 +14,11 @@ MAX_INPUTS = 1_024
 MAX_REQUIREMENTS = 256
 MAX_PERIODS = 100_000
 
+# Tables. The last two are for all of them together.
+MAX_TABLES = 128
+MAX_TABLE_BYTES = 4 << 20
+MAX_TABLE_ENTRIES = 250_000
+
 # Networks. The size includes the external weight files.
 MAX_NETWORK_BYTES = 16 << 20
 MAX_NETWORK_FIELDS = 200_000

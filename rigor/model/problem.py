@@ -10,6 +10,7 @@ from typing import Literal
 from rigor.model.constants import approximate
 from rigor.model.graph import Node
 from rigor.model.messages import quoted
+from rigor.model.tables.function import Lookup
 
 TIME = "t"
 # The producer that a network names if rigor made it from a PyTorch module.
@@ -24,6 +25,8 @@ class Source:
     network: bytes | None = None
     # The network's external weight files, by the location that the network gives.
     weights: tuple[tuple[str, bytes], ...] = ()
+    # The tables' files, by the location that the problem gives.
+    tables: tuple[tuple[str, bytes], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -163,6 +166,7 @@ class Problem:
     updates: Mapping[str, Node] = field(default_factory=dict)
     rounding: Rounding | None = None
     memory: tuple[Memory, ...] = ()
+    tables: Mapping[str, Lookup] = field(default_factory=dict)
     # Whether the network says that it is rigor's export of a PyTorch module.
     is_exported: bool = False
     # None without a [distribution]. An axis that it does not name is uniform.
@@ -209,6 +213,7 @@ class Problem:
         for title, table in self.written.items():
             outline[title] = [f"{name}: {text}" for name, text in table.items()]
         return outline | {
+            "tables": list(self.tables),
             "outputs": list(self.named_outputs),
             "memory": [f"{each.input}: the last {each.output}" for each in self.memory],
             "rounding": ["float32"] if self.rounding else [],

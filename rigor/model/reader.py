@@ -28,6 +28,7 @@ from rigor.model.problem import (
 )
 from rigor.model.requirements import read_requirements
 from rigor.model.scope import Scope, as_label, as_name
+from rigor.model.tables.section import read_tables
 from rigor.model.tokens import mentioned
 
 SETTINGS = ("tolerance", "max_leaves", "max_depth")
@@ -37,6 +38,7 @@ _REQUIRED = ("name", "horizon", "initial", "require")
 _NAMED = ("constants", "parameters", "disturbances", "initial", "definitions", "dynamics", "update")
 _OPTIONAL = (
     *_NAMED,
+    "tables",
     *("description", "period", "controller", "distribution", "units", "estimate", "settings"),
 )
 # A path in a certificate has one letter for each axis.
@@ -89,6 +91,7 @@ class _Reader:
         for name, value in self.section("constants").items():
             with place(f"[constants] {name}"):
                 scope.define(name, scope.formula(value))
+        tables = read_tables(self.section("tables"), scope, dict(self.source.tables))
         with place("horizon"):
             horizon = scope.positive(self.document["horizon"])
         for name, value in self.section("parameters").items():
@@ -127,6 +130,7 @@ class _Reader:
             updates=updates,
             rounding=controller.rounding,
             memory=controller.memory,
+            tables=tables,
             is_exported=controller.is_exported,
             distribution=self.distribution(),
             description=self.description(),

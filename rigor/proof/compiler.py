@@ -19,6 +19,7 @@ from rigor.kernels.rigorous.functions import (
     SmoothFunction,
 )
 from rigor.kernels.rigorous.kinks import Relu, Slack
+from rigor.kernels.rigorous.lookups import TableLookup
 from rigor.kernels.rigorous.model import Matrix
 from rigor.kernels.rigorous.operations import Input, Linear, Operation, Product
 from rigor.kernels.rigorous.precision import WorkingPrecision
@@ -159,13 +160,15 @@ class _Compiler:
                 scaling[i, i] = entry
             return _combine([(scaling, self.forms[rest])], arb_mat(node.width, 1))
         self.operations.append(operation := self._nonlinear(node))
-        if isinstance(operation, SmoothFunction):
+        if isinstance(operation, SmoothFunction | TableLookup):
             operation.node = node
         return _Form({self.operations[-1]: None}, arb_mat(node.width, 1))
 
     def _nonlinear(self, node: Node) -> Operation:
         if node.allowance is not None:
             return self._slack(node.args, node.allowance)
+        if node.kind.table:
+            return TableLookup(list(map(self.operation, node.args)), node.kind.table.grid)
         if node.kind is kinds.COS:
             return Sine(self.operation(node.args[0] + graph.pi() * Fraction(1, 2)))
         arg = self.operation(node.args[0])

@@ -83,6 +83,7 @@ def _contents(archive: zipfile.ZipFile, keep_leaves: bool) -> Certificate:
             raise InputError(f"the format is {quoted(version)}; {known}")
         assert isinstance(manifest, dict)
         stop = printable(manifest.pop("stop", "")) if version > 2 else ""
+        sheets = column(manifest.pop("tables", []) if version > 2 else [], "tables", str)
         arithmetic, precision, verdict, example, producer, locations, hashes, *later = fields(
             manifest, *_KEYS, *(["probability"] if version > 1 else [])
         )
@@ -96,8 +97,10 @@ def _contents(archive: zipfile.ZipFile, keep_leaves: bool) -> Certificate:
         count = len(column(locations, "weights", str))
         limits.require(count, limits.MAX_WEIGHT_FILES, "the number of weight files")
         weights = {printable(location): f"weights/{i}" for i, location in enumerate(locations)}
-        names = [PROBLEM, *({NETWORK} & sizes.keys()), *weights.values(), LEAVES]
-        if len(weights) != count or sizes.keys() != {MANIFEST, *names}:
+        tables = {printable(location): f"tables/{i}" for i, location in enumerate(sheets)}
+        names = [PROBLEM, *({NETWORK} & sizes.keys()), *weights.values(), *tables.values(), LEAVES]
+        is_repeated = (len(weights), len(tables)) != (count, len(sheets))
+        if is_repeated or sizes.keys() != {MANIFEST, *names}:
             raise InputError("a member of the archive is missing, repeated or not expected")
         digests = fields(hashes, *names)
 
@@ -113,6 +116,7 @@ def _contents(archive: zipfile.ZipFile, keep_leaves: bool) -> Certificate:
         member(PROBLEM),
         member(NETWORK) if NETWORK in sizes else None,
         tuple((location, member(name)) for location, name in weights.items()),
+        tuple((location, member(name)) for location, name in tables.items()),
     )
     leaves = tuple(leaf for leaf in _leaves(archive, version) if keep_leaves)
     cause = Cause.__members__.get(stop.upper(), Cause.UNKNOWN)
@@ -129,9 +133,11 @@ def _sizes(archive: zipfile.ZipFile) -> dict[str, int]:
         raise InputError(f"not a certificate: it needs one {MANIFEST}, and no member twice")
     if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
         raise InputError("a member is neither stored nor deflated")
+    tables = sum(n for name, n in sizes.items() if name.startswith("tables/"))
     network = sum(n for name, n in sizes.items() if name not in (MANIFEST, PROBLEM, LEAVES))
     limits.require(sum(sizes.values()), limits.MAX_UNPACKED_BYTES, "the unpacked size in bytes")
-    limits.require(network, limits.MAX_NETWORK_BYTES, "the size of the network in bytes")
+    limits.require(tables, limits.MAX_TABLE_BYTES, "the size of the tables in bytes")
+    limits.require(network - tables, limits.MAX_NETWORK_BYTES, "the size of the network in bytes")
     limits.require(sizes.get(PROBLEM, 0), limits.MAX_PROBLEM_BYTES, "the problem's size in bytes")
     limits.require(sizes[MANIFEST], limits.MAX_LINE_BYTES, "the manifest's size in bytes")
     return sizes

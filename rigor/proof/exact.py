@@ -56,6 +56,8 @@ class Ranges:
             return _ends(enclose(node, BITS)[0])
         if node.kind is kinds.POWER:
             return _power(self.of(node.args[0], lane, depth), node.args[1])
+        if node.kind.table:
+            return node.kind.table.image or WHOLE_LINE
         args = [self.of(arg, lane, depth) for arg in node.args]
         if node.kind is kinds.PRODUCT:
             return _square(args[0]) if node.args[0] is node.args[1] else _product(*args)

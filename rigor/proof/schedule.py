@@ -5,6 +5,7 @@ from __future__ import annotations
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from functools import cmp_to_key
+from itertools import chain, islice
 
 from rigor.errors import EnclosureError, InputError
 from rigor.model import graph, kinds
@@ -19,7 +20,8 @@ MAX_LINES, MAX_SWITCHES = 256, 4096
 class Schedule:
     """0, the horizon, the ends of windows, the samples, and the switches of `nodes`.
 
-    A switch is a time at which the test of a choice, a line in time, is zero.
+    A switch is a time at which the test of a choice, a line in time, is zero, or at which such a
+    line meets a point of a table.
     """
 
     def __init__(self, problem: Problem, nodes: Sequence[Node]) -> None:
@@ -91,7 +93,21 @@ def _zeros(nodes: Sequence[Node]) -> list[Node]:
     choices = [node for node in graph.ordered(nodes) if node.kind is kinds.CHOICE]
     tests = {choice.args[0]: None for choice in choices if choice.args[0].variables == {TIME}}
     lines = (_line(piece) for test in tests for piece in _pieces(test))
-    return list({line[1]: None for line in lines if line})[:MAX_SWITCHES]
+    zeros = chain((line[1] for line in lines if line), _times_at_points(nodes))
+    return list(dict.fromkeys(zeros))[:MAX_SWITCHES]
+
+
+def _times_at_points(nodes: Sequence[Node]) -> list[Node]:
+    """When each argument of a table that is a line in time meets that argument's points."""
+    tests = (
+        arg - point
+        for node in graph.ordered(nodes)
+        if node.kind.table
+        for arg, points in zip(node.args, node.kind.table.points, strict=True)
+        if len(points) <= MAX_LINES and _line(arg)
+        for point in points
+    )
+    return [line[1] for line in map(_line, islice(tests, MAX_SWITCHES)) if line]
 
 
 def _pieces(test: Node) -> list[Node]:

@@ -41,7 +41,8 @@ class Verification:
         """The rules that need no flow. `source` is the problem to insist on. Raises Invalid."""
         found = self.certificate.source
         if source is not None and found != source:
-            part = "problem file" if found.text != source.text else "network"
+            part = "table" if found.tables != source.tables else "network"
+            part = "problem file" if found.text != source.text else part
             raise Invalid(f"problem rule: the certificate is about another {part}")
         check_outline(self.problem, self.certificate)
         self._has_outline = True

@@ -79,12 +79,12 @@ def time_chart(
         values = values[np.isfinite(values)]
         logarithmic = bool(levels and 0 < values.min() < values.max() / _LOGARITHMIC_SPAN)
         title += " (log scale)" * logarithmic
-        up = _fitted(label, values, band and band.up, logarithmic)
+        up = fitted(label, values, band and band.up, logarithmic)
     drawing, frame = blank_chart(title, *((496, 260, 74) if levels else (330, 180, 22)))
     if window is not None:
         spans = np.array([[*time.position(np.array(window)).clip(0, 1), 0, 1]])
         drawing.shapes.append(Rectangles(frame.corners(spans), _WINDOW))
-    drawing.shapes += _contents(frame, time, up, curves, band)
+    drawing.shapes += contents(frame, time, up, curves, band)
     drawing.shapes += [*_level_lines(frame, up, levels), *frame.axes(time, up)]
     return drawing
 
@@ -92,10 +92,10 @@ def time_chart(
 def plane_chart(labels: Sequence[str], curves: Sequence[Curve]) -> Drawing:
     """Paths in the plane of two states. Each but the faint ones has a ring at its start."""
     curves = [_thinned(curve) for curve in curves]
-    across = _fitted(labels[0], np.concatenate([[], *(curve.across for curve in curves)]))
-    up = _fitted(labels[1], np.concatenate([[], *(curve.up for curve in curves)]))
+    across = fitted(labels[0], np.concatenate([[], *(curve.across for curve in curves)]))
+    up = fitted(labels[1], np.concatenate([[], *(curve.up for curve in curves)]))
     drawing, frame = blank_chart(f"{labels[1]} against {labels[0]}", 600, 440, 22)
-    drawing.shapes += _contents(frame, across, up, curves, None)
+    drawing.shapes += contents(frame, across, up, curves, None)
     for x, y, *_ in (curve for curve in curves if len(curve.up) and curve.colour != RUNS):
         drawing.shapes.append(Ring(*frame.place(across.position(x)[0], up.position(y)[0])))
     drawing.shapes += frame.axes(across, up)
@@ -112,7 +112,7 @@ def bound_chart(
 ) -> Drawing:
     """Each box's bound along one axis. An unknown side runs to the edge of the chart."""
     ends = np.array(bounds, dtype=float)
-    up = _fitted(labels[1], np.append(ends[np.isfinite(ends)], level.value))
+    up = fitted(labels[1], np.append(ends[np.isfinite(ends)], level.value))
     drawing, frame = blank_chart(title, 496, 260, 74)
     corners = frame.corners(np.column_stack([edges.spans(), _positions(up, ends)]))
     fills, across = np.array(colours), Scale.along(edges, labels[0])
@@ -121,7 +121,7 @@ def bound_chart(
     return drawing
 
 
-def _contents(
+def contents(
     frame: Frame, across: Scale, up: Scale, curves: Sequence[Curve], band: Band | None
 ) -> list[Shape]:
     shapes: list[Shape] = []
@@ -212,7 +212,7 @@ def blank_chart(title: str, width: int, height: int, right: int) -> tuple[Drawin
     return Drawing(title, width, height, [heading]), frame
 
 
-def _fitted(
+def fitted(
     label: str, values: Floats, band: Floats | None = None, logarithmic: bool = False
 ) -> Scale:
     if band is not None and len(band := band[np.isfinite(band).all(axis=1)]):

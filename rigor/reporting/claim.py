@@ -33,7 +33,15 @@ _MARGIN_DIGITS = 4
 # A headline names at most this many requirements, and a box names all of so many axes.
 _NAMED = 3
 # The report has these elsewhere.
-_NOT_ECHOED = ("problem", "description", "problem file", "network", "weights", "assumption")
+_NOT_ECHOED = (
+    "problem",
+    "description",
+    "problem file",
+    "network",
+    "weights",
+    "table file",
+    "assumption",
+)
 
 
 class BoardRow(NamedTuple):

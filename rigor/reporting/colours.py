@@ -14,3 +14,4 @@ RUNS = "#8b85a8"
 CENTRE = "#3b3470"
 COUNTEREXAMPLE = UNSAFE_SHADES[0]
 LIMIT = "#a40e26"
+TABLE_SHADES = ("#f7f9f3", "#e9f1e0", "#d9e8cc", "#c6ddb6", "#b1d1a0", "#9ac38b", "#82b477")

@@ -72,6 +72,7 @@ def hash_rows(certificate: Certificate, path: Path) -> Rows:
         ("Problem file", source.text),
         ("Network", source.network),
         *((f"Weights in {location}", data) for location, data in source.weights),
+        *((f"Table in {location}", data) for location, data in source.tables),
     ]
     return [(name, hashlib.sha256(data).hexdigest()) for name, data in files if data is not None]
 

@@ -14,6 +14,7 @@ from rigor.reporting.drawing import Drawing
 from rigor.reporting.flights import flights_of
 from rigor.reporting.footprints import footprints
 from rigor.reporting.histories import histories_of
+from rigor.reporting.lookups import table_views
 from rigor.reporting.maps import DomainMap
 from rigor.reporting.margins import RequirementRow
 from rigor.reporting.page import render
@@ -70,6 +71,7 @@ def report_page(
             for group in groups[:LISTED_REASONS]
         ],
         unlisted_groups=len(groups[LISTED_REASONS:]),
+        tables=table_views(problem, flights),
         statement=claim.statement_rows(problem),
         record=provenance.record_rows(certificate, path, checked, listed_cells),
         cost=provenance.cost_rows(run),

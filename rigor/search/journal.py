@@ -127,13 +127,15 @@ class Journal:
 def _header(source: Source, options: Options) -> dict[str, Any]:
     weights = [[location, _digest(data)] for location, data in source.weights]
     network = None if source.network is None else [_digest(source.network), weights]
-    files = {"problem": _digest(source.text), "network": network}
+    files: dict[str, Any] = {"problem": _digest(source.text), "network": network}
+    if source.tables:
+        files["table"] = [_digest(data) for _, data in source.tables]
     settings = {key: value for key, value in asdict(options).items() if key != "may_escalate"}
     return {"format": FORMAT, **files, **settings}
 
 
 def _change(key: str, old: object) -> str:
-    if key in ("problem", "network"):
+    if key in ("problem", "network", "table"):
         return f"the {key} file"
     return f"--{key.replace('_', '-')} (it was {old!r})"
 

@@ -55,6 +55,10 @@ def room(node: Node, values: dict[Node, Floats]) -> float:
         return float(np.abs(values[node.args[0]]).min())
     if node.kind is kinds.POWER:
         return float(values[node.args[0]].min())
+    if node.kind.table and not node.kind.is_total:
+        given = (float(values[arg][0]) for arg in node.args)
+        pairs = zip(node.kind.table.points, given, strict=True)
+        return min(min(x - points[0], points[-1] - x) for points, x in pairs)
     if node.kind.function is None:
         return math.inf
     (low, high), arg = node.kind.function.domain, values[node.args[0]]
@@ -135,5 +139,7 @@ def described(culprit: Node, text: str) -> tuple[str, str]:
         if "sqrt" in called and approximate(culprit.args[1]) == 0.5:
             return "sqrt", "the argument of sqrt does not stay positive"
         return "power", "the base of a fractional power does not stay positive"
+    if culprit.kind.table:
+        return "a table", "the argument of a table leaves its points"
     name = culprit.kind.name
     return name, f"the argument of {name} does not stay {FUNCTIONS[name].inside()}"

@@ -93,6 +93,8 @@ class _Builder:
 
     def _operation(self, node: Node, out: Floats) -> FloatOperation:
         args = [self._values[arg] for arg in node.args]
+        if node.kind.table:
+            return float_tape.FloatLookup(out, args, node.kind.table.grid)
         match node.kind:
             case kinds.AFFINE:
                 return self._affine(node, out)

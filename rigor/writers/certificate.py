@@ -42,6 +42,7 @@ def _pack(certificate: Certificate) -> bytes:
     if source.network is not None:
         members[container.NETWORK] = source.network
     members |= {f"weights/{i}": data for i, (_, data) in enumerate(source.weights)}
+    members |= {f"tables/{i}": data for i, (_, data) in enumerate(source.tables)}
     lines = map(leaf_to_json, certificate.leaves, (None, *certificate.leaves))
     members[container.LEAVES] = "".join(f"{line}\n" for line in lines).encode()
     manifest = {
@@ -52,6 +53,7 @@ def _pack(certificate: Certificate) -> bytes:
         "producer": _note(certificate.producer),
         "stop": certificate.stop.name.lower(),
         "weights": [location for location, _ in source.weights],
+        **({"tables": [location for location, _ in source.tables]} if source.tables else {}),
         "sha256": {name: hashlib.sha256(data).hexdigest() for name, data in members.items()},
         "counterexample": example
         and {

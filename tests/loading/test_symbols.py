@@ -69,6 +69,9 @@ ON_ANY_ARRAY = [
     lambda v: np.maximum(v[0], 0.3) + np.minimum(1, v[1]) + np.sign(v[2]) + (v[0] > 0) * v[1],
     lambda v: np.select([v[0] < -1, (v[0] < 0) | (v[1] > 1)], [v[1], 2], v[2]),
     lambda v: np.interp(v[0], [-1, 0, 1.5], [v[1], -1, v[2]], left=7, right=v[1]),
+    lambda v: (
+        np.interp(v[0], [-1, 0, 1.5], [2, 0.1, 3]) * np.interp(v[1] * v[2], A[1, [0, 1]], A[0, :2])
+    ),
     lambda v: np.polyval([1, -2, 0.5], v[0]) + np.heaviside(v[1], 0.5) + Fraction(1, 3) * v[2],
     _in_place,
 ]
@@ -158,6 +161,14 @@ def test_symbols_stand_wherever_an_expression_may(tmp_path):
     assert result and rigor.check(result, problem=problem, expect="proved", jobs=1)
     assert result.problem.written["initial"] == {"x": "gain^span"}
     assert result.tube(x * gain).states[-1] == "x*gain"
+
+
+def test_interp_makes_a_table_and_a_symbol_calls_one():
+    x, y, own = rigor.symbols("x y table1")
+    tables = {"table1": {"points": np.arange(2), "values": [1, 3]}}
+    problem = loaded([np.interp(x, [0, 1], [0.1, 5]) + own(y)], tables=tables)
+    assert problem.written["definitions"] == {"f0": "table2(x) + table1(y)"}
+    assert problem.tables["table2"].values == ((Fraction(1, 10),), (5,))
 
 
 def test_an_undefined_factor_never_cancels():

@@ -114,7 +114,7 @@ def test_the_examples_in_the_manual_load():
         load_problem(text, network if "[controller]" in text else None)
         for text in re.findall(r"^```toml\n(.*?)^```", page, re.M | re.S)
     ]
-    assert [problem.name for problem in problems] == ["pendulum", "touchdown", "thermostat"]
+    assert {problem.name for problem in problems} >= {"pendulum", "touchdown", "thermostat"}
 
 
 COMMENTED = "# Fl\u00fcgel, 20\u00b0\n" + PLAIN

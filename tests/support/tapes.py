@@ -50,6 +50,22 @@ def network(rng, activation, widths=(5, 7, 3, 2)):
     return layer
 
 
+def interpolated(table, x, y=None):
+    """Along one argument and then the other, without the table's own polynomials."""
+
+    def along(points, values, u):
+        points = list(map(real, points))
+        u = u if table.outside == "extend" else min(max(u, points[0]), points[-1])
+        k = min(max(sum(point <= u for point in points), 1), len(points) - 1)
+        share = (u - points[k - 1]) / (points[k] - points[k - 1])
+        return values[k - 1] + share * (values[k] - values[k - 1])
+
+    rows = [list(map(real, row)) for row in table.values]
+    return along(
+        table.points[0], [r[0] if y is None else along(table.points[1], r, y) for r in rows], x
+    )
+
+
 def oracle(outputs):
     """A function from the variables' values, and each unknown's sign, to the outputs' values."""
 
@@ -73,6 +89,8 @@ def oracle(outputs):
                 parts = list(zip(maps[node], [[1], *args], strict=True))
                 sums = [sum(mp.fdot(m[i], v) for m, v in parts) for i in range(node.width)]
                 values[node] = [next(signs) * x for x in sums] if node.allowance else sums
+            elif node.kind.table:
+                values[node] = [interpolated(node.kind.table, *(arg[0] for arg in args))]
             else:
                 values[node] = list(map(ORACLES[node.kind.name], *args))
         return [value for node in outputs for value in values[node]]

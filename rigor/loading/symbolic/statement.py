@@ -73,7 +73,7 @@ def expression_text(value: object, problem: Problem) -> object:
     if not isinstance(term := terms_of(value), Term):
         return value
     constants = [name for name, node in problem.names.items() if not node.variables]
-    return text_of(term, constants, problem.written.get("tables", ()))
+    return text_of(term, constants, problem.tables)
 
 
 def _with_terms(value: Any, path: Path) -> Any:

@@ -13,8 +13,9 @@ from typing import Any, NoReturn
 import numpy as np
 
 from rigor.errors import InputError
+from rigor.loading.numbers import number_text
 from rigor.loading.symbolic import terms
-from rigor.loading.symbolic.terms import SymbolError, Term
+from rigor.loading.symbolic.terms import Samples, SymbolError, Term
 from rigor.loading.symbolic.text import Printer
 from rigor.model.messages import quoted
 
@@ -268,6 +269,9 @@ def _interp(
         raise SymbolError("np.interp needs two or more points that rise, and a value for each")
 
     def linear(u: Term) -> Term:
+        if not any(isinstance(value, Symbolic) for value in values):
+            table = Samples(*(tuple(map(number_text, row)) for row in (points, values)))
+            return Term(terms.INTERP, terms.as_number(u), label=table)
         total = _term(values[0])
         for (a, b), (p, q) in zip(
             *(pairwise(map(_term, x)) for x in (points, values)), strict=True

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from rigor.kernels.rigorous.functions import Integral, Root, Sine
 from rigor.kernels.rigorous.kinks import Relu
+from rigor.kernels.rigorous.lookups import TableLookup
 from rigor.kernels.rigorous.model import Model
 from rigor.kernels.rigorous.operations import Operation
 from rigor.kernels.rigorous.space import Space, cached_with_spaces
@@ -39,6 +40,11 @@ def kinks_of(tape: Tape) -> list[Relu | Root]:
     return [op for op in tape.operations if isinstance(op, Relu | Root)]
 
 
+@lru_cache(maxsize=256)
+def tables_of(tape: Tape) -> list[TableLookup]:
+    return [op for op in tape.operations if isinstance(op, TableLookup)]
+
+
 def has_crude_root(tape: Tape) -> bool:
     return any(isinstance(kink, Root) and kink.crude for kink in kinks_of(tape))
 
@@ -47,11 +53,13 @@ def gap_shares(tape: Tape) -> Floats | None:
     """What widens the ranges over which kinks have gaps: each variable's share, and then that of
     the state's error. None if there is no gap."""
     total = None
-    for kink in kinks_of(tape):
-        gaps, value = kink.gaps()[0], kink.arg.value
+    pairs: list[tuple[Operation, Operation]] = [(kink, kink.arg) for kink in kinks_of(tape)]
+    pairs += [(table, arg) for table in tables_of(tape) for arg in table.arguments]
+    for kink, arg in pairs:
+        gaps, value = kink.gaps()[0], arg.value
         if gaps.max() > TUNING.least_slack + np.finfo(float).resolution * abs(value.floats()).max():
             by_variable = _variable_shares(value.space) @ abs(value.floats())
-            widths = np.vstack([by_variable, kink.arg.gaps()[1]])
+            widths = np.vstack([by_variable, arg.gaps()[1]])
             shares = widths @ (gaps / (widths.sum(axis=0) + TINY)) / gaps.sum()
             total = shares if total is None else total + shares
     return None if total is None else total / (total.sum() + TINY)

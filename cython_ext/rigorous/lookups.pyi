@@ -1,0 +1,8 @@
+from rigor.kernels.rigorous.grid import Grid
+from rigor.kernels.rigorous.operations import Operation, Pointwise
+
+class TableLookup(Pointwise):
+    node: object
+    def __init__(self, args: list[Operation], grid: Grid) -> None: ...
+    @property
+    def arguments(self) -> list[Operation]: ...

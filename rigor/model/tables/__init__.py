@@ -1,0 +1,1 @@
+"""The [tables] of a problem: functions of one or two arguments, given at points."""
