@@ -16,6 +16,7 @@ from rigor.kernels.rigorous.space import space
 from rigor.model import graph
 from rigor.model.tables.function import Lookup
 from rigor.proof.compiler import compile_tape
+from rigor.proof.exact import WHOLE_LINE, Ranges
 
 
 def exact(*texts):
@@ -98,6 +99,7 @@ def test_a_table_is_exact_in_one_cell_and_sharp_across_a_point(backend):
         ([[0, 0], [1, 1]], 1, [0, 0]),  # The product is truncated.
         ([[0, 0]], 1, [1, 0.5]),  # It is all in the errors.
         ([[0.5, -1], [0.5, 0]], 1, [0, 0.5]),  # It is in the slopes, and then exact.
+        ([[0.5, -1], [0, 0.5]], 1, [0.5, 0]),
     ],
 )
 def test_the_product_of_two_arguments(backend, rows, order, box):
@@ -133,6 +135,21 @@ def test_an_argument_must_stay_within_the_points_of_a_table_that_is_undefined_be
         evaluate(BINARY64, [graph.lookup(strict, [X])], rows, 1, [box])
     assert failure.value.cause is Cause.DOMAIN
     assert not strict.ball(arb(rows[0], rows[1] + box)).is_finite()
+
+
+def test_a_double_just_beyond_an_edge_is_outside():
+    """The double 0.3 is below three tenths, and 0.4 is above four."""
+    grid = Lookup((exact("0.3", "0.4"),), (exact(0), exact(1)), "undefined").grid
+    assert grid.bounds([(np.nextafter(0.3, 1), np.nextafter(0.4, 0))], [0] * 4)
+    for side in (0.3, 0.35), (0.35, 0.4):
+        with pytest.raises(ValueError, match="not proved to be defined"):
+            grid.bounds([side], [0] * 4)
+
+
+def test_only_a_table_that_keeps_its_edge_values_has_an_exact_range():
+    tables = ROOF, replace(ROOF, outside="extend"), ROOF.slopes[0]
+    ranges = [Ranges({}).of(graph.lookup(table, [X])) for table in tables]
+    assert ranges == [exact(0, "1.1"), WHOLE_LINE, WHOLE_LINE]
 
 
 def test_only_the_cells_that_are_met_are_worked_out(monkeypatch):

@@ -103,7 +103,7 @@ def test_the_reference_evaluator_judges_a_cell(operator, monkeypatch):
     judged, check = [], guard.Guard.check
     monkeypatch.setattr(guard.Guard, "check", lambda *given: judged.append(check(*given)))
     network, memory = cell_of(operator, width=5)
-    read(network, {"h": "h_out"} if operator != "LSTM" else memory)
+    read(network, memory)
     assert judged == [True]
 
 
