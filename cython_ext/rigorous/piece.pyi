@@ -26,6 +26,7 @@ class Excess:
 
 class HalfSpace:
     def __init__(self, normal: Sequence[float], level: float) -> None: ...
+    def plane(self) -> tuple[list[float], float]: ...
 
 # `inputs` and `moment` are the caller's own objects, of types that the kernels do not know.
 class Piece:

@@ -67,6 +67,9 @@ cdef class HalfSpace:
         for axis in range(self.normal.length):
             self.normal.data[axis] = normal[axis]
 
+    def plane(self):
+        return [self.normal.data[axis] for axis in range(self.normal.length)], self.level
+
 
 cdef double linear_peak(Model values, long lane, double sign, HalfSpace side) noexcept:
     """At least sign times the terms that are linear in the start, on the half-space.

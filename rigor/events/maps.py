@@ -16,6 +16,7 @@ from rigor.events.approach import locate_approach, obstacle_to_approach
 from rigor.events.boxes import Start, coordinates, leaf_holding, path_around, sides
 from rigor.events.location import Location, locate_crossing, locate_end
 from rigor.events.passage import Passage, passages_of
+from rigor.events.reflown import with_taylor_flow
 from rigor.events.remainder import Modeller
 from rigor.loading.hints import with_hints
 from rigor.loading.symbolic.statement import expression_text
@@ -28,6 +29,7 @@ from rigor.proof import container, cover
 from rigor.proof.backends import backend_for
 from rigor.proof.records import Leaf
 from rigor.proof.system import system_for
+from rigor.proof.wide.records import WIDE
 
 # A box around a start is halved on each axis at most this often.
 MAX_SHRINKING = 16
@@ -134,7 +136,10 @@ def event_map(
             raise EnclosureError(f"no event map of {chosen.name!r}: {why}")
         try:
             with place(f"leaf {path!r}"):
-                passages = passages_of(system, leaves[index], number)
+                flown = leaves[index]
+                if any(stage.way == WIDE for stage in flown.stages):
+                    flown = with_taylor_flow(system, flown, start)
+                passages = passages_of(system, flown, number)
             if start is None:
                 return EventMap(_on_whole_leaf(passages, chosen), chosen.name)
             return EventMap(_around_start(passages, chosen, start), chosen.name)

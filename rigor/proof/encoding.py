@@ -31,6 +31,7 @@ from rigor.proof.records import (
     Step,
     Trial,
 )
+from rigor.proof.wide.records import MAX_KINKS, MAX_STRANDS, MAX_SYMBOLS, WIDE, Leg, Rows, TargetSet
 
 MAX_TRIALS = 8
 _NULL = type(None)
@@ -182,9 +183,37 @@ def taylor_steps(value: object, version: int = 3) -> tuple[tuple[Step, ...], lis
     return tuple(map(Step, lengths, tilts, shapes, parts, aids, forks)), halvings
 
 
+def _leg(value: object) -> Leg:
+    degree, symbols, length, strands, kinks, until, into = fields(value, *Leg._fields)
+    return Leg(
+        whole(degree, 1, 2),
+        whole(symbols, 0, MAX_SYMBOLS),
+        None if length is None else real(length, math.ulp(0)),
+        whole(strands, 1, MAX_STRANDS),
+        whole(kinks, 0, MAX_KINKS),
+        None if until is None else whole(until, 1, limits.MAX_STEPS),
+        None if into is None else _target(into),
+    )
+
+
+def _target(value: object) -> TargetSet:
+    centre, basis, box = fields(value, *TargetSet._fields)
+    radii = tuple(real(radius, 0) for radius in column(box, "box", float))
+    centre, basis = _rows(centre, "centre", len(radii)), _rows(basis, "basis", len(radii))
+    if not (radii and centre[0]):
+        raise InputError("a set needs a centre")
+    return TargetSet(centre, basis, radii)
+
+
+def _rows(value: object, what: str, count: int) -> Rows:
+    rows = column(value, what, list, count=count)
+    return tuple(tuple(map(real, column(row, what, float, count=len(rows[0])))) for row in rows)
+
+
 # For each way of advancing, a stage's steps from JSON.
 STEP_READERS: dict[str, Callable[[object], tuple[Any, ...]]] = {
-    TAYLOR: lambda value: taylor_steps(value)[0]
+    TAYLOR: lambda value: taylor_steps(value)[0],
+    WIDE: lambda value: tuple(map(_leg, column(value, "legs", dict))),
 }
 
 

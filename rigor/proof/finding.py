@@ -27,8 +27,10 @@ class Finding(NamedTuple):
     missed: bool = False
     # What stands in the way of a verdict, if anything but the width of [low, high].
     obstacle: Failure | None = None
-    # The part of the excess's width that is remainder. It only steers.
+    # The part of the excess's width that is remainder, and whether that comes of fits, which
+    # hardly depend on the arithmetic. These only steer.
     error: float = 0.0
+    fitted: bool = False
 
     @property
     def holds(self) -> bool:
@@ -91,10 +93,11 @@ def hull(findings: Sequence[Finding]) -> Finding:
         return findings[0] if findings else Finding()
     low, error = min(found.low for found in crossing), max(found.error for found in crossing)
     obstacle = next((found.obstacle for found in crossing if found.obstacle), None)
+    known = Finding(low, obstacle=obstacle, error=error, fitted=crossing[0].fitted)
     if len(crossing) < len(findings):
-        return Finding(low, obstacle=obstacle, error=error)
+        return known
     times = min(found.times[0] for found in findings), max(found.times[1] for found in findings)
-    return Finding(low, max(found.high for found in findings), times, False, obstacle, error)
+    return known._replace(high=max(found.high for found in findings), times=times)
 
 
 def verdict_of(findings: Sequence[Finding]) -> CellVerdict:

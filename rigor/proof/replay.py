@@ -24,6 +24,8 @@ from rigor.proof.leaf import LeafProof, box_of_path
 from rigor.proof.records import TAYLOR, Leaf, Stage, Trial, shared_stages
 from rigor.proof.slabs import Track
 from rigor.proof.system import System
+from rigor.proof.wide.proof import WideProof
+from rigor.proof.wide.records import WIDE
 
 Signals = Mapping[str, Signal] | None
 
@@ -65,7 +67,7 @@ class Way(NamedTuple):
     aided: Callable[[Any], Any]
 
 
-WAYS = {TAYLOR: Way(LeafProof, leaf.aided)}
+WAYS = {TAYLOR: Way(LeafProof, leaf.aided), WIDE: Way(WideProof, lambda leg: leg)}
 
 
 def aided(stages: Sequence[Stage]) -> tuple[Stage, ...]:

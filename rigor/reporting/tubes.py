@@ -24,6 +24,8 @@ from rigor.proof.records import Certificate, Leaf, Stage
 from rigor.proof.replay import Invalid, Proof, require_joined, through
 from rigor.proof.slabs import Floats, Slab
 from rigor.proof.system import system_for
+from rigor.proof.wide.records import WIDE
+from rigor.reporting.trails import Trail, followed
 from rigor.runtime.allowance import poll
 
 # A tube has this many rows up to the horizon.
@@ -58,6 +60,7 @@ class _Taken(NamedTuple):
     proof: Proof
     slabs: list[tuple[tuple[Model, ...], Slab]]
     complete: bool
+    trail: Trail | None = None
 
 
 class _Pace:
@@ -92,6 +95,7 @@ class Tubes:
         self._horizon = approximate(system.problem.horizon)
         self._names = (*system.problem.initial, *expressions)
         states = [system.lower(graph.variable(name)) for name in (TIME, *system.problem.initial)]
+        self._nodes = [*map(graph.variable, (TIME, *system.problem.initial)), *expressions.values()]
         self._states = Evaluator(system, states)
         self._everything = Evaluator(system, [*states, *map(system.lower, expressions.values())])
 
@@ -143,6 +147,11 @@ class Tubes:
 
     def _take(self, before: _Taken | None, stage: Stage, pace: _Pace) -> _Taken | None:
         """None if not even its first step holds."""
+        if stage.way == WIDE:
+            if before or not (found := followed(self._system, stage, self._nodes)):
+                return None
+            pace.count(len(stage.steps))
+            return _Taken(stage, found[0], [], found[0].taken == len(stage.steps), found[1])
         taken, proof, tracks, complete = before.proof.taken if before else 0, None, [], False
         with suppress(Invalid, ValueError):
             for each in through(self._system, stage, before and (before.stage, before.proof)):
@@ -157,6 +166,7 @@ class Tubes:
     def _boxes(self, stage: _Taken, letters: str) -> Iterator[list[Range]]:
         """Rows of (low, high), for time and then for each name, over a part of the stage's box."""
         unknown = [(-inf, inf)] * (1 + len(self._names))
+        yield from stage.trail.ranges(letters) if stage.trail else ()
         for guards, whole in stage.slabs:
             if (slab := _narrowed(guards, whole, letters)) is None:
                 continue

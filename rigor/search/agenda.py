@@ -7,7 +7,8 @@ from collections import Counter, defaultdict
 from itertools import count
 
 from rigor.model.problem import Problem
-from rigor.search.goals import Goal, amount_of
+from rigor.proof import cover
+from rigor.search.goals import weight_of
 from rigor.search.tuning import TUNING
 from rigor.search.work import Result, Task
 
@@ -16,12 +17,13 @@ class Agenda:
     """Flows under way and cells come first, the newest of them first, since their cost is sunk.
 
     Of new flows, it takes the one that is expected to decide most, by how others of its depth did.
+    Of equals, it takes the nearest to the nominal start, which is the domain's centre.
     """
 
-    def __init__(self, problem: Problem, goal: Goal) -> None:
-        self.problem, self.goal = problem, goal
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
         self.under_way: list[Task] = []
-        self.new: dict[int, list[tuple[float, int, Task]]] = defaultdict(list)
+        self.new: dict[int, list[tuple[float, float, int, Task]]] = defaultdict(list)
         self.tried: Counter[int] = Counter()
         self.decided: dict[int, float] = defaultdict(float)
         self.serial = count()
@@ -33,15 +35,17 @@ class Agenda:
         if task.todo.kind != "start":
             self.under_way.append(task)
             return
-        amount = amount_of(self.problem, task.leaf.path)
-        worth = self.goal.worth(amount) or amount.volume
-        heapq.heappush(self.new[len(task.leaf.path)], (-worth, -next(self.serial), task))
+        path = task.leaf.path
+        sides = cover.unit_box(path, len(self.problem.domain))
+        distance = float(max((abs(low + high - 1) for low, high in sides), default=0))
+        entry = -weight_of(self.problem, path), distance, -next(self.serial), task
+        heapq.heappush(self.new[len(path)], entry)
 
     def pop(self) -> Task:
         if self.under_way:
             return self.under_way.pop()
         depth = max(self.new, key=self._promise)
-        task = heapq.heappop(self.new[depth])[2]
+        task = heapq.heappop(self.new[depth])[-1]
         if not self.new[depth]:
             del self.new[depth]
         return task

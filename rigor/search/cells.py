@@ -86,6 +86,7 @@ class Tracer:
         self.evaluators = [
             m.evaluator for m in flows[0][0].branches[0].monitors if isinstance(m, SlabMonitor)
         ]
+        self.cell_cost = TUNING.cell_cost if self.evaluators else TUNING.wide_cell_cost
         self.pieces_before = self.judged = 0
         self.descents = [Descent(evidence, rest) for evidence, rest in flows]
         self.cells: list[Cell] = []
@@ -112,7 +113,7 @@ class Tracer:
                 stalled = self._open_amount() > (1 - TUNING.least_gain) * was_open
                 review, was_open = 2 * self.judged + TUNING.many_cells, self._open_amount()
             pieces = self._evaluator_work() - self.pieces_before
-            exhausted = TUNING.piece_cost * pieces + TUNING.cell_cost * self.judged > quota
+            exhausted = TUNING.piece_cost * pieces + self.cell_cost * self.judged > quota
             if exhausted or stalled:
                 break
             self._halve(heapq.heappop(self.waiting))

@@ -41,11 +41,8 @@ class Claims:
     def slack(self, index: int, found: Finding) -> float:
         size = _size(self.thresholds[index], found.low, found.high)
         rounding = min(found.error, TUNING.rounding_size * size)
-        return (
-            self.share * found.error
-            + (TUNING.error_slack - self.share) * rounding
-            + self.relative * size
-        )
+        share = min(self.share, TUNING.kink_slack) if found.fitted else self.share
+        return share * found.error + (TUNING.error_slack - share) * rounding + self.relative * size
 
     def finding(self, evidence: Evidence, index: int) -> Finding:
         """A little weaker than it was proved. A margin of exactly 0 was proved exactly."""
@@ -53,7 +50,7 @@ class Claims:
         slack = self.slack(index, found)
         low = found.low - slack if abs(found.low) > float_info.min else found.low
         high = found.high + slack if found.high else found.high
-        return Finding(low, high, found.times, found.missed, found.obstacle, found.error)
+        return found._replace(low=low, high=high)
 
     def findings(self, evidence: Evidence) -> list[Finding]:
         return [self.finding(evidence, index) for index in range(len(self.requirements))]

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from rigor.model.problem import Problem
 from rigor.proof import cover
-from rigor.proof.encoding import leaf_from_json
+from rigor.proof.encoding import leaf_from_json, steps_from_json
 from rigor.proof.outline import check_layout
 from rigor.proof.records import Aid
 from rigor.proof.replay import Invalid
+from rigor.proof.wide.records import WIDE
 from rigor.search.goals import undecided_in
 from rigor.search.released_reasons import with_causes
 from rigor.search.released_tasks import todo_of_format_2
@@ -18,7 +20,7 @@ from rigor.search.saving import from_table, to_table
 from rigor.search.splitting import FlowEnd
 from rigor.search.tolerances import Tolerances
 from rigor.search.work import UNFINISHED, Job, Part, Result, Task, Todo
-from rigor.writers.certificate import leaf_to_json
+from rigor.writers.certificate import STEP_WRITERS, leaf_to_json
 
 
 def key_of(job: Job, task: Task) -> dict[str, Any]:
@@ -29,6 +31,7 @@ def key_of(job: Job, task: Task) -> dict[str, Any]:
         "kind": todo.kind,
         "precision": job.precision,
         "tolerances": _table(todo.tolerances),
+        "leg": todo.leg,
         "steps": len(leaf.steps),
         "cells": len(leaf.cells),
         "threshold": task.threshold,
@@ -40,19 +43,20 @@ def result_to_json(result: Result) -> list[Any]:
     leaves = [part.leaf for part in result.parts]
     lines = map(leaf_to_json, leaves, (None, *leaves))
     todos = [part.todo and _todo_to_json(part.todo) for part in result.parts]
-    return [list(lines), todos, result.attempts, result.steps]
+    return [list(lines), todos, result.attempts, result.steps, result.cost]
 
 
 def result_from_json(problem: Problem, path: str, data: Any, usual: Tolerances) -> Result | None:
     """None unless it is well formed, and its leaves tile the box at `path`. The `usual`
     tolerances give the states' sizes, and whatever an earlier format leaves out."""
     try:
-        lines, todos, attempts, steps = data
+        lines, todos, attempts, steps, *cost = data
         parts, leaf = [], None
         for line, todo in zip(lines, todos, strict=True):
             leaf = leaf_from_json(line, leaf)
             parts.append((leaf, todo and _todo(todo, len(problem.domain), usual)))
-        return _result(problem, path, parts, int(attempts), int(steps))
+        result = _result(problem, path, parts, int(attempts), int(steps))
+        return result and replace(result, cost=float(sum(cost)))
     except (Invalid, TypeError, ValueError, KeyError, AttributeError):
         return None
 
@@ -96,7 +100,8 @@ def _table(record: Tolerances | FlowEnd) -> dict[str, Any]:
 
 def _todo_to_json(todo: Todo) -> dict[str, Any]:
     records = {name: getattr(todo, name) for name in ("tolerances", "better", "reached", "earlier")}
-    return vars(todo) | {name: record and _table(record) for name, record in records.items()}
+    tables = {name: record and _table(record) for name, record in records.items()}
+    return vars(todo) | tables | {"leg": todo.leg and STEP_WRITERS[WIDE]([todo.leg])}
 
 
 def _todo(table: dict[str, Any], axes: int, usual: Tolerances) -> Todo:
@@ -115,6 +120,7 @@ def _todo(table: dict[str, Any], axes: int, usual: Tolerances) -> Todo:
         better=table["better"] and _tolerances(table["better"], usual),
         reached=from_table(FlowEnd(), table["reached"]),
         earlier=table["earlier"] and from_table(FlowEnd(), table["earlier"]),
+        leg=steps_from_json(WIDE, table["leg"])[0] if table.get("leg") else None,
     )
 
 

@@ -75,6 +75,12 @@ def amount_of(problem: Problem, path: str) -> Amount:
     return Amount(ldexp(1, -len(path)), mass)
 
 
+def weight_of(problem: Problem, path: str) -> float:
+    """How much a box matters to a run that may be stopped: by its probability, if it has one."""
+    volume, mass = amount_of(problem, path)
+    return volume if problem.distribution is None else mass + volume / TUNING.far
+
+
 def undecided_in_cell(problem: Problem, leaf_path: str, cell: Cell) -> Amount:
     if cell.verdict != "undecided":
         return Amount()

@@ -24,9 +24,10 @@ from rigor.proof.records import Certificate, Counterexample, Leaf, Probability
 from rigor.proof.system import system_for
 from rigor.runtime.terminal import start_text
 from rigor.search.claims import claims_of
-from rigor.search.goals import Options, amount_of, goal_of, mass_outside
+from rigor.search.goals import Options, amount_of, goal_of, mass_outside, weight_of
 from rigor.search.points import prove_violation
 from rigor.search.pruning import most_cells, pruned
+from rigor.search.race import Race
 from rigor.search.reasons import needing_precision, precision_for
 from rigor.search.survey import Suspect, calibrate, first_tolerances, survey, suspects_among
 from rigor.search.tree import Cover, Tree
@@ -36,6 +37,7 @@ from rigor.search.work import UNFINISHED, Job, Part, Result, Task, Todo
 
 GOAL_MET, VIOLATION_PROVED = Cause.GOAL_MET.value, Cause.VIOLATION_PROVED.value
 NO_ROOM = Cause.NO_ROOM.value
+STALLED, NO_LEAVES = "splitting no longer helps", "the limit on leaves is met"
 
 _log = logging.getLogger(__name__)
 
@@ -57,13 +59,11 @@ class Plan:
         self.max_depth = min(depth, limits.MAX_DEPTH / 2 / 2)
         self.max_cells, self.cells = min(TUNING.most_cells, most_cells(self.problem)), 1
         self.goal = goal_of(self.problem, options)
-        whole = Part(self.claims.nothing("", UNFINISHED), None, amount_of(self.problem, ""))
-        self.tree = Tree(self.goal, whole)
-        # The parts that wait for a later round, by path.
-        self.waiting: dict[str, Part] = {}
-        self.depth, self.threshold = TUNING.first_depth, TUNING.least_gain
+        self._start_afresh()
+        # The best cover that a way has left behind, and whether a result is the race's.
+        self.left_behind: Cover | None = None
+        self.is_racing = False
         self.attempts = self.steps = 0
-        self.history: list[float] = []
         # Why the run ended, once it has, and the precision at which it would get further.
         self.stop_reason = ""
         self.better_precision: int | None = None
@@ -78,6 +78,13 @@ class Plan:
             first_tolerances(self.system),
         )
 
+    def _start_afresh(self) -> None:
+        whole = Part(self.claims.nothing("", UNFINISHED), None, amount_of(self.problem, ""))
+        self.tree, self.history = Tree(self.goal, whole), [np.inf]
+        # The parts that wait for a later round, by path.
+        self.waiting: dict[str, Part] = {}
+        self.depth, self.threshold = TUNING.first_depth, TUNING.least_gain
+
     def prepare(self) -> None:
         """Simulate, prove a violation if one is seen, and set the flows' tolerances."""
         found = survey(self.system, self.options.stop_at_refutation)
@@ -90,6 +97,12 @@ class Plan:
                 chosen = chosen._replace(step=tolerance, kink=tolerance, split=chosen.split * ratio)
                 easy = None
             self.job = replace(self.job, tolerances=chosen, easy=easy)
+        todo = Todo("start", self.job.tolerances)
+        root = Task(self.tree.nodes[""].part.leaf, todo, self.threshold, self.refuted)
+        self.race = Race(self.system, self.options, root, found, self.max_depth)
+
+    def best(self) -> Cover:
+        return self.tree.better_of(self.left_behind, self.tree.best())
 
     @property
     def refuted(self) -> bool:
@@ -103,6 +116,19 @@ class Plan:
     def record(self, task: Task, result: Result) -> list[Task]:
         """Take in a result, and return the tasks that follow from it in this round."""
         self.attempts, self.steps = self.attempts + result.attempts, self.steps + result.steps
+        if not self.is_racing:
+            self.race.spent += result.cost
+            return self._following(task, result)
+        dive = self.race.leader
+        dive.record(task, result)
+        tree = Tree(self.goal, Part(dive.root.leaf, None, amount_of(self.problem, "")))
+        for each, answer in dive.done:
+            tree.record(each.leaf.path, answer.parts)
+        self.left_behind = tree.better_of(self.left_behind, tree.best())
+        self.unsafe_seen |= self.left_behind.has_unsafe
+        return []
+
+    def _following(self, task: Task, result: Result) -> list[Task]:
         self.tree.record(task.leaf.path, result.parts)
         self.cells += sum(len(part.leaf.cells) for part in result.parts) - len(task.leaf.cells)
         following = []
@@ -121,8 +147,10 @@ class Plan:
             return True
         if task.violation_known and self.goal.worth(part.undecided) < task.threshold:
             return False
-        depth, same_box = len(part.leaf.path), part.leaf.path == task.leaf.path
-        return same_box or depth <= min(self.depth, self.max_depth, self._depth_for_leaves)
+        path, limit = part.leaf.path, min(self.depth, self._depth_for_leaves)
+        # A proof needs every box. A map of verdicts takes the heavy ones first, however small.
+        depth = -np.log2(weight_of(self.problem, path)) if task.violation_known else len(path)
+        return path == task.leaf.path or bool(depth <= limit and len(path) <= self.max_depth)
 
     @property
     def _depth_for_leaves(self) -> float:
@@ -135,11 +163,17 @@ class Plan:
             return self._stop(NO_ROOM)
         if self.options.stop_at_refutation and self.refuted:
             return self._stop(VIOLATION_PROVED)
-        if not self.history:
-            self.history.append(np.inf)
-            chosen, self.violation_known = self.job.tolerances, self.refuted
-            todo = Todo("start", chosen)
-            return [Task(self.tree.nodes[""].part.leaf, todo, self.threshold, self.refuted)]
+        if tasks := self._racing() or self._after_round():
+            return tasks
+        undecided = self.best().undecided.volume
+        may_gain = self.race.running is self.race.wide or undecided > TUNING.noticeable
+        if self.stop_reason not in (STALLED, NO_LEAVES) or self.better_precision or not may_gain:
+            return []
+        self.race.retire()
+        was_running = self.race.running
+        return self._racing() or ([] if self.race.running is was_running else self.next_round())
+
+    def _after_round(self) -> list[Task]:
         best = self.tree.best()
         self.cells = sum(len(part.leaf.cells) for part in best.parts)
         # The search for a worst signal is dear, and finds little that is new.
@@ -156,13 +190,30 @@ class Plan:
         self.history.append(self.goal.worth(best.undecided) or best.undecided.volume)
         room = self.max_leaves - self._flows(best)
         if room <= 0 or self.cells > self.max_cells:
-            return self._stop("the limit on leaves is met" if room <= 0 else NO_ROOM, best)
+            return self._stop(NO_LEAVES if room <= 0 else NO_ROOM, best)
         idle = (
             len(self.history) > TUNING.patience
             and self.history[-1] > (1 - TUNING.least_gain) * self.history[-1 - TUNING.patience]
         )
         tasks = [] if idle else self._next_tasks(best, overshoot, room)
-        return tasks or self._stop("splitting no longer helps", best)
+        return tasks or self._stop(STALLED, best)
+
+    def _racing(self) -> list[Task]:
+        """The race's next task, or else what a new winner's dive has left of the first round."""
+        task = self.race.next_task()
+        self.is_racing = task is not None
+        if task:
+            return [task]
+        if not (winner := self.race.take_up()):
+            return []
+        self.left_behind = self.tree.best() if len(self.history) > 1 else None
+        self.violation_known = winner.root.violation_known
+        self._start_afresh()
+        due = {"": winner.root}
+        for task, result in winner.done:
+            if due.pop(task.leaf.path, None):
+                due |= {each.leaf.path: each for each in self._following(task, result)}
+        return list(due.values())
 
     def _flows(self, best: Cover) -> int:
         """Leaves that only divide another's cells do not count."""
@@ -214,8 +265,7 @@ class Plan:
 
     def _start_again_with_trials(self, best: Cover) -> None:
         """Leaves that were made before a violation was known have no flows under bad signals."""
-        chosen = self.job.tolerances
-        todo = Todo("start", chosen)
+        todo = self.race.leader.root.todo
         for part in best.parts:
             if part.undecided.volume and not self.tree.nodes[part.leaf.path].children:
                 self.waiting[part.leaf.path] = part._replace(todo=todo)
@@ -259,7 +309,7 @@ class Plan:
     def certificate(self, unfinished: str, cells: int | None = None) -> Certificate:
         """With at most so many cells. Unfinished flows are undecided, for the given reason."""
         stop = Failure(Cause(unfinished), unfinished)
-        leaves = tuple(self._stated(part.leaf, stop) for part in self.tree.best().parts)
+        leaves = tuple(self._stated(part.leaf, stop) for part in self.best().parts)
         if cells is not None:
             no_room = Failure.of(Cause.NO_ROOM)
             leaves = pruned(leaves, cells, lambda path: self.claims.nothing(path, no_room))

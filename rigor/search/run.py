@@ -206,7 +206,7 @@ class _Search:
         self.plan, self.workers, self.setting = plan, workers, setting
         self.stopper, self.journal = setting.stopper, setting.journal
         self.saved: deque[_Order] = deque()
-        self.agenda = Agenda(plan.problem, plan.goal)
+        self.agenda = Agenda(plan.problem)
         self.snapshots = _Snapshots()
         self.restoring = self.reused = self.rejected = 0
         # A run that ends at its first violation must meet results in one order, on any workers.
@@ -258,7 +258,9 @@ class _Search:
                 self.workers.submit(self.saved.popleft() if self.in_order else self.saved.pop())
                 continue
             task = self.queue.popleft() if self.in_order else self.agenda.pop()
-            self.workers.submit(_Order(task, None, self.snapshots.take(task.leaf.path)))
+            is_new = task.todo.kind == "start"
+            snapshot = None if is_new else self.snapshots.take(task.leaf.path)
+            self.workers.submit(_Order(task, None, snapshot))
 
     def _use_idle_core(self) -> None:
         if self.setting.when_idle and self.workers.has_idle_process:
@@ -293,7 +295,7 @@ class _Search:
             self._add(self.plan.record(task, self.early.pop(task.leaf.path)))
 
     def _state(self) -> tuple[float, str]:
-        leaves = [part.leaf for part in self.plan.tree.best().parts]
+        leaves = [part.leaf for part in self.plan.best().parts]
         shares = shares_of(leaves)
         safe, unsafe = float(shares["safe"]), float(shares["unsafe"])
         return safe + unsafe, f"safe {safe:.1%}, unsafe {unsafe:.1%}, {len(leaves):,} leaves"

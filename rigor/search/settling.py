@@ -51,7 +51,7 @@ class Settling:
         refuted = tracing.violation_known if tracing else self.aim.violation_known
         exhausted, stuck = bool(tracing and tracing.exhausted), self._stuck(leaf)
         mostly = stuck.volume > self.volume / 2
-        if mostly and (reason := self._dead_end()):
+        if mostly and (reason := self.dead_end()):
             return [self.final(leaf, reason)]
         todo, flow_worth = self.todo, self._worth_of_flow(stuck)
         wanted = stuck.volume > 0 and (not refuted or mostly or flow_worth > self.aim.threshold)
@@ -100,7 +100,7 @@ class Settling:
         cells = min(TUNING.many_cells, 1 + self.todo.cost / TUNING.cell_cost)
         return self.aim.goal.worth(amount) / cells
 
-    def _dead_end(self) -> Failure | None:
+    def dead_end(self) -> Failure | None:
         """Why splitting cannot help, if it is time to ask and that is so."""
         todo, suspicion = self.todo, self._suspicion()
         if suspicion or todo.earlier is None:

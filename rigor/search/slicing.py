@@ -15,8 +15,10 @@ from rigor.proof.evidence import Branch, Evidence
 from rigor.proof.extremum import Extremum
 from rigor.proof.finding import Finding, Monitor, SlabMonitor
 from rigor.proof.records import Cut
+from rigor.proof.wide.monitor import WideMonitor
 from rigor.search.claims import Claims
 from rigor.search.tuning import TINY, TUNING
+from rigor.search.wide import lines
 
 # A level, and what it would be on a cell so small that only the lasting error were left.
 Levels = tuple[float, float]
@@ -123,7 +125,9 @@ def _shape(evidence: Evidence, index: int) -> tuple[list[float], list[float]] | 
     if guards and branch.monitors[index].finding().fails:
         slopes, bends = shape_of(max(guards, key=lambda guard: guard.floats()[0, 0]), _LANE_ZERO)
         return [-slope for slope in slopes], bends
-    if not isinstance(monitor := monitors[index], SlabMonitor):
+    if isinstance(monitor := monitors[index], WideMonitor):
+        return shape_of(line, _LANE_ZERO) if (line := lines.worst(monitor)) else None
+    if not isinstance(monitor, SlabMonitor):
         return None
     if not (pieces := [piece for piece in monitor.pieces if piece.values]):
         return None
@@ -191,6 +195,9 @@ def _levels(monitor: Monitor, reach: Measure, holds: bool, slack: float) -> Leve
     def of(values: Model | None, excess: Excess | None, middle: bool, error: float) -> Levels:
         return reach(values, excess, middle, slack, error) if values and excess else NOWHERE
 
+    if isinstance(monitor, WideMonitor):
+        models, needs_all = lines.excesses(monitor, holds)
+        return (_least if needs_all else _most)([of(m, _LANE_ZERO, False, inf) for m in models])
     if isinstance(monitor, Extremum):
         if holds == monitor.least:
             return _most([of(p.values, p.excess, True, p.error) for p in monitor.pieces])

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rigor.model.constants import approximate
 from rigor.model.problem import Problem, Signal
 from rigor.proof import cover
 from rigor.proof.records import Aid
@@ -42,6 +43,10 @@ class Survey(NamedTuple):
     accuracy: Floats
     # And the width of its excess's range, if that has both signs.
     spread: Floats
+    # A start that is hard to decide, or else a typical one, as shares of each axis's range.
+    telling: Floats
+    # Whether any start but a corner is seen to fail.
+    fails_inside: bool
 
 
 def survey(system: System, hunt: bool) -> Survey:
@@ -51,6 +56,7 @@ def survey(system: System, hunt: bool) -> Survey:
         [corners_of(axes, random), random.random((TUNING.samples * bool(axes), axes))]
     )
     excesses = _excesses(problem, units)
+    fails_inside = bool((_worst(excesses)[-TUNING.samples :] > 0).any())
     accuracy = np.array([_accuracy(column) for column in excesses.T])
     spread = np.array([_spread(column) for column in excesses.T])
     if 2**axes > TUNING.corners and _worst(excesses).max() <= 0:
@@ -70,7 +76,19 @@ def survey(system: System, hunt: bool) -> Survey:
             np.vstack([units, moved]),
             np.vstack([excesses, _excesses(problem, moved)]),
         )
-    return Survey(suspects_among(problem, units, excesses), accuracy, spread)
+    scaled = excesses / (abs(np.nan_to_num(excesses)).max(axis=0) + TINY)
+    telling = _typical(problem) if (_worst(excesses) > 0).any() else units[_worst(scaled).argmax()]
+    return Survey(suspects_among(problem, units, excesses), accuracy, spread, telling, fails_inside)
+
+
+def _typical(problem: Problem) -> Floats:
+    """A random start, or one a standard deviation from the mean."""
+    unit, box = np.random.default_rng(1).random(len(problem.domain)), domain_box(problem)
+    for index, (axis, (low, high)) in enumerate(zip(problem.domain, box, strict=True)):
+        if normal := (problem.distribution or {}).get(axis.name):
+            value = approximate(normal.mean + normal.sigma * (-1) ** index)
+            unit[index] = np.clip((value - low) / (high - low), 0, 1)
+    return unit
 
 
 def corners_of(axes: int, random: np.random.Generator, most: int = TUNING.corners) -> Floats:

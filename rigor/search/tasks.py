@@ -27,12 +27,15 @@ from rigor.search.tolerances import Tolerances
 from rigor.search.traits import traits_of
 from rigor.search.trials import trials_for
 from rigor.search.tuning import TUNING
+from rigor.search.wide.solving import settling_for, solve_wide
 from rigor.search.work import UNFINISHED, Job, Part, Result, Task, Todo
 
 
 def solve(job: Job, task: Task, snapshot: bytes | None = None) -> tuple[Result, bytes | None]:
     """The result, and a snapshot for its parts. The one given is from the result before."""
     solver = _Solver(job, task)
+    if task.todo.leg and task.todo.kind == "start":
+        return solve_wide(solver.system, task, task.todo.leg, solver.aim)
     try:
         if task.todo.kind == "cells":
             parts = solver.trace(snapshot)
@@ -41,7 +44,7 @@ def solve(job: Job, task: Task, snapshot: bytes | None = None) -> tuple[Result, 
     except Invalid:
         # Steps from a journal need not hold on this processor.
         parts = solver.flow(task.todo.tolerances, None, False)
-    return Result(tuple(parts), solver.attempts, solver.steps), solver.snapshot
+    return Result(tuple(parts), solver.attempts, solver.steps, solver.cost), solver.snapshot
 
 
 def system_of(job: Job) -> System:
@@ -56,7 +59,7 @@ class _Solver:
         self.aim = CellGoal(job.goal, task.threshold, task.violation_known, job.tight)
         # Without a network, it costs little to give both sides of every bound.
         self.thorough = job.tight or not traits_of(self.system).has_network
-        self.attempts = self.steps = 0
+        self.attempts, self.steps, self.cost = 0, 0, 0.0
         self.snapshot: bytes | None = None
 
     def flow(self, tolerances: Tolerances, snapshot: bytes | None, goes_on: bool) -> list[Part]:
@@ -76,6 +79,7 @@ class _Solver:
         self.attempts, self.steps = self.attempts + (not state), self.steps + attempt.tried
         leaf = self.claims.nothing(self.path, attempt.failure or UNFINISHED)
         leaf = replace(leaf, stages=attempt.stages)
+        self.cost += attempt.cost
         cost = attempt.cost + (before.cost if state else 0.0)
         reached = FlowEnd(attempt.reached, attempt.controller.budget.state.error, len(self.path))
         todo = Todo("cells", tolerances, cost=cost, reached=reached, earlier=before.earlier)
@@ -103,7 +107,7 @@ class _Solver:
         return parts
 
     def _settling(self, todo: Todo, failure: Failure | None) -> Settling:
-        return Settling(self.system, self.path, self.aim, todo, failure)
+        return settling_for(self.system, self.path, self.aim, todo, failure)
 
     def _integration(
         self, tolerances: Tolerances, state: ControllerState | None, snapshot: bytes | None
@@ -174,6 +178,12 @@ class _Solver:
         tracing = settling.tracer(flows).trace(quota=settling.quota)
         leaf = replace(leaf, cells=tracing.cells)
         may_fail = self.problem.disturbances and self.aim.violation_known and not attempt.failure
+        if may_fail:
+            # A search for the worst signal simulates each stretch many times.
+            stretches = max(self.system.schedule.last, TUNING.samples) * len(
+                self.problem.requirements
+            )
+            self.cost += TUNING.far * TUNING.step_cost * stretches
         if (
             trials := trials_for(self.system, leaf, todo.tolerances, self.thorough)
             if may_fail

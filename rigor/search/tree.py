@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from rigor.proof.outline import has_unsafe_starts
 from rigor.search.goals import Amount, Goal
+from rigor.search.tuning import TUNING
 from rigor.search.work import Part
 
 
@@ -54,6 +55,15 @@ class Tree:
         if (has_unsafe, no_worse) >= (own.has_unsafe, True) or has_unsafe > own.has_unsafe:
             return Cover(parts, undecided, has_unsafe)
         return own
+
+    def better_of(self, earlier: Cover | None, later: Cover) -> Cover:
+        """The earlier, unless the later has gained something on it."""
+        if earlier is None or earlier.has_unsafe != later.has_unsafe:
+            return earlier if earlier and earlier.has_unsafe else later
+        gained = self._size(later.undecided) <= (1 - TUNING.least_gain) * self._size(
+            earlier.undecided
+        )
+        return later if gained else earlier
 
     def _rank(self, node: _Node) -> tuple[bool, float]:
         return not node.has_unsafe, self._size(node.part.undecided)

@@ -140,6 +140,28 @@ class Tuning:
     # A task pauses after this much, so that its work is saved.
     task_cost: float = 8e5
 
+    # ---- The wide flow
+    # Polynomials have degree 2 up to this many axes. A leg has at least so many symbols.
+    most_quadratic_axes: int = 8
+    least_symbols: int = 16
+    # The most strands of a leg that forks, at first.
+    first_strands: int = 64
+    # A flight is looked at this often. It has diverged at an error of so many times a state's size.
+    looks: int = 32
+    divergence: float = 1.0
+    # Steps are halved if their own movement is this many times more to blame than any axis, while
+    # there are fewer than so many.
+    motion_weight: float = 10.0
+    most_wide_steps: int = 8000
+    # The costs of making a form, and of judging a cell.
+    form_cost: float = 0.3
+    wide_cell_cost: float = 3000.0
+    # The other flow gives closer bounds. It is kept if it costs less than this, plus so many times
+    # the wide one; or far more times, where a boundary is to be traced in up to so many axes.
+    cheap_proof: float = 5e5
+    wide_handicap: float = 2.0
+    most_traced_axes: int = 4
+
     # ---- Trying a leaf again
     # A long flow that fails takes this many e-foldings in each step.
     short_foldings: float = 0.25

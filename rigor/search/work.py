@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 from rigor.errors import Cause, Failure
 from rigor.model.problem import Source
 from rigor.proof.records import Leaf
+from rigor.proof.wide.records import Leg
 from rigor.search.goals import Amount, Goal
 from rigor.search.splitting import FlowEnd
 from rigor.search.stepping.controller import ControllerState
@@ -50,13 +51,15 @@ class Todo:
     # How its flow ended, and how that of the last larger leaf that was doubted did.
     reached: FlowEnd = field(default_factory=FlowEnd)
     earlier: FlowEnd | None = None
+    # The choices for its next flow, if that is to be the wide one.
+    leg: Leg | None = None
 
     @property
     def can_improve(self) -> bool:
         return bool(self.better) or self.axis is not None
 
     def afresh(self, tolerances: Tolerances, urgent: bool = True, priority: float = inf) -> Todo:
-        return Todo("start", tolerances, urgent, priority, earlier=self.earlier)
+        return Todo("start", tolerances, urgent, priority, earlier=self.earlier, leg=self.leg)
 
 
 class Part(NamedTuple):
@@ -81,3 +84,5 @@ class Result:
     # Flows begun, and steps tried.
     attempts: int = 0
     steps: int = 0
+    # The microseconds that its flows took, by the model of their cost.
+    cost: float = 0.0

@@ -19,6 +19,7 @@ from rigor.model.messages import UNPRINTABLE, place
 from rigor.model.problem import Signal
 from rigor.proof import container
 from rigor.proof.records import TAYLOR, Bound, Certificate, Leaf, Stage, Step, shared_stages
+from rigor.proof.wide.records import WIDE, Leg
 from rigor.runtime.files import write_atomically
 
 
@@ -118,8 +119,12 @@ def _taylor_steps(steps: Sequence[Step]) -> dict[str, object]:
     }
 
 
+def _legs(legs: Sequence[Leg]) -> list[dict[str, object]]:
+    return [{**leg._asdict(), "into": leg.into and leg.into._asdict()} for leg in legs]
+
+
 # For each way of advancing, a stage's steps as JSON.
-STEP_WRITERS: dict[str, Callable[[Sequence[Any]], object]] = {TAYLOR: _taylor_steps}
+STEP_WRITERS: dict[str, Callable[[Sequence[Any]], object]] = {TAYLOR: _taylor_steps, WIDE: _legs}
 
 
 def walk(entries: Sequence[Any]) -> list[list[Any]]:

@@ -1,0 +1,65 @@
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rigor.kernels.guesses.blame import Blame
+from rigor.kernels.rigorous.formula import Formula
+from rigor.kernels.rigorous.strand import WideStrand
+from rigor.kernels.rigorous.track import Observer
+
+class Jump:
+    def __init__(self, formula: Formula, targets: Sequence[int]) -> None: ...
+
+class WideLoop:
+    def __init__(
+        self,
+        start: Jump,
+        control: Jump | None,
+        update: Jump | None,
+        field: Formula,
+        watches: Sequence[Observer],
+        lasting: int,
+        times: NDArray[np.float64],
+        lengths: NDArray[np.float64],
+        samples: NDArray[np.uint8],
+    ) -> None: ...
+    @property
+    def size(self) -> int: ...
+    @property
+    def lasting(self) -> int: ...
+    @property
+    def last(self) -> int: ...
+
+class Flight:
+    blame: Blame | None
+    plotted: Formula | None
+    def __init__(
+        self,
+        loop: WideLoop,
+        mark: int,
+        degree: int,
+        symbols: int,
+        length: float,
+        most: int,
+        kinks: int,
+    ) -> None: ...
+    @property
+    def mark(self) -> int: ...
+    @property
+    def last(self) -> int: ...
+    @property
+    def steps(self) -> int: ...
+    @property
+    def strands(self) -> list[WideStrand]: ...
+    @property
+    def done(self) -> list[WideStrand]: ...
+    @property
+    def lost(self) -> list[WideStrand]: ...
+    @property
+    def loss(self) -> tuple[float, Formula | None, int] | None: ...
+    @property
+    def trail(self) -> list[tuple[NDArray[np.float64], NDArray[np.float64]]]: ...
+    def strand(self) -> WideStrand: ...
+    def launch(self, strand: WideStrand, from_axes: bool) -> None: ...
+    def advance(self, until: int) -> None: ...

@@ -1,0 +1,267 @@
+"""Flies strands of the wide flow from landmark to landmark: samples, forks, updates and steps."""
+import numpy as np
+
+from cpython.exc cimport PyErr_CheckSignals
+from libc.math cimport INFINITY
+
+from rigor.kernels.guesses.blame cimport Blame
+from rigor.kernels.rigorous.forms cimport FormAlgebra, Form, Forms, copy, is_defined, set_range
+from rigor.kernels.rigorous.formula cimport FAILS, HOLDS, OPEN, FormBend, FormOperation, Formula
+from rigor.kernels.rigorous.stepper cimport WideStepper
+from rigor.kernels.rigorous.strand cimport WideStrand
+from rigor.kernels.rigorous.track cimport (
+    BETWEEN, JUMPED, LANDMARK, STEP, Observations, Observer, Occasion, written_roots)
+
+cdef enum:
+    # A step that fails is halved, but at most so often.
+    MOST_HALVINGS = 6
+    MOST_PARTS = 1 << 16
+
+
+cdef class Jump:
+    """A formula whose roots become the states numbered `targets`, all at once."""
+    cdef Formula formula
+    cdef const long[::1] targets
+    cdef Forms results
+
+    def __init__(self, Formula formula not None, targets):
+        self.formula, self.targets = formula, np.array(targets, dtype=np.dtype("long"))
+        self.results = formula.algebra.forms(len(targets))
+        if len(targets) != formula.roots.shape[0] or not set(targets) <= set(range(formula.inputs)):
+            raise ValueError("the targets do not fit")
+
+
+cdef class WideLoop:
+    """A closed loop. Its states are the time, the others that move, those that rest, and then the
+    held outputs. The first `lasting` of them matter at a sample, before the controller has run.
+
+    Each landmark lies within its `times`. A stretch between two is within a relative 2^-52 of its
+    entry of `lengths`.
+    """
+    cdef readonly FormAlgebra algebra
+    cdef readonly long size, lasting, last
+    cdef Jump start, control, update
+    cdef WideStepper stepper
+    cdef list watches
+    cdef const double[:, ::1] times
+    cdef const double[::1] lengths
+    cdef const unsigned char[::1] samples
+    cdef const long[::1] rows
+
+    def __init__(self, Jump start not None, Jump control, Jump update, Formula field not None,
+                 watches, long lasting, times, lengths, samples):
+        self.algebra, self.size, self.lasting = field.algebra, field.inputs, lasting
+        self.start, self.control, self.update = start, control, update
+        self.stepper, self.watches = WideStepper(field), list(watches)
+        self.times, self.lengths, self.samples = times, lengths, samples
+        self.last, self.rows = len(lengths), np.arange(self.size, dtype=np.dtype("long"))
+        if not (len(times) == len(samples) == self.last + 1 and 0 < lasting <= self.size):
+            raise ValueError("the landmarks or the states do not fit")
+
+
+cdef class Flight:
+    """Strands that hold every run from some set, at the landmark `mark` and before its sample.
+
+    It keeps about `symbols` symbols, and takes steps of at most `length`. An open choice at a
+    sample forks a strand while there are fewer than `most`, and else takes both its branches. A
+    strand remembers up to `kinks` kinks of the updates and the dynamics, for as many steps.
+    """
+    cdef WideLoop loop
+    cdef FormAlgebra algebra
+    cdef readonly long mark, last, degree, symbols, most, kinks
+    cdef readonly double length
+    # Those that go on, those that have shown all that is asked, and those that are lost.
+    cdef readonly list strands, done, lost
+    # Where the first was lost: a time, a formula or None, and a value of that formula.
+    cdef readonly tuple loss
+    # These decide nothing: a count of steps, where errors come from, and for each step and
+    # landmark a row of the `plotted` formula's roots, as track.pyx writes them.
+    cdef readonly long steps
+    cdef public Blame blame
+    cdef public Formula plotted
+    cdef readonly list trail
+
+    def __init__(self, WideLoop loop not None, long mark, long degree, long symbols, double length,
+                 long most, long kinks):
+        if not (0 <= mark <= loop.last and symbols >= 0 and kinks >= 0 and length > 0):
+            raise ValueError("those are not the choices for a flight")
+        self.loop, self.algebra, self.mark, self.degree = loop, loop.algebra, mark, degree
+        self.symbols, self.length, self.most, self.last = symbols, length, most, loop.last
+        self.kinks = kinks
+        self.strands, self.done, self.lost, self.trail = [], [], [], []
+
+    def strand(self):
+        """A new one, whose states are yet to be put."""
+        self.algebra.start(self.degree)
+        return WideStrand(self.algebra, self.loop.size, self.kinks)
+
+    def launch(self, WideStrand strand not None, bint from_axes):
+        """If `from_axes`, the strand has only the axes' values, and the initial states follow."""
+        self.algebra.start(self.degree)
+        if len(strand.tracks) != len(self.loop.watches) or strand.algebra is not self.algebra:
+            raise ValueError("the strand does not fit the loop")
+        self.strands += self.jump(strand, self.loop.start, 1) if from_axes else [strand]
+
+    def advance(self, long until):
+        """To that landmark, or through the last one if it is later."""
+        cdef WideStrand strand
+        cdef WideLoop loop = self.loop
+        cdef long i
+        self.algebra.start(self.degree)
+        while self.strands and self.mark < min(until, loop.last + 1):
+            sample = loop.samples[self.mark]
+            for strand in self.strands:
+                set_range(strand.states.at, loop.times[self.mark, 0], loop.times[self.mark, 1])
+                for i in range(loop.lasting if sample else loop.size, loop.size):
+                    set_range(strand.states.at + i, -INFINITY, INFINITY)
+                self.thin(strand, loop.lasting if sample else loop.size)
+            if sample and loop.control is not None:
+                self.jump_all(loop.control)
+            self.observe_all(LANDMARK)
+            if sample and loop.update is not None and self.mark < loop.last:
+                self.jump_all(loop.update)
+                self.observe_all(JUMPED)
+            going, made, products = [], self.algebra.made, self.algebra.products
+            for strand in self.strands:
+                if self.mark == loop.last or all([t.crossed or t.covered for t in strand.tracks]):
+                    self.done.append(strand)
+                elif self.flow(strand):
+                    going.append(strand)
+            self.strands, self.mark = going, self.mark + 1
+            if self.blame is not None:
+                self.blame.made += self.algebra.made - made
+                self.blame.products += self.algebra.products - products
+
+    cdef int thin(self, WideStrand strand, long rows) except -1:
+        if strand.count - self.algebra.fixed > self.symbols + self.symbols // 4 + 2 * rows:
+            strand.reduce(self.loop.rows[:rows], self.algebra.fixed, self.symbols)
+        return 0
+
+    cdef int jump_all(self, Jump jump) except -1:
+        before, self.strands = self.strands, []
+        for index, strand in enumerate(before):
+            self.strands += self.jump(strand, jump, len(self.strands) + len(before) - index)
+        return 0
+
+    cdef list jump(self, WideStrand first, Jump jump, long strands):
+        """The strands that hold this one's runs after the jump. There are now `strands` in all."""
+        cdef Formula formula = jump.formula
+        cdef WideStrand strand, branch
+        cdef FormOperation choice
+        cdef long i, index, count = jump.targets.shape[0]
+        results, pending = [], [(first, ())]
+        while pending:
+            strand, taken = pending.pop()
+            self.algebra.count = strand.count
+            formula.recall = strand.recall if jump is self.loop.update else None
+            for i, verdict in taken:
+                formula.verdicts[i] = verdict
+            try:
+                formula.evaluate(strand.states.at, 2 * self.mark)
+                index = formula.open_test() if strands < self.most else -1
+            finally:
+                for i, _ in taken:
+                    formula.verdicts[i] = OPEN
+            choice = formula.operations[index] if index >= 0 else None
+            if choice is not None and is_defined(formula.values[choice.args[0]]):
+                copy(jump.results.at, formula.values[choice.args[0]])
+                if self.blame is not None:
+                    self.blame.fork(jump.results.at)
+                strands -= 1
+                for verdict, branch in ((HOLDS, strand.twin()), (FAILS, strand)):
+                    if branch.confine(jump.results.at, 1 if verdict == HOLDS else -1):
+                        same = formula.choices_like(choice)
+                        pending.append((branch, (*taken, *[(out, verdict) for out in same])))
+                        strands += 1
+            elif formula.culprit() >= 0:
+                self.lose(strand, formula)
+            else:
+                for i in range(count):
+                    copy(jump.results.at + i, formula.root(i))
+                if self.blame is not None:
+                    self.blame.charge(self.algebra, jump.results.at, count, strand.count)
+                    self.blame.blends += formula.blended
+                if formula.recall is not None:
+                    self.remember(formula, False)
+                for i in range(count):
+                    copy(strand.states.at + jump.targets[i], jump.results.at + i)
+                index, strand.count = strand.count, self.algebra.count
+                strand.reduce(jump.targets, index, 0 if count == 1 else 3 * count)
+                results.append(strand)
+        return results
+
+    cdef int observe_all(self, Occasion occasion) except -1:
+        cdef WideStrand strand
+        for strand in self.strands:
+            self.algebra.count = strand.count
+            self.observe(strand, strand.states.at, occasion)
+        return 0
+
+    cdef int observe(self, WideStrand strand, Form* states, Occasion occasion) except -1:
+        for watch, track in zip(self.loop.watches, strand.tracks):
+            (<Observer?>watch).observe(
+                strand, <Observations?>track, states, self.mark, occasion, self.blame)
+        if self.plotted is not None and occasion != BETWEEN:
+            self.plotted.evaluate(states, 2 * self.mark + (occasion == STEP))
+            self.trail.append((strand.box.copy(), written_roots(self.plotted, strand)))
+        return 0
+
+    cdef bint flow(self, WideStrand strand) except -1:
+        """To the next landmark. False if the strand is lost on the way."""
+        cdef double length = self.loop.lengths[self.mark]
+        cdef long parts = 1
+        while length > self.length and parts < MOST_PARTS:
+            length, parts = length / 2, 2 * parts
+        for part in range(parts):
+            if not self.step(strand, length, MOST_HALVINGS, part == parts - 1):
+                self.lose(strand, self.loop.stepper.field)
+                return False
+        return True
+
+    cdef bint step(self, WideStrand strand, double length, int halvings, bint last) except -1:
+        cdef WideStepper stepper = self.loop.stepper
+        PyErr_CheckSignals()
+        self.steps += 1
+        if not (length > 2.0 ** -900 and stepper.enclose(strand, length, 2 * self.mark + 1)):
+            return (halvings > 0 and self.step(strand, length / 2, halvings - 1, False)
+                    and self.step(strand, length / 2, halvings - 1, last))
+        cdef long count = self.algebra.count
+        if strand.recall is not None:
+            self.remember(stepper.field, True)
+        if self.blame is not None:
+            self.blame.moving = stepper.varying - stepper.n, stepper.varying
+            self.blame.charge(self.algebra, stepper.move, stepper.n, strand.count)
+            self.blame.moving = count, count + 1 + stepper.n
+        self.observe(strand, stepper.over_step(strand), STEP)
+        if self.blame is not None:
+            self.blame.moving = 0, 0
+        self.algebra.count = count
+        stepper.finish(strand)
+        if not last:
+            self.observe(strand, strand.states.at, BETWEEN)
+            self.thin(strand, self.loop.size)
+        return True
+
+    cdef int remember(self, Formula formula, bint in_step) except -1:
+        """A step with no kink still ages the others."""
+        cdef FormBend bend
+        cdef Form* pair
+        cdef long side
+        bends = formula.notable_bends()[:self.kinks]
+        if in_step and not bends:
+            formula.recall.note(None, NULL)
+        for bend in bends:
+            pair = formula.recall.note(bend.curve, formula.values[bend.args[0]])
+            for side, value in enumerate((bend.args[0], bend.out)):
+                if in_step:
+                    self.loop.stepper.mean(pair + side, formula.values[value])
+                else:
+                    copy(pair + side, formula.values[value])
+        return 0
+
+    cdef int lose(self, WideStrand strand, Formula formula) except -1:
+        self.lost.append(strand)
+        if self.loss is None:
+            value = formula.culprit()
+            self.loss = strand.states.at.low, formula if value >= 0 else None, value
+        return 0

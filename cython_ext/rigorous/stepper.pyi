@@ -1,0 +1,4 @@
+from rigor.kernels.rigorous.formula import Formula
+
+class WideStepper:
+    def __init__(self, field: Formula) -> None: ...

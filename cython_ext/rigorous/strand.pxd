@@ -1,0 +1,22 @@
+from rigor.kernels.rigorous.backend cimport Array
+from rigor.kernels.rigorous.forms cimport FormAlgebra, Form, Forms
+from rigor.kernels.rigorous.recall cimport Recall
+
+
+cdef class WideStrand:
+    cdef FormAlgebra algebra
+    # Its `size` states, and then the forms of its recall, if it has one.
+    cdef Forms states
+    cdef long size
+    cdef Recall recall
+    # The columns in use.
+    cdef readonly long count
+    # Its box within the leaf's, which is [-1, 1] on each axis, as [axis][low, high].
+    cdef Array ends
+    # What it has shown of each requirement.
+    cdef public list tracks
+
+    cpdef WideStrand twin(self)
+    cdef int move(self, long axis, double low, double high) except -1
+    cdef bint confine(self, Form* test, double sign) except -1
+    cdef int reduce(self, const long[::1] states, long first, long keep) except -1

@@ -1,0 +1,1 @@
+"""The search's choices for the wide flow."""

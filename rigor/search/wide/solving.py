@@ -1,0 +1,73 @@
+"""One task of the wide flow: fly a leaf, and settle it."""
+
+from __future__ import annotations
+
+from math import isfinite
+
+from rigor.errors import Cause, EnclosureError, Failure
+from rigor.proof.finding import verdict_of
+from rigor.proof.leaf import box_of_path
+from rigor.proof.records import Leaf, Stage
+from rigor.proof.system import System
+from rigor.proof.wide.loop import wide_system
+from rigor.proof.wide.records import WIDE, Leg
+from rigor.search.cells import CellGoal
+from rigor.search.claims import claims_of
+from rigor.search.goals import amount_of
+from rigor.search.reasons import WITHIN_THE_ERROR, obstacle_among
+from rigor.search.settling import Settling
+from rigor.search.splitting import FlowEnd
+from rigor.search.wide.flying import fly
+from rigor.search.wide.legs import sizes_of, with_retry
+from rigor.search.work import Part, Result, Task, Todo
+
+
+class _WideSettling(Settling):
+    def dead_end(self) -> Failure | None:
+        """`with_retry` has judged whether to go on."""
+        return None
+
+
+def settling_for(
+    system: System, path: str, aim: CellGoal, todo: Todo, failure: Failure | None
+) -> Settling:
+    return (_WideSettling if todo.leg else Settling)(system, path, aim, todo, failure)
+
+
+def solve_wide(system: System, task: Task, leg: Leg, aim: CellGoal) -> tuple[Result, bytes | None]:
+    path, before, refuted = task.leaf.path, task.todo, aim.violation_known
+    claims = claims_of(system)
+    try:
+        wide_system(system)
+    except EnclosureError as error:
+        leaf = claims.nothing(path, error.failure)
+        return Result((Part(leaf, None, amount_of(system.problem, path)),)), None
+    box, sizes = box_of_path(system.problem, path), sizes_of(system, before.tolerances)
+    sortie = fly(system, box, leg, sizes, all_or_nothing=not refuted)
+    evidence = sortie.proof.evidence()
+    findings = claims.findings(evidence)
+    errors = [found.error for found in findings if not found.holds]
+    reached = FlowEnd(sortie.reached, sortie.excess or sum(filter(isfinite, errors)), len(path))
+    todo = Todo(
+        "cells",
+        before.tolerances,
+        cost=sortie.cost,
+        reached=reached,
+        earlier=before.earlier,
+        leg=leg,
+    )
+    todo = with_retry(system, path, todo, sortie)
+    settling, flows = settling_for(system, path, aim, todo, sortie.failure), [(evidence, "")]
+    tracing = None
+    if refuted or verdict_of(findings) != "undecided":
+        tracing = settling.tracer(flows).trace(quota=settling.quota)
+        cells = tracing.cells
+    else:
+        # A proof needs no cells, as a linear bound is as high in one of them as on the whole leaf.
+        reason = sortie.failure or WITHIN_THE_ERROR
+        if reason.cause is Cause.WITHIN_ERROR:
+            reason = obstacle_among(system.problem, findings) or reason
+        cells = (claims.cell("", findings, reason),)
+    leaf = Leaf(path, (Stage(path, sortie.legs, WIDE),), cells)
+    parts = settling.parts(leaf, flows, tracing)
+    return Result(tuple(parts), 1, sortie.steps, sortie.cost), settling.snapshot
