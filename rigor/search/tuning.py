@@ -74,7 +74,7 @@ class Tuning:
     part_foldings: float = 2.0
     step_foldings: float = 16.0
     # Where noise and curvature matter, a network's layer changes by this share in a step.
-    most_sweep: float = 0.15
+    most_sweep: float = 0.1
     # Steps have one part each, which is tighter, unless the horizon would take more than so many.
     many_steps: int = 2000
     # A flow fails at a step of this share of the horizon, or after so many steps.

@@ -22,7 +22,9 @@ class AidState:
 class AidControl:
     def __init__(self, traits: Traits, tolerances: Tolerances) -> None:
         self.traits, self.least = traits, tolerances.aids
-        self.state = AidState(tolerances.aids | Aid.TRIM * traits.sampled)
+        # Noise and samples act from the first step on, before anything has been measured.
+        first = Aid.NARROW * traits.noisy | Aid.TRIM * traits.sampled
+        self.state = AidState(tolerances.aids | first)
 
     def follow(self, reading: StepReading, parts: int) -> None:
         added, others, aids = reading.added, reading.others, self.state.chosen
