@@ -33,8 +33,6 @@ from rigor.search.tuning import TUNING
 
 # What a leaf's cells may always cost, even on a flow that broke off.
 LEAST_QUOTA = TUNING.task_cost / TUNING.far
-# Bounding a cut's probability loses about this share of its cell's.
-BINNING_LOSS = TUNING.lost_bins / (1 << BIN_HALVINGS)
 
 
 class CellGoal(NamedTuple):
@@ -175,9 +173,10 @@ class Tracer:
                 self.cells.append(self.claims.cell(path, view.findings, None, violated))
             return
         volume, mass = amount_of(self.problem, self.path + path)
-        guess = guess_cut(self.claims, view, BINNING_LOSS * bool(mass)) if self.axes else None
+        binning_loss = TUNING.lost_bins / (1 << BIN_HALVINGS)
+        guess = guess_cut(self.claims, view, binning_loss * bool(mass)) if self.axes else None
         share = guess.undecided if guess else 1.0
-        weighed = min(1.0, share + BINNING_LOSS)
+        weighed = min(1.0, share + binning_loss)
         if guess and guess.undecided < 1:
             # A proof needs the whole cell, however little the cut leaves of it.
             floor = guess.lasting if self.refuted or guess.lasting > 0 else -1.0

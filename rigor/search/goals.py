@@ -13,8 +13,6 @@ from rigor.proof.records import Cell, Leaf
 from rigor.search.tuning import TUNING
 
 DEFAULT_UNDECIDED = 0.005
-# A goal of 0 is pursued as if it were the least that a claim can tell from 0.
-FINEST_GOAL = TUNING.probability_slack
 
 
 @dataclass(frozen=True)
@@ -55,15 +53,17 @@ class Goal:
 
 
 def goal_of(problem: Problem, options: Options) -> Goal:
-    volume = max(options.undecided, FINEST_GOAL) if options.undecided < 1 else inf
+    # A goal of 0 is pursued as if it were the least that a claim can tell from 0.
+    finest = TUNING.probability_slack
+    volume = max(options.undecided, finest) if options.undecided < 1 else inf
     if problem.distribution is None:
         return Goal(volume, inf)
     width = options.undecided if options.probability_width is None else options.probability_width
     outside = mass_outside(problem)
     # If the mass outside the domain rules the width out, it is enough to add little to that.
     room = width - outside if width > outside else TUNING.negligible * outside
-    spare = TUNING.vanishing * room + TUNING.probability_slack / TUNING.negligible
-    return Goal(volume, max(room - spare, FINEST_GOAL))
+    spare = TUNING.vanishing * room + finest / TUNING.negligible
+    return Goal(volume, max(room - spare, finest))
 
 
 def mass_outside(problem: Problem) -> float:

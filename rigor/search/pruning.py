@@ -5,26 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from rigor.model import limits
 from rigor.model.problem import Problem
 from rigor.proof.records import Leaf
 from rigor.search.tuning import TUNING
-
-# At most what a cell takes, in JSON values and in bytes: alone, for an axis, for a requirement.
-_VALUES, _BYTES = (17, 1, 7), (240, 20, 100)
+from rigor.writers.room import room_for_cells
 
 
 def most_cells(problem: Problem) -> int:
-    """How many cells a certificate has room for. Each holds bounds for every requirement."""
-
-    def room(limit: int, sizes: tuple[int, int, int]) -> int:
-        cell, axis, requirement = sizes
-        size = cell + axis * len(problem.domain) + requirement * len(problem.requirements)
-        return limit // size
-
-    values, size = room(limits.MAX_VALUES, _VALUES), room(limits.MAX_UNPACKED_BYTES, _BYTES)
-    # A share of each limit is left to the task that ends the search.
-    return int((1 - TUNING.noticeable) * min(limits.MAX_CELLS, values, size))
+    """A share of the certificate's room is left to the task that ends the search."""
+    return int((1 - TUNING.noticeable) * room_for_cells(problem))
 
 
 def pruned(leaves: Sequence[Leaf], count: int, nothing: Callable[[str], Leaf]) -> tuple[Leaf, ...]:

@@ -10,7 +10,7 @@ from rigor.kernels.guesses.planes import LevelFinder, shape_of, share_below
 from rigor.kernels.rigorous.model import Model
 from rigor.kernels.rigorous.piece import Excess, HalfSpace, Piece, atom
 from rigor.proof.crossing import NOT_POSITIVE, RATE, SURFACE, Crossing
-from rigor.proof.cuts import MAX_CUT_AXES, millionths_on
+from rigor.proof.cuts import MAX_CUT_AXES, MAX_CUT_NUMBER, millionths_on
 from rigor.proof.evidence import Branch, Evidence
 from rigor.proof.extremum import Extremum
 from rigor.proof.finding import Finding, Monitor, SlabMonitor
@@ -26,8 +26,6 @@ Levels = tuple[float, float]
 Measure = Callable[[Model, Excess, bool, float, float], Levels]
 EVERYWHERE: Levels = (inf, inf)
 NOWHERE: Levels = (-inf, -inf)
-# A guessed plane keeps a little more slack than its proof needs.
-SPARE = 1 + TUNING.negligible
 _LANE_ZERO = atom(0, False)
 
 
@@ -64,12 +62,14 @@ def guess_cut(claims: Claims, view: CellEvidence, slope_weight: float) -> CutGue
     normal = _unit(slopes)
     if normal is None:
         return CutGuess(slopes, -inf, inf, 1.0, 0.0, bends) if any(bends) else None
-    slacks = {i: SPARE * claims.slack(i, view.findings[i]) for i in doubtful}
+    # A guessed plane keeps a little more slack than its proof needs.
+    spare = 1 + TUNING.negligible
+    slacks = {i: spare * claims.slack(i, view.findings[i]) for i in doubtful}
     safe = _safe_levels(view.evidence, normal, slacks, LevelFinder)
     opposite = [-entry for entry in normal]
     unsafe = _unsafe_levels(view.evidence, opposite, slacks, LevelFinder)
     for trial in view.trials:
-        own = {i: SPARE * claims.slack(i, trial.finding(i)) for i in doubtful}
+        own = {i: spare * claims.slack(i, trial.finding(i)) for i in doubtful}
         unsafe = _most([unsafe, _unsafe_levels(trial, opposite, own, LevelFinder)])
     undecided, lasting = (_share_between(normal, *pair) for pair in zip(safe, unsafe, strict=True))
     weight = slope_weight + TUNING.slope_weight * undecided
@@ -239,7 +239,7 @@ def proved_cut(claims: Claims, view: CellEvidence, guess: CutGuess) -> tuple[Cut
     gap = min(guess.unsafe_above, reach) - max(guess.safe_below, -reach)
     # Rounding the normal widens the slab between the planes by a share that is not worth having.
     wanted = log2(len(guess.normal) / (TUNING.least_gain * max(gap, TINY**0.5)))
-    bits = min(TUNING.cut_bits, ceil(wanted))
+    bits = min(int(log2(MAX_CUT_NUMBER)) - MAX_CUT_AXES, ceil(wanted))
     normal = tuple(round(ldexp(entry, bits)) for entry in guess.normal)
     opposite, whole = tuple(-entry for entry in normal), sum(map(abs, normal))
     moved = sum(abs(ldexp(a, bits) - b) for a, b in zip(guess.normal, normal, strict=True))

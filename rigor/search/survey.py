@@ -17,7 +17,7 @@ from rigor.proof import cover
 from rigor.proof.records import Aid
 from rigor.proof.slabs import Floats
 from rigor.proof.system import System
-from rigor.search.goals import DEFAULT_UNDECIDED, FINEST_GOAL, Options
+from rigor.search.goals import DEFAULT_UNDECIDED, Options
 from rigor.search.integrate import Attempt, Integration
 from rigor.search.points import box_at, exact_corner, findings_of, start_near
 from rigor.search.stepping.controller import StepController
@@ -195,13 +195,13 @@ def calibrate(
     if not traits_of(system).has_network or not (pilots := _Pilots(system, first)).tighten():
         return first, None
     if options.tight:
-        return pilots.below(TUNING.tight_safety), None
+        return pilots.below(TUNING.boundary_safety * TUNING.tolerance_factor), None
     if found.suspects:
         # The band that the error leaves undecided is as wide as the error is large.
         if pilots.shortfall(DEFAULT_UNDECIDED * found.spread) > TUNING.tolerance_factor:
             pilots.bearable /= TUNING.tolerance_factor
-        finer = max(1.0, DEFAULT_UNDECIDED / max(options.undecided, FINEST_GOAL))
-        near = min(finer * TUNING.boundary_safety, TUNING.tight_safety)
+        finer = DEFAULT_UNDECIDED / max(options.undecided, TINY)
+        near = TUNING.boundary_safety * min(max(1.0, finer), TUNING.tolerance_factor)
         return pilots.below(near), pilots.below(TUNING.pilot_safety)
     pilots.loosen(found.accuracy)
     return pilots.below(TUNING.pilot_safety), None

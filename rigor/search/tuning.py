@@ -42,10 +42,9 @@ class Tuning:
     # Past this many bits, orders grow too high to pay.
     most_useful_bits: int = 240
     # A network's tolerance is so many times below the loosest that a pilot survives: away from
-    # any boundary, near one, and for tight bounds.
+    # any boundary, and near one.
     pilot_safety: float = 50.0
     boundary_safety: float = 300.0
-    tight_safety: float = 3000.0
     # Pilots begin at this tolerance.
     pilot_tolerance: float = 1e-7
     # A network's tolerance moves by this factor at a time.
@@ -54,9 +53,8 @@ class Tuning:
     # ---- The length of a step
     # The first is the horizon over this, unless samples come sooner.
     first_steps: int = 256
-    # The most by which a step is longer than the last; and where its guess is extrapolated.
+    # The most by which a step is longer than the last.
     growth: float = 2.5
-    extrapolated_growth: float = 1.2
     # A new length goes this far, as an exponent, towards the predicted one.
     caution: float = 0.7
     # A step that is taken again keeps between these shares of its length.
@@ -66,8 +64,6 @@ class Tuning:
     retries: int = 8
     # While the error keeps to its forecast, a step's polynomials are read only this often.
     steps_per_reading: int = 3
-    # Meanwhile, the error is taken to grow with at least this power of the length.
-    least_power: float = 4.0
     # In judging what no shorter step avoids, a term counts this much less for each power of time.
     power_discount: float = 0.3
     # The e-foldings of one part of a step, and of a whole step.
@@ -111,9 +107,8 @@ class Tuning:
     most_time_order: int = 24
     # The most terms in a product.
     most_terms: int = 140_000
-    # Where high orders cannot pay, at samples and across kinks: the most monomials, and order.
+    # Where high orders cannot pay, at samples and across kinks: the most monomials.
     low_monomials: int = 130
-    low_order: int = 6
     # The Jacobian's most monomials, unless a smooth network needs the order below.
     slope_monomials: int = 60
     network_slope_order: int = 4
@@ -192,8 +187,6 @@ class Tuning:
     slope_weight: float = 0.15
     # Bounding a cut's probability loses about this many of its bins.
     lost_bins: int = 3
-    # The most bits in an entry of a cut's normal.
-    cut_bits: int = 30
     # With `tight`, decided cells are halved this often too, for closer bounds.
     tight_depth: int = 4
 

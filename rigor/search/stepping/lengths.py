@@ -59,8 +59,9 @@ class LengthControl:
     def advance(self, stretch: float, aids: int) -> None:
         """Set the next step's length and parts, once this one is accepted."""
         state = self.state
+        # A network's guess is extrapolated from the last step, so it cannot reach much further.
         settled = self.traits.has_network and state.taken >= TUNING.patience
-        growth = TUNING.extrapolated_growth if settled else TUNING.growth
+        growth = 1 + TUNING.noticeable if settled else TUNING.growth
         factor = min(growth, max(1 / 2, stretch**TUNING.caution))
         # A step that a landmark cut short says nothing against a longer one.
         length = max(self.used * factor, state.length if factor >= 1 else 0)

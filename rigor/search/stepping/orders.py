@@ -159,7 +159,7 @@ class OrderControl:
 
 @lru_cache(maxsize=1024)
 def _most_low(weakness: tuple[int, ...]) -> int:
-    sizes = ((n, size_of(Orders(1, ABSENT, n, weakness))) for n in range(1, TUNING.low_order + 1))
+    sizes = ((n, size_of(Orders(1, ABSENT, n, weakness))) for n in range(1, TUNING.first_order))
     return max((n for n, (size, _) in sizes if size <= TUNING.low_monomials), default=1)
 
 

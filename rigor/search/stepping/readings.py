@@ -168,7 +168,7 @@ class Forecast:
         left_out = reading.spectrum.left_out(orders)
         expected = [(j + 1, size * stretch ** (j + 1)) for j, size in left_out]
         total = sum(size for _, size in expected) + TINY
-        self.power = max(TUNING.least_power, sum(power * size for power, size in expected) / total)
+        self.power = max(1.0, sum(power * size for power, size in expected) / total)
         self.aim = reading.unit * total * reading.added.truncation / (reading.truncation + TINY)
         self.aim = 0.0 if reading.added.has_gaps else self.aim + TINY
         steps, self.unread = min(self.unread, TUNING.steps_per_reading), 0
