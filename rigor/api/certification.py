@@ -39,7 +39,8 @@ from rigor.search.journal import Journal
 from rigor.search.outlook import HOPELESS_SECONDS
 from rigor.search.run import run
 
-# The report's tube of the whole domain may take this long, or this share of the run's time.
+# The report's tube of the whole domain may take this long, or this share of the run's time. On a
+# busy machine, that is the run's processor time.
 _TUBE_SECONDS, _TUBE_SHARE = 0.1, 0.15
 
 _log = logging.getLogger(__name__)
@@ -149,7 +150,7 @@ def certify(
             if (to_go := ended.seconds_to_go) is not None:
                 facts["seconds_to_go"] = round(to_go) if to_go < HOPELESS_SECONDS else None
             outcome = Outcome(ended.certificate, ended.archive, facts)
-            result = publisher.publish(outcome, ended.finished, seconds)
+            result = publisher.publish(outcome, ended.finished, min(seconds, cpu_seconds))
         if result.finished:
             journal.remove()
     if stopper.signal == signal.SIGINT:
