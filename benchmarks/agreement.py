@@ -58,8 +58,8 @@ def _faults(cell: Mapping[str, Any], row: Row) -> Iterator[str]:
     if (verdict := verdict_at(cell, row)) == ("unsafe" if row["holds"] else "safe"):
         yield f"holds is {row['holds']:g}, but the cell {cell['box']} is {verdict} there"
     for name, (low, high) in cell["bounds"].items():
-        value, slack = row[name], TOLERANCE * abs(row[name])
-        if not ((low is None or low <= value + slack) and (high is None or value - slack <= high)):
+        value, noise = row[name], TOLERANCE * abs(row[name])
+        if not ((low is None or low <= value + noise) and (high is None or value - noise <= high)):
             yield f"{name} is {value}, but the cell {cell['box']} has [{low}, {high}]"
 
 

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -162,3 +163,13 @@ def test_a_module_of_the_user_may_share_a_name_with_a_folder_of_the_repository(t
 def test_no_package_hides_a_public_name():
     assert not {path.stem for path in (ROOT / "rigor").iterdir()} & set(rigor.__all__)
     assert all(getattr(rigor, name) for name in rigor.__all__)
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        name
+        for path in SOURCES
+        if path.suffix != ".pxd" and "referee" not in path.parts
+        for name in re.findall(r"^(?:cdef )?class ([A-Z]\w*)", path.read_text("utf-8"), re.M)
+    )
+    assert names["Tuning"] == 1 and not [name for name, count in names.items() if count > 1]

@@ -51,7 +51,7 @@ cdef class FloatGather(FloatOperation):
         return 0
 
 
-cdef class Sum(FloatOperation):
+cdef class FloatSum(FloatOperation):
     """A scalar: the offset, plus each weight times its scalar."""
     cdef size_t[::1] sources
     cdef const double* weights

@@ -6,47 +6,47 @@ from numpy.typing import NDArray
 from rigor.kernels.rigorous.backend import Backend
 from rigor.kernels.rigorous.space import Space
 
-class Term:
+class JetTerm:
     def __init__(self, backend: Backend, space: Space, width: int) -> None: ...
 
-class JetGather(Term):
+class JetGather(JetTerm):
     def __init__(
-        self, backend: Backend, space: Space, runs: list[tuple[Term, int, int]]
+        self, backend: Backend, space: Space, runs: list[tuple[JetTerm, int, int]]
     ) -> None: ...
 
-class Affine(Term):
+class Affine(JetTerm):
     def __init__(
         self,
         backend: Backend,
         space: Space,
         offset: NDArray[np.float64],
-        arg: Term | None = None,
+        arg: JetTerm | None = None,
         matrix: NDArray[np.float64] | None = None,
     ) -> None: ...
 
-class JetProduct(Term):
-    def __init__(self, left: Term, right: Term) -> None: ...
+class JetProduct(JetTerm):
+    def __init__(self, left: JetTerm, right: JetTerm) -> None: ...
 
-class JetWave(Term):
-    def __init__(self, arg: Term, name: str) -> None: ...
+class JetWave(JetTerm):
+    def __init__(self, arg: JetTerm, name: str) -> None: ...
 
-class Series(Term):
-    def __init__(self, arg: Term, exponent: float) -> None: ...
+class Series(JetTerm):
+    def __init__(self, arg: JetTerm, exponent: float) -> None: ...
 
-class Larger(Term):
-    def __init__(self, left: Term, right: Term) -> None: ...
+class Larger(JetTerm):
+    def __init__(self, left: JetTerm, right: JetTerm) -> None: ...
 
-class Recurrence(Term):
+class Recurrence(JetTerm):
     def __init__(
         self,
-        arg: Term,
+        arg: JetTerm,
         function: Callable[[NDArray[np.float64]], NDArray[np.float64]],
         slope: JetProgram,
         feeds_back: bool,
     ) -> None: ...
 
 class JetProgram:
-    def __init__(self, terms: list[Term]) -> None: ...
+    def __init__(self, terms: list[JetTerm]) -> None: ...
     def __call__(self, values: NDArray[np.float64]) -> NDArray[np.float64]: ...
     def slopes(
         self, values: NDArray[np.float64], weights: NDArray[np.float64]

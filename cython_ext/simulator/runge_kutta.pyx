@@ -16,7 +16,7 @@ from rigor.kernels.rigorous.space cimport Space
 from rigor.kernels.simulator.float_tape cimport find_waves, wave_loop
 
 
-cdef class Term:
+cdef class JetTerm:
     """A vector of polynomials. This one is set from outside."""
     cdef Backend backend
     cdef Model value
@@ -30,19 +30,19 @@ cdef class Term:
     cdef Model spare(self):
         return blank(self.backend, self.value.space, self.value.lanes)
 
-    cdef int require_like(self, Term other) except -1:
+    cdef int require_like(self, JetTerm other) except -1:
         if other.value.space is not self.value.space or other.value.lanes != self.value.lanes:
             raise ValueError("the terms differ in their monomials or their width")
         return 0
 
 
-cdef class JetGather(Term):
+cdef class JetGather(JetTerm):
     """Its lanes are lanes of other terms, given as (term, first, count)."""
     cdef list sources
     cdef long[:, ::1] spans
 
     def __init__(self, Backend backend, Space space, list runs):
-        cdef Term source
+        cdef JetTerm source
         super().__init__(backend, space, sum([count for _, _, count in runs]))
         for source, first, count in runs:
             if source.value.space is not space or not 0 <= first <= source.value.lanes - count:
@@ -55,8 +55,8 @@ cdef class JetGather(Term):
         cdef double* source
         cdef double* out = self.value.values
         for i in range(self.spans.shape[0]):
-            source = (<Term>self.sources[i]).value.values + self.spans[i, 0]
-            stride = (<Term>self.sources[i]).value.lanes
+            source = (<JetTerm>self.sources[i]).value.values + self.spans[i, 0]
+            stride = (<JetTerm>self.sources[i]).value.lanes
             for lane in range(self.spans[i, 1]):
                 for k in range(self.value.rows):
                     out[k * lanes] = source[k * stride + lane]
@@ -64,13 +64,13 @@ cdef class JetGather(Term):
         return 0
 
 
-cdef class Affine(Term):
+cdef class Affine(JetTerm):
     """offset + arg times a matrix [arg's lane][lane]. With no arg, a constant."""
-    cdef Term arg
+    cdef JetTerm arg
     cdef Matrix matrix
     cdef const double[::1] offset
 
-    def __init__(self, Backend backend, Space space, offset, Term arg=None, matrix=None):
+    def __init__(self, Backend backend, Space space, offset, JetTerm arg=None, matrix=None):
         super().__init__(backend, space, len(offset))
         self.arg, self.offset = arg, offset
         if arg is not None:
@@ -87,11 +87,11 @@ cdef class Affine(Term):
         return self.backend.multiply(self.value, self.arg.value, self.matrix, 0, rows)
 
 
-cdef class JetProduct(Term):
-    cdef Term left, right
+cdef class JetProduct(JetTerm):
+    cdef JetTerm left, right
     cdef Pairs pairs
 
-    def __init__(self, Term left not None, Term right not None):
+    def __init__(self, JetTerm left not None, JetTerm right not None):
         super().__init__(left.backend, left.value.space, left.value.lanes)
         self.require_like(right)
         self.left, self.right, self.pairs = left, right, pairs_of(left.value.space, ALL_PAIRS)
@@ -101,14 +101,14 @@ cdef class JetProduct(Term):
                                      self.value.rows, 1, None, None)
 
 
-cdef class JetWave(Term):
+cdef class JetWave(JetTerm):
     """sin or cos. With D multiplying each term by its degree, D sin U = cos U DU, and so on."""
-    cdef Term arg
+    cdef JetTerm arg
     cdef Model sine, cosine, scaled
     cdef wave_loop waves
     cdef Pairs pairs
 
-    def __init__(self, Term arg not None, str name):
+    def __init__(self, JetTerm arg not None, str name):
         super().__init__(arg.backend, arg.value.space, arg.value.lanes)
         self.arg, self.pairs = arg, pairs_of(arg.value.space, VARYING_LEFT)
         self.sine, self.cosine, self.scaled = self.spare(), self.spare(), self.spare()
@@ -132,15 +132,15 @@ cdef class JetWave(Term):
         return 0
 
 
-cdef class Series(Term):
+cdef class Series(JetTerm):
     """A power: its binomial series at the constant term, by Horner's rule."""
-    cdef Term arg
+    cdef JetTerm arg
     cdef double exponent
     cdef Array coefficients
     cdef Model scratch
     cdef Pairs pairs
 
-    def __init__(self, Term arg not None, double exponent):
+    def __init__(self, JetTerm arg not None, double exponent):
         super().__init__(arg.backend, arg.value.space, arg.value.lanes)
         self.arg, self.exponent = arg, exponent
         self.coefficients = zeros((arg.value.space.order + 3) * arg.value.lanes)
@@ -169,11 +169,11 @@ cdef void power_series(double* c, int n, double x, double exponent) noexcept:
         c[k] = c[k - 1] * (exponent - k + 1) / (k * x)
 
 
-cdef class Larger(Term):
+cdef class Larger(JetTerm):
     """In each lane, the one with the larger constant term; `right` at a tie."""
-    cdef Term left, right
+    cdef JetTerm left, right
 
-    def __init__(self, Term left not None, Term right not None):
+    def __init__(self, JetTerm left not None, JetTerm right not None):
         super().__init__(left.backend, left.value.space, left.value.lanes)
         self.require_like(right)
         self.left, self.right = left, right
@@ -189,16 +189,16 @@ cdef class Larger(Term):
         return 0
 
 
-cdef class Recurrence(Term):
+cdef class Recurrence(JetTerm):
     """Any other function. `slope` maps [U, W] to G, and DW = G DU gives one more degree of W."""
-    cdef Term arg
+    cdef JetTerm arg
     cdef object function
     cdef JetProgram slope
     cdef bint feeds_back
     cdef Model scaled
     cdef Pairs pairs
 
-    def __init__(self, Term arg not None, function, JetProgram slope not None, bint feeds_back):
+    def __init__(self, JetTerm arg not None, function, JetProgram slope not None, bint feeds_back):
         super().__init__(arg.backend, arg.value.space, arg.value.lanes)
         if slope.input.space is not arg.value.space or not (
                 slope.input.lanes == 2 * slope.output.lanes == 2 * arg.value.lanes):
@@ -238,8 +238,8 @@ cdef class JetProgram:
     cdef Model input, output
 
     def __init__(self, list terms):
-        self.terms = [<Term?>term for term in terms]
-        self.input, self.output = (<Term>terms[0]).value, (<Term>terms[-1]).value
+        self.terms = [<JetTerm?>term for term in terms]
+        self.input, self.output = (<JetTerm>terms[0]).value, (<JetTerm>terms[-1]).value
 
     cdef int load(self, const double[:, ::1] values) except -1:
         if values.shape[0] != self.input.rows or values.shape[1] != self.input.lanes:
@@ -251,7 +251,7 @@ cdef class JetProgram:
 
     cdef int run(self) except -1:
         for term in self.terms:
-            (<Term>term).compute()
+            (<JetTerm>term).compute()
         return 0
 
     def __call__(self, values):

@@ -13,7 +13,7 @@ from pathlib import Path
 from rigor.api.certification import Interrupted, require_seconds
 from rigor.api.folder import CERTIFICATE, Outcome, place_certificate, write_derived
 from rigor.api.result import CertifyResult
-from rigor.api.scale_search import LARGEST, Budget, ScaleSearch, Trial
+from rigor.api.scale_search import LARGEST, ScaledRun, ScaleSearch, TimeBudget
 from rigor.checker.options import as_folder, as_problem, file_of
 from rigor.errors import InputError
 from rigor.loading.problems import Statement
@@ -122,7 +122,7 @@ def envelope(
     require_seconds(budget=budget, cpu_budget=cpu_budget)
     if cpu_budget is None:
         cpu_budget = DEFAULT_CPU_SECONDS if budget is None else inf
-    time_left = Budget(inf if budget is None else budget, cpu_budget)
+    time_left = TimeBudget(inf if budget is None else budget, cpu_budget)
     path, problem = file_of(problem), as_problem(problem, network)
     names = _names(problem, scale)
     folder = as_folder(tempfile.mkdtemp(prefix="rigor-") if out is None else out)
@@ -186,7 +186,7 @@ def _refuse_to_overwrite(folder: Path, problem: Problem, path: Path | None) -> N
 
 
 def _envelope_of(search: ScaleSearch) -> Envelope:
-    def factor(trial: Trial | None) -> float | None:
+    def factor(trial: ScaledRun | None) -> float | None:
         return trial and float(trial.factor)
 
     shown = search.proved or search.unproved

@@ -42,12 +42,12 @@ _START_DIGITS = 6
 _log = logging.getLogger(__name__)
 
 
-class Trial(NamedTuple):
+class ScaledRun(NamedTuple):
     factor: Fraction
     result: CertifyResult
 
 
-class Budget:
+class TimeBudget:
     """Seconds on the wall and on the processor. Either may be infinite."""
 
     def __init__(self, seconds: float, cpu_seconds: float) -> None:
@@ -69,15 +69,15 @@ class Budget:
 class ScaleSearch:
     problem: Problem
     names: Collection[str]
-    budget: Budget
+    budget: TimeBudget
     # For `certify`.
     options: dict[str, Any]
     # Called whenever a factor has been proved or refuted.
     on_progress: Callable[[], None]
-    proved: Trial | None = None
-    refuted: Trial | None = None
+    proved: ScaledRun | None = None
+    refuted: ScaledRun | None = None
     # The last run that was not proved.
-    unproved: Trial | None = None
+    unproved: ScaledRun | None = None
     # By factor, a start that fails in simulation, within [-1, 1] on each axis.
     _suspects: dict[Fraction, dict[str, Fraction]] = field(default_factory=dict)
 
@@ -121,7 +121,7 @@ class ScaleSearch:
             with suppress(InputError):
                 problem = pinned(self.problem, self.names, factor, start)
                 if (result := self._certify(problem, _REFUTATION)).verdict == "refuted":
-                    return self._record(Trial(factor, result))
+                    return self._record(ScaledRun(factor, result))
 
     def _prove(self) -> None:
         """From below, since a proof's cost rises steeply with the factor, and failures are dear."""
@@ -135,7 +135,7 @@ class ScaleSearch:
                 ceiling = factor
             else:
                 result = self._certify(problem, _NEXT_PROOF if self.proved else _FIRST_PROOF)
-                self._record(Trial(factor, result))
+                self._record(ScaledRun(factor, result))
                 ceiling = ceiling if result else factor
             following = _between(self.proved.factor if self.proved else Fraction(0), ceiling)
             if following is None or self.budget.is_spent:
@@ -155,7 +155,7 @@ class ScaleSearch:
                 **self.options,
             )
 
-    def _record(self, trial: Trial) -> None:
+    def _record(self, trial: ScaledRun) -> None:
         verdict = trial.result.verdict
         _log.info("factor %s: %s", near(trial.factor), verdict)
         if verdict == "proved":

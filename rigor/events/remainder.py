@@ -39,7 +39,7 @@ FINE_ENOUGH = 2.0**-34
 SURFACE, CLOCK, FIRST_VALUE = range(3)
 
 
-class Patch(NamedTuple):
+class FittedPiece(NamedTuple):
     """Part of a slab, with the fitted polynomials over it. Only events within `times` count."""
 
     slab: Slab
@@ -48,20 +48,20 @@ class Patch(NamedTuple):
     times: Range
     halvings: tuple[int, ...]
 
-    def halves(self, axis: int) -> list[Patch]:
+    def halves(self, axis: int) -> list[FittedPiece]:
         halvings = tuple(count + (i == axis) for i, count in enumerate(self.halvings))
         patches = []
         for upper in (False, True):
             if (guards := halved_guards(self.guards, axis, upper)) is not None:
                 slab, fitted = self.slab.half(axis, upper), halved(self.fitted, axis, upper)
-                patches.append(Patch(slab, guards, fitted, self.times, halvings))
+                patches.append(FittedPiece(slab, guards, fitted, self.times, halvings))
         return patches
 
 
 class Residual(NamedTuple):
     """For each expression, `bounds` holds for every event in the patch. The rest only steers."""
 
-    patch: Patch
+    patch: FittedPiece
     bounds: Floats
     # The part of `bounds` that comes from the flow's own error.
     floors: Floats
@@ -105,16 +105,16 @@ class Modeller:
         )
         return from_floats(self.system.backend, self.monomials, coefficients).widened(bounds)
 
-    def _patches(self, fitted: Model) -> list[Patch]:
+    def _patches(self, fitted: Model) -> list[FittedPiece]:
         patches = []
         for path, times, (slab, guards, _, _) in self.history:
             local = fitted
             for turn in map(cover.turn, path):
                 local = halved(local, *turn)
-            patches.append(Patch(slab, guards, local, times, (0,) * (self.axes + 1)))
+            patches.append(FittedPiece(slab, guards, local, times, (0,) * (self.axes + 1)))
         return patches
 
-    def _bound(self, evaluator: Evaluator, patches: list[Patch], misses: Floats) -> Floats:
+    def _bound(self, evaluator: Evaluator, patches: list[FittedPiece], misses: Floats) -> Floats:
         """Halves the worst patch again and again. The patches always cover every event."""
         residuals = self._residuals(evaluator, patches)
         for turn in range(self.halvings + len(patches)):
@@ -136,7 +136,7 @@ class Modeller:
             raise EnclosureError(f"an expression cannot be enclosed at the event: {cause}")
         return largest
 
-    def _residuals(self, evaluator: Evaluator, patches: list[Patch]) -> list[Residual]:
+    def _residuals(self, evaluator: Evaluator, patches: list[FittedPiece]) -> list[Residual]:
         """Those of the patches that may hold an event."""
         residuals = []
         for patch in patches:
@@ -151,7 +151,7 @@ class Modeller:
                 residuals.append(self._residual(patch, piece.values, np.array(piece.errors)))
         return residuals
 
-    def _residual(self, patch: Patch, values: Model, errors: Floats) -> Residual:
+    def _residual(self, patch: FittedPiece, values: Model, errors: Floats) -> Residual:
         lanes = patch.fitted.lanes
         gaps = values.take(list(range(FIRST_VALUE, values.lanes))) - patch.fitted
         multipliers = _multipliers(values.take([SURFACE]), gaps)

@@ -18,11 +18,11 @@ from rigor.kernels.simulator.runge_kutta import (
     JetGather,
     JetProduct,
     JetProgram,
+    JetTerm,
     JetWave,
     Larger,
     Recurrence,
     Series,
-    Term,
 )
 from rigor.model import graph, kinds
 from rigor.model.constants import PRECISIONS, enclose
@@ -60,20 +60,20 @@ def _program(
 ) -> JetProgram:
     """`places` says which nodes are read from the input: each one's first lane, and how many."""
     backend = backend_for()
-    terms = [Term(backend, monomials, width)]
-    built: dict[Node, Term] = {}
+    terms = [JetTerm(backend, monomials, width)]
+    built: dict[Node, JetTerm] = {}
 
-    def joined(nodes: Sequence[Node]) -> Term:
+    def joined(nodes: Sequence[Node]) -> JetTerm:
         terms.append(JetGather(backend, monomials, [(built[n], 0, n.width) for n in nodes]))
         return terms[-1]
 
-    def build(node: Node) -> Term:
+    def build(node: Node) -> JetTerm:
         if not node.variables:
             return Affine(backend, monomials, _constant(node))
         if node in places:
             return JetGather(backend, monomials, [(terms[0], *places[node])])
         if node.kind is kinds.SLACK:
-            return Term(backend, monomials, node.width)  # A new term is zero.
+            return JetTerm(backend, monomials, node.width)  # A new term is zero.
         arg = built[node.args[0]]
         if node.offset is not None:
             arg = joined(node.args) if len(node.args) > 1 else arg
@@ -84,7 +84,7 @@ def _program(
         if node.kind in (kinds.SIN, kinds.COS):
             return JetWave(arg, node.kind.name)
         if node.kind is kinds.RELU:
-            return Larger(arg, Term(backend, monomials, node.width))  # A new term is zero.
+            return Larger(arg, JetTerm(backend, monomials, node.width))  # A new term is zero.
         if node.kind is kinds.MAX:
             return Larger(arg, built[node.args[1]])
         if node.kind is kinds.STRICT:

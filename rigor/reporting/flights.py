@@ -30,7 +30,7 @@ _TOLERANCE = 1e-8
 DRAWN_RUNS, _FOOTPRINT_RUNS, _RUNS_SECONDS = 24, 200, 0.4
 
 
-class Flight(NamedTuple):
+class SimulatedRun(NamedTuple):
     """One trajectory, with a row for each of its variables."""
 
     variables: Sequence[str]
@@ -51,10 +51,10 @@ class Flight(NamedTuple):
 class Flights(NamedTuple):
     """Any may be missing, if there was no time for it."""
 
-    centre: Flight | None
-    counterexample: Flight | None
+    centre: SimulatedRun | None
+    counterexample: SimulatedRun | None
     # From all over the domain: the worst starts that were found, and then random ones.
-    dispersed: list[Flight]
+    dispersed: list[SimulatedRun]
 
 
 def flights_of(
@@ -81,12 +81,12 @@ def footprint_plane(problem: Problem, requirement: Requirement) -> list[str]:
     return names if is_instant and len(names) == len(read) == 2 else []
 
 
-def flights_in(problem: Problem, path: str) -> list[Flight]:
+def flights_in(problem: Problem, path: str) -> list[SimulatedRun]:
     """From random starts in one box of the domain."""
     return _in_time(_random(problem, path), DRAWN_RUNS)
 
 
-def histories(node: Node, flights: Sequence[Flight]) -> list[Floats]:
+def histories(node: Node, flights: Sequence[SimulatedRun]) -> list[Floats]:
     """An expression's values along each run."""
     if not flights:
         return []
@@ -97,14 +97,14 @@ def histories(node: Node, flights: Sequence[Flight]) -> list[Floats]:
     return [evaluator(flight.rows)[0] for flight in flights]
 
 
-def _in_time(flights: Iterator[Flight], count: int) -> list[Flight]:
-    found: list[Flight] = []
+def _in_time(flights: Iterator[SimulatedRun], count: int) -> list[SimulatedRun]:
+    found: list[SimulatedRun] = []
     with suppress(TimeoutError), allowance(_RUNS_SECONDS):
         found.extend(islice(flights, count))
     return found
 
 
-def _random(problem: Problem, path: str) -> Iterator[Flight]:
+def _random(problem: Problem, path: str) -> Iterator[SimulatedRun]:
     """Some of the first start at corners, where the extremes often lie."""
     (low, high), axes = domain_box(problem).T, len(problem.domain)
     first, last = np.array(unit_box(path, axes), dtype=float).reshape(axes, 2).T
@@ -118,8 +118,8 @@ def _random(problem: Problem, path: str) -> Iterator[Flight]:
         yield _flight(problem, np.clip(low * (1 - unit) + high * unit, low, high), signals)
 
 
-def _flight(problem: Problem, start: Floats, signals: Mapping[str, Signal]) -> Flight:
+def _flight(problem: Problem, start: Floats, signals: Mapping[str, Signal]) -> SimulatedRun:
     system, found = system_of(problem), simulate(problem, [start], _TOLERANCE, signals)
     points, _ = system.path(start, schedule_of(problem, signals), _TOLERANCE)
     outcome = found.values[0], found.excesses[0], found.event_times[0]
-    return Flight(system.variables, np.ascontiguousarray(points.T), *outcome)
+    return SimulatedRun(system.variables, np.ascontiguousarray(points.T), *outcome)

@@ -13,7 +13,7 @@ from rigor.proof.slabs import Floats
 from rigor.reporting.charts import blank_chart
 from rigor.reporting.colours import BAND, CENTRE, COUNTEREXAMPLE, LIMIT, RUNS
 from rigor.reporting.drawing import Dots, Drawing, Rectangles, Strokes
-from rigor.reporting.flights import Flight, Flights, footprint_plane
+from rigor.reporting.flights import Flights, SimulatedRun, footprint_plane
 from rigor.reporting.frames import Scale
 from rigor.reporting.margins import RequirementRow
 from rigor.reporting.text import labelled
@@ -51,7 +51,7 @@ def footprints(problem: Problem, rows: Sequence[RequirementRow], flights: Flight
     return charts
 
 
-def _landings(runs: Sequence[Flight], number: int, names: Sequence[str]) -> Floats:
+def _landings(runs: Sequence[SimulatedRun], number: int, names: Sequence[str]) -> Floats:
     points = np.array([[run.at(name, run.event_times[number]) for name in names] for run in runs])
     points = points.reshape(-1, 2)
     return np.asarray(points[np.isfinite(points).all(axis=1)])

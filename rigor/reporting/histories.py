@@ -21,7 +21,7 @@ from rigor.reporting.claim import when_text
 from rigor.reporting.colours import CENTRE, COUNTEREXAMPLE, RUNS
 from rigor.reporting.dispersions import margin_text
 from rigor.reporting.drawing import Drawing
-from rigor.reporting.flights import DRAWN_RUNS, Flight, Flights, flights_in, histories
+from rigor.reporting.flights import DRAWN_RUNS, Flights, SimulatedRun, flights_in, histories
 from rigor.reporting.frames import Scale
 from rigor.reporting.limits import unit_of
 from rigor.reporting.margins import RequirementRow
@@ -169,7 +169,7 @@ class _Charts:
         labels = [labelled(name, self._problem.units) for name in (x, y)]
         return plane_chart(labels, self._curves(graph.variable(x), graph.variable(y)))
 
-    def of_signal(self, name: str, signal: Signal | None, run: Flight) -> Drawing:
+    def of_signal(self, name: str, signal: Signal | None, run: SimulatedRun) -> Drawing:
         times, (values,) = run.times, histories(graph.variable(name), [run])
         if signal is not None:
             times = np.minimum(np.repeat([*signal.times, self._horizon], 2)[1:-1], self._horizon)
@@ -220,7 +220,7 @@ class _Charts:
 
 
 def _outcomes(
-    problem: Problem, rows: Sequence[RequirementRow], run: Flight
+    problem: Problem, rows: Sequence[RequirementRow], run: SimulatedRun
 ) -> list[tuple[str, str, str, str]]:
     columns = (each.tolist() for each in (run.values, run.event_times, run.excesses))
     return [

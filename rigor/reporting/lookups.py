@@ -16,7 +16,7 @@ from rigor.proof.slabs import Floats
 from rigor.reporting.charts import Curve, blank_chart, contents, fitted
 from rigor.reporting.colours import BAND, CENTRE, COUNTEREXAMPLE, RUNS, TABLE_SHADES
 from rigor.reporting.drawing import Dots, Drawing, Line, Rectangles, Shape, Text
-from rigor.reporting.flights import DRAWN_RUNS, Flight, Flights, histories
+from rigor.reporting.flights import DRAWN_RUNS, Flights, SimulatedRun, histories
 from rigor.reporting.frames import Frame, Scale
 from rigor.reporting.text import labelled, near
 from rigor.simulation.floats import FloatEvaluator
@@ -58,7 +58,7 @@ def _roots(problem: Problem) -> list[Node]:
     return roots
 
 
-def _paths(use: Node, coloured: Sequence[tuple[Flight, str]]) -> list[Curve]:
+def _paths(use: Node, coloured: Sequence[tuple[SimulatedRun, str]]) -> list[Curve]:
     """The arguments along each run. A single one stands for both."""
     runs = [run for run, _ in coloured]
     sides = (histories(arg, runs) for arg in (use.args[0], use.args[-1]))

@@ -13,7 +13,7 @@ from rigor.model.graph import Node
 from rigor.model.problem import Junction, Problem, Requirement
 from rigor.proof.slabs import Floats
 from rigor.reporting.charts import Band, Zoom
-from rigor.reporting.flights import Flight
+from rigor.reporting.flights import SimulatedRun
 from rigor.reporting.limits import Limit, limits_of
 from rigor.reporting.margins import RequirementRow
 from rigor.simulation.watch import excess_node
@@ -47,7 +47,7 @@ def quantities_of(problem: Problem, rows: Sequence[RequirementRow]) -> Iterator[
 
 
 def zoom_of(
-    plotted: Quantity, flights: Sequence[Flight], values: Sequence[Floats], horizon: float
+    plotted: Quantity, flights: Sequence[SimulatedRun], values: Sequence[Floats], horizon: float
 ) -> Zoom | None:
     """Around the limits and each run's deciding value, if those would be too close to tell."""
     requirement = plotted.row.requirement

@@ -20,7 +20,7 @@ from rigor.proof.wide.monitor import Patch
 from rigor.proof.wide.proof import WideProof, flown
 
 
-class Trail(NamedTuple):
+class StepBoxes(NamedTuple):
     """For each step of each strand: its box within the stage's, and a row for each expression."""
 
     boxes: Floats
@@ -38,7 +38,9 @@ class Trail(NamedTuple):
             yield [(low, high) for low, high in row]
 
 
-def followed(system: System, stage: Stage, nodes: Sequence[Node]) -> tuple[WideProof, Trail] | None:
+def followed(
+    system: System, stage: Stage, nodes: Sequence[Node]
+) -> tuple[WideProof, StepBoxes] | None:
     """A first stage, as far as its legs hold. None if not even the first does."""
     steps: list[tuple[Floats, Floats]] = []
     with suppress(EnclosureError):
@@ -49,4 +51,4 @@ def followed(system: System, stage: Stage, nodes: Sequence[Node]) -> tuple[WideP
             flight.plotted = plotted
             proof.absorb(flown(flight, leg), leg.into)
             steps += flight.trail
-    return (proof, Trail(*map(np.array, zip(*steps, strict=True)))) if steps else None
+    return (proof, StepBoxes(*map(np.array, zip(*steps, strict=True)))) if steps else None

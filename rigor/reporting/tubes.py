@@ -25,7 +25,7 @@ from rigor.proof.replay import Invalid, Proof, require_joined, through
 from rigor.proof.slabs import Floats, Slab
 from rigor.proof.system import system_for
 from rigor.proof.wide.records import WIDE
-from rigor.reporting.trails import Trail, followed
+from rigor.reporting.trails import StepBoxes, followed
 from rigor.runtime.allowance import poll
 
 # A tube has this many rows up to the horizon.
@@ -60,7 +60,7 @@ class _Taken(NamedTuple):
     proof: Proof
     slabs: list[tuple[tuple[Model, ...], Slab]]
     complete: bool
-    trail: Trail | None = None
+    trail: StepBoxes | None = None
 
 
 class _Pace:

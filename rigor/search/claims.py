@@ -1,4 +1,4 @@
-"""Turns findings into a cell's claims, with slack for another processor or arithmetic."""
+"""Turns findings into a cell's claims, with leeway for another processor or arithmetic."""
 
 from __future__ import annotations
 
@@ -30,26 +30,26 @@ class Claims:
         traits, self.requirements = traits_of(system), system.problem.requirements
         maps = [node for node in (system.control, *system.updates.values()) if node]
         kinked = has_kink([*maps, *system.rates.values()])
-        smooth = TUNING.kink_slack if kinked else TUNING.error_slack
+        smooth = TUNING.kink_leeway if kinked else TUNING.error_leeway
         self.share, self.relative = (
-            TUNING.noise_slack if traits.noisy else smooth,
+            TUNING.noise_leeway if traits.noisy else smooth,
             traits.finest / 2,
         )
         comparisons = [requirement.comparison for requirement in self.requirements]
         self.thresholds = [approximate(each.threshold) if each else 0.0 for each in comparisons]
 
-    def slack(self, index: int, found: Finding) -> float:
+    def leeway(self, index: int, found: Finding) -> float:
         size = _size(self.thresholds[index], found.low, found.high)
         rounding = min(found.error, TUNING.rounding_size * size)
-        share = min(self.share, TUNING.kink_slack) if found.fitted else self.share
-        return share * found.error + (TUNING.error_slack - share) * rounding + self.relative * size
+        share = min(self.share, TUNING.kink_leeway) if found.fitted else self.share
+        return share * found.error + (TUNING.error_leeway - share) * rounding + self.relative * size
 
     def finding(self, evidence: Evidence, index: int) -> Finding:
         """A little weaker than it was proved. A margin of exactly 0 was proved exactly."""
         found = evidence.finding(index, generous=True)
-        slack = self.slack(index, found)
-        low = found.low - slack if abs(found.low) > float_info.min else found.low
-        high = found.high + slack if found.high else found.high
+        leeway = self.leeway(index, found)
+        low = found.low - leeway if abs(found.low) > float_info.min else found.low
+        high = found.high + leeway if found.high else found.high
         return found._replace(low=low, high=high)
 
     def findings(self, evidence: Evidence) -> list[Finding]:
@@ -96,7 +96,7 @@ def claims_of(system: System) -> Claims:
 def portable(system: System, leaf: Leaf) -> Leaf:
     """A leaf made in Arb, with its claims weakened to binary64's wherever that proves the verdict.
 
-    No slack could foresee binary64's rounding, and running it costs little beside Arb.
+    No leeway could foresee binary64's rounding, and running it costs little beside Arb.
     """
     if system.backend.name == "binary64" or not leaf.stages:
         return leaf
@@ -138,7 +138,7 @@ def _shortened(value: Range, threshold: float = inf) -> Bound:
     """Rounded outward to short decimals, but as far as may be not across the threshold."""
     size = _size(*value)
     width = value[1] - value[0] if isfinite(value[1] - value[0]) else size
-    least = max(size * float_info.epsilon / TUNING.negligible, TUNING.least_slack)
+    least = max(size * float_info.epsilon / TUNING.negligible, TUNING.least_leeway)
 
     def moved(end: float, direction: int) -> float | None:
         if not isfinite(end):

@@ -54,7 +54,7 @@ class Goal:
 
 def goal_of(problem: Problem, options: Options) -> Goal:
     # A goal of 0 is pursued as if it were the least that a claim can tell from 0.
-    finest = TUNING.probability_slack
+    finest = TUNING.probability_leeway
     volume = max(options.undecided, finest) if options.undecided < 1 else inf
     if problem.distribution is None:
         return Goal(volume, inf)

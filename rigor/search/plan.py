@@ -319,7 +319,9 @@ class Plan:
         probability = None
         if self.problem.distribution is not None:
             proved = masses_of(self.problem).bounds(leaves)
-            probability = Probability(*(bound * (1 - TUNING.probability_slack) for bound in proved))
+            probability = Probability(
+                *(bound * (1 - TUNING.probability_leeway) for bound in proved)
+            )
         job, verdict, producer = (
             self.job,
             verdict_for(leaves, example),

@@ -22,7 +22,7 @@ from rigor.search.wide import lines
 
 # A level, and what it would be on a cell so small that only the lasting error were left.
 Levels = tuple[float, float]
-# Gives them for some values: at a piece's middle time or throughout, with a slack and an error.
+# Gives them for some values: at a piece's middle time or throughout, with a leeway and an error.
 Measure = Callable[[Model, Excess, bool, float, float], Levels]
 EVERYWHERE: Levels = (inf, inf)
 NOWHERE: Levels = (-inf, -inf)
@@ -62,14 +62,14 @@ def guess_cut(claims: Claims, view: CellEvidence, slope_weight: float) -> CutGue
     normal = _unit(slopes)
     if normal is None:
         return CutGuess(slopes, -inf, inf, 1.0, 0.0, bends) if any(bends) else None
-    # A guessed plane keeps a little more slack than its proof needs.
+    # A guessed plane keeps a little more leeway than its proof needs.
     spare = 1 + TUNING.negligible
-    slacks = {i: spare * claims.slack(i, view.findings[i]) for i in doubtful}
-    safe = _safe_levels(view.evidence, normal, slacks, LevelFinder)
+    leeways = {i: spare * claims.leeway(i, view.findings[i]) for i in doubtful}
+    safe = _safe_levels(view.evidence, normal, leeways, LevelFinder)
     opposite = [-entry for entry in normal]
-    unsafe = _unsafe_levels(view.evidence, opposite, slacks, LevelFinder)
+    unsafe = _unsafe_levels(view.evidence, opposite, leeways, LevelFinder)
     for trial in view.trials:
-        own = {i: spare * claims.slack(i, trial.finding(i)) for i in doubtful}
+        own = {i: spare * claims.leeway(i, trial.finding(i)) for i in doubtful}
         unsafe = _most([unsafe, _unsafe_levels(trial, opposite, own, LevelFinder)])
     undecided, lasting = (_share_between(normal, *pair) for pair in zip(safe, unsafe, strict=True))
     weight = slope_weight + TUNING.slope_weight * undecided
@@ -90,9 +90,9 @@ def beyond_one_plane(view: CellEvidence, guess: CutGuess) -> float:
         reach = LevelFinder(normal, sense)
         return lambda values, excess, middle, *_: reach(values, excess, middle, 0, 0)
 
-    slacks, opposite = dict.fromkeys(doubtful, 0.0), [-entry for entry in guess.normal]
-    safe = _safe_levels(view.evidence, guess.normal, slacks, exact)
-    unsafe = _unsafe_levels(view.evidence, opposite, slacks, exact)
+    leeways, opposite = dict.fromkeys(doubtful, 0.0), [-entry for entry in guess.normal]
+    safe = _safe_levels(view.evidence, guess.normal, leeways, exact)
+    unsafe = _unsafe_levels(view.evidence, opposite, leeways, exact)
     return _share_between(guess.normal, safe[1], unsafe[1])
 
 
@@ -149,14 +149,14 @@ def _is_bounded(monitor: Crossing) -> bool:
 def _safe_levels(
     evidence: Evidence,
     normal: list[float],
-    slacks: dict[int, float],
+    leeways: dict[int, float],
     measure: Callable[[list[float], float], Measure],
 ) -> Levels:
     holding = measure(normal, 1)
 
     def of_branch(branch: Branch) -> Levels:
         return _least(
-            [_levels(branch.monitors[i], holding, True, slack) for i, slack in slacks.items()]
+            [_levels(branch.monitors[i], holding, True, leeway) for i, leeway in leeways.items()]
         )
 
     return _over_branches(evidence, normal, list(map(of_branch, evidence.branches)))
@@ -165,18 +165,18 @@ def _safe_levels(
 def _unsafe_levels(
     evidence: Evidence,
     normal: list[float],
-    slacks: dict[int, float],
+    leeways: dict[int, float],
     measure: Callable[[list[float], float], Measure],
 ) -> Levels:
     failing = measure(normal, -1)
 
     def of_requirement(index: int) -> Levels:
         levels = [
-            _levels(monitor, failing, False, slacks[index]) for monitor in evidence.monitors(index)
+            _levels(monitor, failing, False, leeways[index]) for monitor in evidence.monitors(index)
         ]
         return _over_branches(evidence, normal, levels)
 
-    return _most(list(map(of_requirement, slacks)))
+    return _most(list(map(of_requirement, leeways)))
 
 
 def _over_branches(evidence: Evidence, normal: list[float], levels: list[Levels]) -> Levels:
@@ -189,11 +189,11 @@ def _over_branches(evidence: Evidence, normal: list[float], levels: list[Levels]
     return _least(levels) if levels else NOWHERE
 
 
-def _levels(monitor: Monitor, reach: Measure, holds: bool, slack: float) -> Levels:
+def _levels(monitor: Monitor, reach: Measure, holds: bool, leeway: float) -> Levels:
     """How far along the normal the requirement holds, or else how far it fails."""
 
     def of(values: Model | None, excess: Excess | None, middle: bool, error: float) -> Levels:
-        return reach(values, excess, middle, slack, error) if values and excess else NOWHERE
+        return reach(values, excess, middle, leeway, error) if values and excess else NOWHERE
 
     if isinstance(monitor, WideMonitor):
         models, needs_all = lines.excesses(monitor, holds)
@@ -309,7 +309,7 @@ def _may_resolve(monitor: Monitor, found: Finding) -> bool:
     if not monitor.pieces or _starts_below(monitor, found):
         return False
     if isfinite(found.high - found.low):
-        return found.high - found.low > TUNING.resolvable * found.error + TUNING.least_slack
+        return found.high - found.low > TUNING.resolvable * found.error + TUNING.least_leeway
     if any(piece.values is None for piece in monitor.pieces):
         return True
     if isinstance(monitor, Crossing):

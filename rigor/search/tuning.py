@@ -190,19 +190,19 @@ class Tuning:
     # With `tight`, decided cells are halved this often too, for closer bounds.
     tight_depth: int = 4
 
-    # ---- Slack: how much weaker a claim is than its proof, for another processor or arithmetic
+    # ---- Leeway: how much weaker a claim is than its proof, for another processor or arithmetic
     # Shares of the remainder. One that comes of kinks, or of noise, hardly depends on those.
-    error_slack: float = 0.3
-    kink_slack: float = 0.05
-    noise_slack: float = 0.003
+    error_leeway: float = 0.3
+    kink_leeway: float = 0.05
+    noise_leeway: float = 0.003
     # A remainder this far below the numbers' size is rounding, whatever the problem has.
     rounding_size: float = 2.0**-30
     # Above the allowances for underflow, which are all that an exact zero's bounds consist of.
-    least_slack: float = 1e-80
+    least_leeway: float = 1e-80
     # A stated bound is shortened by at most this share of its width.
     shortening: float = 1e-5
     # A share of a probability.
-    probability_slack: float = 2.0**-40
+    probability_leeway: float = 2.0**-40
 
     # ---- Scheduling
     # How deep new flows start in the first round, and how much deeper in each later one.

@@ -121,7 +121,9 @@ class _Builder:
     def _affine(self, node: Node, out: Floats) -> FloatOperation:
         args, matrix, offset = _affine_parts(node)
         if node.width == 1 and all(arg.width == 1 for arg in args):
-            return float_tape.Sum(out, [self._values[arg] for arg in args], matrix[0], offset[0])
+            return float_tape.FloatSum(
+                out, [self._values[arg] for arg in args], matrix[0], offset[0]
+            )
         if len(args) == 1:
             joined = self._values[args[0]]
         elif node.variables:
@@ -140,7 +142,7 @@ class _Builder:
         rest = graph.substitute(excess, {TIME: graph.number(0)})
         moment = approximate(graph.affine([(fmpq_mat(1, 1, [-1 / slope]), rest)], fmpq_mat(1, 1)))
         sign, out = 1.0 if slope > 0 else -1.0, np.zeros(1)
-        shifted = float_tape.Sum(out, [self._values[time]], np.array([sign]), -sign * moment)
+        shifted = float_tape.FloatSum(out, [self._values[time]], np.array([sign]), -sign * moment)
         self.operations.append(shifted)
         return out
 

@@ -54,8 +54,8 @@ def input_scaling(states: Tensor) -> tuple[Tensor, Tensor]:
 def add_clock(network: Siren, frequency: float) -> None:
     """Make half of the first layer a Fourier basis in the last input, up to `frequency`.
 
-    Earth-Mars flights fill a thin tube, and the feedback depends on where in the tube a state is.
-    The mass tells the time, so with this basis the next layer can subtract the tube's centre line.
+    Earth-Mars flights stay near one path, and the feedback depends on how far off it a state is.
+    The mass tells the time, so with this basis the next layer can subtract that path.
     """
     first = network.layers[0].data
     pairs = len(first) // 4

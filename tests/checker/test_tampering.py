@@ -43,7 +43,7 @@ def path(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def honest(path):
-    """A refuted certificate with four leaves, cells of every verdict, and claims with no slack."""
+    """A refuted certificate with four leaves, cells of every verdict, and claims with no leeway."""
     problem = rigor.load_problem(path)
     system, leaves = System(problem, backend_for()), []
     steps = even_steps(system, count=8, order=5)

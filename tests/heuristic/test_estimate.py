@@ -44,7 +44,7 @@ def overall(result, field="bounds"):
     return min(lows), max(highs)
 
 
-def assert_tight_around_simulation(result, slack):
+def assert_tight_around_simulation(result, tolerance):
     """Every simulated value is in its subdomain's bound, and the extremes nearly reach the ends."""
     problem = result.problem
     starts = np.vstack([sample_starts(problem, 40, 1), domain_box(problem).T])
@@ -54,7 +54,7 @@ def assert_tight_around_simulation(result, slack):
         inside = values[((box[:, 0] <= starts) & (starts <= box[:, 1])).all(axis=1)]
         low, high = cell["bounds"]["r"]
         assert ((low - 1e-6 <= inside) & (inside <= high + 1e-6)).all()
-    assert overall(result) == pytest.approx((values.min(), values.max()), abs=slack)
+    assert overall(result) == pytest.approx((values.min(), values.max()), abs=tolerance)
 
 
 @pytest.mark.parametrize(
@@ -189,7 +189,7 @@ def controlled(start, period):
 def test_feedback_agrees_with_simulation(period, when, condition, extra):
     plant = controlled("[1.2, 1.4]", period)
     result = run(plant, when, condition, extra, horizon=2, network=network_of("Tanh"))
-    assert_tight_around_simulation(result, slack=0.02)
+    assert_tight_around_simulation(result, tolerance=0.02)
 
 
 def test_a_relu_follows_the_branch_of_the_centre():

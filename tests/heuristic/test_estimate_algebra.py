@@ -13,7 +13,7 @@ from rigor.heuristic.fit import errors_by_variable, estimated_ranges, truncation
 from rigor.heuristic.formulas import Formulas
 from rigor.heuristic.runge_kutta import step
 from rigor.heuristic.watches import watches_of
-from rigor.kernels.simulator.runge_kutta import JetGather, JetProduct, Term
+from rigor.kernels.simulator.runge_kutta import JetGather, JetProduct, JetTerm
 from rigor.model import graph
 from rigor.model.problem import Source
 from rigor.model.reader import read_problem
@@ -130,9 +130,9 @@ def test_the_event_map_is_that_of_daceypys_map_inversion(when):
 
 def test_the_extension_refuses_shapes_that_do_not_fit():
     backend, line, plane = backend_for(), Algebra(1, 2).space, Algebra(2, 2).space
-    term, program = Term(backend, line, 2), Formulas([X], "xy").program(line)
+    term, program = JetTerm(backend, line, 2), Formulas([X], "xy").program(line)
     for misuse in (
-        lambda: JetProduct(term, Term(backend, plane, 2)),
+        lambda: JetProduct(term, JetTerm(backend, plane, 2)),
         lambda: JetGather(backend, line, [(term, 1, 2)]),
         lambda: program(np.zeros((3, 3))),
         lambda: program.slopes(np.zeros((3, 2)), MATRIX),

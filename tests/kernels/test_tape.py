@@ -342,14 +342,14 @@ def test_a_closed_loop_along_its_own_series(backend, activation, weights):
     tape = compile_tape(rates, "xy", ["g"], backend, step=step)
     series = tape.expand(centre, given, space(weights, 2))
     value, jacobian = tape.linearise()
-    slack = 100 * 2.0**-backend.precision
+    rounding = 100 * 2.0**-backend.precision
     defect = series - centre.into(monomials) - value.remap(monomials.integral(1, monomials))
-    assert abs(defect.floats()).max() < slack
+    assert abs(defect.floats()).max() < rounding
     for scale in (1, 100, 0):
         remainder = tape.remainder(scale * box, None, space(weights, 1)).bound()
         result = value, jacobian, remainder
         attained([rate * step for rate in rates], "xy", series, given, result, scale * box)
-        assert remainder.max() < 1e-3 + slack
+        assert remainder.max() < 1e-3 + rounding
 
 
 def test_errors_cancel_through_signed_products():

@@ -36,7 +36,7 @@ def sampled(period):
 
 
 def ends(*names, limit=10):
-    """Requirements that hold easily. A bound's slack grows with its limit."""
+    """Requirements that hold easily. A bound's leeway grows with its limit."""
     return [require("end", f"{name} <= {limit}", name) for name in names]
 
 

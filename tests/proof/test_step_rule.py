@@ -134,7 +134,7 @@ def test_a_lone_error_term_is_attained(name, bits):
 
 
 # The starts' squares are all remainder at order 1, so the a priori set is wide and thin.
-WIDE_TUBES = {
+WIDE_ERROR_SETS = {
     "products": {"x": "y*(x - y) + 0.3*x^2", "y": "-x*y - x"},
     "sines": {"x": "sin(3*y + 1) - x", "y": "cos(2*x - y)"},
     "kinks": {"x": "abs(y) - x", "y": "max(x, -y) - 0.5"},
@@ -144,9 +144,9 @@ AIDS = [0, Aid.ADJOINTS, Aid.CURVES, Aid.NARROW, Aid.NARROW | Aid.SIGNED, Aid.AL
 
 @pytest.mark.parametrize("bits", [53, 100])
 @pytest.mark.parametrize("aids", AIDS)
-@pytest.mark.parametrize("name", WIDE_TUBES)
+@pytest.mark.parametrize("name", WIDE_ERROR_SETS)
 def test_each_aid_encloses_a_wide_apriori(name, aids, bits):
-    dynamics, shape = WIDE_TUBES[name], Shape((3, 1), 2, (3, 1), 1)
+    dynamics, shape = WIDE_ERROR_SETS[name], Shape((3, 1), 2, (3, 1), 1)
 
     def field(_, state):
         names = {"sin": np.sin, "cos": np.cos, "x": state[0], "y": state[1]}

@@ -15,7 +15,7 @@ import numpy as np
 from rigor.errors import InputError
 from rigor.loading.numbers import number_text
 from rigor.loading.symbolic import terms
-from rigor.loading.symbolic.terms import Samples, SymbolError, Term
+from rigor.loading.symbolic.terms import SymbolError, TablePoints, Term
 from rigor.loading.symbolic.text import Printer
 from rigor.model.messages import quoted
 
@@ -270,7 +270,7 @@ def _interp(
 
     def linear(u: Term) -> Term:
         if not any(isinstance(value, Symbolic) for value in values):
-            table = Samples(*(tuple(map(number_text, row)) for row in (points, values)))
+            table = TablePoints(*(tuple(map(number_text, row)) for row in (points, values)))
             return Term(terms.INTERP, terms.as_number(u), label=table)
         total = _term(values[0])
         for (a, b), (p, q) in zip(

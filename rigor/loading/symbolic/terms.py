@@ -26,7 +26,7 @@ class SymbolError(InputError, TypeError):
     """Symbols cannot do what was asked. The message says what to write."""
 
 
-class Samples(NamedTuple):
+class TablePoints(NamedTuple):
     """A function that is linear between its points. Both hold numbers as TOML writes them."""
 
     points: tuple[str, ...]
@@ -38,7 +38,7 @@ class Term:
 
     __slots__ = ("args", "is_total", "label", "op")
 
-    def __init__(self, op: str, *args: Term, label: str | Samples = "") -> None:
+    def __init__(self, op: str, *args: Term, label: str | TablePoints = "") -> None:
         self.op, self.args, self.label = op, args, label
         self.is_total: bool = op in _TOTAL and all(arg.is_total for arg in args)
 

@@ -8,7 +8,7 @@ from itertools import count
 from typing import NamedTuple
 
 from rigor.loading.symbolic import terms
-from rigor.loading.symbolic.terms import Samples, SymbolError, Term
+from rigor.loading.symbolic.terms import SymbolError, TablePoints, Term
 from rigor.model import limits
 from rigor.model.problem import TIME
 
@@ -45,7 +45,7 @@ class Printer:
         self._written: dict[Hashable, tuple[Term, _Text]] = {}
         self._numbers = {"part": count(1), "table": count(1)}
         self.definitions: dict[str, str] = {}
-        self.tables: dict[Samples, str] = {}
+        self.tables: dict[TablePoints, str] = {}
 
     def expect(self, term: Term) -> None:
         """Every term is announced before the first is written, to find what they share."""
@@ -126,7 +126,7 @@ class Printer:
                 binding,
             )
         function = term.op
-        if isinstance(term.label, Samples):
+        if isinstance(term.label, TablePoints):
             if term.label not in self.tables:
                 self.tables[term.label] = self._fresh("table")
             function = self.tables[term.label]

@@ -32,7 +32,7 @@ class AddedErrors(NamedTuple):
     @property
     def has_gaps(self) -> bool:
         """Whether a kink acted. One that is far away adds only rounding."""
-        return self.gaps > TUNING.far * self.rounding + TUNING.least_slack
+        return self.gaps > TUNING.far * self.rounding + TUNING.least_leeway
 
 
 @dataclass

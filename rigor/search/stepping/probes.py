@@ -57,7 +57,10 @@ def gap_shares(tape: Tape) -> Floats | None:
     pairs += [(table, arg) for table in tables_of(tape) for arg in table.arguments]
     for kink, arg in pairs:
         gaps, value = kink.gaps()[0], arg.value
-        if gaps.max() > TUNING.least_slack + np.finfo(float).resolution * abs(value.floats()).max():
+        if (
+            gaps.max()
+            > TUNING.least_leeway + np.finfo(float).resolution * abs(value.floats()).max()
+        ):
             by_variable = _variable_shares(value.space) @ abs(value.floats())
             widths = np.vstack([by_variable, arg.gaps()[1]])
             shares = widths @ (gaps / (widths.sum(axis=0) + TINY)) / gaps.sum()
