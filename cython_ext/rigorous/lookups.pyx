@@ -1,6 +1,8 @@
-"""A table of one or two arguments, as an operation of a tape."""
-from libc.math cimport fabs
+"""A table of one or two arguments, as an operation of a tape and of a wide flow's formula."""
+from libc.math cimport INFINITY, fabs
 
+from rigor.kernels.rigorous.forms cimport Form, FormAlgebra, is_defined, restate, set_range
+from rigor.kernels.rigorous.formula cimport FormOperation, Formula
 from rigor.kernels.rigorous.grid cimport Bilinear, Grid, Misfit, Rectangle
 from rigor.kernels.rigorous.model cimport (
     ALL_PAIRS, CONSTANT_LEFT, Model, blank, constants, pairs_of
@@ -120,3 +122,43 @@ cdef Model polynomial(list c, list args):
     if len(args) == 1:
         return c[0] + c[1] * args[0]
     return c[0] + c[2] * args[1] + (c[1] + c[3] * args[1]) * args[0]
+
+
+cdef class FormLookup(FormOperation):
+    """q of the arguments' forms, for a q that is fitted over their intervals, and f - q as error.
+
+    The product's term is worth having only where the forms have columns for products.
+    """
+    cdef Grid grid
+
+    def __init__(self, long out, args, Grid grid not None):
+        if len(args) != grid.arguments:
+            raise ValueError("the arguments do not fit the table")
+        super().__init__(out, args)
+        self.grid = grid
+
+    cdef int run(self, Formula formula, Form* out, Form** args) except -1:
+        cdef FormAlgebra algebra = formula.algebra
+        cdef long axis, count = self.grid.arguments
+        cdef Rectangle box
+        cdef Form* sources[3]
+        cdef bint defined = True
+        box.low[1] = box.high[1] = 0
+        for axis in range(count):
+            box.low[axis], box.high[axis] = args[axis].low, args[axis].high
+            sources[axis], defined = args[axis], defined and is_defined(args[axis])
+        if not (defined and self.grid.covers(box)):
+            set_range(out, -INFINITY, INFINITY)
+            return 0
+        cdef Bilinear q = self.grid.fit(box, algebra.degree == 2)
+        cdef Misfit misfit = self.grid.misfit(box, q)
+        # `combine` allows for the rounding of its offset.
+        cdef double middle = misfit.under / 2 + misfit.over / 2, offset = q.c[0] + middle
+        cdef bint has_product = count == 2 and q.c[3] != 0
+        if has_product:
+            sources[2] = algebra.scratch.at
+            algebra.multiply(sources[2], args[0], args[1])
+        algebra.combine(out, 1, &q.c[1], &offset, sources, count + has_product)
+        restate(out, larger(misfit.over - middle, middle - misfit.under), misfit.low, misfit.high)
+        algebra.name(out, args[0], args[count - 1])
+        return 0

@@ -5,8 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import rounding
-from onnx import TensorProto, helper, numpy_helper
-from onnx_models import op
+from onnx_models import integrator, op, with_ports
 from proving import require
 
 import rigor
@@ -16,15 +15,6 @@ from rigor.model.onnx import guard
 from rigor.simulation.floats import FloatEvaluator
 
 GATES = {"GRU": 3, "LSTM": 4, "RNN": 1}
-
-
-def network_of(nodes, inputs, outputs, opset=14, **weights):
-    def ports(shapes):
-        return [helper.make_tensor_value_info(n, TensorProto.FLOAT, s) for n, s in shapes.items()]
-
-    stored = [numpy_helper.from_array(array, name) for name, array in weights.items()]
-    body = helper.make_graph(nodes, "test", ports(inputs), ports(outputs), stored)
-    return helper.make_model(body, opset_imports=[helper.make_opsetid("", opset)], ir_version=10)
 
 
 def cell_of(operator, inputs=3, width=4, opset=14, bias=True, peepholes=False, steps=1, **options):
@@ -41,7 +31,7 @@ def cell_of(operator, inputs=3, width=4, opset=14, bias=True, peepholes=False, s
     given = ",".join(["x,W,R", "B" * bias, "", *memory, *"P" * peepholes])
     node = op(operator, given, ",".join(["y", *memory.values()]), hidden_size=width, **options)
     ports = {"x": (steps, 1, inputs)} | dict.fromkeys(memory, (1, 1, width))
-    return network_of([node], ports, dict.fromkeys(node.output), opset, **weights), memory
+    return with_ports([node], ports, dict.fromkeys(node.output), opset, **weights), memory
 
 
 def read(network, memory, **options):
@@ -123,12 +113,6 @@ def test_a_cell_that_is_not_followed_is_refused(operator, options, cause):
     inputs = [graph.number(1)] * 3 * options.get("steps", 1)
     with pytest.raises(rigor.InputError, match=rf"node 1 \({operator}\): .*{cause}"):
         apply_with_memory(network.SerializeToString(), inputs, memory=memory)
-
-
-def integrator(shape=(1, 1)):
-    """The command is the sum of the inputs before this one."""
-    nodes = [op("Add", "x,h", "h_out"), op("Identity", "h", "y")]
-    return network_of(nodes, {"h": shape, "x": (1, 1)}, {"h_out": None, "y": None})
 
 
 def problem_of(condition="x <= 9", when="end", **controller):

@@ -31,6 +31,21 @@ def model(nodes, shape=(1, 3), opset=17, kind=TensorProto.DOUBLE, **weights):
     return helper.make_model(body, opset_imports=[helper.make_opsetid("", opset)], ir_version=10)
 
 
+def with_ports(nodes, inputs, outputs, opset=14, **weights):
+    def ports(shapes):
+        return [helper.make_tensor_value_info(n, TensorProto.FLOAT, s) for n, s in shapes.items()]
+
+    stored = [numpy_helper.from_array(array, name) for name, array in weights.items()]
+    body = helper.make_graph(nodes, "test", ports(inputs), ports(outputs), stored)
+    return helper.make_model(body, opset_imports=[helper.make_opsetid("", opset)], ir_version=10)
+
+
+def integrator(shape=(1, 1)):
+    """The command is the sum of the inputs before this one."""
+    nodes = [op("Add", "x,h", "h_out"), op("Identity", "h", "y")]
+    return with_ports(nodes, {"h": shape, "x": (1, 1)}, {"h_out": None, "y": None})
+
+
 def input_of(network):
     port = network.graph.input[0]
     return port.name, [dim.dim_value or 1 for dim in port.type.tensor_type.shape.dim]

@@ -1,7 +1,7 @@
 """Turns graph nodes into the wide flow's operations, one for each scalar or dense layer.
 
 Sums are kept exact until something needs their value. So all the kinks of one argument, such as a
-clip or a table, become one function with one error. No term is dropped that could be undefined.
+clip or a dead zone, become one function with one error. No term is dropped that could be undefined.
 """
 
 from __future__ import annotations
@@ -21,6 +21,7 @@ from rigor.kernels.rigorous import catalogue, curves
 from rigor.kernels.rigorous import formula as operations
 from rigor.kernels.rigorous.forms import FormAlgebra
 from rigor.kernels.rigorous.formula import FormOperation, Formula
+from rigor.kernels.rigorous.lookups import FormLookup
 from rigor.model import graph, kinds
 from rigor.model.constants import approximate, enclose
 from rigor.model.graph import Node
@@ -152,6 +153,8 @@ class Listing:
             return self._emit(lambda _, out: operations.FormChoice(out, args, strict, signs), args)[
                 0
             ]
+        if table := kind.table:
+            return self._emit(lambda _, out: FormLookup(out, args, table.grid), args)[0]
         if kind is kinds.POWER:
             entry = catalogue.Power(enclose(node.args[1], CONSTANT_BITS)[0])
         if entry is None:

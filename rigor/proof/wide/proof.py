@@ -190,6 +190,8 @@ def failure_at(node: Node | None, time: float | None = None) -> Failure:
         return Failure.of(Cause.ERROR_TOO_LARGE)._replace(time=time)
     if cause := {kinds.RECIPROCAL: Cause.DIVISOR, kinds.POWER: Cause.ROOT_DOMAIN}.get(node.kind):
         return Failure.of(cause)._replace(time=time)
+    if node.kind.table:
+        return Failure(Cause.DOMAIN, "the argument of a table may leave its points", time)
     return Failure(Cause.DOMAIN, f"the argument of {node.kind.name} may leave its domain", time)
 
 
