@@ -174,6 +174,9 @@ def test_interp_makes_a_table_and_a_symbol_calls_one():
 def test_an_undefined_factor_never_cancels():
     x = rigor.symbols("x")
     assert (repr(0 * np.log(x)), repr(0 * np.sin(x) + 1 * x)) == ("0*log(x)", "x")
+    root = np.sqrt(x)
+    assert repr(np.array([0, 2]) @ np.array([root * x, root])) == "2*sqrt(x)"
+    assert repr(0 * root + np.where(x > 0, root, 0)) == "0*sqrt(x) + (sqrt(x) if x > 0 else 0)"
 
 
 def _store(x):

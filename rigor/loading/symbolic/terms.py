@@ -17,6 +17,8 @@ NAME, NUMBER, NEGATIVE, CHOICE, CALL, INTERP = "name", "number", "negative", "if
 OPPOSITES = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "and": "or", "or": "and"}
 # These are defined wherever their arguments are.
 _TOTAL = {NAME, NUMBER, NEGATIVE, "+", "-", "*", "sin", "cos", "tanh", "abs", "min", "max", "clip"}
+_TOTAL |= {INTERP, "norm", "exp", "<", "<=", ">", ">="}
+_SPARING = {CHOICE, "and", "or"}
 
 Source = TypeVar("Source")
 Result = TypeVar("Result")
@@ -36,11 +38,16 @@ class TablePoints(NamedTuple):
 class Term:
     """`op` is one of the constants above, an operator, or a function of the problem file."""
 
-    __slots__ = ("args", "is_total", "label", "op")
+    __slots__ = ("args", "hazards", "label", "op")
 
     def __init__(self, op: str, *args: Term, label: str | TablePoints = "") -> None:
         self.op, self.args, self.label = op, args, label
-        self.is_total: bool = op in _TOTAL and all(arg.is_total for arg in args)
+        # A token for each part that may be undefined. A choice spares a branch, so has its own.
+        inner = frozenset[object]().union(*(arg.hazards for arg in args))
+        if op in _SPARING:
+            self.hazards: frozenset[object] = frozenset([object()] if inner else [])
+        else:
+            self.hazards = inner if op in _TOTAL else inner | {object()}
 
     @property
     def is_condition(self) -> bool:
@@ -84,10 +91,17 @@ def negative(a: Term) -> Term:
     return a if a.equals(0) else Term(NEGATIVE, as_number(a))
 
 
+def _is_zero(term: Term) -> bool:
+    """Wherever it is defined."""
+    term = term.args[0] if term.op == NEGATIVE else term
+    return term.equals(0) or (term.op == "*" and any(arg.equals(0) for arg in term.args))
+
+
 def add(a: Term, b: Term) -> Term:
     a, b = as_number(a), as_number(b)
-    if a.equals(0) or b.equals(0):
-        return b if a.equals(0) else a
+    for zero, other in ((a, b), (b, a)):
+        if _is_zero(zero) and zero.hazards <= other.hazards:
+            return other
     return Term("-", a, b.args[0]) if b.op == NEGATIVE else Term("+", a, b)
 
 
@@ -103,7 +117,7 @@ def multiply(a: Term, b: Term) -> Term:
         return negative(signed)
     if a.equals(1) or b.equals(1):
         return b if a.equals(1) else a
-    if (a.equals(0) or b.equals(0)) and a.is_total and b.is_total:
+    if (a.equals(0) or b.equals(0)) and not (a.hazards or b.hazards):
         return ZERO
     return power(a, TWO) if a is b else Term("*", a, b)
 
@@ -119,7 +133,10 @@ def power(a: Term, b: Term) -> Term:
     a, b = as_number(a), as_number(b)
     if b.op == NUMBER and b.label == "0.5":
         return call("sqrt", a)
-    return a if b.equals(1) else Term("^", a, b)
+    result = a if b.equals(1) else Term("^", a, b)
+    if b.op == NUMBER and str(b.label).isdigit():
+        result.hazards = a.hazards
+    return result
 
 
 def call(function: str, *args: Term) -> Term:
