@@ -66,6 +66,7 @@ nav:
   - The proof:
       - trust.md
       - method.md
+      - wide-flow.md
       - certificate.md
       - testing.md
       - benchmarks.md

@@ -4,7 +4,7 @@ from rigor.kernels.rigorous.forms cimport Form, FormAlgebra
 cdef class Blame:
     cdef double[::1] _flow, _verdict, _forks
     cdef double total, highest
-    cdef readonly long blends
+    cdef readonly long blends, bends
     cdef readonly long long made, products
     # The columns that stand for the movement within a step.
     cdef (long, long) moving

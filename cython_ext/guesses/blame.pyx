@@ -10,8 +10,9 @@ cdef class Blame:
     """`flow` and `verdict` have an entry for each axis, and a last one for the steps' length.
 
     `flow` sums the fits' errors, each as a share of what it affects. `verdict` divides the error of
-    the highest score so far. `forks` are the axes' shares of the tests that were open, and `blends`
-    counts the jumps that took both branches. `made` and `products` count the work between samples.
+    the highest score so far. `forks` are the axes' shares of the tests that were open. `blends`
+    counts the jumps that took both branches, and `bends` the kinks that were worth remembering.
+    `made` and `products` count the work between samples.
     """
 
     def __init__(self, long axes):

@@ -11,10 +11,10 @@ from rigor.kernels.rigorous.curves cimport BrokenFitter
 from rigor.kernels.rigorous.forms cimport Form, FormAlgebra
 
 cdef enum:
-    ROUNDS = 8
+    ROUNDS = 6
 
 # The first stride, as a share of the range of a kink's slopes, and how each next one shrinks.
-cdef double FIRST_STRIDE = 0.3, SHRINKING = 0.7
+cdef double FIRST_STRIDE = 0.3, SHRINKING = 0.67
 # A kink is noted if its gap is this share of its value's spread, and errors this share of its
 # argument's. Otherwise it does not feed on itself.
 cdef double LEAST_GAP = 0.01, LEAST_ERROR = 0.02

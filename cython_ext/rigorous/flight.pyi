@@ -43,6 +43,7 @@ class Flight:
         length: float,
         most: int,
         kinks: int,
+        halvings: int,
     ) -> None: ...
     @property
     def mark(self) -> int: ...

@@ -7,6 +7,7 @@ from libc.math cimport INFINITY
 from rigor.kernels.guesses.blame cimport Blame
 from rigor.kernels.rigorous.forms cimport FormAlgebra, Form, Forms, copy, is_defined, set_range
 from rigor.kernels.rigorous.formula cimport FAILS, HOLDS, OPEN, FormBend, FormOperation, Formula
+from rigor.kernels.rigorous.recall cimport Recall
 from rigor.kernels.rigorous.stepper cimport WideStepper
 from rigor.kernels.rigorous.strand cimport WideStrand
 from rigor.kernels.rigorous.track cimport (
@@ -16,6 +17,7 @@ cdef enum:
     # A step that fails is halved, but at most so often.
     MOST_HALVINGS = 6
     MOST_PARTS = 1 << 16
+    SPARE_SYMBOLS = 1024
 
 
 cdef class Jump:
@@ -64,11 +66,12 @@ cdef class Flight:
 
     It keeps about `symbols` symbols, and takes steps of at most `length`. An open choice at a
     sample forks a strand while there are fewer than `most`, and else takes both its branches. A
-    strand remembers up to `kinks` kinks of the updates and the dynamics, for as many steps.
+    strand remembers up to `kinks` kinks of the updates and the dynamics, for as many steps. A step
+    in which one is passed is halved `halvings` times.
     """
     cdef WideLoop loop
     cdef FormAlgebra algebra
-    cdef readonly long mark, last, degree, symbols, most, kinks
+    cdef readonly long mark, last, degree, symbols, most, kinks, halvings
     cdef readonly double length
     # Those that go on, those that have shown all that is asked, and those that are lost.
     cdef readonly list strands, done, lost
@@ -82,12 +85,12 @@ cdef class Flight:
     cdef readonly list trail
 
     def __init__(self, WideLoop loop not None, long mark, long degree, long symbols, double length,
-                 long most, long kinks):
+                 long most, long kinks, long halvings):
         if not (0 <= mark <= loop.last and symbols >= 0 and kinks >= 0 and length > 0):
             raise ValueError("those are not the choices for a flight")
         self.loop, self.algebra, self.mark, self.degree = loop, loop.algebra, mark, degree
         self.symbols, self.length, self.most, self.last = symbols, length, most, loop.last
-        self.kinks = kinks
+        self.kinks, self.halvings = kinks, min(max(halvings, 0), MOST_HALVINGS)
         self.strands, self.done, self.lost, self.trail = [], [], [], []
 
     def strand(self):
@@ -133,7 +136,14 @@ cdef class Flight:
                 self.blame.products += self.algebra.products - products
 
     cdef int thin(self, WideStrand strand, long rows) except -1:
-        if strand.count - self.algebra.fixed > self.symbols + self.symbols // 4 + 2 * rows:
+        """That is dear while kinks are remembered, so then it waits until it must."""
+        cdef long symbols = strand.count - self.algebra.fixed, spare = self.symbols // 4 + 2 * rows
+        if strand.recall is not None and strand.recall.slots():
+            if symbols < self.symbols + SPARE_SYMBOLS:
+                return 0
+            for _ in range(self.kinks):
+                strand.recall.note(None, NULL)
+        if symbols > self.symbols + spare:
             strand.reduce(self.loop.rows[:rows], self.algebra.fixed, self.symbols)
         return 0
 
@@ -181,8 +191,10 @@ cdef class Flight:
                 if self.blame is not None:
                     self.blame.charge(self.algebra, jump.results.at, count, strand.count)
                     self.blame.blends += formula.blended
+                    if jump is self.loop.update:
+                        self.blame.bends += len(formula.notable_bends(0))
                 if formula.recall is not None:
-                    self.remember(formula, False)
+                    self.remember(formula.recall, formula, False)
                 for i in range(count):
                     copy(strand.states.at + jump.targets[i], jump.results.at + i)
                 index, strand.count = strand.count, self.algebra.count
@@ -213,21 +225,34 @@ cdef class Flight:
         while length > self.length and parts < MOST_PARTS:
             length, parts = length / 2, 2 * parts
         for part in range(parts):
-            if not self.step(strand, length, MOST_HALVINGS, part == parts - 1):
+            first = strand.count
+            if not self.step(strand, length, 0, part == parts - 1):
                 self.lose(strand, self.loop.stepper.field)
                 return False
+            if strand.recall is not None and strand.recall.slots():
+                strand.prune(min(first, strand.count), 2 << self.halvings)
         return True
 
-    cdef bint step(self, WideStrand strand, double length, int halvings, bint last) except -1:
+    cdef bint step(self, WideStrand strand, double length, int depth, bint last) except -1:
+        """It has been halved `depth` times."""
         cdef WideStepper stepper = self.loop.stepper
+        cdef Recall recall = strand.recall
+        cdef bint may_halve = recall is not None and depth < self.halvings
         PyErr_CheckSignals()
         self.steps += 1
-        if not (length > 2.0 ** -900 and stepper.enclose(strand, length, 2 * self.mark + 1)):
-            return (halvings > 0 and self.step(strand, length / 2, halvings - 1, False)
-                    and self.step(strand, length / 2, halvings - 1, last))
+        if (may_halve and strand.is_bending
+                or not (length > 2.0 ** -900 and stepper.enclose(strand, length, 2 * self.mark + 1))
+                or may_halve and stepper.field.notable_bends(stepper.field.steady)
+                or not stepper.sharpen(strand, length)):
+            return (depth < MOST_HALVINGS and self.step(strand, length / 2, depth + 1, False)
+                    and self.step(strand, length / 2, depth + 1, last))
         cdef long count = self.algebra.count
-        if strand.recall is not None:
-            self.remember(stepper.field, True)
+        strand.is_bending = recall is not None and stepper.field.notable_bends(stepper.field.steady)
+        if recall is not None and not self.remember(recall, stepper.field, True):
+            for _ in range(1 << max(self.halvings - depth, 0)):
+                recall.note(None, NULL)
+        if self.blame is not None:
+            self.blame.bends += len(stepper.field.notable_bends(0))
         if self.blame is not None:
             self.blame.moving = stepper.varying - stepper.n, stepper.varying
             self.blame.charge(self.algebra, stepper.move, stepper.n, strand.count)
@@ -242,22 +267,20 @@ cdef class Flight:
             self.thin(strand, self.loop.size)
         return True
 
-    cdef int remember(self, Formula formula, bint in_step) except -1:
-        """A step with no kink still ages the others."""
+    cdef int remember(self, Recall recall, Formula formula, bint in_step) except -1:
+        """Returns how many kinks were noted."""
         cdef FormBend bend
         cdef Form* pair
         cdef long side
-        bends = formula.notable_bends()[:self.kinks]
-        if in_step and not bends:
-            formula.recall.note(None, NULL)
+        bends = formula.notable_bends(0)[:self.kinks]
         for bend in bends:
-            pair = formula.recall.note(bend.curve, formula.values[bend.args[0]])
+            pair = recall.note(bend.curve, formula.values[bend.args[0]])
             for side, value in enumerate((bend.args[0], bend.out)):
                 if in_step:
-                    self.loop.stepper.mean(pair + side, formula.values[value])
+                    self.loop.stepper.at(pair + side, formula.values[value], 0.5, True)
                 else:
                     copy(pair + side, formula.values[value])
-        return 0
+        return len(bends)
 
     cdef int lose(self, WideStrand strand, Formula formula) except -1:
         self.lost.append(strand)

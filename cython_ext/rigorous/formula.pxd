@@ -14,6 +14,8 @@ cdef class FormOperation:
 
 cdef class FormBend(FormOperation):
     cdef BrokenFitter curve
+    # A range that its argument is known to keep to.
+    cdef double low, high
 
 
 cdef class Formula:
@@ -38,7 +40,7 @@ cdef class Formula:
     cdef int run(self, long first, long last) except -1
     cdef int evaluate(self, Form* inputs, long moment) except -1
     cdef Form* root(self, long index) noexcept
-    cdef list notable_bends(self)
+    cdef list notable_bends(self, long first)
     cdef long open_test(self) except -2
     cdef list choices_like(self, FormOperation choice)
     cdef long culprit(self) except -2

@@ -108,9 +108,11 @@ cdef class FormBend(FormOperation):
 
     def __init__(self, long out, args, BrokenFitter curve not None):
         super().__init__(out, args)
-        self.curve = curve
+        self.curve, self.low, self.high = curve, -INFINITY, INFINITY
 
     cdef int run(self, Formula formula, Form* out, Form** args) except -1:
+        if self.low > args[0].low or self.high < args[0].high:
+            restate(args[0], 0, max(self.low, args[0].low), min(self.high, args[0].high))
         if formula.recall is not None and self.curve.bends_within(args[0]):
             formula.recall.narrow(args[0], formula.relaxation)
         self.curve.fit(formula.algebra, out, args[0])
@@ -195,7 +197,7 @@ cdef class Formula:
         if not known.issuperset(roots):
             raise ValueError("a root is never computed")
         self.size = max(known, default=0) + 1
-        self.bends = [each for each in self.operations if isinstance(each, FormBend)]
+        self.bends = [each for each in enumerate(self.operations) if isinstance(each[1], FormBend)]
         self.relaxation = Relaxation(algebra) if self.bends else None
         self.forms, self.verdicts = algebra.forms(self.size), np.zeros(self.size, dtype=np.int8)
         self.values = <Form**>calloc(self.size + widest, sizeof(Form*))
@@ -231,14 +233,14 @@ cdef class Formula:
     cdef Form* root(self, long index) noexcept:
         return self.values[self.roots[index]]
 
-    cdef list notable_bends(self):
-        """Those of the last evaluation that are worth remembering."""
+    cdef list notable_bends(self, long first):
+        """Those of the last evaluation, from that place on, that are worth remembering."""
         cdef FormBend bend
         cdef Form* u
         found = []
-        for bend in self.bends:
+        for place, bend in self.bends:
             u = self.values[bend.args[0]]
-            if bend.curve.bends_within(u) and is_worth_noting(
+            if place >= first and bend.curve.bends_within(u) and is_worth_noting(
                     self.algebra, u, self.values[bend.out]):
                 found.append(bend)
         return found

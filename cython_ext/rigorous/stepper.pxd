@@ -21,6 +21,7 @@ cdef class WideStepper:
     cdef bint enclose(self, WideStrand strand, double length, long moment) except -1
     cdef bint linearise(self, WideStrand strand, double length) except -1
     cdef bint solve(self) except -1
-    cdef int mean(self, Form* out, Form* form) except -1
+    cdef bint sharpen(self, WideStrand strand, double length) except -1
+    cdef int at(self, Form* out, Form* form, double share, bint is_mean) except -1
     cdef Form* over_step(self, WideStrand strand) except NULL
     cdef int finish(self, WideStrand strand) except -1

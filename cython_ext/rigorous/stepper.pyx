@@ -1,4 +1,4 @@
-"""One validated step of the wide flow. docs/method.md derives it, under "The wide step".
+"""One validated step of the wide flow. docs/wide-flow.md derives it.
 
 In the step's own time s, from 0 to 1, the states x(s) start at X. Guess a form M and a box of
 radius rho about it. While x is in that box, one evaluation of the field on forms gives
@@ -13,7 +13,7 @@ from libc.math cimport INFINITY, fabs
 from rigor.kernels.rigorous.backend cimport zeros
 from rigor.kernels.rigorous.forms cimport (
     FormAlgebra, Form, bulk, copy, is_defined, peak, resize, restate)
-from rigor.kernels.rigorous.formula cimport Formula
+from rigor.kernels.rigorous.formula cimport FormBend, Formula
 from rigor.kernels.rigorous.strand cimport WideStrand
 from rigor.kernels.rigorous.upward cimport above, below, gamma, up
 
@@ -57,6 +57,7 @@ cdef class WideStepper:
         self.field.bind(self.inputs.at, moment)
         self.field.recall = strand.recall
         self.field.run(0, self.field.steady)
+        self.field.recall = None
         self.varying = algebra.count + n
         if self.varying > algebra.capacity:
             return False
@@ -80,6 +81,29 @@ cdef class WideStepper:
             if inside:
                 return True
         return False
+
+    cdef bint sharpen(self, WideStrand strand, double length) except -1:
+        """Take a proved step again, in the same box, now that more is known of its kinks.
+
+        For each run, an argument is within a fixed error of a line in s, so it stays between its
+        bounds at the two ends. Those are far closer than the box's.
+        """
+        cdef FormBend bend
+        cdef Form* end = self.during.at
+        if strand.recall is None or not (bends := self.field.notable_bends(self.field.steady)):
+            return True
+        try:
+            for bend in bends:
+                bend.low, bend.high = INFINITY, -INFINITY
+                for share in (0.0, 1.0):
+                    self.at(end, self.field.values[bend.args[0]], share, False)
+                    if not bend.low <= end.low < end.high <= bend.high:
+                        strand.recall.narrow(end, self.field.relaxation)
+                    bend.low, bend.high = min(bend.low, end.low), max(bend.high, end.high)
+            return self.linearise(strand, length) and self.solve()
+        finally:
+            for bend in bends:
+                bend.low, bend.high = -INFINITY, INFINITY
 
     cdef bint linearise(self, WideStrand strand, double length) except -1:
         """Find A, and the velocity V = A (X - M) + G, from the guesses of M and rho."""
@@ -194,10 +218,11 @@ cdef class WideStepper:
             self.stray[i], self.extra[i] = up(self.stray[i] + tail), up(self.extra[i] + tail)
         return True
 
-    cdef int mean(self, Form* out, Form* form) except -1:
-        """Enclose the mean over the step of one of the field's values.
+    cdef int at(self, Form* out, Form* form, double share, bint is_mean) except -1:
+        """One of the field's values, with x - M within `stray` of D + `share` move.
 
-        It is linear in the box's symbols, and the mean of x - M is within `stray` of D + move / 2.
+        At a share of 1/2 that encloses its mean over the step, in which the new symbols are the
+        move's. At any one time they are not, so they go to the error.
         """
         cdef FormAlgebra algebra = self.algebra
         cdef long j, n = self.n, box = self.varying - n
@@ -208,9 +233,12 @@ cdef class WideStepper:
         weights[2 * n], algebra.gathered[2 * n] = 1, rest
         for j in range(n):
             weights[j] = rest.terms[box + j] / self.radius[j]
-            weights[n + j], rest.terms[box + j] = weights[j] / 2, 0
+            weights[n + j], rest.terms[box + j] = weights[j] * share, 0
             algebra.gathered[j], algebra.gathered[n + j] = self.work.at + n + j, self.move + j
             gap += fabs(weights[j]) * self.stray[j]
+        if not is_mean:
+            rest.error = swing(rest, self.varying)
+            resize(rest, min(rest.length, self.varying))
         algebra.measure(rest)
         restate(rest, 0, -INFINITY, INFINITY)
         algebra.combine(out, 1, weights, NULL, algebra.gathered, 2 * n + 1)

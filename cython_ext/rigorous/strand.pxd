@@ -9,6 +9,8 @@ cdef class WideStrand:
     cdef Forms states
     cdef long size
     cdef Recall recall
+    # Whether its last step passed a kink, so that the next is likely to.
+    cdef bint is_bending
     # The columns in use.
     cdef readonly long count
     # Its box within the leaf's, which is [-1, 1] on each axis, as [axis][low, high].
@@ -20,3 +22,4 @@ cdef class WideStrand:
     cdef int move(self, long axis, double low, double high) except -1
     cdef bint confine(self, Form* test, double sign) except -1
     cdef int reduce(self, const long[::1] states, long first, long keep) except -1
+    cdef int prune(self, long first, long keep) except -1

@@ -63,6 +63,7 @@ cdef class WideStrand:
         for i in range(self.states.size):
             copy(out.states.at + i, self.states.at + i)
         memcpy(out.ends.data, self.ends.data, self.ends.length * sizeof(double))
+        out.is_bending = self.is_bending
         out.count, out.tracks = self.count, [track.copy() for track in self.tracks]
         return out
 
@@ -152,8 +153,12 @@ cdef class WideStrand:
         rows = [states[i] for i in range(n)]
         if self.recall is not None:
             rows += [self.size + 2 * slot + side for slot in self.recall.slots() for side in (0, 1)]
+        rows = [row for row in rows if holds_any(self.states.at + <long>row, first)]
         n = len(rows)
         if count <= keep + n:
+            return 0
+        if not n:
+            self.count = first
             return 0
         cdef Zonotope old = point(self.algebra.backend.loops, n, count)
         cdef Form* form
@@ -168,13 +173,40 @@ cdef class WideStrand:
         self.count = first + new.count
         for i in range(n):
             form = self.states.at + <long>rows[i]
-            if not self.algebra.loops.total(form.terms, form.length):
-                continue
             resize(form, self.count)
             for g in range(new.count):
                 form.terms[first + g] = new.generators.data[g * n + i]
             self.algebra.measure(form)
             restate(form, new.sides.data[i], form.low, form.high)
+        return 0
+
+    cdef int prune(self, long first, long keep) except -1:
+        """Of the symbols from column `first` on, keep the weightiest. The rest become errors."""
+        cdef long i, g, count = self.count - first
+        if count <= keep:
+            return 0
+        cdef double[::1] weights = np.zeros(count), kept = np.zeros(keep)
+        cdef double dropped
+        cdef Form* form
+        for i in range(self.states.size):
+            form = self.states.at + i
+            for g in range(min(count, form.length - first)):
+                weights[g] += fabs(form.terms[first + g]) / (form.spread + 1e-300)
+        cdef long[::1] order = np.argsort(-np.asarray(weights), kind="stable")
+        for i in range(self.states.size):
+            form, dropped = self.states.at + i, 0
+            if not holds_any(form, first):
+                continue
+            for g in range(count):
+                if g < keep:
+                    kept[g] = form.terms[first + order[g]]
+                else:
+                    dropped += fabs(form.terms[first + order[g]])
+            resize(form, first + keep)
+            memcpy(form.terms + first, &kept[0], keep * sizeof(double))
+            self.algebra.measure(form)
+            restate(form, up(dropped), form.low, form.high)
+        self.count = first + keep
         return 0
 
     def residuals(self, WideStrand centre not None, const double[:, ::1] basis,
@@ -207,6 +239,13 @@ cdef class WideStrand:
             else:
                 copy(z.at + i, rest.at + i)
         return ranges_of(y), ranges_of(z)
+
+
+cdef bint holds_any(const Form* form, long first) noexcept:
+    for column in range(first, form.length):
+        if form.terms[column]:
+            return True
+    return False
 
 
 cdef ranges_of(Forms forms):

@@ -31,7 +31,16 @@ from rigor.proof.records import (
     Step,
     Trial,
 )
-from rigor.proof.wide.records import MAX_KINKS, MAX_STRANDS, MAX_SYMBOLS, WIDE, Leg, Rows, TargetSet
+from rigor.proof.wide.records import (
+    MAX_HALVINGS,
+    MAX_KINKS,
+    MAX_STRANDS,
+    MAX_SYMBOLS,
+    WIDE,
+    Leg,
+    Rows,
+    TargetSet,
+)
 
 MAX_TRIALS = 8
 _NULL = type(None)
@@ -184,13 +193,14 @@ def taylor_steps(value: object, version: int = 3) -> tuple[tuple[Step, ...], lis
 
 
 def _leg(value: object) -> Leg:
-    degree, symbols, length, strands, kinks, until, into = fields(value, *Leg._fields)
+    degree, symbols, length, strands, kinks, halvings, until, into = fields(value, *Leg._fields)
     return Leg(
         whole(degree, 1, 2),
         whole(symbols, 0, MAX_SYMBOLS),
         None if length is None else real(length, math.ulp(0)),
         whole(strands, 1, MAX_STRANDS),
         whole(kinks, 0, MAX_KINKS),
+        whole(halvings, 0, MAX_HALVINGS),
         None if until is None else whole(until, 1, limits.MAX_STEPS),
         None if into is None else _target(into),
     )

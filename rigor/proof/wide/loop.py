@@ -73,7 +73,7 @@ class WideSystem:
         surfaces = [self._listing([r.surface]) if r.surface else None for r in problem.requirements]
 
         values = sum(listing.values for listing in self._listings)
-        symbols = 2 * MAX_SYMBOLS + 8 * size + values
+        symbols = 4 * MAX_SYMBOLS + 8 * size + values
         if (values + 16 * size) * symbols > MAX_DOUBLES:
             raise EnclosureError("the problem is too large for the wide flow")
         widest = max(2 * size + 1, LEAST_WIDTH, *(listing.widest for listing in self._listings))

@@ -199,7 +199,14 @@ def _flight(wide: WideSystem, mark: int, leg: Leg) -> Flight:
     if not mark < (inf if leg.until is None else leg.until) or mark > wide.loop.last:
         raise EnclosureError("a leg must end after it begins")
     return Flight(
-        wide.loop, mark, leg.degree, leg.symbols, leg.length or inf, leg.strands, leg.kinks
+        wide.loop,
+        mark,
+        leg.degree,
+        leg.symbols,
+        leg.length or inf,
+        leg.strands,
+        leg.kinks,
+        leg.halvings,
     )
 
 

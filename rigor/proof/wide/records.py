@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 WIDE = "wide"
-MAX_SYMBOLS, MAX_STRANDS, MAX_KINKS = 512, 256, 64
+MAX_SYMBOLS, MAX_STRANDS, MAX_KINKS, MAX_HALVINGS = 512, 256, 96, 4
 
 Rows = tuple[tuple[float, ...], ...]
 
@@ -33,8 +33,9 @@ class Leg(NamedTuple):
     length: float | None = None
     # An open choice at a sample forks a strand while there are fewer than this.
     strands: int = 1
-    # So many of the latest kinks that were met are remembered.
+    # So many of the latest kinks are remembered, and a step that meets one is halved so often.
     kinks: int = 0
+    halvings: int = 0
     # The landmark at which it stops, if any; and a set that holds the runs there, if they go on.
     until: int | None = None
     into: TargetSet | None = None

@@ -22,6 +22,8 @@ from rigor.search.tuning import TUNING
 
 class Sortie(NamedTuple):
     proof: WideProof
+    # The choices that were asked for, and the steps that were taken with them.
+    leg: Leg
     legs: tuple[Leg, ...]
     blame: Blame
     # Why it ended before all was shown, and the share of the horizon that it had covered.
@@ -63,6 +65,7 @@ def fly(system: System, box: Box, leg: Leg, sizes: Floats, all_or_nothing: bool)
     proof.absorb(flight, None)
     return Sortie(
         proof,
+        leg,
         (leg._replace(until=flight.mark if flight.strands else None),),
         blame,
         failure and failure._replace(time=time),

@@ -12,11 +12,13 @@ import numpy as np
 from rigor.errors import Cause
 from rigor.model import graph
 from rigor.proof import cover
+from rigor.proof.leaf import box_of_path
 from rigor.proof.slabs import Floats
 from rigor.proof.system import System
 from rigor.proof.wide.loop import wide_system
-from rigor.proof.wide.records import MAX_STRANDS, MAX_SYMBOLS, Leg
-from rigor.search.points import box_at
+from rigor.proof.wide.records import MAX_HALVINGS, MAX_STRANDS, MAX_SYMBOLS, Leg
+from rigor.search.claims import claims_of
+from rigor.search.points import box_at, is_decided
 from rigor.search.splitting import FlowEnd
 from rigor.search.tolerances import Tolerances
 from rigor.search.traits import traits_of
@@ -56,32 +58,72 @@ def sizes_of(system: System, tolerances: Tolerances) -> Floats:
     return np.where((sizes > TINY**0.125) & ~rests, sizes, inf)
 
 
-def with_retry(system: System, path: str, todo: Todo, sortie: Sortie) -> Todo:
-    """With a better leg, or the axis of a narrower box, or neither if nothing has helped."""
-    leg, blame, earlier = sortie.legs[0]._replace(until=None, into=None), sortie.blame, todo.earlier
-    if blame.blends and leg.strands == 1:
-        return replace(todo, leg=leg._replace(strands=TUNING.first_strands), better=todo.tolerances)
-    if earlier is None or _has_gained(todo.reached, earlier):
+def better_sortie(
+    system: System, path: str, sortie: Sortie, sizes: Floats, all_or_nothing: bool
+) -> Sortie:
+    """The same box again with forks, or with a memory of kinks, if that gets further."""
+    leg, box = sortie.leg, box_of_path(system.problem, path)
+    while sortie.failure:
+        if sortie.blame.blends and leg.strands == 1:
+            leg = leg._replace(strands=TUNING.first_strands)
+        elif sortie.blame.bends and not leg.kinks and len(path) % TUNING.patience == 0:
+            leg = _remembering(leg)
+        else:
+            break
+        trial = fly(system, box, leg, sizes, all_or_nothing)
+        has_gained = trial.reached > min(1.0, (1 + TUNING.noticeable) * sortie.reached)
+        is_kept = has_gained or not trial.failure or leg.strands > sortie.leg.strands
+        sortie = (trial if is_kept else sortie)._replace(cost=sortie.cost + trial.cost)
+    return sortie
+
+
+def with_retry(system: System, path: str, todo: Todo, sortie: Sortie, sizes: Floats) -> Todo:
+    """With a better leg, or the axis of a narrower box, or neither if nothing would help."""
+    leg, blame, earlier = sortie.leg, sortie.blame, todo.earlier
+    has_gained = earlier is None or _has_gained(todo.reached, earlier)
+    is_stalled = earlier is not None and todo.reached.depth >= earlier.depth + TUNING.patience
+    if has_gained or is_stalled:
         todo = replace(todo, earlier=todo.reached)
-    elif todo.reached.depth >= earlier.depth + TUNING.patience or not system.starts:
-        richer = _richer(system, leg)
-        todo = replace(todo, earlier=todo.reached)
-        return replace(todo, leg=richer, better=todo.tolerances) if richer != leg else todo
+    if (is_stalled and not has_gained) or not system.starts:
+        enough = _leg_for_points(system, path, leg, sizes)
+        if enough and enough != leg:
+            return replace(todo, leg=enough, better=todo.tolerances)
+        if not (enough and system.starts):
+            return todo
+    if sortie.excess and leg.kinks and blame.bends and _remembering(leg) != leg:
+        # The memory has shown its worth, and finer steps across kinks cost less than halving.
+        todo = replace(todo, leg=_remembering(leg))
+    if blame.blends and blame.forks.any():
+        return replace(todo, axis=int(blame.forks.argmax()))
     was_judged = not sortie.failure or sortie.failure.cause is Cause.WITHIN_ERROR
     shares = np.nan_to_num(blame.verdict if was_judged and blame.verdict.any() else blame.flow)
     axes, price = shares[:-1], log2(1 + cost_of(blame) / sortie.cost)
-    if blame.blends and blame.forks.any():
-        return replace(todo, axis=int(blame.forks.argmax()))
-    if shares[-1] > TUNING.motion_weight * price * axes.max(initial=0) and (
-        (shorter := _shorter(system, leg)) != leg
-    ):
+    shorter = _shorter(system, leg := todo.leg or leg)
+    if shorter != leg and shares[-1] > TUNING.motion_weight * price * axes.max():
         return replace(todo, leg=shorter, better=todo.tolerances)
-    if not system.starts:
-        return replace(todo, leg=_richer(system, leg), better=todo.tolerances)
-    if not axes.max() > 0:
-        axes = np.nan_to_num(blame.forks)
+    axes = axes if axes.any() else np.nan_to_num(blame.forks)
     depths = [depth for _, depth in cover.intervals(path, len(axes))]
-    return replace(todo, axis=int(axes.argmax() if axes.max() > 0 else np.argmin(depths)))
+    return replace(todo, axis=int(axes.argmax() if axes.any() else np.argmin(depths)))
+
+
+def _leg_for_points(system: System, path: str, leg: Leg, sizes: Floats) -> Leg | None:
+    """The first of ever richer legs that decides a single start in the box. Without one, halving
+    the box is in vain."""
+    sides = cover.unit_box(path, len(system.starts))
+    units = {tuple(a + (b - a) * Fraction(k, 3) for a, b in sides) for k in (1, 2)}
+    for _ in range(TUNING.patience):
+        for unit in sorted(units):
+            sortie = fly(system, box_at(system.problem, unit), leg, sizes, False)
+            if is_decided(claims_of(system).findings(sortie.proof.evidence())):
+                return leg
+        leg = _shorter(system, _remembering(leg) if sortie.blame.bends else leg)
+        leg = leg._replace(symbols=min(MAX_SYMBOLS, 2 * leg.symbols), strands=MAX_STRANDS)
+    return None
+
+
+def _remembering(leg: Leg) -> Leg:
+    halvings = min(MAX_HALVINGS, leg.halvings + TUNING.kink_halvings)
+    return leg._replace(kinks=TUNING.remembered_kinks, halvings=halvings)
 
 
 def _has_gained(now: FlowEnd, earlier: FlowEnd) -> bool:
@@ -96,11 +138,3 @@ def _shorter(system: System, leg: Leg) -> Leg:
     length = float(np.float32((leg.length or traits.period * (1 + TUNING.least_gain)) / 2))
     is_allowed = traits.moves and length > traits.horizon / TUNING.most_wide_steps
     return leg._replace(length=length) if is_allowed else leg
-
-
-def _richer(system: System, leg: Leg) -> Leg:
-    if leg.symbols == MAX_SYMBOLS:
-        return leg
-    return _shorter(system, leg)._replace(
-        symbols=min(MAX_SYMBOLS, 4 * leg.symbols), strands=MAX_STRANDS
-    )

@@ -18,7 +18,7 @@ from rigor.search.reasons import WITHIN_THE_ERROR, obstacle_among
 from rigor.search.settling import Settling
 from rigor.search.splitting import FlowEnd
 from rigor.search.wide.flying import fly
-from rigor.search.wide.legs import sizes_of, with_retry
+from rigor.search.wide.legs import better_sortie, sizes_of, with_retry
 from rigor.search.work import Part, Result, Task, Todo
 
 
@@ -44,6 +44,7 @@ def solve_wide(system: System, task: Task, leg: Leg, aim: CellGoal) -> tuple[Res
         return Result((Part(leaf, None, amount_of(system.problem, path)),)), None
     box, sizes = box_of_path(system.problem, path), sizes_of(system, before.tolerances)
     sortie = fly(system, box, leg, sizes, all_or_nothing=not refuted)
+    sortie = better_sortie(system, path, sortie, sizes, not refuted)
     evidence = sortie.proof.evidence()
     findings = claims.findings(evidence)
     errors = [found.error for found in findings if not found.holds]
@@ -54,9 +55,10 @@ def solve_wide(system: System, task: Task, leg: Leg, aim: CellGoal) -> tuple[Res
         cost=sortie.cost,
         reached=reached,
         earlier=before.earlier,
-        leg=leg,
+        leg=sortie.leg,
     )
-    todo = with_retry(system, path, todo, sortie)
+    if verdict_of(findings) == "undecided":
+        todo = with_retry(system, path, todo, sortie, sizes)
     settling, flows = settling_for(system, path, aim, todo, sortie.failure), [(evidence, "")]
     tracing = None
     if refuted or verdict_of(findings) != "undecided":
