@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from rigor.comparison.baseline import read_baseline, read_json
 from rigor.comparison.evidence import contradict, monte_carlo
 from rigor.comparison.page import page_of
+from rigor.comparison.refinement import refine
 from rigor.comparison.result import Comparison
 from rigor.comparison.subdomains import ComparedBoxes
 from rigor.errors import InputError
@@ -63,16 +64,19 @@ def compare(
         heuristic = heuristic or estimate(problem, jobs=workers)
         if heuristic.problem.source != problem.source:
             raise InputError("the estimate that was given is of another problem")
-        regions = ComparedBoxes(heuristic, table)
+        regions = ComparedBoxes(heuristic, table, certificate.leaves)
     with threadpool_limits(1):
         began = time.perf_counter()
+        effort = refine(problem, certificate.leaves, regions.all, workers)
+        refined = time.perf_counter()
         tally, sampled = monte_carlo(problem, regions, samples, seed)
         simulated = time.perf_counter()
         proofs = contradict(problem, regions, sampled, samples, workers)
     costs = {
         "certify": _certify_costs(path, certificate, table),
         "estimate": heuristic.costs | {"subdomains": len(heuristic.subdomains)},
-        "monte_carlo": {"seconds": simulated - began, "jobs": 1},
+        "refinement": {"seconds": refined - began, "jobs": workers, **effort},
+        "monte_carlo": {"seconds": simulated - refined, "jobs": 1},
         "contradictions": {"seconds": time.perf_counter() - simulated, "proofs": proofs},
     }
     result = Comparison(

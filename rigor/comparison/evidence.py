@@ -91,7 +91,7 @@ def contradict(
 ) -> int:
     """Prove each region's most promising start, the worst first. Returns the number of proofs.
 
-    Starts come from the samples, the certificate's cells, and up to `corners` simulated corners.
+    Starts come from the samples, the cells, the outliers, and up to `corners` simulated corners.
     """
     unconfirmed = [region for region in regions.all if not region.confirms(problem)]
     unconfirmed.sort(key=lambda region: len(region.subdomain.path))
@@ -99,6 +99,7 @@ def contradict(
     simulated = [*sampled, *_simulated(problem, list(islice(probes, corners)))]
     leads = [(regions.at(seen.position)[0], seen) for seen in simulated]
     leads += [(region, seen) for region in unconfirmed for seen in _from_cells(problem, region)]
+    leads += [(region, seen) for region in unconfirmed for seen in _outliers(problem, region)]
     chosen: list[tuple[ComparedBox, Observation]] = []
     for region, seen in sorted(leads, key=lambda lead: _promise(*lead), reverse=True):
         if any(_promise(region, seen)) and not region.suspected:
@@ -152,6 +153,12 @@ def _from_cells(problem: Problem, region: ComparedBox) -> Iterator[Observation]:
             point = _deep_in(claim.unsafe) if claim.unsafe else [Fraction(0)] * len(box)
             ends = zip(box, point, strict=True)
             yield seen._replace(position=[(a + b + x * (b - a)) / 2 for (a, b), x in ends])
+
+
+def _outliers(problem: Problem, region: ComparedBox) -> Iterator[Observation]:
+    for path, bounds in region.outliers:
+        middle = [(low + high) / 2 for low, high in unit_box(path, len(problem.domain))]
+        yield Observation(middle, bounds, False)
 
 
 def _deep_in(side: Side) -> list[Fraction]:

@@ -34,6 +34,7 @@ _AGREEMENT = {
 _METHODS = {
     "certify": "Certificate",
     "estimate": "Heuristic",
+    "refinement": "Bounds on each subdomain",
     "monte_carlo": "Monte Carlo",
     "contradictions": "Search for contradictions",
 }

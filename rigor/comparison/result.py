@@ -27,7 +27,7 @@ from rigor.simulation.tables import html_table
 STATUSES: tuple[Status, ...] = get_args(Status)
 NOT_CHECKED = (
     "The certificate's claims are taken as they stand and are not re-proved here; "
-    "rigor check does that. Each contradicting start is proved afresh."
+    "rigor check does that. Closer bounds, and each contradicting start, are proved afresh."
 )
 
 

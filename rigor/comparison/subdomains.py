@@ -15,7 +15,7 @@ from rigor.errors import InputError
 from rigor.heuristic.result import Estimate, Subdomain
 from rigor.model.problem import Problem
 from rigor.proof.cover import turn
-from rigor.proof.records import Bound, Cell
+from rigor.proof.records import Bound, Cell, Leaf
 from rigor.reporting.cells import CellTable
 
 Status = Literal["confirmed", "contradicted", "open"]
@@ -54,6 +54,12 @@ class ComparedBox:
 
     subdomain: Subdomain
     pieces: list[CellPart] = field(default_factory=list)
+    # The cells that reach into it, by the number of their leaf.
+    cells_by_leaf: dict[int, list[Cell]] = field(default_factory=dict)
+    # By requirement, its range over this subdomain alone, where the cells' did not confirm it.
+    refined: dict[str, Bound] = field(default_factory=dict)
+    # The paths of boxes in it that lie wholly outside an estimate, with their ranges.
+    outliers: list[tuple[str, dict[str, Bound]]] = field(default_factory=list)
     # Monte Carlo: the samples that fell in it, those that violate a requirement, and their ranges.
     samples: int = 0
     violations: int = 0
@@ -63,7 +69,9 @@ class ComparedBox:
     contradiction: Contradiction | None = None
 
     def certified(self, name: str) -> Bound:
-        """The hull of the bounds of every cell that reaches into the subdomain."""
+        """Its own range, or else the hull of the bounds of every cell that reaches into it."""
+        if name in self.refined:
+            return self.refined[name]
         return hull(piece.cell.bounds.get(name, UNKNOWN) for piece in self.pieces)
 
     def verdict_boxes(self) -> Iterator[tuple[str, str]]:
@@ -107,7 +115,7 @@ class ComparedBox:
 class ComparedBoxes:
     """The regions, in the order of the estimate's subdomains."""
 
-    def __init__(self, heuristic: Estimate, table: CellTable) -> None:
+    def __init__(self, heuristic: Estimate, table: CellTable, leaves: Sequence[Leaf]) -> None:
         self.all = [ComparedBox(subdomain) for subdomain in heuristic.subdomains]
         self._cells = table.cells
         self._trees = _numbered([s.path for s in heuristic.subdomains]), _numbered(table.paths)
@@ -117,6 +125,9 @@ class ComparedBoxes:
         axes = len(heuristic.problem.domain)
         require_sides_apart(table.cells)
         owners = [(self.all[int(region)], table.cells[int(cell)]) for _, region, cell in pieces]
+        leaf_numbers = [number for number, leaf in enumerate(leaves) for _ in leaf.cells]
+        for (region, cell), (*_, index) in zip(owners, pieces, strict=True):
+            region.cells_by_leaf.setdefault(leaf_numbers[int(index)], []).append(cell)
         claims = (
             (path, number, (claim_on(path, owners[number][1], table.paths[int(cell)], axes),))
             for number, (path, _, cell) in enumerate(pieces)
@@ -134,6 +145,14 @@ class ComparedBoxes:
 def hull(bounds: Iterable[Bound]) -> Bound:
     lows, highs = zip(*bounds, strict=True)
     return None if None in lows else min(lows), None if None in highs else max(highs)
+
+
+def intersection(first: Bound, second: Bound) -> Bound:
+    """Or else the first, if they are apart."""
+    if distance(first, second):
+        return first
+    lows, highs = ([x for x in pair if x is not None] for pair in zip(first, second, strict=True))
+    return max(lows, default=None), min(highs, default=None)
 
 
 def width(bound: Bound) -> float | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Mapping
 from fractions import Fraction
+from functools import lru_cache
 from math import log
 from sys import float_info
 from typing import NamedTuple
@@ -205,6 +206,15 @@ def calibrate(
         return pilots.below(near), pilots.below(TUNING.pilot_safety)
     pilots.loosen(found.accuracy)
     return pilots.below(TUNING.pilot_safety), None
+
+
+@lru_cache(maxsize=4)
+def tight_tolerances(system: System) -> Tolerances:
+    """For flows whose bounds are wanted for their own sake. They are halved sooner, too."""
+    chosen = first_tolerances(system)
+    if traits_of(system).has_network and (pilots := _Pilots(system, chosen)).tighten():
+        chosen = pilots.below(TUNING.boundary_safety * TUNING.tolerance_factor)
+    return chosen._replace(split=chosen.split / TUNING.tolerance_factor)
 
 
 class _Pilots:

@@ -15,6 +15,7 @@ from rigor.comparison import evidence as compare_evidence
 from rigor.comparison.compare import compare
 from rigor.errors import InputError
 from rigor.heuristic.result import Estimate, Subdomain
+from rigor.proof import container
 from rigor.proof.records import Cell
 from rigor.simulation.simulate import sample_starts, simulate
 from rigor.writers.certificate import write_certificate
@@ -104,6 +105,59 @@ def test_subdomains_are_confirmed_open_or_contradicted(tmp_path):
     assert sum(region.samples for region in result.regions) == 40
     low, high = result.regions[1].sampled["low"]
     assert 1.25 / math.e <= low < high <= 1.5 / math.e
+
+
+def proved(folder, requirement, dynamics, horizon=1):
+    tables = {"initial": {"x": [1, 2], "y": [0, 1]}, "dynamics": dynamics}
+    tables |= {"name": "p", "horizon": horizon, "require": [{"name": "low", **requirement}]}
+    result = rigor.certify(rigor.load_problem(tables), folder, jobs=1, report=False)
+    assert result.verdict == "proved" and len(result.summary["cells"]) == 1
+    return folder / "certificate.rigor", result.problem
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_each_subdomain_is_bounded_by_itself_until_the_answer_is_known(tmp_path, jobs):
+    # The value is (x - 1.25)^2 + y (1 - y) for the start (x, y).
+    condition = "(x*exp(1) - 1.25)^2 + y*(1 - y) <= 9"
+    path, problem = proved(tmp_path, {"when": "end", "condition": condition}, {"x": "-x", "y": "0"})
+    exact = {"ab": (0, 0.3125), "aB": (0, 0.3125), "A": (0.0625, 0.8125)}
+    heuristic = guess(
+        ("ab", "safe", (-0.001, 0.3135)),
+        ("aB", "safe", (-0.001, 0.3135)),
+        # Only starts near (2, 0.5) escape it, and no corner does.
+        ("A", "safe", (0, 0.81)),
+        problem=problem,
+    )
+    result = quick(path, heuristic=heuristic, samples=0, jobs=jobs)
+    assert result.statuses == ["confirmed", "confirmed", "contradicted"]
+    assert result.costs["refinement"]["steps"] == 0
+    for region in result.regions:
+        (low, high), (least, most) = region.certified("low"), exact[region.subdomain.path]
+        assert low <= least and most <= high
+
+
+def test_a_new_flow_goes_on_where_the_certificates_has_stopped(tmp_path):
+    decay = {"x": "-x", "y": "0"}
+    path, problem = proved(tmp_path, {"when": "sometime", "condition": "x <= 3"}, decay, horizon=4)
+    certificate = container.read(path)
+    (leaf,) = certificate.leaves
+    (stage,) = leaf.stages
+    cell = replace(leaf.cells[0], bounds={"low": (None, 3.0)}, event_times={})
+    leaf = replace(leaf, stages=(stage._replace(steps=stage.steps[:1]),), cells=(cell,))
+    write_certificate(replace(certificate, leaves=(leaf,)), path)
+    rows = [(half, "safe", (0.018, 0.037)) for half in "aA"]
+    result = quick(path, heuristic=guess(*rows, problem=problem))
+    assert result.statuses == ["confirmed"] * 2 and result.costs["refinement"]["steps"] > 0
+    for region, (first, last) in zip(result.regions, [(1, 1.5), (1.5, 2)], strict=True):
+        low, high = region.certified("low")
+        assert low <= first * math.exp(-4) and last * math.exp(-4) <= high
+
+
+def test_a_sum_of_squares_needs_no_flow_to_be_at_least_zero(tmp_path):
+    problem = problem_of(requirements=['name = "low"\nwhen = "sometime"\ncondition = "x^2 <= 9"'])
+    path = stored(tmp_path, [Cell("", "safe", {"low": (None, 0.75)})], problem)
+    result = quick(path, heuristic=guess(("", "safe", (-0.1, 0.8)), problem=problem))
+    assert result.statuses == ["confirmed"] and result.regions[0].certified("low") == (0, 0.75)
 
 
 def test_a_false_certificate_contradicts_nothing(tmp_path):
