@@ -55,6 +55,10 @@ class Dive:
         elif todo.kind != "cells" or todo.urgent:
             self.next = replace(task, leaf=leaf, todo=todo)
             flow = self.stretches * result.cost / max(result.steps, 1) * (todo.kind == "start")
+            # The same box in shorter steps will cost more than it has just done.
+            old, new = (each.leg and each.leg.length for each in (task.todo, todo))
+            if old and new and leaf.path == task.leaf.path and todo.kind == "start":
+                flow = max(flow, result.cost * old / new)
             self.estimate += self.handicap * flow / weight_of(self.problem, leaf.path)
 
     def _distance(self, part: Part) -> float:
