@@ -10,7 +10,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check
 SOURCES := pyproject.toml setup.py $(wildcard cython_ext/*/*.pyx cython_ext/*/*.pxd cython_ext/*/*.h)
 
-.PHONY: demo test lint site torch clean
+.PHONY: demo test lint site referee torch clean
 
 demo: $(VENV)/.installed
 	rm -rf out/demo
@@ -26,11 +26,19 @@ lint: $(VENV)/.developer torch
 	$(BIN)/ruff format --check .
 	PATH="$(abspath $(BIN)):$$PATH" cython-lint cython_ext
 	$(BIN)/mypy
+	$(BIN)/mypy referee/rigor_referee
 	$(BIN)/python -m mypy.stubtest rigor.kernels --allowlist cython_ext/stubtest.txt \
 		--ignore-missing-stub --ignore-disjoint-bases
 
 site: $(VENV)/.developer
 	$(BIN)/mkdocs build
+
+# Installs the referee where rigor is not, and lets it judge a witness.
+referee:
+	$(PYTHON) -m venv $(VENV)-referee
+	$(VENV)-referee/bin/python -m pip install --quiet --disable-pip-version-check ./referee
+	$(VENV)-referee/bin/rigor-referee referee/tests/data/pendulum.witness \
+		--problem referee/tests/data/pendulum.toml --expect proved
 
 # Any recent release will do where the tested one is not to be had.
 torch: $(VENV)/.developer
@@ -51,4 +59,4 @@ $(VENV)/.developer: $(SOURCES) | $(BIN)/python
 	@touch $@ $(VENV)/.installed
 
 clean:
-	rm -rf build dist site out/demo *.egg-info cython_ext/*/*.so $(VENV)/.installed $(VENV)/.developer
+	rm -rf build referee/build dist site out/demo *.egg-info cython_ext/*/*.so $(VENV)/.installed $(VENV)/.developer

@@ -68,6 +68,7 @@ nav:
       - method.md
       - wide-flow.md
       - certificate.md
+      - witness.md
       - testing.md
       - benchmarks.md
   - Development:

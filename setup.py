@@ -14,12 +14,13 @@ if sys.platform == "win32":
 CHECKED = os.environ.get("RIGOR_CHECKED") == "1"
 SANITIZE = ["-fsanitize=address", "-g"] if CHECKED else ["-g0"]
 
-# cython_ext is installed as rigor.kernels. Python, Cython and mypy all find it through this link,
-# which a source distribution does not hold.
-KERNELS = Path("rigor/kernels")
-if not KERNELS.is_dir():
-    KERNELS.unlink(missing_ok=True)
-    KERNELS.symlink_to("../cython_ext")
+# cython_ext is installed as rigor.kernels, and `rigor witness` uses a copy of the referee.
+# Python, Cython and mypy all find them through these links, which a source distribution lacks.
+KERNELS, REFEREE = Path("rigor/kernels"), Path("rigor/referee")
+for link, target in ((KERNELS, "../cython_ext"), (REFEREE, "../referee/rigor_referee")):
+    if not link.is_dir():
+        link.unlink(missing_ok=True)
+        link.symlink_to(target)
 SOURCES = [KERNELS.joinpath(*Path(name).parts[1:]) for name in sorted(glob("cython_ext/*/*.pyx"))]
 
 extensions = [

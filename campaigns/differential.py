@@ -31,6 +31,7 @@ from judge import claims_of, judge, overstated
 from random_lattices import Lattice
 from random_problems import Case, draw_case
 from random_themes import THEMES, Themed
+from refereeing import disagreements
 
 import rigor
 from rigor.proof import container
@@ -140,6 +141,7 @@ def run_case(number: int, folder: Path, counts: Counter) -> list[str]:
         faults, claims = [], []
         counts["cases that could not be simulated"] += 1
     faults += overstated(case, certificate, counts)
+    faults += disagreements(certificate, random.Random(number), counts)
     count_contents(certificate, claims, counts)
     counts.update(f"with {feature}" for feature in case.features)
 

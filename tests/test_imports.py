@@ -14,14 +14,14 @@ import rigor
 ROOT = Path(rigor.__file__).parent.parent
 # A part may import itself, and the parts in earlier rows.
 LAYERS = [
-    ["rigor.kernels"],
+    ["rigor.kernels", "rigor.referee"],
     ["rigor.errors"],
     ["rigor.runtime"],
     ["rigor.model"],
     ["rigor.proof"],
     ["rigor.arithmetic", "rigor.simulation", "rigor.writers"],
     ["rigor.loading"],
-    ["rigor.checker"],
+    ["rigor.checker", "rigor.witness"],
     ["rigor.search", "rigor.heuristic"],
     ["rigor.events"],
     ["rigor.reporting"],
@@ -169,7 +169,7 @@ def test_no_two_classes_share_a_name():
     names = Counter(
         name
         for path in SOURCES
-        if path.suffix != ".pxd" and "referee" not in path.parts
+        if path.suffix != ".pxd" and "referee" not in path.relative_to(ROOT).parts
         for name in re.findall(r"^(?:cdef )?class ([A-Z]\w*)", path.read_text("utf-8"), re.M)
     )
     assert names["Tuning"] == 1 and not [name for name, count in names.items() if count > 1]

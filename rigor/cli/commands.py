@@ -134,6 +134,24 @@ def report(args: Namespace) -> int:
     return 0
 
 
+def witness(args: Namespace) -> int:
+    from rigor.witness.writing import write_witness
+
+    summary = write_witness(args.certificate, args.out, jobs=args.jobs)
+    outcome = summary.outcome
+    shares = {"safe": outcome.safe, "unsafe": outcome.unsafe}
+    shares["undecided"] = 1 - outcome.safe - outcome.unsafe
+    print(row("claims", f"{outcome.verdict}; `rigor-referee` judges that"))
+    print(row("shares", shares_text((name, float(share)) for name, share in shares.items())))
+    if not summary.is_whole:
+        lost = f"{percentage(float(summary.lost))} of the domain is left out"
+        print(row("weaker", f"the certificate says {summary.certificate_verdict}; {lost}"))
+        for reason in summary.reasons[:5]:
+            print(row("because", reason))
+    print(row("witness", args.out))
+    return 0 if summary.is_whole else VERDICT_STATUSES["undecided"]
+
+
 def example(args: Namespace) -> int:
     from rigor.api import tools
 

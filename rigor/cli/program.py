@@ -181,6 +181,14 @@ def _parser(training: bool, as_json: bool = False) -> argparse.ArgumentParser:
             "scale the ranges about their centres, to find how much is proved and how much fails",
         )
     )
+    _witness(
+        command(
+            "witness",
+            commands.witness,
+            "write what rigor-referee, the independent checker, needs to prove a certificate",
+            "0 done, 3 written but weaker than the certificate",
+        )
+    )
     _estimate(command("estimate", commands.estimate, "run the heuristic method; no certificate"))
     _compare(
         command(
@@ -271,6 +279,12 @@ def _check(parser: argparse.ArgumentParser) -> None:
     add("--sample", type=int, metavar="N", help="prove only N random leaves and any counterexample")
     add("--budget", type=float, metavar="SECONDS", help="give up then, with exit status 3")
     add("--json", action="store_true", help="print the outcome as one JSON object")
+
+
+def _witness(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("certificate", metavar="CERTIFICATE", help="the certificate to convert")
+    parser.add_argument("--out", required=True, metavar="FILE", help="where to write the witness")
+    _workers(parser)
 
 
 def _estimate(parser: argparse.ArgumentParser) -> None:

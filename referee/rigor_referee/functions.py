@@ -1,0 +1,291 @@
+"""The operations of a tape. Each acts on every column of its arguments apart.
+
+An operation w = f(u) is given polynomials U, one degree at a time, and grows a polynomial W. It
+then gives models of f(U) and of its derivatives at U. Last, it is told how far the true u may be
+from U, and bounds the **bend**: how far the mean derivative from U to u is from the one at U.
+That is at most half the deviation times the largest |f''| on the way.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from flint import arb
+
+from .models import Model, product_error
+from .monomials import Shape
+from .rounding import Array, above, below, exp_up, gamma, require, split, up
+
+
+class Function:
+    """The operation w = u, and what all others share."""
+
+    def __init__(self, shape: Shape, arguments: list[Array]) -> None:
+        self.shape, self.arguments = shape, arguments
+        self.u, self.w = arguments[0], np.zeros_like(arguments[0])
+        self.argument = Model(shape, self.u)
+        self.prepare()
+
+    def prepare(self) -> None:
+        """Set up, before any term of U is known."""
+
+    def fit(self, deviation: Array) -> None:
+        """Choose a stand-in for f, where all of U is known before W grows."""
+
+    def needs_fit(self) -> bool:
+        """Whether W, grown without `fit`, may be far from f(U)."""
+        return False
+
+    def grow(self, degree: int, rows: slice) -> None:
+        self.w[rows] = self.u[rows]
+
+    def enclose(self) -> tuple[Model, list[Model]]:
+        """Models of f(U), and of the derivative by each argument."""
+        return Model(self.shape, self.w), [self._constant(1.0)]
+
+    def bends(self, deviations: list[Array]) -> list[Array]:
+        return [up(self.curvature(deviations[0]) * deviations[0] / 2)]
+
+    def curvature(self, deviation: Array) -> Any:
+        """A bound on |f''| within the deviation of U. It fails unless f is smooth there."""
+        return 0.0
+
+    def gap(self, deviation: Array) -> Any:
+        """A bound on the distance of f from its stand-in, within the deviation of U."""
+        return 0.0
+
+    @cached_property
+    def ends(self) -> tuple[Array, Array]:
+        return self.argument.low(), self.argument.high()
+
+    def reach(self, deviation: Any) -> tuple[Array, Array]:
+        return below(self.ends[0], deviation), above(self.ends[1], deviation)
+
+    def _constant(self, value: Any) -> Model:
+        terms = np.zeros_like(self.u)
+        terms[0] = value
+        return Model(self.shape, terms)
+
+
+class Product(Function):
+    """u v - U V = (V + (v - V) / 2) (u - U) + (U + (u - U) / 2) (v - V)."""
+
+    def prepare(self) -> None:
+        self.rest = np.zeros_like(self.u)
+
+    def grow(self, degree: int, rows: slice) -> None:
+        self.w[rows] = self.u[0] * self.arguments[1][rows]
+        if degree:
+            self.rest[rows] = self.u[rows]
+            self.w[rows] += self.shape.convolve(self.rest, self.arguments[1], degree)
+
+    def enclose(self) -> tuple[Model, list[Model]]:
+        second = Model(self.shape, self.arguments[1])
+        error = product_error(self.argument, second)
+        return Model(self.shape, self.w, error), [second, self.argument]
+
+    def bends(self, deviations: list[Array]) -> list[Array]:
+        return [up(deviations[1] / 2), up(deviations[0] / 2)]
+
+
+class Series(Function):
+    """W grows by DW = G DU, where G stands for f'(U), and D multiplies each term by its degree.
+
+    Take the ray from the centre to a point, on which a term of degree d grows as s^d for s in
+    [0, 1]. There W' = G U' + rho, and `defect` bounds the integral of |rho|. Let f' = g(u, f) have
+    the Lipschitz constant L in f, and let G be within eta of g(U, W). The error E = W - f(U) obeys
+    |E'| <= |rho| + (eta + L |E|) |U'|. By Gronwall's lemma, with `length` for the integral of |U'|,
+    |E| <= (|E(0)| + defect + eta length) exp(L length). G is within eta + L |E| of f'(U).
+    """
+
+    at: Any  # f on a ball, which is NaN where it is undefined.
+    grow_slope: Callable[..., None]  # G's terms of one degree.
+    slope_bounds: Callable[..., tuple[Any, Any]]  # eta and L, given W.
+
+    def prepare(self) -> None:
+        self.du, self.g = np.zeros_like(self.u), np.zeros_like(self.u)
+
+    def grow(self, degree: int, rows: slice) -> None:
+        if degree:
+            self.du[rows] = degree * self.u[rows]
+            self.w[rows] = self.shape.convolve(self.du, self.g, degree) / degree
+        else:
+            self.w[0], self.first_error = split(self.at(arb(x)) for x in self.u[0].tolist())
+        self.grow_slope(degree, rows)
+
+    @cached_property
+    def length(self) -> Array:
+        return up(self.argument.by_degree[1:].sum(0))
+
+    def defect(self, slope: Array) -> Array:
+        """A dropped product of degrees i and j is i U_i G_j s^(i + j - 1), given |G_j|.
+
+        A term of W that is off by some rounding adds just that to the integral.
+        """
+        degrees = np.arange(self.shape.order + 1)[:, None]
+        shares = self.shape.dropped * degrees / np.maximum(degrees + degrees.T, 1)
+        truncation = (self.argument.by_degree * (shares @ slope)).sum(0)
+        return up(truncation, gamma(self.shape.depth + 2) * self.length * slope.sum(0))
+
+    def enclose(self) -> tuple[Model, list[Model]]:
+        self.value, self.slope = Model(self.shape, self.w), Model(self.shape, self.g)
+        eta, lipschitz = self.slope_bounds(self.value)
+        drift = up(self.first_error, self.defect(self.slope.by_degree), eta * self.length)
+        self.value.error = up(drift * exp_up(up(lipschitz * self.length)))
+        self.slope.error = up(eta, lipschitz * self.value.error)
+        return self.value, [self.slope]
+
+
+class Sine(Series):
+    """The cosine grows with it. Their errors rotate, so the length of that pair does not grow."""
+
+    def prepare(self) -> None:
+        self.du, self.pair = np.zeros_like(self.u), np.zeros((2, *self.u.shape))
+        self.w, self.g = self.pair
+
+    def grow(self, degree: int, rows: slice) -> None:
+        if degree:
+            self.du[rows] = degree * self.u[rows]
+            by_sine, by_cosine = self.shape.convolve(self.du, self.pair, degree)
+            self.w[rows], self.g[rows] = by_cosine / degree, by_sine / -degree
+        else:
+            near, error = split(y for x in self.u[0].tolist() for y in arb(x).sin_cos())
+            self.w[0], self.g[0] = near[::2], near[1::2]
+            self.first_error = up(error[::2], error[1::2])
+
+    def enclose(self) -> tuple[Model, list[Model]]:
+        self.value, slope = Model(self.shape, self.w), Model(self.shape, self.g)
+        sine, cosine = self.value.by_degree, slope.by_degree
+        defect = self.defect(up(np.sqrt(sine * sine + cosine * cosine)))
+        self.value.error = slope.error = up(self.first_error, defect)
+        return self.value, [slope]
+
+    def curvature(self, deviation: Array) -> Any:
+        return np.minimum(1, up(self.value.size, deviation))
+
+
+class Exp(Series):
+    at = staticmethod(arb.exp)
+
+    def grow_slope(self, degree: int, rows: slice) -> None:
+        self.g[rows] = self.w[rows]
+
+    def slope_bounds(self, value: Model) -> tuple[Any, Any]:
+        return 0.0, 1.0
+
+    def curvature(self, deviation: Array) -> Any:
+        return up(self.value.size * exp_up(deviation))
+
+
+class Tanh(Series):
+    """g = 1 - f^2, and |f^2 - W^2| <= (1 + |W|) |f - W|."""
+
+    at = staticmethod(arb.tanh)
+
+    def prepare(self) -> None:
+        super().prepare()
+        self.square = Product(self.shape, [self.w, self.w])
+
+    def grow_slope(self, degree: int, rows: slice) -> None:
+        self.square.grow(degree, rows)
+        self.g[rows] = (degree == 0) - self.square.w[rows]
+
+    def slope_bounds(self, value: Model) -> tuple[Any, Any]:
+        return up(self.square.enclose()[0].error, gamma(1) * abs(self.g[0])), up(1.0, value.norm)
+
+    def curvature(self, deviation: Array) -> Any:
+        """|f''| = 2 |f| f' is below 0.77. Since |f''| <= 2 f', f' grows at most as exp(2 u)."""
+        steepest = np.minimum(1, up(self.slope.size * exp_up(2 * deviation)))
+        return np.minimum(0.77, up(2 * np.minimum(1, up(self.value.size, deviation)) * steepest))
+
+
+class Softplus(Series):
+    """g = (1 + tanh(u / 2)) / 2, whose derivative is at most 1/4."""
+
+    at = staticmethod(lambda x: x.exp().log1p())
+
+    def prepare(self) -> None:
+        super().prepare()
+        self.tanh = Tanh(self.shape, [np.zeros_like(self.u)])
+
+    def grow_slope(self, degree: int, rows: slice) -> None:
+        self.tanh.u[rows] = self.u[rows] / 2
+        self.tanh.grow(degree, rows)
+        self.g[rows] = ((degree == 0) + self.tanh.w[rows]) / 2
+
+    def slope_bounds(self, value: Model) -> tuple[Any, Any]:
+        return up(self.tanh.enclose()[0].error / 2, gamma(1) * abs(self.g[0])), 0.0
+
+    def curvature(self, deviation: Array) -> Any:
+        return 0.25
+
+
+class Reciprocal(Series):
+    """g = -f^2, and |f^2 - W^2| <= (1 / |U| + |W|) |f - W|."""
+
+    at = staticmethod(lambda x: 1 / x)
+
+    def prepare(self) -> None:
+        super().prepare()
+        self.square = Product(self.shape, [self.w, self.w])
+
+    def grow_slope(self, degree: int, rows: slice) -> None:
+        self.square.grow(degree, rows)
+        self.g[rows] = -self.square.w[rows]
+
+    def largest(self, deviation: Any) -> Array:
+        """A bound on |1 / u| within the deviation of U."""
+        low, high = self.reach(deviation)
+        require((low > 0) | (high < 0), "a divisor or a base may be 0")
+        return up(1 / np.maximum(low, -high))
+
+    def slope_bounds(self, value: Model) -> tuple[Any, Any]:
+        return self.square.enclose()[0].error, up(self.largest(0.0), value.norm)
+
+    def curvature(self, deviation: Array) -> Any:
+        largest = self.largest(deviation)
+        return up(2 * largest * largest * largest)
+
+
+class Log(Series):
+    """Arb's logarithm is NaN unless U is positive at the centre, and U is nowhere 0."""
+
+    at = staticmethod(arb.log)
+
+    def prepare(self) -> None:
+        self.inverse = Reciprocal(self.shape, [self.u])
+        self.du, self.g = np.zeros_like(self.u), self.inverse.w
+
+    def grow_slope(self, degree: int, rows: slice) -> None:
+        self.inverse.grow(degree, rows)
+
+    def slope_bounds(self, value: Model) -> tuple[Any, Any]:
+        return self.inverse.enclose()[0].error, 0.0
+
+    def curvature(self, deviation: Array) -> Any:
+        return up(np.square(self.inverse.largest(deviation)))
+
+
+class Sqrt(Series):
+    """g = f / (2 u), and |f''| = 1 / (4 u^1.5). As for the logarithm, U must be positive."""
+
+    at = staticmethod(arb.sqrt)
+
+    def prepare(self) -> None:
+        super().prepare()
+        self.inverse = Reciprocal(self.shape, [self.u])
+        self.ratio = Product(self.shape, [self.w, self.inverse.w])
+
+    def grow_slope(self, degree: int, rows: slice) -> None:
+        self.inverse.grow(degree, rows)
+        self.ratio.grow(degree, rows)
+        self.g[rows] = self.ratio.w[rows] / 2
+
+    def slope_bounds(self, value: Model) -> tuple[Any, Any]:
+        ratio, inverse = self.ratio.enclose()[0], self.inverse.enclose()[0]
+        return up(ratio.error, value.norm * inverse.error) / 2, self.inverse.largest(0.0) / 2
+
+    def curvature(self, deviation: Array) -> Any:
+        largest = self.inverse.largest(deviation)
+        return up(largest * np.sqrt(largest) / 4)

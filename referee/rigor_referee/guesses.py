@@ -1,0 +1,119 @@
+"""Guesses. No claim rests on their values: the rules hold for any, and check what they need."""
+
+from math import factorial, prod
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .monomials import Shape
+from .rounding import Array
+
+
+def relu_line(low: Array, high: Array) -> tuple[Array, Array]:
+    """The offset and the slope of the line that is nearest to relu from low to high."""
+    crosses = (low < 0) & (high > 0)
+    slope = np.where(crosses, high / np.where(crosses, high - low, 1), high > 0)
+    return np.where(crosses, -slope * low / 2, 0), slope
+
+
+def is_near_zero(low: Array, high: Array) -> Array:
+    """1 where the series of a root would hardly converge, and otherwise 0."""
+    return np.where(low > np.maximum(high / 5, 1e-60), 0.0, 1.0)
+
+
+def tanh_fit(centre: Array, low: Array, high: Array, own: Array, order: int) -> tuple[Array, Array]:
+    """Where a fit beats the series, and its coefficients. Wide ranges want low degrees."""
+    radius = np.maximum(centre - low, high - centre) + 1e-9
+    nodes = np.cos(np.pi * (np.arange(16) + 0.5) / 16)
+    degrees = np.where(own < 0.6 * radius, 1, 5 - np.searchsorted([0.6, 1, 1.5, 4], radius))
+    values, q = np.tanh(centre + radius * nodes[:, None]), np.zeros((6, len(radius)))
+    is_wide = radius > max(0.3, 1.5 * 1e-5 ** (1 / (order + 1)))
+    for k in set(degrees[is_wide].tolist()):
+        fitted = is_wide & (degrees == k)
+        q[: k + 1, fitted] = np.linalg.pinv(np.vander(nodes, k + 1, True)) @ values[:, fitted]
+    return is_wide.astype(float), q / radius ** np.arange(6)[:, None]
+
+
+def transitions(rate: Array) -> tuple[Array, Array]:
+    """The series of K and Psi, where K' = -A K and Psi' = Psi A, and both are I at 0."""
+    size, count = rate.shape[1], len(rate)
+    # The transpose of Psi obeys the same kind of equation as K.
+    factors = np.stack([np.hstack(list(-rate[::-1])), np.hstack([a.T for a in rate[::-1]])])
+    series = np.zeros((2, count + 40, size, size))
+    series[:, count - 1] = np.eye(size)
+    for k in range(1, 41):
+        earlier = series[:, k - 1 : k - 1 + count].reshape(2, -1, size)
+        series[:, k - 1 + count] = factors @ earlier / k
+        if k % 4 == 0 and k > count:
+            sizes = abs(series[:, : k + count])
+            if (sizes[:, -2:].sum(1) <= 1e-12 * sizes.sum(1)).all():
+                break
+    back, forth = series[:, count - 1 : k + count]
+    return back, forth.transpose(0, 2, 1)
+
+
+def powers_that_matter(sizes: Array) -> int:
+    """How many of the first terms [power, state] make up nearly all of each state's sum."""
+    tails = np.cumsum(sizes[::-1], 0)[::-1]
+    return int(np.clip((tails > 1e-3 * tails[0]).any(1).sum(), 1, 8))
+
+
+def most_slanted(generators: Array, count: int) -> NDArray[np.bool_]:
+    """Marks the generators that a box would overstate most."""
+    scaled = abs(generators) / (abs(generators).sum(0) + 1e-300)
+    loss = scaled.sum(1) - scaled.max(1)
+    return np.asarray((np.argsort(np.argsort(-loss)) < count) & (loss > 1e-3))
+
+
+def reduction(generators: Array, count: int) -> tuple[Array, Array]:
+    """A few rows B and small shares C, with C B near the generators.
+
+    It works in coordinates in which the set is round, so that a thin direction stays thin.
+    """
+    size = generators.shape[1]
+    if len(generators) <= count + size or not np.isfinite(generators).all():
+        return generators, np.eye(len(generators))
+    scale = abs(generators).max(0) + 1e-300
+    rest, axes = np.linalg.qr(generators / scale)
+    lengths = np.sqrt((rest * rest).sum(1)) + 1e-150
+    # Keep those that are long, and are not nearly parallel to a longer one.
+    longest = np.argsort(-lengths)[: 2 * count]
+    units = rest[longest] / lengths[longest, None]
+    cosines = np.tril(abs(units @ units.T), -1).max(1)
+    chosen = np.argsort(-lengths[longest] * np.sqrt(abs(1 - cosines**2) + 1e-6))[:count]
+    kept, units, rows = longest[chosen], units[chosen], np.arange(len(rest))
+    shares = np.zeros((len(rest), count))
+    shares[kept, np.arange(count)], rest[kept] = 1, 0
+    # Move each of the others onto the nearest that is kept, while that beats the axes.
+    for _ in range(min(size, 4)):
+        projections = rest @ units.T
+        nearest = abs(projections).argmax(1)
+        part = projections[rows, nearest]
+        left = rest - part[:, None] * units[nearest]
+        part *= abs(part) + abs(left).sum(1) < abs(rest).sum(1)
+        shares[rows, nearest] += part / lengths[kept][nearest]
+        rest -= part[:, None] * units[nearest]
+    return np.vstack([generators[kept], axes * scale]), np.hstack([shares, rest])
+
+
+def extrapolation(shape: Shape, series: Array, old: Array, new: Array) -> Array:
+    """A step's series [power, monomial, state] at the middle of the next step.
+
+    That is at tau = 1 + new / old, where the half lengths are lines in the axes.
+    """
+    powers = shape.exponents[:, :-1]
+    orderings = [factorial(sum(e)) / prod(map(factorial, e)) for e in shape.index]
+    inverse = orderings * ((-old[1:] / old[0]) ** powers).prod(1) / old[0]
+    line = np.where(powers.sum(1) == 1, powers @ new[1:], 0)
+    shift = _product(shape, line[:, None], inverse[:, None])[:, 0] + new[0] * inverse
+    tau, shift[0] = 1 + shift[0], 0
+    rest = np.repeat(shift[:, None], series.shape[2], 1)
+    result: Array = series[-1]
+    for term in series[-2::-1]:
+        result = term + tau * result + (_product(shape, rest, result) if shift.any() else 0)
+    return result
+
+
+def _product(shape: Shape, left: Array, right: Array) -> Array:
+    parts = [shape.convolve(left, right, degree) for degree in shape.rows if degree]
+    return np.vstack([np.zeros_like(right[:1]), *parts])

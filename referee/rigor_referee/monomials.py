@@ -1,0 +1,141 @@
+"""Sets of monomials in the axes and, last, in time. Nothing here rounds but `convolve`."""
+
+from __future__ import annotations
+
+from functools import cache, cached_property, lru_cache
+from math import prod
+
+import numpy as np
+
+from .errors import limit
+from .rounding import Array, Indices
+
+Exponents = tuple[int, ...]
+MAX_MONOMIALS, MAX_PAIRS = 20_000, 2_000_000
+# For each degree, the rows of the two factors, as [pair, product], in a few portions.
+Pairs = dict[int, list[tuple[Indices, Indices]]]
+
+
+class Monomials:
+    """A set that holds every divisor of each of its monomials. The constant comes first."""
+
+    def __init__(self, members: list[Exponents]) -> None:
+        limit(len(members), MAX_MONOMIALS, "monomials in a polynomial")
+        self.size, self.index = len(members), {member: row for row, member in enumerate(members)}
+        self.exponents: Indices = np.array(members, np.intp)
+        self.along, self.delayed = cache(self._along), cache(self._delayed)
+
+    def _along(self, axis: int) -> Indices:
+        """[k, j] is the row of variable^k times the j-th monomial that lacks it, or `size`."""
+        bases = [member for member in self.index if not member[axis]]
+        return self._shifts(bases, axis, range(self.exponents[:, axis].max() + 1))
+
+    def _delayed(self, count: int) -> Indices:
+        """In a product with `count` powers of time, [k, j] is the row that time^k takes to j."""
+        products = {(*each[:-1], each[-1] + k) for each in self.index for k in range(count)}
+        return self._shifts(sorted(products), -1, range(0, -count, -1))
+
+    def _shifts(self, members: list[Exponents], axis: int, powers: range) -> Indices:
+        unit = np.eye(len(members[0]), dtype=np.intp)[axis]
+        moved = [(np.array(members) + power * unit).tolist() for power in powers]
+        return np.array([[self.index.get(tuple(e), self.size) for e in row] for row in moved])
+
+
+class Shape(Monomials):
+    """The monomials whose weighted degree is at most an order, by rising degree."""
+
+    def __init__(self, weights: Exponents, order: int) -> None:
+        found: list[tuple[int, Exponents]] = [(0, ())]
+        for weight in weights:
+            found = [
+                (degree + power * weight, (*member, power))
+                for degree, member in found[: MAX_MONOMIALS + 1]
+                for power in range((order - degree) // weight + 1)
+            ]
+        # A monomial's divisors are the pairs of terms whose product it is.
+        ranked = sorted((degree, prod(k + 1 for k in each), each) for degree, each in found)
+        super().__init__([member for _, _, member in ranked])
+        self.weights, self.order = weights, order
+        self.degrees = np.array([degree for degree, _, _ in ranked])
+        self.divisors = np.array([count for _, count, _ in ranked])
+        self._radices = (self.exponents.max(0) + 1).tolist()
+        limit(self.divisors.sum(), MAX_PAIRS, "terms in a product")
+        limit(prod(self._radices), 2**62, "combinations of powers")
+        # No term of a product passes more roundings than this.
+        self.depth = int(self.divisors.max()) + 1
+        self.rows = {
+            degree: slice(*np.searchsorted(self.degrees, [degree, degree + 1]).tolist())
+            for degree in sorted(set(self.degrees.tolist()))
+        }
+        every = np.arange(order + 1)
+        self.by_degree = np.where(self.degrees == every[:, None], 1.0, 0.0)
+        self.dropped = np.where(every + every[:, None] > order, 1.0, 0.0)
+
+    @cached_property
+    def timeless(self) -> Shape:
+        """The monomials without time, in the same order."""
+        return shape((*self.weights[:-1], self.order + 1), self.order)
+
+    def convolve(self, left: Array, right: Array, degree: int) -> Array:
+        """The terms of one positive degree in left * right. Left's constant term must be 0.
+
+        Left is [monomial, column], and right is [..., monomial, column].
+        """
+        # Portions are as large as stay in the processor's cache.
+        pairs = _pairs(self, 400 if right.size > 16 * self.size else 2500)
+        parts = [
+            np.einsum("pkc,...pkc->...kc", left.take(first, 0), right.take(second, -2))
+            for first, second in pairs[degree]
+        ]
+        return np.asarray(parts[0]) if len(parts) == 1 else np.concatenate(parts, -2)
+
+    def tabulate(self, portion: int) -> Pairs:
+        """Products with fewer pairs than others of their portion are padded with (0, 0)."""
+        keys = self.exponents @ np.cumprod([1, *self._radices[:-1]])
+        partners = np.searchsorted(self.degrees, self.order - self.degrees, side="right")
+        partners[0] = 0
+        first = np.repeat(np.arange(self.size), partners)
+        second = np.concatenate([np.arange(count) for count in partners])
+        by_key = np.argsort(keys)
+        products = by_key[np.searchsorted(keys[by_key], keys[first] + keys[second])]
+        ranks = np.argsort(products, kind="stable")
+        first, second = np.append(first[ranks], 0), np.append(second[ranks], 0)
+        counts = self.divisors - 1
+        starts = np.cumsum(counts) - counts
+        tables: Pairs = {}
+        for degree, rows in list(self.rows.items())[1:]:
+            pieces = min(rows.stop - rows.start, counts[rows].sum() // portion + 1)
+            for part in np.array_split(np.arange(rows.start, rows.stop), pieces):
+                pair = np.arange(counts[part].max())[:, None]
+                places = np.where(pair < counts[part], starts[part] + pair, -1)
+                tables.setdefault(degree, []).append((first[places], second[places]))
+        return tables
+
+
+_TABLES: dict[tuple[Shape, int], Pairs] = {}
+
+
+def _pairs(of: Shape, portion: int) -> Pairs:
+    if (of, portion) not in _TABLES:
+        if sum(each.divisors.sum() for each, _ in _TABLES) > 2 * MAX_PAIRS:
+            _TABLES.clear()
+        _TABLES[of, portion] = of.tabulate(portion)
+    return _TABLES[of, portion]
+
+
+@lru_cache(128)
+def shape(weights: Exponents, order: int) -> Shape:
+    return Shape(weights, order)
+
+
+@lru_cache(128)
+def union(first: Monomials, second: Monomials) -> Monomials:
+    extra = [member for member in second.index if member not in first.index]
+    return Monomials([*first.index, *extra]) if extra else first
+
+
+@lru_cache(256)
+def placement(source: Monomials, target: Monomials) -> tuple[Indices, Indices, Indices]:
+    """The source's rows that the target holds, their rows there, and the source's other rows."""
+    rows = np.array([target.index.get(member, -1) for member in source.index])
+    return np.flatnonzero(rows >= 0), rows[rows >= 0], np.flatnonzero(rows < 0)

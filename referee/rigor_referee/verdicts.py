@@ -1,0 +1,147 @@
+"""From a witness to its verdict: the cover, and then every claim of every leaf."""
+
+import multiprocessing
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import lru_cache, partial
+from hashlib import sha256
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+from flint import ctx, fmpq
+
+from . import requirements, witnesses
+from .errors import RefusedError, at
+from .expressions import decimal
+from .flows import Box, Flow
+from .pieces import Pieces
+from .problems import Problem
+from .regions import are_disjoint, place
+from .rounding import PRECISION, check_processor, require
+from .witnesses import FlowRecord, Leaf
+
+Source = tuple[bytes, bytes | None]  # The problem file, and any network.
+
+
+class Outcome(NamedTuple):
+    """The shares of the domain are exact. The counterexample is a start, or a cell's path."""
+
+    verdict: str
+    safe: fmpq
+    unsafe: fmpq
+    counterexample: str | None
+
+
+@lru_cache(1)
+def load(text: bytes, network: bytes | None) -> Problem:
+    # Once it has freed a large block, glibc keeps the memory of each step for the next.
+    np.empty(30_000_000, np.uint8)
+    with ctx.workprec(PRECISION):
+        return Problem(text, network)
+
+
+def judge(
+    witness: bytes, source: Source, expect: str | None, jobs: int, progress: Callable[[float], None]
+) -> Outcome:
+    """The outcome, once all of it is proved. Otherwise RefusedError or UnprovedError."""
+    first, *lines = list(islice(witnesses.lines(witness), witnesses.MAX_LEAVES + 2)) or [b""]
+    with at("line 1"):
+        promised, verdict, count = witnesses.read_header(first)
+    if len(lines) != count:
+        raise RefusedError(f"it has {len(lines)} lines after the first, which promises {count}")
+    hashes = [None if data is None else sha256(data).hexdigest() for data in source]
+    require(promised == hashes, "it is for another problem or network")
+    outcome = outline(lines, load(*source))
+    require(outcome.verdict == verdict, f"its claims give the verdict {outcome.verdict}")
+    require(expect in (None, outcome.verdict), f"its verdict is {outcome.verdict}, not {expect}")
+    progress(0)
+    pool = ProcessPoolExecutor(min(jobs, count), multiprocessing.get_context("spawn"))
+    try:
+        each: Any = map if min(jobs, count) == 1 else pool.map
+        for done, _ in enumerate(each(partial(prove_line, source), range(2, count + 2), lines), 1):
+            progress(done / count)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return outcome
+
+
+def outline(lines: list[bytes], problem: Problem) -> Outcome:
+    """The rules that need no flow, and what follows if every claim is true."""
+    paths, shares, counterexample = [], {True: fmpq(0), False: fmpq(0)}, None
+    for number, line in enumerate(lines, 2):
+        with at(f"line {number}"):
+            leaf = witnesses.read_leaf(line, problem)
+            _check_claims(leaf, problem)
+        claims = [claim for flow in leaf.flows for claim in flow.claims]
+        unsafe = [claim.region.path for claim in claims if not claim.is_safe]
+        if isinstance(leaf.place, str):
+            paths.append(leaf.place)
+            for claim in claims:
+                shares[claim.is_safe] += claim.region.share() / 2 ** len(leaf.place)
+            if unsafe and not counterexample:
+                counterexample = f"in the box {leaf.place + unsafe[0]!r}"
+        elif unsafe:
+            values = map("{} = {}".format, problem.axes, leaf.place)
+            counterexample = ", ".join(values) or "the only start"
+    # Closed sets that do not overlap, and whose shares sum to 1, leave no point out.
+    is_whole = sum((fmpq(1, 2 ** len(path)) for path in paths), fmpq(0)) == 1
+    require(is_whole and are_disjoint(paths), "the leaves do not tile the domain")
+    verdict = "refuted" if counterexample else "proved" if shares[True] == 1 else "undecided"
+    return Outcome(verdict, shares[True], shares[False], counterexample)
+
+
+def _check_claims(leaf: Leaf, problem: Problem) -> None:
+    cells: dict[bool, list[str]] = {True: [], False: []}
+    for flow in leaf.flows:
+        signals = zip(flow.signals or (), problem.disturbances.values(), strict=False)
+        for (_, values), (low, high) in signals:
+            require([low <= value <= high for value in values], "a signal may leave its range")
+        for claim in flow.claims:
+            cells[claim.is_safe].append(claim.region.path)
+            require(claim.region.share() > 0, "a side of a cell is empty")
+            names, known = set(claim.arguments), set(problem.requirements)
+            if claim.is_safe:
+                require(flow.signals is None, "a safe claim rests on given signals")
+                require(names == known, "a safe claim does not argue each requirement")
+            require(bool(names) and names <= known, "a claim names no requirement of the problem")
+    require([are_disjoint(paths) for paths in cells.values()], "two cells of one verdict overlap")
+
+
+def prove_line(source: Source, number: int, line: bytes) -> None:
+    check_processor()
+    problem = load(*source)
+    leaf = witnesses.read_leaf(line, problem)
+    name = f"line {number}, box {leaf.place!r}"
+    with at(name), ctx.workprec(PRECISION), np.errstate(all="ignore"):
+        for record in leaf.flows:
+            slabs = follow(problem, box_of(leaf.place, problem), record).slabs
+            for key, requirement in problem.requirements.items():
+                pieces = Pieces(requirement, slabs)
+                for is_safe, region, arguments in (c for c in record.claims if key in c.arguments):
+                    with at(f"cell {region.path!r}, requirement {key!r}"):
+                        requirements.check(pieces, region, is_safe, arguments[key])
+            del slabs, pieces  # Before the next flow needs the memory.
+
+
+def box_of(where: str | list[str], problem: Problem) -> Box:
+    """The centre and the radius on each axis."""
+    ranges = problem.axes.values()
+    if isinstance(where, str):
+        parts = zip(ranges, place(where, len(ranges)), strict=True)
+        return [((a + b + c * (b - a)) / 2, r * (b - a) / 2) for (a, b), (c, r) in parts]
+    start = [decimal(text) for text in where]
+    is_inside = [a <= x <= b for x, (a, b) in zip(start, ranges, strict=True)]
+    require(is_inside, "the start is not proved to lie in the domain")
+    return [(x, fmpq(0)) for x in start]
+
+
+def follow(problem: Problem, box: Box, record: FlowRecord) -> Flow:
+    flow = None
+    for number, (move, padding) in enumerate(record.steps):
+        with at(f"step {number}"):
+            flow = flow or Flow(problem, box, record.signals, move)
+            attempt = flow.attempt(move)
+            flow.accept(attempt, attempt.step.cross(np.array(padding)))
+    assert flow
+    return flow

@@ -1,0 +1,1 @@
+"""Writes witnesses for the referee. None of this is trusted."""

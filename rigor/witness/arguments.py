@@ -1,0 +1,154 @@
+"""Finds the pieces and instants by which the referee's rules decide a requirement."""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Callable
+from functools import partial
+from math import inf
+
+from flint import fmpq
+
+from rigor.referee import requirements
+from rigor.referee.errors import UnprovedError
+from rigor.referee.pieces import WHOLE, Pieces, Stretch
+from rigor.referee.regions import Region
+from rigor.referee.requirements import Argument, Instant, Tree, halves
+
+_TIME_HALVINGS = 18
+_INSTANTS_TRIED = 100
+# Bounds on how well a piece, at some depth, has a property that is wanted.
+Margins = Callable[[int, int, Stretch], tuple[float, float]]
+
+
+class Arguer:
+    """For one requirement in one flow. The referee keeps pieces, so shallow ones are shared."""
+
+    def __init__(self, pieces: Pieces) -> None:
+        self.pieces = pieces
+        self._last_instant: Instant | None = None
+        # Where the last argument failed, and the next is likeliest to.
+        self._hardest: int | None = None
+
+    def argue(self, region: Region, holds: bool) -> Argument | None:
+        try:
+            if requirements.needs_instant(self.pieces.requirement.when, holds):
+                slabs = requirements.window(self.pieces)
+                margins = partial(self._condition_margins, region, holds)
+                argument: Argument = self._instant(slabs, len(region.path), margins)
+            else:
+                argument = self._trees(region, holds)
+            requirements.check(self.pieces, region, holds, argument)
+        except UnprovedError:
+            return None
+        return argument
+
+    def _trees(self, region: Region, holds: bool) -> list[Tree]:
+        pieces, trees, has_ended = self.pieces, [], False
+        is_crossing = bool(pieces.requirement.surface)
+        if self._hardest is not None and not is_crossing:
+            self._tree(region, holds, self._hardest, WHOLE, _TIME_HALVINGS)
+        for slab in range(len(pieces.slabs)) if is_crossing else requirements.window(pieces):
+            self._hardest = slab
+            tree, has_ended = self._tree(region, holds, slab, WHOLE, _TIME_HALVINGS)
+            trees.append(tree)
+            if has_ended:
+                break
+        self._hardest = None
+        if is_crossing and holds and not has_ended:
+            # The runs may cross and come back within one piece.
+            steps = [number for number, slab in enumerate(pieces.slabs) if slab.kind == "step"]
+            crossed = self._instant(steps, len(region.path), partial(self._depth_below, region))
+            return [*trees[: crossed.slab], _until(trees[crossed.slab], WHOLE, crossed.tau)]
+        return trees
+
+    def _tree(
+        self, region: Region, holds: bool, slab: int, time: Stretch, halvings: int
+    ) -> tuple[Tree, bool]:
+        """Also, whether every run has crossed."""
+        pieces, depths = self.pieces, range(len(region.path) + 1)
+        if pieces.requirement.surface:
+            for depth in depths:
+                if _is_true(partial(self._is_above, region, depth, slab, time)):
+                    return depth, False
+            if _is_true(lambda: requirements.has_crossed(pieces, region, slab, time)):
+                return None, True
+            depths = depths[-1:]
+        for depth in depths:
+            if _is_true(partial(requirements.shows, pieces, region, holds, depth, slab, time)):
+                return depth, False
+        if not halvings or pieces.slabs[slab].kind != "step":
+            raise UnprovedError("no piece decides it")
+        first, second = halves(time)
+        early, has_ended = self._tree(region, holds, slab, first, halvings - 1)
+        if has_ended:
+            return (early, None), True
+        late, has_ended = self._tree(region, holds, slab, second, halvings - 1)
+        return (early, late), has_ended
+
+    def _is_above(self, region: Region, depth: int, slab: int, time: Stretch) -> bool:
+        return self.pieces.surface(region, depth, slab, time)[0] > 0
+
+    def _condition_margins(
+        self, region: Region, holds: bool, depth: int, slab: int, time: Stretch
+    ) -> tuple[float, float]:
+        low, high = self.pieces.excess(region, depth, slab, time)
+        return (-high, -low) if holds else (low, high)
+
+    def _depth_below(
+        self, region: Region, depth: int, slab: int, time: Stretch
+    ) -> tuple[float, float]:
+        low, high = self.pieces.surface(region, depth, slab, time)
+        return -high, -low
+
+    def _instant(self, slabs: list[int], depth: int, bounds: Margins) -> Instant:
+        """One with a positive margin. Best first, over the stretches that may hold one."""
+
+        def margins(depth: int, slab: int, time: Stretch) -> tuple[float, float]:
+            try:
+                return bounds(depth, slab, time)
+            except UnprovedError:
+                return -inf, inf
+
+        # A flow stops once its claims are proved, so its end is a good place to look.
+        likely = [Instant(slab, fmpq(k, 4)) for slab in slabs[:-3:-1] for k in (0, 3)]
+        for each in [self._last_instant, *likely] if self._last_instant else likely:
+            if margins(depth, each.slab, (each.tau, fmpq(0)))[0] > 0:
+                self._last_instant = each
+                return each
+        heap: list[tuple[float, int, Stretch]] = []
+
+        def consider(slab: int, time: Stretch) -> None:
+            if all(margins(d, slab, time)[1] > 0 for d in range(depth + 1)):
+                heapq.heappush(heap, (-margins(depth, slab, (time[0], fmpq(0)))[0], slab, time))
+
+        for slab in slabs:
+            consider(slab, WHOLE)
+        for _ in range(_INSTANTS_TRIED):
+            if not heap:
+                break
+            shortfall, slab, time = heapq.heappop(heap)
+            if shortfall < 0:
+                self._last_instant = Instant(slab, time[0])
+                return self._last_instant
+            if self.pieces.slabs[slab].kind == "step" and time[1] > fmpq(1, 2**_TIME_HALVINGS):
+                for half in halves(time):
+                    consider(slab, half)
+        raise UnprovedError("no instant decides it")
+
+
+def _until(tree: Tree, time: Stretch, tau: fmpq) -> Tree:
+    """The tree's pieces before tau, and then None."""
+    if time[0] - time[1] >= tau:
+        return None
+    if time[0] + time[1] <= tau:
+        return tree
+    early, late = tree if isinstance(tree, tuple) else (tree, tree)
+    return _until(early, halves(time)[0], tau), _until(late, halves(time)[1], tau)
+
+
+def _is_true(test: Callable[[], bool]) -> bool:
+    try:
+        return test()
+    except UnprovedError:
+        return False

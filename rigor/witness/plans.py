@@ -1,0 +1,173 @@
+"""A certificate's leaves as plans: the steps to try, and the claims to argue."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+from rigor.model.problem import Signal
+from rigor.proof import records
+from rigor.referee.flows import ShapeKey
+from rigor.referee.problems import Problem
+from rigor.referee.regions import Region, Side
+
+# A time for each start: a constant, and a coefficient for each axis of the leaf.
+Clock = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class PlannedStep:
+    end: Clock
+    lands: bool
+    shapes: tuple[ShapeKey, ShapeKey]
+    # Generators to keep for each state, and how often the step may be halved.
+    generators: int
+    halvings: int
+
+
+@dataclass(frozen=True)
+class PlannedClaim:
+    is_safe: bool
+    region: Region
+    # The requirements that are said to fail there.
+    violated: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class PlannedFlow:
+    signals: list[Signal] | None
+    steps: list[PlannedStep]
+
+
+@dataclass(frozen=True)
+class LeafPlan:
+    box: str | list[str]
+    flows: list[PlannedFlow]
+    goals: list[PlannedClaim]
+
+
+def plans(certificate: records.Certificate, problem: Problem) -> Iterator[LeafPlan]:
+    """One for each leaf, after one for a counterexample that has steps of its own."""
+    times = _stops(problem)
+
+    def flow(signals: Mapping[str, Signal], stages: Sequence[Any], path: str) -> PlannedFlow:
+        given = [signals[name] for name in problem.disturbances] if signals else None
+        return PlannedFlow(given, list(_steps(stages, path, len(problem.axes), times)))
+
+    if (point := certificate.counterexample) and point.steps:
+        stages = [records.Stage("", point.steps, point.way)]
+        start = [point.start[name] for name in problem.axes]
+        goal = PlannedClaim(False, Region("", None), point.violated)
+        yield LeafPlan(start, [flow(point.signals, stages, "")], [goal])
+    for leaf in certificate.leaves:
+        flows = [flow({}, leaf.stages, leaf.path)]
+        flows += [flow(trial.signals, trial.stages, leaf.path) for trial in leaf.trials]
+        goals = [goal for cell in leaf.cells for goal in _goals(cell)]
+        yield LeafPlan(leaf.path, [each for each in flows if each.steps], goals)
+
+
+def _goals(cell: records.Cell) -> Iterator[PlannedClaim]:
+    if cell.verdict != "undecided":
+        yield PlannedClaim(cell.verdict == "safe", Region(cell.path, None), cell.violated)
+    if (cut := cell.cut) and cut.safe_below is not None:
+        sides = [(True, Side(cut.normal, cut.safe_below))]
+    else:
+        sides = []
+    if cut and cut.unsafe_above is not None:
+        sides.append((False, Side(tuple(-entry for entry in cut.normal), -cut.unsafe_above)))
+    for is_safe, side in sides:
+        if side.share() > 0:
+            yield PlannedClaim(is_safe, Region(cell.path, side), cell.violated)
+
+
+def _steps(
+    stages: Sequence[records.Stage], path: str, axes: int, stops: list[tuple[float, bool]]
+) -> Iterator[PlannedStep]:
+    """The referee follows each leaf's own box from time 0, so every clock is restricted to it."""
+    clock: Clock = (0.0,) * (axes + 1)
+    ahead, reached = iter(stops), stages[0].path if stages else ""
+    for stage in stages:
+        clock, reached = halved(clock, stage.path[len(reached) :]), stage.path
+        for step in stage.steps:
+            if step.length is None:
+                time, lands = next(ahead, stops[-1])
+                clock = (time,) + (0.0,) * axes
+            else:
+                lands, change = False, (step.length, *(step.tilt or (0.0,) * axes))
+                clock = tuple(a + b for a, b in zip(clock, change, strict=False))
+            shapes = step.shape[:2], step.shape[2:]
+            generators = 56 if step.aids & records.Aid.GENERATORS else 14
+            end = halved(clock, path[len(reached) :])
+            yield PlannedStep(end, lands, shapes, generators, 2 + step.parts.bit_length())
+
+
+def _stops(problem: Problem) -> list[tuple[float, bool]]:
+    """The certificate's landmarks after 0, and whether each is one of the referee's too."""
+    landmarks = [float(time) for time in problem.landmarks]
+    switches = {t for t in _switches(problem) if min(abs(t - x) for x in landmarks) > 1e-12 * t}
+    return sorted([(time, True) for time in landmarks[1:]] + [(time, False) for time in switches])
+
+
+def _switches(problem: Problem) -> list[float]:
+    """The times of the kinks in the dynamics that are piecewise linear in time alone."""
+    graph, times = problem.graph, [0.0, float(problem.horizon)]
+    kinks: list[int] = []
+
+    def argument(node: int, time: float) -> float:
+        values = {problem.states: time}
+        for each in kinks[: kinks.index(node) + 1]:
+            (form,) = graph.nodes[each].arguments
+            value = float(form.constant) + sum(float(c) * values[i] for i, c in form.terms.items())
+            values[each] = max(value, 0.0)
+        return value
+
+    for number in graph.needs(problem.rates):
+        node = graph.nodes[number]
+        if node.kind == "relu" and set(node.arguments[0].terms) <= {problem.states, *kinks}:
+            kinks.append(number)
+            for (a, u), (b, v) in pairwise([(time, argument(number, time)) for time in times]):
+                if min(u, v) < -1e-12 * abs(u - v) and max(u, v) > 1e-12 * abs(u - v):
+                    times.append(a + (b - a) * u / (u - v))
+            times.sort()
+    return times[1:-1]
+
+
+def halved(line: Sequence[Any], letters: str) -> Clock:
+    clock = list(line)
+    for letter in letters:
+        axis = ord(letter.lower()) - ord("a") + 1
+        clock[axis] /= 2
+        clock[0] += clock[axis] if letter.isupper() else -clock[axis]
+    return tuple(clock)
+
+
+def half_region(region: Region, letter: str) -> Region | None:
+    """The part of a region in one half of its cell, if it has any volume."""
+    return _restricted(region.side, letter, region.path + letter)
+
+
+def half_plan(plan: LeafPlan, letter: str) -> LeafPlan:
+    """The plan for one half of a leaf. Its cells must not be halved first across another axis."""
+    assert isinstance(plan.box, str)
+    flows = [
+        replace(flow, steps=[replace(step, end=halved(step.end, letter)) for step in flow.steps])
+        for flow in plan.flows
+    ]
+    goals = []
+    for goal in plan.goals:
+        path, side = goal.region.path, goal.region.side
+        region = Region(path[1:], side) if path else _restricted(side, letter, "")
+        if region and path[:1] in ("", letter):
+            goals.append(replace(goal, region=region))
+    return LeafPlan(plan.box + letter, flows, goals)
+
+
+def _restricted(side: Side | None, letter: str, path: str) -> Region | None:
+    if side is None:
+        return Region(path, None)
+    doubled = [-2 * side.level, *(2 * entry for entry in side.normal)]
+    shift, *normal = (int(entry) for entry in halved(doubled, letter))
+    half = Side(tuple(normal), -shift)
+    return Region(path, None if half.share() == 1 else half) if half.share() > 0 else None

@@ -1,0 +1,151 @@
+"""Takes a plan's steps by the referee's own rules, finding paddings and halving what fails."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rigor.referee.errors import RefusedError, UnprovedError
+from rigor.referee.expressions import decimal
+from rigor.referee.flows import Attempt, Flow, Move, ShapeKey
+from rigor.referee.monomials import shape
+from rigor.referee.problems import Problem
+from rigor.referee.rounding import Array, exact
+from rigor.referee.steps import Passage
+from rigor.referee.verdicts import box_of
+from rigor.witness.plans import PlannedFlow, PlannedStep
+
+# A padding is this many times the stray that is expected. The rest allows for another processor.
+_EXPECTED, _LEAST, _WASTEFUL = 1.4, 1.05, 8.0
+_PADDINGS_TRIED = 8
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How much more than the certificate asks is spent on each step."""
+
+    orders: int = 0
+    halvings: int = 0
+    generators: int = 0
+
+
+class Rehearsal:
+    """The flow goes as far as it can. `failure` says why that is short of the plan."""
+
+    def __init__(
+        self, problem: Problem, box: str | list[str], plan: PlannedFlow, effort: Effort
+    ) -> None:
+        self.records: list[tuple[Move, list[float]]] = []
+        self.failure: str | None = None
+        self._stray, self._length = np.zeros(problem.states), 0.0
+        # The extrapolated middle saves a sweep, which only pays where a sweep is dear.
+        self._extrapolates = problem.field.width > 100
+        steps = [_raised(step, effort) for step in plan.steps]
+        signals = [
+            ([exact(time) for time in each.times], [decimal(value) for value in each.values])
+            for each in plan.signals or ()
+        ]
+        first = _move(steps[0], problem.states, False)
+        self.flow = Flow(problem, box_of(box, problem), signals or None, first)
+        try:
+            for step in steps:
+                self._advance(step, effort.halvings, step.halvings)
+        except (UnprovedError, RefusedError) as error:
+            self.failure = f"at t = {float(self.flow.clock[0]):.6g}, {error}"
+        self._last = steps[-1]
+
+    def extend(self) -> bool:
+        """One more step, as the referee may need a little longer to see a claim."""
+        flow = self.flow
+        if self.failure or flow.landmark + 1 == len(flow.problem.landmarks):
+            return False
+        now, limit = (
+            [float(x) for x in flow.clock],
+            float(flow.problem.landmarks[flow.landmark + 1]),
+        )
+        step = replace(self._last, end=(now[0] + self._length, *now[1:]), lands=False)
+        if step.end[0] + sum(map(abs, now[1:])) + self._length / 4 >= limit:
+            step = replace(step, end=(limit,) + (0.0,) * len(now[1:]), lands=True)
+        try:
+            self._advance(step, 0, 2)
+        except (UnprovedError, RefusedError):
+            return False
+        return True
+
+    def _advance(self, step: PlannedStep, forced: int, allowed: int) -> None:
+        now = [float(x) for x in self.flow.clock]
+        if not forced:
+            length = step.end[0] - now[0]
+            extrapolates = self._extrapolates and bool(self.flow.last) and length < 4 * self._length
+            try:
+                self._take(step, extrapolates)
+                self._length = length
+                return
+            except UnprovedError:
+                if not allowed:
+                    raise
+        middle = tuple((a + b) / 2 for a, b in zip(now, step.end, strict=True))
+        for half in (replace(step, end=middle, lands=False), step):
+            self._advance(half, max(forced - 1, 0), allowed - (not forced))
+
+    def _take(self, step: PlannedStep, extrapolates: bool) -> None:
+        move = _move(step, len(self._stray), extrapolates)
+        attempt = self.flow.attempt(move)
+        passage = self._cross(attempt)
+        before = vars(self.flow) | {"slabs": list(self.flow.slabs)}
+        try:
+            self.flow.accept(attempt, passage)
+        except UnprovedError:  # In the sample at its end.
+            vars(self.flow).update(before)
+            raise
+        self._stray = passage.stray
+        self.records.append((move, passage.padding.tolist()))
+
+    def _cross(self, attempt: Attempt) -> Passage:
+        stray, best = self._stray, None
+        for tries in range(_PADDINGS_TRIED):
+            padding = _rounded(stray * (_EXPECTED + tries / 4))
+            try:
+                passage = attempt.step.cross(padding)
+            except UnprovedError:
+                if tries:
+                    break
+                stray = 0 * stray
+                continue
+            stray = passage.stray
+            if (stray * _LEAST < padding).all():
+                if best or (padding < _WASTEFUL * stray + 1e-80).all():
+                    return passage
+                best = passage
+            elif best or not np.isfinite(stray).all():
+                break
+            elif tries:
+                stray = np.maximum(stray, padding / 2)
+        if not best:
+            raise UnprovedError("no padding holds the error")
+        return best
+
+
+def _rounded(padding: Array) -> Array:
+    return np.array([float(f"{x + 1e-85:.1e}") for x in padding.tolist()])
+
+
+def _move(step: PlannedStep, states: int, extrapolates: bool) -> Move:
+    generators = min(step.generators * states, 1000)
+    return Move(None if step.lands else step.end, step.shapes, extrapolates, generators)
+
+
+def _raised(step: PlannedStep, effort: Effort) -> PlannedStep:
+    def raised(key: ShapeKey) -> ShapeKey:
+        weights, order = key
+        unit = max(weight for weight in (1, *weights) if weight <= max(order, 1))
+        higher = weights, min(order + effort.orders * unit, 80)
+        try:
+            shape(*higher)
+        except RefusedError:
+            return key
+        return higher
+
+    shapes = raised(step.shapes[0]), raised(step.shapes[1])
+    return replace(step, shapes=shapes, generators=max(step.generators, effort.generators))

@@ -1,0 +1,99 @@
+"""`rigor witness` gives the referee each kind of proof, and says what it leaves out."""
+
+import gzip
+from dataclasses import replace
+
+import pytest
+from proving import network_of, require, write_problem
+from rigor_referee import command
+
+import rigor
+from rigor.cli import main
+from rigor.proof import container
+from rigor.witness import writing
+
+LAYERS = ([[1], [-1]], [0.1, 0.2]), "Relu", ([[-1, 0.8]], [0])
+PORTS = {"inputs": ["x"], "outputs": ["u"]}
+GUSTS = {"disturbances": {"w": [-0.1, 0.1]}}
+FALL = {"h": [9, 11], "v": [0, 0.5]}, {"h": "-v", "v": "1.62 - 0.6*v"}
+# The horizon, the initial values, the dynamics, the requirement, and other tables.
+CASES = {
+    "cuts": (1, {"x": [1, 2], "y": [0, 1]}, {"x": "y", "y": "-x"}, require("end", "x*y <= -1"), {}),
+    "sometime": (3, {"x": [1, 2]}, {"x": "-x"}, require("sometime", "x <= 0.07"), {}),
+    "crossing": (9, *FALL, require("crossing", "v <= 3", surface="h"), {}),
+    "kink in time": (2, {"x": [0, 1]}, {"x": "clip(t, 0.3, 1)"}, require("end", "x <= 2.55"), {}),
+    "smooth feedback": (
+        *(1, {"x": [0.5, 1]}, {"x": "u"}, require("end", "x <= 0.5")),
+        {"network": network_of(([[1]], [0]), "Tanh", ([[-1]], [0])), "controller": PORTS},
+    ),
+    "sampled ReLU, a limiter and noise": (
+        *(2, {"x": [-1, 1]}, {"x": "clip(u, -0.5, 0.5) + w"}, require("end", "abs(x) <= 0.6")),
+        {"network": network_of(*LAYERS), "controller": PORTS | {"period": 0.5}, **GUSTS},
+    ),
+    "updates": (
+        *(2, {"x": [0, 1]}, {"x": "u"}, require("always", "x <= 1.1")),
+        {"network": network_of(*LAYERS), "controller": PORTS | {"period": 0.5}}
+        | {"update": {"x": "x/2 + 0.3"}},
+    ),
+    "trials": (1, {"x": [0, 1]}, {"x": "w - x"}, require("end", "x <= 0.3"), GUSTS),
+}
+
+
+def certify(folder, *problem, **tables):
+    path = write_problem(folder, *problem, **tables)
+    return path, rigor.certify(path, folder / "out", jobs=1, report=False, undecided=0.05)
+
+
+def witness(result, out):
+    return main(["witness", str(result.certificate), "--out", str(out), "--jobs", "1"])
+
+
+def referee(out, path, verdict):
+    return command.main([str(out), "--problem", str(path), "--expect", verdict, "--jobs", "1"])
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_referee_reproduces_the_verdict_and_the_shares(name, tmp_path, capsys):
+    *problem, tables = CASES[name]
+    path, result = certify(tmp_path, *problem, **tables)
+    summary = writing.write_witness(result.certificate, tmp_path / "w", jobs=1)
+    assert summary.is_whole and result.verdict != "undecided"
+    for kind in ("safe", "unsafe"):
+        assert float(getattr(summary.outcome, kind)) == pytest.approx(result.shares[kind], abs=2e-6)
+    assert referee(tmp_path / "w", path, result.verdict) == 0, capsys.readouterr().out
+
+
+def test_steps_that_are_too_coarse_are_repaired(tmp_path, monkeypatch):
+    path, result = certify(tmp_path, 1, {"x": [1, 2]}, {"x": "-x^2"}, require("end", "x <= 0.7"))
+    certificate = container.read(result.certificate)
+    leaf = certificate.leaves[0]
+    coarse = leaf.steps[0]._replace(length=None, shape=leaf.steps[0].shape._make([(1, 1), 3] * 2))
+    cell = replace(leaf.cells[0], path="", verdict="safe")
+    leaf = replace(
+        leaf, path="", stages=(leaf.stages[0]._make(["", (coarse,), "taylor"]),), cells=(cell,)
+    )
+    monkeypatch.setattr(container, "read", lambda _: replace(certificate, leaves=(leaf,)))
+    assert witness(result, tmp_path / "w") == 0 and referee(tmp_path / "w", path, "proved") == 0
+
+
+def test_what_the_referee_cannot_prove_is_left_out(tmp_path, capsys):
+    path, result = certify(tmp_path, 1, {"x": 1}, {"x": "0"}, require("always", "x <= 1"))
+    assert result.verdict == "proved" and witness(result, tmp_path / "w") == 3
+    assert "weaker" in capsys.readouterr().out
+    assert [referee(tmp_path / "w", path, each) for each in ("proved", "undecided")] == [1, 0]
+
+
+def test_what_is_out_of_scope_is_refused_by_name(tmp_path, capsys):
+    problem = 1, {"x": [0, 1]}, {"x": "1 if t < 0.5 else 0"}, require("end", "x <= 2")
+    assert witness(certify(tmp_path, *problem)[1], tmp_path / "w") == 2
+    assert "`if`" in capsys.readouterr().err and not (tmp_path / "w").exists()
+
+
+def test_only_a_witness_is_replaced(tmp_path, capsys):
+    path, result = certify(tmp_path, 1, {"x": [0, 1]}, {"x": "1"}, require("end", "x <= 3"))
+    for out in (path, result.certificate, tmp_path, tmp_path / "missing" / "w"):
+        assert witness(result, out) == 2 and out.name in capsys.readouterr().err
+    assert witness(result, tmp_path / "w") == 0
+    first = (tmp_path / "w").read_bytes()
+    assert witness(result, tmp_path / "w") == 0 and (tmp_path / "w").read_bytes() == first
+    assert gzip.decompress(first).count(b"\n") == 2
