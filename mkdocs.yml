@@ -67,6 +67,7 @@ nav:
       - trust.md
       - method.md
       - wide-flow.md
+      - charts.md
       - certificate.md
       - witness.md
       - testing.md

@@ -30,7 +30,6 @@ OPTIONS = {
     "cw_a_normal": ("--probability-width", 1e-4),
     "airplane": ("--stop-at-refutation",),
     "well": ("--budget", 120),
-    "cw_b_6d": ("--budget", 780),
 }
 
 

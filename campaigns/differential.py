@@ -28,6 +28,7 @@ from unittest import mock
 
 import oracle
 from judge import claims_of, judge, overstated
+from random_charts import by_charts
 from random_lattices import Lattice
 from random_problems import Case, draw_case
 from random_themes import THEMES, Themed
@@ -35,6 +36,7 @@ from refereeing import disagreements
 
 import rigor
 from rigor.proof import container
+from rigor.proof.charts.records import CHARTS
 from rigor.search import run
 from rigor.search.stepping.controller import StepController
 from rigor.search.tuning import TUNING
@@ -51,6 +53,8 @@ MAX_STEPS, STEPS_PER_TASK, ARB_COST = 500, 15, 6
 CHECKED_IN_ARB = 0.15
 # In this share of the cases, flows are also halved after random steps, up to so many times.
 HALVED, MOST_HALVINGS = 0.4, 3
+# In this share of the cases that charts can carry, the whole domain goes by random charts.
+CHARTED = 0.3
 HANG_SECONDS = 60
 
 
@@ -118,6 +122,7 @@ def count_contents(certificate, claims, counts: Counter) -> None:
     counts["cells"] += sum(len(leaf.cells) for leaf in leaves)
     counts["cells with a cut"] += sum(bool(cell.cut) for leaf in leaves for cell in leaf.cells)
     counts["leaves halved in flight"] += sum(len(x.stages) > 1 for x in leaves)
+    counts["leaves by charts"] += sum(x.stages[0].way == CHARTS for x in leaves if x.stages)
     counts["leaves with trials"] += sum(bool(leaf.trials) for leaf in leaves)
     example = certificate.counterexample
     counts["counterexamples with signals"] += bool(example and example.signals)
@@ -131,7 +136,11 @@ def run_case(number: int, folder: Path, counts: Counter) -> list[str]:
     """Adds to the counts, and returns the case's faults."""
     case, options, rng = draw(number)
     path = case.write(folder)
-    with halving_at_random(rng) if rng.random() < HALVED else nullcontext():
+    chance = random.Random(f"charts {number}")
+    with (
+        halving_at_random(rng) if rng.random() < HALVED else nullcontext(),
+        by_charts(chance) if chance.random() < CHARTED else nullcontext(),
+    ):
         result = certify(path, **options)
     certificate = container.read(result.certificate)
     claims = claims_of(case, certificate, rng)

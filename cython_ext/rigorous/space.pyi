@@ -36,6 +36,17 @@ class Space:
     def half(self, axis: int, upper: bool) -> Map: ...
 
 class Map:
+    def __init__(
+        self,
+        source: Space,
+        target: Space,
+        exponents: NDArray[np.int64],
+        columns: NDArray[np.int64] | None = None,
+        weights: NDArray[np.float64] | None = None,
+        divisors: NDArray[np.int64] | None = None,
+        error_gain: float = 1,
+        exact: bool = True,
+    ) -> None: ...
     @property
     def source(self) -> Space: ...
     @property

@@ -15,6 +15,7 @@ from rigor.model.constants import decimal
 from rigor.model.document import as_table
 from rigor.model.messages import place, printable, quoted
 from rigor.model.problem import Signal
+from rigor.proof.charts.records import CHARTS, MAX_CHART_STAGES, Chart, Monomials
 from rigor.proof.cover import MAX_AXES
 from rigor.proof.cuts import MAX_CUT_AXES, MAX_CUT_NUMBER, MILLION
 from rigor.proof.forks import BLEND, END_OF_START, FORK, MAX_DECISIONS
@@ -220,10 +221,32 @@ def _rows(value: object, what: str, count: int) -> Rows:
     return tuple(tuple(map(real, column(row, what, float, count=len(rows[0])))) for row in rows)
 
 
+def _chart(value: object) -> Chart:
+    def point(entries: object) -> tuple[float, ...]:
+        limits.require(len(entries := column(entries, "a point", float)), MAX_AXES, "its length")
+        return tuple(map(real, entries))
+
+    def points(rows: object) -> tuple[tuple[float, ...], ...]:
+        limits.require(len(rows := column(rows, "a frame", list)), MAX_AXES, "a frame's length")
+        return tuple(map(point, rows))
+
+    def monomials(pair: object) -> Monomials:
+        weights, order = column(pair, "monomials", list, int, count=2)
+        return Monomials(_weights(weights), whole(order, 1, limits.MAX_ORDER))
+
+    centre, frame, tables, merged, composed, error_frame = fields(value, *Chart._fields)
+    limits.require(len(column(tables, "stages", dict)), MAX_CHART_STAGES, "a chart's stages")
+    pairs = (fields(table, "path", "steps") for table in tables)
+    stages = tuple(Stage(_paths([path])[0], taylor_steps(steps)[0]) for path, steps in pairs)
+    sets = monomials(merged), monomials(composed)
+    return Chart(point(centre), points(frame), stages, *sets, points(error_frame))
+
+
 # For each way of advancing, a stage's steps from JSON.
 STEP_READERS: dict[str, Callable[[object], tuple[Any, ...]]] = {
     TAYLOR: lambda value: taylor_steps(value)[0],
     WIDE: lambda value: tuple(map(_leg, column(value, "legs", dict))),
+    CHARTS: lambda value: tuple(map(_chart, column(value, "charts", dict))),
 }
 
 

@@ -41,6 +41,12 @@ def box_of_start(problem: Problem, start: Mapping[str, str]) -> Box:
     return [(graph.number(decimal(start[axis.name])), graph.number(0)) for axis in problem.domain]
 
 
+def half_of(box: Box, letter: str) -> Box:
+    axis, upper = cover.turn(letter)
+    centre, radius = box[axis][0], box[axis][1] * Fraction(1, 2)
+    return [*box[:axis], (centre + radius if upper else centre - radius, radius), *box[axis + 1 :]]
+
+
 class Monitors(NamedTuple):
     """Along one strand: each requirement's monitor, and what is known of each doubtful base."""
 
@@ -109,11 +115,8 @@ class LeafProof:
     def half(self, letter: str) -> LeafProof:
         """The proof so far, over the half of its box that a path's letter names."""
         (axis, upper), given = cover.turn(letter), self.flow.given
-        box = list(given.box)
-        centre, radius = box[axis][0], box[axis][1] * Fraction(1, 2)
-        box[axis] = centre + radius if upper else centre - radius, radius
         child = copy(self)
-        child.flow = Flow(self.system, box, given.signals)
+        child.flow = Flow(self.system, half_of(given.box, letter), given.signals)
         child.front, kept = self.flow.half(self.front, axis, upper)
         child.trails = list(map(Trail, child.front.strands, kept))
         child.watches = tuple(

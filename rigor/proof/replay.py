@@ -18,6 +18,8 @@ from rigor.model import graph
 from rigor.model.constants import compare, decimal
 from rigor.model.problem import Problem, Signal
 from rigor.proof import leaf
+from rigor.proof.charts import proof as charts
+from rigor.proof.charts.records import CHARTS
 from rigor.proof.evidence import Evidence
 from rigor.proof.given import Box
 from rigor.proof.leaf import LeafProof, box_of_path
@@ -67,7 +69,11 @@ class Way(NamedTuple):
     aided: Callable[[Any], Any]
 
 
-WAYS = {TAYLOR: Way(LeafProof, leaf.aided), WIDE: Way(WideProof, lambda leg: leg)}
+WAYS = {
+    TAYLOR: Way(LeafProof, leaf.aided),
+    WIDE: Way(WideProof, lambda leg: leg),
+    CHARTS: Way(charts.ChartProof, charts.aided),
+}
 
 
 def aided(stages: Sequence[Stage]) -> tuple[Stage, ...]:

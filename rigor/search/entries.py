@@ -107,7 +107,7 @@ def _todo_to_json(todo: Todo) -> dict[str, Any]:
 def _todo(table: dict[str, Any], axes: int, usual: Tolerances) -> Todo:
     table = todo_of_format_2(table) if "care" in table else table
     kind, axis, state = table["kind"], table["axis"], table["state"]
-    if kind not in ("start", "flow", "cells") or (axis is not None and axis not in range(axes)):
+    if kind not in ("start", "charts", "flow", "cells") or axis not in (None, *range(axes)):
         raise ValueError("no such task")
     return Todo(
         kind=kind,

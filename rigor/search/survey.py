@@ -263,12 +263,17 @@ class _Pilots:
         return self.first._replace(step=step, split=self.bearable / TUNING.pilot_safety)
 
 
-def is_easy(problem: Problem, path: str) -> bool:
-    """Whether simulations find a box clear of the boundary, and its flow may end early."""
+def excesses_in(problem: Problem, path: str) -> Floats:
+    """Simulated from a box's centre and some of its corners, as [start][requirement]."""
     axes = len(problem.domain)
     sides = np.array(cover.unit_box(path, axes), dtype=float).reshape(axes, 2)
     corners = corners_of(axes, np.random.default_rng(0), TUNING.samples).astype(int)
-    excesses = _excesses(problem, np.vstack([sides.mean(axis=1), sides[np.arange(axes), corners]]))
+    return _excesses(problem, np.vstack([sides.mean(axis=1), sides[np.arange(axes), corners]]))
+
+
+def is_easy(problem: Problem, path: str) -> bool:
+    """Whether simulations find a box clear of the boundary, and its flow may end early."""
+    excesses = excesses_in(problem, path)
     with np.errstate(invalid="ignore"):
         room = TUNING.negligible * np.ptp(excesses, axis=0)
         holds, fails = excesses.max(axis=0) + room < 0, excesses.min(axis=0) - room > 0

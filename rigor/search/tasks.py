@@ -14,6 +14,7 @@ from rigor.proof.replay import Invalid, rest_of
 from rigor.proof.system import System, system_for
 from rigor.search import snapshots
 from rigor.search.cells import CellGoal
+from rigor.search.charts.solving import ChartSolver
 from rigor.search.claims import claims_of, replayer_of
 from rigor.search.goals import undecided_in
 from rigor.search.integrate import Attempt, Integration, ending_at
@@ -39,6 +40,11 @@ def solve(job: Job, task: Task, snapshot: bytes | None = None) -> tuple[Result, 
     try:
         if task.todo.kind == "cells":
             parts = solver.trace(snapshot)
+        elif task.todo.kind == "charts":
+            afresh = task.todo.afresh(task.todo.tolerances)
+            parts = solver.charts() or [
+                Part(task.leaf, afresh, undecided_in(solver.problem, task.leaf))
+            ]
         else:
             parts = solver.flow(task.todo.tolerances, snapshot, task.todo.kind == "flow")
     except Invalid:
@@ -83,11 +89,22 @@ class _Solver:
         cost = attempt.cost + (before.cost if state else 0.0)
         reached = FlowEnd(attempt.reached, attempt.controller.budget.state.error, len(self.path))
         todo = Todo("cells", tolerances, cost=cost, reached=reached, earlier=before.earlier)
+        if attempt.end == "split" and not self.path and (parts := self.charts(attempt.reached)):
+            return parts
         if attempt.end in ("split", "paused"):
             return self._in_flight(leaf, attempt, todo)
         if hopeless:
             return [self._given_up(leaf, attempt, todo, hopeless)]
         return self._ended(leaf, attempt, with_retry(self.path, todo, attempt))
+
+    def charts(self, reached: float = 0.0) -> list[Part]:
+        """None where they do not suit. A flow had to be halved at that share of the horizon."""
+        solver = ChartSolver(self.system, self.path, self.aim)
+        parts = solver.parts(self.task.todo.tolerances, reached)
+        self.steps += solver.steps
+        # A leaf that is proved has nothing left for another way to win.
+        self.cost += solver.cost * (len(parts) != 1)
+        return parts
 
     def trace(self, snapshot: bytes | None) -> list[Part]:
         leaf = self.task.leaf

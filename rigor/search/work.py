@@ -34,9 +34,10 @@ class Job:
 
 @dataclass(frozen=True)
 class Todo:
-    """What is next for a leaf: to `start` a flow, to go on with its `flow`, or to trace `cells`."""
+    """What is next for a leaf: to `start` a flow, to try `charts`, to go on with its `flow`, or to
+    trace `cells`."""
 
-    kind: Literal["start", "flow", "cells"]
+    kind: Literal["start", "charts", "flow", "cells"]
     tolerances: Tolerances
     # Whether it is done in the round that made it. Else it waits for a threshold below `priority`.
     urgent: bool = False

@@ -18,6 +18,7 @@ from rigor.model import limits
 from rigor.model.messages import UNPRINTABLE, place
 from rigor.model.problem import Signal
 from rigor.proof import container
+from rigor.proof.charts.records import CHARTS, Chart
 from rigor.proof.records import TAYLOR, Bound, Certificate, Leaf, Stage, Step, shared_stages
 from rigor.proof.wide.records import WIDE, Leg
 from rigor.runtime.files import write_atomically
@@ -123,8 +124,19 @@ def _legs(legs: Sequence[Leg]) -> list[dict[str, object]]:
     return [{**leg._asdict(), "into": leg.into and leg.into._asdict()} for leg in legs]
 
 
+def _charts(charts: Sequence[Chart]) -> list[dict[str, object]]:
+    def stages(chart: Chart) -> list[dict[str, object]]:
+        return [{"path": path, "steps": _taylor_steps(steps)} for path, steps, _ in chart.stages]
+
+    return [chart._asdict() | {"stages": stages(chart)} for chart in charts]
+
+
 # For each way of advancing, a stage's steps as JSON.
-STEP_WRITERS: dict[str, Callable[[Sequence[Any]], object]] = {TAYLOR: _taylor_steps, WIDE: _legs}
+STEP_WRITERS: dict[str, Callable[[Sequence[Any]], object]] = {
+    TAYLOR: _taylor_steps,
+    WIDE: _legs,
+    CHARTS: _charts,
+}
 
 
 def walk(entries: Sequence[Any]) -> list[list[Any]]:

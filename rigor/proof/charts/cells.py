@@ -1,0 +1,105 @@
+"""The flow from a chart: the usual step rule, with the chart's axes in place of the leaf's."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from copy import copy
+from functools import lru_cache
+
+import numpy as np
+
+from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.zonotope import origin
+from rigor.model import graph
+from rigor.proof import cover
+from rigor.proof.charts.polynomials import affine, constant
+from rigor.proof.flow import Flow, Front, Strand
+from rigor.proof.given import Given
+from rigor.proof.leaf import LeafProof, Monitors, rules_of
+from rigor.proof.records import Stage
+from rigor.proof.slabs import Enclosure, Floats, Moment, Slab
+from rigor.proof.state_sets import StateSet
+from rigor.proof.system import System
+
+
+class ChartSystem(System):
+    """Its axes are those of the domain's that are `read` after time 0, then one for each state,
+    and then one for time. Raises EnclosureError for a system that charts cannot carry."""
+
+    def __init__(self, outer: System) -> None:
+        if outer.held or outer.updates:
+            raise EnclosureError("charts cannot carry samples or updates")
+        if len(outer.groups) > 1:
+            raise EnclosureError("charts cannot carry states that are integrated apart")
+        super().__init__(outer.problem, outer.backend)
+        atoms = [a for monitor in rules_of(outer).monitors for a in monitor.evaluator.program.roots]
+        needs = set[str]().union(*(node.variables for node in [*outer.rates.values(), *atoms]))
+        self.read = [axis for axis, name in enumerate(outer.starts) if name in needs]
+        own = (f"chart axis {axis}" for axis in range(len(self.states) + 1))
+        self.starts = (*(outer.starts[axis] for axis in self.read), *own)
+        self.given = (*outer.given[:2], *self.starts, *outer.given[2 + len(outer.starts) :])
+        if len(self.starts) > cover.MAX_AXES:
+            raise EnclosureError(f"charts cannot have more than {cover.MAX_AXES} axes")
+
+
+@lru_cache(maxsize=16)
+def chart_system(outer: System) -> ChartSystem:
+    return ChartSystem(outer)
+
+
+class CellProof(LeafProof):
+    """From the points centre + eta frame, whose times lie as `moment` says. It assumes nothing of
+    the runs' past, so each monitor speaks of this chart alone."""
+
+    def __init__(
+        self, outer: Given, moment: Moment, centre: Sequence[float], frame: Floats
+    ) -> None:
+        system, zero = chart_system(outer.system), graph.number(0)
+        size, self.system, self.rules = len(system.states), system, rules_of(system)
+        # No formula reads the chart's own axes.
+        box = [outer.box[axis] for axis in system.read] + [(zero, zero)] * (size + 1)
+        self.flow = Flow(system, box, outer.signals)
+        given = self.flow.given
+        # On a landmark every run has that time exactly, whatever the frame says.
+        clock = np.array([centre[-1], *frame[:, -1]])
+        time = given.landmark(moment.mark) if moment.instant else given.clock(clock)
+        points = affine(system.backend, centre[:-1], frame[:, :-1])
+        strand = Strand((StateSet(points, origin(system.backend, size)),), (), {}, {})
+        self.front, self.trails = Front((strand,), time, moment.mark, moment.instant), []
+        self.watches = (Monitors(self.rules.monitors, (frozenset(),) * len(self.rules.bases)),)
+        # A step has no forks of the start before its own.
+        self.taken = 1
+
+
+def cells_of(start: LeafProof, stages: Sequence[Stage], slabs: list[Slab]) -> dict[str, LeafProof]:
+    """The proof of each stage that the next does not go on from, by path.
+
+    `slabs` gets a box for each of their steps, with the time as its one given value.
+    """
+    following = [*(stage.path for stage in stages[1:]), None]
+    is_cell = [
+        after is None or not after.startswith(stage.path)
+        for stage, after in zip(stages, following, strict=False)
+    ]
+    paths = [stage.path for stage, ends in zip(stages, is_cell, strict=True) if ends]
+    if not cover.tiles(paths, start.flow.axes) or not all(stage.steps for stage in stages):
+        raise EnclosureError("a chart's cells must tile it, and each stage needs steps")
+    cells, above = {}, [("", start)]
+    for (path, steps, _), ends in zip(stages, is_cell, strict=True):
+        while not path.startswith(above[-1][0]):
+            above.pop()
+        proof = copy(above[-1][1])
+        for letter in path[len(above[-1][0]) :]:
+            proof = proof.half(letter)
+        for step in steps:
+            proof.take(step)
+            slabs += [_boxed(slab) for trail in proof.trails for slab in trail.slabs]
+        above.append((path, proof))
+        if ends:
+            cells[path] = proof
+    return cells
+
+
+def _boxed(slab: Slab) -> Slab:
+    ((states, box),) = slab.groups
+    return Slab((Enclosure(constant(states), box),), constant(slab.given.take([0])), slab.moment)

@@ -1,0 +1,39 @@
+"""What a certificate holds of a chart. None of it is believed until it is checked."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from rigor.proof.records import Stage
+
+# The way of advancing whose steps are `Chart`s.
+CHARTS = "charts"
+MAX_CHART_STAGES = 4096
+
+Rows = tuple[tuple[float, ...], ...]
+
+
+class Monomials(NamedTuple):
+    """Those of weighted degree up to `order`, with one weight for each axis."""
+
+    weights: tuple[int, ...]
+    order: int
+
+
+class Chart(NamedTuple):
+    """A box of states and times, and a flow from it.
+
+    Its points are centre + eta frame, for eta in [-1, 1]^k. A point has an entry for each state and
+    then one for time. The first entries of eta are those of the leaf's coordinates that the
+    dynamics or the requirements read.
+    """
+
+    centre: tuple[float, ...]
+    frame: Rows
+    # Taylor stages, whose paths halve eta. Each comes after those whose boxes hold its own.
+    stages: tuple[Stage, ...]
+    # Those of the one map of eta that stands for all the cells, and of the result over the leaf.
+    merged: Monomials
+    composed: Monomials
+    # The directions in which new errors are boxed.
+    error_frame: Rows
