@@ -27,6 +27,17 @@ cdef bint is_worth_noting(FormAlgebra algebra, const Form* u, const Form* y) noe
     return y.own > LEAST_GAP * y.spread and errors + y.own > LEAST_ERROR * u.spread
 
 
+cdef inline double dot(const double* row, const Form* form) noexcept:
+    """In eight sums, which the compiler keeps in vectors."""
+    cdef double[8] sums = [0, 0, 0, 0, 0, 0, 0, 0]
+    cdef const double* terms = form.terms
+    cdef long block, i
+    for block in range(form.length // 8):
+        for i in range(8):
+            sums[i] += row[8 * block + i] * terms[8 * block + i]
+    return sums[0] + sums[1] + sums[2] + sums[3] + sums[4] + sums[5] + sums[6] + sums[7]
+
+
 cdef class Relaxation:
     def __init__(self, FormAlgebra algebra not None):
         self.algebra, self.row = algebra, np.zeros(algebra.capacity)
@@ -93,16 +104,15 @@ cdef class Relaxation:
             total += most + fabs(bend.weight) * (bend.y.error + fabs(bend.slope) * bend.u.error)
             rows[0], rows[1], rows[2] = row, bend.y.terms, bend.u.terms
             mixture[0], mixture[1], mixture[2] = 1, -bend.weight, bend.weight * bend.slope
-            self.algebra.loops.mix(row, 0, 1, mixture, rows, 3, length)
+            self.algebra.loops.mix(
+                row, 0, 1, mixture, rows, 3, max(bend.u.length, bend.y.length))
         return total + row[0] + self.algebra.loops.total(row, length)
 
     cdef void descend(self, long length, double stride) noexcept:
         """Follow the run that meets the bound, oldest kink first. A slope should turn about the
         corner until that run's argument is at it."""
         cdef double* run = &self.row[0]
-        cdef double u[3]
-        cdef double y[3]
-        cdef double symbol, step
+        cdef double u, y, symbol, step
         cdef long k
         cdef Bend* bend
         for k in range(length):
@@ -112,12 +122,11 @@ cdef class Relaxation:
             if not bend.weight:
                 continue
             run[bend.pivot] = 0
-            self.algebra.loops.weigh(u, run, bend.u.terms, run, run, length)
-            self.algebra.loops.weigh(y, run, bend.y.terms, run, run, length)
-            symbol = bend.ys[bend.met] - y[0] - bend.slope * (bend.xs[bend.met] - u[0])
+            u, y = dot(run, bend.u), dot(run, bend.y)
+            symbol = bend.ys[bend.met] - y - bend.slope * (bend.xs[bend.met] - u)
             symbol /= bend.y.terms[bend.pivot] - bend.slope * bend.u.terms[bend.pivot]
             run[bend.pivot] = symbol
             step = stride * (bend.most - bend.least)
-            if bend.weight * (u[0] + symbol * bend.u.terms[bend.pivot] - bend.xs[bend.met]) > 0:
+            if bend.weight * (u + symbol * bend.u.terms[bend.pivot] - bend.xs[bend.met]) > 0:
                 step = -step
             bend.slope = min(max(bend.slope + step, bend.least), bend.most)

@@ -114,7 +114,7 @@ cdef class FormBend(FormOperation):
         if self.low > args[0].low or self.high < args[0].high:
             restate(args[0], 0, max(self.low, args[0].low), min(self.high, args[0].high))
         if formula.recall is not None and self.curve.bends_within(args[0]):
-            formula.recall.narrow(args[0], formula.relaxation)
+            formula.recall.narrow(args[0], formula.relaxation, INFINITY, -INFINITY)
         self.curve.fit(formula.algebra, out, args[0])
         formula.algebra.name(out, args[0], args[0])
         return 0

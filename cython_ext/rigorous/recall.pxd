@@ -15,4 +15,4 @@ cdef class Recall:
     cdef Recall twin(self, Form* forms)
     cdef list slots(self)
     cdef Form* note(self, BrokenFitter curve, Form* u)
-    cdef int narrow(self, Form* form, Relaxation guess) except -1
+    cdef int narrow(self, Form* form, Relaxation guess, double least, double most) except -1

@@ -49,20 +49,25 @@ cdef class Recall:
             self.fits[self.newest, 2] = curve.slope_over(u.low, u.high)
         return pair
 
-    cdef int narrow(self, Form* form, Relaxation guess) except -1:
-        """Narrow a form's interval. Nothing rests on the guess of the weights and the slopes."""
+    cdef int narrow(self, Form* form, Relaxation guess, double least, double most) except -1:
+        """Narrow each end of a form's interval that lies outside [least, most].
+
+        Nothing rests on the guess of the weights and the slopes.
+        """
         cdef FormAlgebra algebra = self.algebra
         cdef double* weights = algebra.numbers.data + 4 * algebra.widest
         cdef double sign, total, size, term, bound, low = form.low, high = form.high
         cdef long k, slot
         cdef Fit fit
         slots = self.slots()
-        if not slots:
+        if not slots or least <= low and high <= most:
             return 0
         guess.clear()
         for slot in slots:
             guess.add(self.forms + 2 * slot, self.curves[slot], &self.fits[slot, 0])
         for sign in (1.0, -1.0):
+            if high <= most if sign > 0 else low >= least:
+                continue
             guess.choose(form, sign)
             weights[0], algebra.gathered[0], total, size = sign, form, 0, 0
             for k, slot in enumerate(slots):

@@ -97,8 +97,7 @@ cdef class WideStepper:
                 bend.low, bend.high = INFINITY, -INFINITY
                 for share in (0.0, 1.0):
                     self.at(end, self.field.values[bend.args[0]], share, False)
-                    if not bend.low <= end.low < end.high <= bend.high:
-                        strand.recall.narrow(end, self.field.relaxation)
+                    strand.recall.narrow(end, self.field.relaxation, bend.low, bend.high)
                     bend.low, bend.high = min(bend.low, end.low), max(bend.high, end.high)
             return self.linearise(strand, length) and self.solve()
         finally:

@@ -141,9 +141,11 @@ class Tuning:
     least_symbols: int = 16
     # The most strands of a leg that forks, at first.
     first_strands: int = 64
-    # So many kinks are remembered. Steps across them are halved so often, and then as often again.
+    # So many kinks are remembered. Steps across them are halved so often at first.
     remembered_kinks: int = 48
     kink_halvings: int = 2
+    # Strands are joined if that leaves errors of at most so many times theirs.
+    joined_error: float = 3.0
     # A flight is looked at this often. It has diverged at an error of so many times a state's size.
     looks: int = 32
     divergence: float = 1.0

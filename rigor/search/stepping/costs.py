@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from rigor.kernels.guesses.blame import Blame
+from rigor.kernels.rigorous.forms import FormAlgebra
 from rigor.model import graph, kinds
 from rigor.proof.system import System
 from rigor.search.stepping.spectrum import Orders, size_of
@@ -30,6 +32,11 @@ class Costs:
         """A step, as if it ended at a sample."""
         cost = self.field.of(orders)
         return cost + self.maps.of(orders._replace(time=orders.order + 1)) if self.maps else cost
+
+
+def cost_of(work: FormAlgebra | Blame) -> float:
+    """Of the wide flow's work, as it was counted."""
+    return TUNING.form_cost * work.made + TUNING.weight_cost * work.products
 
 
 def _rates(roots: list[graph.Node]) -> _Rates:

@@ -9,15 +9,16 @@ import numpy as np
 from rigor.errors import Cause, Failure
 from rigor.kernels.guesses.blame import Blame
 from rigor.kernels.rigorous.flight import Flight
-from rigor.kernels.rigorous.forms import FormAlgebra
 from rigor.proof.given import Box
 from rigor.proof.slabs import Floats
 from rigor.proof.system import System
-from rigor.proof.wide.proof import WideProof, failure_at
-from rigor.proof.wide.records import Leg
+from rigor.proof.wide.proof import WideProof, failure_at, residuals
+from rigor.proof.wide.records import Leg, TargetSet
 from rigor.search.blame import expression_with
+from rigor.search.stepping.costs import cost_of
 from rigor.search.traits import traits_of
 from rigor.search.tuning import TUNING
+from rigor.search.wide.sets import Funnel, joining
 
 
 class Sortie(NamedTuple):
@@ -33,57 +34,110 @@ class Sortie(NamedTuple):
     excess: float
     steps: int
     cost: float
-    # Each state's largest magnitude, and the most strands, at the landmarks that were looked at.
+    # Each state's largest magnitude, at the landmarks that were looked at.
     peaks: Floats
-    strands: int
 
 
-def fly(system: System, box: Box, leg: Leg, sizes: Floats, all_or_nothing: bool) -> Sortie:
-    """It has diverged once an error outgrows its state's size. With `all_or_nothing`, it also
-    ends where a limit is touched."""
-    proof, traits = WideProof(system, box, leg), traits_of(system)
-    wide, algebra, blame = proof.wide, proof.wide.algebra, Blame(len(box))
-    work, peaks, strands = cost_of(algebra), np.zeros(wide.loop.size), 1
-    flight, failure, excess = proof.launched(leg), None, 0.0
-    flight.blame = blame
-    while flight.strands and not (failure or flight.lost):
-        flight.advance(flight.mark + _stride(flight))
-        strands = max(strands, len(flight.strands))
+class Course(NamedTuple):
+    """What a flight looks out for."""
+
+    # It has diverged once an error outgrows its state's size.
+    sizes: Floats
+    # Whether it ends where a limit is touched.
+    all_or_nothing: bool = False
+    # Whether it joins its strands where it can, and the sets at which it may stop.
+    joins: bool = False
+    funnels: tuple[Funnel, ...] = ()
+
+
+def fly(system: System, box: Box, leg: Leg, course: Course) -> Sortie:
+    sortie = _Pilot(system, box, leg, course).run()
+    if sortie.failure and len(sortie.legs) > 1:
+        again = _Pilot(system, box, leg, course._replace(joins=False)).run()
+        return again._replace(cost=sortie.cost + again.cost)
+    return sortie
+
+
+class _Pilot:
+    def __init__(self, system: System, box: Box, leg: Leg, course: Course) -> None:
+        self.system, self.leg, self.course = system, leg, course
+        self.proof, self.blame = WideProof(system, box, leg), Blame(len(box))
+        self.wide, self.legs = self.proof.wide, list[Leg]()
+        self.peaks, self.excess, self.steps = np.zeros(len(course.sizes)), 0.0, 0
+        self.cost = TUNING.step_cost - cost_of(self.wide.algebra)
+
+    def run(self) -> Sortie:
+        flight, failure, funnel = self._launched(), None, None
+        while flight.strands and not (failure or funnel or flight.lost):
+            count = len(flight.strands)
+            stops = [each.mark for each in self.course.funnels if each.mark > flight.mark]
+            flight.advance(min([flight.mark + _stride(flight), *stops]))
+            if failure := self._trouble(flight):
+                break
+            funnel = self._funnel_around(flight)
+            has_settled = 1 < count == len(flight.strands) and not (funnel or flight.lost)
+            may_join = self.course.joins and has_settled and flight.mark <= flight.last
+            if may_join and (target := joining(self.wide, flight, self.course.sizes)):
+                self._land(flight, target)
+                flight = self._launched()
+        self._land(flight, funnel and funnel.target)
+        # Whether a funnel's flight is at hand depends on the process, so it is not counted.
+        cost = self.cost + cost_of(self.wide.algebra)
+        if funnel:
+            self.legs.append(funnel.leg)
+            self.proof.take(funnel.leg)
+        traits = traits_of(self.system)
+        time = traits.landmarks[min(flight.mark, flight.last)]
+        if flight.loss:
+            node, time = self.wide.node_at(*flight.loss[1:]), flight.loss[0]
+            failure = failure_at(node)._replace(expression=expression_with(self.system, node))
+        return Sortie(
+            self.proof,
+            self.leg,
+            tuple(self.legs),
+            self.blame,
+            failure and failure._replace(time=time),
+            time / traits.horizon if failure else 1.0,
+            self.excess if self.excess > TUNING.divergence else 0.0,
+            self.steps,
+            cost,
+            self.peaks,
+        )
+
+    def _launched(self) -> Flight:
+        flight = self.proof.launched(self.leg)
+        flight.blame = self.blame
+        return flight
+
+    def _land(self, flight: Flight, target: TargetSet | None) -> None:
+        self.proof.absorb(flight, target)
+        until = flight.mark if flight.strands else None
+        self.legs.append(self.leg._replace(until=until, into=target))
+        self.steps += flight.steps
+
+    def _trouble(self, flight: Flight) -> Failure | None:
+        sizes = self.course.sizes
         for strand in flight.strands[:: 1 + len(flight.strands) // TUNING.patience]:
-            peaks = np.fmax(peaks, abs(strand.ranges()).max(axis=1))
+            self.peaks = np.fmax(self.peaks, abs(strand.ranges()[: len(sizes)]).max(axis=1))
             terms, errors = strand.terms()
-            errors += abs(terms[:, algebra.fixed :]).sum(axis=1)
-            excess = max(excess, float((errors[: len(sizes)] / sizes).max()))
-        if not excess <= TUNING.divergence:
-            failure = Failure.of(Cause.ERROR_TOO_LARGE)
-        if all_or_nothing and _touches(system, flight):
-            failure = Failure.of(Cause.WITHIN_ERROR)
-    time = traits.landmarks[min(flight.mark, flight.last)]
-    if flight.loss:
-        node, time = wide.node_at(*flight.loss[1:]), flight.loss[0]
-        failure = failure_at(node)._replace(expression=expression_with(system, node))
-    proof.absorb(flight, None)
-    return Sortie(
-        proof,
-        leg,
-        (leg._replace(until=flight.mark if flight.strands else None),),
-        blame,
-        failure and failure._replace(time=time),
-        time / traits.horizon if failure else 1.0,
-        excess if excess > TUNING.divergence else 0.0,
-        flight.steps,
-        cost_of(algebra) - work + TUNING.step_cost,
-        peaks,
-        strands,
-    )
+            errors += abs(terms[:, self.wide.algebra.fixed :]).sum(axis=1)
+            self.excess = max(self.excess, float((errors[: len(sizes)] / sizes).max()))
+        if self.course.all_or_nothing and _touches(self.system, flight):
+            return Failure.of(Cause.WITHIN_ERROR)
+        return Failure.of(Cause.ERROR_TOO_LARGE) if self.excess > TUNING.divergence else None
+
+    def _funnel_around(self, flight: Flight) -> Funnel | None:
+        funnels = (each for each in self.course.funnels if each.mark == flight.mark)
+        if not flight.strands or flight.lost or not (funnel := next(funnels, None)):
+            return None
+        y, z = residuals(self.wide, funnel.target, flight)
+        # With room for another arithmetic.
+        fits = (abs(y) < 1 - TUNING.negligible).all()
+        return funnel if fits and (2 * abs(z) <= np.c_[list(funnel.target.box)]).all() else None
 
 
 def _stride(flight: Flight) -> int:
     return 1 + min(flight.mark // TUNING.patience, flight.last // TUNING.looks)
-
-
-def cost_of(work: FormAlgebra | Blame) -> float:
-    return TUNING.form_cost * work.made + TUNING.weight_cost * work.products
 
 
 def _touches(system: System, flight: Flight) -> bool:

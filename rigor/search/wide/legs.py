@@ -20,10 +20,11 @@ from rigor.proof.wide.records import MAX_HALVINGS, MAX_STRANDS, MAX_SYMBOLS, Leg
 from rigor.search.claims import claims_of
 from rigor.search.points import box_at, is_decided
 from rigor.search.splitting import FlowEnd
+from rigor.search.stepping.costs import cost_of
 from rigor.search.tolerances import Tolerances
 from rigor.search.traits import traits_of
 from rigor.search.tuning import TINY, TUNING
-from rigor.search.wide.flying import Sortie, cost_of, fly
+from rigor.search.wide.flying import Course, Sortie, fly
 from rigor.search.work import Todo
 
 
@@ -46,21 +47,14 @@ def sizes_of(system: System, tolerances: Tolerances) -> Floats:
     sizes = np.array([simulated.get(name, 0.0) for name in wide.names[: wide.loop.lasting]])
     if traits_of(system).noisy:
         limits = np.where(sizes > 0, TUNING.far * sizes, inf)
-        pilot = fly(
-            system,
-            box_at(system.problem, centre),
-            first_leg(system)._replace(strands=TUNING.few_strands),
-            limits,
-            True,
-        )
-        sizes = np.fmax(sizes, pilot.peaks[: len(sizes)] * (pilot.failure is None))
+        leg = first_leg(system)._replace(strands=TUNING.first_strands)
+        pilot = fly(system, box_at(system.problem, centre), leg, Course(limits, True))
+        sizes = np.fmax(sizes, pilot.peaks * (pilot.failure is None))
     rests = np.isin(wide.names[: len(sizes)], list(system.problem.parameters))
     return np.where((sizes > TINY**0.125) & ~rests, sizes, inf)
 
 
-def better_sortie(
-    system: System, path: str, sortie: Sortie, sizes: Floats, all_or_nothing: bool
-) -> Sortie:
+def better_sortie(system: System, path: str, sortie: Sortie, course: Course) -> Sortie:
     """The same box again with forks, or with a memory of kinks, if that gets further."""
     leg, box = sortie.leg, box_of_path(system.problem, path)
     while sortie.failure:
@@ -70,7 +64,7 @@ def better_sortie(
             leg = _remembering(leg)
         else:
             break
-        trial = fly(system, box, leg, sizes, all_or_nothing)
+        trial = fly(system, box, leg, course)
         has_gained = trial.reached > min(1.0, (1 + TUNING.noticeable) * sortie.reached)
         is_kept = has_gained or not trial.failure or leg.strands > sortie.leg.strands
         sortie = (trial if is_kept else sortie)._replace(cost=sortie.cost + trial.cost)
@@ -90,15 +84,15 @@ def with_retry(system: System, path: str, todo: Todo, sortie: Sortie, sizes: Flo
             return replace(todo, leg=enough, better=todo.tolerances)
         if not (enough and system.starts):
             return todo
-    if sortie.excess and leg.kinks and blame.bends and _remembering(leg) != leg:
+    if sortie.excess and blame.bends and leg.halvings == TUNING.kink_halvings:
         # The memory has shown its worth, and finer steps across kinks cost less than halving.
-        todo = replace(todo, leg=_remembering(leg))
+        return replace(todo, leg=_remembering(leg), better=todo.tolerances)
     if blame.blends and blame.forks.any():
         return replace(todo, axis=int(blame.forks.argmax()))
     was_judged = not sortie.failure or sortie.failure.cause is Cause.WITHIN_ERROR
     shares = np.nan_to_num(blame.verdict if was_judged and blame.verdict.any() else blame.flow)
     axes, price = shares[:-1], log2(1 + cost_of(blame) / sortie.cost)
-    shorter = _shorter(system, leg := todo.leg or leg)
+    shorter = _shorter(system, leg)
     if shorter != leg and shares[-1] > TUNING.motion_weight * price * axes.max():
         return replace(todo, leg=shorter, better=todo.tolerances)
     axes = axes if axes.any() else np.nan_to_num(blame.forks)
@@ -113,7 +107,7 @@ def _leg_for_points(system: System, path: str, leg: Leg, sizes: Floats) -> Leg |
     units = {tuple(a + (b - a) * Fraction(k, 3) for a, b in sides) for k in (1, 2)}
     for _ in range(TUNING.patience):
         for unit in sorted(units):
-            sortie = fly(system, box_at(system.problem, unit), leg, sizes, False)
+            sortie = fly(system, box_at(system.problem, unit), leg, Course(sizes))
             if is_decided(claims_of(system).findings(sortie.proof.evidence())):
                 return leg
         leg = _shorter(system, _remembering(leg) if sortie.blame.bends else leg)
@@ -122,7 +116,7 @@ def _leg_for_points(system: System, path: str, leg: Leg, sizes: Floats) -> Leg |
 
 
 def _remembering(leg: Leg) -> Leg:
-    halvings = min(MAX_HALVINGS, leg.halvings + TUNING.kink_halvings)
+    halvings = min(MAX_HALVINGS, max(leg.halvings + 1, TUNING.kink_halvings))
     return leg._replace(kinks=TUNING.remembered_kinks, halvings=halvings)
 
 

@@ -17,8 +17,10 @@ from rigor.search.goals import amount_of
 from rigor.search.reasons import WITHIN_THE_ERROR, obstacle_among
 from rigor.search.settling import Settling
 from rigor.search.splitting import FlowEnd
-from rigor.search.wide.flying import fly
+from rigor.search.tuning import TUNING
+from rigor.search.wide.flying import Course, fly
 from rigor.search.wide.legs import better_sortie, sizes_of, with_retry
+from rigor.search.wide.sets import funnels
 from rigor.search.work import Part, Result, Task, Todo
 
 
@@ -43,8 +45,11 @@ def solve_wide(system: System, task: Task, leg: Leg, aim: CellGoal) -> tuple[Res
         leaf = claims.nothing(path, error.failure)
         return Result((Part(leaf, None, amount_of(system.problem, path)),)), None
     box, sizes = box_of_path(system.problem, path), sizes_of(system, before.tolerances)
-    sortie = fly(system, box, leg, sizes, all_or_nothing=not refuted)
-    sortie = better_sortie(system, path, sortie, sizes, not refuted)
+    course = Course(sizes, all_or_nothing=not refuted, joins=not aim.tight)
+    if len(path) > TUNING.patience + 1 and not (refuted or aim.tight):
+        # There are enough leaves for a shared flight to pay.
+        course = course._replace(funnels=funnels(system, leg))
+    sortie = better_sortie(system, path, fly(system, box, leg, course), course)
     evidence = sortie.proof.evidence()
     findings = claims.findings(evidence)
     errors = [found.error for found in findings if not found.holds]
