@@ -20,7 +20,7 @@ cdef struct Form:
     # One more term, in a column past `length`. A layer's own errors then cost no matrix product.
     double own
     long column
-    # A bound on the sum of the terms' magnitudes, but for the constant's.
+    # For every run, a bound on the sum of |term times column|, but for the constant's.
     double spread
     double error, low, high
 
@@ -34,8 +34,9 @@ cdef class Forms:
 cdef class FormAlgebra:
     cdef readonly Backend backend
     cdef const row_loops* loops
-    # The columns: 1, the axes, with degree 2 their products, and from `fixed` to `count` symbols.
-    cdef readonly long axes, degree, fixed, count, capacity
+    # The columns: 1, the axes, with degree 2 their products, `noisy` columns of random noise, and
+    # from `fixed` to `count` symbols. The last `ball` of the noisy ones have a length of at most 1.
+    cdef readonly long axes, degree, noisy, ball, fixed, count, capacity
     cdef Forms scratch
     cdef Array numbers
     cdef const double** rows
@@ -84,5 +85,5 @@ cdef inline double peak(const Form* form) noexcept:
 
 
 cdef inline double bulk(const Form* form) noexcept:
-    """A bound on the sum of all the terms' magnitudes and the error."""
+    """A bound on the sum of every |term times column|, and the error."""
     return up(fabs(form.terms[0]) + form.spread + form.error)

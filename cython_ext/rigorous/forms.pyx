@@ -6,6 +6,10 @@ earlier error. A form *encloses* a value if, for every run, that value is within
 of terms times columns, and also lies in [low, high]. Each operation takes forms that enclose its
 arguments, and makes one that encloses its result. An output is never one of the arguments.
 
+Under random noise, some more columns are sums of its draws, and "every run" leaves out those whose
+draws are extreme; see noise.pyx. Most of these columns make up the *ball*: their squares sum to at
+most 1, so their terms count by their length and not by their sum.
+
 A form with an infinite error is *undefined*: the value may not exist. So is whatever uses it.
 """
 from flint import arb_mat
@@ -30,10 +34,10 @@ cdef double LARGEST = 2.0 ** 200
 cdef double NEGLIGIBLE = 2.0 ** -40
 
 
-def algebra(Backend backend, long axes, long symbols, long widest):
+def algebra(Backend backend, long axes, long symbols, long widest, long noisy=0, long ball=0):
     """With room for that many symbols, and for sums of `widest` forms."""
     kind = FormAlgebra if backend.name == "binary64" else ArbAlgebra
-    return kind(backend, axes, symbols, widest)
+    return kind(backend, axes, symbols, widest, noisy, ball)
 
 
 cdef class Forms:
@@ -109,12 +113,15 @@ cdef double linear_part(const Form* form, long axes) noexcept:
 cdef class FormAlgebra:
     """The columns that are in use, and the operations on forms."""
 
-    def __init__(self, Backend backend, long axes, long symbols, long widest):
+    def __init__(self, Backend backend, long axes, long symbols, long widest, long noisy=0,
+                 long ball=0):
         self.backend, self.axes, self.widest = backend, axes, max(widest, 2)
+        self.noisy, self.ball = noisy, ball
         self.loops = find_row_loops(backend.instructions.encode())
         # An odd number of cache lines, so that a layer's rows do not compete for the same ones.
-        self.capacity = ((axes + 1) * (axes + 2) // 2 + symbols + 7) & ~7 | 8
-        if not (axes >= 0 and symbols >= 0 and self.capacity + self.widest < LONGEST_SUM):
+        self.capacity = ((axes + 1) * (axes + 2) // 2 + noisy + symbols + 7) & ~7 | 8
+        if not (axes >= 0 and symbols >= 0 and 0 <= ball <= noisy
+                and self.capacity + self.widest < LONGEST_SUM):
             raise ValueError("there are too many symbols")
         self.scratch, self.numbers = self.forms(2), zeros(5 * self.widest)
         self.rows = <const double**>calloc(self.widest, sizeof(double*))
@@ -148,7 +155,8 @@ cdef class FormAlgebra:
         if degree not in (1, 2):
             raise ValueError("the degree must be 1 or 2")
         self.degree = degree
-        self.count = self.fixed = (self.axes + 1) * (self.axes + 2 if degree == 2 else 2) // 2
+        self.fixed = (self.axes + 1) * (self.axes + 2 if degree == 2 else 2) // 2 + self.noisy
+        self.count = self.fixed
         return 0
 
     cdef long square_column(self, long i, long j) noexcept:
@@ -234,10 +242,21 @@ cdef class FormAlgebra:
         return self.combine(out, 1, weights, &offset, sources, 2)
 
     cdef void measure(self, Form* form) noexcept:
-        """Bring `spread` up to date with the terms."""
+        """Bring `spread` up to date with the terms.
+
+        On the ball, the sum of |a_k e_k| is at most the length of a, which takes the place of the
+        sum of |a_k|. The first `up` has room for the rounding of that sum as well.
+        """
+        cdef double total = 0, square = 0
+        cdef long column
         form.spread = self.loops.total(form.terms, form.length) + fabs(form.own)
         if form.spread:
             form.spread = up(form.spread)
+        for column in range(self.fixed - self.ball, min(self.fixed, form.length)):
+            total += fabs(form.terms[column])
+            square += form.terms[column] * form.terms[column]
+        if total:
+            form.spread = up(form.spread - total + sqrt(square))
 
     cdef void name(self, Form* form, Form* cause, Form* other) noexcept:
         """Make the error a new symbol, so that it can cancel in whatever uses the form."""
