@@ -1,4 +1,5 @@
 from collections.abc import Sequence
+from typing import Protocol, type_check_only
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,7 +32,13 @@ class WideLoop:
     @property
     def last(self) -> int: ...
 
+@type_check_only
+class _Draws(Protocol):
+    risk: float
+    def renew(self, strands: Sequence[WideStrand], mark: int) -> None: ...
+
 class Flight:
+    draws: _Draws | None
     blame: Blame | None
     plotted: Formula | None
     def __init__(

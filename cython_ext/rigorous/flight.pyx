@@ -77,6 +77,8 @@ cdef class Flight:
     cdef readonly list strands, done, lost
     # Where the first was lost: a time, a formula or None, and a value of that formula.
     cdef readonly tuple loss
+    # With random noise, what draws it at each sample. Until then its states are undefined.
+    cdef public object draws
     # These decide nothing: a count of steps, where errors come from, and for each step and
     # landmark a row of the `plotted` formula's roots, as track.pyx writes them.
     cdef readonly long steps
@@ -118,6 +120,8 @@ cdef class Flight:
                 for i in range(loop.lasting if sample else loop.size, loop.size):
                     set_range(strand.states.at + i, -INFINITY, INFINITY)
                 self.thin(strand, loop.lasting if sample else loop.size)
+            if sample and self.draws is not None:
+                self.draws.renew(self.strands, self.mark)
             if sample and loop.control is not None:
                 self.jump_all(loop.control)
             self.observe_all(LANDMARK)

@@ -194,7 +194,8 @@ def taylor_steps(value: object, version: int = 3) -> tuple[tuple[Step, ...], lis
 
 
 def _leg(value: object) -> Leg:
-    degree, symbols, length, strands, kinks, halvings, until, into = fields(value, *Leg._fields)
+    entries = fields({"pooled": True} | value if isinstance(value, dict) else value, *Leg._fields)
+    degree, symbols, length, strands, kinks, halvings, until, into, pooled = entries
     return Leg(
         whole(degree, 1, 2),
         whole(symbols, 0, MAX_SYMBOLS),
@@ -204,6 +205,7 @@ def _leg(value: object) -> Leg:
         whole(halvings, 0, MAX_HALVINGS),
         None if until is None else whole(until, 1, limits.MAX_STEPS),
         None if into is None else _target(into),
+        column([pooled], "pooled", bool)[0],
     )
 
 

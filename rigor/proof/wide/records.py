@@ -39,3 +39,5 @@ class Leg(NamedTuple):
     # The landmark at which it stops, if any; and a set that holds the runs there, if they go on.
     until: int | None = None
     into: TargetSet | None = None
+    # Whether uniform noise counts by its variance, at some risk, or else by its range.
+    pooled: bool = True

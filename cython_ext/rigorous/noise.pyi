@@ -1,0 +1,13 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from rigor.kernels.rigorous.strand import WideStrand
+
+def noisy_terms(strand: WideStrand) -> tuple[NDArray[np.float64], NDArray[np.float64]]: ...
+def change_columns(
+    strand: WideStrand, mapping: NDArray[np.float64], terms: NDArray[np.float64], start: int
+) -> None: ...
+def hold(
+    strand: WideStrand, state: int, column: int, mean: float, scale: float, low: float, high: float
+) -> None: ...
+def hold_any(strand: WideStrand, state: int, low: float, high: float) -> None: ...
