@@ -21,6 +21,8 @@ class Cause(Enum):
     STEPS_TOO_SMALL = "the steps became too small"
     ERROR_TOO_LARGE = "the error grew too large"
     TOO_MANY_BRANCHES = "its choices can go too many ways"
+    EVENT_GRAZE = "the flow may graze an event's surface, or slide along it"
+    PILE_UP = "the events may pile up, so that the run has no continuation"
     # What simulations show to be behind that.
     BREAKDOWN = "the model is undefined, or blows up"
     STIFF = "the plant is stiff"

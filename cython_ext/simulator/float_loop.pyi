@@ -4,6 +4,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from rigor.kernels.simulator.float_event import FloatEvent
 from rigor.kernels.simulator.float_monitor import FloatMonitor
 from rigor.kernels.simulator.float_stepper import Stepper
 from rigor.kernels.simulator.float_tape import FloatTape
@@ -21,7 +22,10 @@ class Loop:
         sampled: NDArray[np.uint8],
         moves: bool,
         poll: Callable[[], None],
+        events: tuple[FloatEvent, ...] = ...,
     ) -> None: ...
+    @property
+    def last_event(self) -> int: ...
     def follow(
         self,
         points: _Floats,

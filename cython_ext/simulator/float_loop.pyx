@@ -1,21 +1,28 @@
 """Takes simulated points through a problem's samples, jumps and steps, past the monitors.
 
-A point is the states, time, the parameters, the held outputs and the disturbances.
+A point is the states, time, the parameters, each event's count, the held outputs and the
+disturbances.
 """
 import numpy as np
 
 from libc.math cimport ceil, fmin, isfinite
 from libc.string cimport memcpy
 
+from rigor.kernels.simulator.float_curve cimport Arc
+from rigor.kernels.simulator.float_event cimport FloatEvent
 from rigor.kernels.simulator.float_monitor cimport FloatMonitor
 from rigor.kernels.simulator.float_stepper cimport (
-    FINE, UNDEFINED_CONTROL, UNDEFINED_START, UNDEFINED_UPDATE, Ending, Stepper
+    FINE, PILED_UP, UNDEFINED_CONTROL, UNDEFINED_EVENT, UNDEFINED_START, UNDEFINED_UPDATE, Ending,
+    Stepper
 )
 from rigor.kernels.simulator.float_tape cimport FloatTape
 
 # A recorded step gets as many points as make this many over the horizon, within its own limit.
 cdef double POINTS_PER_HORIZON = 4096, POINTS_PER_STEP = 8
 cdef long TURNS_PER_POLL = 64
+# Events pile up if one fires again within this part of the horizon, or so many at one instant.
+cdef double SHORTEST_GAP = 1e-7
+cdef long MOST_AT_ONCE = 256
 
 
 cdef class Loop:
@@ -32,6 +39,9 @@ cdef class Loop:
     cdef long states, size, disturbances
     cdef bint moves
     cdef object poll
+    cdef tuple events
+    # The index of the event that was last fired or found undefined.
+    cdef readonly long last_event
     cdef long turns
     cdef double[::1] scratch
     # Those of the current call.
@@ -39,8 +49,8 @@ cdef class Loop:
     cdef list record
 
     def __init__(self, Stepper stepper not None, FloatTape control, FloatTape update,
-                 long disturbances, landmarks, sampled, bint moves, poll):
-        self.poll = poll
+                 long disturbances, landmarks, sampled, bint moves, poll, tuple events=()):
+        self.poll, self.events = poll, events
         self.stepper, self.control, self.update, self.moves = stepper, control, update, moves
         self.states, self.size, self.disturbances = stepper.states, stepper.size, disturbances
         self.landmarks, self.sampled, self.scratch = landmarks, sampled, np.zeros(self.size)
@@ -51,6 +61,10 @@ cdef class Loop:
                 or (update is not None and (update.inputs, update.outputs)
                     != (self.size, self.states))):
             raise ValueError("the parts of the loop do not fit")
+        cdef FloatEvent event
+        for event in events:
+            if (event.jump.inputs, event.jump.outputs) != (self.size, self.states):
+                raise ValueError("an event does not fit the loop")
 
     def follow(self, double[:, ::1] points, double end, const double[::1] times,
                const double[:, ::1] values, tuple monitors, double tolerance, list record=None):
@@ -62,7 +76,7 @@ cdef class Loop:
         """
         cdef FloatMonitor monitor
         cdef long i, k, count = points.shape[0]
-        cdef bint wants_arcs = record is not None
+        cdef bint wants_arcs = record is not None or len(self.events) > 0
         if (points.shape[1] != self.size or not end <= self.stepper.horizon
                 or (values.shape[0], values.shape[1]) != (times.shape[0], self.disturbances)):
             raise ValueError("the points, the end or the signals do not fit the loop")
@@ -95,6 +109,10 @@ cdef class Loop:
         self.stepper.restart(point[self.states])
         if not finite(point, self.size):
             return UNDEFINED_START
+        for event in self.events:
+            (<FloatEvent>event).reset()
+        if (ending := self.fire_events(point, False)) != FINE:
+            return ending
         while True:
             self.turn()
             time = point[self.states]
@@ -151,7 +169,63 @@ cdef class Loop:
             for monitor in self.monitors:
                 (<FloatMonitor>monitor).after_jump(point)
             self.note(point)
+            return self.fire_events(point, True)
         return FINE
+
+    cdef Ending fire_events(self, double* point, bint after_update) except *:
+        """Those that are due, and those that they set off: each time the first in their order."""
+        cdef FloatEvent event, first
+        cdef long count, index
+        cdef double time = point[self.states]
+        for count in range(MOST_AT_ONCE):
+            first = None
+            for index in range(len(self.events) - 1, -1, -1):
+                event = self.events[index]
+                if not event.look(point):
+                    self.last_event = index
+                    return UNDEFINED_EVENT
+                if event.due:
+                    first, self.last_event = event, index
+            if first is None:
+                return FINE
+            if 0 < time - first.time < SHORTEST_GAP * self.stepper.horizon:
+                return PILED_UP
+            if not count:
+                self.show(point, after_update)
+            first.jump.run(point, &self.scratch[0])
+            if not finite(&self.scratch[0], self.states):
+                return UNDEFINED_EVENT
+            memcpy(point, &self.scratch[0], self.states * sizeof(double))
+            point[first.counter] += 1
+            first.due, first.time = False, time
+            self.show(point, after_update)
+            self.stepper.resume(time)
+        return PILED_UP
+
+    cdef int show(self, const double* point, bint after_update) except -1:
+        for monitor in self.monitors:
+            if after_update:
+                (<FloatMonitor>monitor).after_jump(point)
+            else:
+                (<FloatMonitor>monitor).at_event(point)
+        return self.note(point)
+
+    cdef int cut_at_event(self, double* point) except -1:
+        """End the last step where the first surface stops being positive."""
+        cdef Arc arc = self.stepper.arc
+        cdef FloatEvent event
+        cdef double first = 1
+        falls = [(<FloatEvent>each).first_fall(arc) for each in self.events]
+        first = min(first, min(falls))
+        if first < 1:
+            arc.at(first, point)
+            memcpy(&arc.end[0], point, self.size * sizeof(double))
+            arc.reach *= first
+            self.stepper.resume(point[self.states])
+        for event, fall in zip(self.events, falls):
+            # It may have risen above 0 within the step.
+            event.armed |= fall <= first
+        return 0
 
     cdef Ending advance(self, double* point, double stop) except *:
         cdef Ending ending
@@ -163,10 +237,14 @@ cdef class Loop:
             ending = self.stepper.step(point, stop)
             if ending != FINE:
                 return ending
+            if self.events:
+                self.cut_at_event(point)
             for monitor in self.monitors:
                 (<FloatMonitor>monitor).along(self.stepper.arc)
             if self.record is not None:
                 self.note_step(point[self.states] < stop)
+            if self.events and (ending := self.fire_events(point, False)) != FINE:
+                return ending
         return FINE
 
     cdef int note_step(self, bint with_end) except -1:

@@ -17,13 +17,16 @@ cdef double FIRST_LOOK = 2.0 ** -20, NOISE = 1e-9
 cdef class FloatMonitor:
     """Keeps the least value of `sign` times the score from `begin` to `end`, and its time.
 
-    Entry `clock` of a point is its time. Nothing counts after the score was first undefined.
+    Entry `clock` of a point is its time. Nothing counts after the score was first undefined, or
+    once entry `closer`, if there is one, has become 1.
     """
 
-    def __init__(self, FloatTape score not None, double sign, double begin, double end, long clock):
-        if not 0 <= clock < score.inputs:
+    def __init__(self, FloatTape score not None, double sign, double begin, double end, long clock,
+                 long closer=-1):
+        if not (0 <= clock < score.inputs and closer < score.inputs):
             raise ValueError("a point has no such entry")
         self.score, self.begin, self.end, self.clock = FloatCurve(score, sign), begin, end, clock
+        self.closer = closer
         self.first_undefined = np.zeros(score.inputs)
 
     @property
@@ -43,6 +46,13 @@ cdef class FloatMonitor:
             self.offer(point)
         return 0
 
+    cdef bint is_closed(self, const double* point) noexcept:
+        return self.closer >= 0 and point[self.closer] > 0.5
+
+    cdef int at_event(self, const double* point) except -1:
+        """On either side of an event that no update has set off."""
+        return self.at_instant(point)
+
     cdef int after_jump(self, const double* point) except -1:
         if self.begin <= point[self.clock] < self.end:
             self.offer(point)
@@ -52,6 +62,8 @@ cdef class FloatMonitor:
         """A step, which lies between two consecutive landmarks."""
         cdef double place, value
         if self.undefined or not self.begin <= arc.origin[self.clock] < self.end:
+            return 0
+        if self.is_closed(&arc.origin[0]):
             return 0
         self.score.arc = arc
         place, value = self.score.least(self.least)
@@ -64,7 +76,7 @@ cdef class FloatMonitor:
         return 0
 
     cdef int offer(self, const double* point) except -1:
-        if self.undefined:
+        if self.undefined or self.is_closed(point):
             return 0
         cdef double value = self.score.of(point)
         if not isfinite(value):
@@ -110,6 +122,9 @@ cdef class FloatCrossing(FloatMonitor):
         elif not height > 0:
             self.cross(point, height)
         return 0
+
+    cdef int at_event(self, const double* point) except -1:
+        return self.after_jump(point)
 
     cdef int after_jump(self, const double* point) except -1:
         if not self.waiting():

@@ -11,6 +11,10 @@ cpdef enum Ending:
     STUCK
     # The steps stayed so short that the horizon was out of reach.
     STALLED
+    # An event's surface or its new values.
+    UNDEFINED_EVENT
+    # An event fired again and again, ever sooner.
+    PILED_UP
 
 
 cdef class Stepper:

@@ -13,6 +13,8 @@ class Ending(IntEnum):
     UNDEFINED_RATE = 4
     STUCK = 5
     STALLED = 6
+    UNDEFINED_EVENT = 7
+    PILED_UP = 8
 
 class Stepper:
     def __init__(

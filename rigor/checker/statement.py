@@ -15,7 +15,7 @@ from rigor.model import graph
 from rigor.model.constants import approximate, decimal
 from rigor.model.document import parse_document
 from rigor.model.graph import Node
-from rigor.model.problem import Problem, Requirement, Source
+from rigor.model.problem import Problem, Requirement, Source, until_clause
 from rigor.proof.cuts import shares_of
 from rigor.proof.records import Certificate
 from rigor.proof.standings import Standing, standings
@@ -222,6 +222,8 @@ def _equations(problem: Problem) -> Iterator[Row]:
         yield Row("update", f"{name} becomes {written}")
     if problem.updates:
         yield Row("updates", "all at once, at each multiple of the period before the horizon")
+    for event in problem.events:
+        yield Row("event", event.description)
 
 
 def _units(units: Mapping[str, str]) -> Iterator[Row]:
@@ -231,7 +233,7 @@ def _units(units: Mapping[str, str]) -> Iterator[Row]:
 
 
 def _requirement(requirement: Requirement) -> str:
-    when = f"{requirement.when} during {_range(*requirement.during)}"
+    when = f"{requirement.when} during {_range(*requirement.during)}{until_clause(requirement)}"
     if requirement.when == "end":
         when = "at the end"
     elif requirement.when == "crossing":

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from rigor.errors import InputError
 from rigor.model.graph import Node, ordered
-from rigor.model.problem import Junction, Problem, Requirement
+from rigor.model.problem import Junction, Problem, Requirement, SurfaceEvent
 from rigor.model.reader import read_problem
 
 
@@ -70,6 +70,8 @@ def _plant(problem: Problem) -> dict[str, object]:
         **{f"the start of {name}": _listing(node) for name, node in problem.initial.items()},
         **{f"the dynamics of {name}": _listing(node) for name, node in problem.dynamics.items()},
         **{f"the update of {name}": _listing(node) for name, node in problem.updates.items()},
+        **{f"the event {event.name}": _event(event) for event in problem.events},
+        "the order of the events": [e.name for e in problem.events] * (len(problem.events) > 1),
         **{
             f"the disturbance {signal.name}": (_listing(signal.low), _listing(signal.high))
             for signal in problem.disturbances
@@ -81,8 +83,13 @@ def _plant(problem: Problem) -> dict[str, object]:
     }
 
 
+def _event(event: SurfaceEvent) -> object:
+    values = {state: _listing(node) for state, node in event.assignments}
+    return _listing(event.surface), values, event.once
+
+
 def _meaning(requirement: Requirement) -> object:
-    formulas = map(_listing, (*requirement.during, requirement.surface))
+    formulas = map(_listing, (*requirement.during, requirement.surface, requirement.until))
     return requirement.when, _condition(requirement.condition), list(formulas)
 
 

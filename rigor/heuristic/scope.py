@@ -27,6 +27,10 @@ def require_in_scope(problem: Problem) -> None:
         found.append("memory")
     if problem.updates:
         found.append("updates")
+    if problem.events:
+        found.append("events")
+    if any(requirement.until for requirement in problem.requirements):
+        found.append("`until`")
     rates = [(f"[dynamics] {name}", node) for name, node in problem.dynamics.items()]
     places = [(f"[initial] {name}", node) for name, node in problem.initial.items()] + rates
     places += [(f"[update] {name}", node) for name, node in problem.updates.items()]

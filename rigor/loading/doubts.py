@@ -59,6 +59,7 @@ def _note_idle_disturbances(problem: Problem) -> None:
     """One that only an unused definition reads is idle too."""
     nodes = [*problem.dynamics.values(), *problem.updates.values(), problem.control]
     conditions = [requirement.condition for requirement in problem.requirements]
+    nodes += [node for event in problem.events for _, node in event.assignments]
     nodes += [requirement.surface for requirement in problem.requirements]
     while conditions:
         if isinstance(condition := conditions.pop(), Junction):
@@ -117,8 +118,10 @@ def _expressions(document: Table) -> Iterator[tuple[str, str, bool]]:
         value = document.get("controller", {}).get(key)
         entries.append((f"[controller]: {key}", value, key == "period"))
     for number, table in enumerate(document["require"], 1):
-        for key in ("during", "condition", "surface"):
+        for key in ("during", "condition", "surface", "until"):
             entries.append((f"[[require]] {number}: {key}", table.get(key), key == "during"))
+    for number, table in enumerate(document.get("event", []), 1):
+        entries += [(f"[[event]] {number}: {key}", table[key], False) for key in ("surface", "set")]
     for where, value, is_value in entries:
         parts = [*value.values()] if isinstance(value, dict) else value
         for part in parts if isinstance(parts, list) else [parts]:

@@ -211,7 +211,8 @@ def slipped_key(document: Table, message: str) -> str:
         for title, value in document.items():
             is_list = isinstance(value, list)
             tables = value if is_list else [value]
-            is_own = (title, key) == ("require", "name") or not re.fullmatch(r"[a-z]{1,20}", title)
+            is_own = key == "name" and title in ("require", "event")
+            is_own |= not re.fullmatch(r"[a-z]{1,20}", title)
             if not is_own and any(isinstance(table, dict) and key in table for table in tables):
                 header = f"[[{title}]]" if is_list else f"[{title}]"
                 return f"; `{key}` stands under {header}, so it is part of it: move it {where}"

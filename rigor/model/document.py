@@ -111,3 +111,9 @@ def as_table(
         if key not in table:
             raise InputError(f"{quoted(key)} is missing")
     return table
+
+
+def on_one_line(value: object) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(on_one_line, value))}]"
+    return " ".join(as_text(str(value)).split())

@@ -12,6 +12,7 @@ MAX_NUMBER_BITS = 12_000
 MAX_STATES = 256
 MAX_INPUTS = 1_024
 MAX_REQUIREMENTS = 256
+MAX_EVENTS = 64
 MAX_PERIODS = 100_000
 
 # Tables. The last two are for all of them together.

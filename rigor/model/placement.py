@@ -13,17 +13,18 @@ from rigor.model.messages import place, quoted
 from rigor.model.problem import TIME, Problem, Requirement
 from rigor.model.tokens import mentioned
 
-_OUT_OF_SCOPE = "sliding modes and resets on a surface are out of scope"
 # How other tools spell a hybrid system.
 _HYBRID = re.compile(r"(reset|event|guard|jump|mode|transition|switch|hybrid)(e?s)?", re.I)
+# A choice's test that is one comparison, and a `sign` of something without brackets.
+_TEST = re.compile(r"\bif ([^<>]{1,60}?) ?([<>])=? ?([^<>]{1,60}?) else\b|\bsign\(([^()]{1,60})\)")
 
 
 def refuse_hybrid_keys(keys: Iterable[str], *others: str) -> None:
     for key in keys:
         if _HYBRID.fullmatch(key) or key in others:
             raise InputError(
-                f"unknown key {quoted(key)}: {_OUT_OF_SCOPE}. "
-                "[update] makes a state jump at each multiple of `period`"
+                f"unknown key {quoted(key)}: [[event]] makes a state jump on a surface, and "
+                "[update] at each multiple of `period`"
             )
 
 
@@ -41,9 +42,13 @@ def check_placement(problem: Problem) -> None:
     for number, requirement in enumerate(problem.requirements, 1):
         with place(f"[[require]] {number}"):
             _check_condition(requirement, carriers)
-            if requirement.surface:
-                with place("surface"):
-                    _check_surface(requirement.surface, problem, disturbances)
+            for key, surface in (("surface", requirement.surface), ("until", requirement.until)):
+                if surface:
+                    with place(key):
+                        _check_surface(surface, problem, disturbances)
+    for number, event in enumerate(problem.events, 1):
+        with place(f"[[event]] {number}"), place("surface"):
+            _check_surface(event.surface, problem, disturbances)
 
 
 def _check_switches(problem: Problem) -> None:
@@ -56,9 +61,29 @@ def _check_switches(problem: Problem) -> None:
             cause = quoted(min(moving - {SLACK})) if moving != {SLACK} else "rounding"
             raise InputError(
                 f"[dynamics] {state}: a choice (`if` or `sign`) depends on {cause}, which varies "
-                f"between samples; {_OUT_OF_SCOPE}. Its condition may use only t, parameters, "
-                "held outputs and states whose rate is 0. For a kink, use abs, min, max or clip"
+                "between samples; sliding modes are out of scope. Its condition may use only t, "
+                "parameters, held outputs and states whose rate is 0. For a kink, use abs, min, "
+                f"max or clip{_event_to_write(problem, state, moving)}"
             )
+
+
+def _event_to_write(problem: Problem, state: str, moving: frozenset[str]) -> str:
+    """A sentence on the events that switch a mode in place of a test of those variables."""
+    if not moving <= problem.initial.keys():
+        return ""
+    surface = min(moving)
+    texts = [problem.written["dynamics"][state], *problem.written["definitions"].values()]
+    for left, relation, right, signed in _TEST.findall("\n".join(texts)):
+        used = mentioned(f"{left} {right} {signed}") & problem.names.keys()
+        if any(problem.names[name].variables & moving for name in used):
+            high, low = (left, right) if relation == ">" else (right, left)
+            surface = signed or (high if low == "0" else f"{high} - ({low})")
+            break
+    return (
+        ". For a switch, test `mode > 0.5` instead, for a new state that starts at 1 if the test "
+        f'then holds. Add an [[event]] with surface = "{surface}" and set = {{ mode = 0 }}, and '
+        f'one with surface = "-({surface})" and set = {{ mode = 1 }}'
+    )
 
 
 def _carriers(problem: Problem, disturbances: set[str]) -> dict[str, str]:

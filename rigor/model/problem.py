@@ -117,6 +117,34 @@ class Requirement:
     # The condition and the surface as the user wrote them.
     condition_text: str
     surface_text: str | None
+    # The window of a "sometime" or an "always" ends where this surface first falls to 0.
+    until: Node | None = None
+    until_text: str | None = None
+
+
+@dataclass(frozen=True)
+class SurfaceEvent:
+    """It fires whenever its surface, having been positive, stops being so; or only `once`."""
+
+    name: str
+    surface: Node
+    # Each state that it sets, and the new value over the values just before.
+    assignments: tuple[tuple[str, Node], ...]
+    once: bool
+    # The surface and the values as the user wrote them.
+    surface_text: str
+    value_texts: tuple[str, ...] = ()
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return tuple(state for state, _ in self.assignments)
+
+    @property
+    def description(self) -> str:
+        pairs = zip(self.targets, self.value_texts, strict=True)
+        changes = ", ".join(f"{state} becomes {text}" for state, text in pairs)
+        when = f"when {self.surface_text} first" if self.once else f"whenever {self.surface_text}"
+        return f"{self.name}: {when} falls to 0, {changes}"
 
 
 @dataclass(frozen=True)
@@ -164,6 +192,7 @@ class Problem:
     disturbances: tuple[Disturbance, ...] = ()
     # State -> its value just after a sample, over the values just before and the new outputs.
     updates: Mapping[str, Node] = field(default_factory=dict)
+    events: tuple[SurfaceEvent, ...] = ()
     rounding: Rounding | None = None
     memory: tuple[Memory, ...] = ()
     tables: Mapping[str, Lookup] = field(default_factory=dict)
@@ -184,6 +213,23 @@ class Problem:
     def named_outputs(self) -> tuple[str, ...]:
         """Those that the file names, without the memory."""
         return tuple(name for name in self.outputs if name in self.names)
+
+    @property
+    def triggers(self) -> tuple[SurfaceEvent, ...]:
+        """All that fires, in its order at one instant: for each surface of an `until` an event that
+        sets nothing, and then the `events`."""
+        closers: dict[Node, SurfaceEvent] = {}
+        for each in self.requirements:
+            if each.until and each.until not in closers:
+                closers[each.until] = SurfaceEvent(
+                    each.name, each.until, (), True, each.until_text or ""
+                )
+        return (*closers.values(), *self.events)
+
+    def closer_of(self, requirement: Requirement) -> int | None:
+        """The index of the trigger that ends its window."""
+        surfaces = (each.surface for each in self.triggers)
+        return next((i for i, each in enumerate(surfaces) if each is requirement.until), None)
 
     def __repr__(self) -> str:
         sizes = {
@@ -213,6 +259,7 @@ class Problem:
         for title, table in self.written.items():
             outline[title] = [f"{name}: {text}" for name, text in table.items()]
         return outline | {
+            "events": [event.description for event in self.events],
             "tables": list(self.tables),
             "outputs": list(self.named_outputs),
             "memory": [f"{each.input}: the last {each.output}" for each in self.memory],
@@ -236,4 +283,8 @@ def _described(requirement: Requirement) -> str:
         "end": "at the end",
         "crossing": f"when {requirement.surface_text} first falls to 0",
     }.get(requirement.when, f"{requirement.when} from {start} to {end}")
-    return f"{requirement.name}: {requirement.condition_text}, {when}"
+    return f"{requirement.name}: {requirement.condition_text}, {when}{until_clause(requirement)}"
+
+
+def until_clause(requirement: Requirement) -> str:
+    return f", until {requirement.until_text} first falls to 0" if requirement.until else ""

@@ -13,7 +13,8 @@ from rigor.errors import InputError
 from rigor.model import graph, limits
 from rigor.model.constants import approximate
 from rigor.model.controller import Controller, controller_table, output_names, read_controller
-from rigor.model.document import Decimal, Table, as_table, as_text, parse_document
+from rigor.model.document import Decimal, Table, as_table, as_text, on_one_line, parse_document
+from rigor.model.events import read_events
 from rigor.model.graph import Node
 from rigor.model.messages import UNPRINTABLE, place, printable, quoted
 from rigor.model.placement import check_placement, refuse_hybrid_keys
@@ -38,7 +39,7 @@ _REQUIRED = ("name", "horizon", "initial", "require")
 _NAMED = ("constants", "parameters", "disturbances", "initial", "definitions", "dynamics", "update")
 _OPTIONAL = (
     *_NAMED,
-    "tables",
+    *("tables", "event"),
     *("description", "period", "controller", "distribution", "units", "estimate", "settings"),
 )
 # A path in a certificate has one letter for each axis.
@@ -104,7 +105,8 @@ class _Reader:
         period = self.period(horizon)
         controller = self.controller_and_definitions(held=period is not None)
         updates = self.by_state("update", initial)
-        dynamics = self.dynamics(initial, updates)
+        events = read_events(self.document.get("event", []), scope, initial)
+        dynamics = self.dynamics(initial, {*updates, *(s for e in events for s in e.targets)})
         requirements = read_requirements(self.document["require"], scope, horizon, period)
         with place("[estimate]"):
             estimate = self.estimate(initial)
@@ -128,6 +130,7 @@ class _Reader:
             settings=settings,
             disturbances=disturbances,
             updates=updates,
+            events=events,
             rounding=controller.rounding,
             memory=controller.memory,
             tables=tables,
@@ -245,11 +248,11 @@ class _Reader:
                 formulas[name] = self.scope.formula(table[name])
         return formulas
 
-    def dynamics(self, states: Collection[str], updates: Mapping[str, Node]) -> dict[str, Node]:
+    def dynamics(self, states: Collection[str], jumping: Collection[str]) -> dict[str, Node]:
         rates = self.by_state("dynamics", states)
         for name in states:
-            if name not in rates and name not in updates:
-                other = ", and it has no update" if updates else ""
+            if name not in rates and name not in jumping:
+                other = ", and it has no update or event" if jumping else ""
                 raise InputError(
                     f"[dynamics] {name}: the derivative of this state is missing{other}"
                 )
@@ -295,7 +298,7 @@ class _Reader:
         inputs = self.document.get("controller", {}).get("inputs", [])
         sections["inputs"] = {str(number): value for number, value in enumerate(inputs, 1)}
         return {
-            key: {name: _on_one_line(value) for name, value in table.items()}
+            key: {name: on_one_line(value) for name, value in table.items()}
             for key, table in sections.items()
         }
 
@@ -321,12 +324,6 @@ class _Reader:
 
 
 def _top_level(document: Table) -> Table:
-    refuse_hybrid_keys(document)
-    required = _REQUIRED if "update" in document else (*_REQUIRED, "dynamics")
+    refuse_hybrid_keys(key for key in document if key != "event")
+    required = _REQUIRED if document.keys() & {"update", "event"} else (*_REQUIRED, "dynamics")
     return as_table(document, required, _OPTIONAL)
-
-
-def _on_one_line(value: object) -> str:
-    if isinstance(value, list):
-        return f"[{', '.join(map(_on_one_line, value))}]"
-    return " ".join(as_text(str(value)).split())

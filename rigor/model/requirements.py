@@ -7,7 +7,7 @@ from itertools import combinations
 from rigor.errors import InputError
 from rigor.model import graph, limits
 from rigor.model.constants import approximate
-from rigor.model.document import as_list, as_table, as_text
+from rigor.model.document import as_list, as_table, as_text, on_one_line
 from rigor.model.expression import parse_condition
 from rigor.model.graph import Node
 from rigor.model.messages import place, quoted, suggestion
@@ -38,7 +38,7 @@ def read_requirements(
 
 def _requirement(value: object, scope: Scope, horizon: Node) -> Requirement:
     refuse_hybrid_keys(as_table(value), "update")
-    table = as_table(value, ("name", "when", "condition"), ("during", "surface"))
+    table = as_table(value, ("name", "when", "condition"), ("during", "surface", "until"))
     with place("name"):
         name = as_label(table["name"])
     when = table["when"]
@@ -66,7 +66,21 @@ def _requirement(value: object, scope: Scope, horizon: Node) -> Requirement:
         surface_text = as_text(table["surface"]) if "surface" in table else None
         # A surface must be continuous.
         surface = None if surface_text is None else below_thresholds(scope.formula(surface_text))
-    return Requirement(name, when, condition, comparison, during, surface, text, surface_text)
+    until = until_text = None
+    with place("until"):
+        if "until" in table:
+            if when in ("end", "crossing"):
+                raise InputError(f"it applies to 'sometime' and 'always', not to {when!r}")
+            until = below_thresholds(scope.formula(table["until"]))
+            if not until.variables:
+                raise InputError(
+                    "it is a surface, and cannot be a constant; for a time, use `during`"
+                )
+            until_text = on_one_line(table["until"])
+    texts = text, surface_text
+    return Requirement(
+        name, when, condition, comparison, during, surface, *texts, until, until_text
+    )
 
 
 def _order_times(times: list[Node], period: Node | None, scope: Scope) -> None:

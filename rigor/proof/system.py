@@ -47,6 +47,8 @@ class System:
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
         self.problem, self.backend = problem, backend
+        if problem.triggers:
+            raise InputError("[[event]] and `until` can be simulated, but not yet proved")
         self.starts = tuple(f"{axis.name}(0)" for axis in problem.domain)
         signals = [f"{w.name}({part})" for w in problem.disturbances for part in ("mid", "radius")]
         self.given = (TIME, HALF_STEP, *self.starts, *signals)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from rigor.checker.odds import interval_text, monte_carlo_runs
 from rigor.checker.statement import problem_rows
 from rigor.model.constants import approximate
-from rigor.model.problem import TIME, Problem, Requirement
+from rigor.model.problem import TIME, Problem, Requirement, until_clause
 from rigor.proof.probability import two_sided
 from rigor.proof.records import Bound, Certificate, Probability
 from rigor.reporting.boxes import constant_value
@@ -113,6 +113,7 @@ def when_text(problem: Problem, requirement: Requirement) -> str:
     if requirement.when == "crossing":
         return f"when {requirement.surface_text} first falls to 0, as it must by the horizon"
     window = quantity(range_text(*map(constant_value, requirement.during)), unit)
+    window += until_clause(requirement)
     return f"at {'some' if requirement.when == 'sometime' else 'every'} time in {window}"
 
 

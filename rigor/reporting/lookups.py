@@ -53,6 +53,8 @@ def table_views(problem: Problem, flights: Flights) -> list[TableView]:
 def _roots(problem: Problem) -> list[Node]:
     roots = [*problem.initial.values(), *problem.dynamics.values(), *problem.updates.values()]
     roots += problem.inputs
+    for event in problem.triggers:
+        roots += [event.surface, *(node for _, node in event.assignments)]
     for requirement in problem.requirements:
         roots += [*atoms(requirement.condition), *filter(None, [requirement.surface])]
     return roots

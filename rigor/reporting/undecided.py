@@ -50,6 +50,10 @@ _BY_CAUSE = {
     "narrower disturbances, which “rigor envelope --scale” searches for, or without “rounding”.",
     Cause.BREAKDOWN: "The model itself breaks down here, so no option helps. Change that "
     "expression, or keep the domain and the horizon clear of it.",
+    Cause.PILE_UP: "End the horizon before that time, or add an event that brings the motion to "
+    "rest before it.",
+    Cause.EVENT_GRAZE: "Whether the event fires cannot be told where a trajectory only touches its "
+    "surface. Move the surface, give the switch some hysteresis, or let it fire only “once”.",
     Cause.SURFACE_NOT_POSITIVE: "A surface must be positive just after the start. Change its "
     "sign, or move it.",
     Cause.GRAZE: "Where a trajectory only touches the surface, its first crossing jumps, and no "

@@ -15,7 +15,7 @@ from rigor.model.constants import approximate
 from rigor.model.expression import parse_expression
 from rigor.model.graph import Node, ordered
 from rigor.model.messages import quoted
-from rigor.model.problem import Problem
+from rigor.model.problem import Problem, SurfaceEvent
 from rigor.model.tokens import mentioned
 from rigor.simulation.floats import FloatEvaluator, Floats, needed
 
@@ -118,7 +118,16 @@ def place_of(entry: Entry) -> str:
         "controller": "the network",
         "inputs": f"[controller] input {name}, {quoted(text)}",
         "require": f"{quoted(text)}, in the requirement {quoted(name)}",
+        "event": f"{quoted(text)}, in the event {quoted(name)}",
     }.get(section, f"[{section}] {name} = {quoted(text)}")
+
+
+def entries_of_event(event: SurfaceEvent) -> list[Entry]:
+    """Its surface and its new values. One that sets nothing is a requirement's `until`."""
+    section = "event" if event.assignments else "require"
+    nodes = event.surface, *(node for _, node in event.assignments)
+    texts = event.surface_text, *event.value_texts
+    return [Entry(section, event.name, *each) for each in zip(texts, nodes, strict=True)]
 
 
 def network_of(problem: Problem) -> Entry:

@@ -40,9 +40,9 @@ _BADLY_SCALED, _ROUNDING = 1e6, 1e-14
 @dataclass(frozen=True)
 class Diagnosis:
     # "stall": the steps stay too short, as in a very stiff plant. "surface": it does not rise.
-    kind: Literal["undefined", "blow-up", "stall", "surface"]
+    kind: Literal["undefined", "blow-up", "stall", "surface", "pile-up"]
     time: float
-    # A key of `Problem.written` and a name in it; or "require" and a requirement's name; or
+    # A key of `Problem.written` and a name in it; or "require" or "event" and the name of one; or
     # "controller" and "" for the network. A blow-up or a stall names the fastest state's rate.
     section: str
     name: str
@@ -56,6 +56,7 @@ class Diagnosis:
     @property
     def failure(self) -> Failure:
         causes = {"surface": Cause.SURFACE_NOT_POSITIVE, "stall": Cause.STEPS_TOO_SMALL}
+        causes["pile-up"] = Cause.PILE_UP
         cause = causes.get(self.kind, Cause.BREAKDOWN)
         return Failure(cause, self.message, self.time, self.expression)
 
@@ -115,6 +116,7 @@ class _Inquiry:
         self._path, run = self._system.path(start, self._schedule, _TOLERANCE, watches)
         self._ending, self._last = Ending(run.endings[0]), run.points[0]
         self._reached, self._event_times = self._time(self._last), run.times[0]
+        self._last_event = self._system.loop.last_event
         self._lost_rate = self._system.stepper.undefined_at
         self._lost_requirements = [watch.monitor.undefined_at for watch in watches]
         self._rates = self._entries("dynamics", problem.dynamics)
@@ -129,6 +131,16 @@ class _Inquiry:
             yield from self._undefined([culprits.network_of(problem)], self._last)
         elif self._ending == Ending.UNDEFINED_UPDATE:
             yield from self._undefined(self._entries("update", problem.updates), self._last)
+        elif self._ending == Ending.UNDEFINED_EVENT:
+            event = problem.triggers[self._last_event]
+            yield from self._undefined(culprits.entries_of_event(event), self._last)
+        elif self._ending == Ending.PILED_UP:
+            name = problem.triggers[self._last_event].name
+            message = (
+                f"the events pile up near t = {self._reached:.6g}, where {quoted(name)} fires "
+                "without end, so the run has no continuation"
+            )
+            yield Diagnosis("pile-up", self._reached, "event", name, "", message)
         elif self._ending != Ending.FINE:
             yield self._stoppage()
         for requirement, point in zip(problem.requirements, self._lost_requirements, strict=True):
@@ -161,7 +173,7 @@ class _Inquiry:
         """A culprit whose argument is not `outside` its domain has overflowed."""
         entry = culprits.author(self._problem, entry, culprit) if outside else entry
         (section, name, text, _), expression = entry, culprits.place_of(entry)
-        place = expression + "," * (section in ("inputs", "require"))
+        place = expression + "," * (section in ("inputs", "require", "event"))
         if not outside:
             message = f"{place} overflows at t = {time:.6g}"
             return Diagnosis("blow-up", time, section, name, "", message, expression)
@@ -186,7 +198,7 @@ class _Inquiry:
                     return self._blame(entry, node, self._reached)
             size = np.abs(self._path[:, self._system.variables.index(entry.name)]).max()
             speeds[entry.name] = np.nan_to_num(abs(now[entry.node][0]) / size)
-        name, when = max(speeds, key=speeds.__getitem__), f"t = {self._reached:.6g}"
+        name, when = max(speeds, key=speeds.__getitem__, default=""), f"t = {self._reached:.6g}"
         if self._ending == Ending.STALLED or self._reached == 0:
             message = (
                 f"the flow stalls near {when}: it is far too fast for its horizon, or chatters"
@@ -222,7 +234,7 @@ class _Inquiry:
         for divisor, height in zip(divisors, heights, strict=True):
             surface = -divisor if height < 0 else divisor
             passing = Requirement("", "crossing", surface, None, during, surface, "", "")
-            watches.append(Watch(passing, system.variables))
+            watches.append(Watch(self._problem, passing, system.variables))
         run = system.follow(system.points(self._start[None]), self._schedule, watches, _TOLERANCE)
         return {
             divisor: float(time) if height else 0.0

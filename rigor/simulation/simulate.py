@@ -87,7 +87,7 @@ def simulate(
     values, excesses = np.empty_like(run.least), np.empty_like(run.least)
     with np.errstate(all="ignore"):
         for k, watch in enumerate(watches):
-            scores = watch.scores(run.least[:, k], run.undefined[:, k], reached)
+            scores = watch.scores(run.least[:, k], run.undefined[:, k], run.points)
             values[:, k] = np.where(np.isfinite(scores), scores * watch.sign, np.nan)
             excesses[:, k] = watch.excesses(scores)
             run.times[~np.isfinite(scores), k] = np.nan

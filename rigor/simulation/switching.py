@@ -46,6 +46,8 @@ def refined(problem: Problem, knots: Floats, pieces: NDArray[np.intp]) -> Floats
 def _disturbed(problem: Problem, *, at_samples: bool) -> bool:
     """Whether some disturbance acts at the samples; or else, between them."""
     nodes = list((problem.updates if at_samples else problem.dynamics).values())
+    if not at_samples:
+        nodes += [node for event in problem.events for _, node in event.assignments]
     if problem.control and at_samples == (problem.period is not None):
         nodes.append(problem.control)
     return any(d.name in node.variables for d in problem.disturbances for node in nodes)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rigor.kernels.simulator.float_event import FloatEvent
 from rigor.kernels.simulator.float_loop import Loop
 from rigor.kernels.simulator.float_stepper import Stepper
 from rigor.model import graph, kinds
@@ -21,7 +22,7 @@ from rigor.runtime.allowance import poll
 from rigor.simulation.floats import FloatEvaluator, Floats, needed, tape_of
 from rigor.simulation.signals import SignalTable
 from rigor.simulation.tableau import stepper_weights
-from rigor.simulation.watch import Watch, excess_node
+from rigor.simulation.watch import Watch, counter_name, excess_node
 
 
 class Trajectories(NamedTuple):
@@ -40,13 +41,15 @@ class FloatSystem:
     def __init__(self, problem: Problem) -> None:
         held = problem.outputs if problem.period else ()
         disturbances = [disturbance.name for disturbance in problem.disturbances]
-        self.variables = [*problem.initial, TIME, *problem.parameters, *held, *disturbances]
+        counters = [counter_name(index) for index in range(len(problem.triggers))]
+        self.variables = [*problem.initial, TIME, *problem.parameters, *counters]
+        self.variables += [*held, *disturbances]
         self.states, self.horizon = len(problem.initial), approximate(problem.horizon)
         self._parameters = len(problem.parameters)
         self._initial = FloatEvaluator(
             list(problem.initial.values()), [a.name for a in problem.domain]
         )
-        self.watches = [Watch(requirement, self.variables) for requirement in problem.requirements]
+        self.watches = [Watch(problem, each, self.variables) for each in problem.requirements]
         self.samples = _sample_times(problem)
         windows = (time for watch in self.watches for time in (watch.begin, watch.end))
         self.landmarks = np.array(sorted({0.0, self.horizon, *self.samples, *windows}))
@@ -57,8 +60,17 @@ class FloatSystem:
         choices = [node for node in needed(watched) if node.kind is kinds.CHOICE]
         field = tape_of([*rates, *choices], self.variables)
         self.stepper = Stepper(field, self.states, self.horizon, stepper_weights())
-        jumped = [problem.updates.get(state, graph.variable(state)) for state in problem.initial]
-        self._loop = Loop(
+        jumped = _states_after(problem, problem.updates)
+        events = tuple(
+            FloatEvent(
+                tape_of([event.surface], self.variables),
+                tape_of(_states_after(problem, dict(event.assignments)), self.variables),
+                self.variables.index(counter),
+                event.once,
+            )
+            for event, counter in zip(problem.triggers, counters, strict=True)
+        )
+        self.loop = Loop(
             self.stepper,
             tape_of([problem.control], self.variables) if problem.control and held else None,
             tape_of(jumped, self.variables) if problem.updates else None,
@@ -68,6 +80,7 @@ class FloatSystem:
             moves=any(graph.rational(rate) != 0 for rate in rates)
             or any(TIME in node.variables for node in watched),
             poll=poll,
+            events=events,
         )
 
     def points(self, starts: Floats) -> Floats:
@@ -90,7 +103,7 @@ class FloatSystem:
         moved, monitors = points.copy(), tuple(watch.monitor for watch in watches)
         end = self.horizon if end is None else end
         with np.errstate(all="ignore"):
-            found = self._loop.follow(moved, end, *schedule, monitors, tolerance, record)
+            found = self.loop.follow(moved, end, *schedule, monitors, tolerance, record)
         return Trajectories(moved, *found)
 
     def path(
@@ -101,6 +114,10 @@ class FloatSystem:
         run = self.follow(self.points(start[None]), schedule, watches, tolerance, record=record)
         passed = np.frombuffer(bytearray().join(record)).reshape(-1, len(self.variables))
         return passed if record else run.points, run
+
+
+def _states_after(problem: Problem, assignments: Mapping[str, Node]) -> list[Node]:
+    return [assignments.get(state, graph.variable(state)) for state in problem.initial]
 
 
 def _sample_times(problem: Problem) -> set[float]:
@@ -118,7 +135,8 @@ def _sample_times(problem: Problem) -> set[float]:
 
 def _watched_between_landmarks(problem: Problem) -> list[Node]:
     lasting = [r for r in problem.requirements if r.when != "end"]
-    return [r.surface or excess_node(r.condition) for r in lasting]
+    surfaces = [each.surface for each in problem.triggers]
+    return [r.surface or excess_node(r.condition) for r in lasting] + surfaces
 
 
 class _Systems(threading.local):

@@ -14,7 +14,7 @@ from rigor.kernels.simulator.float_monitor import FloatCrossing, FloatMonitor
 from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.model.graph import Node
-from rigor.model.problem import TIME, Junction, Requirement
+from rigor.model.problem import TIME, Junction, Problem, Requirement
 from rigor.simulation.floats import Floats, tape_of
 
 # The excess of a strict comparison at a tie.
@@ -27,7 +27,11 @@ class Watch:
     Its monitor keeps the least value of `direction` times the score.
     """
 
-    def __init__(self, requirement: Requirement, variables: Sequence[str]) -> None:
+    def __init__(
+        self, problem: Problem, requirement: Requirement, variables: Sequence[str]
+    ) -> None:
+        closer = problem.closer_of(requirement)
+        self._closer = -1 if closer is None else variables.index(counter_name(closer))
         self.when = requirement.when
         self.begin, self.end = map(approximate, requirement.during)
         self.direction = -1 if self.when == "always" else 1
@@ -42,22 +46,30 @@ class Watch:
         self.monitor = (
             FloatCrossing(tape, tape_of([requirement.surface], variables), self.end, clock)
             if requirement.surface
-            else FloatMonitor(tape, self.direction, self.begin, self.end, clock)
+            else FloatMonitor(tape, self.direction, self.begin, self.end, clock, self._closer)
         )
+        self._clock = clock
 
     def excesses(self, scores: Floats) -> Floats:
         excesses = scores - self.limit
         return np.where(excesses == 0, TIE, excesses) if self._strict else excesses
 
-    def scores(self, least: Floats, undefined: NDArray[np.bool_], reached: Floats) -> Floats:
-        """From what the monitor kept. NaN for a start that ended before it was settled."""
+    def scores(self, least: Floats, undefined: NDArray[np.bool_], ends: Floats) -> Floats:
+        """From what the monitor kept, and the last points. NaN for a start that ended before it was
+        settled, and infinite for one whose window is empty."""
         scores, found = self.direction * least, np.isfinite(least)
-        complete = (reached >= self.end) & ~undefined
+        closed = (ends[:, self._closer] > 0) & (self._closer >= 0)
+        complete = ((ends[:, self._clock] >= self.end) | closed) & ~undefined
         if self.when == "crossing":
             return np.where(found | complete, scores, np.nan)
         holds = self.excesses(scores) <= 0
         settled = ~holds if self.when == "always" else holds
-        return np.where((settled | complete) & found, scores, np.nan)
+        return np.where((settled & found) | (complete & (found | closed)), scores, np.nan)
+
+
+def counter_name(index: int) -> str:
+    """Of the entry of a point that counts a trigger's firings. No name in a file is spelt so."""
+    return f"(event {index})"
 
 
 def excess_node(condition: Junction | Node) -> Node:

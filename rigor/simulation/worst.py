@@ -82,8 +82,8 @@ class _Climb:
         self._problem, self._start = problem, start
         self._system = system = system_of(problem)
         self._box = domain_box(problem) if move_start else np.column_stack([start, start])
-        self._watch = Watch(aim, system.variables)
-        self._parts = [Watch(part, system.variables) for part in _parts_of(aim)]
+        self._watch = Watch(problem, aim, system.variables)
+        self._parts = [Watch(problem, part, system.variables) for part in _parts_of(aim)]
         path, _ = system.path(start, schedule_of(problem), TOLERANCE)
         self._knots = knots_of(problem, path[:, system.states], self._watch.end)
         entries = len(system.variables) - len(problem.disturbances)
@@ -135,7 +135,7 @@ class _Climb:
         schedule = SignalTable(case.knots[switches], np.ascontiguousarray(values))
         points = system.points(case.start[None])
         run = system.follow(points, schedule, [watch], TOLERANCE, case.knots[-1])
-        scores = watch.scores(run.least[:, 0], run.undefined[:, 0], run.points[:, system.states])
+        scores = watch.scores(run.least[:, 0], run.undefined[:, 0], run.points)
         return float(watch.excesses(scores)[0])
 
     def _proposals(

@@ -135,7 +135,7 @@ def test_allowed(name):
     assert load(**ALLOWED[name]).name == "base"
 
 
-SLIDING = r"\[dynamics\] v: .*depends on '{}'.*sliding modes and resets on a surface are out of"
+SLIDING = r"\[dynamics\] v: .*depends on '{}'.*sliding modes are out of scope"
 REFUSED = [
     ({"dynamics": rate("-sign(v)")}, SLIDING.format("v")),
     ({"dynamics": rate("1 if t < 1 and x > 0 else 0")}, SLIDING.format("x")),
@@ -146,10 +146,10 @@ REFUSED = [
         {"controller": CONTINUOUS | {"inputs": ["sign(x)"]}, "dynamics": rate("u")},
         SLIDING.format("x"),
     ),
-    ({"reset": {"v": "-v"}}, "'reset': sliding modes and resets on a surface are out of scope"),
-    ({"event": [{"surface": "x"}]}, "'event': sliding modes and resets"),
-    ({"period": 1, "update": {"v": "-v", "when": "x <= 0"}}, r"\[update\]: .*out of scope"),
-    ({"require": [require("crossing", "v <= 1", surface="x", reset=1)]}, "'reset'.*out of scope"),
+    ({"reset": {"v": "-v"}}, r"'reset': \[\[event\]\] makes a state jump on a surface"),
+    ({"events": [{"surface": "x"}]}, r"'events': \[\[event\]\] makes"),
+    ({"period": 1, "update": {"v": "-v", "when": "x <= 0"}}, r"\[update\]: .*on a surface"),
+    ({"require": [require("crossing", "v <= 1", surface="x", reset=1)]}, "'reset'.*on a surface"),
     ({"update": {"v": "0"}}, r"\[update\]: it needs a `period`, above the first table"),
     ({"update": {"v": "0"}, "controller": CONTINUOUS}, r"needs a `period`, in \[controller\]"),
     ({"period": 1}, r"nothing is sampled.*\[update\]"),
