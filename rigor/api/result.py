@@ -11,6 +11,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
+from rigor.checker.odds import risk_of, with_risk
 from rigor.checker.statement import (
     amount_text,
     counterexample_rows,
@@ -116,6 +117,11 @@ class CertifyResult:
         bounds = two_sided(self._contents.probability)
         return {name: (low, high) for name, (low, high) in bounds.items()}
 
+    @property
+    def risk(self) -> float | None:
+        """With noise, the probability with which a claim about a start may fail."""
+        return risk_of(self.problem)
+
     @cached_property
     def summary(self) -> Mapping[str, Any]:
         """The contents of summary.json."""
@@ -175,7 +181,8 @@ class CertifyResult:
 
     def __repr__(self) -> str:
         shares = "" if self else f"; {shares_text(self.shares.items())}"
-        return f"<CertifyResult of {quoted(self.problem.name)}: {self.verdict}{shares}>"
+        verdict = with_risk(self.verdict, self.risk)
+        return f"<CertifyResult of {quoted(self.problem.name)}: {verdict}{shares}>"
 
     def _repr_html_(self) -> str:
         from rigor.runtime.notebook import html_rows
@@ -185,10 +192,11 @@ class CertifyResult:
     def _rows(self) -> list[Row]:
         """The outcome, for a terminal or a notebook."""
         contents = self._contents
-        rows = [verdict_row(self.verdict), Row("shares", shares_text(self.shares.items()))]
+        rows = [verdict_row(self.verdict, self.risk)]
+        rows.append(Row("shares", shares_text(self.shares.items())))
         rows += counterexample_rows(contents)
         rows += [*self._margin_rows(), *self._axis_rows()]
-        rows += [*odds_rows(contents), *export_rows(self.problem)]
+        rows += [*odds_rows(self.problem, contents), *export_rows(self.problem)]
         rows += self._undecided_rows()
         if contents.arithmetic != "binary64":
             rows.append(Row("arithmetic", f"{contents.arithmetic} at {contents.precision} bits"))

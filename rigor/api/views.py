@@ -98,6 +98,8 @@ def _parsed(problem: Problem, expressions: Sequence[str]) -> dict[str, Node]:
             nodes[text] = parse_expression(text, problem.names)
             if noise := sorted(nodes[text].variables & {w.name for w in problem.disturbances}):
                 raise InputError(f"it reads the disturbance {noise[0]}, which has no tube")
+            if noise := sorted(nodes[text].variables & problem.noise.keys()):
+                raise InputError(f"it reads the noise {noise[0]}, which has no tube")
     return nodes
 
 

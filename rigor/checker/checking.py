@@ -9,6 +9,7 @@ from numbers import Real
 from typing import get_args
 
 from rigor.checker.batches import batches_of
+from rigor.checker.odds import risk_of
 from rigor.checker.options import arithmetic_for, as_problem
 from rigor.checker.result import CheckResult
 from rigor.checker.sampling import sample_of
@@ -131,7 +132,8 @@ def check_contents(
         verdict = verification.verdict() if valid and sample is None else None
         statement = "\n".join(row(*entry) for entry in rows)
         complete, compared = verdict is not None, source is not None
-        return CheckResult(valid, complete, verdict, message, statement, tuple(rows), compared)
+        found = valid, complete, verdict, message, statement, tuple(rows), compared
+        return CheckResult(*found, risk=risk_of(problem))
 
     try:
         verification.check_outline(source)

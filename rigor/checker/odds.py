@@ -1,10 +1,12 @@
-"""A certificate's probabilities in words, beside the Monte Carlo run that would match them."""
+"""A certificate's probabilities and risk in words, beside the Monte Carlo run to match them."""
 
 from __future__ import annotations
 
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
-from math import ceil, floor, log, log10
+from math import ceil, floor, log, log1p, log10
 
+from rigor.model.constants import approximate
+from rigor.model.problem import Problem
 from rigor.proof.probability import two_sided
 from rigor.proof.records import Probability
 
@@ -24,6 +26,20 @@ def monte_carlo_runs(probability: Probability) -> int:
     return ceil(
         min(1e300, max(rare * (1 - rare) * (2 * DEVIATIONS / width) ** 2, -log(MISS) / width))
     )
+
+
+def risk_of(problem: Problem) -> float | None:
+    return approximate(problem.risk) if problem.risk else None
+
+
+def runs_for_risk(risk: float) -> int:
+    """The runs from one start, none of them failing, that show that risk at 95% confidence."""
+    return ceil(log(MISS) / log1p(-risk))
+
+
+def with_risk(verdict: str, risk: float | None) -> str:
+    """A verdict as it is shown."""
+    return verdict if risk is None else f"{verdict} at a risk of {risk:.10g}"
 
 
 def interval_text(low: float, high: float) -> str:

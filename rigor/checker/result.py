@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from dataclasses import dataclass
 
+from rigor.checker.odds import with_risk
 from rigor.proof.records import Verdict
 from rigor.runtime.terminal import Row, escaped
 
@@ -22,6 +23,7 @@ class CheckResult:
         rows: The same, as pairs of a label and a text.
         compared: The certificate's problem was compared with one that the caller gave.
         finished: False if the budget ran out. The result is then not valid, with no fault found.
+        risk: With noise, the probability with which a claim about a start may fail.
     """
 
     valid: bool
@@ -32,6 +34,7 @@ class CheckResult:
     rows: tuple[Row, ...] = ()
     compared: bool = False
     finished: bool = True
+    risk: float | None = None
 
     @property
     def outcome(self) -> str:
@@ -44,7 +47,7 @@ class CheckResult:
 
     def to_json(self) -> str:
         """What `rigor check --json` prints, but for the exit status."""
-        keys = ("outcome", "valid", "complete", "verdict", "compared", "message")
+        keys = ("outcome", "valid", "complete", "verdict", "risk", "compared", "message")
         statement = [entry._asdict() for entry in self.rows]
         return json.dumps({key: getattr(self, key) for key in keys} | {"statement": statement})
 
@@ -61,7 +64,8 @@ class CheckResult:
         return html_rows(f"{self._headline()}: {self.message}", self.rows)
 
     def _headline(self) -> str:
-        return self.outcome + (f", and {self.verdict}" if self.verdict else "")
+        verdict = self.verdict and with_risk(self.verdict, self.risk)
+        return self.outcome + (f", and {verdict}" if verdict else "")
 
     def __bool__(self) -> bool:
         return self.valid and self.complete

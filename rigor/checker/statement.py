@@ -9,13 +9,13 @@ from decimal import ROUND_FLOOR, Context
 from fractions import Fraction
 from math import isfinite
 
-from rigor.checker.odds import probability_rows
+from rigor.checker.odds import probability_rows, risk_of, runs_for_risk, with_risk
 from rigor.errors import InputError
 from rigor.model import graph
 from rigor.model.constants import approximate, decimal
 from rigor.model.document import parse_document
 from rigor.model.graph import Node
-from rigor.model.problem import Problem, Requirement, Source, until_clause
+from rigor.model.problem import Normal, Problem, Requirement, Source, until_clause
 from rigor.proof.cuts import shares_of
 from rigor.proof.records import Certificate
 from rigor.proof.standings import Standing, standings
@@ -28,6 +28,10 @@ _MEANINGS = {
     "proved": "every start meets every requirement",
     "refuted": "a start violates a requirement",
     "undecided": "neither proved nor refuted",
+}
+_MEANINGS_WITH_NOISE = _MEANINGS | {
+    "proved": "from no start is a violation more likely than that",
+    "refuted": "from some start a violation is more likely than that",
 }
 _AMOUNTS = {
     "holds": "by at least",
@@ -56,8 +60,9 @@ def problem_rows(problem: Problem) -> list[Row]:
     ]
 
 
-def verdict_row(verdict: str) -> Row:
-    return Row("verdict", f"{verdict}: {_MEANINGS[verdict]}")
+def verdict_row(verdict: str, risk: float | None = None) -> Row:
+    meanings = _MEANINGS if risk is None else _MEANINGS_WITH_NOISE
+    return Row("verdict", f"{with_risk(verdict, risk)}: {meanings[verdict]}")
 
 
 def export_rows(problem: Problem) -> list[Row]:
@@ -71,7 +76,7 @@ def claim_rows(problem: Problem, certificate: Certificate) -> list[Row]:
         Row("claimed shares", shares_text(shares_of(certificate.leaves).items())),
         *counterexample_rows(certificate),
         *margin_rows(problem, standings(problem, certificate), "claimed margin"),
-        *odds_rows(certificate),
+        *odds_rows(problem, certificate),
     ]
 
 
@@ -105,9 +110,13 @@ def amount_text(bound: float, unit: str | None) -> str:
     return f"{float(size):g} {unit or ''}".rstrip()
 
 
-def odds_rows(certificate: Certificate) -> list[Row]:
-    probability = certificate.probability
-    return [] if probability is None else [Row(*pair) for pair in probability_rows(probability)]
+def odds_rows(problem: Problem, certificate: Certificate) -> list[Row]:
+    probability, risk = certificate.probability, risk_of(problem)
+    rows = [] if probability is None else [Row(*pair) for pair in probability_rows(probability)]
+    if risk and certificate.verdict == "proved":
+        runs = f"{runs_for_risk(risk):.1e} runs from each start"
+        rows.append(Row("Monte Carlo", f"would need about {runs} for that risk, at 95% confidence"))
+    return rows
 
 
 class _Values:
@@ -184,6 +193,22 @@ def _uncertainties(problem: Problem, values: _Values) -> Iterator[Row]:
             yield Row("disturbance", f"{name} is any signal with values in {signals[name]}")
         else:
             yield Row("disturbance", f"{name} = {_number(problem.names[name])} at all times")
+    yield from _noise(problem)
+
+
+def _noise(problem: Problem) -> Iterator[Row]:
+    for name in problem.written["noise"]:
+        if (law := problem.noise.get(name)) is None:
+            yield Row("noise", f"{name} = {_number(problem.names[name])} at all times")
+            continue
+        if isinstance(law, Normal):
+            text = f"normal, with mean {_number(law.mean)} and sigma {_number(law.sigma)}"
+        else:
+            text = f"uniform over {_range(law.low, law.high)}"
+        yield Row("noise", f"{name} is {text}; drawn independently at each sample, and held")
+    if problem.risk:
+        what = "what is claimed of a start, its bounds too, may fail with that probability"
+        yield Row("risk", f"{_number(problem.risk)}: {what}")
 
 
 def _controller(problem: Problem) -> Iterator[Row]:

@@ -40,7 +40,7 @@ def check(args: Namespace) -> int:
     compared = Row("compared", _comparison(result.compared, args.problem))
     print_rows([*result.rows, compared, Row(outcome, result.message + advice)])
     if result.verdict is not None:
-        print(row(*verdict_row(result.verdict)))
+        print(row(*verdict_row(result.verdict, result.risk)))
     return _STATUSES[outcome]
 
 

@@ -28,6 +28,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--signals",
         metavar="random|middle|SUMMARY.json",
         help="the disturbances (default: random with --samples, else middle); "
+        "noise is drawn unless you ask for middle; "
         "a summary gives its counterexample's, and its start too unless you do",
     )
     add("--states", action="store_true", help="print one start's states over time instead")

@@ -77,6 +77,11 @@ def _plant(problem: Problem) -> dict[str, object]:
             for signal in problem.disturbances
         },
         **{
+            f"the noise {name}": (type(law), list(map(_listing, vars(law).values())))
+            for name, law in problem.noise.items()
+        },
+        "the risk": _listing(problem.risk),
+        **{
             f"the distribution of {name}": (_listing(normal.mean), _listing(normal.sigma))
             for name, normal in (problem.distribution or {}).items()
         },

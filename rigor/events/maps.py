@@ -127,6 +127,8 @@ def event_map(
         problem, leaves = system.problem, certificate.leaves
         if not cover.tiles([each.path for each in leaves], len(problem.domain)):
             raise InputError("cover rule: the leaves do not tile the domain")
+        if problem.noise:
+            raise InputError("an event map holds for every run, so there is none under [noise]")
         number = _requirement_number(problem, requirement)
         with place("at"):
             start = None if at is None else coordinates(problem, at)

@@ -21,6 +21,8 @@ def require_in_scope(problem: Problem) -> None:
     found = []
     if problem.disturbances:
         found.append("disturbances")
+    if problem.noise:
+        found.append("[noise]")
     if problem.rounding:
         found.append("rounding")
     if problem.memory:

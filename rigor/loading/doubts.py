@@ -27,7 +27,7 @@ from rigor.model.tokens import NUMBER, Token, as_power, mentioned, tokens_of
 _log = logging.getLogger(__name__)
 
 # The tables that hold values, and those that hold formulas over time.
-_VALUES = ("constants", "parameters", "disturbances", "initial", "distribution")
+_VALUES = ("constants", "parameters", "disturbances", "noise", "initial", "distribution")
 _FORMULAS = ("definitions", "dynamics", "update")
 _TYPESET_PRODUCTS = ("\N{MIDDLE DOT}", "\N{MULTIPLICATION SIGN}")
 _WHOLE, _FRACTION = re.compile(r"(?<![\w.])[0-9]+$"), re.compile(r"[0-9]{1,30}(?![0-9.])")
@@ -69,6 +69,8 @@ def _note_idle_disturbances(problem: Problem) -> None:
     read = set[str]().union(*(node.variables for node in nodes if node is not None))
     for name in (each.name for each in problem.disturbances if each.name not in read):
         _log.warning("[disturbances] %s is never used, so it disturbs nothing", name)
+    for name in (name for name in problem.noise if name not in read):
+        _log.warning("[noise] %s is never used, so it disturbs nothing", name)
 
 
 def _note_distant_means(problem: Problem) -> None:
@@ -110,9 +112,11 @@ def _refuse_doubtful_names(problem: Problem) -> None:
 
 def _expressions(document: Table) -> Iterator[tuple[str, str, bool]]:
     """The place and text of each expression in a valid problem, and whether it is a value."""
-    entries = [(key, document.get(key), True) for key in ("horizon", "period")]
+    entries = [(key, document.get(key), True) for key in ("horizon", "period", "risk")]
     for key in (*_VALUES, *_FORMULAS):
         table = document.get(key, {})
+        if key == "noise":
+            table = {name: law.get("uniform", law) for name, law in table.items()}
         entries += [(f"[{key}] {n}", value, key not in _FORMULAS) for n, value in table.items()]
     for key in ("period", "inputs"):
         value = document.get("controller", {}).get(key)

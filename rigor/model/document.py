@@ -114,6 +114,8 @@ def as_table(
 
 
 def on_one_line(value: object) -> str:
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{key} = {on_one_line(x)}' for key, x in value.items())} }}"
     if isinstance(value, list):
         return f"[{', '.join(map(on_one_line, value))}]"
     return " ".join(as_text(str(value)).split())

@@ -30,18 +30,20 @@ def refuse_hybrid_keys(keys: Iterable[str], *others: str) -> None:
 
 def check_placement(problem: Problem) -> None:
     """Raises InputError unless the flow and each requirement have one meaning."""
-    disturbances = {disturbance.name for disturbance in problem.disturbances}
+    # Each name, with what to call it. Noise may stand wherever a disturbance may.
+    disturbances = {w.name: f"the disturbance {quoted(w.name)}" for w in problem.disturbances}
+    disturbances |= {name: f"the noise {quoted(name)}" for name in problem.noise}
     for name, node in problem.initial.items():
-        if used := node.variables & disturbances:
+        if used := node.variables & disturbances.keys():
             raise InputError(
-                f"[initial] {name}: a start cannot depend on the disturbance {quoted(min(used))}; "
+                f"[initial] {name}: a start cannot depend on {disturbances[min(used)]}; "
                 "use a range or a parameter"
             )
     _check_switches(problem)
     carriers = _carriers(problem, disturbances)
     for number, requirement in enumerate(problem.requirements, 1):
         with place(f"[[require]] {number}"):
-            _check_condition(requirement, carriers)
+            _check_condition(requirement, carriers, disturbances)
             for key, surface in (("surface", requirement.surface), ("until", requirement.until)):
                 if surface:
                     with place(key):
@@ -86,7 +88,7 @@ def _event_to_write(problem: Problem, state: str, moving: frozenset[str]) -> str
     )
 
 
-def _carriers(problem: Problem, disturbances: set[str]) -> dict[str, str]:
+def _carriers(problem: Problem, disturbances: Mapping[str, str]) -> dict[str, str]:
     """Name -> a disturbance that it uses directly, and not through the network."""
     carriers = {name: name for name in disturbances}
     for name, text in problem.written["definitions"].items() if disturbances else ():
@@ -99,20 +101,22 @@ def _carried(text: str, variables: frozenset[str], carriers: Mapping[str, str]) 
     return min({carriers[n] for n in mentioned(text) if n in carriers} & variables, default=None)
 
 
-def _check_condition(requirement: Requirement, carriers: Mapping[str, str]) -> None:
+def _check_condition(
+    requirement: Requirement, carriers: Mapping[str, str], disturbances: Mapping[str, str]
+) -> None:
     variables = frozenset[str]().union(*(a.variables for a in atoms(requirement.condition)))
     if found := _carried(requirement.condition_text, variables, carriers):
         raise InputError(
-            f"condition: it cannot use the disturbance {quoted(found)}, which belongs in the "
+            f"condition: it cannot use {disturbances[found]}, which belongs in the "
             "dynamics, updates and controller inputs; write its worst value here"
         )
 
 
-def _check_surface(surface: Node, problem: Problem, disturbances: set[str]) -> None:
+def _check_surface(surface: Node, problem: Problem, disturbances: Mapping[str, str]) -> None:
     if not surface.variables.isdisjoint(problem.outputs):
         raise InputError("it cannot depend on held outputs, which jump")
-    if used := surface.variables & disturbances:
-        cause = f"the disturbance {quoted(min(used))}"
+    if used := surface.variables & disturbances.keys():
+        cause = disturbances[min(used)]
     elif SLACK in surface.variables:
         cause = "outputs that are rounded"
     elif any(node.kind is kinds.CHOICE for node in graph.ordered([surface])):

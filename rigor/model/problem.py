@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from fractions import Fraction
 from html import escape
 from typing import Literal
 
@@ -49,10 +50,22 @@ class Disturbance:
 
 @dataclass(frozen=True)
 class Normal:
-    """The distribution of an axis. Both are constant nodes, and sigma > 0."""
+    """The distribution of an axis or a noise. Both are constant nodes, and sigma > 0."""
 
     mean: Node
     sigma: Node
+
+
+@dataclass(frozen=True)
+class Uniform:
+    """The distribution of a noise, between two constant nodes with low < high."""
+
+    low: Node
+    high: Node
+
+    @property
+    def mean(self) -> Node:
+        return (self.low + self.high) * Fraction(1, 2)
 
 
 @dataclass(frozen=True)
@@ -161,7 +174,7 @@ class Problem:
 
     Constants and definitions are inlined in every node. So are the network's outputs under
     continuous feedback. The variables left are TIME, the states, the `parameters`, the
-    `disturbances`, SLACK, and under sampled feedback the held `outputs`.
+    `disturbances`, the `noise`, SLACK, and under sampled feedback the held `outputs`.
     """
 
     source: Source
@@ -205,9 +218,13 @@ class Problem:
     # The name of a value or of a requirement, or TIME -> a printable label.
     units: Mapping[str, str] = field(default_factory=dict)
     # Section -> name -> the entry as the user wrote it, on one line. The sections, all present:
-    # constants, parameters, initial, disturbances, definitions, dynamics, update, and "inputs",
-    # whose names are "1", "2" and so on.
+    # constants, parameters, initial, disturbances, noise, definitions, dynamics, update, and
+    # "inputs", whose names are "1", "2" and so on.
     written: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    # Each is drawn independently at each sample, and held until the next.
+    noise: Mapping[str, Normal | Uniform] = field(default_factory=dict)
+    # With noise, the probability with which a claim about a start may fail. It is below 1/2.
+    risk: Node | None = None
 
     @property
     def named_outputs(self) -> tuple[str, ...]:
@@ -255,6 +272,7 @@ class Problem:
             "description": self.description.splitlines(),
             "horizon": [_rounded(self.horizon)],
             "period": [_rounded(self.period)] if self.period else [],
+            "risk": [_rounded(self.risk)] if self.risk else [],
         }
         for title, table in self.written.items():
             outline[title] = [f"{name}: {text}" for name, text in table.items()]

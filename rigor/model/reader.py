@@ -17,6 +17,7 @@ from rigor.model.document import Decimal, Table, as_table, as_text, on_one_line,
 from rigor.model.events import read_events
 from rigor.model.graph import Node
 from rigor.model.messages import UNPRINTABLE, place, printable, quoted
+from rigor.model.noise import read_noise, read_risk
 from rigor.model.placement import check_placement, refuse_hybrid_keys
 from rigor.model.problem import (
     TIME,
@@ -36,10 +37,13 @@ SETTINGS = ("tolerance", "max_leaves", "max_depth")
 
 _REQUIRED = ("name", "horizon", "initial", "require")
 # The tables whose keys are names that the user chooses.
-_NAMED = ("constants", "parameters", "disturbances", "initial", "definitions", "dynamics", "update")
+_NAMED = (
+    *("constants", "parameters", "disturbances", "noise"),
+    *("initial", "definitions", "dynamics", "update"),
+)
 _OPTIONAL = (
     *_NAMED,
-    *("tables", "event"),
+    *("tables", "event", "risk"),
     *("description", "period", "controller", "distribution", "units", "estimate", "settings"),
 )
 # A path in a certificate has one letter for each axis.
@@ -100,6 +104,7 @@ class _Reader:
                 scope.define(name, self.range(name, value))
         parameters = tuple(axis.name for axis in self.domain)
         disturbances = self.disturbances()
+        noise, risk = read_noise(self.section("noise"), scope), read_risk(self.document, scope)
         initial = self.initial()
         scope.names[TIME] = graph.variable(TIME)
         period = self.period(horizon)
@@ -139,6 +144,8 @@ class _Reader:
             description=self.description(),
             units=self.units([*scope.names, *(r.name for r in requirements)]),
             written=self.written(),
+            noise=noise,
+            risk=risk if noise else None,
         )
         check_placement(problem)
         return problem
@@ -182,21 +189,22 @@ class _Reader:
         return initial
 
     def period(self, horizon: Node) -> Node | None:
-        table, where, has_updates = self.document, "period", bool(self.section("update"))
+        table, where = self.document, "period"
+        sampled = next((key for key in ("update", "noise") if self.section(key)), None)
         if "controller" in self.document:
             if "period" in self.document:
                 raise InputError("period: with a controller, it belongs in [controller]")
             with place("[controller]"):
                 table, where = controller_table(self.document["controller"]), "[controller]: period"
-        elif "period" in table and not has_updates:
+        elif "period" in table and not sampled:
             raise InputError(
                 "period: nothing is sampled. [dynamics] holds rates; "
                 "write a discrete-time plant in [update]"
             )
         if "period" not in table:
-            if has_updates:
+            if sampled:
                 home = "above the first table" if table is self.document else "in [controller]"
-                raise InputError(f"[update]: it needs a `period`, {home}")
+                raise InputError(f"[{sampled}]: it needs a `period`, {home}")
             return None
         with place(where):
             period = self.scope.positive(table["period"])

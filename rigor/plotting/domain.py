@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rigor.checker.odds import risk_of, with_risk
 from rigor.model.problem import Problem
 from rigor.plotting.canvas import label_of, plain
 from rigor.proof.records import Certificate
@@ -52,5 +53,6 @@ def draw_map(
     notes = [f"{names[axis]} = {x:g}" for axis, x in fixed.items()]
     if hidden := [name for axis, name in enumerate(names) if axis not in {*shown, *fixed}]:
         notes.append(f"the worst over {', '.join(hidden)}")
-    ax.set_title(plain("; ".join([f"{problem.name}: {certificate.verdict}", *notes])))
+    verdict = with_risk(certificate.verdict, risk_of(problem))
+    ax.set_title(plain("; ".join([f"{problem.name}: {verdict}", *notes])))
     ax.legend(loc="lower left")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rigor.checker.odds import risk_of, with_risk
 from rigor.model.constants import approximate
 from rigor.model.graph import Node
 from rigor.model.problem import TIME, Problem
@@ -48,7 +49,8 @@ def draw_tubes(
         ax.set_xlim(0, horizon)
     whole = finite.all() and all(len(t.times) and t.times[-1, 1] >= horizon for t in tubes)
     note = "" if whole else "; some tubes end early"
-    ax.set_title(plain(f"{problem.name}: {certificate.verdict}{note}"))
+    verdict = with_risk(certificate.verdict, risk_of(problem))
+    ax.set_title(plain(f"{problem.name}: {verdict}{note}"))
     ax.set(xlabel=label_of(problem, across), ylabel=label_of(problem, upward))
     ax.legend(
         loc="best" if len(corners) < 5000 else "upper right"

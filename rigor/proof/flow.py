@@ -77,6 +77,8 @@ class Flow:
     def __init__(
         self, system: System, box: Box, signals: Mapping[str, Signal] | None = None
     ) -> None:
+        if system.problem.noise:
+            raise EnclosureError("noise rule: only the wide flow takes [noise]")
         self.system, self.axes, self.given = system, len(box), Given(system, box, signals)
         self._halve = Matrix(system.backend, 1, 1, [0.5])
 

@@ -9,13 +9,13 @@ from __future__ import annotations
 from collections.abc import Iterable
 from fractions import Fraction
 from functools import lru_cache
-from math import fsum, ldexp, prod
+from math import fsum, ldexp, nextafter, prod
 
 import numpy as np
 from flint import arb
 
 from rigor.kernels.rigorous.precision import WorkingPrecision
-from rigor.model.constants import enclose
+from rigor.model.constants import approximate, enclose
 from rigor.model.problem import Problem
 from rigor.proof import cover
 from rigor.proof.cuts import MILLION, Side, millionths_on, safe_side, unsafe_side
@@ -35,6 +35,8 @@ def _down(value: float) -> float:
 class Masses:
     def __init__(self, problem: Problem) -> None:
         self.axes = len(problem.domain)
+        # A start's verdict holds for its runs but for this share, which is rounded up.
+        self.risk = nextafter(approximate(problem.risk), 1) if problem.risk else 0.0
         # For each normal axis, its low end and its width, in units of sigma sqrt(2) from the mean.
         self.scales: dict[int, tuple[arb, arb]] = {}
         for number, axis in enumerate(problem.domain):
@@ -84,7 +86,7 @@ class Masses:
                 elif cell.cut:
                     parts["safe"].append(self.of_side(path, safe_side(cell.cut)))
                     parts["unsafe"].append(self.of_side(path, unsafe_side(cell.cut)))
-        return Probability(_down(fsum(parts["safe"])), _down(fsum(parts["unsafe"])))
+        return Probability(*(_down(fsum(masses) * (1 - self.risk)) for masses in parts.values()))
 
     def _bin_masses(self, axis: int, index: int, depth: int) -> Floats:
         first, depth = index << BIN_HALVINGS, depth + BIN_HALVINGS

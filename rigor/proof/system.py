@@ -49,6 +49,8 @@ class System:
         self.problem, self.backend = problem, backend
         if problem.triggers:
             raise InputError("[[event]] and `until` can be simulated, but not yet proved")
+        if problem.noise and problem.triggers:
+            raise InputError("[noise] cannot be proved together with [[event]] or `until`")
         self.starts = tuple(f"{axis.name}(0)" for axis in problem.domain)
         signals = [f"{w.name}({part})" for w in problem.disturbances for part in ("mid", "radius")]
         self.given = (TIME, HALF_STEP, *self.starts, *signals)

@@ -7,7 +7,7 @@ from itertools import groupby
 from math import inf, nextafter
 from typing import NamedTuple
 
-from rigor.checker.odds import interval_text, monte_carlo_runs
+from rigor.checker.odds import interval_text, monte_carlo_runs, risk_of, runs_for_risk, with_risk
 from rigor.checker.statement import problem_rows
 from rigor.model.constants import approximate
 from rigor.model.problem import TIME, Problem, Requirement, until_clause
@@ -77,9 +77,13 @@ def headline(
         finding = f"at least one start in the domain violates {what}"
     if verdict != "undecided" and table.problem.disturbances:
         finding += f", under {'every' if verdict == 'proved' else 'some'} disturbance"
+    risk = risk_of(table.problem)
+    if risk and verdict != "undecided":
+        finding += ", but for noise that is no more likely than that"
+    shown = with_risk(verdict, risk)
     if checked:
-        return f"{verdict.capitalize()}: {finding}."
-    return f"Not checked. The certificate gives the verdict “{verdict}”: {finding}."
+        return f"{shown.capitalize()}: {finding}."
+    return f"Not checked. The certificate gives the verdict “{shown}”: {finding}."
 
 
 def board_rows(problem: Problem, rows: Sequence[RequirementRow]) -> list[BoardRow]:
@@ -118,13 +122,25 @@ def when_text(problem: Problem, requirement: Requirement) -> str:
 
 
 def probability_rows(probability: Probability) -> list[tuple[str, str]]:
-    bounds, runs = two_sided(probability), float(near(float(monte_carlo_runs(probability)), 2))
-    count = f"{runs:,.0f}" if runs < 1e12 else f"{runs:.1e}"
+    bounds, count = two_sided(probability), _about(monte_carlo_runs(probability))
     return [
         ("Probability of a safe start", interval_text(*bounds["safe"])),
         ("Probability of an unsafe start", interval_text(*bounds["unsafe"])),
-        ("Monte Carlo runs for this width, at 95% confidence", f"about {count}"),
+        ("Monte Carlo runs for this width, at 95% confidence", count),
     ]
+
+
+def risk_rows(problem: Problem, verdict: str) -> list[tuple[str, str]]:
+    if not (risk := risk_of(problem)):
+        return []
+    runs = "Monte Carlo runs from each start for this risk, at 95% confidence"
+    rows = [("Risk, for each start", f"{risk:.10g}"), (runs, _about(runs_for_risk(risk)))]
+    return rows[: 1 + (verdict == "proved")]
+
+
+def _about(count: int) -> str:
+    runs = float(near(float(count), 2))
+    return f"about {runs:,.0f}" if runs < 1e12 else f"about {runs:.1e}"
 
 
 def statement_rows(problem: Problem) -> list[tuple[str, list[str]]]:

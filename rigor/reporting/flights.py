@@ -109,12 +109,13 @@ def _random(problem: Problem, path: str) -> Iterator[SimulatedRun]:
     (low, high), axes = domain_box(problem).T, len(problem.domain)
     first, last = np.array(unit_box(path, axes), dtype=float).reshape(axes, 2).T
     generator, corners = np.random.default_rng(0), min(2**axes, DRAWN_RUNS // 3)
-    for number in range(_FOOTPRINT_RUNS if axes or problem.disturbances else 0):
+    is_random = bool(problem.disturbances or problem.noise)
+    for number in range(_FOOTPRINT_RUNS if axes or is_random else 0):
         unit: Floats = generator.random(axes)
         if number < corners:
             unit[:] = unit.round() if corners < 2**axes else (number >> np.arange(axes)) % 2
         unit = first + (last - first) * unit
-        signals = RandomSignals().signals(problem, number) if problem.disturbances else {}
+        signals = RandomSignals().signals(problem, number) if is_random else {}
         yield _flight(problem, np.clip(low * (1 - unit) + high * unit, low, high), signals)
 
 

@@ -49,6 +49,7 @@ def report_page(
         headline=claim.headline(certificate, table, rows, checked=bool(checked)),
         checked=checked,
         board=claim.board_rows(problem, rows),
+        risk=claim.risk_rows(problem, certificate.verdict),
         probability=odds and claim.probability_rows(odds),
         shares=[(verdict, table.shares[verdict], colours.COLOURS[verdict]) for verdict in VERDICTS],
         map=domain_map,

@@ -13,6 +13,7 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
+from rigor.checker.odds import risk_of, with_risk
 from rigor.model.problem import TIME, Problem, Requirement
 from rigor.proof.records import Bound, Certificate
 from rigor.reporting.boxes import constant_value
@@ -55,7 +56,7 @@ def safety_map(
     shares = ", ".join(f"{share_text(table.shares[v])} {v}" for v in VERDICTS)
     start = counterexample_start(certificate)
     return DomainMap(
-        title=f"{problem.name}: {certificate.verdict}",
+        title=f"{problem.name}: {with_risk(certificate.verdict, risk_of(problem))}",
         subtitle=shares if checked else f"Not checked. The certificate says: {shares}",
         edges=table.edges,
         layers=layers,

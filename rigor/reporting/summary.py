@@ -6,7 +6,7 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from rigor.checker.odds import monte_carlo_runs
+from rigor.checker.odds import monte_carlo_runs, risk_of, runs_for_risk
 from rigor.model.problem import Problem
 from rigor.proof.outline import has_unsafe_starts
 from rigor.proof.probability import two_sided
@@ -46,19 +46,23 @@ def summary_of(
 ) -> dict[str, Any]:
     """`listed` saves unfolding the table again."""
     example, probability = certificate.counterexample, certificate.probability
+    risk, runs = risk_of(table.problem), probability and monte_carlo_runs(probability)
+    if risk and not runs and certificate.verdict == "proved":
+        runs = runs_for_risk(risk)
     listed = listed or unfolded(table)
     listed = fitted(listed, LIST_BYTES, lambda part: len(_lines(_entries(part), dense=True)))
     return {
         "format": FORMAT,
         "rigorous": True,
         **outcome_of(certificate, table),
+        "risk": risk,
         "violated": Violations(table.problem).of_counterexample(certificate),
         "counterexample_signals": {
             name: {"times": list(signal.times), "values": list(map(float, signal.values))}
             for name, signal in (example.signals if example else {}).items()
         },
         "probability": probability and {k: list(v) for k, v in two_sided(probability).items()},
-        "monte_carlo_runs": probability and monte_carlo_runs(probability),
+        "monte_carlo_runs": runs,
         "requirements": [row.entry() for row in rows],
         "sensitivity": [row.influence.entry() for row in rows],
         "undecided": [group.entry() for group in groups[:LISTED_REASONS]],

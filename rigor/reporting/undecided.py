@@ -37,6 +37,11 @@ _REFINE = (
     "This is the border between safe and unsafe starts, which no run closes entirely. "
     "A smaller --undecided or --probability-width narrows it."
 )
+_RANDOM = (
+    "Smaller boxes do not shrink what random noise can do. “rigor simulate --samples” shows "
+    "whether runs fail often. If not, certify at a larger risk, or with less noise, which “rigor "
+    "envelope --scale” searches for."
+)
 _NEAR_A_SINGULARITY = (
     "Simulate a start from here. If it comes near that point, change the expression or the domain."
 )
@@ -135,6 +140,8 @@ def undecided_groups(
             advice = advice_for(
                 reason, Circumstances(stop, seconds, bool(table.shares["unsafe"]), axes)
             )
+            if reason.cause is Cause.NOISE and table.problem.noise:
+                advice = _RANDOM
             groups.append(UndecidedGroup(reason, axes or (), advice, share, cells))
     return groups
 

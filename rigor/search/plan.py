@@ -15,6 +15,7 @@ import numpy as np
 import rigor
 from rigor.errors import Cause, Failure
 from rigor.model import limits
+from rigor.model.constants import approximate
 from rigor.model.problem import Source
 from rigor.proof import cover
 from rigor.proof.backends import backend_for
@@ -25,13 +26,13 @@ from rigor.proof.system import system_for
 from rigor.runtime.terminal import start_text
 from rigor.search.claims import claims_of
 from rigor.search.goals import Options, amount_of, goal_of, mass_outside, weight_of
-from rigor.search.points import prove_violation
 from rigor.search.pruning import most_cells, pruned
 from rigor.search.race import Race
 from rigor.search.reasons import needing_precision, precision_for
 from rigor.search.survey import Suspect, calibrate, first_tolerances, survey, suspects_among
 from rigor.search.tree import Cover, Tree
 from rigor.search.tuning import TUNING
+from rigor.search.wide.noise import counterexample_at, leg_under_noise
 from rigor.search.witness import without_unsafe, witness_in
 from rigor.search.work import UNFINISHED, Job, Part, Result, Task, Todo
 
@@ -97,9 +98,13 @@ class Plan:
                 chosen = chosen._replace(step=tolerance, kink=tolerance, split=chosen.split * ratio)
                 easy = None
             self.job = replace(self.job, tolerances=chosen, easy=easy)
-        todo = Todo("start", self.job.tolerances)
+        leg = leg_under_noise(self.system) if self.problem.noise else None
+        todo = Todo("start", self.job.tolerances, leg=leg)
         root = Task(self.tree.nodes[""].part.leaf, todo, self.threshold, self.refuted)
         self.race = Race(self.system, self.options, root, found, self.max_depth)
+        if leg:
+            # The root is already the wide flow's, and it has no rival.
+            self.race.wide.estimate = np.inf
 
     def best(self) -> Cover:
         return self.tree.better_of(self.left_behind, self.tree.best())
@@ -274,6 +279,8 @@ class Plan:
         width = self.options.probability_width
         if width is not None and (outside := mass_outside(self.problem)) >= width:
             return f"a probability of {outside:.2g} lies outside the domain; widen its ranges"
+        if width is not None and self.problem.risk and approximate(self.problem.risk) >= width:
+            return "the risk alone is wider than the goal; state a smaller one"
         return GOAL_MET
 
     def _stop(self, reason: str, best: Cover | None = None) -> list[Task]:
@@ -300,7 +307,7 @@ class Plan:
             self._prove_one_of(suspects_among(self.problem, units.mean(axis=2)))
 
     def _prove_one_of(self, suspects: list[Suspect]) -> None:
-        proofs = (prove_violation(self.system, *each, self.job.tolerances) for each in suspects)
+        proofs = (counterexample_at(self.system, *each, self.job.tolerances) for each in suspects)
         self.witness = next(filter(None, proofs), None)
         if self.witness and self.axes and not self.options.stop_at_refutation:
             names, start = ", ".join(self.witness.violated), start_text(self.witness.start)
@@ -346,13 +353,15 @@ class Plan:
             leaf = self.claims.nothing(
                 leaf.path, unfinished if first.reason == UNFINISHED else first.reason
             )
-        if bits is None:
+        blames_noise = bool(self.problem.noise) and self.stop_reason == STALLED
+        if bits is None and not blames_noise:
             return leaf
 
         def reason(failure: Failure) -> Failure:
             if bits:
                 return needing_precision(bits)
-            return Failure.of(Cause.TIE) if failure.cause is Cause.WITHIN_ERROR else failure
+            cause = Cause.NOISE if blames_noise else Cause.TIE
+            return Failure.of(cause) if failure.cause is Cause.WITHIN_ERROR else failure
 
         cells = tuple(replace(c, reason=reason(c.reason)) if c.reason else c for c in leaf.cells)
         return replace(leaf, cells=cells)

@@ -49,6 +49,8 @@ def solve(job: Job, task: Task, snapshot: bytes | None = None) -> tuple[Result, 
             parts = solver.flow(task.todo.tolerances, snapshot, task.todo.kind == "flow")
     except Invalid:
         # Steps from a journal need not hold on this processor.
+        if task.todo.leg:
+            return solve_wide(solver.system, task, task.todo.leg, solver.aim)
         parts = solver.flow(task.todo.tolerances, None, False)
     return Result(tuple(parts), solver.attempts, solver.steps, solver.cost), solver.snapshot
 

@@ -47,17 +47,18 @@ def traits_of(system: System) -> Traits:
     needs = set[str]().union(*(rate.variables for rate in rates))
     landmarks = [approximate(mark) for mark in system.landmarks]
     horizon, bits = landmarks[-1], min(system.backend.precision, TUNING.most_useful_bits)
+    has_slack = any(SLACK in node.variables for node in maps + rates)
+    sampled = bool(maps or problem.noise)
     return Traits(
         costs=Costs(system),
         landmarks=landmarks,
         horizon=horizon,
-        period=min(approximate(problem.period), horizon) if problem.period and maps else horizon,
+        period=min(approximate(problem.period), horizon) if problem.period and sampled else horizon,
         finest=2.0 ** (TUNING.rounding_bits - bits),
         moves=bool(system.groups[0].field),
-        sampled=bool(maps),
+        sampled=sampled,
         smooth_samples=bool(maps) and not has_kink(maps),
-        noisy=bool(problem.disturbances or problem.rounding)
-        and any(SLACK in node.variables for node in maps + rates),
+        noisy=bool(problem.noise) or (has_slack and bool(problem.disturbances or problem.rounding)),
         driving=frozenset(w.name for w in problem.disturbances if f"{w.name}(mid)" in needs),
         has_roots=any(node.kind is kinds.POWER and node.variables for node in graph.ordered(rates)),
         driven=[i for i, s in enumerate(system.groups[0].names) if has_layers(system.rates[s])],

@@ -14,9 +14,10 @@ from rigor.proof.cuts import MILLION
 from rigor.proof.outline import has_unsafe_starts
 from rigor.proof.records import Cell, Counterexample, Leaf
 from rigor.proof.system import System
-from rigor.search.points import PLAIN_DIGITS, prove_violation, start_near
+from rigor.search.points import PLAIN_DIGITS, start_near
 from rigor.search.reasons import WITHIN_THE_NOISE
 from rigor.search.tolerances import Tolerances
+from rigor.search.wide.noise import counterexample_at
 
 
 def witness_in(
@@ -32,7 +33,7 @@ def witness_in(
         return Counterexample(start, violated=cell.violated)
     options = [*(trial.signals for trial in leaf.trials), _middles(system.problem)]
     return next(
-        filter(None, (prove_violation(system, start, s, tolerances) for s in options)), None
+        filter(None, (counterexample_at(system, start, s, tolerances) for s in options)), None
     )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from rigor.errors import InputError
 from rigor.model.constants import approximate
 from rigor.model.messages import place, quoted, suggestion
-from rigor.model.problem import Disturbance, Problem, Signal
+from rigor.model.problem import Disturbance, Normal, Problem, Signal, Uniform
 from rigor.simulation.floats import Floats
 from rigor.simulation.signals import RandomSignals
 from rigor.simulation.simulate import domain_box
@@ -84,16 +84,16 @@ def read_signals(problem: Problem, signals: object, seed: int) -> dict[str, Sign
             raise InputError(
                 f"expected 'random', 'middle' or signals by name, found {quoted(signals)}"
             )
-        known, read = {disturbance.name: disturbance for disturbance in problem.disturbances}, {}
+        known, read = {**{each.name: each for each in problem.disturbances}, **problem.noise}, {}
         for name, signal in signals.items():
             if name not in known:
                 raise InputError(f"{quoted(name)} is no disturbance{suggestion(str(name), known)}")
             with place(name):
-                read[name] = _signal(signal, known[name])
-    return read
+                read[name] = _signal(name, signal, known[name])
+    return RandomSignals(seed, read) if problem.noise else read
 
 
-def _signal(signal: object, disturbance: Disturbance) -> Signal:
+def _signal(name: str, signal: object, law: Disturbance | Normal | Uniform) -> Signal:
     if isinstance(signal, Signal):
         signal = {"times": signal.times, "values": signal.values}
     if not isinstance(signal, Mapping) or signal.keys() != {"times", "values"}:
@@ -105,8 +105,8 @@ def _signal(signal: object, disturbance: Disturbance) -> Signal:
         raise InputError("the times must begin with 0, and increase")
     if not np.isfinite(values).all():
         raise InputError("the values must be finite")
-    low, high = approximate(disturbance.low), approximate(disturbance.high)
-    _warn_outside(disturbance.name, values, low, high)
+    if not isinstance(law, Normal):
+        _warn_outside(name, values, approximate(law.low), approximate(law.high))
     return Signal(tuple(times.tolist()), tuple(map(repr, values.tolist())))
 
 

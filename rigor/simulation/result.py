@@ -62,7 +62,8 @@ def trajectory_of(
     if problem.control and not problem.period:
         outputs = FloatEvaluator([problem.control], system.variables)(rows)
         columns.update(zip(problem.outputs, outputs, strict=True))
-    groups = problem.initial, problem.outputs, [d.name for d in problem.disturbances]
+    inputs = [*(disturbance.name for disturbance in problem.disturbances), *problem.noise]
+    groups = problem.initial, problem.outputs, inputs
     return Trajectory(columns[TIME], *({name: columns[name] for name in g} for g in groups))
 
 
@@ -90,7 +91,7 @@ class Simulation:
     _signals: Mapping[str, Signal] | RandomSignals
 
     def signals(self, index: int = 0) -> dict[str, Signal]:
-        """The signals that one start met. A disturbance with none stayed at its middle."""
+        """The signals and the noise that one start met. Any other stayed at its middle."""
         number = range(len(self.holds))[index]
         if isinstance(self._signals, RandomSignals):
             return self._signals.signals(self.problem, number)

@@ -27,8 +27,8 @@ def simulate_starts(
     problem: Problem, at: object, samples: int | None, seed: int, signals: object = None
 ) -> Simulation:
     if signals is None:
-        signals = "middle" if samples is None else "random"
-    if samples is not None or (isinstance(signals, str) and signals == "random"):
+        signals = {} if samples is None else "random"
+    if samples is not None or problem.noise or (isinstance(signals, str) and signals == "random"):
         _require_whole("seed", seed)
         if seed < 0:
             raise InputError(f"seed: must not be negative, but is {seed}")

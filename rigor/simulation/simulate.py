@@ -69,13 +69,13 @@ def simulate(
 ) -> Simulated:
     """Judge every requirement from each row of `starts`, of shape (count, axes).
 
-    A disturbance that has no signal stays at the middle of its range.
+    A disturbance that has no signal stays at the middle of its range, and a noise at its mean.
     """
     system = system_of(problem)
     points, watches = system.points(as_starts(problem, starts)), system.watches
     if not isinstance(signals, RandomSignals):
         run = system.follow(points, schedule_of(problem, signals), watches, tolerance)
-    elif problem.disturbances and len(points):
+    elif (problem.disturbances or problem.noise) and len(points):
         runs = (
             system.follow(point[None], signals.schedule(problem, number), watches, tolerance)
             for number, point in enumerate(points)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import threading
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -20,7 +19,7 @@ from rigor.model.graph import Node
 from rigor.model.problem import TIME, Problem
 from rigor.runtime.allowance import poll
 from rigor.simulation.floats import FloatEvaluator, Floats, needed, tape_of
-from rigor.simulation.signals import SignalTable
+from rigor.simulation.signals import SignalTable, sample_times
 from rigor.simulation.tableau import stepper_weights
 from rigor.simulation.watch import Watch, counter_name, excess_node
 
@@ -43,14 +42,16 @@ class FloatSystem:
         disturbances = [disturbance.name for disturbance in problem.disturbances]
         counters = [counter_name(index) for index in range(len(problem.triggers))]
         self.variables = [*problem.initial, TIME, *problem.parameters, *counters]
-        self.variables += [*held, *disturbances]
+        self.variables += [*held, *problem.noise, *disturbances]
+        self._noise = [self.variables.index(name) for name in problem.noise]
+        self._means = np.array([approximate(law.mean) for law in problem.noise.values()])
         self.states, self.horizon = len(problem.initial), approximate(problem.horizon)
         self._parameters = len(problem.parameters)
         self._initial = FloatEvaluator(
             list(problem.initial.values()), [a.name for a in problem.domain]
         )
         self.watches = [Watch(problem, each, self.variables) for each in problem.requirements]
-        self.samples = _sample_times(problem)
+        self.samples = set(sample_times(problem).tolist())
         windows = (time for watch in self.watches for time in (watch.begin, watch.end))
         self.landmarks = np.array(sorted({0.0, self.horizon, *self.samples, *windows}))
 
@@ -74,7 +75,7 @@ class FloatSystem:
             self.stepper,
             tape_of([problem.control], self.variables) if problem.control and held else None,
             tape_of(jumped, self.variables) if problem.updates else None,
-            len(disturbances),
+            len(problem.noise) + len(disturbances),
             self.landmarks,
             np.array([time in self.samples for time in self.landmarks.tolist()], dtype=np.uint8),
             moves=any(graph.rational(rate) != 0 for rate in rates)
@@ -88,6 +89,7 @@ class FloatSystem:
         points = np.zeros((len(starts), len(self.variables)))
         points[:, : self.states] = self._initial(starts.T).T
         points[:, self.states + 1 :][:, : self._parameters] = starts[:, : self._parameters]
+        points[:, self._noise] = self._means
         return points
 
     def follow(
@@ -102,8 +104,12 @@ class FloatSystem:
         """Take each point from its own time to `end`, which is the horizon by default."""
         moved, monitors = points.copy(), tuple(watch.monitor for watch in watches)
         end = self.horizon if end is None else end
+        times, values, noise = schedule
+        if self._noise:
+            noise = np.tile(self._means, (len(times), 1)) if noise is None else noise
+            values = np.hstack([noise, values])
         with np.errstate(all="ignore"):
-            found = self.loop.follow(moved, end, *schedule, monitors, tolerance, record)
+            found = self.loop.follow(moved, end, times, values, monitors, tolerance, record)
         return Trajectories(moved, *found)
 
     def path(
@@ -118,19 +124,6 @@ class FloatSystem:
 
 def _states_after(problem: Problem, assignments: Mapping[str, Node]) -> list[Node]:
     return [assignments.get(state, graph.variable(state)) for state in problem.initial]
-
-
-def _sample_times(problem: Problem) -> set[float]:
-    """Rounding the exact multiples of the period makes equal times equal floats."""
-    if problem.period is None:
-        return set()
-    horizon, period = approximate(problem.horizon), approximate(problem.period)
-    counts = range(math.floor(horizon / period * (1 + 1e-12)) + 1)
-    if exact := graph.rational(problem.period):
-        multiples = [exact.numerator * k / exact.denominator for k in counts]
-    else:
-        multiples = [approximate(problem.period * k) for k in counts]
-    return {time for time in multiples if time <= horizon}
 
 
 def _watched_between_landmarks(problem: Problem) -> list[Node]:

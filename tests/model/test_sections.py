@@ -104,6 +104,7 @@ def test_entries_are_kept_as_they_were_written():
         update={"v": 1e-07},
     )
     assert problem.written == {
+        "noise": {},
         "constants": {"k": "0.5"},
         "parameters": {"p": "[1, 2]"},
         "disturbances": {"w": "[-k, k]", "still": "[3, 3]"},

@@ -42,6 +42,7 @@ def test_every_field_of_a_refutation():
         "violated": ["low"],
         "counterexample_signals": {},
         "probability": None,
+        "risk": None,
         "monte_carlo_runs": None,
         "sensitivity": [
             {

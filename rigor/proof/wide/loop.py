@@ -20,6 +20,7 @@ from rigor.model.problem import TIME, Requirement
 from rigor.proof.conditions import Condition, expanded
 from rigor.proof.system import System
 from rigor.proof.wide.compiler import Listing, enclosing
+from rigor.proof.wide.noise import NoisePlan
 from rigor.proof.wide.records import MAX_SYMBOLS
 
 # All the forms take at most so many doubles.
@@ -40,6 +41,8 @@ class WideSystem:
         resting = [name for name in problem.dynamics if name not in rates]
         held = problem.outputs if problem.period else ()
         self.names = (*rates, *resting, *problem.parameters, *held)
+        self.noise = NoisePlan(problem, self.schedule, len(self.names)) if problem.noise else None
+        self.names += tuple(problem.noise)
         self._ranges = {
             w.name: (enclosing(w.low)[0], enclosing(w.high)[1]) for w in problem.disturbances
         }
@@ -51,6 +54,11 @@ class WideSystem:
             self.loop = self._loop(list(rates.values()), held)
         except OverflowError:
             raise EnclosureError("a constant is too large for the wide flow") from None
+
+    @property
+    def polynomial(self) -> int:
+        """How many columns depend on the start alone, at the degree of the latest flight."""
+        return self.algebra.fixed - self.algebra.noisy
 
     def rows_at(self, mark: int) -> int:
         """How many states after the time matter at a landmark, before its sample."""
@@ -74,23 +82,24 @@ class WideSystem:
 
         values = sum(listing.values for listing in self._listings)
         symbols = 4 * MAX_SYMBOLS + 8 * size + values
-        if (values + 16 * size) * symbols > MAX_DOUBLES:
+        noisy, ball = (self.noise.columns, self.noise.ball) if self.noise else (0, 0)
+        if (values + 16 * size) * (symbols + noisy) > MAX_DOUBLES:
             raise EnclosureError("the problem is too large for the wide flow")
         widest = max(2 * size + 1, LEAST_WIDTH, *(listing.widest for listing in self._listings))
-        self.algebra = algebra(self.backend, len(problem.domain), symbols, widest)
+        self.algebra = algebra(self.backend, len(problem.domain), symbols, widest, noisy, ball)
         self.scores = [self._formula(score) for score in scores]
         watches = [
             self._watch(*each)
             for each in zip(problem.requirements, self.scores, surfaces, strict=True)
         ]
-        marks = schedule.landmarks
+        marks, recalls = schedule.landmarks, control and not control.reads.isdisjoint(held)
         return WideLoop(
             self._jump(start, initial),
             self._jump(control, held) if control else None,
             self._jump(update, problem.updates) if update else None,
             self._formula(field, range(len(rates))),
             watches,
-            size if control and not control.reads.isdisjoint(held) else size - len(held),
+            size - len(problem.noise) - (0 if recalls else len(held)),
             np.array([enclosing(mark) for mark in marks]),
             np.array([_length(marks[i], marks[i + 1]) for i in range(schedule.last)]),
             np.array([mark in schedule.samples for mark in range(len(marks))], dtype=np.uint8),

@@ -25,6 +25,7 @@ from rigor.proof.slabs import Track
 from rigor.proof.system import System
 from rigor.proof.wide.loop import WideSystem, wide_system
 from rigor.proof.wide.monitor import Floats, Record, WideMonitor, joined
+from rigor.proof.wide.noise import Draws, sum_up
 from rigor.proof.wide.records import Leg, TargetSet
 
 
@@ -48,6 +49,8 @@ class WideProof:
         self.past: tuple[Record, ...] | None = None
         self.endings: tuple[Ending, ...] = ()
         self.ended, self.followed = False, inf
+        # Bounds the probability of the draws that its flights have left out.
+        self.risk = 0.0
 
     def take(self, step: Leg) -> None:
         if self.start is not None and len(self.start.centre[0]) == 1:
@@ -74,6 +77,10 @@ class WideProof:
         """Take in a flight from `launched`. Its strands go on only if a set holds them."""
         if self.ended:
             raise EnclosureError("the flight has ended")
+        if self.wide.noise and flight.draws:
+            self.risk = sum_up(self.risk, flight.draws.risk)
+            if not self.risk <= self.wide.noise.allowed:
+                raise EnclosureError(f"noise rule: the risks add up to {self.risk:.3g}")
         going = flight.strands if into else []
         if into and going and not holds(self.wide, into, flight):
             raise EnclosureError("contain rule: the runs are not proved to lie in the set")
@@ -198,7 +205,7 @@ def failure_at(node: Node | None, time: float | None = None) -> Failure:
 def _flight(wide: WideSystem, mark: int, leg: Leg) -> Flight:
     if not mark < (inf if leg.until is None else leg.until) or mark > wide.loop.last:
         raise EnclosureError("a leg must end after it begins")
-    return Flight(
+    flight = Flight(
         wide.loop,
         mark,
         leg.degree,
@@ -208,6 +215,8 @@ def _flight(wide: WideSystem, mark: int, leg: Leg) -> Flight:
         leg.kinks,
         leg.halvings,
     )
+    flight.draws = Draws(wide.noise, leg.pooled) if wide.noise else None
+    return flight
 
 
 def _strand(wide: WideSystem, flight: Flight) -> WideStrand:
@@ -217,8 +226,10 @@ def _strand(wide: WideSystem, flight: Flight) -> WideStrand:
 
 
 def _padded(wide: WideSystem, mark: int, target: TargetSet) -> Floats:
-    """Its centre, in the columns of the flight whose strand was made last."""
-    centre, fixed = np.array(target.centre), wide.algebra.fixed
+    """Its centre, in the columns of the flight whose strand was made last. It has none for noise,
+    as those mean something else in each strand and each flight."""
+    centre, fixed = np.array(target.centre), wide.polynomial
+    centre = centre[:, :fixed] if wide.noise else centre
     if not (len(centre) == wide.rows_at(mark) >= len(target.basis[0]) and centre.shape[1] <= fixed):
         raise EnclosureError("contain rule: the set does not fit the states or the degree")
     return np.pad(centre, ((0, 0), (0, fixed - centre.shape[1])))
