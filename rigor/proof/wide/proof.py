@@ -232,7 +232,7 @@ def _padded(wide: WideSystem, mark: int, target: TargetSet) -> Floats:
     centre = centre[:, :fixed] if wide.noise else centre
     if not (len(centre) == wide.rows_at(mark) >= len(target.basis[0]) and centre.shape[1] <= fixed):
         raise EnclosureError("contain rule: the set does not fit the states or the degree")
-    return np.pad(centre, ((0, 0), (0, fixed - centre.shape[1])))
+    return np.pad(centre, ((0, 0), (0, wide.algebra.fixed - centre.shape[1])))
 
 
 def flown(flight: Flight, leg: Leg) -> Flight:

@@ -16,7 +16,7 @@ from rigor.kernels.rigorous.precision import WorkingPrecision
 
 BITS = 128
 # A radius is a multiple of 1 / GRID, up to LONGEST, so that every processor finds the same one.
-GRID, LONGEST = 256, 64
+GRID, LONGEST = 256, 128
 
 
 @lru_cache(maxsize=4096)
