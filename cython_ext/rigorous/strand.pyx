@@ -219,17 +219,18 @@ cdef class WideStrand:
         if not (centre.count == self.algebra.fixed and n == centre.size == basis.shape[0]
                 == inverse.shape[1] and r == inverse.shape[0] <= n):
             raise ValueError("the set does not fit the strand")
-        centre = centre.moved(self.box)
+        # In this strand's box the centre may be too large to be defined, which excuses nothing.
+        cdef WideStrand local = centre.moved(self.box)
         cdef Forms rest = self.algebra.forms(n), y = self.algebra.forms(r)
         cdef Forms z = self.algebra.forms(n), scratch = self.algebra.forms(1)
         cdef Form* state
         for i in range(n):
             state = self.states.at + i
             if not is_defined(centre.states.at + i) or (
-                    state.low == state.high == centre.states.at[i].low == centre.states.at[i].high):
+                    state.low == state.high == local.states.at[i].low == local.states.at[i].high):
                 set_range(rest.at + i, 0, 0)
             else:
-                self.algebra.add(rest.at + i, 1, state, -1, centre.states.at + i, 0)
+                self.algebra.add(rest.at + i, 1, state, -1, local.states.at + i, 0)
         if r:
             self.algebra.transform(y.at, r, &inverse[0, 0], rest.at, n)
         for i in range(n):

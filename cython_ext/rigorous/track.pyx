@@ -95,7 +95,8 @@ cdef class Observer:
             if track.kept_last and (occasion == STEP or occasion == JUMPED or self.hidden):
                 self.score.evaluate(
                     states if occasion == JUMPED else self.level(states, surface), moment)
-                score = self.score.root(0)
+                # A surface may change its sign at a pole, even if the condition reads no state.
+                score = self.score.root(0) if is_defined(surface) else surface
         if blame is not None and score != NULL:
             blame.judge(algebra, score, blame.moving[0] or count, count)
         algebra.count = count
@@ -113,15 +114,12 @@ cdef class Observer:
         return 0
 
     cdef Form* level(self, Form* states, Form* surface) except NULL:
-        """The states at a crossing. The surface is 0 there, so any multiple of it may be taken off.
-
-        If the surface is undefined, so are they.
-        """
+        """The states at a crossing, where any multiple of the surface is 0 and may be taken off."""
         cdef Form* out
         cdef long i
         for i in range(self.score.inputs):
             out = self.levelled.at + i
-            if states[i].spread or not is_defined(surface):
+            if states[i].spread:
                 self.score.algebra.add(out, 1, states + i, -regression(states + i, surface),
                                        surface, 0)
                 restate(out, 0, states[i].low, states[i].high)

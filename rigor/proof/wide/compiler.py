@@ -31,6 +31,8 @@ ZERO, ONE = Fraction(0), Fraction(1)
 # A layer with at least this many weights, of which this share are not 0, is one matrix product.
 DENSE_SIZE, DENSE_SHARE = 24, 0.3
 CONSTANT_BITS = 128
+# A function with more kinks is the argument of the next, as nesting can double them each time.
+MOST_KNOTS = 64
 
 # A test's sign at each moment, if the schedule knows any.
 Signs = Callable[[Node], NDArray[np.int8] | None]
@@ -331,7 +333,8 @@ def _bends(total: Sum) -> list[Bent]:
 def _as_polyline(total: Sum) -> tuple[Sum, Polyline]:
     """An argument, which sums that are multiples of one another share, and a function of it."""
     bends, offset = _bends(total), Polyline.line(ZERO, total.offset)
-    if len(bends) == 1 and all(isinstance(term, Bent) for term, _ in total.terms):
+    is_one = len(bends) == 1 and all(isinstance(term, Bent) for term, _ in total.terms)
+    if is_one and len(bends[0].function.knots) <= MOST_KNOTS:
         return Sum(((bends[0].value, ONE),)), bends[0].function.plus(offset)
     scale = next((weight for _, weight in total.terms if weight), ONE)
     base = Sum(tuple((term, weight / scale) for term, weight in total.terms))

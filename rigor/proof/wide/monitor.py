@@ -154,7 +154,7 @@ class WideMonitor(Monitor):
         lows, highs = self.patch.ranges(scores(table))
         low, high = float(lows.max()), float(highs.max()) if record.covered else inf
         errors = np.minimum(scores(table)[:, ERROR], (highs - lows) / 2)
-        near = table[~(highs + generous * NEAR * errors < low)]
+        near = table[~((highs + NEAR * errors if generous else highs) < low)]
         times = _span(near) if record.covered and len(near) else UNKNOWN
         error = float(max(errors[lows.argmax()], errors[highs.argmax()]))
         low, high = (-high, -low) if self.when == "sometime" else (low, high)
@@ -180,9 +180,10 @@ class WideMonitor(Monitor):
         error = float(np.minimum(forms[:, ERROR], (highs - lows) / 2).max())
         low, error = float(lows.min()), error if error < inf else 0.0
         if crossed:
-            return Finding(
-                low, float(highs.max()), _span(table[kept]), False, record.obstacle, error
-            )
+            # A time says that every run crosses, which an undefined surface leaves open.
+            high = float(highs.max())
+            times = _span(table[kept]) if high < inf else UNKNOWN
+            return Finding(low, high, times, False, record.obstacle, error)
         # Each start either misses, which is a violation, or crosses with an excess above `low`.
         return Finding(low, obstacle=record.obstacle or Failure.of(Cause.GRAZE), error=error)
 
