@@ -79,7 +79,7 @@ class Race:
             self.taylor,
             root=replace(root, todo=replace(root.todo, leg=first_leg(system))),
             estimate=TUNING.cheap_proof if may_run else inf,
-            handicap=TUNING.far if options.tight or traces else TUNING.wide_handicap,
+            handicap=TUNING.far if options.tight or traces else 1.0,
             done=[],
         )
         # The winner, once the run has taken it up, and the cost of its tasks since.

@@ -156,10 +156,9 @@ class Tuning:
     # The costs of making a form, and of judging a cell.
     form_cost: float = 0.3
     wide_cell_cost: float = 3000.0
-    # The other flow gives closer bounds. It is kept if it costs less than this, plus so many times
-    # the wide one; or far more times, where a boundary is to be traced in up to so many axes.
+    # The other flow gives closer bounds. It is kept if it costs less than this plus the wide one;
+    # or far more times that, where a boundary is to be traced in up to so many axes.
     cheap_proof: float = 5e5
-    wide_handicap: float = 2.0
     most_traced_axes: int = 4
 
     # ---- Trying a leaf again

@@ -18,7 +18,7 @@ from rigor.search.blame import expression_with
 from rigor.search.stepping.costs import cost_of
 from rigor.search.traits import traits_of
 from rigor.search.tuning import TUNING
-from rigor.search.wide.sets import Funnel, joining
+from rigor.search.wide.sets import Funnel, funnel_marks, funnels, joining
 
 
 class Sortie(NamedTuple):
@@ -45,9 +45,9 @@ class Course(NamedTuple):
     sizes: Floats
     # Whether it ends where a limit is touched.
     all_or_nothing: bool = False
-    # Whether it joins its strands where it can, and the sets at which it may stop.
+    # Whether it joins its strands where it can, and whether it stops in a set that is proved.
     joins: bool = False
-    funnels: tuple[Funnel, ...] = ()
+    shares: bool = False
 
 
 def fly(system: System, box: Box, leg: Leg, course: Course) -> Sortie:
@@ -65,12 +65,13 @@ class _Pilot:
         self.wide, self.legs = self.proof.wide, list[Leg]()
         self.peaks, self.excess, self.steps = np.zeros(len(course.sizes)), 0.0, 0
         self.cost = TUNING.step_cost - cost_of(self.wide.algebra)
+        self.marks = funnel_marks(self.wide) if course.shares else []
 
     def run(self) -> Sortie:
         flight, failure, funnel = self._launched(), None, None
         while flight.strands and not (failure or funnel or flight.lost):
             count = len(flight.strands)
-            stops = [each.mark for each in self.course.funnels if each.mark > flight.mark]
+            stops = [mark for mark in self.marks if mark > flight.mark]
             flight.advance(min([flight.mark + _stride(flight), *stops]))
             if failure := self._trouble(flight):
                 break
@@ -81,7 +82,6 @@ class _Pilot:
                 self._land(flight, target)
                 flight = self._launched()
         self._land(flight, funnel and funnel.target)
-        # Whether a funnel's flight is at hand depends on the process, so it is not counted.
         cost = self.cost + cost_of(self.wide.algebra)
         if funnel:
             self.legs.append(funnel.leg)
@@ -127,8 +127,13 @@ class _Pilot:
         return Failure.of(Cause.ERROR_TOO_LARGE) if self.excess > TUNING.divergence else None
 
     def _funnel_around(self, flight: Flight) -> Funnel | None:
-        funnels = (each for each in self.course.funnels if each.mark == flight.mark)
-        if not flight.strands or flight.lost or not (funnel := next(funnels, None)):
+        if not flight.strands or flight.lost or flight.mark not in self.marks:
+            return None
+        # Whether the funnels are at hand depends on the process, so their cost is not counted.
+        self.cost += cost_of(self.wide.algebra)
+        known = {each.mark: each for each in funnels(self.system, self.leg)}
+        self.cost -= cost_of(self.wide.algebra)
+        if not (funnel := known.get(flight.mark)):
             return None
         y, z = residuals(self.wide, funnel.target, flight)
         # With room for another arithmetic.

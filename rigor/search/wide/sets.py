@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from fractions import Fraction
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -42,23 +43,34 @@ def joining(wide: WideSystem, flight: Flight, sizes: Floats) -> TargetSet | None
     # A mode or a counter stays exact.
     is_exact = np.ptp(ranges, axis=(0, 2)) == 0
     centre[is_exact], centre[is_exact, 0] = 0, ranges[0, is_exact, 0]
-    errors, offsets = [], []
-    for strand in strands:
-        terms = strand.terms()[0][rows]
-        errors.append(terms[:, fixed:])
-        offsets.append(terms[:, :fixed] - widest.moved(strand.box).terms()[0][rows, :fixed])
+    terms = [strand.terms()[0][rows] * ~is_exact[:, None] for strand in strands]
     rounding = TUNING.rounding_size * abs(ranges).max(axis=(0, 2)) * ~is_exact
-    basis = _principal_axes(np.hstack(errors + offsets) * ~is_exact[:, None], rounding, 0.0)
-    y, z = residuals(wide, TargetSet(_rows(centre), _rows(basis), (0.0,) * len(centre)), flight)
-    basis *= (1 + TUNING.negligible) * abs(y).max(axis=(0, 2), initial=0)
-    box = 2 * abs(z).max(axis=(0, 2)) + rounding
-    own = np.max([abs(each).sum(axis=1) for each in errors], axis=0)
+    own = np.max([abs(each[:, fixed:]).sum(axis=1) for each in terms], axis=0)
     scale = np.where(np.isfinite(sizes[rows]), sizes[rows], 0)[: len(own)]
     allowed = TUNING.joined_error * own + 2 * rounding
     allowed[: len(scale)] += TUNING.least_gain * scale
+    if (np.ptp(ranges, axis=(0, 2)) / 2 > abs(centre[:, 1:]).sum(axis=1) + allowed).any():
+        return None
+    for strand, each in zip(strands, terms, strict=True):
+        each[:, :fixed] -= widest.moved(strand.box).terms()[0][rows, :fixed] * ~is_exact[:, None]
+    basis = _principal_axes(np.hstack(terms), rounding, 0.0)
+    # Proving the set's size is dear, so it is first estimated.
+    inverse = np.linalg.pinv(basis)
+    reach = np.max([abs(inverse @ each).sum(axis=1) for each in terms], axis=0)
+    if not (abs(basis) @ reach <= allowed).all():
+        return None
+    y, z = residuals(wide, TargetSet(_rows(centre), _rows(basis), (0.0,) * len(centre)), flight)
+    basis *= (1 + TUNING.negligible) * abs(y).max(axis=(0, 2), initial=0)
+    box = 2 * abs(z).max(axis=(0, 2)) + rounding
     if not (abs(basis).sum(axis=1) + box <= allowed).all():
         return None
     return TargetSet(_rows(centre), _rows(basis), tuple(box.tolist()))
+
+
+def funnel_marks(wide: WideSystem) -> list[int]:
+    """Later than these, too little of a flight is left to save."""
+    marks = {wide.loop.last * k // (2 * TUNING.patience) for k in range(1, TUNING.patience + 2)}
+    return sorted(marks - {0})
 
 
 @lru_cache(maxsize=4)
@@ -70,17 +82,16 @@ def funnels(system: System, leg: Leg) -> tuple[Funnel, ...]:
         box_at(system.problem, list(map(Fraction, x.tolist()))) for x in [*corners, *(1 - corners)]
     ]
     pilots = [WideProof(system, box, leg).launched(leg) for box in boxes]
-    marks = {wide.loop.last * k // (2 * TUNING.patience) for k in range(1, TUNING.patience + 2)}
-    found, limit = list[Funnel](), cost_of(wide.algebra) + TUNING.task_cost
-    for mark in sorted(marks - {0}):
+    guesses, limit = list[Funnel](), cost_of(wide.algebra) + TUNING.task_cost
+    for mark in funnel_marks(wide):
         for pilot in pilots:
             pilot.advance(mark)
-            if pilot.done or pilot.lost or cost_of(wide.algebra) > limit:
-                return tuple(found)
-        target = _around(wide, pilots, mark)
-        if target and _suffices(system, funnel := Funnel(mark, target, leg)):
-            found.append(funnel)
-    return tuple(found)
+        if any(pilot.done or pilot.lost for pilot in pilots) or cost_of(wide.algebra) > limit:
+            break
+        if target := _around(wide, pilots, mark):
+            guesses.append(Funnel(mark, target, leg))
+    # The latest is the likeliest to suffice.
+    return tuple(takewhile(partial(_suffices, system), reversed(guesses)))
 
 
 def _around(wide: WideSystem, pilots: Sequence[Flight], mark: int) -> TargetSet | None:

@@ -20,7 +20,6 @@ from rigor.search.splitting import FlowEnd
 from rigor.search.tuning import TUNING
 from rigor.search.wide.flying import Course, fly
 from rigor.search.wide.legs import better_sortie, sizes_of, with_retry
-from rigor.search.wide.sets import funnels
 from rigor.search.work import Part, Result, Task, Todo
 
 
@@ -48,7 +47,7 @@ def solve_wide(system: System, task: Task, leg: Leg, aim: CellGoal) -> tuple[Res
     course = Course(sizes, all_or_nothing=not refuted, joins=not aim.tight)
     if len(path) > TUNING.patience + 1 and not (refuted or aim.tight):
         # There are enough leaves for a shared flight to pay.
-        course = course._replace(funnels=funnels(system, leg))
+        course = course._replace(shares=True)
     sortie = better_sortie(system, path, fly(system, box, leg, course), course)
     evidence = sortie.proof.evidence()
     findings = claims.findings(evidence)
