@@ -7,6 +7,8 @@ cdef enum:
 
 
 cdef struct Bend:
+    # The slopes at which the last upper and lower bounds ended.
+    double* latest
     Form* u
     Form* y
     # The column of the fit's own symbol.
@@ -27,7 +29,7 @@ cdef class Relaxation:
     cdef double[::1] row
 
     cdef void clear(self) noexcept
-    cdef int add(self, Form* pair, BrokenFitter curve, const double* fit) except -1
+    cdef int add(self, Form* pair, BrokenFitter curve, double* fit) except -1
     cdef void choose(self, const Form* form, double sign) noexcept
     cdef double bound(self, const Form* form, double sign, long length) noexcept
     cdef void descend(self, long length, double stride) noexcept

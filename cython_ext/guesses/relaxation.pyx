@@ -1,7 +1,8 @@
 """Guesses the weights and slopes with which remembered kinks bound a form; see recall.pyx.
 
 Going from the newest kink to the oldest, each weight cancels that kink's own symbol. The slopes
-then descend along the signs of the bound's gradient, by ever shorter strides.
+then descend along the signs of the bound's gradient, by ever shorter strides. One step's bound is
+much like the last one's, so they start where that left them.
 """
 import numpy as np
 
@@ -11,10 +12,10 @@ from rigor.kernels.rigorous.curves cimport BrokenFitter
 from rigor.kernels.rigorous.forms cimport Form, FormAlgebra
 
 cdef enum:
-    ROUNDS = 6
+    ROUNDS = 2
 
 # The first stride, as a share of the range of a kink's slopes, and how each next one shrinks.
-cdef double FIRST_STRIDE = 0.3, SHRINKING = 0.67
+cdef double FIRST_STRIDE = 0.15, SHRINKING = 0.5
 # A kink is noted if its gap is this share of its value's spread, and errors this share of its
 # argument's. Otherwise it does not feed on itself.
 cdef double LEAST_GAP = 0.01, LEAST_ERROR = 0.02
@@ -45,7 +46,7 @@ cdef class Relaxation:
     cdef void clear(self) noexcept:
         self.count = 0
 
-    cdef int add(self, Form* pair, BrokenFitter curve, const double* fit) except -1:
+    cdef int add(self, Form* pair, BrokenFitter curve, double* fit) except -1:
         if self.count == MOST_BENDS:
             raise ValueError("there are too many kinks")
         cdef Bend* bend = self.bends + self.count
@@ -53,7 +54,7 @@ cdef class Relaxation:
         cdef double x, slope, size, largest = 0
         self.count += 1
         bend.u, bend.y, bend.fitted, bend.corners, bend.pivot = pair, pair + 1, fit[2], 0, 0
-        bend.least, bend.most = INFINITY, -INFINITY
+        bend.least, bend.most, bend.latest = INFINITY, -INFINITY, fit + 3
         for piece in range(first, last + 2):
             x = fit[0] if piece == first else fit[1] if piece > last else curve.knots.data[piece]
             slope = curve.slopes.data[min(piece, last)]
@@ -72,16 +73,20 @@ cdef class Relaxation:
         cdef long k, length = form.length
         cdef double value, best = INFINITY, stride = FIRST_STRIDE
         for k in range(self.count):
-            self.bends[k].slope, self.weights[k], self.slopes[k] = self.bends[k].fitted, 0, 0
+            self.weights[k] = 0
+            self.bends[k].slope = self.slopes[k] = self.bends[k].latest[<int>(sign < 0)]
             length = max(length, self.bends[k].u.length, self.bends[k].y.length)
-        for _ in range(ROUNDS):
+        for descents in range(ROUNDS + 1):
+            if descents:
+                self.descend(length, stride)
+                stride *= SHRINKING
             value = self.bound(form, sign, length)
             if value < best:
                 best = value
                 for k in range(self.count):
                     self.weights[k], self.slopes[k] = self.bends[k].weight, self.bends[k].slope
-            self.descend(length, stride)
-            stride *= SHRINKING
+        for k in range(self.count):
+            self.bends[k].latest[<int>(sign < 0)] = self.bends[k].slope
 
     cdef double bound(self, const Form* form, double sign, long length) noexcept:
         """At the present slopes. It leaves the terms of what is not cancelled in `row`."""

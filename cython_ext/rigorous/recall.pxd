@@ -8,7 +8,7 @@ cdef class Recall:
     # Slot k holds u and y in forms 2 k and 2 k + 1, which its strand keeps with the states.
     cdef Form* forms
     cdef long size, newest
-    # For each slot, f or None; and the ends of u's range, and the slope of its fit.
+    # For each slot, f or None; and the ends of u's range, its fit's slope and two guessed ones.
     cdef list curves
     cdef double[:, ::1] fits
 

@@ -24,7 +24,7 @@ cdef class Recall:
         if not 0 <= 2 * size < algebra.widest:
             raise ValueError("there is no room for so many kinks")
         self.algebra, self.size = algebra, size
-        self.curves, self.fits = [None] * size, np.zeros((size, 3))
+        self.curves, self.fits = [None] * size, np.zeros((size, 5))
 
     cdef Recall twin(self, Form* forms):
         cdef Recall out = Recall(self.algebra, self.size)
@@ -46,7 +46,7 @@ cdef class Recall:
         set_range(pair + 1, 0, 0)
         if curve is not None:
             self.fits[self.newest, 0], self.fits[self.newest, 1] = u.low, u.high
-            self.fits[self.newest, 2] = curve.slope_over(u.low, u.high)
+            self.fits[self.newest, 2:] = curve.slope_over(u.low, u.high)
         return pair
 
     cdef int narrow(self, Form* form, Relaxation guess, double least, double most) except -1:
