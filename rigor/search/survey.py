@@ -112,7 +112,7 @@ def suspects_among(
     found = []
     for index, column in enumerate(np.nan_to_num(excesses, nan=-np.inf).T):
         start = low + (high - low) * units[column.argmax()]
-        start, signals, excess = worst_case(problem, start, index, move_start=True)
+        start, signals, excess = worst_case(problem, start, index, move_start=True, to_fail=True)
         if excess > 0:
             found.append(_suspect(problem, (start - low) / (high - low), signals))
     return found

@@ -34,6 +34,8 @@ _SHARES = (1, 1 / 2, 1 / 4, 1 / 16)
 # A switch must gain this part of what the signals can change, and a round of all gained so far.
 _WORTHWHILE = 1e-4
 _REFINEMENTS = 4
+# Later rounds are not expected to gain more than so many times what one has promised.
+_OPTIMISM = 4
 # As parts of what the signals can change: pieces are cut finer if those beside the switches
 # together hold the first, or if one alone holds the second.
 _COARSE, _DOMINANT = 0.01, 0.05
@@ -56,10 +58,13 @@ class _Candidate(NamedTuple):
     picks: NDArray[np.intp]
 
 
-def worst_case(problem: Problem, start: ArrayLike, requirement: int, *, move_start: bool) -> Worst:
+def worst_case(
+    problem: Problem, start: ArrayLike, requirement: int, *, move_start: bool, to_fail: bool = False
+) -> Worst:
     """The worst case found from `start`, a row with one value for each axis.
 
-    With `move_start`, the start may go anywhere in `domain_box`, whose ends are rounded.
+    With `move_start`, the start may go anywhere in `domain_box`, whose ends are rounded. With
+    `to_fail`, the climb ends once a violation is far out of its reach.
     """
     row, wanted = as_start(problem, start), problem.requirements[requirement]
     aims = [wanted]
@@ -69,7 +74,7 @@ def worst_case(problem: Problem, start: ArrayLike, requirement: int, *, move_sta
     found = []
     for aim in aims:
         with np.errstate(all="ignore"):
-            moved, signals = _Climb(problem, aim, row, move_start).best()
+            moved, signals = _Climb(problem, aim, row, move_start, to_fail).best()
         excess = simulate(problem, moved[None], TOLERANCE, signals).excesses[0, requirement]
         found.append(Worst(moved, signals, float(excess)))
         if excess > 0:
@@ -78,8 +83,11 @@ def worst_case(problem: Problem, start: ArrayLike, requirement: int, *, move_sta
 
 
 class _Climb:
-    def __init__(self, problem: Problem, aim: Requirement, start: Floats, move_start: bool) -> None:
+    def __init__(
+        self, problem: Problem, aim: Requirement, start: Floats, move_start: bool, to_fail: bool
+    ) -> None:
         self._problem, self._start = problem, start
+        self._to_fail, self._is_hopeless = to_fail, False
         self._system = system = system_of(problem)
         self._box = domain_box(problem) if move_start else np.column_stack([start, start])
         self._watch = Watch(problem, aim, system.variables)
@@ -96,7 +104,7 @@ class _Climb:
         case, gains = self._climb(_Candidate(self._start, self._knots, middle))
         for _ in range(_REFINEMENTS):
             knots = refined(self._problem, case.knots, _coarse_pieces(gains, case.picks))
-            if len(knots) == len(case.knots):
+            if len(knots) == len(case.knots) or self._is_hopeless:
                 break
             picks = case.picks[np.searchsorted(case.knots, knots[:-1], side="right") - 1]
             case, gains = self._climb(_Candidate(case.start, knots, picks))
@@ -124,7 +132,9 @@ class _Climb:
             if better is None:
                 break
             previous, (case, excess) = excess, better
-            if excess - previous < _WORTHWHILE * (excess - first):
+            promised = max(excess - first, gains.max(axis=2).sum())
+            self._is_hopeless = self._to_fail and excess + _OPTIMISM * promised < 0
+            if self._is_hopeless or excess - previous < _WORTHWHILE * (excess - first):
                 break
         return case, gains
 

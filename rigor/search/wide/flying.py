@@ -36,6 +36,8 @@ class Sortie(NamedTuple):
     cost: float
     # Each state's largest magnitude, at the landmarks that were looked at.
     peaks: Floats
+    # The mean width of its last strands' boxes, as a share of each axis.
+    widths: Floats
 
 
 class Course(NamedTuple):
@@ -86,7 +88,7 @@ class _Pilot:
         if funnel:
             self.legs.append(funnel.leg)
             self.proof.take(funnel.leg)
-        traits = traits_of(self.system)
+        traits, strands = traits_of(self.system), (*flight.strands, *flight.done, *flight.lost)
         time = traits.landmarks[min(flight.mark, flight.last)]
         if flight.loss:
             node, time = self.wide.node_at(*flight.loss[1:]), flight.loss[0]
@@ -102,6 +104,7 @@ class _Pilot:
             self.steps,
             cost,
             self.peaks,
+            np.mean([np.ptp(each.box, axis=1) / 2 for each in strands], axis=0),
         )
 
     def _launched(self) -> Flight:

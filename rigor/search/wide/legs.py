@@ -95,7 +95,8 @@ def with_retry(system: System, path: str, todo: Todo, sortie: Sortie, sizes: Flo
     shorter = _shorter(system, leg)
     if shorter != leg and shares[-1] > TUNING.motion_weight * price * axes.max():
         return replace(todo, leg=shorter, better=todo.tolerances)
-    axes = axes if axes.any() else np.nan_to_num(blame.forks)
+    # Along an axis that forks have cut up, each half has fewer strands, so halving costs less.
+    axes = (axes if axes.any() else np.nan_to_num(blame.forks)) / np.log2(1 + sortie.widths)
     depths = [depth for _, depth in cover.intervals(path, len(axes))]
     return replace(todo, axis=int(axes.argmax() if axes.any() else np.argmin(depths)))
 
