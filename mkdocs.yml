@@ -52,6 +52,7 @@ nav:
       - python.md
   - Reference:
       - problem-file.md
+      - noise.md
       - networks.md
       - commands.md
       - options.md

@@ -41,7 +41,7 @@ COPIED = (
     "LICENSE",
     "README.md",
 )
-SLOTS = 64 * PER_FILE
+SLOTS = 128 * PER_FILE
 SWITCH = f"""
 int chosen;
 char reached[{SLOTS}];

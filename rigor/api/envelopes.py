@@ -106,7 +106,8 @@ def envelope(
     Args:
         problem: As for `certify`.
         out: The folder. By default a new temporary one, which is left to the caller.
-        scale: The names of the ranges and disturbances to scale. By default, all of them.
+        scale: The names of the ranges and disturbances to scale. By default, all of them. Noise
+            is scaled only where it is named.
         budget: Seconds for the whole search.
         cpu_budget: The same in processor time. It is 120 if neither budget is given.
         network: Replaces the problem's network.
@@ -150,9 +151,13 @@ def envelope(
 
 def _names(problem: Problem, scale: str | Iterable[str] | None) -> tuple[str, ...]:
     known = [*(axis.name for axis in problem.domain), *(x.name for x in problem.disturbances)]
-    if not known:
-        raise InputError(f"the problem {quoted(problem.name)} has no range or disturbance to scale")
     given = known if scale is None else scale.split(",") if isinstance(scale, str) else scale
+    if not known and (scale is None or not problem.noise):
+        hint = "; to scale its noise, name it" * bool(problem.noise)
+        raise InputError(
+            f"the problem {quoted(problem.name)} has no range or disturbance to scale{hint}"
+        )
+    known = [*known, *problem.noise]
     names = [as_text(name).strip() for name in given]
     for name in names or [""]:
         if name not in known:

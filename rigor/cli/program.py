@@ -256,7 +256,11 @@ def _envelope(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     _problem(parser)
     _out(parser)
-    add("--scale", metavar="NAME,...", help="the ranges and disturbances to scale (default: all)")
+    add(
+        "--scale",
+        metavar="NAME,...",
+        help="the ranges, disturbances and noise to scale (default: all but noise)",
+    )
     add("--budget", type=float, metavar="SECONDS", help="for the whole search")
     add(
         "--cpu-budget",

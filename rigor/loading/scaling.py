@@ -11,7 +11,7 @@ from typing import Any
 from rigor.loading.writing import toml_text
 from rigor.model.document import Decimal, as_table, parse_document
 from rigor.model.graph import rational
-from rigor.model.problem import Axis, Disturbance, Problem
+from rigor.model.problem import Axis, Disturbance, Normal, Problem, Uniform
 from rigor.model.reader import read_problem
 
 # What a scaled problem calls its network, which then lies beside it.
@@ -47,6 +47,9 @@ def _with_ranges(problem: Problem, ranges: Mapping[str, tuple[Fraction, Fraction
         table[each.name] = [_value_at(place, each, table[each.name]) for place in (low, high)]
         if low == high:
             document.get("distribution", {}).pop(each.name, None)
+    for name in problem.noise.keys() & ranges.keys():
+        entry = document["noise"][name]
+        document["noise"][name] = _scaled_noise(problem.noise[name], entry, ranges[name][1])
     if "controller" in document:
         document["controller"]["network"] = NETWORK
     # The scaled problem has its tables' files beside it, wherever they came from.
@@ -58,7 +61,17 @@ def _with_ranges(problem: Problem, ranges: Mapping[str, tuple[Fraction, Fraction
     return read_problem(replace(problem.source, text=toml_text(document).encode(), tables=tables))
 
 
-def _value_at(place: Fraction, span: Axis | Disturbance, written: list[object]) -> object:
+def _scaled_noise(law: Normal | Uniform, entry: dict[str, Any], factor: Fraction) -> object:
+    if isinstance(law, Uniform):
+        return {"uniform": [_value_at(x, law, entry["uniform"]) for x in (-factor, factor)]}
+    if not factor:
+        return {"uniform": [entry.get("mean", 0)] * 2}
+    if (sigma := rational(law.sigma)) is None:
+        return entry | {"sigma": f"({_plainest(factor)})*({entry['sigma']})"}
+    return entry | {"sigma": _plainest(factor * sigma)}
+
+
+def _value_at(place: Fraction, span: Axis | Disturbance | Uniform, written: list[object]) -> object:
     low, high = rational(span.low), rational(span.high)
     weights = (1 - place) / 2, (1 + place) / 2
     if low is not None and high is not None:

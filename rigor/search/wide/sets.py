@@ -33,7 +33,7 @@ class Funnel(NamedTuple):
 
 def joining(wide: WideSystem, flight: Flight, sizes: Floats) -> TargetSet | None:
     """A set that holds all the flight's strands, if its errors are not much larger than theirs."""
-    rows, fixed = slice(1, 1 + wide.rows_at(flight.mark)), wide.algebra.fixed
+    rows, fixed = slice(1, 1 + wide.rows_at(flight.mark)), wide.polynomial
     strands, whole = flight.strands, np.tile([-1.0, 1.0], (wide.algebra.axes, 1))
     ranges = np.array([strand.ranges()[rows] for strand in strands])
     if not np.isfinite(ranges).all():
@@ -95,7 +95,7 @@ def funnels(system: System, leg: Leg) -> tuple[Funnel, ...]:
 
 
 def _around(wide: WideSystem, pilots: Sequence[Flight], mark: int) -> TargetSet | None:
-    rows, fixed = slice(1, 1 + wide.rows_at(mark)), wide.algebra.fixed
+    rows, fixed = slice(1, 1 + wide.rows_at(mark)), wide.polynomial
     forms = [strand.terms()[0][rows] for pilot in pilots for strand in pilot.strands]
     points = np.column_stack([terms[:, 0] for terms in forms])
     centre = (points.min(axis=1) + points.max(axis=1))[:, None] / 2
