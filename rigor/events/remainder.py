@@ -128,7 +128,8 @@ class Modeller:
             lane = loose[turn % len(loose)]
             worst = int(excess[:, lane].argmax())
             patch, _, _, terms, _ = residuals.pop(worst)
-            axis = busiest_axis([terms.take([0, 1 + lane])] if terms else [], patch.halvings)
+            guide = [terms.take([0, 1 + lane])] if terms else _overhang(patch)
+            axis = busiest_axis(guide, patch.halvings)
             residuals += self._residuals(evaluator, patch.halves(axis))
         largest: Floats = np.max([residual.bounds for residual in residuals], axis=0)
         if not np.isfinite(largest).all():
@@ -178,6 +179,13 @@ def _candidates(location: Location) -> list[tuple[str, Range, TimedSlab]]:
                 if _may_hold(timed, site) and (key := (path, site.times, id(timed))) not in found:
                     found[key] = timed.over(passage.path + path)
     return [(path, times, timed) for (path, times, _), timed in found.items() if timed]
+
+
+def _overhang(patch: FittedPiece) -> list[Model]:
+    """Its clock, if that reaches far past the events' times, where nothing need be defined."""
+    clock = patch.slab.given.take([0])
+    (first, last), (low, high) = clock.ranges()[0], patch.times
+    return [clock] if last - first > ALLOWED_RATIO * (high - low) else []
 
 
 def _may_hold(timed: TimedSlab, site: Site) -> bool:

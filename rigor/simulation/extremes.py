@@ -68,7 +68,7 @@ class Extremes:
         for axis in range(self._axes):
             low, high = (self._at(_moved(centre, axis, end)) for end in (0.0, 1.0))
             three = np.array([low, middle, high])
-            with np.errstate(invalid="ignore"):
+            with np.errstate(invalid="ignore", over="ignore"):
                 self.effects[:, axis] = np.where(
                     np.isneginf(three).any(0), np.nan, np.ptp(three, 0)
                 )

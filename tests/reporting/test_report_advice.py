@@ -55,7 +55,7 @@ def test_no_advice_where_none_is_known_to_help(text):
     assert advice_for(with_cause(note(text)), Cause.OUT_OF_TIME, has_border=True) == ""
 
 
-@pytest.mark.parametrize("reason", map(Failure.of, [Cause.BOUNDARY, Cause.WITHIN_ERROR]))
+@pytest.mark.parametrize("reason", [*map(Failure.of, [Cause.BOUNDARY, Cause.WITHIN_ERROR])])
 def test_advice_on_the_border_follows_why_the_run_ended(reason):
     assert "--undecided" in advice_for(reason, Cause.GOAL_MET, has_border=True)
     assert "--resume" in advice_for(reason, Cause.OUT_OF_TIME, has_border=True)

@@ -113,7 +113,7 @@ def test_the_certificate_does_not_depend_on_the_workers(problem, out):
 
 def test_stopping_at_a_refutation_does_not_depend_on_the_order(problem, tmp_path, monkeypatch):
     # With no witness from simulation, the first unsafe leaf ends the run.
-    monkeypatch.setattr("rigor.search.plan.prove_violation", lambda *_: None)
+    monkeypatch.setattr("rigor.search.plan.counterexample_at", lambda *_: None)
     first = rigor.certify(problem, tmp_path / "one", jobs=1, stop_at_refutation=True)
     assert first.verdict == "refuted" and first.summary["leaves"] > 1
 

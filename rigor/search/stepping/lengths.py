@@ -65,6 +65,9 @@ class LengthControl:
         factor = min(growth, max(1 / 2, stretch**TUNING.caution))
         # A step that a landmark cut short says nothing against a longer one.
         length = max(self.used * factor, state.length if factor >= 1 else 0)
+        if state.mostly_noise:
+            # A whole step is enclosed with the error of its end, however exact its polynomials.
+            length = min(length, TUNING.negligible * self.traits.horizon)
         state.foldings, state.taken, self.retakes = state.foldings + state.rate, state.taken + 1, 0
         per_time = state.rate / self.used + TINY
         per_part, per_step = self._foldings(per_time * self.traits.horizon, aids)
