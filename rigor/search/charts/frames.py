@@ -54,8 +54,8 @@ def box_for(proof: ChartProof, plan: ChartPlan, first: int, last: int) -> tuple[
         basis = np.vstack([sides[np.argsort(-shares_of(sides, own))], rest])
     basis = np.vstack([basis, along])
     inverse = np.linalg.inv(basis)
-    radii = (1 + CHARTING.box_slack) * abs(terms[1:] @ inverse).sum(axis=0)
-    radii += (1 + CHARTING.error_slack) * abs(errors @ inverse).sum(axis=0)
+    radii = (1 + CHARTING.box_leeway) * abs(terms[1:] @ inverse).sum(axis=0)
+    radii += (1 + CHARTING.error_leeway) * abs(errors @ inverse).sum(axis=0)
     radii += CHARTING.thinnest**2 * (sizes / unit) @ abs(inverse)
     frame = np.block(
         [[np.eye(count), shear], [np.zeros((len(unit), count)), radii[:, None] * basis]]

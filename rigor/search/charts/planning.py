@@ -168,11 +168,11 @@ class ChartPlan:
             stop = next(stop for stop in stops if stop > end)
             if not end and stop > usual:
                 end = CHARTING.short_samples
-            elif stop - end <= usual * (1 + CHARTING.leeway):
+            elif stop - end <= usual * (1 + CHARTING.give):
                 end = stop
             else:
                 length = (stop - end) / max(2, round((stop - end) / usual))
-                first, last = (end + round(length * (1 + s * CHARTING.leeway)) for s in (-1, 1))
+                first, last = (end + round(length * (1 + s * CHARTING.give)) for s in (-1, 1))
                 while (
                     widths[first : last + 1].min() > narrow
                     and last < end + CHARTING.longest * usual

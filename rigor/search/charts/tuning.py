@@ -42,7 +42,7 @@ class ChartTuning:
     # ---- Where charts end
     # The samples of a usual chart, which may have this share more or fewer, and of a short one.
     chart_samples: int = 24
-    leeway: float = 0.3
+    give: float = 0.3
     short_samples: int = 2
     # A chart goes on while the width is so many times the median, but for at most so many usual
     # ones. The set is then bent, and composing with it would lose much.
@@ -69,8 +69,8 @@ class ChartTuning:
     shear_price: float = 0.05
     lead_price: float = 0.1
     # A box is larger than its polynomials, and its errors, by these shares, for another processor.
-    box_slack: float = 1e-3
-    error_slack: float = 0.05
+    box_leeway: float = 1e-3
+    error_leeway: float = 0.05
 
     # ---- Steps
     # The errors that a chart's steps add may move the neurons about this far.
