@@ -36,6 +36,7 @@ COPIED = (
     "campaigns/*.py",
     "cython_ext/**/*",
     "docs/*.md",
+    "referee/rigor_referee/*.py",
     "rigor/**/*",
     "tests/**/*",
     "LICENSE",
