@@ -30,6 +30,7 @@ import oracle
 from judge import claims_of, judge, overstated
 from random_charts import by_charts
 from random_lattices import Lattice
+from random_legs import by_legs
 from random_problems import Case, draw_case
 from random_themes import THEMES, Themed
 from refereeing import disagreements
@@ -37,6 +38,7 @@ from refereeing import disagreements
 import rigor
 from rigor.proof import container
 from rigor.proof.charts.records import CHARTS
+from rigor.proof.wide.records import WIDE
 from rigor.search import run
 from rigor.search.stepping.controller import StepController
 from rigor.search.tuning import TUNING
@@ -55,6 +57,8 @@ CHECKED_IN_ARB = 0.15
 HALVED, MOST_HALVINGS = 0.4, 3
 # In this share of the cases that charts can carry, the whole domain goes by random charts.
 CHARTED = 0.3
+# In this share of the others, it goes by the wide flow with random legs.
+FLOWN = 0.4
 HANG_SECONDS = 60
 
 
@@ -123,6 +127,10 @@ def count_contents(certificate, claims, counts: Counter) -> None:
     counts["cells with a cut"] += sum(bool(cell.cut) for leaf in leaves for cell in leaf.cells)
     counts["leaves halved in flight"] += sum(len(x.stages) > 1 for x in leaves)
     counts["leaves by charts"] += sum(x.stages[0].way == CHARTS for x in leaves if x.stages)
+    flights = [x.steps for x in leaves if x.stages and x.stages[0].way == WIDE]
+    counts["cases by the wide flow"] += bool(flights)
+    counts["leaves by the wide flow"] += len(flights)
+    counts["sets that wide flights enter"] += sum(len(legs) - 1 for legs in flights)
     counts["leaves with trials"] += sum(bool(leaf.trials) for leaf in leaves)
     example = certificate.counterexample
     counts["counterexamples with signals"] += bool(example and example.signals)
@@ -132,14 +140,21 @@ def count_contents(certificate, claims, counts: Counter) -> None:
         counts["compared times"] += sum(span != (None, None) for span in claim.times.values())
 
 
-def run_case(number: int, folder: Path, counts: Counter) -> list[str]:
+def another_way(number: int, always_wide: bool):
+    """Left to itself, the search seldom takes such small problems by charts or the wide flow."""
+    chance = random.Random(f"charts {number}")
+    if chance.random() < CHARTED and not always_wide:
+        return by_charts(chance)
+    return by_legs(chance) if chance.random() < FLOWN or always_wide else nullcontext()
+
+
+def run_case(number: int, folder: Path, counts: Counter, always_wide: bool = False) -> list[str]:
     """Adds to the counts, and returns the case's faults."""
     case, options, rng = draw(number)
     path = case.write(folder)
-    chance = random.Random(f"charts {number}")
     with (
         halving_at_random(rng) if rng.random() < HALVED else nullcontext(),
-        by_charts(chance) if chance.random() < CHARTED else nullcontext(),
+        another_way(number, always_wide),
     ):
         result = certify(path, **options)
     certificate = container.read(result.certificate)
@@ -177,6 +192,7 @@ def main() -> int:
     parser.add_argument("--first", type=int, default=0, help="the number of the first case")
     parser.add_argument("--out", type=Path, help="a JSON file, rewritten after every case")
     parser.add_argument("--keep", type=Path, help="a folder for the last case's files")
+    parser.add_argument("--wide", action="store_true", help="take every case by the wide flow")
     arguments = parser.parse_args()
     counts, faults, report = Counter(), {}, ""
     logging.disable(logging.WARNING)
@@ -187,7 +203,7 @@ def main() -> int:
         for number in range(arguments.first, arguments.first + arguments.cases):
             signal.setitimer(signal.ITIMER_PROF, HANG_SECONDS)
             try:
-                found = run_case(number, folder, counts)
+                found = run_case(number, folder, counts, arguments.wide)
             except (Exception, HangError):
                 found = [f"crash or hang: {traceback.format_exc(limit=-6)}"]
             signal.setitimer(signal.ITIMER_PROF, 0)
