@@ -1,12 +1,10 @@
 """Earlier formats convert on reading, and a step's recorded forks are followed."""
 
-import hashlib
-import json
-import zipfile
 from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from certificates import lines_of, with_first_leaf
 from stepping import UNIT, case_of, proof_of, step
 
 import rigor
@@ -24,26 +22,6 @@ HALVED = DATA / "format2" / "halved_in_flight.rigor"
 def test_a_released_certificate_is_written_again_whole(path, tmp_path):
     write_certificate(contents := container.read(path), tmp_path / "again.rigor")
     assert container.read(tmp_path / "again.rigor") == contents
-
-
-def lines_of(path):
-    with zipfile.ZipFile(path) as archive:
-        return list(map(json.loads, archive.read("leaves.jsonl").splitlines()))
-
-
-def with_first_leaf(path, target, change):
-    """A copy whose first line is changed in place, with its hash made again."""
-    lines = lines_of(path)
-    change(lines[0])
-    with zipfile.ZipFile(path) as archive:
-        members = {name: archive.read(name) for name in archive.namelist()}
-    members["leaves.jsonl"] = data = "".join(f"{json.dumps(line)}\n" for line in lines).encode()
-    manifest = json.loads(members["manifest.json"])
-    manifest["sha256"]["leaves.jsonl"] = hashlib.sha256(data).hexdigest()
-    with zipfile.ZipFile(target, "w") as archive:
-        for name, data in (members | {"manifest.json": json.dumps(manifest)}).items():
-            archive.writestr(name, data)
-    return target
 
 
 def test_halvings_become_stages():
