@@ -53,6 +53,7 @@ nav:
   - Reference:
       - problem-file.md
       - noise.md
+      - forever.md
       - networks.md
       - commands.md
       - options.md

@@ -35,6 +35,7 @@ class Cause(Enum):
     TIE = "the margin may be exactly 0, which no precision decides"
     SURFACE_NOT_POSITIVE = "the surface may not be positive at the start, nor leave 0 upwards"
     GRAZE = "the flow may graze the surface, or meet it only at the horizon"
+    UNSETTLED = "some runs are not proved to settle"
     # The run did not get to it.
     UNFINISHED = "its flow is not finished"
     OUT_OF_TIME = "the time budget ran out"

@@ -29,7 +29,9 @@ from rigor.checker.options import arithmetic_for, as_folder, as_problem, file_of
 from rigor.errors import InputError
 from rigor.loading.problems import Statement
 from rigor.model.problem import Problem
+from rigor.model.reader import read_problem
 from rigor.proof.outline import check_outline
+from rigor.proof.records import Certificate
 from rigor.runtime.allowance import hurried_when
 from rigor.runtime.stopping import INTERRUPTED, OUT_OF_TIME, Stopped, Stopper
 from rigor.runtime.terminal import escaped
@@ -114,6 +116,7 @@ def certify(
     )
     command = _command(problem, network, options)
     problem = as_problem(problem, network)
+    problem = read_problem(problem.source.stated) if problem.forever else problem
     if probability_width is not None and problem.distribution is None:
         raise InputError(f"probability_width: the problem {problem.name!r} has no [distribution]")
     folder = as_folder(tempfile.mkdtemp(prefix="rigor-") if out is None else out)
@@ -137,7 +140,7 @@ def certify(
                     f"rigor.reporting.{'outputs' if report else 'summary'}"
                 ),
             )
-            check_outline(problem, ended.certificate)
+            check_outline(_followed(problem, ended.certificate), ended.certificate)
             seconds = time.monotonic() - began
             cpu_seconds = time.process_time() - cpu_before + ended.workers_seconds
             costs = {"seconds": seconds, "cpu_seconds": cpu_seconds, **ended.costs}
@@ -158,6 +161,11 @@ def certify(
     if stopper.signal is not None:
         signal.raise_signal(stopper.signal)  # Now that the caller's handler is back.
     return result
+
+
+def _followed(problem: Problem, certificate: Certificate) -> Problem:
+    """A claim for ever is shown up to the time for which its certificate follows runs."""
+    return read_problem(certificate.source) if problem.forever else problem
 
 
 def require_seconds(**budgets: float | None) -> None:
@@ -277,12 +285,11 @@ class _Publisher:
         self, outcome: Outcome, finished: bool, reason: str, tube_seconds: float | None
     ) -> CertifyResult:
         """Without `tube_seconds`, nothing is written."""
+        problem = _followed(self.problem, outcome.certificate)
         with hurried_when(self.stopper.is_due, time.monotonic() - self.began):
             if tube_seconds is None:
-                summary = summary_bytes(self.problem, outcome)
+                summary = summary_bytes(problem, outcome)
             else:
-                summary = write_derived(
-                    self.problem, outcome, self.folder, self.report, tube_seconds
-                )
+                summary = write_derived(problem, outcome, self.folder, self.report, tube_seconds)
         path, (certificate, archive, _) = self.folder / CERTIFICATE, outcome
-        return CertifyResult(self.problem, path, finished, reason, certificate, archive, summary)
+        return CertifyResult(problem, path, finished, reason, certificate, archive, summary)

@@ -120,7 +120,7 @@ def to_resume(folder: Path, problem: Problem, has_journal: bool) -> Outcome | No
         if has_journal:
             return None
         raise
-    if earlier is None or earlier.certificate.source == problem.source:
+    if earlier is None or earlier.certificate.source.stated == problem.source:
         return earlier
     if has_journal:
         return None

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from rigor.checker.odds import risk_of, with_risk
+from rigor.checker.recurrence import forever_rows
 from rigor.checker.statement import (
     amount_text,
     counterexample_rows,
@@ -194,7 +195,7 @@ class CertifyResult:
         contents = self._contents
         rows = [verdict_row(self.verdict, self.risk)]
         rows.append(Row("shares", shares_text(self.shares.items())))
-        rows += counterexample_rows(contents)
+        rows += [*forever_rows(self.problem, contents), *counterexample_rows(contents)]
         rows += [*self._margin_rows(), *self._axis_rows()]
         rows += [*odds_rows(self.problem, contents), *export_rows(self.problem)]
         rows += self._undecided_rows()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from rigor.proof.forever import LapLeaf
 from rigor.proof.records import Leaf, Stage, shared_stages
 from rigor.proof.verdict import Claim
 
@@ -17,6 +18,7 @@ def batches_of(claims: list[Claim], numbers: list[int], workers: int) -> list[li
     """Each of those claims' numbers once."""
     shared, costs, before = [], [], tuple[Stage, ...]()
     for claim in map(claims.__getitem__, numbers):
+        claim = claim.leaf if isinstance(claim, LapLeaf) else claim
         stages = claim.stages if isinstance(claim, Leaf) else (Stage("", claim.steps or ()),)
         sizes = [len(stage.steps) for stage in stages]
         shared.append(sum(sizes[: shared_stages(stages, before)]))

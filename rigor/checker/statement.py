@@ -10,12 +10,13 @@ from fractions import Fraction
 from math import isfinite
 
 from rigor.checker.odds import probability_rows, risk_of, runs_for_risk, with_risk
+from rigor.checker.recurrence import forever_rows
 from rigor.errors import InputError
 from rigor.model import graph
 from rigor.model.constants import approximate, decimal
 from rigor.model.document import parse_document
 from rigor.model.graph import Node
-from rigor.model.problem import Normal, Problem, Requirement, Source, until_clause
+from rigor.model.problem import FOREVER, Normal, Problem, Requirement, Source, until_clause
 from rigor.proof.cuts import shares_of
 from rigor.proof.records import Certificate
 from rigor.proof.standings import Standing, standings
@@ -51,7 +52,7 @@ def problem_rows(problem: Problem) -> list[Row]:
         *_identity(problem),
         *_constants(problem, values),
         *_uncertainties(problem, values),
-        Row("horizon", _number(problem.horizon)),
+        Row("horizon", FOREVER if problem.forever else _number(problem.horizon)),
         *([Row("period", _number(problem.period))] if problem.period else []),
         *_controller(problem),
         *_equations(problem),
@@ -74,6 +75,7 @@ def claim_rows(problem: Problem, certificate: Certificate) -> list[Row]:
     """For a certificate whose cells tile the domain."""
     return [
         Row("claimed shares", shares_text(shares_of(certificate.leaves).items())),
+        *forever_rows(problem, certificate),
         *counterexample_rows(certificate),
         *margin_rows(problem, standings(problem, certificate), "claimed margin"),
         *odds_rows(problem, certificate),
@@ -246,7 +248,8 @@ def _equations(problem: Problem) -> Iterator[Row]:
     for name, written in problem.written["update"].items():
         yield Row("update", f"{name} becomes {written}")
     if problem.updates:
-        yield Row("updates", "all at once, at each multiple of the period before the horizon")
+        until = " before the horizon" * (not problem.forever)
+        yield Row("updates", f"all at once, at each multiple of the period{until}")
     for event in problem.events:
         yield Row("event", event.description)
 
@@ -258,7 +261,9 @@ def _units(units: Mapping[str, str]) -> Iterator[Row]:
 
 
 def _requirement(requirement: Requirement) -> str:
-    when = f"{requirement.when} during {_range(*requirement.during)}{until_clause(requirement)}"
+    first, last = requirement.during
+    window = f"[{_number(first)}, {FOREVER}]" if requirement.endless else _range(first, last)
+    when = f"{requirement.when} during {window}{until_clause(requirement)}"
     if requirement.when == "end":
         when = "at the end"
     elif requirement.when == "crossing":

@@ -29,7 +29,9 @@ def changes_between(old: Problem, new: Problem) -> Changes:
     if network and old.control is not None and new.control is not None:
         # Networks are inlined in the formulas, which compare only with the same one in both.
         try:
-            new = read_problem(replace(old.source, text=new.source.text, tables=new.source.tables))
+            new = read_problem(
+                replace(new.source, network=old.source.network, weights=old.source.weights)
+            )
         except InputError:
             plant.append("the number of the controller's inputs or outputs")
             comparable = False
@@ -60,7 +62,7 @@ def _listing(root: Node | None) -> list[object]:
 
 def _plant(problem: Problem) -> dict[str, object]:
     return {
-        "the horizon": _listing(problem.horizon),
+        "the horizon": problem.forever or _listing(problem.horizon),
         "the sampling period": _listing(problem.period),
         "the controller's inputs": list(map(_listing, problem.inputs)),
         "the controller's outputs": problem.outputs,
@@ -94,7 +96,9 @@ def _event(event: SurfaceEvent) -> object:
 
 
 def _meaning(requirement: Requirement) -> object:
-    formulas = map(_listing, (*requirement.during, requirement.surface, requirement.until))
+    first, last = requirement.during
+    window = first, None if requirement.endless else last
+    formulas = map(_listing, (*window, requirement.surface, requirement.until))
     return requirement.when, _condition(requirement.condition), list(formulas)
 
 

@@ -122,6 +122,8 @@ def event_map(
     certificate_path = os.fspath(certificate_path)
     certificate = container.read(certificate_path)
     with place(certificate_path):
+        if certificate.source.followed is not None:
+            raise InputError('an event map needs a finite horizon, and this one is "forever"')
         backend = backend_for(certificate.arithmetic, certificate.precision)
         system = system_for(certificate.source, backend)
         problem, leaves = system.problem, certificate.leaves

@@ -23,6 +23,8 @@ def require_in_scope(problem: Problem) -> None:
         found.append("disturbances")
     if problem.noise:
         found.append("[noise]")
+    if problem.forever:
+        found.append('the horizon "forever"')
     if problem.rounding:
         found.append("rounding")
     if problem.memory:

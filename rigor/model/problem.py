@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from html import escape
 from typing import Literal
 
 from rigor.model.constants import approximate
+from rigor.model.forever.records import ApproachPart, RecurrentSet
 from rigor.model.graph import Node
 from rigor.model.messages import quoted
 from rigor.model.tables.function import Lookup
 
-TIME = "t"
+TIME, FOREVER = "t", "forever"
 # The producer that a network names if rigor made it from a PyTorch module.
 EXPORTER = "rigor.loading.pytorch"
 
@@ -28,6 +29,15 @@ class Source:
     weights: tuple[tuple[str, bytes], ...] = ()
     # The tables' files, by the location that the problem gives.
     tables: tuple[tuple[str, bytes], ...] = ()
+    # For a claim for ever: the span for which runs are followed, and which of the finite problems
+    # that make up its proof is meant, if one is. See `rigor.model.forever`.
+    followed: float | None = None
+    part: ApproachPart | RecurrentSet | None = None
+
+    @property
+    def stated(self) -> Source:
+        """The user's files alone."""
+        return replace(self, followed=None, part=None)
 
 
 @dataclass(frozen=True)
@@ -133,6 +143,8 @@ class Requirement:
     # The window of a "sometime" or an "always" ends where this surface first falls to 0.
     until: Node | None = None
     until_text: str | None = None
+    # Whether its window has no end. `during` then stops at the time to which runs are followed.
+    endless: bool = False
 
 
 @dataclass(frozen=True)
@@ -206,6 +218,8 @@ class Problem:
     # State -> its value just after a sample, over the values just before and the new outputs.
     updates: Mapping[str, Node] = field(default_factory=dict)
     events: tuple[SurfaceEvent, ...] = ()
+    # Whether the claim is for all time. `horizon` is then only the time to which runs are followed.
+    forever: bool = False
     rounding: Rounding | None = None
     memory: tuple[Memory, ...] = ()
     tables: Mapping[str, Lookup] = field(default_factory=dict)
@@ -270,7 +284,7 @@ class Problem:
         """The lines under each title of a notebook's table."""
         outline = {
             "description": self.description.splitlines(),
-            "horizon": [_rounded(self.horizon)],
+            "horizon": [FOREVER if self.forever else _rounded(self.horizon)],
             "period": [_rounded(self.period)] if self.period else [],
             "risk": [_rounded(self.risk)] if self.risk else [],
         }
@@ -297,10 +311,11 @@ def _rounded(constant: Node) -> str:
 
 def _described(requirement: Requirement) -> str:
     start, end = map(_rounded, requirement.during)
+    end = "on" if requirement.endless else f"to {end}"
     when = {
         "end": "at the end",
         "crossing": f"when {requirement.surface_text} first falls to 0",
-    }.get(requirement.when, f"{requirement.when} from {start} to {end}")
+    }.get(requirement.when, f"{requirement.when} from {start} {end}")
     return f"{requirement.name}: {requirement.condition_text}, {when}{until_clause(requirement)}"
 
 

@@ -15,6 +15,8 @@ from rigor.model.constants import approximate
 from rigor.model.controller import Controller, controller_table, output_names, read_controller
 from rigor.model.document import Decimal, Table, as_table, as_text, on_one_line, parse_document
 from rigor.model.events import read_events
+from rigor.model.forever.reading import is_forever, refuse_combinations
+from rigor.model.forever.unrolling import followed_for, least_span, unrolled
 from rigor.model.graph import Node
 from rigor.model.messages import UNPRINTABLE, place, printable, quoted
 from rigor.model.noise import read_noise, read_risk
@@ -52,7 +54,8 @@ _MAX_AXES = len(ascii_lowercase)
 
 def read_problem(source: Source, network_label: str = "network") -> Problem:
     """The problem that these bytes state. Opens no file. Raises InputError."""
-    return _own_copy(_read(_Request(source, network_label)))
+    problem = _read(_Request(stated := source.stated, network_label))
+    return _own_copy(problem if source == stated else unrolled(problem, source))
 
 
 @dataclass(frozen=True)
@@ -98,7 +101,10 @@ class _Reader:
                 scope.define(name, scope.formula(value))
         tables = read_tables(self.section("tables"), scope, dict(self.source.tables))
         with place("horizon"):
-            horizon = scope.positive(self.document["horizon"])
+            forever = is_forever(self.document["horizon"], scope)
+            horizon = graph.number(0) if forever else scope.positive(self.document["horizon"])
+        if forever:
+            refuse_combinations(self.document)
         for name, value in self.section("parameters").items():
             with place(f"[parameters] {name}"):
                 scope.define(name, self.range(name, value))
@@ -112,7 +118,9 @@ class _Reader:
         updates = self.by_state("update", initial)
         events = read_events(self.document.get("event", []), scope, initial)
         dynamics = self.dynamics(initial, {*updates, *(s for e in events for s in e.targets)})
-        requirements = read_requirements(self.document["require"], scope, horizon, period)
+        requirements = read_requirements(
+            self.document["require"], scope, None if forever else horizon, period
+        )
         with place("[estimate]"):
             estimate = self.estimate(initial)
         with place("[settings]"):
@@ -136,6 +144,7 @@ class _Reader:
             disturbances=disturbances,
             updates=updates,
             events=events,
+            forever=forever,
             rounding=controller.rounding,
             memory=controller.memory,
             tables=tables,
@@ -148,7 +157,7 @@ class _Reader:
             risk=risk if noise else None,
         )
         check_placement(problem)
-        return problem
+        return followed_for(problem, least_span(problem) or 1.0) if forever else problem
 
     def section(self, key: str) -> Table:
         with place(f"[{key}]"):

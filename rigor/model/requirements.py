@@ -9,10 +9,11 @@ from rigor.model import graph, limits
 from rigor.model.constants import approximate
 from rigor.model.document import as_list, as_table, as_text, on_one_line
 from rigor.model.expression import parse_condition
+from rigor.model.forever.reading import ends_never
 from rigor.model.graph import Node
 from rigor.model.messages import place, quoted, suggestion
 from rigor.model.placement import refuse_hybrid_keys
-from rigor.model.problem import Requirement
+from rigor.model.problem import FOREVER, Requirement
 from rigor.model.scope import Scope, as_label
 from rigor.model.thresholds import below_thresholds
 
@@ -20,8 +21,9 @@ _WHEN = ("sometime", "always", "end", "crossing")
 
 
 def read_requirements(
-    value: object, scope: Scope, horizon: Node, period: Node | None
+    value: object, scope: Scope, horizon: Node | None, period: Node | None
 ) -> tuple[Requirement, ...]:
+    """Without a horizon, the claim is for ever, and an endless window is left without length."""
     if isinstance(value, dict):
         raise InputError("[require]: write [[require]], with double brackets")
     with place("[[require]]"):
@@ -32,11 +34,12 @@ def read_requirements(
             requirement = _requirement(table, scope, horizon)
             if found.setdefault(requirement.name, requirement) is not requirement:
                 raise InputError(f"the name {quoted(requirement.name)} is already taken")
-    _order_times([horizon, *(end for r in found.values() for end in r.during)], period, scope)
+    ends = [end for r in found.values() for end in r.during]
+    _order_times([horizon, *ends] if horizon else ends, period, scope)
     return tuple(found.values())
 
 
-def _requirement(value: object, scope: Scope, horizon: Node) -> Requirement:
+def _requirement(value: object, scope: Scope, horizon: Node | None) -> Requirement:
     refuse_hybrid_keys(as_table(value), "update")
     table = as_table(value, ("name", "when", "condition"), ("during", "surface", "until"))
     with place("name"):
@@ -45,21 +48,20 @@ def _requirement(value: object, scope: Scope, horizon: Node) -> Requirement:
     with place("when"):
         if as_text(when) not in _WHEN:
             raise InputError(f"unknown value {quoted(when)}{suggestion(when, _WHEN)}")
+        if when == "end" and horizon is None:
+            raise InputError(
+                'a horizon of "forever" has no end; for one time, use "always" with during = [T, T]'
+            )
     with place("condition"):
         text = as_text(table["condition"])
         condition, comparison = parse_condition(text, scope.names, scope.budget)
         if comparison:
             scope.value(comparison.threshold)  # Bounds are stated relative to this float.
-    zero = graph.number(0)
-    during = (horizon if when == "end" else zero, horizon)
     with place("during"):
-        if "during" in table:
-            if when in ("end", "crossing"):
-                raise InputError(f"it applies to 'sometime' and 'always', not to {when!r}")
-            during = scope.ends(table["during"])
-            before = scope.order(during[0], zero, "its start and 0") < 0
-            if before or scope.order(during[1], horizon, "its end and the horizon") > 0:
-                raise InputError(f"it must lie within [0, {approximate(horizon):g}]")
+        if "during" in table and when in ("end", "crossing"):
+            raise InputError(f"it applies to 'sometime' and 'always', not to {when!r}")
+        during, endless = _window(table.get("during"), scope, horizon)
+    during = (during[1], during[1]) if when == "end" else during
     with place("surface"):
         if ("surface" in table) != (when == "crossing"):
             raise InputError("it must be given when, and only when, `when` is 'crossing'")
@@ -79,8 +81,22 @@ def _requirement(value: object, scope: Scope, horizon: Node) -> Requirement:
             until_text = on_one_line(table["until"])
     texts = text, surface_text
     return Requirement(
-        name, when, condition, comparison, during, surface, *texts, until, until_text
+        name, when, condition, comparison, during, surface, *texts, until, until_text, endless
     )
+
+
+def _window(value: object, scope: Scope, horizon: Node | None) -> tuple[tuple[Node, Node], bool]:
+    """Its ends, and whether it is endless."""
+    zero = graph.number(0)
+    if value is None:
+        return (zero, horizon or zero), horizon is None
+    endless = isinstance(value, list) and len(value) == 2 and ends_never(value[1], scope, horizon)
+    first, last = scope.ends([value[0]] * 2 if endless and isinstance(value, list) else value)
+    before = scope.order(first, zero, "its start and 0") < 0
+    if before or (horizon and scope.order(last, horizon, "its end and the horizon") > 0):
+        end = f"{approximate(horizon):g}" if horizon else FOREVER
+        raise InputError(f"it must lie within [0, {end}]")
+    return (first, last), endless
 
 
 def _order_times(times: list[Node], period: Node | None, scope: Scope) -> None:

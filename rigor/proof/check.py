@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from math import inf
+from sys import float_info
 from typing import NamedTuple
 
 from rigor.kernels.rigorous.piece import HalfSpace
@@ -117,6 +118,10 @@ def check_counterexample(system: System, example: Counterexample) -> int:
         box = box_of_start(system.problem, example.start)
         evidence = replay(system, box, example.steps, example.signals, example.way).evidence()
         cell = Cell("", "unsafe", violated=example.violated)
+        # In an endless window, a run that has not crossed may yet do so. A time says it has.
+        endless = (r.name for r in system.problem.requirements if r.endless and r.surface)
+        times = {name: (None, float_info.max) for name in endless if name in example.violated}
+        cell = replace(cell, event_times=times)
         if fault := _stubborn_fault(
             system.problem, cell, _descents(system.problem, [(evidence, "")])
         ):

@@ -25,6 +25,7 @@ from rigor.model.problem import Source
 from rigor.proof import encoding
 from rigor.proof.cover import MAX_AXES
 from rigor.proof.encoding import BrokenRule, choice, column, fields, leaf_from_json
+from rigor.proof.laps import read_forever
 from rigor.proof.records import TAYLOR, Certificate, Counterexample, Leaf, Probability, Verdict
 
 FORMAT = 3
@@ -84,6 +85,10 @@ def _contents(archive: zipfile.ZipFile, keep_leaves: bool) -> Certificate:
         assert isinstance(manifest, dict)
         stop = printable(manifest.pop("stop", "")) if version > 2 else ""
         sheets = column(manifest.pop("tables", []) if version > 2 else [], "tables", str)
+        is_endless = version > 2 and "forever" in manifest
+        followed, laps = (
+            read_forever(manifest.pop("forever"), version) if is_endless else (None, ())
+        )
         arithmetic, precision, verdict, example, producer, locations, hashes, *later = fields(
             manifest, *_KEYS, *(["probability"] if version > 1 else [])
         )
@@ -117,12 +122,12 @@ def _contents(archive: zipfile.ZipFile, keep_leaves: bool) -> Certificate:
         member(NETWORK) if NETWORK in sizes else None,
         tuple((location, member(name)) for location, name in weights.items()),
         tuple((location, member(name)) for location, name in tables.items()),
+        followed,
     )
     leaves = tuple(leaf for leaf in _leaves(archive, version) if keep_leaves)
     cause = Cause.__members__.get(stop.upper(), Cause.UNKNOWN)
-    return Certificate(
-        source, arithmetic, precision, verdict, leaves, counterexample, producer, probability, cause
-    )
+    claims = verdict, leaves, counterexample
+    return Certificate(source, arithmetic, precision, *claims, producer, probability, cause, laps)
 
 
 def _sizes(archive: zipfile.ZipFile) -> dict[str, int]:

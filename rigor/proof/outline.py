@@ -9,6 +9,7 @@ from rigor.model.constants import compare
 from rigor.model.problem import Problem
 from rigor.proof import cover
 from rigor.proof.cuts import MILLION, Side, is_empty, millionths_on, safe_side, unsafe_side
+from rigor.proof.forever import check_forever
 from rigor.proof.given import Box
 from rigor.proof.leaf import box_of_path, box_of_start
 from rigor.proof.probability import masses_of
@@ -34,6 +35,7 @@ def check_outline(problem: Problem, certificate: Certificate) -> None:
         raise Invalid("cover rule: the leaves do not tile the domain")
     for leaf in leaves:
         check_layout(leaf, axes)
+    check_forever(problem, certificate)
     verdict = verdict_for(leaves, example)
     if certificate.verdict != verdict:
         raise Invalid(f"verdict rule: the claims amount to {verdict}, not {certificate.verdict}")

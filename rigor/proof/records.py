@@ -8,6 +8,7 @@ from itertools import chain
 from typing import Any, Literal, NamedTuple
 
 from rigor.errors import Cause, Failure
+from rigor.model.forever.records import RecurrentSet
 from rigor.model.problem import Signal, Source
 
 CellVerdict = Literal["safe", "unsafe", "undecided"]
@@ -161,6 +162,13 @@ class Counterexample:
     way: str = TAYLOR
 
 
+class Lap(NamedTuple):
+    """A set that runs return to, and the leaves that tile it and prove so."""
+
+    set: RecurrentSet
+    leaves: tuple[Leaf, ...]
+
+
 class Probability(NamedTuple):
     """A start is safe with at least the first probability, and unsafe with at least the second."""
 
@@ -181,3 +189,5 @@ class Certificate:
     probability: Probability | None = None
     # Why the run ended. A note too.
     stop: Cause = Cause.UNKNOWN
+    # Of a claim for ever, whose `source` says how long the leaves follow their runs.
+    laps: tuple[Lap, ...] = ()

@@ -30,6 +30,10 @@ def standings(problem: Problem, certificate: Certificate) -> list[Standing]:
     return [_standing(each, cells, each.name in named) for each in problem.requirements]
 
 
+def holds_in(requirement: Requirement, cell: Cell) -> bool:
+    return _standing(requirement, [cell], False).status == "holds"
+
+
 def _standing(requirement: Requirement, cells: Sequence[Cell], violated: bool) -> Standing:
     name, comparison = requirement.name, requirement.comparison
     # The margin is sign * (threshold - value). A compound condition's value is its excess.

@@ -47,6 +47,8 @@ class System:
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
         self.problem, self.backend = problem, backend
+        if problem.forever:
+            raise InputError('this needs a finite horizon, and the problem\'s is "forever"')
         if problem.triggers:
             raise InputError("[[event]] and `until` can be simulated, but not yet proved")
         if problem.noise and problem.triggers:

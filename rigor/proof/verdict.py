@@ -13,12 +13,13 @@ from rigor.model.problem import Source
 from rigor.model.reader import read_problem
 from rigor.proof.backends import backend_for
 from rigor.proof.check import check_counterexample, check_leaf
+from rigor.proof.forever import LapLeaf, lap_leaves, source_of_leaves
 from rigor.proof.outline import check_outline
 from rigor.proof.records import TAYLOR, Certificate, Counterexample, Leaf, Shape, Stage, Verdict
 from rigor.proof.replay import Invalid, Replayer
 from rigor.proof.system import System, system_for
 
-Claim = Leaf | Counterexample
+Claim = Leaf | Counterexample | LapLeaf
 # Some claims by their numbers, and then how many cells of each were proved.
 Batch = dict[int, Claim]
 Answer = dict[int, int] | Invalid | InputError
@@ -31,15 +32,15 @@ class Verification:
         with place("its problem"):
             self.problem = read_problem(certificate.source)
         self.certificate, example = certificate, certificate.counterexample
-        self.claims: list[Claim] = list(certificate.leaves)
+        self.claims: list[Claim] = [*certificate.leaves, *lap_leaves(certificate)]
         if example and example.steps is not None:
             self.claims.append(example)
-        self.prove = partial(_prove, certificate.source, arithmetic, precision)
+        self.prove = partial(_prove, source_of_leaves(certificate), arithmetic, precision)
         self.unproved, self._has_outline = set(range(len(self.claims))), False
 
     def check_outline(self, source: Source | None = None) -> None:
         """The rules that need no flow. `source` is the problem to insist on. Raises Invalid."""
-        found = self.certificate.source
+        found, source = self.certificate.source.stated, source and source.stated
         if source is not None and found != source:
             part = "table" if found.tables != source.tables else "network"
             part = "problem file" if found.text != source.text else part
@@ -70,9 +71,12 @@ def _prove(source: Source, arithmetic: str, precision: int, batch: Batch) -> Ans
     counts = {}
     for number, claim in batch.items():
         try:
-            system = system_for(source, backend_for(arithmetic, precision))
+            own = claim.source if isinstance(claim, LapLeaf) else source
+            system = system_for(own, backend_for(arithmetic, precision))
             if isinstance(claim, Leaf):
                 counts[number] = check_leaf(_replayer(system), claim)
+            elif isinstance(claim, LapLeaf):
+                counts[number] = _check_lap(system, claim)
             else:
                 counts[number] = check_counterexample(system, claim)
         except (Invalid, InputError) as error:
@@ -80,6 +84,13 @@ def _prove(source: Source, arithmetic: str, precision: int, batch: Batch) -> Ans
         except TooManyMonomialsError as error:
             return InputError(f"{_name(claim)}: a step is over the limit on monomials: {error}")
     return counts
+
+
+def _check_lap(system: System, claim: LapLeaf) -> int:
+    try:
+        return int(check_leaf(_replayer(system), claim.leaf) == len(claim.leaf.cells))
+    except Invalid as error:
+        raise Invalid(f"set {claim.number}, {error}") from None
 
 
 @lru_cache(maxsize=1)
@@ -91,10 +102,11 @@ def _replayer(system: System) -> Replayer:
 def _limit_products(claims: Iterable[Claim]) -> None:
     shapes: dict[Shape, Claim] = {}
     for claim in claims:
-        if isinstance(claim, Leaf):
-            stages = [stage for flow in claim.flows for stage in flow]
-        else:
+        if isinstance(claim, Counterexample):
             stages = [Stage("", claim.steps or (), claim.way)]
+        else:
+            leaf = claim if isinstance(claim, Leaf) else claim.leaf
+            stages = [stage for flow in leaf.flows for stage in flow]
         steps = (step for stage in stages if stage.way == TAYLOR for step in stage.steps)
         shapes |= dict.fromkeys({step.shape for step in steps}, claim)
     for shape, claim in shapes.items():
@@ -115,4 +127,6 @@ def _limit_products(claims: Iterable[Claim]) -> None:
 
 
 def _name(claim: Claim) -> str:
+    if isinstance(claim, LapLeaf):
+        return f"set {claim.number}, {_name(claim.leaf)}"
     return f"leaf {claim.path!r}" if isinstance(claim, Leaf) else "the counterexample"

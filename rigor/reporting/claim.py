@@ -115,7 +115,11 @@ def when_text(problem: Problem, requirement: Requirement) -> str:
     if requirement.when == "end":
         return f"at the end, t = {quantity(constant_text(constant_value(problem.horizon)), unit)}"
     if requirement.when == "crossing":
-        return f"when {requirement.surface_text} first falls to 0, as it must by the horizon"
+        by = "at some time" if requirement.endless else "by the horizon"
+        return f"when {requirement.surface_text} first falls to 0, as it must {by}"
+    if requirement.endless:
+        first = quantity(constant_text(constant_value(requirement.during[0])), unit)
+        return f"at {'some' if requirement.when == 'sometime' else 'every'} time from {first} on"
     window = quantity(range_text(*map(constant_value, requirement.during)), unit)
     window += until_clause(requirement)
     return f"at {'some' if requirement.when == 'sometime' else 'every'} time in {window}"

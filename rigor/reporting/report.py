@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from rigor.checker.recurrence import forever_rows
 from rigor.model.document import decode
 from rigor.proof.records import Certificate
 from rigor.reporting import claim, colours, dispersions, provenance
@@ -18,6 +19,7 @@ from rigor.reporting.lookups import table_views
 from rigor.reporting.maps import DomainMap
 from rigor.reporting.margins import RequirementRow
 from rigor.reporting.page import render
+from rigor.reporting.recurrence import set_charts
 from rigor.reporting.text import labelled, quantity
 from rigor.reporting.undecided import LISTED_REASONS, UndecidedGroup
 from rigor.reporting.violations import Violations
@@ -66,6 +68,8 @@ def report_page(
         footprints=footprints(problem, rows, flights),
         has_margins=any(row.margin[0] is not None for row in rows),
         is_uniform=1 in table.shares.values(),
+        forever=[(row.label, row.text) for row in forever_rows(problem, certificate)],
+        set_charts=set_charts(problem, certificate, flights),
         histories=histories_of(certificate, table, rows, flights, violated, tube_seconds),
         undecided=[
             (group, [claim.extent(table, group.cells), claim.extent(table, group.cells[:1])])

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rigor.checker.odds import monte_carlo_runs, risk_of, runs_for_risk
+from rigor.checker.recurrence import forever_entry
 from rigor.model.problem import Problem
 from rigor.proof.outline import has_unsafe_starts
 from rigor.proof.probability import two_sided
@@ -63,6 +64,7 @@ def summary_of(
         },
         "probability": probability and {k: list(v) for k, v in two_sided(probability).items()},
         "monte_carlo_runs": runs,
+        **({"forever": forever_entry(table.problem, certificate)} if table.problem.forever else {}),
         "requirements": [row.entry() for row in rows],
         "sensitivity": [row.influence.entry() for row in rows],
         "undecided": [group.entry() for group in groups[:LISTED_REASONS]],

@@ -16,9 +16,11 @@ from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.model.graph import Node
 from rigor.model.problem import TIME
+from rigor.model.reader import read_problem
 from rigor.proof import cover
 from rigor.proof.backends import backend_for
 from rigor.proof.flow import halved_guards
+from rigor.proof.forever import source_of_leaves
 from rigor.proof.pieces import Evaluator, Range
 from rigor.proof.records import Certificate, Leaf, Stage
 from rigor.proof.replay import Invalid, Proof, require_joined, through
@@ -91,11 +93,12 @@ class Tubes:
 
     def __init__(self, certificate: Certificate, expressions: Mapping[str, Node] = {}) -> None:
         self._leaves, self._stages = certificate.leaves, list[_Taken]()
-        self._system = system = system_for(certificate.source, backend_for())
+        self._system = system = system_for(source_of_leaves(certificate), backend_for())
+        stated = read_problem(certificate.source).initial
         self._horizon = approximate(system.problem.horizon)
-        self._names = (*system.problem.initial, *expressions)
-        states = [system.lower(graph.variable(name)) for name in (TIME, *system.problem.initial)]
-        self._nodes = [*map(graph.variable, (TIME, *system.problem.initial)), *expressions.values()]
+        self._names = (*stated, *expressions)
+        states = [system.lower(graph.variable(name)) for name in (TIME, *stated)]
+        self._nodes = [*map(graph.variable, (TIME, *stated)), *expressions.values()]
         self._states = Evaluator(system, states)
         self._everything = Evaluator(system, [*states, *map(system.lower, expressions.values())])
 

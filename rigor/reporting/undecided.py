@@ -59,6 +59,8 @@ _BY_CAUSE = {
     "rest before it.",
     Cause.EVENT_GRAZE: "Whether the event fires cannot be told where a trajectory only touches its "
     "surface. Move the surface, give the switch some hysteresis, or let it fire only “once”.",
+    Cause.UNSETTLED: "A claim for ever needs a stable equilibrium or cycle, which every state that "
+    "matters returns to. Simulate a start from here, and if it has none, give a finite horizon.",
     Cause.SURFACE_NOT_POSITIVE: "A surface must be positive just after the start. Change its "
     "sign, or move it.",
     Cause.GRAZE: "Where a trajectory only touches the surface, its first crossing jumps, and no "

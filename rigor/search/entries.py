@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 import math
 from dataclasses import replace
 from typing import Any
@@ -25,7 +27,7 @@ from rigor.writers.certificate import STEP_WRITERS, leaf_to_json
 
 def key_of(job: Job, task: Task) -> dict[str, Any]:
     """Enough to tell a task from the others of its run."""
-    leaf, todo = task.leaf, task.todo
+    leaf, todo, source = task.leaf, task.todo, job.source
     return {
         "path": leaf.path,
         "kind": todo.kind,
@@ -36,7 +38,12 @@ def key_of(job: Job, task: Task) -> dict[str, Any]:
         "cells": len(leaf.cells),
         "threshold": task.threshold,
         "violation_known": task.violation_known,
+        **({"part": _digest([source.followed, source.part])} if source.part else {}),
     }
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 
 def result_to_json(result: Result) -> list[Any]:

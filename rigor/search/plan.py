@@ -79,6 +79,10 @@ class Plan:
             first_tolerances(self.system),
         )
 
+    def with_options(self, options: Options) -> Plan:
+        """A new plan for the same claim."""
+        return Plan(self.job.source, options)
+
     def _start_afresh(self) -> None:
         whole = Part(self.claims.nothing("", UNFINISHED), None, amount_of(self.problem, ""))
         self.tree, self.history = Tree(self.goal, whole), [np.inf]
@@ -308,10 +312,14 @@ class Plan:
 
     def _prove_one_of(self, suspects: list[Suspect]) -> None:
         proofs = (counterexample_at(self.system, *each, self.job.tolerances) for each in suspects)
-        self.witness = next(filter(None, proofs), None)
+        self.witness = next(filter(None, map(self.admitted, proofs)), None)
         if self.witness and self.axes and not self.options.stop_at_refutation:
             names, start = ", ".join(self.witness.violated), start_text(self.witness.start)
             _log.info("refuted: %s fails from %s; deciding the rest of the domain", names, start)
+
+    def admitted(self, example: Counterexample | None) -> Counterexample | None:
+        """As much of it as the certificate may state."""
+        return example
 
     def certificate(self, unfinished: str, cells: int | None = None) -> Certificate:
         """With at most so many cells. Unfinished flows are undecided, for the given reason."""
@@ -320,7 +328,9 @@ class Plan:
         if cells is not None:
             no_room = Failure.of(Cause.NO_ROOM)
             leaves = pruned(leaves, cells, lambda path: self.claims.nothing(path, no_room))
-        example = self.witness or witness_in(self.system, leaves, self.job.tolerances)
+        example = self.witness or self.admitted(
+            witness_in(self.system, leaves, self.job.tolerances)
+        )
         if example is None:
             leaves = without_unsafe(leaves)
         probability = None

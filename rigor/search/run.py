@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 from rigor.errors import InputError
 from rigor.model.problem import Source
+from rigor.model.reader import read_problem
 from rigor.proof.check import check_leaf
 from rigor.proof.cuts import shares_of
 from rigor.proof.records import Certificate, Leaf
@@ -29,6 +30,7 @@ from rigor.runtime.stopping import Stopped, Stopper
 from rigor.runtime.workers import open_workers
 from rigor.search.agenda import Agenda
 from rigor.search.claims import replayer_of
+from rigor.search.forever.finding import search_forever
 from rigor.search.goals import Options
 from rigor.search.journal import Journal
 from rigor.search.outlook import Outlook
@@ -105,16 +107,19 @@ def run(
     """Search until the plan or the stopper ends it. `when_idle` gets the first idle core."""
     with Progress("decided", progress) as bar, one_blas_thread():
         setting = _Setting(journal, stopper, bar, jobs, scheduler, when_idle)
-        plan = Plan(source, options)
-        finished = _search(plan, setting)
+        if (problem := read_problem(source)).forever:
+            search = partial(_search, setting=setting)
+            plan, finished = search_forever(problem, options, search, stopper)
+        else:
+            finished = _search(plan := Plan(source, options), setting)
         reason = plan.stop_reason if finished else stopper.reason
         certify = partial(plan.certificate, reason)
         if finished and plan.better_precision and options.may_escalate:
             _log.info(
                 "rounding hides the margin, so the run goes on at %d bits", plan.better_precision
             )
-            finer = Plan(
-                source, replace(options, arithmetic="arb", precision=plan.better_precision)
+            finer = plan.with_options(
+                replace(options, arithmetic="arb", precision=plan.better_precision)
             )
             finished = _search(finer, setting)
             reason = finer.stop_reason if finished else stopper.reason

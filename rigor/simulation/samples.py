@@ -14,11 +14,15 @@ from rigor.model.problem import Problem
 from rigor.simulation.arguments import read_signals, read_starts
 from rigor.simulation.diagnosis import diagnose
 from rigor.simulation.floats import Floats
+from rigor.simulation.long_runs import followed_until_settled
 from rigor.simulation.result import Simulation
+from rigor.simulation.signals import RandomSignals, schedule_of
 from rigor.simulation.simulate import domain_box, sample_starts, simulate
 from rigor.simulation.watch import TIE
 
 MAX_SAMPLES = 10_000_000
+# Without a horizon, so many of the starts decide how long all are followed.
+_PILOTS = 256
 
 _log = logging.getLogger(__name__)
 
@@ -39,6 +43,12 @@ def simulate_starts(
     else:
         starts = _drawn(problem, samples, seed)
     chosen = read_signals(problem, signals, seed)
+    if problem.forever:
+        given = None if isinstance(chosen, RandomSignals) else schedule_of(problem, chosen)
+        problem = followed_until_settled(problem, starts[:_PILOTS], given)
+        _log.info(
+            "the horizon is forever; runs are followed to t = %g", approximate(problem.horizon)
+        )
     outcome = simulate(problem, starts, signals=chosen)
     names = [requirement.name for requirement in problem.requirements]
     result = Simulation(

@@ -19,7 +19,7 @@ from rigor.model.messages import UNPRINTABLE, place
 from rigor.model.problem import Signal
 from rigor.proof import container
 from rigor.proof.charts.records import CHARTS, Chart
-from rigor.proof.records import TAYLOR, Bound, Certificate, Leaf, Stage, Step, shared_stages
+from rigor.proof.records import TAYLOR, Bound, Certificate, Lap, Leaf, Stage, Step, shared_stages
 from rigor.proof.wide.records import WIDE, Leg
 from rigor.runtime.files import write_atomically
 
@@ -67,6 +67,8 @@ def _pack(certificate: Certificate) -> bytes:
         },
         "probability": certificate.probability and certificate.probability._asdict(),
     }
+    if source.followed is not None:
+        manifest["forever"] = {"followed": source.followed, "sets": [*map(_lap, certificate.laps)]}
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, data in {container.MANIFEST: f"{_dump(manifest)}\n".encode(), **members}.items():
@@ -74,6 +76,14 @@ def _pack(certificate: Certificate) -> bytes:
             info.create_system, info.external_attr = 3, 0o100644 << 16
             archive.writestr(info, data, zipfile.ZIP_DEFLATED)
     return buffer.getvalue()
+
+
+def _lap(lap: Lap) -> dict[str, object]:
+    return lap.set._asdict() | {
+        "parameters": [each._asdict() for each in lap.set.parameters],
+        "conserved": [each._asdict() for each in lap.set.conserved],
+        "leaves": [json.loads(leaf_to_json(leaf)) for leaf in lap.leaves],
+    }
 
 
 def leaf_to_json(leaf: Leaf, before: Leaf | None = None) -> str:

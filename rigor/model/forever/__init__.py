@@ -1,0 +1,1 @@
+"""A claim for all time, as finite problems. docs/forever.md derives the rule."""
