@@ -193,7 +193,10 @@ class _Solver:
         settling = self._settling(todo, attempt.failure)
         if attempt.proof is None:
             return settling.parts(leaf, [], None)
-        flows = [(attempt.proof.evidence(), rest_of(self.path, leaf.stages))]
+        flows = [(attempt.proof.evidence(), "")]
+        if rest_of(self.path, leaf.stages):
+            # It was lost just after a halving. The evidence must be over its last stage's box.
+            flows = [replayer_of(self.system).evidence(self.path, leaf)]
         tracing = settling.tracer(flows).trace(quota=settling.quota)
         leaf = replace(leaf, cells=tracing.cells)
         may_fail = self.problem.disturbances and self.aim.violation_known and not attempt.failure

@@ -8,9 +8,16 @@ from proving import require, write_problem
 import rigor
 from rigor.errors import Cause, EnclosureError, Failure, Splitting
 from rigor.proof import container
+from rigor.proof.check import check_leaf
 from rigor.proof.encoding import leaf_from_json
 from rigor.proof.records import Cell, Leaf
+from rigor.proof.replay import Replayer
+from rigor.search.goals import Options
+from rigor.search.plan import Plan
+from rigor.search.stepping.controller import StepController
+from rigor.search.tasks import solve
 from rigor.search.tuning import TUNING
+from rigor.search.work import Task, Todo
 from rigor.writers.certificate import leaf_to_json
 
 
@@ -57,3 +64,28 @@ def test_a_reason_is_saved_whole(cause):
 def test_an_enclosure_error_is_still_made_from_a_message():
     error = EnclosureError("why")
     assert (str(error), error.failure) == ("why", Failure(Cause.NOT_ENCLOSED, "why"))
+
+
+def test_a_flow_that_is_lost_just_after_a_halving_is_not_halved_twice(tmp_path, monkeypatch):
+    """Its claims would be about a quarter of the box."""
+    accepts, halved = StepController.accepts, []
+
+    def halving_once(controller, front, work):
+        accepted = accepts(controller, front, work)
+        if halved:
+            raise EnclosureError("lost")
+        if accepted and controller.axes and front.mark == 1:
+            controller.split = 0
+            halved.append(True)
+        return accepted
+
+    monkeypatch.setattr(StepController, "accepts", halving_once)
+    rules = require("always", "x <= 0.6", during=[0, 1]), require("end", "x <= 9", "late")
+    problem = write_problem(tmp_path, 2, {"x": [0, 1]}, {"x": "0.001*x"}, *rules)
+    plan = Plan(rigor.load_problem(problem).source, Options())
+    root = Task(plan.best().parts[0].leaf, Todo("start", plan.job.tolerances), 0.0, True)
+    leaf, todo, _ = solve(plan.job, root)[0].parts[1]
+    assert (leaf.path, todo.kind) == ("A", "flow")
+    parts = solve(plan.job, replace(root, leaf=leaf, todo=todo))[0].parts
+    assert all(check_leaf(Replayer(plan.system), part.leaf) for part in parts)
+    assert any(part.leaf.stages for part in parts)
