@@ -2,16 +2,19 @@
 import numpy as np
 
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, ceil
 
 from rigor.kernels.guesses.blame cimport Blame
-from rigor.kernels.rigorous.forms cimport FormAlgebra, Form, Forms, copy, is_defined, set_range
+from rigor.kernels.rigorous.forms cimport (
+    FormAlgebra, Form, Forms, copy, is_defined, peak, restate, set_range)
 from rigor.kernels.rigorous.formula cimport FAILS, HOLDS, OPEN, FormBend, FormOperation, Formula
 from rigor.kernels.rigorous.recall cimport Recall
 from rigor.kernels.rigorous.stepper cimport WideStepper
 from rigor.kernels.rigorous.strand cimport WideStrand
 from rigor.kernels.rigorous.track cimport (
     BETWEEN, JUMPED, LANDMARK, STEP, Observations, Observer, Occasion, written_roots)
+
+from rigor.kernels.rigorous.errors import Cause
 
 cdef enum:
     # A step that fails is halved, but at most so often.
@@ -49,12 +52,16 @@ cdef class WideLoop:
     cdef const double[::1] lengths
     cdef const unsigned char[::1] samples
     cdef const long[::1] rows
+    # With events, what takes each strand across a stretch; see rigor/proof/wide/runs.py.
+    cdef public object events
+    cdef Forms spare
 
     def __init__(self, Jump start not None, Jump control, Jump update, Formula field not None,
                  watches, long lasting, times, lengths, samples):
         self.algebra, self.size, self.lasting = field.algebra, field.inputs, lasting
         self.start, self.control, self.update = start, control, update
         self.stepper, self.watches = WideStepper(field), list(watches)
+        self.spare = self.algebra.forms(2)
         self.times, self.lengths, self.samples = times, lengths, samples
         self.last, self.rows = len(lengths), np.arange(self.size, dtype=np.dtype("long"))
         if not (len(times) == len(samples) == self.last + 1 and 0 < lasting <= self.size):
@@ -77,6 +84,12 @@ cdef class Flight:
     cdef readonly list strands, done, lost
     # Where the first was lost: a time, a formula or None, and a value of that formula.
     cdef readonly tuple loss
+    # Its failure, if that was the events'.
+    cdef readonly object obstacle
+    # During `fly`: a formula whose roots' ranges are gathered, and whether it is only a trial.
+    cdef Formula gauges
+    cdef double[:, ::1] extents
+    cdef bint is_trial
     # With random noise, what draws it at each sample. Until then its states are undefined.
     cdef public object draws
     # These decide nothing: a count of steps, where errors come from, and for each step and
@@ -105,7 +118,9 @@ cdef class Flight:
         self.algebra.start(self.degree)
         if len(strand.tracks) != len(self.loop.watches) or strand.algebra is not self.algebra:
             raise ValueError("the strand does not fit the loop")
-        self.strands += self.jump(strand, self.loop.start, 1) if from_axes else [strand]
+        if self.loop.events is not None:
+            strand.sides = self.loop.events.start if from_axes else self.loop.events.unknown
+        self.strands += self.jump(strand, self.loop.start, 1, 0) if from_axes else [strand]
 
     def advance(self, long until):
         """To that landmark, or through the last one if it is later."""
@@ -126,12 +141,13 @@ cdef class Flight:
                 self.jump_all(loop.control)
             self.observe_all(LANDMARK)
             if sample and loop.update is not None and self.mark < loop.last:
-                self.jump_all(loop.update)
-                self.observe_all(JUMPED)
+                self.update_all()
             going, made, products = [], self.algebra.made, self.algebra.products
             for strand in self.strands:
                 if self.mark == loop.last or all([t.crossed or t.covered for t in strand.tracks]):
                     self.done.append(strand)
+                elif loop.events is not None:
+                    going += loop.events.cross(self, strand, len(going))
                 elif self.flow(strand):
                     going.append(strand)
             self.strands, self.mark = going, self.mark + 1
@@ -151,13 +167,24 @@ cdef class Flight:
             strand.reduce(self.loop.rows[:rows], self.algebra.fixed, self.symbols)
         return 0
 
+    cdef int update_all(self) except -1:
+        events = self.loop.events
+        for strand in self.strands if events is not None else ():
+            events.before_update(self, strand)
+        self.jump_all(self.loop.update)
+        self.observe_all(JUMPED)
+        if events is not None:
+            self.strands = [way for each in self.strands for way in events.after_update(self, each)]
+        return 0
+
     cdef int jump_all(self, Jump jump) except -1:
         before, self.strands = self.strands, []
         for index, strand in enumerate(before):
-            self.strands += self.jump(strand, jump, len(self.strands) + len(before) - index)
+            self.strands += self.jump(
+                strand, jump, len(self.strands) + len(before) - index, 2 * self.mark)
         return 0
 
-    cdef list jump(self, WideStrand first, Jump jump, long strands):
+    cdef list jump(self, WideStrand first, Jump jump, long strands, long moment):
         """The strands that hold this one's runs after the jump. There are now `strands` in all."""
         cdef Formula formula = jump.formula
         cdef WideStrand strand, branch
@@ -171,7 +198,7 @@ cdef class Flight:
             for i, verdict in taken:
                 formula.verdicts[i] = verdict
             try:
-                formula.evaluate(strand.states.at, 2 * self.mark)
+                formula.evaluate(strand.states.at, moment)
                 index = formula.open_test() if strands < self.most else -1
             finally:
                 for i, _ in taken:
@@ -214,6 +241,15 @@ cdef class Flight:
         return 0
 
     cdef int observe(self, WideStrand strand, Form* states, Occasion occasion) except -1:
+        cdef long i, count = self.algebra.count
+        if self.gauges is not None and occasion == STEP:
+            self.gauges.evaluate(states, 2 * self.mark + 1)
+            self.algebra.count = count
+            for i in range(self.extents.shape[0]):
+                self.extents[i, 0] = min(self.extents[i, 0], self.gauges.root(i).low)
+                self.extents[i, 1] = max(self.extents[i, 1], self.gauges.root(i).high)
+        if self.is_trial:
+            return 0
         for watch, track in zip(self.loop.watches, strand.tracks):
             (<Observer?>watch).observe(
                 strand, <Observations?>track, states, self.mark, occasion, self.blame)
@@ -228,10 +264,15 @@ cdef class Flight:
         cdef long parts = 1
         while length > self.length and parts < MOST_PARTS:
             length, parts = length / 2, 2 * parts
+        if self.take_steps(strand, parts, length, True):
+            return True
+        self.lose(strand, self.loop.stepper.field)
+        return False
+
+    cdef bint take_steps(self, WideStrand strand, long parts, double length, bint last) except -1:
         for part in range(parts):
             first = strand.count
-            if not self.step(strand, length, 0, part == parts - 1):
-                self.lose(strand, self.loop.stepper.field)
+            if not self.step(strand, length, 0, last and part == parts - 1):
                 return False
             if strand.recall is not None and strand.recall.slots():
                 strand.prune(min(first, strand.count), 2 << self.halvings)
@@ -291,4 +332,92 @@ cdef class Flight:
         if self.loss is None:
             value = formula.culprit()
             self.loss = strand.states.at.low, formula if value >= 0 else None, value
+        return 0
+
+    # The rest serves the rule for events. A moment is twice a landmark, and one more after it.
+
+    def give_up(self, strands, error):
+        if self.loss is None and error.cause is not Cause.NOT_ENCLOSED:
+            self.obstacle = error.failure
+        for strand in strands:
+            self.lose(strand, self.loop.stepper.field)
+
+    cdef Form* time_left(self, WideStrand strand) except NULL:
+        cdef Form* left = self.loop.spare.at
+        self.require(strand, 0, 2 * self.mark + 1)
+        set_range(left + 1, self.loop.times[self.mark + 1, 0], self.loop.times[self.mark + 1, 1])
+        self.algebra.add(left, 1, left + 1, -1, strand.states.at, 0)
+        restate(left, 0, max(left.low, 0), left.high)
+        return left
+
+    def left(self, WideStrand strand not None):
+        """At least the time that any run has to the next landmark."""
+        return max(self.time_left(strand).high, 0)
+
+    def pace(self, WideStrand strand not None, long state, double share):
+        """Set that state to a share of the time that each run has left."""
+        cdef Form* time = self.loop.spare.at
+        self.require(strand, state, 0)
+        copy(time, strand.states.at)
+        self.algebra.name(time, NULL, NULL)
+        copy(strand.states.at, time)
+        strand.count = self.algebra.count
+        self.algebra.scale(strand.states.at + state, share, self.time_left(strand), 0)
+
+    def fly(self, WideStrand strand not None, long pace, Formula gauges, bint seen, bint last):
+        """For a unit of the field's time, which lasts as long as the state `pace`. Returns the
+        gauges' ranges on the way, or None if a step does not hold. The requirements see the way if
+        it is `seen`, and its end too unless that is the `last`."""
+        self.require(strand, pace, 2 * self.mark + 1)
+        cdef double parts = ceil(peak(strand.states.at + pace) / self.length - 2.0 ** -8)
+        if not parts <= MOST_PARTS:
+            return None
+        parts, blame = max(parts, 1), self.blame
+        extents = np.tile([INFINITY, -INFINITY], (0 if gauges is None else len(gauges.roots), 1))
+        self.gauges, self.extents, self.is_trial = gauges, extents, not seen
+        self.blame = blame if seen else None
+        try:
+            if not self.take_steps(strand, <long>parts, 1 / parts, last):
+                return None
+        finally:
+            self.gauges, self.is_trial, self.blame = None, False, blame
+        self.thin(strand, self.loop.size)
+        return list(map(tuple, extents.tolist()))
+
+    def value(self, WideStrand strand not None, Formula formula not None, long moment):
+        """Its first root's low and high end, and then its terms in the start."""
+        self.require(strand, 0, moment)
+        formula.evaluate(strand.states.at, moment)
+        cdef Form* root = formula.root(0)
+        return np.array([root.low, root.high] + [root.terms[i] for i in range(self.algebra.fixed)])
+
+    def confine(self, WideStrand strand not None, Formula formula not None, long moment):
+        """To the runs on which its first root is at most 0. False if there are none."""
+        cdef Form* test = self.loop.spare.at
+        self.require(strand, 0, moment)
+        formula.evaluate(strand.states.at, moment)
+        copy(test, formula.root(0))
+        if not is_defined(test):
+            return True
+        if self.blame is not None:
+            self.blame.fork(test)
+        return strand.confine(test, 1)
+
+    def jumped(self, WideStrand strand not None, Jump jump not None, long moment, bint may_fork):
+        self.require(strand, 0, moment)
+        return self.jump(strand, jump, len(self.strands) if may_fork else self.most, moment)
+
+    def show(self, WideStrand strand not None, long requirement, long moment, bint moved,
+             bint reached, bint closes):
+        self.require(strand, 0, moment)
+        (<Observer?>self.loop.watches[requirement]).sight(
+            strand, <Observations?>strand.tracks[requirement], moment, moved, reached, closes,
+            self.blame)
+
+    cdef int require(self, WideStrand strand, long state, long moment) except -1:
+        """That they fit the loop. The algebra takes up the strand's symbols."""
+        if not (strand.algebra is self.algebra and 0 <= state < strand.size == self.loop.size
+                and 0 <= moment <= 2 * self.last):
+            raise ValueError("the strand, the state or the moment does not fit the loop")
+        self.algebra.count = strand.count
         return 0

@@ -17,6 +17,8 @@ cdef class WideStrand:
     cdef Array ends
     # What it has shown of each requirement.
     cdef public list tracks
+    # With events, what is known of their surfaces. It is never changed, only replaced.
+    cdef public tuple sides
 
     cpdef WideStrand twin(self)
     cdef int move(self, long axis, double low, double high) except -1

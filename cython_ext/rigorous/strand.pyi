@@ -1,3 +1,5 @@
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -6,6 +8,8 @@ from rigor.kernels.rigorous.track import Observations
 
 class WideStrand:
     tracks: list[Observations]
+    # `triggers.Sides`, which the kernels do not know.
+    sides: tuple[Any, ...]
     def __init__(self, algebra: FormAlgebra, size: int, kinks: int) -> None: ...
     @property
     def box(self) -> NDArray[np.float64]: ...
@@ -19,6 +23,9 @@ class WideStrand:
         low: float = ...,
         high: float = ...,
     ) -> None: ...
+    @property
+    def count(self) -> int: ...
+    def twin(self) -> WideStrand: ...
     def moved(self, box: NDArray[np.float64]) -> WideStrand: ...
     def residuals(
         self, centre: WideStrand, basis: NDArray[np.float64], inverse: NDArray[np.float64]

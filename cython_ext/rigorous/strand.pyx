@@ -27,7 +27,7 @@ cdef class WideStrand:
         self.size, self.count = size, algebra.fixed
         if kinks:
             self.recall.forms = self.states.at + size
-        self.ends, self.tracks = zeros(2 * algebra.axes), []
+        self.ends, self.tracks, self.sides = zeros(2 * algebra.axes), [], ()
         for axis in range(algebra.axes):
             self.ends.data[2 * axis], self.ends.data[2 * axis + 1] = -1, 1
 
@@ -63,7 +63,7 @@ cdef class WideStrand:
         for i in range(self.states.size):
             copy(out.states.at + i, self.states.at + i)
         memcpy(out.ends.data, self.ends.data, self.ends.length * sizeof(double))
-        out.is_bending = self.is_bending
+        out.is_bending, out.sides = self.is_bending, self.sides
         out.count, out.tracks = self.count, [track.copy() for track in self.tracks]
         return out
 

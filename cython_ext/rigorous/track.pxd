@@ -27,6 +27,10 @@ cdef class Observer:
     cdef Form* level(self, Form* states, Form* surface) except NULL
     cdef int observe(self, WideStrand strand, Observations track, Form* states, long mark,
                      Occasion occasion, Blame blame) except -1
+    cdef int judge(self, WideStrand strand, Observations track, Form* states, long moment,
+                   Occasion occasion, Blame blame) except -1
+    cdef int sight(self, WideStrand strand, Observations track, long moment, bint moved,
+                   bint reached, bint closes, Blame blame) except -1
 
 
 cdef written_roots(Formula formula, WideStrand strand)

@@ -22,9 +22,9 @@ cdef class Observations:
     """One requirement along one strand.
 
     For an extremum, every run's score reaches `witness`, and none has passed `highest`. `covered`
-    says that the window has ended. For a crossing, `crossed` says that every run has crossed, and
-    `starts_low` that the surface may not be positive at time 0. `culprit` is a value of the score
-    that was undefined, or -1.
+    says that the window has ended, and `crossed` that it did so before it opened. For a crossing,
+    `crossed` says that every run has crossed, and `starts_low` that the surface may not be positive
+    at time 0. `culprit` is a value of the score that was undefined, or -1.
     """
 
     def __init__(self, bint covered=False):
@@ -74,12 +74,30 @@ cdef class Observer:
         """Take in forms that enclose the states, of which the first is the time."""
         if not self.wants(track, mark, occasion):
             return 0
+        track.covered = occasion == LANDMARK and mark == self.last
+        return self.judge(strand, track, states,
+                          2 * mark + (occasion == STEP or occasion == BETWEEN), occasion, blame)
+
+    cdef int sight(self, WideStrand strand, Observations track, long moment, bint moved,
+                   bint reached, bint closes, Blame blame) except -1:
+        """Take in the strand's states beside an event. That may have `moved` the surface, or show
+        it to be `reached`, though it is never negative. Or it `closes` the window."""
+        if track.crossed or track.covered:
+            return 0
+        if closes:
+            track.covered, track.crossed = True, moment < 2 * self.first
+        elif moment >= 2 * self.first and (
+                self.surface is None or moved or reached or (self.hidden and moment % 2 == 0)):
+            self.judge(strand, track, strand.states.at, moment, JUMPED, blame)
+            track.crossed |= reached
+        return 0
+
+    cdef int judge(self, WideStrand strand, Observations track, Form* states, long moment,
+                   Occasion occasion, Blame blame) except -1:
         cdef FormAlgebra algebra = strand.algebra
         cdef long count = algebra.count, width = 4 + algebra.axes
-        cdef long moment = 2 * mark + (occasion == STEP or occasion == BETWEEN)
         cdef Form* surface = NULL
         cdef Form* score = NULL
-        track.covered = occasion == LANDMARK and mark == self.last
         if self.surface is None:
             self.score.evaluate(states, moment)
             score = self.score.root(0)
@@ -90,7 +108,7 @@ cdef class Observer:
             self.surface.evaluate(states, moment)
             surface = self.surface.root(0)
             track.kept_last = not surface.low > 0
-            track.starts_low |= track.kept_last and occasion == LANDMARK and mark == 0
+            track.starts_low |= track.kept_last and occasion == LANDMARK and moment == 0
             track.crossed = occasion != STEP and surface.high <= 0
             if track.kept_last and (occasion == STEP or occasion == JUMPED or self.hidden):
                 self.score.evaluate(

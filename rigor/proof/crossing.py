@@ -23,8 +23,9 @@ from rigor.proof.edges import MAX_STRETCHES, MAX_TIME_HALVINGS, Edge, Known
 from rigor.proof.finding import Finding, SlabMonitor
 from rigor.proof.given import Box
 from rigor.proof.pieces import Evaluator, Range, excess_of, hidden_landmarks
-from rigor.proof.slabs import Floats, Slab
+from rigor.proof.slabs import Floats, Sighting, Slab
 from rigor.proof.system import System
+from rigor.proof.triggers import triggers_of
 
 SURFACE, RATE, CLOCK = range(3)
 NOT_POSITIVE, GRAZE = Failure.of(Cause.SURFACE_NOT_POSITIVE), Failure.of(Cause.GRAZE)
@@ -42,6 +43,7 @@ class Crossing(SlabMonitor):
         # Whether only a jump can move the surface, and whether one can.
         self.resting = surface.variables <= system.steady
         self.jumps = not surface.variables.isdisjoint(system.updates)
+        self.variables, self.twins = surface.variables, triggers_of(system).alike(surface)
         self.instants = hidden_landmarks(system, self.evaluator.program.roots[CLOCK + 1 :])
         self.pieces = []
         self.crossed, self.covered, self.slabs = False, False, 0
@@ -55,8 +57,11 @@ class Crossing(SlabMonitor):
             self.leaving = known if 0 in known else None
 
     def add(self, slab: Slab) -> None:
-        self.covered = slab.instant and slab.mark == self.last
+        self.covered = slab.instant and slab.mark == self.last and not slab.moment.sighting
         if self.crossed:
+            return
+        if slab.moment.sighting:
+            self._sight(slab, slab.moment.sighting)
             return
         for part in [slab] if self.leaving is None else self._leave(slab, self.leaving):
             if part.moment.jumped:
@@ -65,6 +70,14 @@ class Crossing(SlabMonitor):
                 matters = not self.resting and (not part.instant or part.mark in self.instants)
             if matters and not self.crossed:
                 self._take(part)
+
+    def _sight(self, slab: Slab, sighting: Sighting) -> None:
+        """A surface that an event shares may never be negative, but it is known to be reached."""
+        self.leaving, reached = None, not self.twins.isdisjoint(sighting.reached)
+        hidden = sighting.on_mark and slab.mark in self.instants
+        if reached or hidden or not self.variables.isdisjoint(sighting.changed):
+            self._take(slab)
+        self.crossed |= reached
 
     def _is_clear(self, slab: Slab) -> bool:
         return self.screen.on(slab).whole[SURFACE][0] > 0

@@ -76,6 +76,8 @@ class Edge:
         changed = set(system.updates if jumped else system.held)
         if not jumped and (slab.mark == 0 or slab.mark not in system.samples):
             changed = set()  # What is known at time 0 holds for any outputs.
+        if sighting := slab.moment.sighting:
+            changed = set(sighting.changed)
         kept = {
             order
             for order in known
@@ -84,6 +86,7 @@ class Edge:
             and (graph.is_continuous(node) or (slab.mark == 0 and not jumped))
         }
         restored = self._restored[jumped] and (jumped or slab.mark in system.samples)
+        restored = restored and not sighting
         if 0 not in kept and (restored or self._never_negative(0) or self._low(0, slab) >= 0):
             kept.add(0)
         return frozenset(kept)

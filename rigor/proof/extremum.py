@@ -16,7 +16,7 @@ from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.model.problem import TIME, Requirement
 from rigor.proof.conditions import expanded
-from rigor.proof.finding import Finding, SlabMonitor
+from rigor.proof.finding import Finding, SlabMonitor, empty_window
 from rigor.proof.given import Box
 from rigor.proof.pieces import UNKNOWN, Evaluator, Range, excess_of, hidden_landmarks
 from rigor.proof.slabs import Slab
@@ -42,6 +42,7 @@ class Extremum(SlabMonitor):
         hidden = hidden_landmarks(system, atoms)
         self.instants = {self.first, self.last, *(m for m in hidden if self.first < m < self.last)}
         self.scale = abs(approximate(comparison.threshold)) if comparison else None
+        self.closer = system.problem.closer_of(requirement)
         self.pieces, self.edges = [], self.ties.none
         self.upper, self.covered, self.slabs = inf, False, 0
 
@@ -52,7 +53,11 @@ class Extremum(SlabMonitor):
         if self.covered:
             return
         self.edges, caps = self.ties.follow(self.edges, slab)
-        if slab.instant:
+        if sighting := slab.moment.sighting:
+            self.covered = self.closer is not None and sighting.closer == self.closer
+            if slab.mark < self.first or sighting.closer is not None:
+                return
+        elif slab.instant:
             if slab.moment.jumped or slab.mark not in self.instants:
                 return
             self.covered = slab.mark == self.last
@@ -129,6 +134,8 @@ class Extremum(SlabMonitor):
         return coarse
 
     def finding(self, generous: bool = False) -> Finding:
+        if self.closer is not None and self.covered and not self.slabs:
+            return empty_window(self.least)
         lower, times, error, obstacle = -inf, UNKNOWN, 0.0, None
         if self.pieces:
             error = min(self.pieces, key=_WITNESS).error

@@ -16,6 +16,9 @@ from rigor.proof.pieces import UNKNOWN, Evaluator, Range
 from rigor.proof.records import CellVerdict
 from rigor.proof.slabs import Slab
 
+# Beyond any value that an enclosure can hold.
+FAR = 1e300
+
 
 class Finding(NamedTuple):
     """Each start's excess lies in [low, high]. The requirement holds if the excess is <= 0."""
@@ -23,7 +26,7 @@ class Finding(NamedTuple):
     low: float = -inf
     high: float = inf
     times: Range = UNKNOWN
-    # No start reaches the surface.
+    # No start reaches the surface, or has a window in which to meet a `sometime`.
     missed: bool = False
     # What stands in the way of a verdict, if anything but the width of [low, high].
     obstacle: Failure | None = None
@@ -39,6 +42,12 @@ class Finding(NamedTuple):
     @property
     def fails(self) -> bool:
         return self.missed or 0 < self.low < inf
+
+
+def empty_window(is_sometime: bool) -> Finding:
+    """Of runs whose `until` comes before their window opens. The greatest excess at no time is
+    below every number."""
+    return Finding(missed=True) if is_sometime else Finding(high=-FAR)
 
 
 class Monitor(ABC):

@@ -8,7 +8,6 @@ several *strands*, and every start follows one of them. docs/method.md derives t
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from fractions import Fraction
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,14 +18,13 @@ from rigor.kernels.rigorous.model import Matrix, Model, from_floats
 from rigor.kernels.rigorous.step import ValidatedStep
 from rigor.kernels.rigorous.tape import Tape
 from rigor.kernels.rigorous.zonotope import Zonotope, origin
-from rigor.model import graph
 from rigor.model.graph import Node
 from rigor.model.problem import Signal
-from rigor.proof.choices import Expressions, Resolution, Signs
+from rigor.proof.choices import Expressions, Resolution
 from rigor.proof.forks import Forks
 from rigor.proof.given import Box, Given, Time
 from rigor.proof.records import Aid, Shape, Step
-from rigor.proof.slabs import Enclosure, Floats, Moment, Scene, Slab, exact_value, halved
+from rigor.proof.slabs import Enclosure, Floats, Moment, Scene, Slab, halved
 from rigor.proof.state_sets import (
     StateSet,
     Stretch,
@@ -36,22 +34,13 @@ from rigor.proof.state_sets import (
     spaces_of,
     validated_step,
 )
+from rigor.proof.strands import Strand, Trail, enclosure_of, exact_values
 from rigor.proof.system import Group, System
+from rigor.proof.taylor_runs import EventStep
+from rigor.proof.triggers import NOT_NEGATIVE, triggers_of
 
 # Past the first, a choice is blended unless a record says to fork it. The second is a limit.
 FEW_STRANDS, MAX_STRANDS = 48, 256
-# A state's exact value is followed while it is no longer than this.
-MAX_EXACT_BITS = 256
-
-
-class Strand(NamedTuple):
-    """The states of the starts that follow it, at each of which all its `guards` are at most 0."""
-
-    sets: tuple[StateSet, ...]
-    guards: tuple[Model, ...]
-    known: Mapping[str, Fraction]
-    # The signs that forks chose for tests in the dynamics. They hold until the next sample.
-    chosen: Mapping[Node, Signs]
 
 
 class Front(NamedTuple):
@@ -63,14 +52,6 @@ class Front(NamedTuple):
     on_mark: bool
 
 
-class Trail(NamedTuple):
-    """A strand, the index of the one that it continues, and the slabs since then, in order."""
-
-    strand: Strand
-    parent: int
-    slabs: tuple[Slab, ...] = ()
-
-
 class Flow:
     """From a box of starts, under every signal of the disturbances or else under `signals`."""
 
@@ -80,6 +61,7 @@ class Flow:
         if system.problem.noise:
             raise EnclosureError("noise rule: only the wide flow takes [noise]")
         self.system, self.axes, self.given = system, len(box), Given(system, box, signals)
+        self._triggers = triggers_of(system) if system.problem.triggers else None
         self._halve = Matrix(system.backend, 1, 1, [0.5])
 
     def advanced(self, group: Group, field: Tape, *rest: Any) -> tuple[ValidatedStep, StateSet]:
@@ -110,7 +92,8 @@ class Flow:
                 group.initial.tape(group.initial.roots),
             )
             sets[index] = mapped(sets[index], tape, given, spaces.slope, first)
-        trails = [Trail(Strand(tuple(sets), (), {}, {}), 0)]
+        sides = self._triggers.start if self._triggers else ()
+        trails = [Trail(Strand(tuple(sets), (), {}, {}, sides), 0)]
         trails = self._jump(trails, system.groups[0].initial, front, first, forks)
         return self._arrive(trails, front, first, forks)
 
@@ -120,15 +103,18 @@ class Flow:
         end = self._end_of(front, step)
         half_step = self._half_step(front, step, end)
         trails = [Trail(strand, index) for index, strand in enumerate(front.strands)]
-        update = self.system.groups[0].update
-        if update and front.on_mark and front.mark in self.system.samples:
-            trails = self._jump(trails, update, front, step, forks)
-            trails = [self._with_instant(trail, front, jumped=True) for trail in trails]
+        events = None
+        if self._triggers:
+            events = EventStep(self.given, step, forks, front.mark, front.on_mark, front.time, end)
+        if self.system.updates and front.on_mark and front.mark in self.system.samples:
+            update = partial(self._updated, front, step, forks)
+            trails = events.through(update, trails) if events else update(trails)
         stretch = Stretch(
             self.given, front.time.model, half_step, (front.time.earliest, end.latest)
         )
         level = not (front.time.clock[1:].any() or end.clock[1:].any())
-        trails = _forked(trails, partial(self._cross, front, stretch, step, level, forks))
+        cross = partial(self._cross, front, stretch, step, level, forks)
+        trails = _forked(trails, partial(events.across, cross) if events else cross)
         on_mark = step.length is None
         after = Front((), end, front.mark + on_mark, on_mark)
         if on_mark:
@@ -179,6 +165,12 @@ class Flow:
             raise EnclosureError("a step does not run forwards for every start")
         return half_step
 
+    def _updated(self, front: Front, step: Step, forks: Forks, trails: list[Trail]) -> list[Trail]:
+        update = self.system.groups[0].update
+        assert update is not None
+        trails = self._jump(trails, update, front, step, forks)
+        return [self._with_instant(trail, front, jumped=True) for trail in trails]
+
     def _cross(
         self,
         front: Front,
@@ -198,7 +190,7 @@ class Flow:
         outcomes = [Resolution((), strand.chosen, ())]
         if field:
             # The tests read no state that moves, so the front's states serve for the whole step.
-            slab = Slab((_enclosure(strand.sets[0]),), given, moment)
+            slab = Slab((enclosure_of(strand.sets[0]),), given, moment)
             scene = Scene(system, slab.joined() if field.has_choices else slab)
             outcomes = field.outcomes(scene, strand.chosen, self._is_steady, room, forks)
         for outcome in outcomes:
@@ -221,7 +213,8 @@ class Flow:
             else:
                 outline = proved.outline() if step.aids & Aid.NARROW else None
             slab = Slab(tuple(enclosures), given, moment._replace(chosen=outcome.chosen), outline)
-            after = Strand(tuple(sets), strand.guards + outcome.guards, known, outcome.chosen)
+            guards = strand.guards + outcome.guards
+            after = Strand(tuple(sets), guards, known, outcome.chosen, strand.sides)
             yield Trail(after, trail.parent, (*trail.slabs, slab))
 
     def _is_steady(self, difference: Node) -> bool:
@@ -242,7 +235,7 @@ class Flow:
         if group.field is None:
             states = state_set.states.into(carried_space(state_set.states, spaces, step))
             state_set = gathered(states, state_set.errors, None)
-            return state_set, _enclosure(state_set), None
+            return state_set, enclosure_of(state_set), None
         tape = group.field.tape(roots)
         proved, state_set = self.advanced(group, tape, state_set, stretch, given, spaces, step)
         return state_set, Enclosure(proved.series, proved.box), proved
@@ -261,37 +254,19 @@ class Flow:
         self, trails: list[Trail], program: Expressions, front: Front, step: Step, forks: Forks
     ) -> list[Trail]:
         """Replace the first group's states by the program's values."""
-        group, slope = self.system.groups[0], spaces_of(step.shape).slope.without(self.axes)
+        slope = spaces_of(step.shape).slope.without(self.axes)
 
         def ways(trail: Trail, room: int) -> Iterator[Trail]:
             strand, scene = trail.strand, self._scene(trail.strand, front)
             for outcome in _merged(program.outcomes(scene, {}, lambda _: True, room, forks)):
                 tape = program.tape(outcome.roots)
                 state_set = self.mapped(strand.sets[0], tape, scene.slab.given, slope, step)
-                known = self._exact_values(group, outcome.roots, scene.slab.moment)
-                after = Strand(
-                    (state_set, *strand.sets[1:]), strand.guards + outcome.guards, known, {}
-                )
+                known = exact_values(self.system, outcome.roots, scene.slab.moment)
+                sets, guards = (state_set, *strand.sets[1:]), strand.guards + outcome.guards
+                after = Strand(sets, guards, known, {}, strand.sides)
                 yield trail._replace(strand=after)
 
         return _forked(trails, ways)
-
-    def _exact_values(
-        self, group: Group, roots: tuple[Node, ...], moment: Moment
-    ) -> dict[str, Fraction]:
-        """Those of the new states that are short rationals. They settle ties, as of a counter."""
-        known = {}
-        for name, root in zip(group.names, roots, strict=False):
-            followed = name in self.system.updates or name in moment.known or not moment.mark
-            if (
-                followed
-                and name not in self.system.held
-                and (node := exact_value(self.system, root, moment))
-            ):
-                value = graph.rational(node)
-                if value is not None and _bits(value) <= MAX_EXACT_BITS:
-                    known[name] = value
-        return known
 
     def _scene(self, strand: Strand, front: Front) -> Scene:
         slab = self._instant(strand, front, jumped=False)
@@ -303,8 +278,10 @@ class Flow:
     def _instant(self, strand: Strand, front: Front, jumped: bool) -> Slab:
         states, errors, _ = strand.sets[0]
         moment = Moment(front.mark, True, jumped, strand.known, strand.chosen)
+        if self._triggers and not jumped:
+            moment = moment._replace(floors=self._triggers.with_height(strand.sides, NOT_NEGATIVE))
         given, outline = self.given.at(front.time, states.space), (errors, np.zeros(errors.size))
-        return Slab(tuple(map(_enclosure, strand.sets)), given, moment, outline)
+        return Slab(tuple(map(enclosure_of, strand.sets)), given, moment, outline)
 
 
 def halved_guards(guards: tuple[Model, ...], axis: int, upper: bool) -> tuple[Model, ...] | None:
@@ -341,16 +318,8 @@ def _merged(outcomes: list[Resolution]) -> list[Resolution]:
     return list(merged.values())
 
 
-def _enclosure(state_set: StateSet) -> Enclosure:
-    return Enclosure(state_set.states, state_set.errors.box())
-
-
 def _in_time_alone(shape: Shape) -> Shape:
     absent = (0,) * (len(shape.weights) - 1)
     return shape._replace(
         weights=absent + shape.weights[-1:], slope_weights=absent + shape.slope_weights[-1:]
     )
-
-
-def _bits(value: Fraction) -> int:
-    return max(value.numerator.bit_length(), value.denominator.bit_length())

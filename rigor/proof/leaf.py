@@ -19,11 +19,12 @@ from rigor.proof.edges import Edge, Known
 from rigor.proof.evidence import Branch, Evidence
 from rigor.proof.extremum import Extremum
 from rigor.proof.finding import SlabMonitor
-from rigor.proof.flow import Flow, Trail
+from rigor.proof.flow import Flow
 from rigor.proof.forks import END_OF_START, MAX_DECISIONS, Forks
 from rigor.proof.given import Box
 from rigor.proof.records import Aid, Step
 from rigor.proof.slabs import Track
+from rigor.proof.strands import Trail
 from rigor.proof.system import System
 
 

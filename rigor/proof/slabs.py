@@ -35,16 +35,37 @@ class Enclosure(NamedTuple):
     box: Floats
 
 
+class Sighting(NamedTuple):
+    """The requirements see the states on one side of an event."""
+
+    # The states that the event has just set. There are none before it.
+    changed: frozenset[str]
+    # The triggers whose surfaces are now at most 0, and at least 0.
+    reached: frozenset[int]
+    floors: frozenset[int]
+    # A trigger that has just fired, and so ends the windows that run until it.
+    closer: int | None = None
+    # Whether it is at a landmark, or else before the next one.
+    on_mark: bool = False
+
+
 class Moment(NamedTuple):
-    """When something is: at landmark `mark` if it is an `instant`, or else before the next one."""
+    """When something is: at landmark `mark` if it is `on_mark`, or else before the next one."""
 
     mark: int
     instant: bool
-    # Whether it is just after a sample's updates.
+    # Whether it is just after a sample's updates, or beside an event.
     jumped: bool = False
     # The states whose values are known exactly, and the signs that forks chose.
     known: Mapping[str, Fraction] = {}
     chosen: Mapping[Node, Signs] = {}
+    sighting: Sighting | None = None
+    # The triggers whose surfaces are at least 0 throughout.
+    floors: frozenset[int] = frozenset()
+
+    @property
+    def on_mark(self) -> bool:
+        return self.sighting.on_mark if self.sighting else self.instant
 
 
 class Slab(NamedTuple):
@@ -128,12 +149,12 @@ class Scene:
         moment = self.slab.moment
         if (value := exact_value(self.system, difference, moment)) is not None:
             return compare(value, graph.number(0))
-        return self.system.schedule.sign(difference, moment.mark, moment.instant)
+        return self.system.schedule.sign(difference, moment.mark, moment.on_mark)
 
 
 def exact_value(system: System, node: Node, moment: Moment) -> Node | None:
     """The node as a constant, if all that it depends on is known exactly."""
-    values = {TIME: system.landmarks[moment.mark]} if moment.instant else {}
+    values = {TIME: system.landmarks[moment.mark]} if moment.on_mark else {}
     if not all(name in values or name in moment.known for name in node.variables):
         return None
     values |= {name: graph.number(moment.known[name]) for name in node.variables - {TIME}}

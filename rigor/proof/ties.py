@@ -15,6 +15,7 @@ from rigor.proof.given import Box
 from rigor.proof.pieces import Caps
 from rigor.proof.slabs import Slab, exact_value
 from rigor.proof.system import System
+from rigor.proof.triggers import triggers_of
 
 
 class TieSigns(NamedTuple):
@@ -32,6 +33,8 @@ class Ties:
     def __init__(self, system: System, lanes: Sequence[Node]) -> None:
         self.system, self.lanes = system, list(enumerate(lanes))[1:]
         self.edges = {lane: Edge(system, -node) for lane, node in self.lanes}
+        # The triggers whose surfaces each lane is a negative multiple of.
+        self.floors = {lane: triggers_of(system).alike(-node) for lane, node in self.lanes}
 
     def at_start(self, box: Box, first: Piece) -> TieSigns:
         followed, caps = [], []
@@ -57,6 +60,8 @@ class Ties:
             if after or edge.is_guarded:
                 followed.append((lane, after or frozenset()))
         for lane, node in self.lanes:
+            if not self.floors[lane].isdisjoint(slab.moment.floors):
+                caps.append((lane, -inf, 0.0))
             value = exact_value(self.system, node, slab.moment)
             if value is not None and compare(value, graph.number(0)) == 0:
                 caps.append((lane, 0.0, 0.0))

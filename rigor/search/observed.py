@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 from rigor.kernels.rigorous.step import ValidatedStep
 from rigor.kernels.rigorous.tape import Tape
-from rigor.proof.flow import Flow, Front, Trail
+from rigor.proof.flow import Flow, Front
 from rigor.proof.forks import Forks
 from rigor.proof.records import Step
 from rigor.proof.state_sets import StateSet
+from rigor.proof.strands import Trail
 from rigor.proof.system import Group
 
 

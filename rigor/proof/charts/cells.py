@@ -13,12 +13,13 @@ from rigor.kernels.rigorous.zonotope import origin
 from rigor.model import graph
 from rigor.proof import cover
 from rigor.proof.charts.polynomials import affine, constant
-from rigor.proof.flow import Flow, Front, Strand
+from rigor.proof.flow import Flow, Front
 from rigor.proof.given import Given
 from rigor.proof.leaf import LeafProof, Monitors, rules_of
 from rigor.proof.records import Stage
 from rigor.proof.slabs import Enclosure, Floats, Moment, Slab
 from rigor.proof.state_sets import StateSet
+from rigor.proof.strands import Strand
 from rigor.proof.system import System
 
 
@@ -27,6 +28,8 @@ class ChartSystem(System):
     and then one for time. Raises EnclosureError for a system that charts cannot carry."""
 
     def __init__(self, outer: System) -> None:
+        if outer.problem.triggers:
+            raise EnclosureError("charts cannot carry events or `until`")
         if outer.held or outer.updates:
             raise EnclosureError("charts cannot carry samples or updates")
         if len(outer.groups) > 1:

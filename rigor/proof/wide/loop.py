@@ -22,6 +22,7 @@ from rigor.proof.system import System
 from rigor.proof.wide.compiler import Listing, enclosing
 from rigor.proof.wide.noise import NoisePlan
 from rigor.proof.wide.records import MAX_SYMBOLS
+from rigor.proof.wide.runs import PACE, WideEvents
 
 # All the forms take at most so many doubles.
 MAX_DOUBLES = 1 << 25
@@ -39,6 +40,9 @@ class WideSystem:
         rates = {TIME: graph.number(1)}
         rates |= {n: rate for n, rate in problem.dynamics.items() if graph.rational(rate) != 0}
         resting = [name for name in problem.dynamics if name not in rates]
+        if problem.triggers:
+            rates = {name: rate * graph.variable(PACE) for name, rate in rates.items()}
+            resting.append(PACE)
         held = problem.outputs if problem.period else ()
         self.names = (*rates, *resting, *problem.parameters, *held)
         self.noise = NoisePlan(problem, self.schedule, len(self.names)) if problem.noise else None
@@ -54,6 +58,8 @@ class WideSystem:
             self.loop = self._loop(list(rates.values()), held)
         except OverflowError:
             raise EnclosureError("a constant is too large for the wide flow") from None
+        if problem.triggers:
+            self.loop.events = WideEvents(system, self.names, self._event_formula)
 
     @property
     def polynomial(self) -> int:
@@ -71,9 +77,19 @@ class WideSystem:
         """For any other expressions of the states."""
         return Listing(nodes, self.names, self._ranges, self._signs_of).formula(self.algebra)
 
+    def _event_formula(self, nodes: tuple[Node, ...]) -> Formula:
+        try:
+            listing = Listing(nodes, self.names, self._ranges, self._signs_of)
+        except OverflowError:
+            raise EnclosureError("a constant is too large for the wide flow") from None
+        if listing.widest > self._widest or listing.values * self._columns > MAX_DOUBLES:
+            raise EnclosureError("an event is too large for the wide flow")
+        return self._formula(listing)
+
     def _loop(self, rates: list[Node], held: Sequence[str]) -> WideLoop:
         problem, schedule, size = self.problem, self.schedule, len(self.names)
         initial = {TIME: graph.number(0), **problem.initial} | dict.fromkeys(held, graph.number(0))
+        initial |= {PACE: graph.number(0)} if problem.triggers else {}
         start, field = self._listing(initial.values()), self._listing(rates)
         control = self._listing([problem.control]) if problem.control and held else None
         update = self._listing(problem.updates.values()) if problem.updates else None
@@ -86,6 +102,7 @@ class WideSystem:
         if (values + 16 * size) * (symbols + noisy) > MAX_DOUBLES:
             raise EnclosureError("the problem is too large for the wide flow")
         widest = max(2 * size + 1, LEAST_WIDTH, *(listing.widest for listing in self._listings))
+        self._widest, self._columns = widest, symbols
         self.algebra = algebra(self.backend, len(problem.domain), symbols, widest, noisy, ball)
         self.scores = [self._formula(score) for score in scores]
         watches = [

@@ -13,7 +13,7 @@ from rigor.kernels.rigorous.piece import HalfSpace
 from rigor.model import kinds
 from rigor.model.expression import atoms
 from rigor.model.problem import Requirement
-from rigor.proof.finding import Finding, Monitor
+from rigor.proof.finding import Finding, Monitor, empty_window
 from rigor.proof.pieces import UNKNOWN
 
 Floats = NDArray[np.float64]
@@ -149,6 +149,8 @@ class WideMonitor(Monitor):
     def _extremum(self, generous: bool) -> Finding:
         """The greatest score reaches each piece's lower bound, and is in one of the pieces."""
         table, record = self.record.table, self.record
+        if record.crossed:
+            return empty_window(self.when == "sometime")
         if not len(table):
             return Finding(obstacle=record.obstacle)
         lows, highs = self.patch.ranges(scores(table))

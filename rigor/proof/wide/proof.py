@@ -114,7 +114,7 @@ class WideProof:
             if track.culprit >= 0:
                 obstacle = failure_at(self.wide.node_at(self.wide.scores[index], track.culprit))
             elif flight.loss and not (track.crossed or track.covered) and strand in flight.lost:
-                obstacle = failure_at(self.wide.node_at(*flight.loss[1:]), flight.loss[0])
+                obstacle = loss_of(self.wide, flight)
             flags = track.crossed, track.covered, track.starts_low
             record = Record(track.table(len(self.box)), *flags, obstacle)
             records.append(self.past[index].then(record) if self.past else record)
@@ -169,7 +169,10 @@ def from_set(wide: WideSystem, mark: int, start: TargetSet, leg: Leg) -> Flight:
 
 
 def holds(wide: WideSystem, into: TargetSet, flight: Flight) -> bool:
-    """Whether the set holds each state of the flight's strands, for the same start."""
+    """Whether the set holds each state of the flight's strands, for the same start. A set does
+    not say which events have fired, so it holds no strand on which one is spent."""
+    if any(None in strand.sides for strand in flight.strands):
+        return False
     y, z = residuals(wide, into, flight)
     return bool((abs(y) <= 1).all() and (abs(z) <= np.array(into.box)[:, None]).all())
 
@@ -189,6 +192,13 @@ def residuals(wide: WideSystem, into: TargetSet, flight: Flight) -> tuple[Floats
     inverse = np.ascontiguousarray(inverse * basis.any(axis=1))
     y, z = zip(*(each.residuals(centre, basis, inverse) for each in flight.strands), strict=True)
     return np.array(y), np.array(z)[:, 1 : rows + 1]
+
+
+def loss_of(wide: WideSystem, flight: Flight) -> Failure:
+    """Why its first strand was lost."""
+    assert flight.loss is not None
+    time, formula, value = flight.loss
+    return (flight.obstacle or failure_at(wide.node_at(formula, value)))._replace(time=time)
 
 
 def failure_at(node: Node | None, time: float | None = None) -> Failure:

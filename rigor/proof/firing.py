@@ -1,0 +1,514 @@
+"""The rule for events, which both flows share. docs/events.md derives it.
+
+Runs are flown on as if there were no events. Where one may have fired on the way, they fork: into
+those on which none did, and for each event those on which it was the first. These are flown again,
+each for its own time up to the surface, and then jump. Every run follows one of the parts, and a
+part's enclosures speak only of the runs that follow it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from math import ceil, inf, isfinite, nextafter
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
+
+import numpy as np
+
+from rigor.errors import Cause, EnclosureError
+from rigor.model import graph
+from rigor.model.graph import Node
+from rigor.model.messages import quoted
+from rigor.proof.choices import ANY_SIGN, Signs
+from rigor.proof.pieces import UNKNOWN, Range
+from rigor.proof.slabs import Floats, Sighting
+from rigor.proof.triggers import (
+    NEGATIVE,
+    NOT_NEGATIVE,
+    NOT_POSITIVE,
+    POSITIVE,
+    ZERO,
+    Assignments,
+    Sides,
+    SurfaceSide,
+    Triggers,
+    after,
+    signs_after,
+)
+
+# Limits on one strand's way through one stretch: its parts, and the events at one instant.
+MAX_PARTS, MAX_AT_ONCE = 256, 64
+# A flight is halved at most so often, and one that cannot be enclosed so often.
+MAX_HALVINGS, MAX_RETRIES = 30, 5
+MAX_NEWTON_STEPS = 8
+# These multiples of a flight are tried, if only a part of its runs cross.
+LONGER = (2, 4)
+
+
+class Gauge(Protocol):
+    def range(self, node: Node) -> Range:
+        """It is finite only if the node is proved to be defined."""
+
+    def exact_signs(self, node: Node) -> Signs | None:
+        """If the values that are known exactly make the node a constant."""
+
+
+class Runs(Gauge, Protocol):
+    """Some runs, each at its own time within a stretch. No method changes them."""
+
+    def left(self) -> float:
+        """At least the time that any of them has left."""
+
+    def onward(self, share: float, gauged: Sequence[Node]) -> tuple[Self, Gauge]:
+        """After that share of the time that each has left, with no events; and the ranges of some
+        nodes on the way. The requirements see that way. Raises EnclosureError."""
+
+    def flown(self, time: Duration, gauged: Sequence[Node], seen: bool) -> tuple[Self, Gauge]:
+        """As `onward`, for another time. Unless it is `seen`, it is only a trial."""
+
+    def kept(self, floors: frozenset[int]) -> Self:
+        """Their last flight really happened, and those triggers' surfaces were at least 0 on it."""
+
+    def polynomial(self, node: Node) -> Floats:
+        """A guess at a node: coefficients in the start, the constant first. They may be NaN."""
+
+    def where(self, node: Node) -> Self | None:
+        """At least those on which the node is at most 0. None only if there are none."""
+
+    def among(self, other: Self) -> Self | None:
+        """At least those that are also some of the `other` runs, at whatever time."""
+
+    def jumped(self, assignments: Assignments, may_fork: bool) -> list[Self]:
+        """Each run follows one of these, unless the flow has recorded its loss."""
+
+    def shown(self, sighting: Sighting) -> Self: ...
+
+    def arrived(self) -> Self:
+        """They have no time left."""
+
+    def is_finished(self) -> bool:
+        """Whether every requirement is judged, so that they need not go on."""
+
+
+class Duration(NamedTuple):
+    """For each run, it is a polynomial in the start plus some number `beside` that. The polynomial
+    may stop after its constant. The whole is known to lie `within` a range."""
+
+    polynomial: Floats
+    beside: Range = (0.0, 0.0)
+    within: Range = UNKNOWN
+
+
+R = TypeVar("R", bound=Runs)
+
+
+class Party(NamedTuple, Generic[R]):
+    """Runs that have met the same events."""
+
+    runs: R
+    sides: Sides
+    # The triggers that are yet to fire at this instant.
+    due: frozenset[int] = frozenset()
+    # The longest flight to try next, and the triggers that have just fired at a graze.
+    limit: float = inf
+    grazed: frozenset[int] = frozenset()
+
+    def with_side(self, index: int, side: SurfaceSide | None) -> Party[R]:
+        return self._replace(sides=(*self.sides[:index], side, *self.sides[index + 1 :]))
+
+    def on(self, runs: R | None) -> list[Party[R]]:
+        return [] if runs is None else [self._replace(runs=runs)]
+
+
+class Threat(NamedTuple):
+    """A trigger that may fire during a flight."""
+
+    # The surface's signs at the flight's start, and the range of its rate throughout.
+    height: Signs
+    slope: Range
+    # Whether it would change nothing, if it fired alone.
+    is_idle: bool
+
+    @property
+    def falls(self) -> bool:
+        return -inf < self.slope[0] <= self.slope[1] < 0
+
+
+class Glide(NamedTuple, Generic[R]):
+    """A flight without events, for a `share` of the time left, which is at most `length`."""
+
+    end: R
+    way: Gauge
+    share: float
+    length: float
+    # These hold throughout. They say nothing of the threats.
+    sides: Sides
+    threats: dict[int, Threat]
+
+
+class Firing(Generic[R]):
+    """Takes one strand's runs through one stretch, which ends at the landmark `goal` if it ends at
+    one. It flies at most `flights` times, and prefers flights no longer than `stride`.
+
+    After an EnclosureError, `ended` and `pending` still hold every run.
+    """
+
+    def __init__(self, triggers: Triggers, goal: int | None, stride: float, flights: int) -> None:
+        self.triggers, self.goal, self.stride, self.flights = triggers, goal, stride, flights
+        self.ended: list[Party[R]] = []
+        self.pending: list[Party[R]] = []
+
+    def cross(self, first: Party[R]) -> list[Party[R]]:
+        """The parties at the stretch's end, once every event there has fired."""
+        self.pending, shortest = [first], first.runs.left() * 2.0**-MAX_HALVINGS
+        while self.pending:
+            going, ended = self._advance(self.pending[-1], shortest)
+            self.pending[-1:], self.ended = going, self.ended + ended
+            _require_few(self.pending + self.ended)
+        return self.ended
+
+    def sure(self, party: Party[R], changed: Assignments) -> Party[R]:
+        """With all that its enclosure shows of the surfaces that a jump is about to move."""
+        names = dict(changed)
+        for index, side in self._live(party):
+            if not self.triggers.surfaces[index].variables.isdisjoint(names):
+                party = party.with_side(index, side._replace(height=self._height(party, index)))
+        return party
+
+    def after_update(self, party: Party[R], updates: Assignments) -> list[Party[R]]:
+        """Once the events that a jump has set off have fired. It was made `sure` before that."""
+        return [done for each in self._reactions(party, updates) for done in self._fire(each)]
+
+    def _live(self, party: Party[R]) -> list[tuple[int, SurfaceSide]]:
+        pairs = enumerate(party.sides)
+        return [(index, each) for index, each in pairs if each and index not in self.triggers.timed]
+
+    def _height(self, party: Party[R], index: int) -> Signs:
+        side, surface = party.sides[index], self.triggers.surfaces[index]
+        assert side is not None
+        if len(side.height) == 1:
+            return side.height
+        seen = _signs_of(party.runs, surface)
+        # The two disagree only if there is no run.
+        return side.height & seen or seen
+
+    # Flights without events.
+
+    def _advance(self, party: Party[R], shortest: float) -> tuple[list[Party[R]], list[Party[R]]]:
+        """One flight further: the parties that go on, and those that have ended."""
+        if party.runs.is_finished():
+            return [], [party]
+        glide = self._best_glide(party, shortest)
+        limit = 2 * glide.length if glide.share < 1 else max(party.limit, shortest)
+        party = party._replace(limit=limit, grazed=party.grazed.intersection(self._unclear(glide)))
+        unfired = list(self._unfired(party, glide))
+        going, arriving = (unfired, []) if glide.share < 1 else ([], unfired)
+        for index, threat in glide.threats.items():
+            earlier = (glide.threats.get(i) for i in self.triggers.twins[index] if i < index)
+            if any(twin and not twin.is_idle for twin in earlier):
+                continue
+            if not threat.is_idle:
+                going += self._fired(party, glide, index)
+            if glide.share == 1 and self.triggers.is_sharp(self.goal, threat.is_idle):
+                surface = self.triggers.surfaces[index]
+                if (end := glide.end.where(surface)) and (end := end.where(-surface)):
+                    arriving += self._first_to_fire(party, glide, end, index)
+        return going, [done for each in arriving for done in self._arrive(each)]
+
+    def _best_glide(self, party: Party[R], shortest: float) -> Glide[R]:
+        """Any length would be sound, if every surface is defined on it."""
+        limit = min(party.limit, self.stride)
+        while True:
+            try:
+                glide = self._glide(party, limit)
+            except EnclosureError:
+                limit = min(limit, party.runs.left()) / 2
+                if not (limit > self.stride * 2.0**-MAX_RETRIES and self.flights > 0):
+                    raise
+                continue
+            unclear = self._unclear(glide)
+            if not (glide.length > shortest and any(self._blurs(party, glide, i) for i in unclear)):
+                break
+            limit = glide.length / 2
+        for index in glide.threats:
+            if not _is_finite(glide.way.range(self.triggers.surfaces[index])):
+                text = quoted(self.triggers.events[index].surface_text)
+                raise EnclosureError.of(Cause.DOMAIN, f"the surface {text} may be undefined")
+        if glide.share < 1 and not unclear and self._divides(glide):
+            for factor in LONGER:
+                with suppress(EnclosureError):
+                    longer = self._glide(party, factor * glide.length)
+                    if not (self._unclear(longer) or self._divides(longer)):
+                        return longer
+        return glide
+
+    def _unclear(self, glide: Glide[R]) -> list[int]:
+        return [
+            index
+            for index, threat in glide.threats.items()
+            if not (threat.falls or threat.is_idle)
+            or not _is_finite(glide.way.range(self.triggers.surfaces[index]))
+        ]
+
+    def _blurs(self, party: Party[R], glide: Glide[R], index: int) -> bool:
+        """Whether the surface or its rate varies more with time than among the runs."""
+        nodes = self.triggers.surfaces[index], self.triggers.rates[index]
+        return any(_width(glide.way.range(n)) > 2 * _width(party.runs.range(n)) for n in nodes)
+
+    def _divides(self, glide: Glide[R]) -> bool:
+        """Whether no surface has been passed by all the runs, though one may have been by some."""
+        surfaces = [self.triggers.surfaces[i] for i, t in glide.threats.items() if not t.is_idle]
+        return bool(surfaces) and not any(glide.end.range(each)[1] < 0 for each in surfaces)
+
+    def _glide(self, party: Party[R], limit: float) -> Glide[R]:
+        self._count_flight()
+        triggers, left, live = self.triggers, party.runs.left(), self._live(party)
+        share = 1 / max(1, ceil(left / limit - 2.0**-10))
+        bends = {i: triggers.bend(i) for i, side in live if side.slope != ANY_SIGN}
+        gauged = [node for i, _ in live for node in (triggers.surfaces[i], triggers.rates[i])]
+        end, way = party.runs.onward(share, [*gauged, *filter(None, bends.values())])
+        sides, threats = list(party.sides), {}
+        for index, side in live:
+            low, high = way.range(triggers.surfaces[index])
+            if low > 0 or high < 0:
+                sides[index] = SurfaceSide(POSITIVE if low > 0 else NEGATIVE)
+                continue
+            height, slope = self._height(party, index), way.range(triggers.rates[index])
+            trend, carried = _signs_of(way, triggers.rates[index]), ANY_SIGN
+            if trend == ANY_SIGN and (bend := bends.get(index)) and _is_finite(slope):
+                trend = carried = _carried(side.slope, _signs_of(way, bend))
+            throughout = _carried(height, trend)
+            if _is_finite((low, high)) and (trend <= NOT_NEGATIVE or throughout <= NOT_POSITIVE):
+                sides[index] = SurfaceSide(throughout, carried)
+            else:
+                sides[index] = SurfaceSide()
+                threats[index] = Threat(height, slope, self._is_idle(way, index))
+        length = nextafter(share * left, inf)
+        return Glide(end, way, share, length, tuple(sides), threats)
+
+    def _is_idle(self, way: Gauge, index: int) -> bool:
+        event = self.triggers.events[index]
+        changes = (value - graph.variable(name) for name, value in event.assignments)
+        return not event.once and all(way.exact_signs(change) == ZERO for change in changes)
+
+    def _count_flight(self) -> None:
+        self.flights -= 1
+        if self.flights < 0:
+            raise EnclosureError.of(Cause.PILE_UP)
+
+    def _floors(self, glide: Glide[R]) -> frozenset[int]:
+        """A surface that is positive stays so until its event fires."""
+        above = (i for i, t in glide.threats.items() if t.height == POSITIVE and not t.is_idle)
+        return self.triggers.with_height(glide.sides, NOT_NEGATIVE).union(above)
+
+    def _unfired(self, party: Party[R], glide: Glide[R]) -> Iterator[Party[R]]:
+        """The runs on which nothing fires, or only what is idle."""
+        parts = [party._replace(runs=glide.end, sides=glide.sides)]
+        for index, threat in glide.threats.items():
+            if threat.is_idle or not (threat.falls or threat.height == POSITIVE):
+                continue
+            surface, before, parts = self.triggers.surfaces[index], parts, []
+            below = party.runs.where(surface) if threat.height != POSITIVE else None
+            for part in before:
+                parts += self._above(part, index)
+                if below:
+                    parts += part.with_side(index, SurfaceSide(NOT_POSITIVE)).on(
+                        part.runs.among(below)
+                    )
+            _require_few(parts)
+        return (part._replace(runs=part.runs.kept(self._floors(glide))) for part in parts)
+
+    def _above(self, party: Party[R], index: int) -> list[Party[R]]:
+        """Its runs on which that surface is positive."""
+        runs = party.runs.where(-self.triggers.surfaces[index])
+        return party.with_side(index, SurfaceSide(POSITIVE)).on(runs)
+
+    # Flights up to a surface.
+
+    def _fired(self, party: Party[R], glide: Glide[R], index: int) -> list[Party[R]]:
+        """The runs on which that trigger is the first to fire, just after it and all that fire
+        with it."""
+        threat, surface = glide.threats[index], self.triggers.surfaces[index]
+        runs = party.runs if threat.height == POSITIVE else party.runs.where(-surface)
+        if runs and threat.falls:
+            crossed = glide.end.where(surface)
+            runs = runs.among(crossed) if crossed else None
+        if not runs:
+            return []
+        if not threat.falls:
+            if index in party.grazed:
+                raise EnclosureError.of(Cause.EVENT_GRAZE)
+            party = party._replace(grazed=party.grazed | {index})
+        self._count_flight()
+        end, _ = runs.flown(self._time_to(runs, glide, index), (), seen=True)
+        ends = [end]
+        if -inf < end.range(self.triggers.rates[index])[1] < 0 and threat.falls:
+            ends = end.jumped(self.triggers.levelling(index), may_fork=False)
+        firsts = [first for end in ends for first in self._first_to_fire(party, glide, end, index)]
+        return [done for first in firsts for done in self._fire(first)]
+
+    def _time_to(self, runs: R, glide: Glide[R], index: int) -> Duration:
+        """Encloses the time from each run to its zero of the surface s, which is in the glide.
+
+        After any time g, s is what it will lose until that zero. So the zero comes s / -s' later,
+        for a mean s' of the rate, which is negative on the glide and on the way to g.
+        """
+        triggers, threat, within = self.triggers, glide.threats[index], (0.0, glide.length)
+        surface, rate = triggers.surfaces[index], triggers.rates[index]
+        best = Duration(np.zeros(1), within, within)
+        if not threat.falls:
+            return best
+        height, speed = sum(runs.range(surface)) / 2, -sum(threat.slope) / 2
+        guess = np.array([min(max(height / speed, 0.0), glide.length)])
+        for count in range(MAX_NEWTON_STEPS if isfinite(height) else 0):
+            try:
+                end, way = runs.flown(Duration(guess), (surface, rate), seen=False)
+            except EnclosureError:
+                break
+            low, high = way.range(rate)
+            if not (-inf < low <= high < 0 and _is_finite(way.range(surface))):
+                break
+            speeds = -max(high, threat.slope[1]), -min(low, threat.slope[0])
+            beside = _quotient(end.range(surface), speeds)
+            if _size(beside) < _size(best.beside):
+                best = Duration(guess, beside, within)
+            elif count > 1:
+                break
+            change = end.polynomial(triggers.wait(index))
+            if not max(_size(beside) / 4, 2.0**-50 * glide.length) < abs(change).sum() < inf:
+                break
+            guess = change + np.pad(guess, (0, len(change) - len(guess)))
+        return best
+
+    def _first_to_fire(
+        self, party: Party[R], glide: Glide[R], end: R, first: int
+    ) -> list[Party[R]]:
+        """Runs that have come to a trigger's surface, with all that is due there. No trigger has
+        fired earlier in the glide, and none that comes before it in their order fires now."""
+        on_it = [i for i in glide.threats if i in self.triggers.twins[first]]
+        due = frozenset(i for i in on_it if i >= first)
+        sides = (SurfaceSide(ZERO) if i in on_it else b for i, b in enumerate(glide.sides))
+        parts = [party._replace(runs=end, sides=tuple(sides), due=due)]
+        for index, threat in glide.threats.items():
+            if index in on_it:
+                continue
+            surface, before, parts = self.triggers.surfaces[index], parts, []
+            for part in before:
+                was_above = threat.height == POSITIVE and not threat.is_idle
+                parts += self._above(part, index) if was_above else [part]
+                if index > first and (tied := part.runs.where(surface)):
+                    part = part.with_side(index, SurfaceSide(ZERO))._replace(due=part.due | {index})
+                    parts += part.on(tied.where(-surface))
+            _require_few(parts)
+        return [part._replace(runs=part.runs.kept(self._floors(glide))) for part in parts]
+
+    # Instants.
+
+    def _arrive(self, party: Party[R]) -> list[Party[R]]:
+        timed = self.triggers.timed.items()
+        now = {i for i, mark in timed if mark == self.goal and mark and party.sides[i]}
+        return self._fire(party._replace(runs=party.runs.arrived(), due=party.due | now))
+
+    def _fire(self, party: Party[R]) -> list[Party[R]]:
+        """Each time the first that is due, until none is."""
+        if not party.due:
+            return [party]
+        done, pending = [], [(self._shown(party, ()), 0)]
+        while pending:
+            party, count = pending.pop()
+            if not party.due or party.runs.is_finished():
+                done.append(party)
+            elif count > MAX_AT_ONCE:
+                raise EnclosureError.of(Cause.PILE_UP)
+            else:
+                pending += [(each, count + 1) for each in self._jumped(party, min(party.due))]
+            _require_few([*done, *pending])
+        return done
+
+    def _jumped(self, party: Party[R], index: int) -> list[Party[R]]:
+        event = self.triggers.events[index]
+        party = self.sure(party._replace(due=party.due - {index}), event.assignments)
+        party = party.with_side(index, None) if event.once else party
+        if not event.assignments:
+            return [self._shown(party, (), index)]
+        return [
+            self._shown(each, event.targets)
+            for runs in party.runs.jumped(event.assignments, may_fork=True)
+            for each in self._reactions(party._replace(runs=runs), event.assignments)
+        ]
+
+    def _shown(
+        self, party: Party[R], changed: Sequence[str], closer: int | None = None
+    ) -> Party[R]:
+        reached, floors = (
+            self.triggers.with_height(party.sides, s) for s in (NOT_POSITIVE, NOT_NEGATIVE)
+        )
+        reached |= party.due.intersection(self.triggers.timed)
+        sighting = Sighting(frozenset(changed), reached, floors, closer)
+        return party._replace(runs=party.runs.shown(sighting))
+
+    def _reactions(self, party: Party[R], jump: Assignments) -> list[Party[R]]:
+        """Its runs have just jumped, and its sides are from before. A trigger becomes due if
+        its surface was positive then, and is not now."""
+        parts, triggers = [party], self.triggers
+        for index, side in self._live(party):
+            surface, rate = triggers.surfaces[index], triggers.rates[index]
+            slope = side.slope if after(rate, jump) is rate else signs_after(rate, jump)
+            if after(surface, jump) is surface:
+                parts = [
+                    p.with_side(index, SurfaceSide(side.height, slope or ANY_SIGN)) for p in parts
+                ]
+                continue
+            if not _is_finite(party.runs.range(surface)):
+                text = quoted(triggers.events[index].surface_text)
+                raise EnclosureError.of(Cause.DOMAIN, f"the surface {text} may be undefined")
+            height = signs_after(surface, jump) or _signs_of(party.runs, surface)
+            before, parts = parts, []
+            for part in (
+                p.with_side(index, SurfaceSide(height, slope or ANY_SIGN)) for p in before
+            ):
+                if side.height != POSITIVE or height == POSITIVE:
+                    parts.append(part)
+                elif 1 in height:
+                    parts += self._above(part, index)
+                if 1 in side.height and height != POSITIVE:
+                    part = part.with_side(index, SurfaceSide(height - POSITIVE, slope or ANY_SIGN))
+                    parts += part._replace(due=part.due | {index}).on(part.runs.where(surface))
+            _require_few(parts)
+        return parts
+
+
+def _signs_of(gauge: Gauge, node: Node) -> Signs:
+    low, high = gauge.range(node)
+    if low > 0 or high < 0:
+        return POSITIVE if low > 0 else NEGATIVE
+    return gauge.exact_signs(node) or ANY_SIGN
+
+
+def _carried(signs: Signs, trend: Signs) -> Signs:
+    """The signs of a value at any later time, from those now and those of its rate."""
+    least, most = -1 if -1 in trend else min(signs), 1 if 1 in trend else max(signs)
+    return frozenset(range(least, most + 1))
+
+
+def _quotient(values: Range, divisors: Range) -> Range:
+    """The divisors are positive."""
+    quotients = [value / divisor for value in values for divisor in divisors]
+    return nextafter(min(quotients), -inf), nextafter(max(quotients), inf)
+
+
+def _is_finite(ends: Range) -> bool:
+    return isfinite(ends[0]) and isfinite(ends[1])
+
+
+def _width(ends: Range) -> float:
+    return ends[1] - ends[0]
+
+
+def _size(ends: Range) -> float:
+    return max(-ends[0], ends[1])
+
+
+def _require_few(parts: Sequence[object]) -> None:
+    if len(parts) > MAX_PARTS:
+        raise EnclosureError.of(Cause.TOO_MANY_BRANCHES, "its events can go too many ways")

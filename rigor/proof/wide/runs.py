@@ -1,0 +1,228 @@
+"""A strand of the wide flow between two landmarks, as the rule for events needs it.
+
+With events, every rate is multiplied by one more state, the *pace*. A flight over a unit of its own
+time then lasts, for each run, as long as that run's pace.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from functools import lru_cache
+from math import inf, isfinite, nextafter, ulp
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from rigor.errors import Cause, EnclosureError
+from rigor.kernels.rigorous.flight import Flight, Jump
+from rigor.kernels.rigorous.formula import Formula
+from rigor.kernels.rigorous.strand import WideStrand
+from rigor.model import graph
+from rigor.model.graph import Node
+from rigor.proof.choices import Signs
+from rigor.proof.firing import Duration, Firing, Gauge, Party
+from rigor.proof.pieces import Range
+from rigor.proof.slabs import Floats, Sighting
+from rigor.proof.system import System
+from rigor.proof.triggers import Assignments, signs_given, triggers_of
+
+PACE = "(pace)"
+# A flight that may meet an event has about so many steps. A stretch has at most so many flights.
+STEPS_PER_FLIGHT, MAX_FLIGHTS = 8, 1 << 15
+MAX_STRANDS = 1024
+CACHED_FORMULAS = 128
+
+
+class WideEvents:
+    """What a `Flight` calls, in a problem with events. `compile` makes a formula of the states."""
+
+    def __init__(
+        self, system: System, names: Sequence[str], compile: Callable[[tuple[Node, ...]], Formula]
+    ) -> None:
+        self.triggers, self.names, problem = triggers_of(system), names, system.problem
+        self.start, self.unknown = self.triggers.start, self.triggers.unknown
+        self.formula = lru_cache(CACHED_FORMULAS)(compile)
+        self.jump = lru_cache(CACHED_FORMULAS)(self._jump)
+        self.pace, self._updates = names.index(PACE), tuple(problem.updates.items())
+        self.resting = {
+            name for name, rate in problem.dynamics.items() if graph.rational(rate) == 0
+        }
+        # For each requirement: its surface's variables, the triggers with that surface, and the
+        # trigger that ends its window.
+        self.watches = [
+            (each.surface.variables, self.triggers.alike(system.lower(each.surface)), None)
+            if each.surface
+            else (frozenset[str](), frozenset[int](), problem.closer_of(each))
+            for each in problem.requirements
+        ]
+
+    def _jump(self, assignments: Assignments) -> Jump:
+        names, values = zip(*assignments, strict=True)
+        return Jump(self.formula(values), list(map(self.names.index, names)))
+
+    def before_update(self, flight: Flight, strand: WideStrand) -> None:
+        party = self._party(flight, strand)
+        strand.sides = self._firing(flight).sure(party, self._updates).sides
+
+    def after_update(self, flight: Flight, strand: WideStrand) -> list[WideStrand]:
+        try:
+            parties = self._firing(flight).after_update(self._party(flight, strand), self._updates)
+        except EnclosureError as error:
+            flight.give_up([strand], error)
+            return []
+        return list(map(_strand, parties))
+
+    def cross(self, flight: Flight, strand: WideStrand, others: int) -> list[WideStrand]:
+        """Its parts at the next landmark, but for those that are done or lost."""
+        firing, failure = self._firing(flight), None
+        try:
+            if others > MAX_STRANDS:
+                firing.pending = [self._party(flight, strand)]
+                raise EnclosureError.of(Cause.TOO_MANY_BRANCHES)
+            firing.cross(self._party(flight, strand))
+        except EnclosureError as error:
+            failure = error
+        if failure:
+            flight.give_up([party.runs.strand for party in firing.pending[::-1]], failure)
+        flight.done.extend(party.runs.strand for party in firing.ended if party.runs.is_finished())
+        return [_strand(party) for party in firing.ended if not party.runs.is_finished()]
+
+    def _firing(self, flight: Flight) -> Firing[WideRuns]:
+        return Firing(self.triggers, flight.mark + 1, STEPS_PER_FLIGHT * flight.length, MAX_FLIGHTS)
+
+    def _party(self, flight: Flight, strand: WideStrand) -> Party[WideRuns]:
+        return Party(WideRuns(self, flight, strand, 2 * flight.mark), strand.sides)
+
+
+class FlightGauge(NamedTuple):
+    """The ranges on a flight, and the runs at its end."""
+
+    ranges: dict[Node, Range]
+    end: WideRuns
+
+    def range(self, node: Node) -> Range:
+        return self.ranges[node]
+
+    def exact_signs(self, node: Node) -> Signs | None:
+        return signs_given(node, self.end.known(node.variables & self.end.events.resting))
+
+
+@dataclass(frozen=True)
+class WideRuns:
+    """A `firing.Runs`. The `moment` is twice their landmark, and one more after it."""
+
+    events: WideEvents
+    flight: Flight
+    strand: WideStrand
+    moment: int
+    # What their last flight would add to the plot.
+    plotted: Sequence[tuple[Floats, Floats]] = ()
+    _values: dict[Node, Floats] = field(default_factory=dict, init=False)
+
+    def _value(self, node: Node) -> Floats:
+        """Its low and high end, and its polynomial."""
+        if node not in self._values:
+            formula = self.events.formula((node,))
+            self._values[node] = self.flight.value(self.strand, formula, self.moment)
+        return self._values[node]
+
+    def range(self, node: Node) -> Range:
+        low, high = self._value(node)[:2].tolist()
+        return low, high
+
+    def polynomial(self, node: Node) -> Floats:
+        return self._value(node)[2:]
+
+    def known(self, names: frozenset[str]) -> dict[str, Node]:
+        ranges = zip(self.events.names, self.strand.ranges().tolist(), strict=True) if names else ()
+        return {name: _number(low) for name, (low, high) in ranges if name in names and low == high}
+
+    def exact_signs(self, node: Node) -> Signs | None:
+        return signs_given(node, self.known(node.variables))
+
+    def left(self) -> float:
+        return self.flight.left(self.strand)
+
+    def onward(self, share: float, gauged: Sequence[Node]) -> tuple[Self, Gauge]:
+        strand = self.strand.twin()
+        self.flight.pace(strand, self.events.pace, share)
+        return self._fly(strand, gauged, True, share == 1)
+
+    def flown(self, time: Duration, gauged: Sequence[Node], seen: bool) -> tuple[Self, Gauge]:
+        strand, (low, high) = self.strand.twin(), time.beside
+        # What lies beside the polynomial becomes a new symbol.
+        terms, middle = np.zeros(strand.count + 1), low / 2 + high / 2
+        terms[: len(time.polynomial)] = time.polynomial
+        if low or high:
+            terms[0] += middle
+            radius = nextafter(max(high - middle, middle - low), inf)
+            terms[-1] = nextafter(radius + ulp(terms[0]), inf)
+        strand.put(self.events.pace, terms, 0.0, *time.within)
+        return self._fly(strand, gauged, seen, True)
+
+    def _fly(
+        self, strand: WideStrand, gauged: Sequence[Node], seen: bool, is_last: bool
+    ) -> tuple[Self, Gauge]:
+        flight, nodes, drawn = self.flight, tuple(gauged), len(self.flight.trail)
+        formula = self.events.formula(nodes) if nodes else None
+        ranges = flight.fly(strand, self.events.pace, formula, seen, is_last)
+        plotted, flight.trail[drawn:] = flight.trail[drawn:], []
+        if ranges is None:
+            raise EnclosureError("a step does not hold")
+        end = replace(self, strand=strand, moment=2 * flight.mark + 1, plotted=plotted)
+        return end, FlightGauge(dict(zip(nodes, ranges, strict=True)), end)
+
+    def kept(self, floors: frozenset[int]) -> Self:
+        self.flight.trail.extend(self.plotted)
+        return replace(self, plotted=()) if self.plotted else self
+
+    def where(self, node: Node) -> Self | None:
+        low, high = self.range(node)
+        if low > 0 or high <= 0 or not isfinite(high - low):
+            return None if low > 0 else self
+        strand = self.strand.twin()
+        is_left = self.flight.confine(strand, self.events.formula((node,)), self.moment)
+        return replace(self, strand=strand) if is_left else None
+
+    def among(self, other: Self) -> Self | None:
+        own, theirs = self.strand.box, other.strand.box
+        box = np.column_stack([np.maximum(own, theirs)[:, 0], np.minimum(own, theirs)[:, 1]])
+        if (box[:, 0] > box[:, 1]).any():
+            return None
+        box = np.where(box[:, :1] < box[:, 1:], box, own)
+        return self if (box == own).all() else replace(self, strand=self.strand.moved(box))
+
+    def jumped(self, assignments: Assignments, may_fork: bool) -> list[Self]:
+        jump = self.events.jump(assignments)
+        ways = self.flight.jumped(self.strand.twin(), jump, self.moment, may_fork)
+        return [replace(self, strand=strand) for strand in ways]
+
+    def shown(self, sighting: Sighting) -> Self:
+        strand = self.strand.twin()
+        for index, (variables, twins, closer) in enumerate(self.events.watches):
+            reached = not twins.isdisjoint(sighting.reached)
+            moved = not variables.isdisjoint(sighting.changed)
+            closes = closer is not None and closer == sighting.closer
+            self.flight.show(strand, index, self.moment, moved, reached, closes)
+        return replace(self, strand=strand)
+
+    def arrived(self) -> Self:
+        return replace(self, moment=2 * self.flight.mark + 2)
+
+    def is_finished(self) -> bool:
+        return all(track.crossed or track.covered for track in self.strand.tracks)
+
+
+def _strand(party: Party[WideRuns]) -> WideStrand:
+    """Two parties may share a strand, so each takes a copy."""
+    strand = party.runs.strand.twin()
+    strand.sides = party.sides
+    strand.put(party.runs.events.pace, np.zeros(1), 0.0)
+    return strand
+
+
+@lru_cache(maxsize=1024)
+def _number(value: float) -> Node:
+    return graph.number(Fraction(value))
