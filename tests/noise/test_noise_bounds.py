@@ -96,6 +96,12 @@ def test_draws_are_independent_of_each_other():
     assert_normal(excess(problem), sqrt(3), "0.01", 1)
 
 
+@pytest.mark.parametrize("pooled", [True, False])
+def test_so_are_uniform_ones(pooled):
+    problem = noisy(noise={"w": EVEN, "n": EVEN}, update={"x": "w - n"})
+    assert 2 <= excess(problem, LEG._replace(pooled=pooled))[1] < 2 + 1e-6
+
+
 @pytest.mark.parametrize("risk", RISKS)
 def test_always_counts_every_sample(risk):
     problem = noisy("abs(x) <= 0", "always", horizon=50, risk=risk, update={"x": "w"})
@@ -253,7 +259,7 @@ def test_a_change_of_columns_keeps_what_it_misses(seed):
     missed = abs(exact(old) - exact(guess[1]) @ exact(mapping[:, :2])).sum()
     size = abs(old).sum() + (abs(guess[1]) @ abs(mapping)).sum()
     assert list(noisy_terms(strand)[0][1, :4]) == [0, 0, *guess[1]]
-    assert missed + 2.0**-53 * size <= strand.terms()[1][1] <= 1.001 * missed + 1e-15 * size
+    assert missed + 3 * 2.0**-53 * size <= strand.terms()[1][1] <= 1.001 * missed + 1e-15 * size
 
 
 def test_a_held_draw_allows_for_the_rounding_of_its_law():
