@@ -106,9 +106,6 @@ class Plan:
         todo = Todo("start", self.job.tolerances, leg=leg)
         root = Task(self.tree.nodes[""].part.leaf, todo, self.threshold, self.refuted)
         self.race = Race(self.system, self.options, root, found, self.max_depth)
-        if leg:
-            # The root is already the wide flow's, and it has no rival.
-            self.race.wide.estimate = np.inf
 
     def best(self) -> Cover:
         return self.tree.better_of(self.left_behind, self.tree.best())

@@ -67,7 +67,8 @@ class Dive:
 
 
 class Race:
-    """`root` is the whole domain's task for the Taylor flow, which wins every tie."""
+    """`root` is the whole domain's task for the Taylor flow, which wins every tie. Under noise it
+    is the wide flow's already, and has no rival."""
 
     def __init__(
         self, system: System, options: Options, root: Task, found: Survey, most_depth: float
@@ -78,7 +79,7 @@ class Race:
         self.wide = replace(
             self.taylor,
             root=replace(root, todo=replace(root.todo, leg=first_leg(system))),
-            estimate=TUNING.cheap_proof if may_run else inf,
+            estimate=TUNING.cheap_proof if may_run and not root.todo.leg else inf,
             handicap=TUNING.far if options.tight or traces else 1.0,
             done=[],
         )

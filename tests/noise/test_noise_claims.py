@@ -64,6 +64,7 @@ def test_a_failure_just_above_the_risk_is_not_proved(tmp_path):
     result = certified(TIGHT, tmp_path)
     (group,) = result.summary["undecided"]
     assert result.verdict == "undecided" and result.summary["monte_carlo_runs"] is None
+    assert result.summary["leaves"] == 1
     assert group["cause"] == "noise" and "larger risk" in group["advice"]
 
 

@@ -21,6 +21,7 @@ from rigor.search.claims import claims_of
 from rigor.search.points import box_at, is_decided
 from rigor.search.splitting import FlowEnd
 from rigor.search.stepping.costs import cost_of
+from rigor.search.survey import corners_of
 from rigor.search.tolerances import Tolerances
 from rigor.search.traits import traits_of
 from rigor.search.tuning import TINY, TUNING
@@ -74,12 +75,14 @@ def better_sortie(system: System, path: str, sortie: Sortie, course: Course) -> 
 def with_retry(system: System, path: str, todo: Todo, sortie: Sortie, sizes: Floats) -> Todo:
     """With a better leg, or the axis of a narrower box, or neither if nothing would help."""
     leg, blame, earlier = sortie.leg, sortie.blame, todo.earlier
+    if system.problem.noise and system.starts and earlier is None and _drowns(system, leg, sizes):
+        return todo
     has_gained = earlier is None or _has_gained(todo.reached, earlier)
     is_stalled = earlier is not None and todo.reached.depth >= earlier.depth + TUNING.patience
     if has_gained or is_stalled:
         todo = replace(todo, earlier=todo.reached)
     if (is_stalled and not has_gained) or not system.starts:
-        enough = _leg_for_points(system, path, leg, sizes)
+        enough = _leg_for_points(system, _points_in(system, path), leg, sizes)
         if enough and enough != leg:
             return replace(todo, leg=enough, better=todo.tolerances)
         if not (enough and system.starts):
@@ -101,13 +104,27 @@ def with_retry(system: System, path: str, todo: Todo, sortie: Sortie, sizes: Flo
     return replace(todo, axis=int(axes.argmax() if axes.any() else np.argmin(depths)))
 
 
-def _leg_for_points(system: System, path: str, leg: Leg, sizes: Floats) -> Leg | None:
-    """The first of ever richer legs that decides a single start in the box. Without one, halving
-    the box is in vain."""
+def _drowns(system: System, leg: Leg, sizes: Floats) -> bool:
+    """Whether the noise leaves the centre and some corners undecided, even as single starts."""
+    axes = len(system.starts)
+    corners = corners_of(axes, np.random.default_rng(0), TUNING.patience // 2).astype(int)
+    units = [tuple(map(Fraction, each.tolist())) for each in (*corners, *(1 - corners))]
+    centre = (Fraction(1, 2),) * axes
+    return not _leg_for_points(system, [centre, *dict.fromkeys(units)], leg, sizes)
+
+
+def _points_in(system: System, path: str) -> list[tuple[Fraction, ...]]:
     sides = cover.unit_box(path, len(system.starts))
-    units = {tuple(a + (b - a) * Fraction(k, 3) for a, b in sides) for k in (1, 2)}
+    return sorted({tuple(a + (b - a) * Fraction(k, 3) for a, b in sides) for k in (1, 2)})
+
+
+def _leg_for_points(
+    system: System, units: list[tuple[Fraction, ...]], leg: Leg, sizes: Floats
+) -> Leg | None:
+    """The first of ever richer legs that decides one of these starts. Without one, halving their
+    box is in vain."""
     for _ in range(TUNING.patience):
-        for unit in sorted(units):
+        for unit in units:
             sortie = fly(system, box_at(system.problem, unit), leg, Course(sizes))
             if is_decided(claims_of(system).findings(sortie.proof.evidence())):
                 return leg
