@@ -131,6 +131,8 @@ def event_map(
             raise InputError("cover rule: the leaves do not tile the domain")
         if problem.noise:
             raise InputError("an event map holds for every run, so there is none under [noise]")
+        if problem.triggers:
+            raise InputError("there are no event maps of a problem with [[event]] or `until`")
         number = _requirement_number(problem, requirement)
         with place("at"):
             start = None if at is None else coordinates(problem, at)

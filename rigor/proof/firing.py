@@ -134,7 +134,7 @@ class Threat(NamedTuple):
         return -inf < self.slope[0] <= self.slope[1] < 0
 
 
-class Glide(NamedTuple, Generic[R]):
+class Coast(NamedTuple, Generic[R]):
     """A flight without events, for a `share` of the time left, which is at most `length`."""
 
     end: R
@@ -198,69 +198,69 @@ class Firing(Generic[R]):
         """One flight further: the parties that go on, and those that have ended."""
         if party.runs.is_finished():
             return [], [party]
-        glide = self._best_glide(party, shortest)
-        limit = 2 * glide.length if glide.share < 1 else max(party.limit, shortest)
-        party = party._replace(limit=limit, grazed=party.grazed.intersection(self._unclear(glide)))
-        unfired = list(self._unfired(party, glide))
-        going, arriving = (unfired, []) if glide.share < 1 else ([], unfired)
-        for index, threat in glide.threats.items():
-            earlier = (glide.threats.get(i) for i in self.triggers.twins[index] if i < index)
+        coast = self._best_coast(party, shortest)
+        limit = 2 * coast.length if coast.share < 1 else max(party.limit, shortest)
+        party = party._replace(limit=limit, grazed=party.grazed.intersection(self._unclear(coast)))
+        unfired = list(self._unfired(party, coast))
+        going, arriving = (unfired, []) if coast.share < 1 else ([], unfired)
+        for index, threat in coast.threats.items():
+            earlier = (coast.threats.get(i) for i in self.triggers.twins[index] if i < index)
             if any(twin and not twin.is_idle for twin in earlier):
                 continue
             if not threat.is_idle:
-                going += self._fired(party, glide, index)
-            if glide.share == 1 and self.triggers.is_sharp(self.goal, threat.is_idle):
+                going += self._fired(party, coast, index)
+            if coast.share == 1 and self.triggers.is_sharp(self.goal, threat.is_idle):
                 surface = self.triggers.surfaces[index]
-                if (end := glide.end.where(surface)) and (end := end.where(-surface)):
-                    arriving += self._first_to_fire(party, glide, end, index)
+                if (end := coast.end.where(surface)) and (end := end.where(-surface)):
+                    arriving += self._first_to_fire(party, coast, end, index)
         return going, [done for each in arriving for done in self._arrive(each)]
 
-    def _best_glide(self, party: Party[R], shortest: float) -> Glide[R]:
+    def _best_coast(self, party: Party[R], shortest: float) -> Coast[R]:
         """Any length would be sound, if every surface is defined on it."""
         limit = min(party.limit, self.stride)
         while True:
             try:
-                glide = self._glide(party, limit)
+                coast = self._coast(party, limit)
             except EnclosureError:
                 limit = min(limit, party.runs.left()) / 2
                 if not (limit > self.stride * 2.0**-MAX_RETRIES and self.flights > 0):
                     raise
                 continue
-            unclear = self._unclear(glide)
-            if not (glide.length > shortest and any(self._blurs(party, glide, i) for i in unclear)):
+            unclear = self._unclear(coast)
+            if not (coast.length > shortest and any(self._blurs(party, coast, i) for i in unclear)):
                 break
-            limit = glide.length / 2
-        for index in glide.threats:
-            if not _is_finite(glide.way.range(self.triggers.surfaces[index])):
+            limit = coast.length / 2
+        for index in coast.threats:
+            if not _is_finite(coast.way.range(self.triggers.surfaces[index])):
                 text = quoted(self.triggers.events[index].surface_text)
                 raise EnclosureError.of(Cause.DOMAIN, f"the surface {text} may be undefined")
-        if glide.share < 1 and not unclear and self._divides(glide):
+        if coast.share < 1 and not unclear and self._divides(coast):
             for factor in LONGER:
                 with suppress(EnclosureError):
-                    longer = self._glide(party, factor * glide.length)
+                    longer = self._coast(party, factor * coast.length)
                     if not (self._unclear(longer) or self._divides(longer)):
                         return longer
-        return glide
+        return coast
 
-    def _unclear(self, glide: Glide[R]) -> list[int]:
+    def _unclear(self, coast: Coast[R]) -> list[int]:
         return [
             index
-            for index, threat in glide.threats.items()
+            for index, threat in coast.threats.items()
             if not (threat.falls or threat.is_idle)
-            or not _is_finite(glide.way.range(self.triggers.surfaces[index]))
+            or not _is_finite(coast.way.range(self.triggers.surfaces[index]))
         ]
 
-    def _blurs(self, party: Party[R], glide: Glide[R], index: int) -> bool:
+    def _blurs(self, party: Party[R], coast: Coast[R], index: int) -> bool:
         """Whether the surface or its rate varies more with time than among the runs."""
         nodes = self.triggers.surfaces[index], self.triggers.rates[index]
-        return any(_width(glide.way.range(n)) > 2 * _width(party.runs.range(n)) for n in nodes)
+        return any(_width(coast.way.range(n)) > 2 * _width(party.runs.range(n)) for n in nodes)
 
-    def _divides(self, glide: Glide[R]) -> bool:
+    def _divides(self, coast: Coast[R]) -> bool:
         """Whether no surface has been passed by all the runs, though one may have been by some."""
-        surfaces = [self.triggers.surfaces[i] for i, t in glide.threats.items() if not t.is_idle]
-        return bool(surfaces) and not any(glide.end.range(each)[1] < 0 for each in surfaces)
+        surfaces = [self.triggers.surfaces[i] for i, t in coast.threats.items() if not t.is_idle]
+        return bool(surfaces) and not any(coast.end.range(each)[1] < 0 for each in surfaces)
 
-    def _glide(self, party: Party[R], limit: float) -> Glide[R]:
+    def _coast(self, party: Party[R], limit: float) -> Coast[R]:
         self._count_flight()
         triggers, left, live = self.triggers, party.runs.left(), self._live(party)
         share = 1 / max(1, ceil(left / limit - 2.0**-10))
@@ -284,7 +284,7 @@ class Firing(Generic[R]):
                 sides[index] = SurfaceSide()
                 threats[index] = Threat(height, slope, self._is_idle(way, index))
         length = nextafter(share * left, inf)
-        return Glide(end, way, share, length, tuple(sides), threats)
+        return Coast(end, way, share, length, tuple(sides), threats)
 
     def _is_idle(self, way: Gauge, index: int) -> bool:
         event = self.triggers.events[index]
@@ -296,15 +296,15 @@ class Firing(Generic[R]):
         if self.flights < 0:
             raise EnclosureError.of(Cause.PILE_UP)
 
-    def _floors(self, glide: Glide[R]) -> frozenset[int]:
+    def _floors(self, coast: Coast[R]) -> frozenset[int]:
         """A surface that is positive stays so until its event fires."""
-        above = (i for i, t in glide.threats.items() if t.height == POSITIVE and not t.is_idle)
-        return self.triggers.with_height(glide.sides, NOT_NEGATIVE).union(above)
+        above = (i for i, t in coast.threats.items() if t.height == POSITIVE and not t.is_idle)
+        return self.triggers.with_height(coast.sides, NOT_NEGATIVE).union(above)
 
-    def _unfired(self, party: Party[R], glide: Glide[R]) -> Iterator[Party[R]]:
+    def _unfired(self, party: Party[R], coast: Coast[R]) -> Iterator[Party[R]]:
         """The runs on which nothing fires, or only what is idle."""
-        parts = [party._replace(runs=glide.end, sides=glide.sides)]
-        for index, threat in glide.threats.items():
+        parts = [party._replace(runs=coast.end, sides=coast.sides)]
+        for index, threat in coast.threats.items():
             if threat.is_idle or not (threat.falls or threat.height == POSITIVE):
                 continue
             surface, before, parts = self.triggers.surfaces[index], parts, []
@@ -316,7 +316,7 @@ class Firing(Generic[R]):
                         part.runs.among(below)
                     )
             _require_few(parts)
-        return (part._replace(runs=part.runs.kept(self._floors(glide))) for part in parts)
+        return (part._replace(runs=part.runs.kept(self._floors(coast))) for part in parts)
 
     def _above(self, party: Party[R], index: int) -> list[Party[R]]:
         """Its runs on which that surface is positive."""
@@ -325,13 +325,13 @@ class Firing(Generic[R]):
 
     # Flights up to a surface.
 
-    def _fired(self, party: Party[R], glide: Glide[R], index: int) -> list[Party[R]]:
+    def _fired(self, party: Party[R], coast: Coast[R], index: int) -> list[Party[R]]:
         """The runs on which that trigger is the first to fire, just after it and all that fire
         with it."""
-        threat, surface = glide.threats[index], self.triggers.surfaces[index]
+        threat, surface = coast.threats[index], self.triggers.surfaces[index]
         runs = party.runs if threat.height == POSITIVE else party.runs.where(-surface)
         if runs and threat.falls:
-            crossed = glide.end.where(surface)
+            crossed = coast.end.where(surface)
             runs = runs.among(crossed) if crossed else None
         if not runs:
             return []
@@ -340,26 +340,26 @@ class Firing(Generic[R]):
                 raise EnclosureError.of(Cause.EVENT_GRAZE)
             party = party._replace(grazed=party.grazed | {index})
         self._count_flight()
-        end, _ = runs.flown(self._time_to(runs, glide, index), (), seen=True)
+        end, _ = runs.flown(self._time_to(runs, coast, index), (), seen=True)
         ends = [end]
         if -inf < end.range(self.triggers.rates[index])[1] < 0 and threat.falls:
             ends = end.jumped(self.triggers.levelling(index), may_fork=False)
-        firsts = [first for end in ends for first in self._first_to_fire(party, glide, end, index)]
+        firsts = [first for end in ends for first in self._first_to_fire(party, coast, end, index)]
         return [done for first in firsts for done in self._fire(first)]
 
-    def _time_to(self, runs: R, glide: Glide[R], index: int) -> Duration:
-        """Encloses the time from each run to its zero of the surface s, which is in the glide.
+    def _time_to(self, runs: R, coast: Coast[R], index: int) -> Duration:
+        """Encloses the time from each run to its zero of the surface s, which is in the coast.
 
         After any time g, s is what it will lose until that zero. So the zero comes s / -s' later,
-        for a mean s' of the rate, which is negative on the glide and on the way to g.
+        for a mean s' of the rate, which is negative on the coast and on the way to g.
         """
-        triggers, threat, within = self.triggers, glide.threats[index], (0.0, glide.length)
+        triggers, threat, within = self.triggers, coast.threats[index], (0.0, coast.length)
         surface, rate = triggers.surfaces[index], triggers.rates[index]
         best = Duration(np.zeros(1), within, within)
         if not threat.falls:
             return best
         height, speed = sum(runs.range(surface)) / 2, -sum(threat.slope) / 2
-        guess = np.array([min(max(height / speed, 0.0), glide.length)])
+        guess = np.array([min(max(height / speed, 0.0), coast.length)])
         for count in range(MAX_NEWTON_STEPS if isfinite(height) else 0):
             try:
                 end, way = runs.flown(Duration(guess), (surface, rate), seen=False)
@@ -375,21 +375,21 @@ class Firing(Generic[R]):
             elif count > 1:
                 break
             change = end.polynomial(triggers.wait(index))
-            if not max(_size(beside) / 4, 2.0**-50 * glide.length) < abs(change).sum() < inf:
+            if not max(_size(beside) / 4, 2.0**-50 * coast.length) < abs(change).sum() < inf:
                 break
             guess = change + np.pad(guess, (0, len(change) - len(guess)))
         return best
 
     def _first_to_fire(
-        self, party: Party[R], glide: Glide[R], end: R, first: int
+        self, party: Party[R], coast: Coast[R], end: R, first: int
     ) -> list[Party[R]]:
         """Runs that have come to a trigger's surface, with all that is due there. No trigger has
-        fired earlier in the glide, and none that comes before it in their order fires now."""
-        on_it = [i for i in glide.threats if i in self.triggers.twins[first]]
+        fired earlier in the coast, and none that comes before it in their order fires now."""
+        on_it = [i for i in coast.threats if i in self.triggers.twins[first]]
         due = frozenset(i for i in on_it if i >= first)
-        sides = (SurfaceSide(ZERO) if i in on_it else b for i, b in enumerate(glide.sides))
+        sides = (SurfaceSide(ZERO) if i in on_it else b for i, b in enumerate(coast.sides))
         parts = [party._replace(runs=end, sides=tuple(sides), due=due)]
-        for index, threat in glide.threats.items():
+        for index, threat in coast.threats.items():
             if index in on_it:
                 continue
             surface, before, parts = self.triggers.surfaces[index], parts, []
@@ -400,7 +400,7 @@ class Firing(Generic[R]):
                     part = part.with_side(index, SurfaceSide(ZERO))._replace(due=part.due | {index})
                     parts += part.on(tied.where(-surface))
             _require_few(parts)
-        return [part._replace(runs=part.runs.kept(self._floors(glide))) for part in parts]
+        return [part._replace(runs=part.runs.kept(self._floors(coast))) for part in parts]
 
     # Instants.
 

@@ -47,7 +47,7 @@ def exact_values(system: System, roots: tuple[Node, ...], moment: Moment) -> dic
     counter."""
     known = {}
     for name, root in zip(system.groups[0].names, roots, strict=False):
-        followed = name in system.updates or name in moment.known or not moment.mark
+        followed = name in system.jumping or name in moment.known or not moment.mark
         if followed and name not in system.held and (node := exact_value(system, root, moment)):
             value = graph.rational(node)
             if value is not None and _bits(value) <= MAX_EXACT_BITS:

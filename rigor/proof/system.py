@@ -49,8 +49,6 @@ class System:
         self.problem, self.backend = problem, backend
         if problem.forever:
             raise InputError('this needs a finite horizon, and the problem\'s is "forever"')
-        if problem.triggers:
-            raise InputError("[[event]] and `until` can be simulated, but not yet proved")
         if problem.noise and problem.triggers:
             raise InputError("[noise] cannot be proved together with [[event]] or `until`")
         self.starts = tuple(f"{axis.name}(0)" for axis in problem.domain)
@@ -62,6 +60,8 @@ class System:
         }
         self._meanings = {name: at_start[name] for name in problem.parameters}
         self._meanings |= {w.name: _disturbance(w.name) for w in problem.disturbances}
+        # The states that an update or an event sets.
+        self.jumping = {*problem.updates, *(s for event in problem.events for s in event.targets)}
         self._memos = [dict[Node, Node]() for _ in range(3)]
 
         # The integrated states' values at time 0, and their rates.
@@ -73,14 +73,14 @@ class System:
         self.rates |= dict.fromkeys(self.held, graph.number(0))
         self.control = self.lower(problem.control) if problem.control and self.held else None
         self.updates = {name: self.lower(node) for name, node in problem.updates.items()}
-        # What cannot change between two samples.
+        # What only a jump can change.
         resting = [name for name, rate in self.rates.items() if graph.rational(rate) == 0]
         self.steady = frozenset({*resting, *self.starts})
         for node in graph.ordered(self.rates.values()):
             if node.kind is kinds.CHOICE and not node.args[0].variables <= {*self.steady, TIME}:
                 raise InputError("a choice in the dynamics depends on a state that moves")
 
-        background = self._background()
+        background = set() if problem.triggers else self._background()
         self.groups = [self._group([s for s in self.initial if s not in background], False)]
         if background:
             self.groups.append(self._group([s for s in self.initial if s in background], True))
@@ -90,7 +90,10 @@ class System:
         # Bases of powers in the dynamics that may reach 0, if they are proved not to pass it.
         self.bases = doubtful_bases(list(self.rates.values()))
         atoms = [self.lower(a) for each in problem.requirements for a in _atoms(each.condition)]
-        self.schedule = Schedule(problem, [*self.rates.values(), *atoms])
+        # Where a surface is a line in time, its zero is a landmark, as that of a test is.
+        surfaces = [self.lower(each.surface) for each in problem.triggers]
+        tests = [graph.choice(each, each, graph.number(0)) for each in surfaces]
+        self.schedule = Schedule(problem, [*self.rates.values(), *atoms, *tests])
         self.landmarks, self.samples = self.schedule.landmarks, self.schedule.samples
 
     def lower(self, node: Node) -> Node:
@@ -115,7 +118,7 @@ class System:
         names = [
             name
             for name, rate in problem.dynamics.items()
-            if rate.variables <= set(problem.parameters) and name not in problem.updates
+            if rate.variables <= set(problem.parameters) and name not in self.jumping
         ]
         if len(names) == len(self.initial):
             del names[0]  # A tape needs at least one state.
