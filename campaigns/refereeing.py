@@ -12,6 +12,7 @@ import numpy as np
 from rigor.referee import verdicts
 from rigor.referee.errors import RefusedError, UnprovedError
 from rigor.witness import leaves, plans, writing
+from rigor.witness.flying import WideWriter
 from rigor.witness.rehearsal import Effort
 
 MOST_LEAVES, MOST_CLAIMS = 2, 4
@@ -32,7 +33,12 @@ def disagreements(certificate, rng: random.Random, counts: Counter) -> list[str]
         opposites = [plans.PlannedClaim(not goal.is_safe, goal.region) for goal in goals]
         both = replace(plan, goals=goals + opposites)
         with np.errstate(all="ignore"):
-            (line,) = leaves.attempt(problem, both, Effort(), cell_halvings=0, gives_up=False).lines
+            if plan.course:
+                flown = WideWriter(problem, plan.box, plan.course).once(both.goals)
+                written = leaves.written(both, flown)
+            else:
+                written = leaves.attempt(problem, both, Effort(), cell_halvings=0, gives_up=False)
+        (line,) = written.lines
         try:
             verdicts.prove_line(source, 2, line)
         except (RefusedError, UnprovedError) as error:
@@ -42,6 +48,7 @@ def disagreements(certificate, rng: random.Random, counts: Counter) -> list[str]
         for claim in (claim for flow in json.loads(line)["flows"] for claim in flow["claims"]):
             if (claim["safe"], claim["cell"], tuple(claim["side"] or ())) in true:
                 counts["claims that the referee proved"] += 1
+                counts["claims that the referee proved by the wide flow"] += bool(plan.course)
             else:
                 faults.append(f"the referee proves the opposite in {plan.box!r}: {claim}")
     return faults

@@ -4,7 +4,6 @@ import argparse
 import os
 import sys
 import traceback
-from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,7 +19,7 @@ def run() -> int:
     return main()
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="rigor-referee",
         description="Proves the claims of a witness about a problem, without rigor.",

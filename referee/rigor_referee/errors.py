@@ -24,3 +24,5 @@ def at(place: str) -> Iterator[None]:
         yield
     except (RefusedError, UnprovedError) as error:
         raise type(error)(f"{place}: {error}") from None
+    except RecursionError:
+        raise RefusedError(f"{place}: the nesting is too deep") from None

@@ -1,62 +1,45 @@
 """Every run from a box of starts, followed through steps, samples and updates."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from flint import arb, fmpq
+from flint import fmpq
 
 from . import guesses
 from .errors import limit
-from .models import Model
-from .monomials import Monomials, Shape, shape
-from .problems import Problem
-from .rounding import Number, exact, require, split, up
+from .graph import Tape
+from .models import Model, Tube, Zonotope
+from .monomials import Monomials, shape
+from .problems import Kind, Problem
+from .rounding import Number, ball, exact, require, split, up
 from .steps import Front, Passage, Step
 from .sweeps import Sweep, image
-from .tapes import Tape
-from .zonotopes import Tube, Zonotope
 
 Line = list[Number]  # A constant, and then a coefficient for each axis.
 Box = list[tuple[Number, Number]]  # Each axis's centre and radius.
 Noise = list[tuple[Number, Number]]  # Each disturbance's ends.
-# For each disturbance, the times at which it changes and its values from then on.
-Signals = list[tuple[list[fmpq], list[fmpq]]]
+Signals = list[tuple[list[fmpq], list[fmpq]]]  # For each: when it changes, and to which values.
 ShapeKey = tuple[tuple[int, ...], int]  # Weights and an order.
 
 
-class Move(NamedTuple):
-    """How to take a step. Without an `end`, it runs to the next landmark."""
-
-    end: tuple[float, ...] | None
-    shapes: tuple[ShapeKey, ShapeKey]
+@dataclass(frozen=True)
+class Move:
+    end: tuple[float, ...] | None  # Of a step. None is the next landmark.
+    shapes: tuple[ShapeKey, ShapeKey]  # Of the flow, and of its Jacobian.
     extrapolate: bool
     generators: int
-
-    @property
-    def shape(self) -> Shape:
-        return shape(*self.shapes[0])
-
-    @property
-    def slope(self) -> Shape:
-        return shape(*self.shapes[1])
+    shape = property(lambda self: shape(*self.shapes[0]))
+    slope = property(lambda self: shape(*self.shapes[1]))
 
 
 class Slab(NamedTuple):
-    """The inputs of the requirements: at a landmark, just after its jump, or over a step."""
-
-    kind: Literal["landmark", "jump", "step"]
+    kind: Kind
     landmark: int
-    inputs: Model
+    inputs: Model  # Of the requirements: at a landmark, just after its jump, or over a step.
     tube: Tube
-
-
-class Attempt(NamedTuple):
-    move: Move
-    step: Step
-    middle: Line
-    end: Line
-    half: Line
 
 
 class Flow:
@@ -68,44 +51,40 @@ class Flow:
         self.still: Line = [fmpq(0)] * (len(box) + 1)
         self.clock, self.landmark, self.stored = self.still, 0, 0
         self.slabs: list[Slab] = []
-        self.last: Attempt | None = None
+        self.last: tuple[Move, Step, Line] | None = None  # With its half length.
         zeros = np.zeros((move.shape.timeless.size, problem.states))
         self.front = Front(Model(move.shape.timeless, zeros), Zonotope(zeros[:0], zeros[0]))
         self._apply(problem.initial, move)
         self._arrive(move)
 
-    def attempt(self, move: Move) -> Attempt:
-        """All of a step that does not depend on its padding."""
-        landmarks = self.problem.landmarks
-        require(self.landmark + 1 < len(landmarks), "it comes after the horizon")
-        stop = landmarks[self.landmark + 1]
+    def advance(self, move: Move, cross: Callable[[Step], Passage]) -> None:
+        """One step, which `cross` takes with the padding of its choice."""
+        require(self.landmark + 1 < len(self.problem.landmarks), "it comes after the horizon")
+        stop = self.problem.landmarks[self.landmark + 1]
         end = [stop, *self.still[1:]] if move.end is None else [exact(x) for x in move.end]
         half = [(b - a) / 2 for a, b in zip(self.clock, end, strict=True)]
         require(_ends(half)[0] > 0, "it does not run forwards")
         require(move.end is None or _ends(end)[1] < stop, "it does not end before a landmark")
         middle = [a + h for a, h in zip(self.clock, half, strict=True)]
         noise = self._noise(_ends(self.clock)[0], _ends(end)[1], is_instant=False)
-        centre = self._centre(move, half, noise)
-        guess = self._inputs(centre.to(move.shape).polynomial, middle, half, noise)
+        centre = Model(move.shape, self._centre(move, half, noise).to(move.shape).terms)
+        guess = self._inputs(centre, middle, half, noise)
         step = Step(self.problem.field, self.front, guess, move.slope)
-        return Attempt(move, step, middle, end, half)
-
-    def accept(self, attempt: Attempt, passage: Passage) -> None:
+        passage = cross(step)
         require(passage.stray < passage.padding, "the error may pass its padding")
-        inputs = attempt.step.sweep.inputs
-        states = Model(inputs.monomials, inputs.terms[:, : self.problem.states])
-        self._record("step", self._inputs(states, attempt.middle, attempt.half), passage.tube)
-        self.front = passage.front.thinned(attempt.move.generators)
-        self.clock, self.last = attempt.end, attempt
-        if attempt.move.end is None:
+        states = Model(move.shape, step.sweep.values[:, : self.problem.states])
+        self._record("step", self._inputs(states, middle, half), passage.tube)
+        self.front = passage.front.thinned(move.generators)
+        self.clock, self.last = end, (move, step, half)
+        if move.end is None:
             self.landmark += 1
-            self._arrive(attempt.move)
+            self._arrive(move)
 
     def _centre(self, move: Move, half: Line, noise: Noise) -> Model:
         """A guess of the states at the step's middle."""
         if move.extrapolate and self.last:
-            timeless, series = self.last.move.shape.timeless, self.last.step.series
-            halves = split(self.last.half)[0], split(half)[0]
+            timeless, series = self.last[0].shape.timeless, self.last[1].series
+            halves = split(self.last[2])[0], split(half)[0]
             change = guesses.extrapolation(timeless, series, *halves) - series.sum(0)
             return self.front.states.to(timeless).plus(Model(timeless, change))
         inputs = self._inputs(self.front.states.to(move.shape), self.clock, half, noise)
@@ -114,15 +93,11 @@ class Flow:
         return Model(move.shape.timeless, sweep.inputs.table(-1).sum(0)[:, : self.problem.states])
 
     def _arrive(self, move: Move) -> None:
-        """At a sample the controller runs, the requirements look, and then the updates happen."""
-        problem = self.problem
-        is_sample = self.landmark in problem.samples
-        if is_sample and problem.control:
-            self._apply(problem.control, move)
-        self._look("landmark", move)
-        if is_sample and problem.update and self.landmark + 1 < len(problem.landmarks):
-            self._apply(problem.update, move)
-            self._look("jump", move)
+        for tape, kind in self.problem.stops(self.landmark):
+            if tape:
+                self._apply(tape, move)
+            inputs = self._inputs(self.front.states.to(move.shape.timeless), self.clock, self.still)
+            self._record(kind, inputs, self.front.errors.tube)
 
     def _apply(self, tape: Tape, move: Move) -> None:
         noise = self._noise(self.clock[0], self.clock[0], is_instant=True)
@@ -131,11 +106,7 @@ class Flow:
         front = Front(*image(tape, inputs, self.front.errors, move.slope.timeless))
         self.front, self.last = front.thinned(move.generators), None
 
-    def _look(self, kind: Literal["landmark", "jump"], move: Move) -> None:
-        inputs = self._inputs(self.front.states.to(move.shape.timeless), self.clock, self.still)
-        self._record(kind, inputs, Tube(self.front.errors.generators[None], self.front.errors.box))
-
-    def _record(self, kind: Literal["landmark", "jump", "step"], inputs: Model, tube: Tube) -> None:
+    def _record(self, kind: Kind, inputs: Model, tube: Tube) -> None:
         self.stored += inputs.terms.size + tube.generators.size + 200
         limit(self.stored, 20_000_000, "numbers in a flow")
         self.slabs.append(Slab(kind, self.landmark, inputs, tube))
@@ -155,9 +126,8 @@ class Flow:
         columns = [time + half, half + zero]
         for axis, (centre, radius) in enumerate(self.box):
             columns.append([centre, *zero[:axis], radius, *zero[axis + 2 :], *zero])
-        for low, high in noise or self.problem.disturbances.values():
-            # Arb's ball holds the whole range, so its radius becomes the model's error.
-            columns.append([(low + high) / 2 + (high - low) / 2 * arb(0, 1), *zero[1:], *zero])
+        for ends in noise or self.problem.disturbances.values():
+            columns.append([ball(*ends), *zero[1:], *zero])
         numbers = split(number for column in columns for number in column)
         terms, errors = np.reshape(numbers, (2, len(columns), -1))
         given = Model(_bilinear(axes), terms.T, up(errors.sum(1))).to(states.monomials)

@@ -7,12 +7,14 @@ That is at most half the deviation times the largest |f''| on the way.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from flint import arb
 
+from . import guesses
+from .forms import Fit
 from .models import Model, product_error
 from .monomials import Shape
 from .rounding import Array, above, below, exp_up, gamma, require, split, up
@@ -23,7 +25,8 @@ class Function:
 
     def __init__(self, shape: Shape, arguments: list[Array]) -> None:
         self.shape, self.arguments = shape, arguments
-        self.u, self.w = arguments[0], np.zeros_like(arguments[0])
+        self.u, self.pair = arguments[0], np.zeros((2, *arguments[0].shape))
+        (self.w, self.g), self.du = self.pair, np.zeros_like(self.u)  # See `Series` for G and DU.
         self.argument = Model(shape, self.u)
         self.prepare()
 
@@ -32,10 +35,6 @@ class Function:
 
     def fit(self, deviation: Array) -> None:
         """Choose a stand-in for f, where all of U is known before W grows."""
-
-    def needs_fit(self) -> bool:
-        """Whether W, grown without `fit`, may be far from f(U)."""
-        return False
 
     def grow(self, degree: int, rows: slice) -> None:
         self.w[rows] = self.u[rows]
@@ -57,7 +56,7 @@ class Function:
 
     @cached_property
     def ends(self) -> tuple[Array, Array]:
-        return self.argument.low(), self.argument.high()
+        return -Model(self.shape, -self.u).high(), self.argument.high()
 
     def reach(self, deviation: Any) -> tuple[Array, Array]:
         return below(self.ends[0], deviation), above(self.ends[1], deviation)
@@ -71,14 +70,11 @@ class Function:
 class Product(Function):
     """u v - U V = (V + (v - V) / 2) (u - U) + (U + (u - U) / 2) (v - V)."""
 
-    def prepare(self) -> None:
-        self.rest = np.zeros_like(self.u)
-
     def grow(self, degree: int, rows: slice) -> None:
         self.w[rows] = self.u[0] * self.arguments[1][rows]
         if degree:
-            self.rest[rows] = self.u[rows]
-            self.w[rows] += self.shape.convolve(self.rest, self.arguments[1], degree)
+            self.du[rows] = self.u[rows]  # Here just U, without its constant.
+            self.w[rows] += self.shape.convolve(self.du, self.arguments[1], degree)
 
     def enclose(self) -> tuple[Model, list[Model]]:
         second = Model(self.shape, self.arguments[1])
@@ -103,9 +99,6 @@ class Series(Function):
     grow_slope: Callable[..., None]  # G's terms of one degree.
     slope_bounds: Callable[..., tuple[Any, Any]]  # eta and L, given W.
 
-    def prepare(self) -> None:
-        self.du, self.g = np.zeros_like(self.u), np.zeros_like(self.u)
-
     def grow(self, degree: int, rows: slice) -> None:
         if degree:
             self.du[rows] = degree * self.u[rows]
@@ -114,15 +107,12 @@ class Series(Function):
             self.w[0], self.first_error = split(self.at(arb(x)) for x in self.u[0].tolist())
         self.grow_slope(degree, rows)
 
-    @cached_property
-    def length(self) -> Array:
-        return up(self.argument.by_degree[1:].sum(0))
-
     def defect(self, slope: Array) -> Array:
         """A dropped product of degrees i and j is i U_i G_j s^(i + j - 1), given |G_j|.
 
         A term of W that is off by some rounding adds just that to the integral.
         """
+        self.length = up(self.argument.by_degree[1:].sum(0))
         degrees = np.arange(self.shape.order + 1)[:, None]
         shares = self.shape.dropped * degrees / np.maximum(degrees + degrees.T, 1)
         truncation = (self.argument.by_degree * (shares @ slope)).sum(0)
@@ -139,10 +129,6 @@ class Series(Function):
 
 class Sine(Series):
     """The cosine grows with it. Their errors rotate, so the length of that pair does not grow."""
-
-    def prepare(self) -> None:
-        self.du, self.pair = np.zeros_like(self.u), np.zeros((2, *self.u.shape))
-        self.w, self.g = self.pair
 
     def grow(self, degree: int, rows: slice) -> None:
         if degree:
@@ -178,18 +164,21 @@ class Exp(Series):
         return up(self.value.size * exp_up(deviation))
 
 
-class Tanh(Series):
-    """g = 1 - f^2, and |f^2 - W^2| <= (1 + |W|) |f - W|."""
+class Riccati(Series):
+    """g = c - f^2, and |f^2 - W^2| <= (|f| + |W|) |f - W|."""
 
-    at = staticmethod(arb.tanh)
+    c: int
 
     def prepare(self) -> None:
-        super().prepare()
         self.square = Product(self.shape, [self.w, self.w])
 
     def grow_slope(self, degree: int, rows: slice) -> None:
         self.square.grow(degree, rows)
-        self.g[rows] = (degree == 0) - self.square.w[rows]
+        self.g[rows] = self.c * (degree == 0) - self.square.w[rows]
+
+
+class Tanh(Riccati):
+    at, c = staticmethod(arb.tanh), 1
 
     def slope_bounds(self, value: Model) -> tuple[Any, Any]:
         return up(self.square.enclose()[0].error, gamma(1) * abs(self.g[0])), up(1.0, value.norm)
@@ -200,39 +189,8 @@ class Tanh(Series):
         return np.minimum(0.77, up(2 * np.minimum(1, up(self.value.size, deviation)) * steepest))
 
 
-class Softplus(Series):
-    """g = (1 + tanh(u / 2)) / 2, whose derivative is at most 1/4."""
-
-    at = staticmethod(lambda x: x.exp().log1p())
-
-    def prepare(self) -> None:
-        super().prepare()
-        self.tanh = Tanh(self.shape, [np.zeros_like(self.u)])
-
-    def grow_slope(self, degree: int, rows: slice) -> None:
-        self.tanh.u[rows] = self.u[rows] / 2
-        self.tanh.grow(degree, rows)
-        self.g[rows] = ((degree == 0) + self.tanh.w[rows]) / 2
-
-    def slope_bounds(self, value: Model) -> tuple[Any, Any]:
-        return up(self.tanh.enclose()[0].error / 2, gamma(1) * abs(self.g[0])), 0.0
-
-    def curvature(self, deviation: Array) -> Any:
-        return 0.25
-
-
-class Reciprocal(Series):
-    """g = -f^2, and |f^2 - W^2| <= (1 / |U| + |W|) |f - W|."""
-
-    at = staticmethod(lambda x: 1 / x)
-
-    def prepare(self) -> None:
-        super().prepare()
-        self.square = Product(self.shape, [self.w, self.w])
-
-    def grow_slope(self, degree: int, rows: slice) -> None:
-        self.square.grow(degree, rows)
-        self.g[rows] = -self.square.w[rows]
+class Reciprocal(Riccati):
+    at, c = staticmethod(lambda x: 1 / x), 0
 
     def largest(self, deviation: Any) -> Array:
         """A bound on |1 / u| within the deviation of U."""
@@ -251,20 +209,25 @@ class Reciprocal(Series):
 class Log(Series):
     """Arb's logarithm is NaN unless U is positive at the centre, and U is nowhere 0."""
 
-    at = staticmethod(arb.log)
+    at: Any = staticmethod(arb.log)
+    derivative: type[Riccati] = Reciprocal
 
     def prepare(self) -> None:
-        self.inverse = Reciprocal(self.shape, [self.u])
-        self.du, self.g = np.zeros_like(self.u), self.inverse.w
-
-    def grow_slope(self, degree: int, rows: slice) -> None:
-        self.inverse.grow(degree, rows)
+        self.inner: Any = self.derivative(self.shape, [self.u])
+        self.g, self.grow_slope = self.inner.w, self.inner.grow
 
     def slope_bounds(self, value: Model) -> tuple[Any, Any]:
-        return self.inverse.enclose()[0].error, 0.0
+        return self.inner.enclose()[0].error, 0.0
 
     def curvature(self, deviation: Array) -> Any:
-        return up(np.square(self.inverse.largest(deviation)))
+        return up(np.square(self.inner.largest(deviation)))
+
+
+class LogCosh(Log):
+    at, derivative = staticmethod(lambda x: x.cosh().log()), Tanh
+
+    def curvature(self, deviation: Array) -> Any:
+        return 1.0
 
 
 class Sqrt(Series):
@@ -273,7 +236,6 @@ class Sqrt(Series):
     at = staticmethod(arb.sqrt)
 
     def prepare(self) -> None:
-        super().prepare()
         self.inverse = Reciprocal(self.shape, [self.u])
         self.ratio = Product(self.shape, [self.w, self.inverse.w])
 
@@ -289,3 +251,56 @@ class Sqrt(Series):
     def curvature(self, deviation: Array) -> Any:
         largest = self.inverse.largest(deviation)
         return up(largest * np.sqrt(largest) / 4)
+
+
+class Fitted(Function):
+    """A line stands in where a column is `wide`, and its gap from f is a local error."""
+
+    def __init__(self, kind: str, shape: Shape, arguments: list[Array]) -> None:
+        super().__init__(shape, arguments)
+        self.kind, self.narrow = kind, _SERIES[kind](shape, [np.zeros_like(self.u)])
+        self.wide: Any = None
+
+    def needs_fit(self) -> bool:
+        """Whether W, grown without `fit`, may be far from f(U)."""
+        return bool(self.wide.any() or guesses.is_wide(self.kind, *self.ends, 0.0).any())
+
+    def fit(self, deviation: Array) -> None:
+        self._choose(*self.reach(deviation), deviation)
+
+    def _choose(self, low: Array, high: Array, deviation: Any) -> None:
+        self.wide = guesses.is_wide(self.kind, low, high, deviation) | (self.kind == "relu")
+        self.offset = self.slope = np.zeros(len(low))
+        if self.wide.any():
+            fit = Fit(self.kind, low[:, None], high[:, None])
+            self.offset, self.slope = np.hstack(guesses.line(fit.u, fit.f, self.kind == "root")).T
+
+    def grow(self, degree: int, rows: slice) -> None:
+        if self.wide is None:
+            self._choose(below(self.u[0], 0.0), above(self.u[0], 0.0), 0.0)
+        self.narrow.u[rows] = np.where(self.wide, degree == 0, self.u[rows])  # 1 is in any domain.
+        self.narrow.grow(degree, rows)
+        line = self.slope * self.u[rows] + (0 if degree else self.offset)
+        self.w[rows] = np.where(self.wide, line, self.narrow.w[rows])
+
+    def enclose(self) -> tuple[Model, list[Model]]:
+        value, (slope,) = self.narrow.enclose()
+        rounding = up(gamma(2) * (abs(self.offset) + abs(self.slope) * self.argument.norm))
+        terms = np.where(self.wide, self._constant(self.slope).terms, slope.terms)
+        slope = Model(self.shape, terms, np.where(self.wide, 0, slope.error))
+        return Model(self.shape, self.w, np.where(self.wide, rounding, value.error)), [slope]
+
+    def curvature(self, deviation: Array) -> Any:
+        return np.where(self.wide, 0, self.narrow.curvature(np.where(self.wide, 0, deviation)))
+
+    def gap(self, deviation: Array) -> Any:
+        if not self.wide.any():
+            return 0.0
+        fit = Fit(self.kind, *np.array(self.reach(deviation))[..., None])
+        return np.where(self.wide, fit.distance(self.offset[:, None], self.slope[:, None])[:, 0], 0)
+
+
+_SERIES = {"root": Sqrt, "tanh": Tanh, "relu": Function}  # A ReLU is wide whatever is guessed.
+FUNCTIONS: dict[str, Any] = {kind: partial(Fitted, kind) for kind in _SERIES}
+FUNCTIONS |= {"copy": Function, "product": Product, "reciprocal": Reciprocal, "sqrt": Sqrt}
+FUNCTIONS |= {"sin": Sine, "exp": Exp, "log": Log, "log cosh": LogCosh}

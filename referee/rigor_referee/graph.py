@@ -5,12 +5,15 @@ A term stays in a form even when its coefficient is 0, so an undefined part neve
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partialmethod
+from itertools import groupby
+from typing import Any, NamedTuple
 
+import numpy as np
 from flint import arb, fmpq
 
 from .errors import RefusedError, limit
-from .rounding import Number
+from .rounding import Indices, Number, gamma, split, up
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,14 +22,12 @@ class Form:
     terms: dict[int, Number] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
-class Node:
+class Node(NamedTuple):
     kind: str
     arguments: tuple[Form, ...] = ()
 
 
-ONE, HALF = Form(fmpq(1)), fmpq(1, 2)
-_NEVER_NEGATIVE = ("relu", "exp", "sqrt", "root")
+ONE, HALF, _NEVER_NEGATIVE = Form(fmpq(1)), fmpq(1, 2), ("relu", "exp", "sqrt", "root")
 
 
 def number(value: Number) -> Form:
@@ -116,6 +117,9 @@ class Graph:
                 return self.combine((HALF, tanh), (HALF, ONE))
             case "softplus" if not u.terms:
                 return self.apply("log", self.add(ONE, self.apply("exp", u)))
+            case "softplus":
+                bend = self._node("log cosh", self.combine((HALF, u)))
+                return self.combine((HALF, u), (1, bend), (arb(2).log(), ONE))
             case "sqrt" if u.terms and self._is_signed(u):
                 return self._node("root", u)
             case "abs":
@@ -124,11 +128,15 @@ class Graph:
                 return Form((u.constant + abs(u.constant)) / 2)
         return self._node(name, u) if u.terms else number(getattr(arb(u.constant), name)())
 
-    def maximum(self, *forms: Form) -> Form:
-        return reduce(lambda a, b: self.add(a, self.apply("relu", self.subtract(b, a))), forms)
+    def maximum(self, *forms: Form, sign: int = 1) -> Form:
+        """Constants come first, so that the interval of a limiter ends at its limits."""
+        result, *others = sorted(forms, key=lambda form: bool(form.terms))
+        for other in others:
+            rise = self.apply("relu", self.combine((sign, other), (-sign, result)))
+            result = self.combine((1, result), (sign, rise))
+        return result
 
-    def minimum(self, *forms: Form) -> Form:
-        return reduce(lambda a, b: self.subtract(a, self.apply("relu", self.subtract(a, b))), forms)
+    minimum = partialmethod(maximum, sign=-1)
 
     def _node(self, kind: str, *arguments: Form) -> Form:
         self.nodes.append(Node(kind, arguments))
@@ -141,3 +149,58 @@ class Graph:
             if not (factor >= 0 and (is_square or node.kind in _NEVER_NEGATIVE)):
                 return False
         return bool(form.constant >= 0)
+
+
+class Affine:
+    """The forms are within |y| @ doubt + offset_doubt of a computed y @ matrix + offset."""
+
+    def __init__(self, forms: list[Form], columns: dict[int, int]) -> None:
+        sources = sorted({columns[node] for form in forms for node in form.terms})
+        rows = {column: row for row, column in enumerate(sources)}
+        self.matrix, distances = np.zeros((2, len(sources), len(forms)))
+        for j, form in enumerate(forms):
+            places = [rows[columns[node]] for node in form.terms]
+            self.matrix[places, j], distances[places, j] = split(form.terms.values())
+        self.offset, distance = split(form.constant for form in forms)
+        rounding = gamma(np.count_nonzero(self.matrix, 0) + 1)
+        self.doubt = up(distances, rounding * abs(self.matrix))
+        self.offset_doubt = up(distance, rounding * abs(self.offset))
+        self.sources: slice | Indices = np.array(sources, np.intp)
+        if sources and sources[-1] - sources[0] == len(sources) - 1:
+            self.sources = slice(sources[0], sources[-1] + 1)
+
+
+class Block(NamedTuple):
+    kind: str
+    columns: slice
+    arguments: list[Affine]
+    is_square: Any
+
+
+class Tape:
+    """A graph laid out for arrays: its inputs, blocks of like operations, and last the outputs."""
+
+    def __init__(self, graph: Graph, outputs: list[Form], factor: Form | None = None) -> None:
+        """With a factor, each output is multiplied by it."""
+        levels = dict.fromkeys(range(graph.inputs), 0)
+        for number in graph.needs(outputs):
+            used = [node for form in graph.nodes[number].arguments for node in form.terms]
+            levels.setdefault(number, 1 + max((levels[node] for node in used), default=0))
+        limit(len(levels) + len(outputs), 2048, "operations in one evaluation")
+
+        def place(number: int) -> tuple[int, str]:
+            return levels[number], graph.nodes[number].kind
+
+        ordered = sorted(levels, key=place)
+        columns = {number: column for column, number in enumerate(ordered)}
+        groups = [[graph.nodes[i] for i in group] for _, group in groupby(ordered, place)][1:]
+        last = [Node("product", (factor, f)) if factor else Node("copy", (f,)) for f in outputs]
+        self.blocks: list[Block] = []
+        self.width = graph.inputs
+        for nodes in (*groups, last):
+            forms = zip(*(node.arguments for node in nodes), strict=True)
+            arguments = [Affine(list(each), columns) for each in forms]
+            span = slice(self.width, self.width + len(nodes))
+            is_square = np.array([[node.arguments[0] is node.arguments[-1]] for node in nodes])
+            self.blocks.append(Block(nodes[0].kind, span, arguments, is_square))
+            self.width = span.stop

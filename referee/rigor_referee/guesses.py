@@ -9,29 +9,36 @@ from .monomials import Shape
 from .rounding import Array
 
 
-def relu_line(low: Array, high: Array) -> tuple[Array, Array]:
-    """The offset and the slope of the line that is nearest to relu from low to high."""
-    crosses = (low < 0) & (high > 0)
-    slope = np.where(crosses, high / np.where(crosses, high - low, 1), high > 0)
-    return np.where(crosses, -slope * low / 2, 0), slope
+def line(u: Array, f: Array, is_level: bool = False) -> tuple[Array, Array]:
+    """The offset and the slope of a line near f. This secant is the best for a cubic too."""
+    i, j = u.shape[-1] // 16, -1 - u.shape[-1] // 16
+    slope = ((f[..., j] - f[..., i]) / (u[..., j] - u[..., i] + 1e-100))[..., None] * (not is_level)
+    rest = f - slope * u
+    return (rest.min(-1, keepdims=True) + rest.max(-1, keepdims=True)) / 2, slope
 
 
-def is_near_zero(low: Array, high: Array) -> Array:
-    """1 where the series of a root would hardly converge, and otherwise 0."""
-    return np.where(low > np.maximum(high / 5, 1e-60), 0.0, 1.0)
+def is_wide(kind: str, low: Array, high: Array, deviation: Array | float) -> NDArray[np.bool_]:
+    """Where a line beats the series of a root or of tanh."""
+    if kind == "root":
+        return ~(low > np.maximum(high / 5, 1e-60))
+    return (high - low > 2) | ((high - low > 0.6) & (deviation > (high - low) / 5))
 
 
-def tanh_fit(centre: Array, low: Array, high: Array, own: Array, order: int) -> tuple[Array, Array]:
-    """Where a fit beats the series, and its coefficients. Wide ranges want low degrees."""
-    radius = np.maximum(centre - low, high - centre) + 1e-9
-    nodes = np.cos(np.pi * (np.arange(16) + 0.5) / 16)
-    degrees = np.where(own < 0.6 * radius, 1, 5 - np.searchsorted([0.6, 1, 1.5, 4], radius))
-    values, q = np.tanh(centre + radius * nodes[:, None]), np.zeros((6, len(radius)))
-    is_wide = radius > max(0.3, 1.5 * 1e-5 ** (1 / (order + 1)))
-    for k in set(degrees[is_wide].tolist()):
-        fitted = is_wide & (degrees == k)
-        q[: k + 1, fitted] = np.linalg.pinv(np.vander(nodes, k + 1, True)) @ values[:, fitted]
-    return is_wide.astype(float), q / radius ** np.arange(6)[:, None]
+def box(move: Array, size: Array, stray: Array, states: Array) -> tuple[Array, Array]:
+    """The shift of a wide step's middle from its start, and its radii."""
+    return move / 2, 1.5 * (size - abs(move).sum(-1, keepdims=True) / 2) + 2 * stray + states / 1e12
+
+
+def slants(terms: Array) -> Array:
+    """How much a box would overstate each column of [..., value, column]."""
+    scaled = abs(terms) / (abs(terms).sum(-1, keepdims=True) + 1e-300)
+    return np.asarray(scaled.sum(-2, keepdims=True) - scaled.max(-2, keepdims=True))
+
+
+def ratios(terms: Array, surface: Array, in_time: bool) -> Array:
+    """The multiples of a surface that leave least of each form's spread, or of that in time."""
+    spread, own = (each[..., 1 : 2 if in_time else terms.shape[2]] for each in (surface, terms))
+    return np.asarray(own @ spread.mT / (spread @ spread.mT + 1e-300))
 
 
 def transitions(rate: Array) -> tuple[Array, Array]:
@@ -56,13 +63,6 @@ def powers_that_matter(sizes: Array) -> int:
     """How many of the first terms [power, state] make up nearly all of each state's sum."""
     tails = np.cumsum(sizes[::-1], 0)[::-1]
     return int(np.clip((tails > 1e-3 * tails[0]).any(1).sum(), 1, 8))
-
-
-def most_slanted(generators: Array, count: int) -> NDArray[np.bool_]:
-    """Marks the generators that a box would overstate most."""
-    scaled = abs(generators) / (abs(generators).sum(0) + 1e-300)
-    loss = scaled.sum(1) - scaled.max(1)
-    return np.asarray((np.argsort(np.argsort(-loss)) < count) & (loss > 1e-3))
 
 
 def reduction(generators: Array, count: int) -> tuple[Array, Array]:

@@ -1,14 +1,17 @@
-"""Taylor models. Each operation's result holds the exact result for all that its operands hold."""
+"""Taylor models, and sets of errors. Vectors are rows, so a matrix M takes e to e M.
 
-from __future__ import annotations
+Each operation's result holds the exact result for all that its operands hold.
+"""
 
 from functools import cached_property, lru_cache
 from math import comb
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from flint import fmpq
 
+from . import guesses
+from .errors import limit
 from .monomials import Monomials, Shape, placement
 from .rounding import Array, above, gamma, split, up
 
@@ -38,20 +41,13 @@ class Model:
     def size(self) -> Array:
         return up(self.norm, self.error)
 
-    @property
-    def polynomial(self) -> Model:
-        return Model(self.monomials, self.terms)
-
     def high(self) -> Array:
         """An upper bound. A monomial of even powers lies in [0, 1], and any other in [-1, 1]."""
         rest, odd = self.terms[1:], (self.monomials.exponents[1:] % 2).any(1, keepdims=True)
         rise = np.where(odd, abs(rest), np.maximum(rest, 0)).sum(0)
         return above(self.terms[0], up(rise, self.error))
 
-    def low(self) -> Array:
-        return -Model(self.monomials, -self.terms, self.error).high()
-
-    def to(self, target: Monomials) -> Model:
+    def to(self, target: Monomials) -> "Model":
         """The same with other monomials. The terms that they lack join the error."""
         if target is self.monomials:
             return self
@@ -60,12 +56,12 @@ class Model:
         terms[places] = self.terms[kept]
         return Model(target, terms, up(self.error, abs(self.terms[lost]).sum(0)))
 
-    def plus(self, other: Model, sign: int = 1) -> Model:
+    def plus(self, other: "Model", sign: int = 1) -> "Model":
         assert other.monomials is self.monomials
         terms, error = self.terms + sign * other.terms, up(self.error, other.error)
         return Model(self.monomials, terms, up(error, gamma(1) * abs(terms).sum(-2)))
 
-    def times(self, other: Model) -> Model:
+    def times(self, other: "Model") -> "Model":
         """The product with each of the other's rows of models, whose errors must be 0."""
         shape = self.monomials
         assert isinstance(shape, Shape) and other.monomials is shape and not other.error.any()
@@ -80,7 +76,7 @@ class Model:
         error = up(product_error(self, other), self.error * other.norm)
         return Model(shape, terms.reshape(other.terms.shape), error)
 
-    def mapped(self, matrix: Array, doubt: Any = 0.0) -> Model:
+    def mapped(self, matrix: Array, doubt: Any = 0.0) -> "Model":
         """The row of models times any matrix that is within `doubt` of this one."""
         rounding = gamma(len(matrix)) * self.norm @ abs(matrix)
         error = up(self.error @ abs(matrix), self.size @ (doubt + 0 * matrix), rounding)
@@ -91,7 +87,7 @@ class Model:
         padded = np.vstack([self.terms, np.zeros_like(self.terms[:1])])
         return padded[self.monomials.along(axis)]
 
-    def within(self, axis: int, centre: fmpq, radius: fmpq) -> Model:
+    def within(self, axis: int, centre: fmpq, radius: fmpq) -> "Model":
         """One variable x becomes centre + radius x, which stays within [-1, 1].
 
         The magnitudes of the coefficients of (centre + radius x)^k then sum to at most 1.
@@ -122,3 +118,80 @@ def _powers(centre: fmpq, radius: fmpq, count: int) -> tuple[Array, float]:
     numbers = split(comb(k, j) * centre ** max(k - j, 0) * radius**j for j, k in pairs)
     matrix, doubt = np.reshape(numbers, (2, count, count))
     return matrix, float(up(doubt.sum(0)).max())
+
+
+class Zonotope(NamedTuple):
+    """Every sum of the generators, each times a number in [-1, 1], and of a point of the box."""
+
+    generators: Array
+    box: Array
+
+    @property
+    def radii(self) -> Array:
+        return up(abs(self.generators).sum(0), self.box)
+
+    @property
+    def tube(self) -> "Tube":
+        return Tube(self.generators[None], self.box)
+
+    @property
+    def rows(self) -> Array:
+        """The same set as generators alone."""
+        return np.vstack([self.generators, np.diag(self.box)])
+
+    def plus(self, other: "Zonotope") -> "Zonotope":
+        return Zonotope(np.vstack([self.generators, other.generators]), up(self.box, other.box))
+
+    def widened(self, box: Array) -> "Zonotope":
+        return Zonotope(self.generators, up(self.box, box))
+
+    def mapped(self, matrix: Array, doubt: Any = 0.0) -> "Zonotope":
+        """The image under any matrix that is within `doubt` of this one."""
+        slip = up(gamma(len(matrix)) * abs(matrix), doubt)
+        return Zonotope(self.rows @ matrix, up(self.radii @ slip))
+
+    def boxed(self, count: int) -> "Zonotope":
+        """A set that holds this one, in which all but `count` generators have joined the box."""
+        loss = guesses.slants(self.generators.T)[0]
+        kept = (np.argsort(np.argsort(-loss)) < count) & (loss > 1e-3)
+        return Zonotope(self.generators[kept], up(self.box, abs(self.generators[~kept]).sum(0)))
+
+    def reduced(self, count: int) -> "Zonotope":
+        """A set that holds this one, with about `count` generators.
+
+        For any B and C, the generators are C B + (G - C B). So each row of B is lengthened to the
+        sum of its |C|, and the rest joins the box.
+        """
+        rows = self.rows
+        basis, shares = guesses.reduction(rows, count)
+        generators = up(abs(shares).sum(0))[:, None] * basis
+        rounding = gamma(len(basis) + 1) * abs(generators).sum(0)
+        return Zonotope(generators, up(abs(rows - shares @ basis).sum(0), rounding))
+
+
+class Tube:
+    """Every e = sum of s_a g_a(tau) + d, for |s_a| <= 1 and |d| <= slack, at each time tau.
+
+    The generators are polynomials in tau, given as [power, generator, state].
+    """
+
+    def __init__(self, generators: Array, slack: Array) -> None:
+        self.generators, self.slack = generators, slack
+        self.box = up(abs(generators).sum((0, 1)), slack)
+
+    def spread(self, tangent: Model) -> Array:
+        """A bound on e T, for the polynomials T [state, monomial, column].
+
+        Each g_a T is multiplied out before magnitudes are taken, so a thin tube stays thin.
+        """
+        live = np.flatnonzero(tangent.terms.any((1, 2)))
+        terms = tangent.terms[live]
+        table = tangent.monomials.delayed(len(self.generators))
+        rows = max(len(live) * len(table), self.generators.shape[1])
+        limit(rows * table.shape[1] * terms.shape[2], 2**23, "terms in the image of a tube")
+        right = np.concatenate([terms, np.zeros_like(terms[:, :1])], 1).take(table, 1)
+        depth, (products, columns) = len(live) * len(table), right.shape[2:]
+        left = self.generators[:, :, live].transpose(1, 2, 0)
+        images = left.reshape(len(left), depth) @ right.reshape(depth, products * columns)
+        along = (np.ones(len(images)) @ abs(images)).reshape(products, columns).sum(0)
+        return up(along, self.slack @ tangent.norm, gamma(depth) * self.box @ tangent.norm)

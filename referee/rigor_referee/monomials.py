@@ -1,7 +1,5 @@
 """Sets of monomials in the axes and, last, in time. Nothing here rounds but `convolve`."""
 
-from __future__ import annotations
-
 from functools import cache, cached_property, lru_cache
 from math import prod
 
@@ -11,9 +9,8 @@ from .errors import limit
 from .rounding import Array, Indices
 
 Exponents = tuple[int, ...]
-MAX_MONOMIALS, MAX_PAIRS = 20_000, 2_000_000
-# For each degree, the rows of the two factors, as [pair, product], in a few portions.
-Pairs = dict[int, list[tuple[Indices, Indices]]]
+MAX_MONOMIALS, MAX_PAIRS = 20_000, 1_000_000
+Pairs = dict[int, list[tuple[Indices, Indices]]]  # By degree: the factors' rows [pair, product].
 
 
 class Monomials:
@@ -61,8 +58,7 @@ class Shape(Monomials):
         self._radices = (self.exponents.max(0) + 1).tolist()
         limit(self.divisors.sum(), MAX_PAIRS, "terms in a product")
         limit(prod(self._radices), 2**62, "combinations of powers")
-        # No term of a product passes more roundings than this.
-        self.depth = int(self.divisors.max()) + 1
+        self.depth = int(self.divisors.max()) + 1  # No term of a product passes more roundings.
         self.rows = {
             degree: slice(*np.searchsorted(self.degrees, [degree, degree + 1]).tolist())
             for degree in sorted(set(self.degrees.tolist()))
@@ -72,7 +68,7 @@ class Shape(Monomials):
         self.dropped = np.where(every + every[:, None] > order, 1.0, 0.0)
 
     @cached_property
-    def timeless(self) -> Shape:
+    def timeless(self) -> "Shape":
         """The monomials without time, in the same order."""
         return shape((*self.weights[:-1], self.order + 1), self.order)
 
@@ -81,8 +77,7 @@ class Shape(Monomials):
 
         Left is [monomial, column], and right is [..., monomial, column].
         """
-        # Portions are as large as stay in the processor's cache.
-        pairs = _pairs(self, 400 if right.size > 16 * self.size else 2500)
+        pairs = _pairs(self, 400 if right.size > 16 * self.size else 2500)  # To stay in the cache.
         parts = [
             np.einsum("pkc,...pkc->...kc", left.take(first, 0), right.take(second, -2))
             for first, second in pairs[degree]
@@ -112,20 +107,7 @@ class Shape(Monomials):
         return tables
 
 
-_TABLES: dict[tuple[Shape, int], Pairs] = {}
-
-
-def _pairs(of: Shape, portion: int) -> Pairs:
-    if (of, portion) not in _TABLES:
-        if sum(each.divisors.sum() for each, _ in _TABLES) > 2 * MAX_PAIRS:
-            _TABLES.clear()
-        _TABLES[of, portion] = of.tabulate(portion)
-    return _TABLES[of, portion]
-
-
-@lru_cache(128)
-def shape(weights: Exponents, order: int) -> Shape:
-    return Shape(weights, order)
+shape, _pairs = lru_cache(128)(Shape), lru_cache(8)(Shape.tabulate)
 
 
 @lru_cache(128)

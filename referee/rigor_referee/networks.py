@@ -73,14 +73,14 @@ def _operate(graph: Graph, kind: str, operands: Any, given: dict[str, Any], opse
     match kind, operands:
         case "Constant", []:
             return _stored(given.pop("value"))
-        case "Identity", [x]:
-            return x
         case _, [x] if kind in _OF_ONE:
             return _each(lambda u: graph.apply(kind.lower(), u), x)
         case _, [a, b] if kind in _OF_TWO:
             return _each(getattr(graph, _OF_TWO[kind]), a, b)
         case "Neg", [x]:
             return _each(lambda u: graph.combine((-1, u)), x)
+        case "Identity", [x]:
+            return x
         case "Max" | "Min", [_, *_]:
             return _each(graph.maximum if kind == "Max" else graph.minimum, *operands)
         case "LeakyRelu", [x]:

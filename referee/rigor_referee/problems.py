@@ -4,38 +4,117 @@ The graph's inputs are the states and any held outputs, then t, a step's half le
 the disturbances.
 """
 
+import ast
 import re
 import tomllib
 import unicodedata
+from collections.abc import Callable
 from decimal import Decimal
+from fractions import Fraction
 from functools import cmp_to_key
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import Any, Literal, NamedTuple
 
 from flint import arb, fmpq
 
 from . import networks
 from .errors import RefusedError, at
-from .expressions import NAME, Junction, Parser
-from .graph import Form, Graph
+from .graph import Form, Graph, Tape
 from .rounding import Number
-from .tapes import Tape
+
+NAME = r"[^\W\d]\w*"
+_DECIMAL = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_SIGNS = {"^": "**"} | {x: x for x in ("**", "<=", ">=", "and", "or", *"-+*/(),<>")}
+_OF_TWO = {"Add": "add", "Sub": "subtract", "Mult": "multiply", "Div": "divide", "Pow": "power"}
+_OF_ONE = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs")
+
+
+class Junction(NamedTuple):
+    """All of its parts hold, or any does. A form holds if it is negative, and fails if positive.
+
+    No claim is ever proved from a form that is 0, so `<` and `<=` need not be told apart.
+    """
+
+    needs_all: bool
+    parts: "list[Form | Junction]"
+
+
+def decimal(text: str) -> fmpq:
+    exponent = text.lower().partition("e")[2] or "0"
+    if len(text) > 1200 or not re.fullmatch(f"[-+]?{_DECIMAL}", text) or abs(int(exponent)) > 1200:
+        raise RefusedError(f"{text[:40]!r} is not a decimal within the limits")
+    return fmpq(*Fraction(text).as_integer_ratio())
+
+
+class Parser:
+    """Python's grammar has the same precedences. It sees signs, and a label for each other word."""
+
+    def __init__(self, graph: Graph, look_up: Callable[[str], Form], text: str) -> None:
+        words = re.findall(rf"{_DECIMAL}|{NAME}|\*\*|[<>]=?|[^ \t\r\n]", text)
+        self.graph, self.look_up = graph, look_up
+        self.words = {f"_{number}": word for number, word in enumerate(words)}
+        source = " ".join(_SIGNS.get(word, label) for label, word in self.words.items())
+        try:
+            self.tree = ast.parse(source, mode="eval").body
+        except (SyntaxError, MemoryError):
+            why = "the referee does not know choices (`if`)" if "if" in words else None
+            raise RefusedError(why or f"expected an expression, not {text!r:.60}") from None
+
+    def number(self, node: ast.expr | None = None) -> Form:
+        match node or self.tree:
+            case ast.Name(label):
+                word = self.words[label]
+                return self.look_up(word) if re.fullmatch(NAME, word) else Form(decimal(word))
+            case ast.UnaryOp(sign, u):
+                return self.graph.combine((-1 if type(sign) is ast.USub else 1, self.number(u)))
+            case ast.BinOp(left, operator, right):
+                apply: Callable[..., Form] = getattr(self.graph, _OF_TWO[type(operator).__name__])
+                return apply(self.number(left), self.number(right))
+            case ast.Call(ast.Name(label), [_, *_] as arguments, []):
+                return self._call(self.words[label], [self.number(each) for each in arguments])
+        raise RefusedError("a condition or a list stands where a number must")
+
+    def condition(self, node: ast.expr | None = None) -> Junction:
+        match node or self.tree:
+            case ast.BoolOp(word, parts):
+                return Junction(type(word) is ast.And, [self.condition(each) for each in parts])
+            case ast.Compare(first, signs, others):
+                rises = {type(sign) in (ast.Lt, ast.LtE) for sign in signs}
+                if len(rises) > 1:
+                    raise RefusedError("a chain of comparisons has both directions")
+                sides = [self.number(each) for each in (first, *others)][:: 1 if any(rises) else -1]
+                return Junction(True, [self.graph.subtract(a, b) for a, b in pairwise(sides)])
+        raise RefusedError("a number stands where a condition must")
+
+    def _call(self, name: str, arguments: list[Form]) -> Form:
+        graph = self.graph
+        match name, arguments:
+            case _, [u] if name in _OF_ONE:
+                return graph.apply(name, u)
+            case "max" | "min", _:
+                return (graph.maximum if name == "max" else graph.minimum)(*arguments)
+            case "clip", [u, low, high]:
+                return graph.minimum(graph.maximum(u, low), high)
+            case "norm", _:
+                squares = ((1, graph.multiply(u, u)) for u in arguments)
+                return graph.apply("sqrt", graph.combine(*squares))
+        raise RefusedError(f"the referee does not know the function `{name}` of {len(arguments)}")
+
 
 _RANGES = ("parameters", "disturbances", "initial")
 _TABLES = ("constants", *_RANGES, "definitions", "dynamics", "update")
 _PORTS = ("network", "inputs", "outputs", "period", "input", "output")
-# These change no run and no requirement.
-_NOTES = ("name", "description", "units", "estimate", "settings", "distribution")
+_NOTES = ("name", "description", "units", "estimate", "settings", "distribution")  # Not read.
 _KEYS = {"sometime": "during", "always": "during", "end": "when", "crossing": "surface"}
 MAX_STATES, MAX_AXES, MAX_SAMPLES = 64, 26, 100_000
+Kind = Literal["landmark", "jump", "step"]
 
 
 class Requirement(NamedTuple):
-    """Its tape gives the condition's comparisons, and then any surface. Its window is landmarks."""
-
     when: str
-    window: tuple[int, int]
+    window: tuple[int, int]  # Its first and last landmarks.
     condition: Junction
-    comparisons: int
+    forms: int  # The tape gives so many, the comparisons and then the excess, and any surface.
     tape: Tape
     surface: Tape | None
 
@@ -68,6 +147,13 @@ class Problem:
         self._read_domain(len(held))
         self._read_loop(controller, network, held)
         self._read_requirements(_list(file.get("require")))
+
+    def stops(self, landmark: int) -> list[tuple[Tape | None, Kind]]:
+        """A landmark's slabs, each after its tape. At a sample the controller runs first."""
+        is_sample = landmark in self.samples
+        jumps = is_sample and self.update and landmark + 1 < len(self.landmarks)
+        look: tuple[Tape | None, Kind] = self.control if is_sample else None, "landmark"
+        return [look, (self.update, "jump")] if jumps else [look]
 
     def _read_domain(self, held: int) -> None:
         parameters, initial = self._tables["parameters"], self._tables["initial"]
@@ -142,19 +228,21 @@ class Problem:
             windows.append(self._range(entry["during"], "during") if "during" in entry else whole)
         self._place([time for window in windows for time in window])
         self.requirements: dict[str, Requirement] = {}
+        shared: dict[str, Tape] = {}  # One tape for each surface, so that it is evaluated once.
         for entry, window in zip(entries, windows, strict=True):
             with at(f"in {entry['name']!r}"):
-                condition = self._branches(self._parser(entry.get("condition")).condition(), 4)
-                is_crossing = entry["when"] == "crossing"
-                surface = [self._form(entry.get("surface"), "surface")] if is_crossing else []
+                condition = self._parser(entry.get("condition")).condition()
+                is_crossing, text = entry["when"] == "crossing", entry.get("surface")
+                surface = [self._form(text, "surface")] if is_crossing else []
                 if self._jumpy.intersection(self.graph.needs(surface)):
                     raise RefusedError("the surface depends on a disturbance or a held output")
                 if entry["name"] in self.requirements:
                     raise RefusedError("two requirements have this name")
             first, last = (sum(_order(x, time) < 0 for x in self.landmarks) for time in window)
-            forms, alone = _comparisons(condition), Tape(self.graph, surface) if surface else None
+            forms = [*_comparisons(condition), self._excess(condition)]
+            zero = shared.setdefault(str(text), Tape(self.graph, surface)) if surface else None
             tape = Tape(self.graph, forms + surface)
-            found = Requirement(entry["when"], (first, last), condition, len(forms), tape, alone)
+            found = Requirement(entry["when"], (first, last), condition, len(forms), tape, zero)
             self.requirements[entry["name"]] = found
 
     def _place(self, times: list[Number]) -> None:
@@ -178,18 +266,11 @@ class Problem:
             if is_sample:
                 self.samples.add(len(self.landmarks) - 1)
 
-    def _branches(self, part: Form | Junction, depth: int) -> Any:
-        """r + c relu(u) is the larger of r and r + c u if c > 0, and the lesser if c < 0."""
-        if isinstance(part, Junction):
-            return Junction(part.needs_all, [self._branches(each, depth) for each in part.parts])
-        graph = self.graph
-        kinks = [i for i, c in part.terms.items() if graph.nodes[i].kind == "relu" and abs(c) > 0]
-        if not 0 < len(kinks) <= depth:
+    def _excess(self, part: Form | Junction) -> Form:
+        """A condition as one form, in which the parts of an `or` may cancel."""
+        if isinstance(part, Form):
             return part
-        factor, (argument,) = part.terms[max(kinks)], graph.nodes[max(kinks)].arguments
-        rest = Form(part.constant, {i: c for i, c in part.terms.items() if i != max(kinks)})
-        both = Junction(bool(factor > 0), [rest, graph.combine((1, rest), (factor, argument))])
-        return self._branches(both, depth - 1)
+        return self.graph.maximum(*map(self._excess, part.parts), sign=1 if part.needs_all else -1)
 
     def _define(self, name: Any, form: Form) -> None:
         is_name = isinstance(name, str) and re.fullmatch(NAME, name)
@@ -236,9 +317,7 @@ def _order(a: Number, b: Number) -> int:
 
 
 def _comparisons(part: Form | Junction) -> list[Form]:
-    if isinstance(part, Form):
-        return [part]
-    return [form for each in part.parts for form in _comparisons(each)]
+    return [part] if isinstance(part, Form) else [f for x in part.parts for f in _comparisons(x)]
 
 
 def _table(value: Any, known: Any = None) -> dict[str, Any]:

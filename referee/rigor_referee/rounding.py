@@ -19,14 +19,14 @@ Number: TypeAlias = Any  # An exact rational, or a ball. Balls compare as "certa
 PRECISION = 128  # Of balls, in bits. No rule depends on it.
 
 
-def up(*terms: Any) -> Array:
+def up(first: Any, *terms: Any) -> Array:
     """A bound on the exact sum of terms, each made of sums and products of bounds.
 
     Without cancellation, n roundings lose at most the share n 2^-53, so the factor covers 2^22 of
     them. An underflow loses at most 2^-1074, which the floor covers. The floor also keeps a product
     of three bounds from underflowing.
     """
-    return cast(Array, sum(terms[1:], terms[0]) * (1 + 2.0**-30) + 2.0**-300)
+    return cast(Array, sum(terms, first) * (1 + 2.0**-30) + 2.0**-300)
 
 
 def gamma(depth: Any) -> Any:
@@ -44,14 +44,14 @@ def above(value: Any, bound: Any) -> Array:
 
 def below(value: Any, bound: Any) -> Array:
     """A double that is at most value - bound."""
-    return -above(-value, bound)
+    return cast(Array, np.nextafter(value - bound, -np.inf))
 
 
 def split(numbers: Iterable[Number]) -> tuple[Array, Array]:
     """Doubles near the numbers, and bounds on the distances."""
     balls = [arb(number) for number in numbers]
-    near = [float(ball) for ball in balls]
-    distances = [float((ball - x).abs_upper()) for ball, x in zip(balls, near, strict=True)]
+    near = [float(each) for each in balls]
+    distances = [float((each - x).abs_upper()) for each, x in zip(balls, near, strict=True)]
     return np.array(near), up(np.array(distances))
 
 
@@ -63,12 +63,17 @@ def exp_up(x: Array) -> Array:
     return up(power)
 
 
+def ball(low: Number, high: Number) -> Number:
+    """It holds the whole range, so `split` makes its radius an error."""
+    return (low + high) / 2 + (high - low) / 2 * arb(0, 1)
+
+
 def exact(value: float) -> fmpq:
     return fmpq(*value.as_integer_ratio())
 
 
 def require(holds: Any, otherwise: str) -> None:
-    if not np.all(holds):
+    if not np.asarray(holds).all():
         raise UnprovedError(otherwise)
 
 

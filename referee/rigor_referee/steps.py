@@ -14,28 +14,24 @@ implies |stray| < padding, then no solution ever reaches the padding, so each la
 One exists by Caratheodory's theorem, since the field is bounded and continuous on the tube.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
 from . import guesses
-from .models import Model
+from .functions import Fitted
+from .graph import Tape
+from .models import Model, Tube, Zonotope
 from .monomials import Shape, union
 from .rounding import Array, gamma, up
 from .sweeps import Sweep
-from .tapes import Tape
-from .zonotopes import Tube, Zonotope
 
 
 class Front(NamedTuple):
-    """For each start, the state is the model's value plus a point of the zonotope."""
-
     states: Model
-    errors: Zonotope
+    errors: Zonotope  # For each start, the state is the model's value plus a point of this.
 
-    def thinned(self, count: int) -> Front:
+    def thinned(self, count: int) -> "Front":
         is_small = len(self.errors.generators) <= count + 8 * len(self.errors.box)
         return self if is_small else Front(self.states, self.errors.reduced(count))
 
@@ -51,7 +47,7 @@ class Curve:
         value = np.tensordot(float(sign) ** np.arange(len(self.terms)), self.terms, 1)
         return value, up(gamma(len(self.terms)) * self.size)
 
-    def residual(self, right: Curve, added: Array) -> Array:
+    def residual(self, right: "Curve", added: Array) -> Array:
         """A bound on self @ right + added, whose terms may have been rounded once."""
         terms = np.zeros((len(self.terms) + len(right.terms), *self.size.shape))
         terms[: len(added)] = added
@@ -71,10 +67,8 @@ class Curve:
 
 
 class Passage(NamedTuple):
-    """What follows from a padding. It holds only if the stray is below that padding."""
-
     padding: Array
-    stray: Array
+    stray: Array  # The tube and the front hold only if this is below the padding.
     tube: Tube
     front: Front
 
@@ -85,10 +79,10 @@ class Step:
         count = len(front.errors.box)
         self.sweep = Sweep(field, guess, count, slope)
         self.sweep.integrate()
-        if any(function.needs_fit() for function in self.sweep.functions):
+        if any(isinstance(each, Fitted) and each.needs_fit() for each in self.sweep.functions):
             # Sweep again on the same P, with stand-ins that suit the front's errors.
             self.sweep = Sweep(field, self.sweep.inputs, count, slope)
-            self.sweep.remainder(Tube(front.errors.generators[None], front.errors.box))
+            self.sweep.remainder(front.errors.tube)
         else:
             self.sweep.linearise()
         assert not guess.error[:count].any()
@@ -107,7 +101,7 @@ class Step:
         monomials = union(front.states.monomials, self.sweep.shape.timeless)
         lead = front.states.to(monomials).plus(self._end(-1).to(monomials), -1)
         self.first = up(lead.size, front.errors.radii)
-        self.lead = lead.polynomial.mapped(*self.back.end(-1))
+        self.lead = Model(monomials, lead.terms).mapped(*self.back.end(-1))
         self.carried = front.errors.widened(lead.error).mapped(*self.back.end(-1))
         whole = self.carried.plus(Zonotope(self.lead.terms, self.lead.error))
         middle = whole.reduced(3 * count)
@@ -123,8 +117,7 @@ class Step:
         guess, table = Model(shape, self.sweep.values[:, :count]).table(-1), rates.table(-1)
         powers = np.arange(1, len(table) + 1)[:, None, None]
         self.series = np.concatenate([guess[:1], table / powers])
-        # For the division, and for a sum of the powers.
-        self._rounding = up(gamma(len(table) + 1) * rates.norm)
+        self._rounding = up(gamma(len(table) + 1) * rates.norm)  # Of a division, and of a sum.
         kept = abs(self.series[:-1] - guess).sum((0, 1))
         self.offset = up(kept, abs(self.series[-1]).sum(0), self._rounding)
 

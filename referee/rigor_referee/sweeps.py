@@ -9,16 +9,13 @@ the **local error** l holds everything else.
 import numpy as np
 
 from .errors import limit
-from .functions import Function
-from .models import Model
+from .functions import FUNCTIONS, Function
+from .graph import Tape
+from .models import Model, Tube, Zonotope
 from .monomials import Shape
 from .rounding import Array, gamma, up
-from .stand_ins import FUNCTIONS
-from .tapes import Tape
-from .zonotopes import Tube, Zonotope
 
-# For each argument of a block: a model of m, and a bound on r[sources] @ matrix + slip.
-Link = list[tuple[Model, Array]]
+Link = list[tuple[Model, Array]]  # For each argument: m, and a bound on r[sources] @ matrix + slip.
 
 
 class Sweep:
@@ -36,21 +33,16 @@ class Sweep:
         for block in tape.blocks:
             arguments = [np.zeros((self.shape.size, len(each.offset))) for each in block.arguments]
             self.functions.append(FUNCTIONS[block.kind](self.shape, arguments))
-        self._is_grown = False
-        # For each block so far: f(U), its derivatives, and T.
-        self._linearised: list[tuple[Model, list[Model], Model]] = []
+        self.value, self._is_grown = Model(self.shape, self.functions[-1].w), False
+        self._linearised: list[tuple[Model, list[Model], Model]] = []  # f(U), its slopes, and T.
 
     @property
     def inputs(self) -> Model:
         return Model(self.shape, self.values[:, : len(self.input_errors)].copy(), self.input_errors)
 
     @property
-    def value(self) -> Model:
-        return Model(self.shape, self.functions[-1].w)
-
-    @property
     def tangent(self) -> Model:
-        return self._linearised[-1][2].polynomial
+        return Model(self.slope, self._linearised[-1][2].terms)
 
     def integrate(self) -> None:
         """Give P the terms in time that make the outputs its derivative, degree by degree.
@@ -161,7 +153,7 @@ class Sweep:
     def _linearise(self, number: int, tangents: list[Model]) -> None:
         value, slopes = self.functions[number].enclose()
         slopes = [slope.to(self.slope) for slope in slopes]
-        parts = [g.polynomial.times(t) for g, t in zip(slopes, tangents, strict=True)]
+        parts = [Model(self.slope, g.terms).times(t) for g, t in zip(slopes, tangents, strict=True)]
         tangent = parts[0] if len(parts) == 1 else parts[0].plus(parts[1])
         self.tangents[:, :, self.tape.blocks[number].columns] = tangent.terms
         self._linearised.append((value, slopes, tangent))
@@ -172,8 +164,7 @@ def image(tape: Tape, inputs: Model, errors: Zonotope, slope: Shape) -> tuple[Mo
 
     The constant term of T maps the zonotope, and its other terms give a box.
     """
-    sweep = Sweep(tape, inputs, len(errors.box), slope)
-    tube = Tube(errors.generators[None], errors.box)
+    sweep, tube = Sweep(tape, inputs, len(errors.box), slope), errors.tube
     remainder = sweep.remainder(tube)
     varying = sweep.tangent.terms.copy()
     varying[:, 0] = 0

@@ -13,30 +13,27 @@ from flint import ctx, fmpq
 
 from . import requirements, witnesses
 from .errors import RefusedError, at
-from .expressions import decimal
+from .flights import Course, Flight, WidePieces
 from .flows import Box, Flow
-from .pieces import Pieces
-from .problems import Problem
-from .regions import are_disjoint, place
+from .problems import Problem, decimal
+from .requirements import Pieces, are_disjoint, place
 from .rounding import PRECISION, check_processor, require
-from .witnesses import FlowRecord, Leaf
+from .steps import Step
+from .witnesses import FlowRecord
 
 Source = tuple[bytes, bytes | None]  # The problem file, and any network.
 
 
 class Outcome(NamedTuple):
-    """The shares of the domain are exact. The counterexample is a start, or a cell's path."""
-
     verdict: str
     safe: fmpq
     unsafe: fmpq
-    counterexample: str | None
+    counterexample: str | None  # A start, or a cell's path.
 
 
 @lru_cache(1)
 def load(text: bytes, network: bytes | None) -> Problem:
-    # Once it has freed a large block, glibc keeps the memory of each step for the next.
-    np.empty(30_000_000, np.uint8)
+    np.empty(30_000_000, np.uint8)  # Once it has freed a large block, glibc keeps a step's memory.
     with ctx.workprec(PRECISION):
         return Problem(text, network)
 
@@ -71,18 +68,18 @@ def outline(lines: list[bytes], problem: Problem) -> Outcome:
     paths, shares, counterexample = [], {True: fmpq(0), False: fmpq(0)}, None
     for number, line in enumerate(lines, 2):
         with at(f"line {number}"):
-            leaf = witnesses.read_leaf(line, problem)
-            _check_claims(leaf, problem)
-        claims = [claim for flow in leaf.flows for claim in flow.claims]
+            where, flows = witnesses.read_leaf(line, problem)
+            _check_claims(flows, problem)
+        claims = [claim for flow in flows for claim in flow.claims]
         unsafe = [claim.region.path for claim in claims if not claim.is_safe]
-        if isinstance(leaf.place, str):
-            paths.append(leaf.place)
+        if isinstance(where, str):
+            paths.append(where)
             for claim in claims:
-                shares[claim.is_safe] += claim.region.share() / 2 ** len(leaf.place)
+                shares[claim.is_safe] += claim.region.share() / 2 ** len(where)
             if unsafe and not counterexample:
-                counterexample = f"in the box {leaf.place + unsafe[0]!r}"
+                counterexample = f"in the box {where + unsafe[0]!r}"
         elif unsafe:
-            values = map("{} = {}".format, problem.axes, leaf.place)
+            values = map("{} = {}".format, problem.axes, where)
             counterexample = ", ".join(values) or "the only start"
     # Closed sets that do not overlap, and whose shares sum to 1, leave no point out.
     is_whole = sum((fmpq(1, 2 ** len(path)) for path in paths), fmpq(0)) == 1
@@ -91,9 +88,9 @@ def outline(lines: list[bytes], problem: Problem) -> Outcome:
     return Outcome(verdict, shares[True], shares[False], counterexample)
 
 
-def _check_claims(leaf: Leaf, problem: Problem) -> None:
+def _check_claims(flows: list[FlowRecord], problem: Problem) -> None:
     cells: dict[bool, list[str]] = {True: [], False: []}
-    for flow in leaf.flows:
+    for flow in flows:
         signals = zip(flow.signals or (), problem.disturbances.values(), strict=False)
         for (_, values), (low, high) in signals:
             require([low <= value <= high for value in values], "a signal may leave its range")
@@ -111,37 +108,35 @@ def _check_claims(leaf: Leaf, problem: Problem) -> None:
 def prove_line(source: Source, number: int, line: bytes) -> None:
     check_processor()
     problem = load(*source)
-    leaf = witnesses.read_leaf(line, problem)
-    name = f"line {number}, box {leaf.place!r}"
-    with at(name), ctx.workprec(PRECISION), np.errstate(all="ignore"):
-        for record in leaf.flows:
-            slabs = follow(problem, box_of(leaf.place, problem), record).slabs
-            for key, requirement in problem.requirements.items():
-                pieces = Pieces(requirement, slabs)
-                for is_safe, region, arguments in (c for c in record.claims if key in c.arguments):
-                    with at(f"cell {region.path!r}, requirement {key!r}"):
-                        requirements.check(pieces, region, is_safe, arguments[key])
-            del slabs, pieces  # Before the next flow needs the memory.
+    where, flows = witnesses.read_leaf(line, problem)
+    with at(f"line {number}, box {where!r}"), ctx.workprec(PRECISION), np.errstate(all="ignore"):
+        for record in (each for each in flows if each.claims):
+            _prove_flow(problem, where, record)
 
 
-def box_of(where: str | list[str], problem: Problem) -> Box:
+def _prove_flow(problem: Problem, where: str | list[str], record: FlowRecord) -> None:
+    if isinstance(record.steps, Course):
+        cells = {c.region.path: box_of(where, problem, c.region.path) for c in record.claims}
+        flow: Any = Flight(problem, cells, record.steps)
+    else:
+        flow = Flow(problem, box_of(where, problem), record.signals, record.steps[0][0])
+        for number, (move, padding) in enumerate(record.steps):
+            with at(f"step {number}"):
+                flow.advance(move, partial(Step.cross, padding=np.array(padding)))
+    for key, requirement in problem.requirements.items():
+        pieces = (Pieces if isinstance(flow, Flow) else WidePieces)(requirement, flow)
+        for is_safe, region, arguments in (c for c in record.claims if key in c.arguments):
+            with at(f"cell {region.path!r}, requirement {key!r}"):
+                requirements.check(pieces, region, is_safe, arguments[key])
+
+
+def box_of(where: str | list[str], problem: Problem, cell: str = "") -> Box:
     """The centre and the radius on each axis."""
     ranges = problem.axes.values()
     if isinstance(where, str):
-        parts = zip(ranges, place(where, len(ranges)), strict=True)
+        parts = zip(ranges, place(where + cell, len(ranges)), strict=True)
         return [((a + b + c * (b - a)) / 2, r * (b - a) / 2) for (a, b), (c, r) in parts]
     start = [decimal(text) for text in where]
     is_inside = [a <= x <= b for x, (a, b) in zip(start, ranges, strict=True)]
     require(is_inside, "the start is not proved to lie in the domain")
     return [(x, fmpq(0)) for x in start]
-
-
-def follow(problem: Problem, box: Box, record: FlowRecord) -> Flow:
-    flow = None
-    for number, (move, padding) in enumerate(record.steps):
-        with at(f"step {number}"):
-            flow = flow or Flow(problem, box, record.signals, move)
-            attempt = flow.attempt(move)
-            flow.accept(attempt, attempt.step.cross(np.array(padding)))
-    assert flow
-    return flow

@@ -12,16 +12,14 @@ from typing import Any, NamedTuple, TypeVar
 from flint import fmpq
 
 from .errors import RefusedError, limit
-from .expressions import decimal
+from .flights import Course
 from .flows import Move, ShapeKey, Signals
-from .problems import Problem
-from .regions import Region, Side
-from .requirements import Argument, Instant, Tree
+from .problems import Problem, decimal
+from .requirements import Argument, Instant, Region, Side, Tree
 from .rounding import exact
 
-FORMAT = 1
-VERDICTS = ("proved", "refuted", "undecided")
-MAX_FILE, MAX_UNPACKED, MAX_LINE, MAX_LEAVES = 2**26, 2**27, 2**22, 200_000
+FORMAT, VERDICTS = 1, ("proved", "refuted", "undecided")
+MAX_FILE, MAX_UNPACKED, MAX_LINE, MAX_LEAVES, MAX_CLAIMS = 2**26, 2**27, 2**22, 200_000, 64
 T = TypeVar("T")
 
 
@@ -33,16 +31,8 @@ class Claim(NamedTuple):
 
 class FlowRecord(NamedTuple):
     signals: Signals | None
-    # Each with its padding.
-    steps: list[tuple[Move, tuple[float, ...]]]
+    steps: list[tuple[Move, tuple[float, ...]]] | Course  # A move has its padding.
     claims: list[Claim]
-
-
-class Leaf(NamedTuple):
-    """A box of the cover, by its path; or one start, as decimals."""
-
-    place: str | list[str]
-    flows: list[FlowRecord]
 
 
 def lines(data: bytes) -> Iterator[bytes]:
@@ -66,17 +56,23 @@ def read_header(line: bytes) -> tuple[list[Any], str, int]:
     return [problem, network], verdict, _integer(count, 1, MAX_LEAVES)
 
 
-def read_leaf(line: bytes, problem: Problem) -> Leaf:
+def read_leaf(line: bytes, problem: Problem) -> tuple[str | list[str], list[FlowRecord]]:
+    """A box of the cover, by its path, or one start, as decimals; and its flows."""
     place, flows = _object(_parse(line), "box", "flows")
-    if isinstance(place, str):
-        _path(place, problem)
-    else:
-        for text in _list(place, len(problem.axes)):
-            decimal(_of(str, text))
-    return Leaf(place, [_flow(each, problem) for each in _list(flows)])
+    for text in () if isinstance(place, str) else _list(place, len(problem.axes)):
+        decimal(_of(str, text))
+    place = _path(place, problem) if isinstance(place, str) else place
+    return place, [_flow(each, problem) for each in _list(flows)]
 
 
 def _flow(value: Any, problem: Problem) -> FlowRecord:
+    if "counts" in _of(dict, value):
+        symbols, passes, counts, claims = _object(value, "symbols", "passes", "counts", "claims")
+        counts = [_integer(count, 1, 2**16) for count in _list(counts)]
+        limit(len(counts), len(problem.landmarks) - 1, "counts")
+        limit(len(_list(claims)), MAX_CLAIMS, "claims in a wide flow")
+        course = Course(_integer(symbols, 0, 1000), _integer(passes, 1, 8), counts)
+        return FlowRecord(None, course, [_claim(each, problem) for each in claims])
     signals, shapes, steps, claims = _object(value, "signals", "shapes", "steps", "claims")
     axes, records = len(problem.axes), []
     keys: list[ShapeKey] = []
@@ -87,12 +83,10 @@ def _flow(value: Any, problem: Problem) -> FlowRecord:
         end = None if end is None else _floats(end, axes + 1)
         shape, slope = (keys[_integer(each, 0, len(keys) - 1)] for each in (shape, slope))
         padding = _floats(padding, problem.states)
-        if min(padding) <= 0:
-            raise RefusedError("a padding is not positive")
         move = Move(end, (shape, slope), _of(bool, extrapolate), _integer(count, 1, 1000))
         records.append((move, padding))
-    if not records:
-        raise RefusedError("a flow has no steps")
+    if not records or min(min(padding) for _, padding in records) <= 0:
+        raise RefusedError("a flow needs steps, and each padding must be positive")
     if signals is not None:
         signals = [_signal(each) for each in _list(signals, len(problem.disturbances))]
     return FlowRecord(signals, records, [_claim(each, problem) for each in _list(claims)])

@@ -5,6 +5,7 @@ from hashlib import sha256
 
 import numpy as np
 from rigor_referee import verdicts
+from rigor_referee.flights import Course, Flight
 from rigor_referee.flows import Flow, Move
 from rigor_referee.problems import Problem
 
@@ -33,15 +34,24 @@ def move_of(problem, end, order, slope=1, extrapolate=False, generators=12):
 def flow_of(problem, moves, signals=None):
     """Each padding is hardly more than is needed."""
     flow = Flow(problem, verdicts.box_of("", problem), signals, moves[0])
-    for move in moves:
-        attempt = flow.attempt(move)
-        passage = attempt.step.cross(np.full(problem.states, 1e-80))
+
+    def cross(step):
+        passage = step.cross(np.full(problem.states, 1e-80))
         for _ in range(30):
-            passage = attempt.step.cross(1.02 * passage.stray)
+            passage = step.cross(1.02 * passage.stray)
             if (passage.stray < passage.padding).all():
                 break
-        flow.accept(attempt, passage)
+        return passage
+
+    for move in moves:
+        flow.advance(move, cross)
     return flow
+
+
+def flight_of(problem, counts, paths=("",), symbols=50, passes=3):
+    cells = {path: verdicts.box_of("", problem, path) for path in paths}
+    with np.errstate(all="ignore"):
+        return Flight(problem, cells, Course(symbols, passes, counts))
 
 
 def value_of(model, point):

@@ -29,10 +29,12 @@ def first_states(problem):
         ("norm(3, 4) + cos(pi) + tan(1)", 4 + math.tan(1)),
         ("sinh(1) + 2*cosh(1) + log(2)", math.sinh(1) + 2 * math.cosh(1) + math.log(2)),
         ("max*max(max, 1)", 9),
+        ("lambda - if*None + 007", 1),
     ],
 )
 def test_constant_expressions(text, value):
-    problem = problem_of({"x": text}, {"x": 0}, constants={"max": 3})
+    constants = {"max": 3, "lambda": 2, "if": 4, "None": 2}
+    problem = problem_of({"x": text}, {"x": 0}, constants=constants)
     assert first_states(problem) == pytest.approx([value], rel=1e-14)
 
 
@@ -55,7 +57,15 @@ def test_decimals_are_exact_and_axes_are_in_order():
         ({"dynamics": {"x": "log(-1)"}}, "undefined"),
         ({"dynamics": {"x": "2 x"}}, "expected"),
         ({"dynamics": {"x": "(x < 1)"}}, "condition"),
-        ({"dynamics": {"x": "(" * 99 + "x" + ")" * 99}}, "nesting"),
+        ({"dynamics": {"x": "(" * 999 + "x" + ")" * 999}}, "expected"),
+        ({"dynamics": {"x": "-" * 9999 + "x"}}, "expected|nesting"),
+        ({"dynamics": {"x": "x" + "+x" * 9999}}, "nesting"),
+        *(
+            ({"dynamics": {"x": text}}, "expected")
+            for text in ("x.x", "x[0]", "x == 1", "0x1F", "x % 2")
+        ),
+        *(({"dynamics": {"x": text}}, "list") for text in ("x, x", "()", "max()", "max(*x)")),
+        ({"dynamics": {"x": "$"}}, "decimal"),
         ({"dynamics": {"x": True}}, "number"),
         ({"dynamics": {}}, "rate"),
         ({"constants": {"x": 1}}, "taken"),
@@ -74,8 +84,23 @@ def test_a_problem_is_refused_by_name(tables, named):
 
 
 @pytest.mark.parametrize(
+    ("before", "after", "named"),
+    [
+        ("risk = 1e-6\n", "", "'risk'"),
+        ("", "[noise]\ngyro = { sigma = 5e-4 }\n", "'noise'"),
+        ("", '[[event]]\nname = "bounce"\nsurface = "x"\nset = { x = "1" }\n', "'event'"),
+    ],
+)
+def test_a_key_that_changes_the_claim_is_refused_by_name(before, after, named):
+    with pytest.raises(RefusedError, match=named):
+        Problem(before.encode() + text_of({"x": 1}, {"x": 0}, period=1) + after.encode(), None)
+
+
+@pytest.mark.parametrize(
     ("requirement", "named"),
     [
+        ({"when": "sometime", "condition": "x < 1", "until": "x"}, "'until'"),
+        ({"when": "always", "condition": "x < 1", "during": [0, "forever"]}, "'forever'"),
         ({"when": "always", "condition": "x < 1", "until": "x"}, "'until'"),
         ({"when": "always", "condition": "x < 1", "during": [0, 2]}, "window"),
         ({"when": "end", "condition": "0 < x > 1"}, "directions"),

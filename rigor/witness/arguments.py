@@ -6,26 +6,99 @@ import heapq
 from collections.abc import Callable
 from functools import partial
 from math import inf
+from typing import Any
 
 from flint import fmpq
 
 from rigor.referee import requirements
 from rigor.referee.errors import UnprovedError
-from rigor.referee.pieces import WHOLE, Pieces, Stretch
-from rigor.referee.regions import Region
-from rigor.referee.requirements import Argument, Instant, Tree, halves
+from rigor.referee.flights import Flight, WidePieces
+from rigor.referee.flows import Flow
+from rigor.referee.problems import Problem
+from rigor.referee.requirements import (
+    WHOLE,
+    Argument,
+    Instant,
+    Pieces,
+    Region,
+    Stretch,
+    Tree,
+    halves,
+)
+from rigor.referee.witnesses import Claim
+from rigor.witness.plans import PlannedClaim
 
-_TIME_HALVINGS = 18
+# A wide step's stray does not shrink with its stretch, so halving that soon stops paying.
+_TIME_HALVINGS, _WIDE_TIME_HALVINGS = 18, 6
 _INSTANTS_TRIED = 100
 # Bounds on how well a piece, at some depth, has a property that is wanted.
 Margins = Callable[[int, int, Stretch], tuple[float, float]]
+
+
+class Advocate:
+    """Argues claims from one flow, and keeps those that it proves."""
+
+    def __init__(self, problem: Problem, flow: Flow | Flight, kind: type[Pieces]) -> None:
+        self.claims: list[Claim] = []
+        self._arguers = {
+            name: Arguer(kind(requirement, flow))
+            for name, requirement in problem.requirements.items()
+        }
+
+    def prove(self, goal: PlannedClaim) -> bool:
+        if arguments := self._argue(goal):
+            self.claims.append(Claim(goal.is_safe, goal.region, arguments))
+        return bool(arguments)
+
+    def _argue(self, goal: PlannedClaim) -> dict[str, Argument]:
+        found = {}
+        names = list(self._arguers)
+        for name in names if goal.is_safe else [n for n in goal.violated if n in names] or names:
+            argument = self._arguers[name].argue(goal.region, goal.is_safe)
+            if argument is not None:
+                found[name] = argument
+            if (argument is None) == goal.is_safe:
+                return {} if goal.is_safe else found
+        return found
+
+    def last_slab(self) -> int:
+        """The last that an argument uses."""
+        last = 0
+        for claim in self.claims:
+            for name, argument in claim.arguments.items():
+                pieces = self._arguers[name].pieces
+                if isinstance(argument, Instant):
+                    last = max(last, argument.slab)
+                elif pieces.requirement.surface:
+                    last = max(last, len(argument) - 1)
+                else:
+                    last = max(last, requirements.window(pieces)[-1])
+        return last
+
+    def records(self) -> list[dict[str, Any]]:
+        """The claims, as the witness has them."""
+        return [_record(claim) for claim in self.claims]
+
+
+def _record(claim: Claim) -> dict[str, Any]:
+    side = claim.region.side
+    return {
+        "safe": claim.is_safe,
+        "cell": claim.region.path,
+        "side": side and [*side.normal, side.level],
+        "arguments": {
+            name: {"slab": each.slab, "tau": float(each.tau)} if isinstance(each, Instant) else each
+            for name, each in claim.arguments.items()
+        },
+    }
 
 
 class Arguer:
     """For one requirement in one flow. The referee keeps pieces, so shallow ones are shared."""
 
     def __init__(self, pieces: Pieces) -> None:
-        self.pieces = pieces
+        self.pieces, self._is_wide = pieces, isinstance(pieces, WidePieces)
+        self._halvings = _WIDE_TIME_HALVINGS if self._is_wide else _TIME_HALVINGS
         self._last_instant: Instant | None = None
         # Where the last argument failed, and the next is likeliest to.
         self._hardest: int | None = None
@@ -47,10 +120,10 @@ class Arguer:
         pieces, trees, has_ended = self.pieces, [], False
         is_crossing = bool(pieces.requirement.surface)
         if self._hardest is not None and not is_crossing:
-            self._tree(region, holds, self._hardest, WHOLE, _TIME_HALVINGS)
+            self._tree(region, holds, self._hardest, WHOLE, self._halvings)
         for slab in range(len(pieces.slabs)) if is_crossing else requirements.window(pieces):
             self._hardest = slab
-            tree, has_ended = self._tree(region, holds, slab, WHOLE, _TIME_HALVINGS)
+            tree, has_ended = self._tree(region, holds, slab, WHOLE, self._halvings)
             trees.append(tree)
             if has_ended:
                 break
@@ -66,14 +139,15 @@ class Arguer:
         self, region: Region, holds: bool, slab: int, time: Stretch, halvings: int
     ) -> tuple[Tree, bool]:
         """Also, whether every run has crossed."""
-        pieces, depths = self.pieces, range(len(region.path) + 1)
+        pieces, depths = self.pieces, self._depths(len(region.path))
         if pieces.requirement.surface:
             for depth in depths:
                 if _is_true(partial(self._is_above, region, depth, slab, time)):
                     return depth, False
             if _is_true(lambda: requirements.has_crossed(pieces, region, slab, time)):
                 return None, True
-            depths = depths[-1:]
+            # In a wide flow, the depth says which multiples of the surface to take off.
+            depths = range(2) if self._is_wide else depths[-1:]
         for depth in depths:
             if _is_true(partial(requirements.shows, pieces, region, holds, depth, slab, time)):
                 return depth, False
@@ -85,6 +159,9 @@ class Arguer:
             return (early, None), True
         late, has_ended = self._tree(region, holds, slab, second, halvings - 1)
         return (early, late), has_ended
+
+    def _depths(self, deepest: int) -> range:
+        return range(1 if self._is_wide else deepest + 1)
 
     def _is_above(self, region: Region, depth: int, slab: int, time: Stretch) -> bool:
         return self.pieces.surface(region, depth, slab, time)[0] > 0
@@ -119,7 +196,7 @@ class Arguer:
         heap: list[tuple[float, int, Stretch]] = []
 
         def consider(slab: int, time: Stretch) -> None:
-            if all(margins(d, slab, time)[1] > 0 for d in range(depth + 1)):
+            if all(margins(d, slab, time)[1] > 0 for d in self._depths(depth)):
                 heapq.heappush(heap, (-margins(depth, slab, (time[0], fmpq(0)))[0], slab, time))
 
         for slab in slabs:
@@ -131,7 +208,7 @@ class Arguer:
             if shortfall < 0:
                 self._last_instant = Instant(slab, time[0])
                 return self._last_instant
-            if self.pieces.slabs[slab].kind == "step" and time[1] > fmpq(1, 2**_TIME_HALVINGS):
+            if self.pieces.slabs[slab].kind == "step" and time[1] > fmpq(1, 2**self._halvings):
                 for half in halves(time):
                     consider(slab, half)
         raise UnprovedError("no instant decides it")

@@ -12,13 +12,13 @@ from flint import ctx
 
 from rigor.referee.errors import RefusedError, UnprovedError
 from rigor.referee.flows import ShapeKey
-from rigor.referee.pieces import Pieces
 from rigor.referee.problems import Problem
-from rigor.referee.requirements import Argument, Instant, window
+from rigor.referee.requirements import Pieces
 from rigor.referee.rounding import PRECISION
 from rigor.referee.verdicts import load
-from rigor.referee.witnesses import MAX_LINE, Claim
-from rigor.witness.arguments import Arguer
+from rigor.referee.witnesses import MAX_LINE
+from rigor.witness.arguments import Advocate
+from rigor.witness.flying import Flown, WideWriter
 from rigor.witness.plans import LeafPlan, PlannedClaim, PlannedFlow, half_plan, half_region
 from rigor.witness.rehearsal import Effort, Rehearsal
 
@@ -37,7 +37,12 @@ class Written:
 
 def write_plan(text: bytes, network: bytes | None, plan: LeafPlan) -> Written:
     with ctx.workprec(PRECISION), np.errstate(all="ignore"):
-        return _write(load(text, network), plan, _LEAF_HALVINGS, EFFORTS)
+        problem = load(text, network)
+        if plan.course:
+            return written(
+                plan, WideWriter(problem, plan.box, plan.course).with_repairs(plan.goals)
+            )
+        return _write(problem, plan, _LEAF_HALVINGS, EFFORTS)
 
 
 def _write(problem: Problem, plan: LeafPlan, halvings: int, efforts: tuple[Effort, ...]) -> Written:
@@ -49,14 +54,14 @@ def _write(problem: Problem, plan: LeafPlan, halvings: int, efforts: tuple[Effor
         if not attempts[-1].lost:
             return attempts[-1]
     if not may_halve:
-        return min(attempts, key=lambda written: written.lost)
+        return min(attempts, key=lambda each: each.lost)
     letter, halves = _axis_to_halve(plan, len(problem.axes)), Written()
     for half in (letter, letter.upper()):
-        written = _write(problem, half_plan(plan, half), halvings - 1, EFFORTS[1:2])
-        halves.lines += written.lines
-        halves.lost += written.lost / 2
-        halves.reason = halves.reason or written.reason
-    return min([*attempts, halves], key=lambda written: written.lost)
+        part = _write(problem, half_plan(plan, half), halvings - 1, EFFORTS[1:2])
+        halves.lines += part.lines
+        halves.lost += part.lost / 2
+        halves.reason = halves.reason or part.reason
+    return min([*attempts, halves], key=lambda each: each.lost)
 
 
 def _axis_to_halve(plan: LeafPlan, axes: int) -> str:
@@ -72,18 +77,18 @@ def attempt(
     problem: Problem, plan: LeafPlan, effort: Effort, cell_halvings: int, gives_up: bool
 ) -> Written:
     """One line, with the goals that the referee's rules prove at this effort."""
-    advocates: list[_Advocate] = []
+    followers: list[_Follower] = []
 
     def prove(goal: PlannedClaim, halvings: int) -> list[PlannedClaim]:
         """Returns what is left of the goal."""
         for number, flow in enumerate(plan.flows):
             if flow.signals and goal.is_safe:
                 break
-            if number == len(advocates):
-                advocates.append(_Advocate(Rehearsal(problem, plan.box, flow, effort), flow))
-            if advocates[number].prove(goal):
+            if number == len(followers):
+                followers.append(_Follower(Rehearsal(problem, plan.box, flow, effort), flow))
+            if followers[number].prove(goal):
                 return []
-        if not (halvings and problem.axes) or all(x.rehearsal.failure for x in advocates):
+        if not (halvings and problem.axes) or all(x.rehearsal.failure for x in followers):
             return [goal]
         letter = _least_halved(goal.region.path, len(problem.axes))
         regions = [half_region(goal.region, half) for half in (letter, letter.upper())]
@@ -97,62 +102,40 @@ def attempt(
 
     try:
         lost = prove_all(plan.goals, cell_halvings)
-        reason = next((x.rehearsal.failure for x in advocates if x.rehearsal.failure), "")
+        reason = next((x.rehearsal.failure for x in followers if x.rehearsal.failure), "")
     except (UnprovedError, RefusedError) as error:
-        advocates, lost, reason = [], plan.goals, str(error)
-    flows = [each.record() for each in advocates if each.claims]
-    line = json.dumps({"box": plan.box, "flows": flows}, separators=(",", ":")).encode() + b"\n"
-    if len(line) > MAX_LINE:
-        line = json.dumps({"box": plan.box, "flows": []}).encode() + b"\n"
-        lost, reason = plan.goals, "a leaf's line is too long"
-    share = sum((Fraction(str(goal.region.share())) for goal in lost), Fraction(0))
-    return Written([line], share, (reason or "a requirement is too close to call") if lost else "")
+        followers, lost, reason = [], plan.goals, str(error)
+    flows = [each.record() for each in followers if each.advocate.claims]
+    return written(plan, Flown(flows, lost, reason))
 
 
-class _Advocate:
-    """Argues goals from one flow."""
+def written(plan: LeafPlan, flown: Flown) -> Written:
+    line = json.dumps({"box": plan.box, "flows": flown.flows}, separators=(",", ":")).encode()
+    if len(line) >= MAX_LINE:
+        return written(plan, Flown([], plan.goals, "a leaf's line is too long"))
+    share = sum((Fraction(str(goal.region.share())) for goal in flown.left), Fraction(0))
+    reason = flown.reason or "a requirement is too close to call"
+    return Written([line + b"\n"], share, reason if share else "")
+
+
+class _Follower:
+    """Argues goals from one flow of Taylor steps, which it extends a little if that helps."""
 
     def __init__(self, rehearsal: Rehearsal, plan: PlannedFlow) -> None:
-        self.rehearsal, self.plan, self.problem = rehearsal, plan, rehearsal.flow.problem
-        self.claims: list[Claim] = []
-        self._extensions = 2
-        self._arguers = {
-            name: Arguer(Pieces(requirement, rehearsal.flow.slabs))
-            for name, requirement in self.problem.requirements.items()
-        }
+        self.rehearsal, self.plan, self._extensions = rehearsal, plan, 2
+        self.advocate = Advocate(rehearsal.flow.problem, rehearsal.flow, Pieces)
 
     def prove(self, goal: PlannedClaim) -> bool:
-        arguments = self._argue(goal) if self.rehearsal.records else {}
-        while not arguments and self._extensions and self.rehearsal.extend():
+        is_proved = bool(self.rehearsal.records) and self.advocate.prove(goal)
+        while not is_proved and self._extensions and self.rehearsal.extend():
             self._extensions -= 1
-            arguments = self._argue(goal)
-        if arguments:
-            self.claims.append(Claim(goal.is_safe, goal.region, arguments))
-        return bool(arguments)
-
-    def _argue(self, goal: PlannedClaim) -> dict[str, Argument]:
-        found = {}
-        names = list(self._arguers)
-        for name in names if goal.is_safe else [n for n in goal.violated if n in names] or names:
-            argument = self._arguers[name].argue(goal.region, goal.is_safe)
-            if argument is not None:
-                found[name] = argument
-            if (argument is None) == goal.is_safe:
-                return {} if goal.is_safe else found
-        return found
+            is_proved = self.advocate.prove(goal)
+        return is_proved
 
     def record(self) -> dict[str, Any]:
         """Without the steps after the last that an argument uses."""
-        slabs, last = self.rehearsal.flow.slabs, 0
-        for claim in self.claims:
-            for name, argument in claim.arguments.items():
-                pieces = self._arguers[name].pieces
-                if isinstance(argument, Instant):
-                    last = max(last, argument.slab)
-                else:
-                    is_crossing = pieces.requirement.surface
-                    last = max(last, len(argument) - 1 if is_crossing else window(pieces)[-1])
-        count = max(1, sum(slab.kind == "step" for slab in slabs[: last + 1]))
+        slabs = self.rehearsal.flow.slabs[: self.advocate.last_slab() + 1]
+        count = max(1, sum(slab.kind == "step" for slab in slabs))
         shapes: dict[ShapeKey, int] = {}
         steps = [
             [
@@ -165,18 +148,5 @@ class _Advocate:
             for move, padding in self.rehearsal.records[:count]
         ]
         signals = [{"times": x.times, "values": x.values} for x in self.plan.signals or ()] or None
-        claims = [_claim(claim) for claim in self.claims]
+        claims = self.advocate.records()
         return {"signals": signals, "shapes": list(shapes), "steps": steps, "claims": claims}
-
-
-def _claim(claim: Claim) -> dict[str, Any]:
-    side = claim.region.side
-    return {
-        "safe": claim.is_safe,
-        "cell": claim.region.path,
-        "side": side and [*side.normal, side.level],
-        "arguments": {
-            name: {"slab": each.slab, "tau": float(each.tau)} if isinstance(each, Instant) else each
-            for name, each in claim.arguments.items()
-        },
-    }

@@ -5,16 +5,21 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from math import ceil, inf, log2
 from typing import Any
 
 from rigor.model.problem import Signal
 from rigor.proof import records
+from rigor.proof.wide.records import WIDE, Leg
+from rigor.referee.errors import UnprovedError
+from rigor.referee.flights import Course
 from rigor.referee.flows import ShapeKey
 from rigor.referee.problems import Problem
-from rigor.referee.regions import Region, Side
+from rigor.referee.requirements import Region, Side
 
 # A time for each start: a constant, and a coefficient for each axis of the leaf.
 Clock = tuple[float, ...]
+_CELLS_IN_A_LINE, _FEWEST_SYMBOLS = 48, 96
 
 
 @dataclass(frozen=True)
@@ -46,10 +51,12 @@ class LeafPlan:
     box: str | list[str]
     flows: list[PlannedFlow]
     goals: list[PlannedClaim]
+    # For the wide flow, in place of `flows`.
+    course: Course | None = None
 
 
 def plans(certificate: records.Certificate, problem: Problem) -> Iterator[LeafPlan]:
-    """One for each leaf, after one for a counterexample that has steps of its own."""
+    """They tile the domain, after one for a counterexample that has steps of its own."""
     times = _stops(problem)
 
     def flow(signals: Mapping[str, Signal], stages: Sequence[Any], path: str) -> PlannedFlow:
@@ -57,11 +64,15 @@ def plans(certificate: records.Certificate, problem: Problem) -> Iterator[LeafPl
         return PlannedFlow(given, list(_steps(stages, path, len(problem.axes), times)))
 
     if (point := certificate.counterexample) and point.steps:
-        stages = [records.Stage("", point.steps, point.way)]
         start = [point.start[name] for name in problem.axes]
-        goal = PlannedClaim(False, Region("", None), point.violated)
-        yield LeafPlan(start, [flow(point.signals, stages, "")], [goal])
-    for leaf in certificate.leaves:
+        goals = [PlannedClaim(False, Region("", None), point.violated)]
+        if point.way == WIDE:
+            yield LeafPlan(start, [], goals, _course(point.steps, problem))
+        else:
+            stages = [records.Stage("", point.steps, point.way)]
+            yield LeafPlan(start, [flow(point.signals, stages, "")], goals)
+    yield from _groups(list(certificate.leaves), 0, problem)
+    for leaf in (leaf for leaf in certificate.leaves if not _is_wide(leaf)):
         flows = [flow({}, leaf.stages, leaf.path)]
         flows += [flow(trial.signals, trial.stages, leaf.path) for trial in leaf.trials]
         goals = [goal for cell in leaf.cells for goal in _goals(cell)]
@@ -101,6 +112,43 @@ def _steps(
             generators = 56 if step.aids & records.Aid.GENERATORS else 14
             end = halved(clock, path[len(reached) :])
             yield PlannedStep(end, lands, shapes, generators, 2 + step.parts.bit_length())
+
+
+def _course(legs: Sequence[Leg], problem: Problem) -> Course:
+    """The referee merges symbols more simply, and has no degree 2, so it needs more of each."""
+    counts = []
+    for number, (begin, end) in enumerate(pairwise(map(float, problem.landmarks))):
+        leg = next((leg for leg in legs if leg.until is None or number < leg.until), legs[-1])
+        halvings = ceil(log2(max(1, (end - begin) / (leg.length or inf) - 1e-9)))
+        counts.append(min(leg.degree * 2**halvings, 2**16))
+    return Course(max(_FEWEST_SYMBOLS, *(leg.symbols * 3 // 2 for leg in legs)), 2, counts)
+
+
+def _groups(leaves: list[records.Leaf], depth: int, problem: Problem) -> Iterator[LeafPlan]:
+    """The wide leaves of a subtree. Neighbours share a line, so that they are flown together."""
+    flown = [leaf for leaf in leaves if _is_wide(leaf)]
+    if len(flown) == len(leaves) and (
+        len(leaves) == 1 or sum(len(leaf.cells) for leaf in leaves) <= _CELLS_IN_A_LINE
+    ):
+        courses = [_course(leaf.stages[0].steps, problem) for leaf in leaves]
+        goals = [
+            replace(goal, region=goal.region._replace(path=leaf.path[depth:] + goal.region.path))
+            for leaf in leaves
+            for cell in leaf.cells
+            for goal in _goals(cell)
+        ]
+        usual = sorted(courses, key=lambda each: each.symbols * sum(each.counts))[len(courses) // 2]
+        yield LeafPlan(leaves[0].path[:depth], [], goals, usual)
+    elif flown:
+        for letter in sorted({leaf.path[depth : depth + 1] for leaf in leaves}):
+            if not letter:
+                raise UnprovedError("the leaves do not tile the domain")
+            half = [leaf for leaf in leaves if leaf.path[depth] == letter]
+            yield from _groups(half, depth + 1, problem)
+
+
+def _is_wide(leaf: records.Leaf) -> bool:
+    return bool(leaf.stages) and leaf.stages[0].way == WIDE
 
 
 def _stops(problem: Problem) -> list[tuple[float, bool]]:

@@ -7,12 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rigor.referee.errors import RefusedError, UnprovedError
-from rigor.referee.expressions import decimal
-from rigor.referee.flows import Attempt, Flow, Move, ShapeKey
+from rigor.referee.flows import Flow, Move, ShapeKey
 from rigor.referee.monomials import shape
-from rigor.referee.problems import Problem
+from rigor.referee.problems import Problem, decimal
 from rigor.referee.rounding import Array, exact
-from rigor.referee.steps import Passage
+from rigor.referee.steps import Passage, Step
 from rigor.referee.verdicts import box_of
 from rigor.witness.plans import PlannedFlow, PlannedStep
 
@@ -91,23 +90,25 @@ class Rehearsal:
 
     def _take(self, step: PlannedStep, extrapolates: bool) -> None:
         move = _move(step, len(self._stray), extrapolates)
-        attempt = self.flow.attempt(move)
-        passage = self._cross(attempt)
         before = vars(self.flow) | {"slabs": list(self.flow.slabs)}
         try:
-            self.flow.accept(attempt, passage)
-        except UnprovedError:  # In the sample at its end.
+            self.flow.advance(move, self._cross)
+        except UnprovedError:  # It may be in the sample at the step's end.
             vars(self.flow).update(before)
             raise
-        self._stray = passage.stray
-        self.records.append((move, passage.padding.tolist()))
+        self._stray = self._passage.stray
+        self.records.append((move, self._passage.padding.tolist()))
 
-    def _cross(self, attempt: Attempt) -> Passage:
+    def _cross(self, step: Step) -> Passage:
+        self._passage = self._padded(step)
+        return self._passage
+
+    def _padded(self, step: Step) -> Passage:
         stray, best = self._stray, None
         for tries in range(_PADDINGS_TRIED):
             padding = _rounded(stray * (_EXPECTED + tries / 4))
             try:
-                passage = attempt.step.cross(padding)
+                passage = step.cross(padding)
             except UnprovedError:
                 if tries:
                     break

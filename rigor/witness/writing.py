@@ -15,6 +15,7 @@ from flint import ctx
 
 from rigor.errors import InputError
 from rigor.proof import container, records
+from rigor.proof.wide.records import WIDE
 from rigor.referee import verdicts, witnesses
 from rigor.referee.errors import RefusedError, UnprovedError
 from rigor.referee.problems import Problem
@@ -98,15 +99,15 @@ def refuse_other_ways(certificate: records.Certificate) -> None:
     ways.update(stage.way for trial in trials for stage in trial.stages)
     if certificate.counterexample and certificate.counterexample.steps:
         ways.add(certificate.counterexample.way)
-    if unknown := ways - {records.TAYLOR}:
+    if unknown := ways - {records.TAYLOR, WIDE}:
         raise RefusedError(f"the referee does not know steps of the way {min(unknown)!r}")
 
 
 def _write_plans(
     certificate: records.Certificate, problem: Problem, jobs: int | None, progress: bool | None
 ) -> list[tuple[str | list[str], Written]]:
-    """In the certificate's order. Plans are large, so each is made only when a worker is free."""
-    source, total = certificate.source, len(certificate.leaves) + 1
+    """In the order of the plans. Those are large, so each is made only when a worker is free."""
+    source, share = certificate.source, 0.0
     done: dict[int, tuple[str | list[str], Written]] = {}
     function = partial(_write_numbered, source.text, source.network)
     with Progress("witness", progress) as bar, open_workers(function, jobs=jobs) as workers:
@@ -119,7 +120,12 @@ def _write_plans(
             if ended := workers.collect(timeout=1):
                 (number, plan), written = ended
                 done[number] = plan.box, written
-                bar.update(lambda: (len(done) / total, f"{len(done):,} leaves"))
+                share += 2.0 ** -len(plan.box) if isinstance(plan.box, str) else 0
+                bar.update(partial(_status, share, len(done)))
+
+
+def _status(share: float, boxes: int) -> tuple[float, str]:
+    return share, f"{boxes:,} boxes"
 
 
 def _write_numbered(text: bytes, network: bytes | None, task: tuple[int, LeafPlan]) -> Written:

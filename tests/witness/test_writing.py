@@ -1,6 +1,7 @@
 """`rigor witness` gives the referee each kind of proof, and says what it leaves out."""
 
 import gzip
+import json
 from dataclasses import replace
 
 import pytest
@@ -9,8 +10,11 @@ from rigor_referee import command
 
 import rigor
 from rigor.cli import main
-from rigor.proof import container
-from rigor.witness import writing
+from rigor.proof import container, records
+from rigor.proof.wide.records import WIDE, Leg
+from rigor.referee.flights import Course
+from rigor.referee.requirements import Region
+from rigor.witness import leaves, plans, writing
 
 LAYERS = ([[1], [-1]], [0.1, 0.2]), "Relu", ([[-1, 0.8]], [0])
 PORTS = {"inputs": ["x"], "outputs": ["u"]}
@@ -61,6 +65,42 @@ def test_the_referee_reproduces_the_verdict_and_the_shares(name, tmp_path, capsy
     for kind in ("safe", "unsafe"):
         assert float(getattr(summary.outcome, kind)) == pytest.approx(result.shares[kind], abs=2e-6)
     assert referee(tmp_path / "w", path, result.verdict) == 0, capsys.readouterr().out
+
+
+def as_wide(certificate, leg):
+    """The same claims, as if the wide flow had proved them."""
+    stages = (records.Stage("", (leg,), WIDE),)
+    flown = tuple(replace(leaf, stages=stages, trials=()) for leaf in certificate.leaves)
+    return replace(certificate, leaves=flown)
+
+
+@pytest.mark.parametrize("name", ["crossing", "sampled ReLU, a limiter and noise", "updates"])
+def test_wide_certificates(name, tmp_path, monkeypatch, capsys):
+    *problem, tables = CASES[name]
+    path, result = certify(tmp_path, *problem, **tables)
+    certificate = as_wide(container.read(result.certificate), Leg(1, 8, None, 1, 0, 0))
+    monkeypatch.setattr(container, "read", lambda _: certificate)
+    assert witness(result, tmp_path / "w") == 0, capsys.readouterr().out
+    assert b'"counts"' in gzip.decompress((tmp_path / "w").read_bytes())
+    assert referee(tmp_path / "w", path, result.verdict) == 0, capsys.readouterr().out
+
+
+def test_a_wide_cell_is_halved_across_the_axis_that_is_to_blame(tmp_path):
+    initial, condition = {"y": [0, 1], "x": [-1, 1]}, require("end", "sin(3*x)*cos(3*x) <= 0.6")
+    text = write_problem(
+        tmp_path, 1, initial, {"y": "1", "x": "0.1*sin(3*x)^2"}, condition
+    ).read_bytes()
+    plan = plans.LeafPlan("", [], [plans.PlannedClaim(True, Region("", None))], Course(8, 2, [4]))
+    written = leaves.write_plan(text, None, plan)
+    cells = [c["cell"] for flow in json.loads(written.lines[0])["flows"] for c in flow["claims"]]
+    assert not written.lost and len(cells) > 1 and set("".join(cells)) == {"b", "B"}
+
+
+def test_a_false_wide_claim_is_left_out_with_its_reason(tmp_path):
+    text = write_problem(tmp_path, 1, {"x": 3}, {"x": "x^2"}, require("end", "t <= 2")).read_bytes()
+    plan = plans.LeafPlan("", [], [plans.PlannedClaim(True, Region("", None))], Course(8, 2, [4]))
+    written = leaves.write_plan(text, None, plan)
+    assert written.lost == 1 and "no step of the wide flow holds" in written.reason
 
 
 def test_steps_that_are_too_coarse_are_repaired(tmp_path, monkeypatch):
