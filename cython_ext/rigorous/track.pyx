@@ -11,7 +11,7 @@ from libc.math cimport INFINITY, fabs
 from rigor.kernels.guesses.blame cimport Blame
 from rigor.kernels.rigorous.backend cimport Array, zeros
 from rigor.kernels.rigorous.forms cimport (
-    FormAlgebra, Form, copy, is_defined, linear_part, regression, restate)
+    FormAlgebra, Form, copy, is_defined, linear_part, restate)
 from rigor.kernels.rigorous.formula cimport Formula
 from rigor.kernels.rigorous.model cimport as_array
 from rigor.kernels.rigorous.strand cimport WideStrand
@@ -138,12 +138,30 @@ cdef class Observer:
         for i in range(self.score.inputs):
             out = self.levelled.at + i
             if states[i].spread:
-                self.score.algebra.add(out, 1, states + i, -regression(states + i, surface),
-                                       surface, 0)
+                share = drift(states + i, surface, states, self.score.algebra.axes)
+                self.score.algebra.add(out, 1, states + i, -share, surface, 0)
                 restate(out, 0, states[i].low, states[i].high)
             else:
                 copy(out, states + i)
         return self.levelled.at
+
+
+cdef double drift(const Form* state, const Form* surface, const Form* time, long axes) noexcept:
+    """Guesses the multiple of the surface that leaves the least of the state.
+
+    Over a step the axes hardly count. What is left is then nearly each run's value at its own
+    crossing, so the pieces of all steps agree, and one plane can cut them all.
+    """
+    cdef double along = 0, square = surface.own ** 2 + surface.error ** 2 + 1e-280, weight
+    cdef bint is_step = time.spread > time.error + 2.0 ** -40 * time.high
+    for column in range(1, surface.length):
+        weight = surface.terms[column] * (2.0 ** -24 if column <= axes and is_step else 1)
+        along += weight * state.terms[column]
+        square += weight * surface.terms[column]
+    if state.own:
+        along += state.own * (surface.own if surface.own and surface.column == state.column
+                              else surface.terms[state.column])
+    return along / square
 
 
 cdef written_roots(Formula formula, WideStrand strand):

@@ -165,7 +165,8 @@ class _Inquiry:
             questions = self.ask(questions, attempt.proof.evidence(), path, "")
         if not self.axes:
             return questions
-        axis = axis_to_halve(path, attempt.controller.budget)
+        blame = attempt.controller.budget.state.blame
+        axis = axis_to_halve(self.system.problem, path, blame, attempt.reached)
         return self._in_halves(questions, path, axis, None)
 
     def _in_halves(

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from rigor.errors import Cause, EnclosureError
 from rigor.model import graph
 from rigor.model.constants import decimal
+from rigor.model.graph import Node
 from rigor.model.problem import Problem, Signal
 from rigor.proof import cover
 from rigor.proof.crossing import Crossing
@@ -29,13 +30,15 @@ from rigor.proof.system import System
 
 
 def box_of_path(problem: Problem, path: str) -> Box:
-    box = []
-    for axis, (low, high) in zip(
-        problem.domain, cover.unit_box(path, len(problem.domain)), strict=True
-    ):
-        width = axis.high - axis.low
-        box.append((axis.low + width * ((low + high) / 2), width * ((high - low) / 2)))
-    return box
+    sides = zip(problem.domain, cover.unit_box(path, len(problem.domain)), strict=True)
+    return [_side(axis.low, axis.high, *shares) for axis, shares in sides]
+
+
+@lru_cache(maxsize=4096)
+def _side(first: Node, last: Node, low: Fraction, high: Fraction) -> tuple[Node, Node]:
+    """The middle and the radius of the part of a range between two shares of it."""
+    width = last - first
+    return first + width * ((low + high) / 2), width * ((high - low) / 2)
 
 
 def box_of_start(problem: Problem, start: Mapping[str, str]) -> Box:

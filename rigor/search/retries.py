@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from rigor.model.problem import Problem
 from rigor.proof.records import Aid
 from rigor.search.integrate import Attempt
 from rigor.search.splitting import axis_to_halve
@@ -12,7 +13,7 @@ from rigor.search.tuning import TUNING
 from rigor.search.work import Todo
 
 
-def with_retry(path: str, todo: Todo, attempt: Attempt) -> Todo:
+def with_retry(problem: Problem, path: str, todo: Todo, attempt: Attempt) -> Todo:
     """With the tolerances of a better flow, or the axis of a narrower one, or neither."""
     used, budget = todo.tolerances, attempt.controller.budget
     if better := _shorter(used, attempt) or _tighter(used, attempt) or _sooner(used, attempt):
@@ -22,7 +23,8 @@ def with_retry(path: str, todo: Todo, attempt: Attempt) -> Todo:
     if attempt.controller.axes and is_wide:
         if budget.state.tolerated > TUNING.noticeable:
             used = used.below(budget.tolerance / TUNING.tolerance_factor, budget.state.kinked)
-        return replace(todo, axis=axis_to_halve(path, budget), tolerances=used)
+        axis = axis_to_halve(problem, path, budget.state.blame, attempt.reached)
+        return replace(todo, axis=axis, tolerances=used)
     return replace(todo, better=_finer(used, attempt) or _relative(used, attempt))
 
 

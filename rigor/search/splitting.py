@@ -7,10 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rigor.model.problem import Problem
 from rigor.proof import cover
-from rigor.search.stepping.budget import ErrorBudget
+from rigor.proof.slabs import Floats
 from rigor.search.stepping.readings import StepReading
-from rigor.search.tuning import TUNING
+from rigor.search.tuning import TINY, TUNING
+from rigor.simulation.signals import schedule_of
+from rigor.simulation.simulate import domain_box
+from rigor.simulation.system import system_of
 
 
 def judge_width(reading: StepReading, bearable: float, headroom: int) -> tuple[int | None, bool]:
@@ -21,11 +25,35 @@ def judge_width(reading: StepReading, bearable: float, headroom: int) -> tuple[i
     return int(reading.tops.argmax()) if is_too_wide else None, ratio * TUNING.negligible > 1
 
 
-def axis_to_halve(path: str, budget: ErrorBudget) -> int:
-    """The one most to blame for a flow's error, or else the widest."""
-    blame = np.nan_to_num(budget.state.blame)
-    depths = [depth for _, depth in cover.intervals(path, len(blame))]
-    return int(blame.argmax() if blame.max() > 0 else np.argmin(depths))
+def axis_to_halve(problem: Problem, path: str, blame: Floats, reached: float) -> int:
+    """The one most to blame for the error of a flow, which covered that share of the horizon."""
+    blame = np.nan_to_num(blame)
+    return int((blame if blame.max() > 0 else _bends(problem, path, reached)).argmax())
+
+
+def _bends(problem: Problem, path: str, reached: float) -> Floats:
+    """How far from straight the states are along each axis, in simulations a little past a flow's
+    end. That is the blame for a flow that failed before it had measured any."""
+    system, axes = system_of(problem), len(problem.domain)
+    sides = np.array(cover.unit_box(path, axes), dtype=float)
+    # Off the centre, where a symmetry might hide a bend.
+    units = np.tile(sides @ np.array([2, 1]) / 3, (axes, TUNING.patience, 1))
+    units[np.arange(axes), :, np.arange(axes)] = np.linspace(
+        sides[:, 0], sides[:, 1], TUNING.patience
+    ).T
+    low, high = domain_box(problem).T
+    points = system.points((low + (high - low) * units).reshape(-1, axes))
+    end = system.horizon * min(1.0, reached + 1 / TUNING.looks)
+    runs = system.follow(points, schedule_of(problem), [], TUNING.simulation_tolerance, end)
+    states = runs.points[:, : system.states].reshape(axes, TUNING.patience, -1)
+    with np.errstate(all="ignore"):
+        slopes, bends = (np.nan_to_num(abs(np.diff(states, n, axis=1)).max(axis=1)) for n in (1, 2))
+        scales = slopes.max(axis=0) + TUNING.rounding_size * abs(states).max(axis=(0, 1)) + TINY
+        shares = np.nan_to_num((bends + TUNING.negligible * slopes) / scales).sum(axis=1)
+    breaks = np.ptp(runs.endings.reshape(axes, -1), axis=1) > 0
+    # Every axis has its turn in the end.
+    blame: Floats = (shares + breaks + TUNING.negligible**2) * np.sqrt(np.ptp(sides, axis=1))
+    return blame
 
 
 class Suspicion(IntEnum):

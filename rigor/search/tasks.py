@@ -97,7 +97,7 @@ class _Solver:
             return self._in_flight(leaf, attempt, todo)
         if hopeless:
             return [self._given_up(leaf, attempt, todo, hopeless)]
-        return self._ended(leaf, attempt, with_retry(self.path, todo, attempt))
+        return self._ended(leaf, attempt, with_retry(self.problem, self.path, todo, attempt))
 
     def charts(self, reached: float = 0.0) -> list[Part]:
         """None where they do not suit. A flow had to be halved at that share of the horizon."""

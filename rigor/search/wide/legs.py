@@ -19,7 +19,7 @@ from rigor.proof.wide.loop import wide_system
 from rigor.proof.wide.records import MAX_HALVINGS, MAX_STRANDS, MAX_SYMBOLS, Leg
 from rigor.search.claims import claims_of
 from rigor.search.points import box_at, is_decided
-from rigor.search.splitting import FlowEnd
+from rigor.search.splitting import FlowEnd, axis_to_halve
 from rigor.search.stepping.costs import cost_of
 from rigor.search.survey import corners_of
 from rigor.search.tolerances import Tolerances
@@ -100,8 +100,7 @@ def with_retry(system: System, path: str, todo: Todo, sortie: Sortie, sizes: Flo
         return replace(todo, leg=shorter, better=todo.tolerances)
     # Along an axis that forks have cut up, each half has fewer strands, so halving costs less.
     axes = (axes if axes.any() else np.nan_to_num(blame.forks)) / np.log2(1 + sortie.widths)
-    depths = [depth for _, depth in cover.intervals(path, len(axes))]
-    return replace(todo, axis=int(axes.argmax() if axes.any() else np.argmin(depths)))
+    return replace(todo, axis=axis_to_halve(system.problem, path, axes, sortie.reached))
 
 
 def _drowns(system: System, leg: Leg, sizes: Floats) -> bool:
