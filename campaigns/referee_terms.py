@@ -1,9 +1,10 @@
 """Deletes each error term of the referee in turn, and requires its test of bounds to fail.
 
-    python campaigns/referee_terms.py
+    python campaigns/referee_terms.py [PLACE ...]
 
 Every bound of the referee passes through `up`, `above` or `below`. A term is a summand of an
 argument of `up`, or the bound given to one of the others. The exit status is 1 on a survivor.
+A place, such as `steps.py:` or `steps.py:103:`, limits the run to its terms.
 """
 
 from __future__ import annotations
@@ -68,8 +69,10 @@ def main() -> int:
         test = importlib.import_module("test_referee_bounds").test_the_bounds_are_as_recorded
     if not passes_without(None, test):
         sys.exit("the test fails with every term in place")
-    survivors = [term for number, term in enumerate(switches.terms) if passes_without(number, test)]
-    print(*survivors, f"{len(switches.terms)} terms, {len(survivors)} survived", sep="\n")
+    places = tuple(sys.argv[1:]) or ""
+    terms = {number: term for number, term in enumerate(switches.terms) if term.startswith(places)}
+    survivors = [term for number, term in terms.items() if passes_without(number, test)]
+    print(*survivors, f"{len(terms)} terms, {len(survivors)} survived", sep="\n")
     return int(bool(survivors))
 
 

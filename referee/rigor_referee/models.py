@@ -78,8 +78,8 @@ class Model:
 
     def mapped(self, matrix: Array, doubt: Any = 0.0) -> "Model":
         """The row of models times any matrix that is within `doubt` of this one."""
-        rounding = gamma(len(matrix)) * self.norm @ abs(matrix)
-        error = up(self.error @ abs(matrix), self.size @ (doubt + 0 * matrix), rounding)
+        rounding, doubt = gamma(len(matrix)) * self.norm @ abs(matrix), doubt + 0 * matrix
+        error = up(self.error @ abs(matrix), self.size @ doubt, rounding)
         return Model(self.monomials, self.terms @ matrix, error)
 
     def table(self, axis: int) -> Array:

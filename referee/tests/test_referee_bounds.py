@@ -22,7 +22,7 @@ from rigor_referee import (
 from rigor_referee.monomials import shape
 from rigor_referee.requirements import Region, Side
 from test_referee_enclosures import FORMULAS, swept
-from test_referee_wide import evaluated
+from test_referee_wide import BOXES, EXACT, evaluated, step_holds
 
 RECORD = Path(__file__).parent / "data" / "bounds.json"
 MODULES = (flights, flows, forms, functions, graph, models, requirements, steps, sweeps)
@@ -50,11 +50,25 @@ def taylor_bounds():
         flow = flow_of(problem, [move_of(problem, end, order, 2) for end in ((0.25, 0.01), None)])
         yield f"front at order {order}", [*flow.front.errors.radii, *flow.front.states.error]
         yield f"tube at order {order}", flow.slabs[2].tube.box
+        yield f"first error at order {order}", flow.last[1].first
         pieces = requirements.Pieces(problem.requirements["r0"], flow)
         yield f"piece at order {order}", pieces.excess(*PIECE)
 
 
+def bounds_after_poor_guesses():
+    with mock.patch.object(
+        guesses, "reduction", lambda rows, _: (rows[:1], np.ones((len(rows), 1)))
+    ):
+        yield "reduction", models.Zonotope(np.array([[1, 2.0], [3, 1]]), np.ones(2)).reduced(1).box
+    with mock.patch.object(guesses, "powers_that_matter", lambda _: 1):
+        problem = problem_of({"x": [0.5, 1]}, {"x": "-x^2"}, horizon=0.25)
+        yield "tube", flow_of(problem, [move_of(problem, None, 2)]).slabs[1].tube.box
+    yield "boxes", [step_holds(*case[:3]) for case in BOXES]
+
+
 def wide_bounds():
+    for kind in EXACT:
+        yield f"sag of {kind}", forms.Fit(kind, np.array([0.1]), np.array([0.5])).sag
     for formula in FORMULAS:
         value = evaluated(formula, 0.1)[1]
         yield f"{formula} on forms", np.ravel([value.error, value.radius, value.low, value.high])
@@ -76,7 +90,7 @@ def coarse_bounds():
         for module, name in ((models, "_powers"), (forms, "_by_arb")):
             stack.enter_context(mock.patch.object(module, name, getattr(module, name).__wrapped__))
         stack.enter_context(np.errstate(all="ignore"))
-        found = [*taylor_bounds(), *wide_bounds()]
+        found = [*taylor_bounds(), *wide_bounds(), *bounds_after_poor_guesses()]
     return {name: [float(x) for x in values] for name, values in found}
 
 

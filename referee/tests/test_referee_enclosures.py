@@ -89,6 +89,7 @@ FORMULAS = {
     "1/x - 1/(y - 2)": lambda x, y: 1 / x - 1 / (y - 2),
     "x^0.3 + x^-1.5": lambda x, y: x**0.3 + x**-1.5,
     "tanh(x - 0.5)": lambda x, y: np.tanh(x - 0.5),
+    "tanh(y/2)": lambda x, y: np.tanh(y / 2),
     "tanh(8*y) + tanh(3*x - 3)": lambda x, y: np.tanh(8 * y) + np.tanh(3 * x - 3),
     "tanh(100*y + 10)": lambda x, y: np.tanh(100 * y + 10),
     "abs(y)": lambda x, y: abs(y),

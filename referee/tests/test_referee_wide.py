@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -121,22 +122,26 @@ def test_a_lost_box_shows_nothing_more_and_leaves_the_others_alone():
         pieces.excess(Region("AAA", None), 0, 17, WHOLE)
 
 
-@pytest.mark.parametrize(
-    ("rate", "shift", "radius", "holds"),
-    [
-        ("1", 0.5, 0.51, True),
-        ("1", 0.5, 0.49, False),
-        ("1", 1, 0.9, False),
-        ("1", 0, 0.9, False),
-        ("1 - 2*t", 0, 0.2, False),
-        ("1 - 2*t", 0, 0.6, True),
-    ],
-)
-def test_a_step_holds_only_inside_its_box(rate, shift, radius, holds, monkeypatch):
+# A rate, the shift and the radius of the box that is guessed, and whether the run stays inside.
+BOXES = [
+    ("1", 0.5, 0.51, True),
+    ("1", 0.5, 0.49, False),
+    ("1", 1, 0.9, False),
+    ("1", 0, 0.9, False),
+    ("1 - 2*t", 0, 0.2, False),
+    ("1 - 2*t", 0, 0.6, True),
+]
+
+
+def step_holds(rate, shift, radius):
     guess = np.array([[[shift, 0.0]]]), np.array([[[radius]]])
-    monkeypatch.setattr("rigor_referee.guesses.box", lambda *_: guess)
-    flight = flight_of(problem_of({"x": 0}, {"x": rate}), [1])
-    assert np.isfinite(flight.states.size).all() == holds
+    with mock.patch("rigor_referee.guesses.box", lambda *_: guess):
+        return np.isfinite(flight_of(problem_of({"x": 0}, {"x": rate}), [1]).states.size).all()
+
+
+@pytest.mark.parametrize(("rate", "shift", "radius", "stays"), BOXES)
+def test_a_step_holds_only_inside_its_box(rate, shift, radius, stays):
+    assert step_holds(rate, shift, radius) == stays
 
 
 def test_a_piece_is_its_stretch_of_time_and_its_side():
