@@ -16,9 +16,15 @@ import rigor
 from rigor.cli import main
 from rigor.loading.scaling import scaled
 from rigor.proof import container
+from rigor.proof.backends import backend_for
+from rigor.proof.charts.proof import ChartProof
+from rigor.proof.charts.records import Monomials
+from rigor.proof.leaf import box_of_path
 from rigor.proof.records import Cell, Certificate, Counterexample, Leaf, Probability, Stage
+from rigor.proof.system import system_for
 from rigor.proof.wide import noise
 from rigor.proof.wide.records import WIDE, TargetSet
+from rigor.search.charts.flow import blank_chart
 from rigor.writers.certificate import write_certificate
 
 WALK = {"horizon": 40, "initial": {"x": [-1, 1]}, "update": {"x": "0.9*x + w"}}
@@ -113,16 +119,24 @@ def test_a_probability_must_include_the_risk(fault):
     assert "probability rule" in fault(problem, odds=Probability(0.9901, 0.0))
 
 
-def test_a_set_under_noise(fault):
+def test_a_set_cannot_have_terms_for_noise(fault):
     def through(*centre):
         into = TargetSet((centre,), ((),), (9.0,))
         return fault(NEAR, (Stage("", (LEG._replace(until=1, into=into), LEG), WIDE),))
 
     assert through(0.0, 0.9) == ""
+    assert "the set does not fit" in through(0.0, 0.9, 1.0)
 
 
 def test_the_step_rule_refuses_noise(fault):
     assert "only the wide flow takes [noise]" in fault(NEAR, stages([step()] * 40))
+
+
+def test_charts_refuse_noise():
+    problem = noisy(initial={"x": [0, 1]}, dynamics={"x": "w"})
+    system = system_for(rigor.load_problem(problem).source, backend_for())
+    with pytest.raises(rigor.EnclosureError, match=r"\[noise\]"):
+        ChartProof(system, box_of_path(system.problem, ""), blank_chart(Monomials((1,), 1)))
 
 
 def test_all_else_refuses_noise_by_name(tmp_path, capsys):
@@ -142,7 +156,7 @@ def test_all_else_refuses_noise_by_name(tmp_path, capsys):
 
 def test_events_are_not_proved_under_noise(tmp_path):
     event = {"name": "e", "surface": "5 - x", "set": {"x": "0"}}
-    with pytest.raises(rigor.InputError, match=r"\[\[event\]\]"):
+    with pytest.raises(rigor.InputError, match=r"\[noise\].*\[\[event\]\]"):
         certified(noisy(event=[event]), tmp_path)
 
 
@@ -155,7 +169,7 @@ def test_events_are_not_proved_under_noise(tmp_path):
         ({"risk": 0.5}, "risk: must be a probability"),
         ({"risk": 1e-101}, "risk: must be a probability"),
         ({"period": None, "update": None, "dynamics": {"x": "w"}}, r"noise\]: it needs a `period`"),
-        ({"horizon": "forever"}, "forever"),
+        ({"horizon": "forever"}, r'"forever" cannot go with \[noise\]'),
         ({"noise": {"w": [-1, 1]}}, r"\[noise\] w: expected \{ sigma"),
         ({"noise": {"w": {"sigma": 0}}}, r"\[noise\] w: sigma: must be positive"),
         ({"noise": {"w": {"std": 1}}}, r"\[noise\] w: unknown key 'std'"),

@@ -239,7 +239,6 @@ def _padded(wide: WideSystem, mark: int, target: TargetSet) -> Floats:
     """Its centre, in the columns of the flight whose strand was made last. It has none for noise,
     as those mean something else in each strand and each flight."""
     centre, fixed = np.array(target.centre), wide.polynomial
-    centre = centre[:, :fixed] if wide.noise else centre
     if not (len(centre) == wide.rows_at(mark) >= len(target.basis[0]) and centre.shape[1] <= fixed):
         raise EnclosureError("contain rule: the set does not fit the states or the degree")
     return np.pad(centre, ((0, 0), (0, wide.algebra.fixed - centre.shape[1])))
