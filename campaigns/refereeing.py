@@ -6,18 +6,16 @@ import json
 import random
 from collections import Counter
 from dataclasses import replace
-from math import ceil
 
 import numpy as np
 
 from rigor.referee import verdicts
 from rigor.referee.errors import RefusedError, UnprovedError
-from rigor.referee.flights import Course
 from rigor.witness import leaves, plans, writing
 from rigor.witness.flying import WideWriter
 from rigor.witness.rehearsal import Effort
 
-MOST_LEAVES, MOST_CLAIMS, WIDE_STEPS = 2, 4, 12
+MOST_LEAVES, MOST_CLAIMS = 2, 4
 
 
 def disagreements(certificate, rng: random.Random, counts: Counter) -> list[str]:
@@ -34,31 +32,26 @@ def disagreements(certificate, rng: random.Random, counts: Counter) -> list[str]
         goals = rng.sample(plan.goals, min(len(plan.goals), MOST_CLAIMS))
         opposites = [plans.PlannedClaim(not goal.is_safe, goal.region) for goal in goals]
         both = replace(plan, goals=goals + opposites)
+        with np.errstate(all="ignore"):
+            if plan.course:
+                flown = WideWriter(problem, plan.box, plan.course).once(both.goals)
+                written = leaves.written(both, flown)
+            else:
+                written = leaves.attempt(problem, both, Effort(), cell_halvings=0, gives_up=False)
+        (line,) = written.lines
+        try:
+            verdicts.prove_line(source, 2, line)
+        except (RefusedError, UnprovedError) as error:
+            faults.append(f"the referee rejects what the writer wrote: {error}")
         true = {(goal.is_safe, goal.region.path, _side(goal)) for goal in goals}
-        for way, line in _lines(problem, both).items():
-            try:
-                verdicts.prove_line(source, 2, line)
-            except (RefusedError, UnprovedError) as error:
-                faults.append(f"the referee rejects what the writer wrote: {error}")
-            counts[f"claims put to the referee's {way}"] += len(goals)
-            for claim in (claim for flow in json.loads(line)["flows"] for claim in flow["claims"]):
-                if (claim["safe"], claim["cell"], tuple(claim["side"] or ())) in true:
-                    counts[f"claims proved by the referee's {way}"] += 1
-                else:
-                    faults.append(f"the referee proves the opposite in {plan.box!r}: {claim}")
+        counts["claims put to the referee"] += len(goals)
+        for claim in (claim for flow in json.loads(line)["flows"] for claim in flow["claims"]):
+            if (claim["safe"], claim["cell"], tuple(claim["side"] or ())) in true:
+                counts["claims that the referee proved"] += 1
+                counts["claims that the referee proved by the wide flow"] += bool(plan.course)
+            else:
+                faults.append(f"the referee proves the opposite in {plan.box!r}: {claim}")
     return faults
-
-
-def _lines(problem, plan: plans.LeafPlan) -> dict[str, bytes]:
-    """The wide flow needs no steps from the certificate, so it gets every plan."""
-    stretches = len(problem.landmarks) - 1
-    course = plan.course or Course(32, 3, [ceil(WIDE_STEPS / stretches)] * stretches)
-    with np.errstate(all="ignore"):
-        flown = WideWriter(problem, plan.box, course).once(plan.goals)
-        found = {"wide flow": leaves.written(plan, flown)}
-        if not plan.course:
-            found["step rule"] = leaves.attempt(problem, plan, Effort(), 0, gives_up=False)
-    return {way: written.lines[0] for way, written in found.items()}
 
 
 def _side(goal: plans.PlannedClaim) -> tuple[int, ...]:

@@ -107,7 +107,8 @@ def _check_claims(flows: list[FlowRecord], problem: Problem) -> None:
 
 def prove_line(source: Source, number: int, line: bytes) -> None:
     check_processor()
-    where, flows = witnesses.read_leaf(line, problem := load(*source))
+    problem = load(*source)
+    where, flows = witnesses.read_leaf(line, problem)
     with at(f"line {number}, box {where!r}"), ctx.workprec(PRECISION), np.errstate(all="ignore"):
         for record in (each for each in flows if each.claims):
             _prove_flow(problem, where, record)
@@ -127,7 +128,6 @@ def _prove_flow(problem: Problem, where: str | list[str], record: FlowRecord) ->
         for is_safe, region, arguments in (c for c in record.claims if key in c.arguments):
             with at(f"cell {region.path!r}, requirement {key!r}"):
                 requirements.check(pieces, region, is_safe, arguments[key])
-    flow.slabs.clear()  # Its caches keep the flow alive, and the next one needs the memory.
 
 
 def box_of(where: str | list[str], problem: Problem, cell: str = "") -> Box:

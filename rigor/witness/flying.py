@@ -80,7 +80,6 @@ class WideWriter:
                 counts = course.counts[: last.landmark + (last.kind == "step")]
                 record = course._replace(counts=counts)._asdict()
                 self.flown.flows.append(record | {"claims": advocate.records()})
-            flight.slabs.clear()  # Its cache keeps it alive until the next collection.
         return left
 
     def _fly(self, paths: list[str], course: Course) -> Flight | None:

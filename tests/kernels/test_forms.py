@@ -97,7 +97,10 @@ OPERATIONS = {
     "max(abs(u) - 0.3, 0) + max(u + v, -2*u - 2*v + 1)": lambda u, v, w: (
         max(abs(u) - Fraction(3, 10), 0) + max(u + v, 1 - 2 * u - 2 * v)
     ),
+    "0.1": lambda u, v, w: Fraction(1, 10),
     "norm(u, v, w)": length,
+    "(u^2 + v^2 + 1)^1.5": lambda u, v, w: length(u, v, 1) ** 3,
+    "sqrt((u + 9)*(v + 9) + w^2)": lambda u, v, w: mp.sqrt(real((u + 9) * (v + 9) + w * w)),
     "sqrt(2*u^2 + v^2/3 + 0.1)": lambda u, v, w: mp.sqrt(
         real(2 * u * u + v * v / 3 + Fraction(1, 10))
     ),
@@ -170,6 +173,29 @@ def test_an_operation_is_as_narrow_as_derived(expression, degree, radius, ends, 
     assert result.ranges[0].tolist() == pytest.approx(ends, abs=1e-8)
 
 
+@each_arithmetic
+def test_a_sum_that_cancels_keeps_its_rounding(backend):
+    result = image(updating(backend, "0.1*u - 0.3*v"), 1, [([3], 0.0), ([1], 0.0)])
+    assert result.hold([1], [0])
+
+
+@pytest.mark.parametrize("expression", ["max(u, v)", "max(v, u)"])
+def test_no_mixture_outside_the_arguments_bounds_their_maximum(expression):
+    """2 u - v is always 1."""
+    result = image(updating(BINARY64, expression), 1, [line(0, 2), line(-1, 3)])
+    assert result.ranges[0].tolist() == pytest.approx([0, 3])
+
+
+def test_errors_that_are_not_neighbours_keep_their_own_columns():
+    """So the last term cancels, after the sum has become one form."""
+    terms = [f"tanh((u + {k})*v/20)" for k in range(2, 11)]
+    cancelled, short = (
+        image(updating(BINARY64, text), 1, [U, V]).radii(3)[0]
+        for text in (f"max({' + '.join(terms)}, -99) - {terms[-1]}", " + ".join(terms[:-1]))
+    )
+    assert cancelled == pytest.approx(short)
+
+
 def test_the_rounding_of_a_sum_is_the_derived_one():
     """No input attains it."""
     result = image(updating(BINARY64, "0.1*u - 0.3*v + 5"), 1, [U, V])
@@ -212,8 +238,11 @@ def power(exponent):
 
 
 CURVES = {
-    "tanh(u)": (mp.tanh, [(-0.5, 0.25), (0.25, 1), (-1, -0.25), (-3, 5), (-60, 40), (25, 30)]),
-    "exp(u)": (mp.exp, [(-1, 1), (-8, 3), (-700, -650), (100, 101)]),
+    "tanh(u)": (
+        mp.tanh,
+        [(-0.5, 0.25), (0.25, 1), (-1, -0.25), (-3, 5), (0, 70), (-70, 0), (25, 30)],
+    ),
+    "exp(u)": (mp.exp, [(-1, 1), (-8, 3), (-800, -750), (100, 101)]),
     "sin(u)": (mp.sin, [(-0.5, 0.5), (1, 2), (-3, 4), (0, 44), (1e7, 1e7 + 2)]),
     "cos(u)": (mp.cos, [(-0.5, 0.5), (2, 4), (-22, 22)]),
     "1/u": (lambda x: 1 / x, [(1, 2), (-4, -0.125), (2.0**-4, 1)]),
@@ -228,6 +257,10 @@ CURVES = {
     "asin(u)": (mp.asin, [(-0.5, 0.96875)]),
     "acos(u)": (mp.acos, [(-0.96875, 0.5)]),
     "clip(u, -1/3, 0.1)": (lambda x: min(max(x, real(-1) / 3), real(1) / 10), [(-1, 1), (0, 2)]),
+    "max(u, 0)": (lambda x: max(x, 0), [(-1, 2)]),
+    "min(u, 0)": (lambda x: min(x, 0), [(-1, 2)]),
+    "max(-u, 0)": (lambda x: max(-x, 0), [(-1, 2)]),
+    "min(-u, 0)": (lambda x: min(-x, 0), [(-1, 2)]),
     "abs(abs(u) - 0.7)": (lambda x: abs(abs(x) - real(7) / 10), [(-2, 1)]),
 }
 SHARES = [Fraction(k, 24) for k in range(-24, 25)]
@@ -351,11 +384,25 @@ def test_a_network_needs_an_input_that_it_does_not_read(width):
         # These would be ties in binary64, and are not.
         ("u <= 1 - 2^-60", 1, [0, 1]),
         ("u + v <= 1", 2.0**-60, [0, 1]),
-        ("u + 2^-10 <= 2^50", 2.0**50, [0, 1]),
+        ("u + v - w <= 0", 2.0**60, [0, 1]),
     ],
 )
 def test_only_a_sum_that_is_exact_can_be_a_tie(test, u, ends):
-    result = image(updating(BINARY64, f"0 if {test} else 1"), 1, [([u], 0.0), ([1], 0.0)])
+    result = image(updating(BINARY64, f"0 if {test} else 1"), 1, [([x], 0.0) for x in (u, 1, u)])
+    assert result.ranges.tolist() == [ends]
+
+
+@pytest.mark.parametrize(
+    ("test", "ends"),
+    [
+        ("abs(u) <= 0", [0, 1]),
+        ("abs(u) < 0", [1, 1]),
+        ("abs(u) > 0", [0, 1]),
+        ("abs(u) >= 0", [0, 0]),
+    ],
+)
+def test_a_test_that_only_touches_zero_is_decided_by_its_strictness(test, ends):
+    result = image(updating(BINARY64, f"0 if {test} else 1"), 1, [line(-1, 1)])
     assert result.ranges.tolist() == [ends]
 
 

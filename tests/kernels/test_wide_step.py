@@ -6,7 +6,8 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from kernel_support import mp, real
-from wide_flights import assert_follow, each_arithmetic, grid, launched, system_of
+from proving import network_of
+from wide_flights import Zonotopes, assert_follow, each_arithmetic, grid, launched, system_of
 
 from rigor.model import graph
 from rigor.proof.wide.records import Leg
@@ -46,6 +47,7 @@ FLOWS = {
     "roots": (("1/x", "sqrt(y)"), lambda x, y, t: (
         mp.sqrt(x * x + 2 * t), (mp.sqrt(y) + t / 2) ** 2
     ), 0.01),
+    "drift": (("y - 0.5", "0"), lambda x, y, t: (x + (y - 0.5) * t, y), 1e-6),
     "kink": (("-min(x, 1)", "x"), bounce, 0.02),
 }  # fmt: skip
 
@@ -108,6 +110,22 @@ def test_a_curve_strays_from_its_chord_by_just_the_stray(backend):
     assert -0.125 - 1e-6 < flight.trail[-1][1][1, 0] <= -0.125
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_state_that_turns_within_a_step_reaches_its_extreme(sign):
+    _, flight = flown(
+        system_of(initial={"x": 0}, dynamics={"x": f"{sign}*(1 - 2*t)"}), Leg(1, 8), X
+    )
+    assert 0.25 <= (sign * flight.trail[-1][1][1, :2]).max() < 0.25 + 1e-6
+
+
+def test_a_step_holds_only_if_the_runs_stay_in_its_box():
+    """At the start, x seems bound for 0.6. It ends at 1.09, and so y leaves 0."""
+    rates = {"x": "0.6 + max(z - 0.01, 0)", "y": "max(x - 0.7, 0)", "z": "1 + 0*sin(x)"}
+    wide, flight = flown(pushed(rates), Leg(1, 8))
+    low, high = flight.strands[0].ranges()[wide.names.index("y")]
+    assert low <= 0.04 and 0.06 <= high < 0.6
+
+
 def pushed(rates, *backend):
     starts = dict.fromkeys(rates, 0)
     return system_of(*backend, disturbances={"w": [-1, 1]}, initial=starts, dynamics=rates)
@@ -135,6 +153,20 @@ def test_a_disturbance_is_not_taken_as_constant_within_a_step(length):
     runs = [((), [sign * 2 / mp.pi]) for sign in (-1, 1)]
     assert_follow(wide, flight, 1, "x", runs)
     assert_follow(wide, flight, 1, "y", [((), [0.25]), ((), [-0.25])])
+
+
+def test_the_rounding_of_a_continuous_network_may_vary_within_a_step():
+    """If it were constant, x would be y / 2. Its input is."""
+    system = system_of(
+        network=network_of(([[1000]], [-999.5]), "Tanh", dtype=np.float32),
+        initial={"x": 0, "y": 0},
+        controller={"inputs": ["1"], "outputs": ["u"], "rounding": "float32"},
+        dynamics={"x": "y", "y": "u"},
+    )
+    wide, flight = flown(system, Leg(1, 8))
+    strand = Zonotopes(wide, flight.strands[0], "xy")
+    (x, y), radius = strand.terms[:, 0], strand.radii(1)[1]
+    assert radius > 1e-5 and strand.hold([1], [x + radius / 4, y])
 
 
 def test_a_state_keeps_to_the_sign_of_its_rate():

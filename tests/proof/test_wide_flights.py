@@ -183,6 +183,14 @@ def test_a_fork_keeps_a_side_that_only_one_start_is_on():
 
 RECALLED = {
     "update": {"update": {"u": "w if t < 0.5 else u", "y": "max(u, 0)"}},
+    # Its symbols are merged at each sample.
+    "merged": {
+        "update": {
+            "v": " + ".join(f"sin({k}*w)" for k in range(1, 30)),
+            "u": "w",
+            "y": "max(w, 0)",
+        }
+    },
     "steady": {"update": {"u": "w if t < 0.5 else u"}, "dynamics": {"y": "max(u, 0)/2"}},
     "noise": {"dynamics": {"u": "w/2", "y": "max(w, 0)/2"}},
     "moving": {"dynamics": {"u": "(v + w)/4", "v": "w/100", "y": "max(v + w, 0)/4"}},
@@ -207,6 +215,43 @@ def test_a_remembered_kink_narrows_the_next_argument_and_no_further(name, sign, 
         for kinks in (0, 16)
     )
     assert plain < -0.1 and remembering > plain / 4
+
+
+@pytest.mark.parametrize("noise", ["w if a <= 0 else w/2", "w/2 if a < 0 else w"])
+@pytest.mark.parametrize("slope", [0.25, 0.75])
+def test_each_strand_remembers_the_whole_range_of_its_own_kinks(slope, noise):
+    """y - slope u reaches 0.75 at one end of the wider range."""
+    update = {"u": f"({noise}) if t < 0.5 else u", "y": "max(u, 0)"}
+    update["z"] = f"max(y - {slope}*u, 0.05)"
+    system = system_of(
+        horizon=3,
+        period=1,
+        parameters={"a": [-1, 1]},
+        disturbances={"w": [-1, 1]},
+        initial=dict.fromkeys("uyz", 0),
+        update=update,
+    )
+    assert_follow(*flown(system, Leg(1, 32, strands=2, kinks=16)), 1, "z", [((0,), [0.75])])
+
+
+def test_a_kink_in_a_step_is_remembered_by_its_mean():
+    system = system_of(
+        horizon=2,
+        period=1,
+        initial={"u": -1, "y": 0, "z": 0},
+        dynamics={"u": "4", "y": "max(u, 0)"},
+        update={"u": "u", "z": "min(y, 1.2)"},
+    )
+    assert_follow(*flown(system, Leg(1, 32, kinks=16)), 1, "z", [((), [1.125])])
+
+
+def test_symbols_that_give_way_to_remembered_kinks_become_errors():
+    rates = {f"x{k}": f"max(w{k}, -0.5)" for k in range(5)}
+    noises = {f"w{k}": [-1, 1] for k in range(5)}
+    system = system_of(disturbances=noises, initial=dict.fromkeys(rates, 0), dynamics=rates)
+    runs = [((), ends) for ends in itertools.product((-0.5, 1), repeat=5)]
+    (strand,) = assert_follow(*flown(system, Leg(1, 32, kinks=16)), 1, rates, runs)
+    assert strand.terms.shape[1] == 3
 
 
 def limited(x, target, time):

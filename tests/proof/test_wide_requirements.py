@@ -125,6 +125,7 @@ SAWTOOTH |= {"update": {"x": "-t"}}
         (require("end", "x <= 0"), -1),
         # These are true, or false, at one instant.
         (require("always", "(5 if t >= 1.5 and t <= 1.5 else 0) <= 1"), 4),
+        (require("always", "(5 if t >= 1.5 and t <= 1.5 else 0) <= t"), 3.5),
         (require("sometime", "(0 if t >= 1.5 and t <= 1.5 else 5) <= 1"), -1),
         (require("always", "(5 if t < 1.5 else 0) <= 1", during=[1.5, 2]), -1),
         (require("always", "(5 if t <= 1.5 else 0) <= 1", during=[1.5, 2]), 4),
@@ -141,6 +142,7 @@ def test_a_window_has_its_ends_and_both_sides_of_each_jump(requirement, excess):
         (require("always", "u <= 0", during=[0, 1]), 3),
         (require("always", "u - 2*x >= 0", during=[0.5, 1.5]), 2),
         (require("crossing", "u <= 0", surface="1 - x"), 3),
+        (require("crossing", "u <= 0", surface="1 - t"), 3),
     ],
 )
 def test_the_outputs_at_a_sample_are_the_new_ones(requirement, excess):
@@ -160,14 +162,14 @@ def test_the_outputs_at_a_sample_are_the_new_ones(requirement, excess):
 def test_new_outputs_are_seen_with_the_states_before_the_jump():
     """u x is 0 on every step, and 3 at the second sample."""
     finding = found(
-        require("always", "u*x <= 0"),
+        require("always", "u*x <= t"),
         network=network_of(([[3]], [0])),
         horizon=2,
         initial={"x": 0},
         controller={"inputs": ["x"], "outputs": ["u"], "period": 1},
         update={"x": "1 if t < 0.5 else 0"},
     )
-    assert_bounds(finding[:2], 3, 3)
+    assert_bounds(finding[:2], 2, 2)
 
 
 @pytest.mark.parametrize("when", ["always", "sometime", "end", "crossing"])
@@ -286,6 +288,7 @@ JOINED = FORKED._replace(until=3, into=box((-0.25, 0.25), (-1.5, 1.5)))
         (require("always", "x <= 0"), (2, 3), (0, 2)),
         (require("always", "x <= 0", during=[0, 1]), (0.5, 3), (0, 1)),
         (require("always", "x <= 0", during=[3, 4]), (0, 0.25), (3, 4)),
+        (require("always", "x <= 0", during=[3, 3]), (-0.25, 0.25), (3, 3)),
         (require("sometime", "x <= 0"), (-2, 0), (0, 4)),
         (require("crossing", "x <= 0", surface="x - 0.25"), (-2, 0), (0, 2)),
     ],
@@ -303,6 +306,8 @@ def test_what_the_strands_have_shown_goes_on_with_their_set(requirement, ends, t
         require("always", "x <= 9"),
         require("crossing", "x <= 9", surface="x + 1"),
         require("crossing", "x <= 9", surface="x - 1"),
+        # Some starts are below the surface at time 0, and every run passes it later.
+        require("crossing", "x <= 9", surface="(3.5 - t)*(t + a/10)"),
     ],
 )
 def test_a_set_proves_nothing_that_only_some_strands_have_shown(requirement):

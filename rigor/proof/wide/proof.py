@@ -188,8 +188,9 @@ def residuals(wide: WideSystem, into: TargetSet, flight: Flight) -> tuple[Floats
     basis[1 : rows + 1] = into.basis
     # Any matrix would be sound. This one is a left inverse, whatever the units of the states.
     scales = abs(basis).max(axis=1, initial=1e-200)
-    inverse = np.linalg.pinv(basis / scales[:, None], rcond=1e-13) / scales
-    inverse = np.ascontiguousarray(inverse * basis.any(axis=1))
+    with np.errstate(all="ignore"):
+        inverse = np.linalg.pinv(basis / scales[:, None], rcond=1e-13) / scales
+        inverse = np.ascontiguousarray(inverse * basis.any(axis=1))
     y, z = zip(*(each.residuals(centre, basis, inverse) for each in flight.strands), strict=True)
     return np.array(y), np.array(z)[:, 1 : rows + 1]
 
