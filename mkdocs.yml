@@ -52,6 +52,7 @@ nav:
       - python.md
   - Reference:
       - problem-file.md
+      - events.md
       - noise.md
       - forever.md
       - networks.md

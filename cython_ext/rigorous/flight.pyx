@@ -2,12 +2,13 @@
 import numpy as np
 
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport INFINITY, ceil
+from libc.math cimport INFINITY, NAN, ceil
 
 from rigor.kernels.guesses.blame cimport Blame
 from rigor.kernels.rigorous.forms cimport (
     FormAlgebra, Form, Forms, copy, is_defined, peak, restate, set_range)
 from rigor.kernels.rigorous.formula cimport FAILS, HOLDS, OPEN, FormBend, FormOperation, Formula
+from rigor.kernels.rigorous.model cimport as_array
 from rigor.kernels.rigorous.recall cimport Recall
 from rigor.kernels.rigorous.stepper cimport WideStepper
 from rigor.kernels.rigorous.strand cimport WideStrand
@@ -174,7 +175,9 @@ cdef class Flight:
         self.jump_all(self.loop.update)
         self.observe_all(JUMPED)
         if events is not None:
-            self.strands = [way for each in self.strands for way in events.after_update(self, each)]
+            before, self.strands = self.strands, []
+            for strand in before:
+                self.strands += events.after_update(self, strand, len(self.strands))
         return 0
 
     cdef int jump_all(self, Jump jump) except -1:
@@ -364,12 +367,13 @@ cdef class Flight:
         strand.count = self.algebra.count
         self.algebra.scale(strand.states.at + state, share, self.time_left(strand), 0)
 
-    def fly(self, WideStrand strand not None, long pace, Formula gauges, bint seen, bint last):
-        """For a unit of the field's time, which lasts as long as the state `pace`. Returns the
-        gauges' ranges on the way, or None if a step does not hold. The requirements see the way if
-        it is `seen`, and its end too unless that is the `last`."""
+    def fly(self, WideStrand strand not None, long pace, double length, Formula gauges, bint seen,
+            bint last):
+        """For a unit of the field's time, which lasts as long as the state `pace`, in steps of
+        about that length. Returns the gauges' ranges on the way, or None if a step does not hold.
+        The requirements see the way if it is `seen`, and its end too unless that is the `last`."""
         self.require(strand, pace, 2 * self.mark + 1)
-        cdef double parts = ceil(peak(strand.states.at + pace) / self.length - 2.0 ** -8)
+        cdef double parts = ceil(peak(strand.states.at + pace) / length - 2.0 ** -8)
         if not parts <= MOST_PARTS:
             return None
         parts, blame = max(parts, 1), self.blame
@@ -383,6 +387,14 @@ cdef class Flight:
             self.gauges, self.is_trial, self.blame = None, False, blame
         self.thin(strand, self.loop.size)
         return list(map(tuple, extents.tolist()))
+
+    def jacobian(self):
+        """A guess at the field's, from the last step. It is NaN if that took no time."""
+        cdef WideStepper stepper = self.loop.stepper
+        cdef long n = stepper.n
+        cdef double length = (stepper.rates[0] + stepper.rates[1]) / 2
+        rows = as_array(stepper.radius + 12 * n, 2 * n * n).reshape(n, 2 * n)
+        return rows[:, :n] * (1 / length if length > 2.0 ** -20 * self.length else NAN)
 
     def value(self, WideStrand strand not None, Formula formula not None, long moment):
         """Its first root's low and high end, and then its terms in the start."""

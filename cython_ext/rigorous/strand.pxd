@@ -19,6 +19,8 @@ cdef class WideStrand:
     cdef public list tracks
     # With events, what is known of their surfaces. It is never changed, only replaced.
     cdef public tuple sides
+    # None, or a Formula whose roots are at least 0 wherever the requirements now look.
+    cdef public object floors
 
     cpdef WideStrand twin(self)
     cdef int move(self, long axis, double low, double high) except -1

@@ -4,12 +4,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigor.kernels.rigorous.forms import FormAlgebra
+from rigor.kernels.rigorous.formula import Formula
 from rigor.kernels.rigorous.track import Observations
 
 class WideStrand:
     tracks: list[Observations]
     # `triggers.Sides`, which the kernels do not know.
     sides: tuple[Any, ...]
+    floors: Formula | None
     def __init__(self, algebra: FormAlgebra, size: int, kinks: int) -> None: ...
     @property
     def box(self) -> NDArray[np.float64]: ...

@@ -63,7 +63,7 @@ cdef class WideStrand:
         for i in range(self.states.size):
             copy(out.states.at + i, self.states.at + i)
         memcpy(out.ends.data, self.ends.data, self.ends.length * sizeof(double))
-        out.is_bending, out.sides = self.is_bending, self.sides
+        out.is_bending, out.sides, out.floors = self.is_bending, self.sides, self.floors
         out.count, out.tracks = self.count, [track.copy() for track in self.tracks]
         return out
 

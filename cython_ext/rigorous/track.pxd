@@ -21,9 +21,10 @@ cdef class Observer:
     cdef Formula score, surface
     cdef long first, last
     cdef bint hidden, jumps
-    cdef Forms levelled
+    cdef Forms levelled, spare
 
     cdef bint wants(self, Observations track, long mark, Occasion occasion) noexcept
+    cdef Form* floored(self, Form* score, Formula floors, Form* states, long moment) except NULL
     cdef Form* level(self, Form* states, Form* surface) except NULL
     cdef int observe(self, WideStrand strand, Observations track, Form* states, long mark,
                      Occasion occasion, Blame blame) except -1

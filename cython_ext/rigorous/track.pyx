@@ -11,7 +11,7 @@ from libc.math cimport INFINITY, fabs
 from rigor.kernels.guesses.blame cimport Blame
 from rigor.kernels.rigorous.backend cimport Array, zeros
 from rigor.kernels.rigorous.forms cimport (
-    FormAlgebra, Form, copy, is_defined, linear_part, restate)
+    FormAlgebra, Form, copy, is_defined, linear_part, regression, restate)
 from rigor.kernels.rigorous.formula cimport Formula
 from rigor.kernels.rigorous.model cimport as_array
 from rigor.kernels.rigorous.strand cimport WideStrand
@@ -56,6 +56,7 @@ cdef class Observer:
                  bint hidden, bint jumps):
         self.score, self.surface, self.first, self.last = score, surface, first, last
         self.hidden, self.jumps, self.levelled = hidden, jumps, score.algebra.forms(score.inputs)
+        self.spare = score.algebra.forms(2)
 
     cdef bint wants(self, Observations track, long mark, Occasion occasion) noexcept:
         if track.crossed or track.covered or mark < self.first:
@@ -86,10 +87,12 @@ cdef class Observer:
             return 0
         if closes:
             track.covered, track.crossed = True, moment < 2 * self.first
-        elif moment >= 2 * self.first and (
-                self.surface is None or moved or reached or (self.hidden and moment % 2 == 0)):
+            return 0
+        if moment >= 2 * self.first and (
+                self.surface is None or moved or (self.hidden and moment % 2 == 0)):
             self.judge(strand, track, strand.states.at, moment, JUMPED, blame)
-            track.crossed |= reached
+        # A crossing along the flow is in the pieces of the steps.
+        track.crossed |= reached
         return 0
 
     cdef int judge(self, WideStrand strand, Observations track, Form* states, long moment,
@@ -101,6 +104,8 @@ cdef class Observer:
         if self.surface is None:
             self.score.evaluate(states, moment)
             score = self.score.root(0)
+            if strand.floors is not None and score.high >= track.witness:
+                score = self.floored(score, <Formula?>strand.floors, states, moment)
             track.witness = max(track.witness, score.low)
             track.highest = max(track.highest, score.high)
             track.kept_last = score.high >= track.witness
@@ -130,6 +135,22 @@ cdef class Observer:
             write(piece.data + 4 + width, surface, strand)
         track.pieces.append(piece)
         return 0
+
+    cdef Form* floored(self, Form* score, Formula floors, Form* states, long moment) except NULL:
+        """The score, with a narrower interval. For a floor s, which is at least 0, the score is at
+        most score + k s if k > 0, and at least that otherwise."""
+        cdef Form* out = self.spare.at
+        cdef Form* shifted = out + 1
+        cdef double k
+        copy(out, score)
+        floors.evaluate(states, moment)
+        for i in range(floors.roots.shape[0]):
+            if floors.root(i).low < 0:
+                k = -regression(out, floors.root(i))
+                floors.algebra.add(shifted, 1, out, k, floors.root(i), 0)
+                restate(out, 0, out.low if k > 0 else max(out.low, shifted.low),
+                        min(out.high, shifted.high) if k > 0 else out.high)
+        return out
 
     cdef Form* level(self, Form* states, Form* surface) except NULL:
         """The states at a crossing, where any multiple of the surface is 0 and may be taken off."""

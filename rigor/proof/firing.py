@@ -40,7 +40,8 @@ from rigor.proof.triggers import (
 MAX_PARTS, MAX_AT_ONCE = 256, 64
 # A flight is halved at most so often, and one that cannot be enclosed so often.
 MAX_HALVINGS, MAX_RETRIES = 30, 5
-MAX_NEWTON_STEPS = 8
+# Newton's method is tried if the starts' times at a surface differ by at most so many flights.
+MAX_NEWTON_STEPS, MAX_SPREAD = 8, 8
 # These multiples of a flight are tried, if only a part of its runs cross.
 LONGER = (2, 4)
 
@@ -59,12 +60,18 @@ class Runs(Gauge, Protocol):
     def left(self) -> float:
         """At least the time that any of them has left."""
 
+    def stride(self) -> float:
+        """The longest flight that suits them."""
+
     def onward(self, share: float, gauged: Sequence[Node]) -> tuple[Self, Gauge]:
         """After that share of the time that each has left, with no events; and the ranges of some
         nodes on the way. The requirements see that way. Raises EnclosureError."""
 
     def flown(self, time: Duration, gauged: Sequence[Node], seen: bool) -> tuple[Self, Gauge]:
         """As `onward`, for another time. Unless it is `seen`, it is only a trial."""
+
+    def above(self, floors: frozenset[int]) -> Self:
+        """Those triggers' surfaces will be at least 0 for as long as their next flight is real."""
 
     def kept(self, floors: frozenset[int]) -> Self:
         """Their last flight really happened, and those triggers' surfaces were at least 0 on it."""
@@ -148,13 +155,13 @@ class Coast(NamedTuple, Generic[R]):
 
 class Firing(Generic[R]):
     """Takes one strand's runs through one stretch, which ends at the landmark `goal` if it ends at
-    one. It flies at most `flights` times, and prefers flights no longer than `stride`.
+    one. It flies at most `flights` times.
 
     After an EnclosureError, `ended` and `pending` still hold every run.
     """
 
-    def __init__(self, triggers: Triggers, goal: int | None, stride: float, flights: int) -> None:
-        self.triggers, self.goal, self.stride, self.flights = triggers, goal, stride, flights
+    def __init__(self, triggers: Triggers, goal: int | None, flights: int) -> None:
+        self.triggers, self.goal, self.flights = triggers, goal, flights
         self.ended: list[Party[R]] = []
         self.pending: list[Party[R]] = []
 
@@ -198,6 +205,7 @@ class Firing(Generic[R]):
         """One flight further: the parties that go on, and those that have ended."""
         if party.runs.is_finished():
             return [], [party]
+        party = self._with_floors(party)
         coast = self._best_coast(party, shortest)
         limit = 2 * coast.length if coast.share < 1 else max(party.limit, shortest)
         party = party._replace(limit=limit, grazed=party.grazed.intersection(self._unclear(coast)))
@@ -215,15 +223,24 @@ class Firing(Generic[R]):
                     arriving += self._first_to_fire(party, coast, end, index)
         return going, [done for each in arriving for done in self._arrive(each)]
 
+    def _with_floors(self, party: Party[R]) -> Party[R]:
+        """A surface that is positive stays so until its event fires."""
+        floors = set()
+        for index, side in self._live(party):
+            party = party.with_side(index, side._replace(height=self._height(party, index)))
+            if self._height(party, index) == POSITIVE and not self._is_idle(party.runs, index):
+                floors.add(index)
+        return party._replace(runs=party.runs.above(frozenset(floors)))
+
     def _best_coast(self, party: Party[R], shortest: float) -> Coast[R]:
         """Any length would be sound, if every surface is defined on it."""
-        limit = min(party.limit, self.stride)
+        limit = min(party.limit, stride := party.runs.stride())
         while True:
             try:
                 coast = self._coast(party, limit)
             except EnclosureError:
                 limit = min(limit, party.runs.left()) / 2
-                if not (limit > self.stride * 2.0**-MAX_RETRIES and self.flights > 0):
+                if not (limit > stride * 2.0**-MAX_RETRIES and self.flights > 0):
                     raise
                 continue
             unclear = self._unclear(coast)
@@ -234,7 +251,8 @@ class Firing(Generic[R]):
             if not _is_finite(coast.way.range(self.triggers.surfaces[index])):
                 text = quoted(self.triggers.events[index].surface_text)
                 raise EnclosureError.of(Cause.DOMAIN, f"the surface {text} may be undefined")
-        if coast.share < 1 and not unclear and self._divides(coast):
+        is_close = all(self._is_close(party.runs, coast, i, LONGER[-1]) for i in coast.threats)
+        if coast.share < 1 and is_close and not unclear and self._divides(coast):
             for factor in LONGER:
                 with suppress(EnclosureError):
                     longer = self._coast(party, factor * coast.length)
@@ -254,6 +272,11 @@ class Firing(Generic[R]):
         """Whether the surface or its rate varies more with time than among the runs."""
         nodes = self.triggers.surfaces[index], self.triggers.rates[index]
         return any(_width(coast.way.range(n)) > 2 * _width(party.runs.range(n)) for n in nodes)
+
+    def _is_close(self, runs: R, coast: Coast[R], index: int, flights: int) -> bool:
+        """Whether the runs seem to reach a surface within so many such flights of each other."""
+        speed = abs(sum(coast.threats[index].slope)) / 2
+        return _width(runs.range(self.triggers.surfaces[index])) < flights * speed * coast.length
 
     def _divides(self, coast: Coast[R]) -> bool:
         """Whether no surface has been passed by all the runs, though one may have been by some."""
@@ -282,14 +305,15 @@ class Firing(Generic[R]):
                 sides[index] = SurfaceSide(throughout, carried)
             else:
                 sides[index] = SurfaceSide()
-                threats[index] = Threat(height, slope, self._is_idle(way, index))
+                is_idle = self._is_idle(way, index) and self._is_idle(party.runs, index)
+                threats[index] = Threat(height, slope, is_idle)
         length = nextafter(share * left, inf)
         return Coast(end, way, share, length, tuple(sides), threats)
 
-    def _is_idle(self, way: Gauge, index: int) -> bool:
+    def _is_idle(self, gauge: Gauge, index: int) -> bool:
         event = self.triggers.events[index]
         changes = (value - graph.variable(name) for name, value in event.assignments)
-        return not event.once and all(way.exact_signs(change) == ZERO for change in changes)
+        return not event.once and all(gauge.exact_signs(change) == ZERO for change in changes)
 
     def _count_flight(self) -> None:
         self.flights -= 1
@@ -297,7 +321,6 @@ class Firing(Generic[R]):
             raise EnclosureError.of(Cause.PILE_UP)
 
     def _floors(self, coast: Coast[R]) -> frozenset[int]:
-        """A surface that is positive stays so until its event fires."""
         above = (i for i, t in coast.threats.items() if t.height == POSITIVE and not t.is_idle)
         return self.triggers.with_height(coast.sides, NOT_NEGATIVE).union(above)
 
@@ -340,9 +363,10 @@ class Firing(Generic[R]):
                 raise EnclosureError.of(Cause.EVENT_GRAZE)
             party = party._replace(grazed=party.grazed | {index})
         self._count_flight()
-        end, _ = runs.flown(self._time_to(runs, coast, index), (), seen=True)
+        time = self._time_to(runs, coast, index)
+        end, _ = runs.flown(time, (), seen=True)
         ends = [end]
-        if -inf < end.range(self.triggers.rates[index])[1] < 0 and threat.falls:
+        if time.beside != time.within and -inf < end.range(self.triggers.rates[index])[1] < 0:
             ends = end.jumped(self.triggers.levelling(index), may_fork=False)
         firsts = [first for end in ends for first in self._first_to_fire(party, coast, end, index)]
         return [done for first in firsts for done in self._fire(first)]
@@ -356,11 +380,11 @@ class Firing(Generic[R]):
         triggers, threat, within = self.triggers, coast.threats[index], (0.0, coast.length)
         surface, rate = triggers.surfaces[index], triggers.rates[index]
         best = Duration(np.zeros(1), within, within)
-        if not threat.falls:
+        if not (threat.falls and self._is_close(runs, coast, index, MAX_SPREAD)):
             return best
         height, speed = sum(runs.range(surface)) / 2, -sum(threat.slope) / 2
         guess = np.array([min(max(height / speed, 0.0), coast.length)])
-        for count in range(MAX_NEWTON_STEPS if isfinite(height) else 0):
+        for count in range(MAX_NEWTON_STEPS):
             try:
                 end, way = runs.flown(Duration(guess), (surface, rate), seen=False)
             except EnclosureError:

@@ -72,6 +72,9 @@ class Flow:
         """So does every jump."""
         return mapped(states, tape, *rest)
 
+    def note_event_step(self, time: Model) -> None:
+        """And the time of every further flight or step that the events need."""
+
     def start(self, first: Step, forks: Forks) -> tuple[Front, list[Trail]]:
         """The front at time 0, with the orders of the first step."""
         self._require_fit(first)
@@ -105,7 +108,8 @@ class Flow:
         trails = [Trail(strand, index) for index, strand in enumerate(front.strands)]
         events = None
         if self._triggers:
-            events = EventStep(self.given, step, forks, front.mark, front.on_mark, front.time, end)
+            place = front.mark, front.on_mark, front.time, end
+            events = EventStep(self.given, step, forks, *place, self.note_event_step)
         if self.system.updates and front.on_mark and front.mark in self.system.samples:
             update = partial(self._updated, front, step, forks)
             trails = events.through(update, trails) if events else update(trails)

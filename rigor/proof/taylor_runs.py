@@ -58,6 +58,8 @@ class EventStep(NamedTuple):
     on_mark: bool
     begin: Time
     end: Time
+    # It is told the time of each further flight that the events need, and each of its half-steps.
+    note: Callable[[Model], None]
 
     def through(
         self, update: Callable[[list[Trail]], list[Trail]], trails: list[Trail]
@@ -80,7 +82,7 @@ class EventStep(NamedTuple):
 
     def _firing(self) -> Firing[TaylorRuns]:
         goal = self.mark + 1 if self.step.length is None else None
-        return Firing(triggers_of(self.given.system), goal, inf, MAX_FLIGHTS)
+        return Firing(triggers_of(self.given.system), goal, MAX_FLIGHTS)
 
     def _party(self, trail: Trail) -> Party[TaylorRuns]:
         runs = TaylorRuns(self, trail, self.begin, self.mark, self.on_mark, len(trail.slabs))
@@ -167,6 +169,13 @@ class TaylorRuns:
         longest = nextafter(within.end.latest - within.begin.earliest, inf)
         return min(max(self._left().ranges()[0][1], 0.0), longest)
 
+    def stride(self) -> float:
+        return inf
+
+    def above(self, floors: frozenset[int]) -> Self:
+        """Its slabs learn their floors once they are kept."""
+        return self
+
     def onward(self, share: float, gauged: Sequence[Node]) -> tuple[Self, Gauge]:
         if self.plain and share == 1:
             end = replace(self, trail=self.plain, time=self.within.end, on_mark=False, plain=None)
@@ -186,6 +195,7 @@ class TaylorRuns:
     def _after(self, duration: Model) -> tuple[Self, Gauge]:
         """In as many equal parts as pay, and none much longer than the step."""
         within, best = self.within, None
+        within.note(duration)
         whole = (within.end.model - within.begin.model).magnitudes()[0]
         lengths = duration.magnitudes()[0] / whole - 0.25
         if not lengths < MAX_DIVISIONS / 4:
@@ -216,6 +226,7 @@ class TaylorRuns:
         system, within, strand = self._system, self.within, self.trail.strand
         step, group, (state_set,) = within.step, system.groups[0], strand.sets
         spaces, span = spaces_of(step.shape, step.aids), (within.begin.earliest, within.end.latest)
+        within.note(half_step)
         begin = self.time.model.into(half_step.space)
         stretch = Stretch(within.given, begin, half_step, span)
         known = {name: value for name, value in strand.known.items() if name in system.steady}

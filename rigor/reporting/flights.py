@@ -22,7 +22,7 @@ from rigor.simulation.floats import FloatEvaluator
 from rigor.simulation.signals import RandomSignals, schedule_of
 from rigor.simulation.simulate import domain_box, simulate
 from rigor.simulation.system import system_of
-from rigor.simulation.watch import excess_node
+from rigor.simulation.watch import counter_name, excess_node
 
 # Finer than a chart can show, at under half the cost of the default.
 _TOLERANCE = 1e-8
@@ -43,6 +43,13 @@ class SimulatedRun(NamedTuple):
     @property
     def times(self) -> Floats:
         return np.asarray(self.rows[self.variables.index(TIME)])
+
+    def end_of(self, problem: Problem, requirement: Requirement) -> int | None:
+        """How many of its points come before the requirement's `until` has fallen, if it does."""
+        if (closer := problem.closer_of(requirement)) is None:
+            return None
+        fallen = np.flatnonzero(self.rows[self.variables.index(counter_name(closer))])
+        return int(fallen[0]) if len(fallen) else None
 
     def at(self, name: str, time: float) -> float:
         return float(np.interp(time, self.times, self.rows[self.variables.index(name)]))

@@ -138,16 +138,20 @@ class _Charts:
             levels = [Level(x.value, f"{x.relation} {near(x.value)}", first) for x in limits]
         begin, end = map(approximate, requirement.during)
         window = (begin, end) if 0 < end - begin < self._horizon else None
-        values = histories(plotted.expression, self._runs)
-        zoom = zoom_of(plotted, self._runs, values, self._horizon)
-        if plotted.expression.kind is kinds.VARIABLE and not zoom:
+        runs = [r._replace(rows=r.rows[:, : r.end_of(problem, requirement)]) for r in self._runs]
+        values = histories(plotted.expression, runs)
+        zoom = zoom_of(plotted, runs, values, self._horizon)
+        if plotted.expression.kind is kinds.VARIABLE and not (zoom or requirement.until):
             self.states_shown.add(plotted.expression.name)
         curves = [
             Curve(run.times, each, colour, run.event_times[plotted.number] if dotted else np.nan)
-            for run, each, colour in zip(self._runs, values, self._colours, strict=True)
+            for run, each, colour in zip(runs, values, self._colours, strict=True)
             for dotted in [requirement.surface or (is_violated and colour == COUNTEREXAMPLE)]
         ]
         band = self._band(key)
+        if band and runs and requirement.until:
+            shown = band.across[:, 0] <= max(run.times[-1] for run in runs)
+            band = Band(band.across[shown], band.up[shown])
         return time_chart(
             title + " (shaded)" * bool(window),
             self._clock,

@@ -76,7 +76,7 @@ def zoom_of(
 def tightened(band: Band, plotted: Quantity) -> Band:
     """The proof halves its boxes further than a tube does, so its margin may be the tighter."""
     requirement, margin = plotted.row.requirement, plotted.row.margin[0]
-    if requirement.when != "always" or margin is None:
+    if requirement.when != "always" or requirement.until or margin is None:
         return band
     begin, end = map(approximate, requirement.during)
     inside, ends = (begin <= band.across[:, 0]) & (band.across[:, 1] <= end), band.up.copy()

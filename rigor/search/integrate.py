@@ -16,6 +16,7 @@ from rigor.proof.extremum import Extremum
 from rigor.proof.given import Box
 from rigor.proof.leaf import LeafProof
 from rigor.proof.records import Stage, Step, steps_of
+from rigor.proof.slabs import Floats
 from rigor.proof.system import System
 from rigor.search.blame import expression_with
 from rigor.search.observed import observed
@@ -69,6 +70,8 @@ class Integration:
         # The last error that named an operation outside its domain.
         self.domain_error: EnclosureError | None = None
         self.best, self.lingered = inf, 0
+        # The strands that the last steps with events have added, each of them some.
+        self.forks = 0
 
     def run(
         self,
@@ -137,21 +140,48 @@ class Integration:
         strands = len(proof.front.strands)
         self.tried += 1
         self.cost += strands * costs.of(controller.orders.current)
+        before, price = controller.budget.state.error, costs.of(controller.orders.current)
         try:
             with np.errstate(all="ignore"):
-                proof.take(step)
+                try:
+                    proof.take(step)
+                finally:
+                    self.cost += len(flow.event_steps) * price
                 if not controller.accepts(proof.front, flow.work):
                     return False
         except EnclosureError as error:
             self.failures += 1
             if error.cause.is_of_domain:
                 self.domain_error = error.with_traceback(None)
+            if flow.event_steps:
+                self._halves_for_events(flow.event_spread())
             controller.failed(again=self.failures > 1)
             return False
         self.failures = self.failures - 1 if self.failures > 2 else 0
+        new_strands = len(proof.front.strands) - strands
+        if flow.event_steps and not self._suits_events(flow.event_spread(), before, new_strands):
+            return False
         self.steps.append(proof.step)
         self.proof = proof
         return True
+
+    def _suits_events(self, spread: Floats, error_before: float, new_strands: int) -> bool:
+        """Their error comes of the starts' crossing at different times. If those times span
+        several steps, the flow forks again and again, and the leaf is better halved first."""
+        controller, budget = self.controller, self.controller.budget
+        if not (controller.axes and spread.any()):
+            return True
+        budget.book(max(budget.state.error - error_before, 0.0) * spread / spread.sum(), 0.0, 0.0)
+        self.forks = self.forks + new_strands if new_strands > 0 else 0
+        return not (self.forks > 2 and self._halves_for_events(spread))
+
+    def _halves_for_events(self, spread: Floats) -> bool:
+        """Whether the leaf is to be halved. Shorter steps would only make that spread worse."""
+        controller = self.controller
+        is_wide = spread.sum() > TUNING.noticeable * controller.lengths.used
+        if is_wide and controller.axes and controller.tolerances.split < inf:
+            controller.split = int(spread.argmax())
+        return controller.split is not None
 
     def _has_lingered(self, steady: bool) -> bool:
         """Whether the verdict is in, and more steps have stopped improving its bound."""

@@ -34,7 +34,9 @@ class Watch:
         self._closer = -1 if closer is None else variables.index(counter_name(closer))
         self.when = requirement.when
         self.begin, self.end = map(approximate, requirement.during)
-        self.direction = -1 if self.when == "always" else 1
+        # An event at the horizon gives an `end` two states, and both must meet it.
+        is_twofold = self.when == "end" and bool(problem.events)
+        self.direction = -1 if self.when == "always" or is_twofold else 1
         if comparison := requirement.comparison:
             score = comparison.expression * comparison.sign
             self.limit = comparison.sign * approximate(comparison.threshold)
@@ -63,7 +65,7 @@ class Watch:
         if self.when == "crossing":
             return np.where(found | complete, scores, np.nan)
         holds = self.excesses(scores) <= 0
-        settled = ~holds if self.when == "always" else holds
+        settled = ~holds if self.direction < 0 else holds
         return np.where((settled & found) | (complete & (found | closed)), scores, np.nan)
 
 

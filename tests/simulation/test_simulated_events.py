@@ -43,6 +43,11 @@ def test_windows_that_begin_or_end_at_an_event_see_both_sides():
     assert values(ramp([event("1 - t", n=2)], *windows), 0) == [1, 2]
 
 
+@pytest.mark.parametrize(("after", "greatest"), [(2, 2), (0, 1)])
+def test_so_does_an_end(after, greatest):
+    assert values(ramp([event("2 - t", n=after)], require("end", "n <= 0")), 0) == [greatest]
+
+
 def test_a_window_that_closes_before_it_opens_is_empty():
     late = [require(when, "h <= -1", during=[6, 10], until="h") for when in ("always", "sometime")]
     outcome = simulate(load_problem(ball(*late)), [[10]])

@@ -9,8 +9,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from functools import lru_cache
-from math import inf, isfinite, nextafter, ulp
+from functools import cached_property, lru_cache
+from math import ceil, inf, isfinite, log2, nextafter, ulp
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -26,12 +26,18 @@ from rigor.proof.firing import Duration, Firing, Gauge, Party
 from rigor.proof.pieces import Range
 from rigor.proof.slabs import Floats, Sighting
 from rigor.proof.system import System
-from rigor.proof.triggers import Assignments, signs_given, triggers_of
+from rigor.proof.triggers import NOT_NEGATIVE, Assignments, signs_given, triggers_of
 
 PACE = "(pace)"
 # A flight that may meet an event has about so many steps. A stretch has at most so many flights.
 STEPS_PER_FLIGHT, MAX_FLIGHTS = 8, 1 << 15
-MAX_STRANDS = 1024
+# Past so many strands in one flight, the rest are lost.
+MAX_STRANDS = 512
+# Modes may differ greatly in speed. A step lasts at most this many of its fastest time scale, if
+# so many halvings of the leg's length do that.
+TIME_SCALES_PER_STEP, MAX_SHORTENINGS = 2.0, 12
+# Where the runs' paces differ, a step's own error feeds on itself, and the step is shorter still.
+UNEVEN_COST = 16
 CACHED_FORMULAS = 128
 
 
@@ -64,10 +70,11 @@ class WideEvents:
 
     def before_update(self, flight: Flight, strand: WideStrand) -> None:
         party = self._party(flight, strand)
-        strand.sides = self._firing(flight).sure(party, self._updates).sides
+        strand.sides, strand.floors = self._firing(flight).sure(party, self._updates).sides, None
 
-    def after_update(self, flight: Flight, strand: WideStrand) -> list[WideStrand]:
+    def after_update(self, flight: Flight, strand: WideStrand, others: int) -> list[WideStrand]:
         try:
+            _require_room(flight, others)
             parties = self._firing(flight).after_update(self._party(flight, strand), self._updates)
         except EnclosureError as error:
             flight.give_up([strand], error)
@@ -76,21 +83,22 @@ class WideEvents:
 
     def cross(self, flight: Flight, strand: WideStrand, others: int) -> list[WideStrand]:
         """Its parts at the next landmark, but for those that are done or lost."""
-        firing, failure = self._firing(flight), None
+        firing = self._firing(flight)
+        firing.pending = [party := self._party(flight, strand)]
         try:
-            if others > MAX_STRANDS:
-                firing.pending = [self._party(flight, strand)]
-                raise EnclosureError.of(Cause.TOO_MANY_BRANCHES)
-            firing.cross(self._party(flight, strand))
+            _require_room(flight, others)
+            firing.cross(party)
         except EnclosureError as error:
-            failure = error
-        if failure:
-            flight.give_up([party.runs.strand for party in firing.pending[::-1]], failure)
+            flight.give_up([each.runs.strand for each in firing.pending[::-1]], error)
         flight.done.extend(party.runs.strand for party in firing.ended if party.runs.is_finished())
         return [_strand(party) for party in firing.ended if not party.runs.is_finished()]
 
     def _firing(self, flight: Flight) -> Firing[WideRuns]:
-        return Firing(self.triggers, flight.mark + 1, STEPS_PER_FLIGHT * flight.length, MAX_FLIGHTS)
+        return Firing(self.triggers, flight.mark + 1, MAX_FLIGHTS)
+
+    def floors(self, indices: frozenset[int]) -> Formula | None:
+        surfaces = tuple(self.triggers.surfaces[index] for index in sorted(indices))
+        return self.formula(surfaces) if surfaces else None
 
     def _party(self, flight: Flight, strand: WideStrand) -> Party[WideRuns]:
         return Party(WideRuns(self, flight, strand, 2 * flight.mark), strand.sides)
@@ -119,6 +127,9 @@ class WideRuns:
     moment: int
     # What their last flight would add to the plot.
     plotted: Sequence[tuple[Floats, Floats]] = ()
+    floors: frozenset[int] = frozenset()
+    # The inverse of their mode's fastest time scale, once a step has shown it.
+    speed: float | None = None
     _values: dict[Node, Floats] = field(default_factory=dict, init=False)
 
     def _value(self, node: Node) -> Floats:
@@ -145,6 +156,29 @@ class WideRuns:
     def left(self) -> float:
         return self.flight.left(self.strand)
 
+    def stride(self) -> float:
+        return STEPS_PER_FLIGHT * self._length(0.0)
+
+    def _length(self, unevenness: float) -> float:
+        """Of a step, where the paces differ by that share of the greatest."""
+        longest = self.flight.length
+        excess = self._speed * (1 + UNEVEN_COST * unevenness) * longest / TIME_SCALES_PER_STEP
+        return longest * 2.0 ** -ceil(min(log2(excess), MAX_SHORTENINGS)) if excess > 1 else longest
+
+    @cached_property
+    def _speed(self) -> float:
+        if self.speed is not None or self.flight.length == inf:
+            return self.speed or 0.0
+        strand, shortest = self.strand.twin(), self.flight.length * 2.0**-MAX_SHORTENINGS
+        strand.put(self.events.pace, np.array([shortest]), 0.0)
+        self.flight.fly(strand, self.events.pace, inf, None, False, True)
+        return _last_speed(self.flight, 0.0)
+
+    def above(self, floors: frozenset[int]) -> Self:
+        if floors == self.floors and self.speed is not None:
+            return self
+        return replace(self, floors=floors, speed=self._speed)
+
     def onward(self, share: float, gauged: Sequence[Node]) -> tuple[Self, Gauge]:
         strand = self.strand.twin()
         self.flight.pace(strand, self.events.pace, share)
@@ -167,11 +201,15 @@ class WideRuns:
     ) -> tuple[Self, Gauge]:
         flight, nodes, drawn = self.flight, tuple(gauged), len(self.flight.trail)
         formula = self.events.formula(nodes) if nodes else None
-        ranges = flight.fly(strand, self.events.pace, formula, seen, is_last)
+        strand.floors = self.events.floors(self.floors)
+        low, high = strand.ranges()[self.events.pace].tolist()
+        length = self._length((high - low) / (max(high, -low) + 1e-300))
+        ranges = flight.fly(strand, self.events.pace, length, formula, seen, is_last)
         plotted, flight.trail[drawn:] = flight.trail[drawn:], []
         if ranges is None:
             raise EnclosureError("a step does not hold")
         end = replace(self, strand=strand, moment=2 * flight.mark + 1, plotted=plotted)
+        end = replace(end, speed=_last_speed(flight, self._speed))
         return end, FlightGauge(dict(zip(nodes, ranges, strict=True)), end)
 
     def kept(self, floors: frozenset[int]) -> Self:
@@ -197,10 +235,11 @@ class WideRuns:
     def jumped(self, assignments: Assignments, may_fork: bool) -> list[Self]:
         jump = self.events.jump(assignments)
         ways = self.flight.jumped(self.strand.twin(), jump, self.moment, may_fork)
-        return [replace(self, strand=strand) for strand in ways]
+        return [replace(self, strand=strand, speed=None) for strand in ways]
 
     def shown(self, sighting: Sighting) -> Self:
         strand = self.strand.twin()
+        strand.floors = self.events.floors(sighting.floors)
         for index, (variables, twins, closer) in enumerate(self.events.watches):
             reached = not twins.isdisjoint(sighting.reached)
             moved = not variables.isdisjoint(sighting.changed)
@@ -215,11 +254,24 @@ class WideRuns:
         return all(track.crossed or track.covered for track in self.strand.tracks)
 
 
+def _require_room(flight: Flight, going: int) -> None:
+    if going + len(flight.done) + len(flight.lost) > MAX_STRANDS:
+        raise EnclosureError.of(Cause.TOO_MANY_BRANCHES, "its events can go too many ways")
+
+
+def _last_speed(flight: Flight, otherwise: float) -> float:
+    """A guess from the last step, if that shows anything and a step's length is limited."""
+    if flight.length == inf or not np.isfinite(matrix := flight.jacobian()).all():
+        return otherwise
+    return float(abs(np.linalg.eigvals(matrix)).max())
+
+
 def _strand(party: Party[WideRuns]) -> WideStrand:
     """Two parties may share a strand, so each takes a copy."""
     strand = party.runs.strand.twin()
-    strand.sides = party.sides
-    strand.put(party.runs.events.pace, np.zeros(1), 0.0)
+    events, strand.sides = party.runs.events, party.sides
+    strand.floors = events.floors(events.triggers.with_height(party.sides, NOT_NEGATIVE))
+    strand.put(events.pace, np.zeros(1), 0.0)
     return strand
 
 

@@ -93,6 +93,7 @@ class _Pilot:
         if flight.loss:
             node, time = self.wide.node_at(*flight.loss[1:]), flight.loss[0]
             failure = failure_at(node)._replace(expression=expression_with(self.system, node))
+            failure = flight.obstacle or failure
         return Sortie(
             self.proof,
             self.leg,

@@ -1,0 +1,265 @@
+"""The rule for events, in both flows, against closed forms and exact runs."""
+
+import math
+from collections import Counter
+from dataclasses import replace
+
+import hybrids
+import pytest
+from eventful import ADD, ORDERS, ball, event, problem, ramp
+from proving import network_of, require
+
+import rigor
+from rigor.errors import Cause, EnclosureError, InputError
+from rigor.loading.problems import load_problem
+from rigor.proof import container
+from rigor.proof.backends import backend_for
+from rigor.proof.charts.proof import ChartProof
+from rigor.proof.finding import verdict_of
+from rigor.proof.leaf import LeafProof, box_of_path
+from rigor.proof.records import Cell, Shape, Step
+from rigor.proof.system import system_for
+from rigor.proof.wide.proof import WideProof, flown, holds
+from rigor.proof.wide.records import Leg, TargetSet
+from rigor.witness.writing import write_witness
+from rigor.writers.certificate import write_certificate
+
+
+def by_steps(system, box, length=0.25):
+    weights = (1,) * (len(box) + 1)
+    step = Step(None, (), Shape(weights, 6, weights, 1), 1)
+    proof = LeafProof(system, box, step)
+    while proof.front.mark < system.schedule.last:
+        room = proof.flow.given.landmark(proof.front.mark + 1).earliest - proof.front.time.latest
+        try:
+            proof.take(step._replace(length=length if length < room - 0.01 else None))
+        except EnclosureError:
+            break
+    return proof
+
+
+def by_legs(system, box, length=0.02):
+    proof = WideProof(system, box, leg := Leg(2, 16, length, 16))
+    proof.take(leg)
+    return proof
+
+
+@pytest.fixture(params=[by_steps, by_legs])
+def way(request):
+    return request.param
+
+
+def findings(way, tables, cell="", arithmetic="binary64"):
+    system = system_for(load_problem(tables).source, backend_for(arithmetic))
+    evidence = way(system, box_of_path(system.problem, "")).evidence().refined()
+    for letter in cell:
+        evidence = evidence.half(letter)
+    return evidence.findings()
+
+
+def assert_encloses(found, low, high, slack):
+    assert low - slack <= found.low <= low + 1e-14 and high - 1e-14 <= found.high <= high + slack
+
+
+@pytest.mark.parametrize("arithmetic", ["binary64", "arb"])
+def test_a_ball_bounces(way, arithmetic):
+    tables = ball(
+        require("always", "h <= 0", during=[1.5, 2.6]),
+        require("crossing", "v <= 0", surface="h"),
+        require("always", "v <= 0"),
+        require("always", "v <= 0", until="h"),
+        require("sometime", "v <= 0", until="h - 0.5"),
+        horizon=2.6,
+        h=(1, 1.02),
+    )
+    slow, fast = math.sqrt(2), math.sqrt(2.04)
+    exact = [(9 / 16, 1.02 * 9 / 16), (-fast, -slow), (0.75 * slow, 0.75 * fast), (0, 0)]
+    exact.append((-math.sqrt(1.04), -1))
+    for found, ends in zip(findings(way, tables, "", arithmetic), exact, strict=True):
+        assert_encloses(found, *ends, 0.03)
+
+
+def test_the_set_stays_correlated_across_a_jump(way):
+    """The starts cross up to 0.2 apart, and y - p ends the same for all of them."""
+    start, rates = {"x": "p", "y": 0, "m": 0}, {"x": "1 - m", "y": "m"}
+    tables = problem(
+        2,
+        start,
+        rates,
+        [event("1.1 - x", once=True, m=1)],
+        require("end", "y - p <= 0"),
+        parameters={"p": [0, 0.2]},
+    )
+    assert_encloses(*findings(way, tables), 0.9, 0.9, 1e-6)
+
+
+@pytest.mark.parametrize("name", ORDERS)
+def test_what_fires_and_in_which_order(way, name):
+    events, more, n = ORDERS[name]
+    tables = ramp(events, require("end", "n <= 0"), x=(0.1, 0.125), **more)
+    assert_encloses(*findings(way, tables), n, n, 1e-6)
+
+
+def test_both_orders_are_enclosed_where_two_events_may_tie(way):
+    events = [event("0.6 - x", "a", n="2*n"), event("0.5 - t^2", "b", **ADD)]
+    tables = ramp(events, require("end", "n <= 0"), x=(-0.25, 0))
+    for cell, ends in {"": (3, 4), "aa": (4, 4), "AA": (3, 3)}.items():
+        assert_encloses(*findings(way, tables, cell), *ends, 1e-6)
+
+
+def test_a_tie_differs_from_either_order(way):
+    """Each event lifts the other's surface, so both fire only from x = 0."""
+    events = [
+        event("1 - x", "a", True, n="n + 1", y="-9"),
+        event("1 - y", "b", True, n="n + 1", x="-9"),
+    ]
+    start = {"x": [-0.1, 0.1], "y": 0, "n": 0}
+    tables = problem(1.9, start, {"x": "1", "y": "1"}, events, require("end", "n <= 0"))
+    assert_encloses(*findings(way, tables), 1, 2, 1e-6)
+    assert_encloses(*findings(way, tables, "AAA"), 1, 1, 1e-6)
+
+
+@pytest.mark.parametrize("surface", ["1 - t", "1 - x"])
+@pytest.mark.parametrize("during", [[1, 2], None])
+def test_a_window_that_opens_at_an_event_sees_the_state_before_it(way, surface, during):
+    wanted = require("always", "n <= 0", during=during) if during else require("end", "n <= 0")
+    tables = ramp([event(surface, n=0, x="x")], wanted, horizon=2 if during else 1)
+    (found,) = findings(way, tables)
+    assert found.high >= 1 and (found.low > 0.99 or "x" in surface)
+
+
+def test_a_window_that_ends_at_an_event_sees_the_state_after_it(way):
+    tables = ramp([event("1 - t", n=2)], require("always", "n <= 0", during=[0, 1]))
+    assert_encloses(*findings(way, tables), 2, 2, 1e-6)
+
+
+def test_an_event_at_a_switch_takes_the_branch_of_that_instant(way):
+    tables = ramp([event("1 - x", n="2 if t < 1 else 5", x="x")], require("end", "n <= 0"))
+    assert_encloses(*findings(way, tables), 2, 5, 1e-6)
+
+
+@pytest.mark.parametrize("first", ["1 - t", "1 - x"])
+def test_an_idle_event_matters_after_another_at_the_same_instant(way, first):
+    events = [event(first, "a", True, n=0, x="x"), event("2 - 2*x + 0*n*x", "b", n=1)]
+    (found,) = findings(way, ramp(events, require("end", "n <= 0"), x=(-0.25, 0)), "AA")
+    assert found.high >= 1
+
+
+def test_held_outputs_keep_their_values(way):
+    held = {"network": network_of(([[1]], [0])), "inputs": ["n"], "outputs": ["u"], "period": 1}
+    wanted = require("always", "u <= 0", during=[0, 0.9]), require("end", "u <= 0")
+    found = findings(way, ramp([event("0.5 - x", n="u + 4")], *wanted, controller=held))
+    assert_encloses(found[0], 1, 1, 1e-6)
+    assert_encloses(found[1], 5, 5, 1e-6)
+
+
+def test_a_jump_can_cross(way):
+    tables = ramp([event("0.5 - x", n=3)], require("crossing", "n + x <= 0", surface="2 - n"))
+    assert_encloses(*findings(way, tables), 3.5, 3.5, 1e-6)
+
+
+def test_a_start_at_rest_on_the_surface_leaves_it(way):
+    start, crash = {"h": 0, "v": 0, "n": 0}, event("h", n=1)
+    tables = problem(1, start, {"h": "v", "v": "1"}, [crash], require("always", "n <= 0.5"))
+    assert verdict_of(findings(way, tables)) == "safe"
+
+
+def test_only_some_starts_are_above_the_surface(way):
+    tables = ramp([event("-x", **ADD)], require("end", "n <= 0"), x=(-1, 1))
+    for cell, ends in {"": (1, 2), "aa": (2, 2), "AA": (1, 1)}.items():
+        assert_encloses(*findings(way, tables, cell), *ends, 1e-6)
+
+
+@pytest.mark.parametrize("change", [{"n": 2}, ADD])
+def test_a_graze_is_never_guessed(way, change):
+    tables = ramp([event("(t - 1.01)^2 + x - t", **change)], require("end", "n <= 0"), x=(0, 0.01))
+    (found,) = findings(way, tables)
+    assert found.low <= 1 and found.high >= 2 and (found.high < 2.1 or change is ADD)
+
+
+def test_an_undefined_surface_proves_nothing(way):
+    for events in (
+        [event("5 + log(1 - x)*0", **ADD)],
+        [event("1 - x", n=-1), event("log(n) + 5", n=0)],
+    ):
+        assert verdict_of(findings(way, ramp(events, require("end", "n <= 9")))) == "undecided"
+
+
+def test_events_that_set_each_other_off_prove_nothing(way):
+    events = [event("1 - x", n=-1), event("n", n=1), event("-n", n=-1)]
+    assert verdict_of(findings(way, ramp(events, require("end", "n <= 9")))) == "undecided"
+
+
+def test_a_window_that_closes_before_it_opens_is_empty(way):
+    late = [require(w, "x <= 9", during=[1.5, 2], until="1 - x") for w in ("always", "sometime")]
+    always, sometime = findings(way, ramp([], *late))
+    assert always.holds and sometime.fails
+
+
+def test_a_limit_on_an_events_own_surface_needs_no_margin():
+    tables = ball(*(require("always", f"h {r} 0") for r in (">=", ">")), horizon=2, h=(1, 1.02))
+    weak, strict = findings(by_steps, tables)
+    assert weak.holds and not strict.holds
+
+
+def test_a_floor_holds_only_while_its_event_can_fire(way):
+    events = [event("1 - x", once=True, n=2), event("1.5 - x", n=2)]
+    wanted = require("always", "x <= 1"), require("always", "x <= 1.5")
+    assert [found.high >= 0.75 for found in findings(way, ramp(events, *wanted))] == [True] * 2
+
+
+def test_a_set_holds_no_strand_on_which_an_event_is_spent():
+    tables = ramp([event("0.5 - x", once=True, n=2)], require("always", "x <= 9", during=[1, 2]))
+    system = system_for(load_problem(tables).source, backend_for())
+    proof = WideProof(system, box_of_path(system.problem, ""), leg := Leg(1, 16, until=1))
+    everything = TargetSet(((0.0,),) * 3, ((0.0,),) * 3, (9.0,) * 3)
+    assert not holds(proof.wide, everything, flown(proof.launched(leg), leg))
+
+
+@pytest.mark.parametrize("number", [*range(6), *range(7, 16)])
+def test_a_random_case(number):
+    counts = Counter()
+    assert hybrids.run_case(number, counts) == [] and counts["compared"]
+
+
+def certified(tables, folder, **options):
+    return rigor.certify(tables, folder, jobs=1, report=False, progress=False, **options)
+
+
+def test_a_refutation_is_mapped_and_checked_and_no_forgery_passes(tmp_path):
+    """The second peak is 9 h / 16, so 2/3 of the starts are safe."""
+    result = certified(ball(require("always", "h <= 5.7", during=[4, 10])), tmp_path)
+    assert result.verdict == "refuted" and 0.66 < result.shares["safe"] <= 2 / 3
+    for arithmetic in ("binary64", "arb"):
+        assert rigor.check(result.certificate, arithmetic=arithmetic, jobs=1).valid
+    honest, path = container.read(result.certificate), tmp_path / "forged.rigor"
+    safe = tuple(replace(leaf, cells=(Cell("", "safe"),)) for leaf in honest.leaves)
+    bouncier = replace(honest.source, text=honest.source.text.replace(b"0.75", b"0.76"))
+    for forged in (
+        replace(honest, leaves=safe, verdict="proved", counterexample=None),
+        replace(honest, source=bouncier),
+    ):
+        write_certificate(forged, path)
+        assert not rigor.check(path, jobs=1).valid
+
+
+def test_bounces_that_pile_up_are_undecided_for_that_reason(tmp_path):
+    result = certified(ball(horizon=11, h=(1, 1.02)), tmp_path)
+    (leaf,) = container.read(result.certificate).leaves
+    assert result.verdict == "undecided" and leaf.cells[0].reason.cause is Cause.PILE_UP
+
+
+@pytest.mark.parametrize(
+    ("tables", "key"),
+    [(ball(horizon=5), "event"), (ramp(None, require("always", "x <= 2", until="1 - x")), "until")],
+)
+def test_what_cannot_follow_events_refuses_them(tables, key, tmp_path):
+    result = certified(tables, tmp_path)
+    assert result.verdict == "proved"
+    with pytest.raises(InputError, match=key):
+        rigor.event_map(result.certificate, leaf=0)
+    with pytest.raises(InputError, match=key):
+        write_witness(result.certificate, tmp_path / "witness")
+    system = system_for(load_problem(tables).source, backend_for())
+    with pytest.raises(EnclosureError, match=key):
+        ChartProof(system, box_of_path(system.problem, ""), None)
