@@ -14,7 +14,7 @@ from rigor.proof.backends import backend_for
 from rigor.proof.check import Descent
 from rigor.proof.compiler import has_kink
 from rigor.proof.evidence import Evidence
-from rigor.proof.finding import Finding, bounded_value, verdict_of
+from rigor.proof.finding import FAR, Finding, bounded_value, verdict_of
 from rigor.proof.pieces import Range
 from rigor.proof.records import Bound, Cell, Cut, Leaf
 from rigor.proof.replay import Invalid, Replayer
@@ -68,6 +68,8 @@ class Claims:
         for requirement, threshold, found in zip(
             self.requirements, self.thresholds, findings, strict=True
         ):
+            if requirement.until and found.high < -FAR / 2:
+                continue  # Its window is empty, so it has no value.
             if requirement.comparison:
                 crosses = requirement.when != "crossing" or isfinite(found.high)
                 value = bounded_value(found, requirement.comparison)

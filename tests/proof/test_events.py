@@ -263,3 +263,11 @@ def test_what_cannot_follow_events_refuses_them(tables, key, tmp_path):
     system = system_for(load_problem(tables).source, backend_for())
     with pytest.raises(EnclosureError, match=key):
         ChartProof(system, box_of_path(system.problem, ""), None)
+
+
+def test_an_empty_window_is_proved_and_reported_without_a_bound(tmp_path):
+    wanted = require("always", "x <= 0", during=[1.5, 2], until="1 - x")
+    result = rigor.certify(ramp(None, wanted), tmp_path, jobs=1, progress=False)
+    assert result.verdict == "proved" and rigor.check(result.certificate, jobs=1).valid
+    assert not container.read(result.certificate).leaves[0].cells[0].bounds
+    assert "until 1 - x first falls to 0" in (tmp_path / "report.html").read_text()

@@ -9,6 +9,7 @@ from proving import require
 
 from rigor.errors import Cause
 from rigor.loading.problems import load_problem
+from rigor.reporting.flights import flights_of
 from rigor.simulation.diagnosis import diagnose
 from rigor.simulation.simulate import simulate, trajectory
 
@@ -63,3 +64,11 @@ def test_bounces_pile_up():
 def test_an_undefined_value_is_named():
     problem = load_problem(ramp([event("1 - x", "a", n="log(-x)")], require("end", "n <= 0")))
     assert "'log(-x)', in the event 'a', is undefined at t = 1" in diagnose(problem, [0]).message
+
+
+def test_a_drawn_run_ends_at_its_until():
+    problem = load_problem(ball(require("always", "v <= 0", until="h")))
+    run = flights_of(problem, None, []).centre
+    end = run.end_of(problem, problem.requirements[0])
+    assert run.times[end - 1] == pytest.approx(math.sqrt(20.2))
+    assert run.rows[1, :end].max() == 0
