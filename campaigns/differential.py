@@ -32,6 +32,7 @@ from random_charts import by_charts
 from random_lattices import Lattice
 from random_legs import by_legs
 from random_problems import Case, draw_case
+from random_settling import careless, cut_off, draw_settling
 from random_themes import THEMES, Themed
 from refereeing import disagreements
 
@@ -182,6 +183,24 @@ def run_case(number: int, folder: Path, counts: Counter, always_wide: bool = Fal
     return faults
 
 
+def run_endless_case(number: int, folder: Path, counts: Counter) -> list[str]:
+    """As `run_case`, for a claim for ever."""
+    rng = random.Random(f"forever {number}")
+    case = draw_settling(rng)
+    path = case.write(folder)
+    with careless(rng) if number % 2 else nullcontext():
+        result = certify(path, undecided=0.3)
+    certificate = container.read(result.certificate)
+    case = cut_off(case, certificate)
+    claims = claims_of(case, certificate, rng)
+    faults = judge(case, claims, rng, counts)
+    count_contents(certificate, claims, counts)
+    counts.update(f"with {feature}" for feature in case.features)
+    counts["sets that runs return to"] += len(certificate.laps)
+    checked = rigor.check(result.certificate, problem=path, jobs=1, progress=False)
+    return faults + [f"failed check: {checked.message}"] * (not checked.valid)
+
+
 def _hang(*_: object) -> None:
     raise HangError(f"no result after {HANG_SECONDS} s of CPU time")
 
@@ -193,7 +212,11 @@ def main() -> int:
     parser.add_argument("--out", type=Path, help="a JSON file, rewritten after every case")
     parser.add_argument("--keep", type=Path, help="a folder for the last case's files")
     parser.add_argument("--wide", action="store_true", help="take every case by the wide flow")
+    parser.add_argument("--forever", action="store_true", help="draw claims for ever")
     arguments = parser.parse_args()
+    run_one = (
+        run_endless_case if arguments.forever else partial(run_case, always_wide=arguments.wide)
+    )
     counts, faults, report = Counter(), {}, ""
     logging.disable(logging.WARNING)
     signal.signal(signal.SIGPROF, _hang)
@@ -203,7 +226,7 @@ def main() -> int:
         for number in range(arguments.first, arguments.first + arguments.cases):
             signal.setitimer(signal.ITIMER_PROF, HANG_SECONDS)
             try:
-                found = run_case(number, folder, counts, arguments.wide)
+                found = run_one(number, folder, counts)
             except (Exception, HangError):
                 found = [f"crash or hang: {traceback.format_exc(limit=-6)}"]
             signal.setitimer(signal.ITIMER_PROF, 0)

@@ -4,6 +4,7 @@ import random
 from collections import Counter
 from dataclasses import replace
 from fractions import Fraction
+from functools import cache
 from math import exp, log, tanh
 
 import differential
@@ -14,7 +15,8 @@ import pytest
 from random_problems import Case
 from random_signals import extreme_signals
 
-from rigor.proof import container
+from rigor.model import graph
+from rigor.proof import container, system
 from rigor.proof.records import Probability
 
 NUMBERS = [oracle.binary64, oracle.multiprecision]
@@ -49,6 +51,19 @@ def test_a_random_case(number, tmp_path):
     counts = Counter()
     assert differential.run_case(number, tmp_path, counts) == []
     assert not counts["cases that could not be simulated"]
+
+
+@pytest.mark.parametrize("number", [0, 1, 2, 7])
+def test_a_random_claim_for_ever(number, tmp_path):
+    assert differential.run_endless_case(number, tmp_path, Counter()) == []
+
+
+def test_the_campaign_notices_a_lap_that_need_not_return(tmp_path, monkeypatch):
+    monkeypatch.setattr("rigor.model.forever.unrolling._all", lambda _: graph.number(-1))
+    monkeypatch.setattr(oracle, "multiprecision", oracle.binary64)
+    # No system that was built with or without the fault may serve the other.
+    monkeypatch.setattr(system, "_system", cache(system._system.__wrapped__))
+    assert "wrong claim" in differential.run_endless_case(7, tmp_path, Counter())[0]
 
 
 @pytest.mark.parametrize("numbers", NUMBERS)

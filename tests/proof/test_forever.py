@@ -4,9 +4,19 @@ from dataclasses import replace
 from fractions import Fraction
 from functools import cache
 
+import onnx
 import pytest
-from forever_support import HAND, by_hand, fault_of, finite, problem_of, recurrent_set
-from proving import require
+from forever_support import (
+    HAND,
+    adder,
+    by_hand,
+    fault_of,
+    finite,
+    problem_of,
+    recurrent_set,
+    statement_of,
+)
+from proving import network_of, require
 
 import rigor
 from rigor.errors import InputError
@@ -72,8 +82,8 @@ def test_a_constant_named_forever_keeps_its_meaning():
 
 @pytest.mark.parametrize(("span", "message"), [(2.0, "past every time"), (6.5, "whole number")])
 def test_runs_are_followed_past_every_window_for_whole_periods(span, message):
-    for end in (3, "forever"):
-        late = {**LOW, "during": [3, end]}
+    for window in ([0, 3], [3, "forever"]):
+        late = {**LOW, "during": window}
         source = problem_of({"x": 1}, {}, late, period=1, update={"x": "x/2"}).source
         with pytest.raises(InputError, match=message):
             read_problem(replace(source, followed=span))
@@ -88,6 +98,7 @@ def test_runs_are_followed_past_every_window_for_whole_periods(span, message):
         ({"x": "-x", "fuel": "abs(x)", "cost": "fuel + sin(t)"}, {}, ("x",)),
         ({"x": "-x"}, {"period": 1, "update": {"n": "n + 1"}}, ("x",)),
         ({"x": "-x + y", "y": "z", "z": "1"}, {}, ("x", "y", "z")),
+        ({}, {"period": 1, "update": {"x": "x/2 + n/99", "n": "n + 1"}}, ("x", "n")),
         # Each of these may end the run: by blowing up, or by being undefined.
         ({"x": "-x", "y": "y^2"}, {}, ("x", "y")),
         ({"x": "-x", "y": "z^2", "z": "y^2"}, {}, ("x", "y", "z")),
@@ -121,6 +132,7 @@ def test_a_switch_that_is_past_leaves_its_last_branch(term, value):
     [
         *("sin(t)", "exp(-t)", "(1 if t < 9 else 2)", "(1 if t <= 8 else 2)", "min(t/9, 1)"),
         *("(1 if (t - 20)^2 > 1 else 2)", "(1 if abs(t - 20) > 1 else 2)", "slope(t)", "ramp(t/2)"),
+        "(1 if (t if t < 20 else t - 99) > 1 else 2)",
         "(1 if t - 1 + 0*sqrt(30 - t) > 0 else 2)",
     ],
 )
@@ -190,6 +202,48 @@ def test_a_set_holds_exactly_its_own_states():
     assert not (
         holds(1, 1, n=5.01) or holds(1, 1, n=4.99) or holds(1, 1, k=1.9) or holds(1, 1, k=3.1)
     )
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_lap_starts_from_all_of_its_set(sign):
+    problem = problem_of({"x": 0}, {"x": "-x"}, require("always", f"{sign}*x <= 0.499"))
+    assert "set 1, leaf" in fault_of(by_hand(problem, 1.0, recurrent_set(0.0, 0.5), forged=True))
+
+
+def test_a_lap_is_judged_between_its_ends():
+    swing = require("always", "x <= 0.3", "low")
+    problem = problem_of({"x": 0, "v": 0}, {"x": "v", "v": "-x - v"}, swing)
+    box = HAND._make((8.0, ("x", "v"), (), (), ((0.0,), (0.0,)), ((0.1, 0.0), (0.0, 1.0))))
+    assert "set 1, leaf" in fault_of(by_hand(problem, 1.0, box, forged=True))
+
+
+@pytest.mark.parametrize("tables", [{}, {"period": 1, "update": {"y": "sqrt(x)"}}])
+def test_a_state_that_does_not_matter_must_stay_defined(tables):
+    dynamics = {"x": "-0.1 - x"} | ({} if tables else {"y": "sqrt(x)"})
+    problem = problem_of({"x": [1, 1.1], "y": 0}, dynamics, LOW, **tables)
+    lap = read_problem(replace(problem.source, followed=1.0, part=HAND))
+    assert "y" in lap.initial and (lap.updates or lap.dynamics)["y"].variables == {"x"}
+
+
+def test_the_memory_and_what_the_network_reads_matter():
+    controller = {"inputs": ["c"], "outputs": ["u"], "period": 1, "memory": {"h": "next"}}
+    statement = statement_of({"x": 0, "c": 0}, {"x": "u - x", "c": "1"}, LOW, controller=controller)
+    source = replace(rigor.load_problem(statement, network=adder(0.5)).source, followed=2.0)
+    (x, c, memory) = LastingLoop(read_problem(source)).states
+    assert (x, c) == ("x", "c") and memory.endswith(" before")
+    assert memory in read_problem(replace(source, part=ApproachPart())).initial
+
+
+def test_two_outputs_are_not_taken_for_one():
+    network = network_of(([[1.0], [2.0]], [0.0, 0.0]), "Tanh")
+    controller = {"inputs": ["x"], "outputs": ["a", "b"]}
+    for rate, is_conserved in (("-a", True), ("-b", False)):
+        statement = statement_of(
+            {"x": 1, "y": 1}, {"x": "a", "y": rate}, LOW, controller=controller
+        )
+        problem = rigor.load_problem(statement, network=onnx.load_from_string(network))
+        total = polynomial_of(((1, ("x",)), (1, ("y",))))
+        assert any(Expander(problem.dynamics, {}).of(total)) != is_conserved
 
 
 def test_a_set_that_does_not_quite_return():
@@ -274,6 +328,13 @@ def test_a_set_of_the_wrong_shape(changes, message):
     assert message in fault_of(
         replace(honest(), laps=(Lap(lap.set._replace(**changes), lap.leaves),))
     )
+
+
+def test_a_range_that_is_reversed():
+    (lap,) = honest().laps
+    claimed = {"conserved": (Conserved((), 1.0, -1.0),), "centre": ((0.0, 0.0),)}
+    forged = replace(honest(), laps=(lap._replace(set=lap.set._replace(**claimed)),))
+    assert "is empty" in fault_of(forged)
 
 
 def test_a_lap_must_be_safe_all_over():
@@ -371,6 +432,7 @@ def test_the_cuts_and_crossings_that_hold_for_ever():
     cell = Cell("", "undecided", {"landing": (3.0, None)}, violated=("landing",), cut=CUT)
     assert extension.of(cell) == Cell("", "undecided", {"landing": (None, None)})
     assert not extension.of(replace(cell, event_times={"landing": (0.5, None)})).violated
+    assert extension.of(Cell("", "unsafe")).verdict == "undecided"
     crossed = replace(cell, event_times={"landing": TIME})
     assert extension.of(crossed) == replace(crossed, cut=CUT._replace(safe_below=None))
 

@@ -8,8 +8,7 @@ from math import exp, log
 
 import numpy as np
 import pytest
-from forever_support import statement_of
-from onnx import TensorProto, helper, numpy_helper
+from forever_support import adder, statement_of
 from proving import assert_verdicts, certified, network_of, reasons, require
 
 import rigor
@@ -89,19 +88,9 @@ def test_a_sampled_network_in_binary32(tmp_path):
 @pytest.mark.parametrize(("leak", "verdict"), [(0.5, "proved"), (1.0, "refuted")])
 def test_the_memory_is_part_of_the_state(leak, verdict, tmp_path):
     """Without a leak it adds up a small input, and x follows it past the limit."""
-    nodes = [
-        helper.make_node("Mul", ["h", "leak"], ["kept"]),
-        helper.make_node("Add", ["kept", "input"], ["next"]),
-        helper.make_node("Identity", ["h"], ["u"]),
-    ]
-    ports = [
-        [helper.make_tensor_value_info(name, TensorProto.DOUBLE, (1, 1)) for name in names]
-        for names in (("input", "h"), ("u", "next"))
-    ]
-    body = helper.make_graph(nodes, "test", *ports, [numpy_helper.from_array(np.r_[leak], "leak")])
     controller = {"inputs": ["0.01"], "outputs": ["u"], "period": 1, "memory": {"h": "next"}}
     statement = statement_of({"x": [0, 1]}, {"x": "u - x"}, LOW, controller=controller)
-    result = certify(statement, tmp_path, network=helper.make_model(body), report=True)
+    result = certify(statement, tmp_path, network=adder(leak), report=True)
     assert result.verdict == verdict and result.tube().states == ("x",)
 
 

@@ -2,6 +2,9 @@
 
 from dataclasses import replace
 
+import numpy as np
+from onnx import TensorProto, helper, numpy_helper
+
 import rigor
 from rigor.checker.checking import check_contents
 from rigor.model.forever.records import ApproachPart, RecurrentSet
@@ -26,6 +29,21 @@ def problem_of(*parts, **tables):
 def recurrent_set(centre, radius, lap=1.0):
     """An interval of the one state x."""
     return HAND._replace(lap=lap, centre=((centre,),), basis=((radius,),))
+
+
+def adder(leak):
+    """A network whose output is its memory h, which becomes leak h plus its input."""
+    nodes = [
+        helper.make_node("Mul", ["h", "leak"], ["kept"]),
+        helper.make_node("Add", ["kept", "input"], ["next"]),
+        helper.make_node("Identity", ["h"], ["u"]),
+    ]
+    ports = [
+        [helper.make_tensor_value_info(name, TensorProto.DOUBLE, (1, 1)) for name in names]
+        for names in (("input", "h"), ("u", "next"))
+    ]
+    weights = [numpy_helper.from_array(np.r_[leak], "leak")]
+    return helper.make_model(helper.make_graph(nodes, "test", *ports, weights))
 
 
 def driven(plan):

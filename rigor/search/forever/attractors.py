@@ -232,12 +232,13 @@ class Attractor:
         frame, own = self._frame(size, is_turned)
         inverse, runs = np.linalg.inv(frame), self.runs
         calm, noisy = (abs(each @ inverse.T).max(axis=0) for each in (self.calm, self.noisy))
-        spread = np.fmax(calm + abs(inverse @ self.tube).sum(axis=1), noisy)
+        tube = abs(inverse @ self.tube).sum(axis=1)
+        spread = np.fmax(calm + tube, noisy)
         radii = widening * spread + own
         mantissas, exponents = np.frexp(frame * radii)
         basis = np.ldexp(np.round(mantissas * 2**SETS.basis_bits), exponents - SETS.basis_bits)
         basis[abs(basis) < 2.0**-SETS.basis_bits * abs(basis).max(axis=1, initial=0)[:, None]] = 0
-        inside = (calm + SETS.depth * (radii - spread)) / radii
+        inside = (spread - tube + SETS.depth * (radii - spread)) / radii
         units = self._spread(len(self.low) + len(basis))
         constants = self.low + (self.high - self.low) * units[:, : len(self.low)]
         points = self._points(constants, (2 * units[:, len(self.low) :] - 1) @ basis.T)

@@ -25,6 +25,7 @@ from rigor.search.plan import Plan
 from rigor.search.traits import traits_of
 from rigor.search.tuning import TUNING
 from rigor.search.wide.legs import first_leg
+from rigor.search.work import Task
 
 
 class LapProver:
@@ -39,7 +40,7 @@ class LapProver:
         with suppress(EnclosureError, InputError):
             system = system_for(replace(self.source, part=guess.recurrent), backend_for())
             traits, parameters = traits_of(system), len(guess.recurrent.parameters)
-            leg = first_leg(system)._replace(symbols=MAX_SYMBOLS, strands=TUNING.few_strands)
+            leg = first_leg(system)._replace(symbols=MAX_SYMBOLS, strands=TUNING.first_strands)
             # A little over a share of the period, so that no rounding of a stretch halves it again.
             length = (leg.length or (1 + TUNING.least_gain) * traits.period) / SETS.steps
             leg = leg._replace(length=length if traits.moves else None)
@@ -50,14 +51,24 @@ class LapProver:
     def searched(self, guess: Guess) -> Lap | None:
         """As any other problem is."""
         try:
-            plan = Plan(replace(self.source, part=guess.recurrent), self.options)
+            plan = _LapPlan(replace(self.source, part=guess.recurrent), self.options)
         except InputError:
             return None
-        plan.max_leaves = SETS.lap_leaves
         if not self.search(plan):
             raise Stopped
         found = plan.certificate(plan.stop_reason)
         return Lap(guess.recurrent, found.leaves) if found.verdict == "proved" else None
+
+
+class _LapPlan(Plan):
+    """It gives up after some work, as another set may be easier."""
+
+    @property
+    def finished_early(self) -> bool:
+        return super().finished_early or self.steps > SETS.lap_steps
+
+    def next_round(self) -> list[Task]:
+        return [] if self.steps > SETS.lap_steps else super().next_round()
 
 
 def _safe_leaves(system: System, path: str, leg: Leg, parameters: int) -> tuple[Leaf, ...]:

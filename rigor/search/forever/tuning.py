@@ -36,10 +36,10 @@ class SetTuning:
     margin_kept: float = 0.8
 
     # ---- Proofs
-    # So many sets are tried by a few flights, and so many by a search of at most so many leaves.
+    # So many sets are tried by a few flights, and so many by a search of about so many steps.
     flights: int = 12
     searches: int = 3
-    lap_leaves: int = 64
+    lap_steps: int = 20_000
     # Such flights take so many steps for each of the usual ones, and halve a parameter so often.
     steps: int = 4
     halvings: int = 3
