@@ -2,7 +2,8 @@
 
 python benchmarks/side_by_side.py OUT [--others FOLDER] [--problems cw_a well] [--stages certify]
 
-The problems are the paper's scenarios, those in benchmarks/problems, and any under FOLDER.
+The problems are the paper's scenarios, the two vehicles, those in benchmarks/problems, and those
+under FOLDER that docs/benchmarks.md lists. page.py puts the figures into that page.
 """
 
 from __future__ import annotations
@@ -10,18 +11,22 @@ from __future__ import annotations
 import argparse
 import json
 import time
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
 import agreement
 import commands
+import page
 
 import rigor
 from rigor.proof import container
 
 HERE = Path(__file__).parent
 SCENARIOS = ("cw_corridor", "cw_edge", "em_a_patch", "cw_a", "cw_b", "em_a")
-STAGES = ("certify", "check", "api", "monte_carlo", "kernels", "arb", "estimate")
+VEHICLES = ("lander", "booster")
+STAGES = ("certify", "check", "api", "monte_carlo", "compare", "kernels", "arb", "estimate")
+COMPARED = ("cw_a", "em_a")
 # Only a command that took fewer CPU seconds than this is timed again, as a call from Python.
 QUICK = 2
 # What is asked of a problem, beyond the defaults.
@@ -29,14 +34,21 @@ OPTIONS = {
     "tail": ("--probability-width", 1e-7),
     "cw_a_normal": ("--probability-width", 1e-4),
     "airplane": ("--stop-at-refutation",),
-    "well": ("--budget", 120),
+    "well": ("--cpu-budget", 120),
+    "lander_poor": ("--cpu-budget", 115),
+    "attitude_normal": ("--cpu-budget", 60),
 }
 
 
 def problems_under(folder: Path) -> dict[str, Path]:
-    """A folder's problem.toml goes by the folder's name."""
-    paths = sorted(folder.rglob("*.toml"))
-    return {path.parent.name if path.stem == "problem" else path.stem: path for path in paths}
+    """A problem.toml goes by its folder's name, and a file beside one by both names."""
+
+    def name_of(path: Path) -> str:
+        if not path.with_name("problem.toml").exists():
+            return path.stem
+        return f"{path.parent.name}_{path.stem}".removesuffix("_problem")
+
+    return {name_of(path): path for path in sorted(folder.rglob("*.toml"))}
 
 
 def kept_steps(certificate: Path) -> int:
@@ -64,13 +76,12 @@ def called(name: str, problem: Path, out: Path) -> dict[str, Any]:
     return {"verdict": result.verdict, "cpu_seconds": round(time.process_time() - began, 3)}
 
 
-def applies(stage: str, name: str, out: Path) -> bool:
+def applies(stage: str, name: str, figures: dict[str, Any]) -> bool:
     if stage in ("certify", "check"):
         return True
     if stage == "api":
-        figures = json.loads((out / "figures.json").read_text())
-        return bool(figures[name]["certify"]["cpu_seconds"] < QUICK)
-    return stage != "kernels" and name in SCENARIOS
+        return "certify" in figures and bool(figures["certify"]["cpu_seconds"] < QUICK)
+    return stage != "kernels" and name in (COMPARED if stage == "compare" else SCENARIOS)
 
 
 def measure(stage: str, name: str, problem: Path, options: argparse.Namespace) -> dict[str, Any]:
@@ -87,6 +98,8 @@ def measure(stage: str, name: str, problem: Path, options: argparse.Namespace) -
         leaves = min(options.arb_leaves, len(container.read(certificate).leaves))
         sample = ("--arithmetic", "arb", "--sample", leaves)
         return commands.timed("check", certificate, *sample, *jobs) | {"leaves": leaves}
+    if stage == "compare":
+        return commands.timed("compare", certificate, "--out", out / "compare", *jobs)
     if stage == "estimate":
         return commands.timed("estimate", problem, "--out", out / "estimate")
     import monte_carlo
@@ -94,16 +107,20 @@ def measure(stage: str, name: str, problem: Path, options: argparse.Namespace) -
     return monte_carlo.measure(rigor.load_problem(problem))
 
 
-def record(out: Path, name: str, stage: str, figures: dict[str, Any]) -> None:
+def measure_all(name: str, problem: Path, options: argparse.Namespace) -> dict[str, Any]:
+    figures: dict[str, Any] = {}
+    for stage in options.stages:
+        if applies(stage, name, figures):
+            figures[stage] = measure(stage, name, problem, options)
+            print(name, stage, json.dumps(figures[stage]), flush=True)
+    return figures
+
+
+def record(out: Path, name: str, figures: dict[str, Any]) -> None:
     path = out / "figures.json"
     results = json.loads(path.read_text()) if path.exists() else {}
-    entry = results.setdefault(name, {})
-    entry[stage] = figures
-    if {"certify", "monte_carlo"} <= entry.keys():
-        ratio = entry["certify"]["cpu_seconds"] / entry["monte_carlo"]["cpu_seconds"]
-        entry["certify_over_monte_carlo"] = round(ratio, 3)
+    results[name] = results.get(name, {}) | figures
     path.write_text(json.dumps(results, indent=1))
-    print(name, stage, json.dumps(figures), flush=True)
 
 
 def main() -> None:
@@ -111,25 +128,29 @@ def main() -> None:
     parser.add_argument("out", type=Path, help="gets each run's outputs, and figures.json")
     parser.add_argument("--others", type=Path, help="a folder of further problem files")
     parser.add_argument("--problems", nargs="*", help="by default, all")
-    parser.add_argument("--stages", nargs="+", default=STAGES[:5], choices=STAGES)
-    parser.add_argument("--jobs", type=int)
+    parser.add_argument("--stages", nargs="+", default=STAGES[:6], choices=STAGES)
+    parser.add_argument("--jobs", type=int, help="for each command")
+    parser.add_argument("--at-once", type=int, default=1, help="how many problems run together")
     parser.add_argument("--budget", type=float, default=1200, help="seconds, but for the scenarios")
     parser.add_argument("--arb-leaves", type=int, default=8, help="how many to check in Arb")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
-    problems = {name: rigor.example(name, options.out / name) for name in SCENARIOS}
+    problems = {name: rigor.example(name, options.out / name) for name in SCENARIOS + VEHICLES}
     problems |= problems_under(HERE / "problems")
-    problems |= problems_under(options.others) if options.others else {}
+    others = problems_under(options.others) if options.others else {}
+    listed = [*problems, *(name for name in others if f"`{name}`" in page.PAGE.read_text())]
+    problems |= others
     if missing := set(options.problems or ()) - problems.keys():
         parser.error(f"there is no problem {', '.join(sorted(missing))}")
-    for name in problems if options.problems is None else options.problems:
-        for stage in options.stages:
-            if applies(stage, name, options.out):
-                record(options.out, name, stage, measure(stage, name, problems[name], options))
+    with ProcessPoolExecutor(options.at_once) as pool:
+        names = listed if options.problems is None else options.problems
+        runs = {pool.submit(measure_all, name, problems[name], options): name for name in names}
+        for run in as_completed(runs):
+            record(options.out, runs[run], run.result())
     if "kernels" in options.stages:
         import kernels
 
-        record(options.out, "machine", "kernels", kernels.measure())
+        record(options.out, "machine", {"kernels": kernels.measure()})
 
 
 if __name__ == "__main__":
