@@ -22,7 +22,7 @@ from rigor.search.goals import undecided_in
 from rigor.search.work import Part
 
 MOST_SETS, MOST_HALVINGS = 2, 3
-# A set is this much wider than its runs, so that the other arithmetic proves it too.
+# A set is this much wider than its runs. With so few symbols, another arithmetic may need more.
 SLACK = 1.1
 
 
@@ -50,11 +50,11 @@ def set_around(wide, flight, rng, columns) -> TargetSet:
     basis = basis * draws.uniform(0.9, 1.1, basis.shape) * (abs(basis) > 0.05)
     rounding = 2.0 ** (8 - min(wide.backend.precision, 40)) * (1 + abs(centre).sum(axis=1))
     # The checker's y and z depend on the generators' ratios, so the last scaling keeps those.
-    for over in ((0, 2), None):
+    for over, least in (((0, 2), 0), (None, 1 / SLACK)):
         y, z = residuals(wide, TargetSet(_rows(centre), _rows(basis), (0.0,) * rows), flight)
         if not (np.isfinite(y).all() and np.isfinite(z).all()):
             raise EnclosureError("no set holds the runs")
-        basis *= SLACK * abs(y).max(axis=over, initial=0) + rounding.max()
+        basis *= SLACK * abs(y).max(axis=over, initial=least) + rounding.max()
     box = SLACK * abs(z).max(axis=(0, 2)) + rounding
     return TargetSet(_rows(centre), _rows(basis), tuple(box.tolist()))
 

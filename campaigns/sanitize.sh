@@ -5,7 +5,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 python=${PYTHON:-$PWD/.venv/bin/python}
-[ $# -gt 0 ] || set -- tests/{kernels,arithmetic,proof/test_{step_rule,closed_forms}.py,heuristic/test_estimate_algebra.py}
+[ $# -gt 0 ] || set -- tests/{kernels,arithmetic,proof/test_{step_rule,closed_forms,wide_flights}.py,heuristic/test_estimate_algebra.py}
 
 copy=$(mktemp -d)
 trap 'rm -rf "$copy"' EXIT

@@ -115,7 +115,9 @@ cdef class Observer:
             track.kept_last = not surface.low > 0
             track.starts_low |= track.kept_last and occasion == LANDMARK and moment == 0
             track.crossed = occasion != STEP and surface.high <= 0
-            if track.kept_last and (occasion == STEP or occasion == JUMPED or self.hidden):
+            # Without a jump, no run crosses at an instant at which the surface is negative.
+            if track.kept_last and (occasion == STEP or occasion == JUMPED
+                                    or self.hidden and surface.high >= 0):
                 self.score.evaluate(
                     states if occasion == JUMPED else self.level(states, surface), moment)
                 # A surface may change its sign at a pole, even if the condition reads no state.

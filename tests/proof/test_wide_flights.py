@@ -254,6 +254,23 @@ def test_symbols_that_give_way_to_remembered_kinks_become_errors():
     assert strand.terms.shape[1] == 3
 
 
+@pytest.mark.parametrize("leg", [Leg(2, 512, 0.3, 4, 96, 1), Leg(1, 0, kinks=1)])
+def test_a_flight_with_the_most_or_fewest_symbols_and_kinks_holds_its_runs(leg):
+    """It makes thousands of symbols, and fills its memory of kinks many times."""
+    rates = {f"x{k}": f"clip(w - x{k}, -0.{k + 1}, 0.{k + 1}) - x{k}" for k in range(4)}
+    update = {"y": "y/2 + " + " + ".join(f"abs(w - {k}/16)" for k in range(12))}
+    system = system_of(
+        horizon=20,
+        period=0.5,
+        disturbances={"w": [0, 1]},
+        initial=dict.fromkeys(rates, 0) | {"y": 8.25},
+        dynamics=rates,
+        update=update,
+    )
+    (strand,) = assert_follow(*flown(system, leg), leg.degree, ["x0", "y"], [((), [0, 8.25])])
+    assert strand.hold([1], [0.1, 15.75], tolerance=1e-9) and strand.ranges[0, 1] < 0.6
+
+
 def limited(x, target, time):
     """x' = clip(4 (target - x), -1, 1), which is at its limit until the gap is 1/4."""
     gap, sign = abs(target - x), mp.sign(target - x)

@@ -192,6 +192,12 @@ def test_a_crossing_takes_the_surface_off_each_state(backend):
     assert_bounds(finding.times, log(2), log(4), spare=0.13)
 
 
+def test_an_instant_after_every_crossing_does_not_widen_a_condition_that_may_jump():
+    requirement = require("crossing", "(t if x >= 0 else 9) <= 0", surface="x - 0.5")
+    finding = found(requirement, Leg(1, 8, 0.125), **FALL | {"initial": {"x": [1, 1.001]}})
+    assert_bounds(finding[:2], log(2), log(2.002), spare=0.01)
+
+
 @pytest.mark.parametrize(
     ("level", "path", "holds", "fails"),
     [

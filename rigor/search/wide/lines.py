@@ -39,7 +39,8 @@ def excesses(monitor: WideMonitor, holds: bool) -> tuple[list[Model], bool]:
 def worst(monitor: WideMonitor) -> Model | None:
     table = monitor.record.table
     forms = scores(table[table[:, SCORED] > 0])
-    highest = np.argsort(-sum(monitor.patch.ranges(forms)))[:1]
+    with np.errstate(invalid="ignore"):  # An undefined piece has no middle, and comes last.
+        highest = np.argsort(-sum(monitor.patch.ranges(forms)))[:1]
     models = _models(monitor, -1 if monitor.when == "sometime" else 1, forms[highest])
     return models[0] if models else None
 
