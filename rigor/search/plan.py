@@ -30,6 +30,7 @@ from rigor.search.pruning import most_cells, pruned
 from rigor.search.race import Race
 from rigor.search.reasons import needing_precision, precision_for
 from rigor.search.survey import Suspect, calibrate, first_tolerances, survey, suspects_among
+from rigor.search.tolerances import Tolerances
 from rigor.search.tree import Cover, Tree
 from rigor.search.tuning import TUNING
 from rigor.search.wide.noise import counterexample_at, leg_under_noise
@@ -76,7 +77,8 @@ class Plan:
             backend.precision,
             options.tight,
             self.goal,
-            first_tolerances(self.system),
+            # Better ones take simulations, so they wait for `prepare`, which a budget can stop.
+            Tolerances(TUNING.step_tolerance, TUNING.kink_tolerance),
         )
 
     def with_options(self, options: Options) -> Plan:
@@ -92,6 +94,7 @@ class Plan:
 
     def prepare(self) -> None:
         """Simulate, prove a violation if one is seen, and set the flows' tolerances."""
+        self.job = replace(self.job, tolerances=first_tolerances(self.system))
         found = survey(self.system, self.options.stop_at_refutation)
         self._prove_one_of(found.suspects)
         if not self.finished_early:

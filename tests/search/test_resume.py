@@ -218,6 +218,12 @@ def test_the_budget_ends_a_task_that_would_not(problem, out, monkeypatch, budget
     assert signal.getitimer(signal.ITIMER_REAL) == (0, 0)
 
 
+def test_the_budget_ends_the_first_simulations(problem, out, monkeypatch):
+    monkeypatch.setattr("rigor.search.survey.trajectory", lambda *_: hang())
+    result = rigor.certify(problem, out, budget=0.2, report=False)
+    assert not result.finished and rigor.check(result.certificate)
+
+
 def test_the_budget_holds_outside_the_main_thread(problem, out):
     results = []
     thread = threading.Thread(target=lambda: results.append(rigor.certify(problem, out, budget=0)))
