@@ -211,6 +211,8 @@ class CertifyResult:
             reason = "the run stopped first" if is_stop else group["reason"]
             if (expression := group["expression"]) and expression not in reason:
                 reason += f", in {expression}"
+            if group["time"] is not None and "t = " not in reason:
+                reason += f", at t = {group['time']:.6g}"
             blame = f"; most to blame: {', '.join(group['axes'])}" * bool(group["axes"])
             yield Row("undecided", f"{percentage(group['share'])}: {reason}{blame}")
         if groups or self.stop_reason != GOAL_MET:

@@ -80,6 +80,8 @@ def headline(
     risk = risk_of(table.problem)
     if risk and verdict != "undecided":
         finding += ", but for noise that is no more likely than that"
+    if verdict == "refuted" and shares["undecided"] > shares["unsafe"] > 0:
+        finding += f"; {share_text(shares['undecided'])} more is undecided"
     shown = with_risk(verdict, risk)
     if checked:
         return f"{shown.capitalize()}: {finding}."
@@ -216,6 +218,9 @@ def _worst(row: RequirementRow) -> tuple[str, str]:
             return "past the limit", remark
         low, high = (None, severe)[:: comparison.sign]
         remark += "; past the limit"
+    elif severe is None and mild is not None and comparison.sign * (mild - limit) < 0:
+        # That some start comes this near says nothing, and would look like a bound that holds.
+        return "none certified", ""
     return quantity(bound_text((low, high), near_to=limit), row.unit), remark
 
 

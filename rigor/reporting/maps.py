@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rigor.proof.cuts import MILLION
 from rigor.proof.records import Bound
 from rigor.reporting.boxes import Edges
 from rigor.reporting.drawing import MUTED, Bitmap, Drawing, Polygons, Rectangles, Ring, Shape, Text
@@ -161,7 +162,7 @@ class DomainMap:
         return sorted(order, key=lambda axis: widths[axis] == 1 and axis not in cut)
 
     def _opening_slices(self) -> dict[int, float]:
-        """The other axes at their centres, if the worst case over them would hide the best."""
+        """Of the other axes, if the worst case over them would hide the best."""
         ranked, codes = self._ranked_axes(), self.layers[0].codes
         if len(ranked) < 3:
             return {}
@@ -171,7 +172,21 @@ class DomainMap:
             np.rint(_COARSE * spans[is_worse]).astype(int), axis=0
         ):
             covered[left:right, bottom:top] = True
-        return dict.fromkeys(ranked[2:], 0.5) if covered.all() else {}
+        return self._telling_slices(ranked[2:]) if covered.all() else {}
+
+    def _telling_slices(self, hidden: Sequence[int]) -> dict[int, float]:
+        """Through the centre if that shows the best colour, and else through most of it."""
+        codes, central = self.layers[0].codes, dict.fromkeys(hidden, 0.5)
+        best = (codes == codes.min()).astype(float)
+        if self.planes is not None:
+            best[self.planes.cells] *= self.planes.millionths[:, 0] / MILLION
+        _, met = MapView(self.edges, (), central).boxes(len(codes))
+        if not best.any() or (best[met] == 1).any():
+            return central
+        spans = np.array([axis.spans() for axis in self.edges])
+        # The centre of a cell that is cut has the colour of its larger side.
+        box = int((best**2 * np.ptp(spans, axis=2).prod(axis=0)).argmax())
+        return {axis: float(spans[axis, box].mean()) for axis in hidden}
 
     def _marker_positions(self) -> list[float]:
         if self.marker is None:

@@ -38,7 +38,8 @@ class RequirementRow:
     @property
     def simulated_margin(self) -> float | None:
         """Only where no margin is certified. One of "at least 0" only repeats the status."""
-        return None if any(self.margin) else self.influence.margin
+        low, high = self.margin
+        return None if low or (high and self.status != "undecided") else self.influence.margin
 
     def entry(self) -> dict[str, Any]:
         """As summary.json has it."""

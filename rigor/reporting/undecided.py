@@ -31,7 +31,10 @@ _INQUIRY_SECONDS, _BLAMED, _LEAST_BLAME = 1.0, 3, 0.25
 
 _RESUME = "The run ended early. Continue it with --resume, and a larger --budget or none."
 _ENVELOPE = "“rigor envelope” finds how much of the ranges can be proved."
-_HOPELESS = f"At its recent rate the run would not finish with --resume. {_ENVELOPE}"
+_HOPELESS = (
+    "At its recent rate the run would not finish. A run can gain nothing at first and then "
+    f"speed up, so after a short one try --resume. Otherwise, {_ENVELOPE}"
+)
 _GOAL_MET = "The run had met its goal. A smaller --undecided or --probability-width goes on here."
 _REFINE = (
     "This is the border between safe and unsafe starts, which no run closes entirely. "

@@ -99,7 +99,7 @@ class Extremes:
     def _ascend(self, index: int, unit: Floats) -> Floats:
         excesses = np.array([each[index] for each in self._seen.values()])
         finite = excesses[np.isfinite(excesses)]
-        least_gain, step = _WORTHWHILE * np.ptp(finite) if finite.size else 0.0, _FIRST_STEP
+        least_gain, step = np.ptp(_WORTHWHILE * finite) if finite.size else 0.0, _FIRST_STEP
         for _ in range(_ROUNDS):
             before = self._at(unit)[index]
             if step < _LAST_STEP or not np.isfinite(before):

@@ -4,9 +4,10 @@ import re
 
 import numpy as np
 import pytest
-from report_samples import certificate_of, words, written
+from report_samples import certificate_of, problem_of, words, written
 
 import rigor
+from rigor.errors import Cause, Failure
 from rigor.proof.records import Cell
 from rigor.reporting import drawing
 from rigor.reporting.cells import tabulate
@@ -71,6 +72,22 @@ def test_the_axes_are_ranked_and_the_map_opens_on_them(drop):
     opened = safety_map(drop, certificate, table, checked=True, order=order)
     assert opened._ranked_axes()[:2] == [3, 2] and opened._opening_slices() == {1: 0.5, 0: 0.5}
     assert next(layer.name for layer in opened.layers) == "Verdict"
+
+
+def test_a_map_whose_central_slice_is_black_opens_on_the_largest_safe_cell(drop):
+    undecided = [(path, "undecided") for path in ("A", "aA", "aaB", "aabC", "aabcD")]
+    certificate, table, _ = rows_of(drop, [("aabcd", "safe"), *undecided])
+    opened = safety_map(drop, certificate, table, checked=True, order=[3, 2, 1, 0])
+    assert opened._opening_slices() == {1: 0.25, 0: 0.125}
+
+
+def test_a_stopped_refutation_says_what_it_leaves_open(tmp_path):
+    problem = problem_of()
+    lost = Cell("a", "undecided", reason=Failure.of(Cause.ERROR_TOO_LARGE)._replace(time=0.25))
+    cells = [lost, ("Aa", "safe"), ("AA", "unsafe")]
+    written(tmp_path, problem, certificate_of(problem, cells, {"x": "1.9"}))
+    text = words(tmp_path)
+    assert "violates “low”; 50% more is undecided." in text and "Lost at t = 0.25" in text
 
 
 def test_the_shares_along_an_axis(drop):
