@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import replace
 
 import hybrids
+import numpy as np
 import pytest
 from eventful import ADD, ORDERS, ball, event, problem, ramp
 from proving import network_of, require
@@ -12,15 +13,18 @@ from proving import network_of, require
 import rigor
 from rigor.errors import Cause, EnclosureError, InputError
 from rigor.loading.problems import load_problem
+from rigor.model import graph
 from rigor.proof import container
 from rigor.proof.backends import backend_for
 from rigor.proof.charts.proof import ChartProof
 from rigor.proof.finding import verdict_of
+from rigor.proof.firing import Duration
 from rigor.proof.leaf import LeafProof, box_of_path
 from rigor.proof.records import Cell, Shape, Step
 from rigor.proof.system import system_for
 from rigor.proof.wide.proof import WideProof, flown, holds
 from rigor.proof.wide.records import Leg, TargetSet
+from rigor.proof.wide.runs import WideRuns
 from rigor.witness.writing import write_witness
 from rigor.writers.certificate import write_certificate
 
@@ -145,6 +149,97 @@ def test_an_idle_event_matters_after_another_at_the_same_instant(way, first):
     assert found.high >= 1
 
 
+@pytest.mark.parametrize(
+    ("events", "wanted"),
+    [
+        ([event("1 - x", "a", n=5, x="x"), event("1 - x", "b", n=1)], {"when": "end"}),
+        ([event("1 - x", n="5 - 4*sign(t - 1)^2", x="x")], {"during": [0, 1]}),
+        (
+            [
+                event("1 - t", "a", n=2),
+                event("1 - x", "b", n="5 if 1.5 < n < 2.5 else n", x="x"),
+                event("1 - t", "c", n="n if n > 4 else 3"),
+            ],
+            {},
+        ),
+    ],
+)
+def test_an_event_exactly_at_a_landmark_differs_from_both_sides(way, events, wanted):
+    """Only the run from x = 0 ever has n = 5."""
+    tables = ramp(events, require("always", "n <= 0") | wanted, horizon=1, x=(-0.25, 0.25))
+    assert findings(way, tables)[0].high >= 5
+
+
+def test_an_idle_event_is_no_floor_and_stops_no_run(way):
+    wanted = require("always", "x <= 0", during=[0, 0.9]), require("end", "x <= 0")
+    within, end = findings(way, ramp([event("1 - x", n=1)], *wanted), "A")
+    assert_encloses(within, 1.025, 1.15, 0.03)
+    assert_encloses(end, 2.125, 2.25, 1e-6)
+
+
+def test_a_surface_whose_side_is_open_is_no_floor_and_hides_no_event(way):
+    events = [event("0.05 - t - t^2", n="n + 10"), event("-x", **ADD)]
+    wanted = require("always", "x <= 0", during=[0, 0]), require("end", "n <= 0")
+    first, last = findings(way, ramp(events, *wanted, x=(-1, 1)), "AA")
+    assert_encloses(first, 0.5, 1, 1e-6)
+    assert_encloses(last, 11, 11, 1e-6)
+
+
+def test_a_floor_narrows_only_one_side_of_a_score(way):
+    wanted = require("always", "x <= 0", during=[0, 0.9]), require("end", "1 - x <= 0")
+    tables = ramp([event("1 - x", once=True, x=5)], *wanted, horizon=0.9)
+    greatest, end = findings(way, tables, "aaa")
+    assert greatest.low <= 0.9 and end.high >= 0.1 - 1e-12
+
+
+def test_a_jump_forgets_the_sign_of_a_rate_that_it_changes(way):
+    start, rates = {"h": 0, "v": 0, "n": 0}, {"h": "v", "v": "-1"}
+    more = {"period": 1, "update": {"v": "v + 0.02"}}
+    tables = problem(1, start, rates, [event("h", n=1)], require("end", "n <= 0"), **more)
+    assert findings(way, tables)[0].high >= 1
+
+
+@pytest.mark.parametrize(
+    ("events", "more", "low", "high"),
+    [
+        ([event("1 - t", n="x - 1"), event("n", n=5)], {}, (5, 5), (0.5, 1)),
+        ([event("x", **ADD)], {"period": 2, "update": {"x": -5}}, (1, 1), (2, 2)),
+    ],
+)
+def test_a_jump_sets_an_event_off_for_only_some_starts(way, events, more, low, high):
+    tables = ramp(events, require("end", "n <= 0"), x=(-1, 1), **more)
+    for cell, (least, most) in {"aa": low, "AA": high}.items():
+        (found,) = findings(way, tables, cell)
+        assert found.low <= least <= most <= found.high < 5.1
+
+
+def test_an_exact_value_is_forgotten_once_it_moves(way):
+    events = [event("0.09 - t^2", x=0), event("0.16 - t^2", n="3 if x > 0 else 7")]
+    assert_encloses(*findings(way, ramp(events, require("end", "n <= 0"))), 3, 3, 1e-6)
+
+
+def test_a_fork_on_a_mode_is_forgotten_once_that_is_set():
+    start, rates = {"x": 0, "n": [-1, 1]}, {"x": "1 if n > 0 else 0"}
+    tables = problem(0.5, start, rates, [event("0.09 - t^2", n="-n")], require("end", "x <= 0"))
+    (found,) = findings(by_steps, tables, "AA")
+    assert 0.25 < found.low <= 0.3 <= found.high
+
+
+def test_a_disturbance_acts_on_the_way_to_an_event(way):
+    wanted = require("always", "x <= 0", until="0.24 - t + 1e-9*t^2")
+    tables = problem(1, {"x": 0}, {"x": "w - 5*t"}, None, wanted, disturbances={"w": [-1, 1]})
+    assert 0.1 <= findings(way, tables)[0].high < 0.3
+
+
+def test_a_wide_flight_lasts_any_time_beside_its_polynomial():
+    system = system_for(load_problem(ball()).source, backend_for())
+    proof = WideProof(system, box_of_path(system.problem, ""), leg := Leg(1, 16))
+    flight = proof.launched(leg)
+    runs = WideRuns(proof.wide.loop.events, flight, flight.strands[0], 0)
+    end, _ = runs.flown(Duration(np.array([1.0, 0.5]), (-0.25, 0.5)), (), True)
+    assert end.range(graph.variable("t")) == pytest.approx((0.25, 2))
+
+
 def test_held_outputs_keep_their_values(way):
     held = {"network": network_of(([[1]], [0])), "inputs": ["n"], "outputs": ["u"], "period": 1}
     wanted = require("always", "u <= 0", during=[0, 0.9]), require("end", "u <= 0")
@@ -177,12 +272,16 @@ def test_a_graze_is_never_guessed(way, change):
     assert found.low <= 1 and found.high >= 2 and (found.high < 2.1 or change is ADD)
 
 
-def test_an_undefined_surface_proves_nothing(way):
-    for events in (
-        [event("5 + log(1 - x)*0", **ADD)],
-        [event("1 - x", n=-1), event("log(n) + 5", n=0)],
-    ):
-        assert verdict_of(findings(way, ramp(events, require("end", "n <= 9")))) == "undecided"
+@pytest.mark.parametrize(
+    "events",
+    [
+        [event("5 + log(1 - x)*0", once=True, **ADD)],
+        [event("log(-n)", **ADD)],
+        [event("2 - t", n=-1), event("log(n) + 5", once=True, n=0)],
+    ],
+)
+def test_an_undefined_surface_proves_nothing(way, events):
+    assert verdict_of(findings(way, ramp(events, require("end", "n <= 9")))) == "undecided"
 
 
 def test_events_that_set_each_other_off_prove_nothing(way):

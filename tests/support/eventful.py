@@ -44,6 +44,7 @@ ORDERS = {
     "a start on the surface": ([event("-t", **ADD)], {}, 1),
     "a start below it": ([event("-1 - x", **ADD)], {}, 1),
     "a surface that rises": ([event("x - 1", **ADD)], {}, 1),
+    "a line in time that rises": ([event("t - 1", **ADD)], {}, 1),
     "a surface that rises and falls": ([event("(x - 0.5)*(1.5 - x)", **ADD)], {}, 2),
     "due, though lifted": (
         [event("0.6 - x", "a", x="-5"), event("0.6 - x", "b", **ADD)],
