@@ -6,6 +6,7 @@ is lost is then a small part of the dropped generators in every direction, and d
 import numpy as np
 
 from libc.math cimport fabs, sqrt
+from libc.string cimport memset
 
 from rigor.kernels.rigorous.backend cimport Array, loop_set, zeros
 from rigor.kernels.rigorous.model cimport as_array
@@ -75,14 +76,15 @@ cdef class Merger:
 
     cdef int rank(self) except -1:
         """Of the longest generators, keep those farthest from the line of any longer one."""
+        cdef Py_ssize_t[::1] order = np.arange(self.count)
+        self.order = order
         if not self.keep:
-            self.order = np.arange(self.count)
             return 0
         cdef long g, h, m = self.extra, rivals = min(self.count, 2 * self.keep + 8)
         cdef Array squares = zeros(self.count), score = zeros(rivals), gram = zeros(rivals * rivals)
         for g in range(self.count):
             squares.data[g] = inner(self.rounded.data + g * m, self.rounded.data + g * m, m)
-        order = self.order = np.argsort(-as_array(squares.data, self.count), kind="stable")
+        bring_forward(&order[0], squares.data, self.count, rivals)
         cdef Array rows = self.gathered(0, rivals, False, False)
         cdef Array lines = self.gathered(0, rivals, True, True)
         cdef double along
@@ -91,8 +93,8 @@ cdef class Merger:
             along = 0
             for h in range(g):
                 along = max(along, fabs(gram.data[g * rivals + h]))
-            score.data[g] = squares.data[self.order[g]] - 0.9999 * along * along
-        order[:rivals] = order[np.argsort(-as_array(score.data, rivals), kind="stable")]
+            score.data[g] = squares.data[g] - 0.9999 * along * along
+        bring_forward(&order[0], score.data, rivals, rivals)
         return 0
 
     cdef Array gathered(self, long first, long last, bint transposed, bint unit):
@@ -113,39 +115,74 @@ cdef class Merger:
 
         The axes take what is left, so that only rounding goes to the box.
         """
-        cdef long g, h, j, best, turn, m = self.extra, keep = self.keep, width = keep + m
-        cdef Array lines = self.gathered(0, keep, True, True), along = zeros(keep)
+        cdef long g, h, i, j, best, turn, m = self.extra, keep = self.keep, width = keep + m
+        cdef long count = self.count - keep, active = count if keep else 0, left
+        cdef Array lines = self.gathered(0, keep, True, True), along = zeros(count * keep)
+        # Those that are still pursued come first, each with its place and the square that will do.
         cdef Array rests = self.gathered(keep, self.count, False, False)
-        cdef double size, share, enough = 0
+        cdef Array places = zeros(count), enough = zeros(count), squares = zeros(keep)
+        cdef double size, share
         cdef double* rest
         cdef const double* kept
-        self.shares = zeros((self.count - keep) * width)
-        for g in range(self.count - keep):
-            rest = rests.data + g * m
-            for turn in range(min(3 * m, m + 8) if keep else 0):
-                for h in range(keep):
-                    along.data[h] = 0
-                self.loops.multiply(along.data, rest, lines.data, 1, m, keep)
-                best, size = 0, 0
-                for h in range(keep):
-                    if fabs(along.data[h]) > size:
-                        best, size = h, fabs(along.data[h])
+        cdef bint goes_on
+        self.shares = zeros(count * width)
+        for h in range(keep):
+            kept = self.rounded.data + self.order[h] * m
+            squares.data[h] = inner(kept, kept, m) + 1e-280
+        for g in range(count):
+            places.data[g] = g
+            for j in range(m):
+                self.shares.data[g * width + keep + j] = rests.data[g * m + j]
+        for turn in range(min(3 * m, m + 8)):
+            memset(along.data, 0, active * keep * sizeof(double))
+            self.loops.multiply(along.data, rests.data, lines.data, active, m, keep)
+            left = 0
+            for i in range(active):
+                g, rest = <long>places.data[i], rests.data + i * m
+                best = largest_of(along.data + i * keep, keep)
+                size = along.data[i * keep + best]
                 # Past here, the axes would cover the residual more cheaply.
                 if not size * size > 0.5 * inner(rest, rest, m) / m:
-                    break
+                    continue
                 kept = self.rounded.data + self.order[best] * m
-                share = inner(rest, kept, m) / (inner(kept, kept, m) + 1e-280)
+                share = inner(rest, kept, m) / squares.data[best]
                 self.shares.data[g * width + best] += share
                 for j in range(m):
-                    rest[j] -= share * kept[j]
-                size = inner(rest, rest, m)
-                if not turn:
-                    enough = SETTLED * SETTLED * size
-                elif size <= enough:
-                    break
-            for j in range(m):
-                self.shares.data[g * width + keep + j] = rest[j]
+                    rests.data[left * m + j] = rest[j] - share * kept[j]
+                    self.shares.data[g * width + keep + j] = rests.data[left * m + j]
+                size = inner(rests.data + left * m, rests.data + left * m, m)
+                goes_on = not (turn and size <= enough.data[i])
+                enough.data[left] = enough.data[i] if turn else SETTLED * SETTLED * size
+                places.data[left] = g
+                left += goes_on
+            active = left
         return 0
+
+
+cdef void bring_forward(Py_ssize_t* order, double* keys, long count, long wanted) noexcept:
+    """Put those with the largest keys first, in order, with their keys. Ties keep their order."""
+    cdef long i, to, entry
+    cdef double key
+    for i in range(1, count):
+        key, entry, to = keys[i], order[i], min(i, wanted - 1)
+        if to < i:
+            if not key > keys[to]:
+                continue
+            keys[i], order[i] = keys[to], order[to]
+        while to and key > keys[to - 1]:
+            keys[to], order[to] = keys[to - 1], order[to - 1]
+            to -= 1
+        keys[to], order[to] = key, entry
+
+
+cdef inline long largest_of(const double* entries, long count) noexcept:
+    """The first with the largest magnitude."""
+    cdef long i, best = 0
+    cdef double size = 0
+    for i in range(count):
+        if fabs(entries[i]) > size:
+            best, size = i, fabs(entries[i])
+    return best
 
 
 cdef inline double inner(const double* a, const double* b, long count) noexcept:

@@ -51,7 +51,7 @@ cdef object sources_of(Sweep sweep, list operations, list signed, Array leaked):
 
 
 cdef void add_local(Sweep sweep, Operation operation, double* sums) noexcept:
-    """Add |adjoint| times the operation's own errors."""
+    """Add |adjoint| times the operation's own errors, less their relief."""
     cdef long row, lane, source, width = operation.width
     cdef const double* norm = operation.adjoint.norm()
     cdef const double* local = operation.local
@@ -61,6 +61,8 @@ cdef void add_local(Sweep sweep, Operation operation, double* sums) noexcept:
             weight = norm[row * width + lane]
             for source in range(RELAXATION):
                 sums[row * ROWS + source] += weight * local[source * width + lane]
+            for source in range(CURVATURE):
+                sums[row * ROWS + source] -= weight * operation.relief[source * width + lane]
             sums[row * ROWS + ROUNDING] += weight * min(
                 local[TRUNCATION * width + lane], operation.rounding_floor(sweep, lane))
     for lane in range(width):

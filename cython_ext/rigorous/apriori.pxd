@@ -10,7 +10,8 @@ cdef class Apriori:
     # The same errors with fewer generators, along which curvature is summed with its sign; or None.
     cdef Apriori frame
     cdef bint is_frame
-    # The generators times each coefficient of the motion, as [batch][power][generator][column].
+    # The generators times each coefficient of the motion, as [generator][power][column], with
+    # the highest power first.
     cdef Array moved
     # What they leave out, and that plus the padding.
     cdef Array loose, padding
@@ -20,6 +21,8 @@ cdef class Apriori:
     cdef int follow(self, Zonotope errors, MatrixCurve motion, long terms, long columns) except -1
     cdef int set_padding(self, const double* padding) except -1
     cdef Array image(self, Model tangent, Model along)
+    cdef int store(self, Model along, long monomial, const double* moved, const double* run,
+                   long inner, long width) except -1
     cdef tuple measured(self, Model tangent)
     cdef Array aside(self, Model tangent)
     cdef int narrow(self, double* spread, Model tangent) except -1

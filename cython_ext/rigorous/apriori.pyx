@@ -1,15 +1,12 @@
 """Measures a linear function of the error on the error's zonotope, and not on its box."""
 from libc.math cimport fabs
-from libc.string cimport memset
+from libc.string cimport memcpy
 
 from rigor.kernels.rigorous.backend cimport Array, zeros
 from rigor.kernels.rigorous.matrices cimport MatrixCurve
 from rigor.kernels.rigorous.model cimport Model, blank
 from rigor.kernels.rigorous.upward cimport gamma, up
 from rigor.kernels.rigorous.zonotope cimport Zonotope
-
-cdef enum:
-    BATCH = 12
 
 
 def standing(Zonotope errors not None, const double[::1] padding):
@@ -31,7 +28,7 @@ cdef class Apriori:
 
     cdef int follow(self, Zonotope errors, MatrixCurve motion, long terms, long columns) except -1:
         """Keep that many terms of the motion. The others, the box and the rounding are `loose`."""
-        cdef long g, k, i, batch, n = errors.size
+        cdef long g, k, i, n = errors.size
         cdef Array radii = errors.radii(), whole, tail
         self.errors, self.terms, self.columns, self.images = errors, terms, columns, {}
         self.loose = zeros(columns)
@@ -43,11 +40,10 @@ cdef class Apriori:
             self.moved = errors.generators
             return 0
         self.moved = zeros(errors.count * terms * n)
-        for g in range(0, errors.count, BATCH):
-            batch = min(BATCH, errors.count - g)
+        for g in range(errors.count):
             for k in range(terms):
-                errors.loops.multiply(self.moved.data + (g * terms + k * batch) * n,
-                                      errors.generators.data + g * n, motion.term(k), batch, n, n)
+                errors.loops.multiply(self.moved.data + (g * terms + terms - 1 - k) * n,
+                                      errors.generators.data + g * n, motion.term(k), 1, n, n)
         cdef Array before = self.loose
         self.loose, whole, tail = zeros(columns), motion.magnitudes(0), motion.magnitudes(terms)
         errors.loops.multiply(self.loose.data, before.data, whole.data, 1, n, n)
@@ -66,33 +62,50 @@ cdef class Apriori:
         Terms of T that differ only in their power of time are multiplied by M together. If `along`
         is given, it receives each g M T, as [generator][lane].
         """
-        cdef long g, first, k, power, batch, n = self.errors.size
+        cdef long first, k, power, length, low, inner, n = self.errors.size, terms = self.terms
         cdef long width = tangent.lanes // self.columns
-        cdef Array out = zeros(width), part = zeros(width)
-        cdef Array product = zeros((tangent.space.order + self.terms) * BATCH * width)
-        for g in range(0, self.errors.count, BATCH):
-            batch = min(BATCH, self.errors.count - g)
-            for first in range(tangent.rows):
-                if self.terms > 1 and tangent.space.last_power[first]:
-                    continue
-                if self.terms == 1 and tangent.is_zero(first):
-                    continue
-                k, power = first, 0
-                while k >= 0:
-                    self.errors.loops.multiply(
-                        product.data + power * batch * width,
-                        self.moved.data + g * self.terms * n, tangent.values + k * tangent.lanes,
-                        self.terms * batch, n, width)
-                    k, power = tangent.space.later[k] if self.terms > 1 else -1, power + 1
-                power += self.terms - 1
+        cdef Array out = zeros(width), run = zeros((tangent.space.order + 1) * n * width)
+        cdef const double* moved
+        for first in range(tangent.rows):
+            if tangent.space.last_power[first] if terms > 1 else tangent.is_zero(first):
+                continue
+            k, length = first, 0
+            while k >= 0:
+                memcpy(run.data + length * n * width, tangent.values + k * tangent.lanes,
+                       n * width * sizeof(double))
+                k, length = tangent.space.later[k] if terms > 1 else -1, length + 1
+            k = first
+            for power in range(length + terms - 1):
+                # The run's terms from `low` on meet the motion's from power - low down.
+                low = max(0, power - terms + 1)
+                inner = (min(power + 1, length) - low) * n
+                moved = self.moved.data + (terms - 1 - power + low) * n
+                self.errors.loops.add_image_magnitudes(
+                    out.data, moved, terms * n, run.data + low * n * width, self.errors.count,
+                    inner, width)
                 if along is not None:
-                    store(along, first, g * width, product.data, power, batch * width)
-                self.errors.loops.add_magnitudes(part.data, product.data, power * batch, width)
-                memset(product.data, 0, power * batch * width * sizeof(double))
-                # Each run is summed apart, so that no sum is too long for `up`.
-                for k in range(width):
-                    out.data[k], part.data[k] = up(out.data[k] + part.data[k]), 0
+                    self.store(along, k, moved, run.data + low * n * width, inner, width)
+                    k = tangent.space.later[k] if k >= 0 else -1
+                # Each power is summed apart, so that no sum is too long for `up`.
+                for lane in range(width):
+                    out.data[lane] = up(out.data[lane])
         return out
+
+    cdef int store(self, Model along, long monomial, const double* moved, const double* run,
+                   long inner, long width) except -1:
+        """Write a monomial's coefficients, or add them to the error if there is no such one."""
+        cdef Array row = zeros(along.lanes)
+        cdef long g, i
+        for g in range(self.errors.count):
+            self.errors.loops.multiply(
+                row.data + g * width, moved + g * self.terms * self.errors.size, run, 1, inner,
+                width)
+        for i in range(along.lanes):
+            if monomial >= 0:
+                along.backend.set(along, monomial * along.lanes + i, row.data[i])
+            else:
+                along.error[i] = up(along.error[i] + fabs(row.data[i]))
+        return 0
 
     cdef tuple measured(self, Model tangent):
         """The tangent's `image`, and for a frame its models along the generators."""
@@ -124,18 +137,3 @@ cdef class Apriori:
             if bound.data[lane] < spread[lane]:
                 spread[lane] = bound.data[lane]
         return 0
-
-
-cdef int store(Model out, long monomial, long first_lane, const double* rows, long powers,
-               long count) except -1:
-    """Write the coefficients of a monomial times each power of time, or add them to the error."""
-    cdef long power, i
-    for power in range(powers):
-        for i in range(count):
-            if monomial >= 0:
-                out.backend.set(out, monomial * out.lanes + first_lane + i, rows[power * count + i])
-            else:
-                out.error[first_lane + i] = up(
-                    out.error[first_lane + i] + fabs(rows[power * count + i]))
-        monomial = out.space.later[monomial] if monomial >= 0 else -1
-    return 0

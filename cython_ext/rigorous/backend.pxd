@@ -9,6 +9,10 @@ cdef extern from "kernels.h":
         void (*combine)(double*, const double*, const int*, const int*, const double*,
                         const double*, int, int, long) noexcept nogil
         void (*multiply)(double*, const double*, const double*, long, long, long) noexcept nogil
+        void (*add_image_magnitudes)(double*, const double*, long, const double*, long, long,
+                                     long) noexcept nogil
+        void (*add_weighted)(double*, const double*, const int*, const double*, long,
+                             long) noexcept nogil
         void (*add_magnitudes)(double*, const double*, long, long) noexcept nogil
         void (*add_products)(double*, const double*, const double*, double, long) noexcept nogil
 

@@ -15,12 +15,12 @@ from libc.math cimport ldexp, sqrt
 from rigor.kernels.rigorous.backend cimport Array, magnitude, zeros
 from rigor.kernels.rigorous.catalogue cimport Elementary, Site
 from rigor.kernels.rigorous.model cimport (
-    CONSTANT_LEFT, VARYING_LEFT, Model, blank, constants, pairs_of
+    CONSTANT_LEFT, VARYING_LEFT, Model, blank, constants, pairs_of, product_relief
 )
 from rigor.kernels.rigorous.operations cimport (
     FROM_RANGE, HELD, RELAXATION, SCOUTING, Input, Operation, Pointwise, Sweep, pair_products
 )
-from rigor.kernels.rigorous.upward cimport exp_up, larger, up
+from rigor.kernels.rigorous.upward cimport down, exp_up, larger, up
 
 from rigor.kernels.rigorous.errors import Cause, EnclosureError
 from rigor.kernels.rigorous.precision import WorkingPrecision
@@ -50,22 +50,36 @@ cdef class SmoothFunction(Pointwise):
             self.value, self.scaled, self.derivative, pairs_of(sweep.space, VARYING_LEFT), first,
             last, degree, twin, self.value)
 
-    cdef Array add_recurrence_error(self, Sweep sweep, const double* norms):
-        """Add the integral of |r| to W's error, given |G|_j; return that of |u'|.
-
-        A dropped term DU_i G_j s^(i+j-1) integrates to at most |DU|_i |G|_j / (i + j). The kept
-        ones are rounded, relative to at most |DU|_i |G|_j / i. And DU is itself rounded.
-        """
-        cdef long i, j, lane, width = self.width, order = sweep.space.order
-        cdef double* left = self.scaled.norms()
-        cdef double* error = self.value.error
-        cdef Array length = zeros(width), total = zeros(width), parts = zeros((order + 1) * width)
-        self.scaled.add_map_error(self.arg.value, sweep.space.euler(), False)
-        sweep.backend.loops.add_magnitudes(total.data, norms, order + 1, width)
+    cdef Array dropped_terms(self, Sweep sweep, const double* left, const double* right):
+        """A dropped term DU_i G_j s^(i+j-1) integrates to at most |DU|_i |G|_j / (i + j)."""
+        cdef long i, j, width = self.width, order = sweep.space.order
+        cdef Array out = zeros(width)
         for i in range(1, order + 1):
             for j in range(order + 1 - i, order + 1):
                 sweep.backend.loops.add_products(
-                    error, left + i * width, norms + j * width, 1.0 / (i + j), width)
+                    out.data, left + i * width, right + j * width, 1.0 / (i + j), width)
+        return out
+
+    cdef Array add_recurrence_error(self, Sweep sweep, const double* norms, const double* rms):
+        """Add the integral of |r| to W's error, given |G|_j; return that of |u'|. Given the root
+        mean squares of |G|_j too, set the relief, as for a product.
+
+        The kept terms are rounded, relative to at most |DU|_i |G|_j / i. And DU is itself rounded.
+        """
+        cdef long i, lane, width = self.width, order = sweep.space.order
+        cdef double* left = self.scaled.norms()
+        cdef double* error = self.value.error
+        cdef Array length = zeros(width), total = zeros(width), parts = zeros((order + 1) * width)
+        cdef Array peak = self.dropped_terms(sweep, left, norms), mean
+        self.scaled.add_map_error(self.arg.value, sweep.space.euler(), False)
+        sweep.backend.loops.add_magnitudes(total.data, norms, order + 1, width)
+        sweep.backend.loops.add_magnitudes(error, peak.data, 1, width)
+        if rms != NULL:
+            mean = self.dropped_terms(sweep, self.scaled.rms_norms(), rms)
+            for lane in range(width):
+                peak.data[lane] = down(down(peak.data[lane]) - up(mean.data[lane]))
+            self.value_relief = peak
+        for i in range(1, order + 1):
             for lane in range(width):
                 parts.data[i * width + lane] = left[i * width + lane] / i
         sweep.backend.loops.add_magnitudes(length.data, parts.data, order + 1, width)
@@ -83,14 +97,6 @@ cdef class SmoothFunction(Pointwise):
             return ldexp(size, 6 - sweep.backend.precision)
         return (ldexp(size, 6 - sweep.backend.precision)
                 + 2 * self.scaled.error[lane] * self.derivative.norm()[lane])
-
-    cdef int set_slope(self, Sweep sweep, const double* error) except -1:
-        """Take G as the slope, given a bound on f'(U) - G."""
-        cdef Model slope = self.derivative.remapped(sweep.space.into(sweep.slope_space), False)
-        cdef long lane
-        for lane in range(self.width):
-            slope.error[lane] = up(slope.error[lane] + error[lane])
-        return self.add_slope(sweep, self.arg, slope)
 
     cdef int find_bend(self, Sweep sweep) except -1:
         cdef long lane
@@ -119,16 +125,21 @@ cdef class Sine(SmoothFunction):
         return sweep.backend.sine(self.value, self.derivative, self.arg.value)
 
     cdef int finish(self, Sweep sweep) except -1:
-        cdef long i, count = (sweep.space.order + 1) * self.width
-        cdef Array moduli = zeros(count)
-        cdef double* sine = self.value.norms()
-        cdef double* cosine = self.derivative.norms()
-        for i in range(count):
-            moduli.data[i] = sqrt(sine[i] * sine[i] + cosine[i] * cosine[i])
+        cdef Array peak = self.moduli(self.value.norms(), self.derivative.norms()), rms = None
+        if sweep.averaged:
+            rms = self.moduli(self.value.rms_norms(), self.derivative.rms_norms())
         for i in range(self.width):
             self.value.error[i] += self.derivative.error[i]
-        self.add_recurrence_error(sweep, moduli.data)
-        return self.set_slope(sweep, self.value.error)
+        self.add_recurrence_error(sweep, peak.data, NULL if rms is None else rms.data)
+        return self.add_cut_slope(sweep, self.arg, self.derivative, self.value.error)
+
+    cdef Array moduli(self, const double* sine, const double* cosine):
+        """The norms of G + iW by degree, from those of its parts."""
+        cdef long i, count = (self.value.space.order + 1) * self.width
+        cdef Array out = zeros(count)
+        for i in range(count):
+            out.data[i] = sqrt(sine[i] * sine[i] + cosine[i] * cosine[i])
+        return out
 
     cdef double curvature(self, long lane, double deviation) except? -1:
         return 1
@@ -194,6 +205,10 @@ cdef class Reciprocal(SmoothFunction):
                 w.error[lane] * (1 + sums[lane])
                 + sweep.backend.rounding(2) * w.norms()[lane] * sums[lane]
             )) / self.clearance(lane, 0))
+        if sweep.averaged:
+            self.value_relief = product_relief(u, w)
+            for lane in range(self.width):
+                self.value_relief.data[lane] /= self.clearance(lane, 0)
         cdef Model low = w.into(sweep.slope_space)
         return self.add_slope(sweep, self.arg, blank(low.backend, low.space, low.lanes) - low * low)
 
@@ -251,7 +266,8 @@ cdef class Integral(SmoothFunction):
             link.finish(sweep)
             link.bound(sweep)
         sweep.with_symbols = with_symbols
-        cdef Array length = self.add_recurrence_error(sweep, self.derivative.norms())
+        cdef Array length = self.add_recurrence_error(
+            sweep, self.derivative.norms(), self.derivative.rms_norms() if sweep.averaged else NULL)
         cdef Array slope_error = zeros(self.width)
         cdef double* error = self.value.error
         for lane in range(self.width):
@@ -259,7 +275,9 @@ cdef class Integral(SmoothFunction):
             error[lane] = up((error[lane] + self.g.residual[lane] * length.data[lane])
                              * exp_up(up(lipschitz * length.data[lane])))
             slope_error.data[lane] = up(self.g.residual[lane] + lipschitz * error[lane])
-        return self.set_slope(sweep, slope_error.data)
+            if sweep.averaged:  # The exponential is at least 1.
+                self.value_relief.data[lane] += self.g.residual_relief[lane] * length.data[lane]
+        return self.add_cut_slope(sweep, self.arg, self.derivative, slope_error.data)
 
     cdef Site site(self, long lane, double deviation) except *:
         """Where the function is used. Raises if it may not be smooth there."""

@@ -1,5 +1,6 @@
 /* Builds loops.h for each instruction set, and chooses one at run time. */
 #include <float.h>
+#include <stdlib.h>
 #include <string.h>
 
 #if defined(__FAST_MATH__) || FLT_EVAL_METHOD != 0
@@ -12,11 +13,16 @@ typedef struct {
     void (*combine)(double *, const double *, const int *, const int *, const double *,
                     const double *, int, int, long);
     void (*multiply)(double *, const double *, const double *, long, long, long);
+    void (*add_image_magnitudes)(double *, const double *, long, const double *, long, long, long);
+    void (*add_weighted)(double *, const double *, const int *, const double *, long, long);
     void (*add_magnitudes)(double *, const double *, long, long);
     void (*add_products)(double *, const double *, const double *, double, long);
 } loop_set;
 
 #ifdef RIGOR_DEFINE_LOOPS
+/* A product's operands are copied if it has this many terms for each of their rows. */
+#define TERMS_WORTH_A_COPY 12
+
 #define LANES 2
 #define NAMED(name) name##_portable
 #define TARGET

@@ -2,57 +2,115 @@
  * to a vector. Each output is one plain sum of products, in some order, with or without fused
  * multiply-add: all that the bound gamma(n) * sum|terms| needs. Arrays are [row][lane]. */
 
-typedef double NAMED(vec) __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+#define VECTOR_OF(count) __attribute__((vector_size(8 * (count)), aligned(8), may_alias))
+typedef double NAMED(vec) VECTOR_OF(LANES);
+typedef double NAMED(four) VECTOR_OF(4);
+typedef double NAMED(two) VECTOR_OF(2);
 #define VEC NAMED(vec)
 #define INLINE static inline __attribute__((always_inline)) TARGET
 #define EACH(i, n) _Pragma("GCC unroll 8") for (int i = 0; i < (n); i++)
+/* Goes on from lane l, for as long as N items of type T fit. */
+#define BLOCKS(T, N, lanes) \
+    for (; l + (N) * (long)(sizeof(T) / 8) <= (lanes); l += (N) * (sizeof(T) / 8))
+/* The lanes that are left over from whole vectors, as most of a plant's are. */
+#define NARROW(BLOCK, ...)                                  \
+    if (LANES > 4) BLOCK(NAMED(four), __VA_ARGS__)          \
+    if (LANES > 2) BLOCK(NAMED(two), __VA_ARGS__)           \
+    BLOCK(double, __VA_ARGS__)
+/* |x|, by clearing the sign of each double in it. */
+#define MAGNITUDE(T, x)                                                         \
+    ({                                                                          \
+        typedef long long Bits __attribute__((vector_size(sizeof(T))));         \
+        union { T value; Bits bits; } cast = {x};                               \
+        cast.bits &= 0x7fffffffffffffff;                                        \
+        cast.value;                                                             \
+    })
+
+#define CONVOLVE_TERM(T, N, part, p)                                   \
+    EACH(i, N) {                                                       \
+        T x = ((const T *)(a + left[p] * stride + l))[i];              \
+        long j = right[p] * stride + l;                                \
+        sum[part][i] += x * ((const T *)(b + j))[i];                   \
+        if (twin) sum2[part][i] += x * ((const T *)(b2 + j))[i];       \
+    }
 
 /* N items of type T, starting at lane l, of one coefficient of a product. With `twin`, also
- * out2 = -scale * a * b2, which shares the loads of a. */
-#define CONVOLVE_BLOCK(T, N)                                                       \
-    for (; l + (N) * (long)(sizeof(T) / 8) <= lanes; l += (N) * (sizeof(T) / 8)) { \
-        T sum[N] = {0}, sum2[N] = {0};                                             \
-        for (int p = from; p < to; p++) {                                          \
-            const T *x = (const T *)(a + left[p] * lanes + l);                     \
-            long j = right[p] * lanes + l;                                         \
-            EACH(i, N) {                                                           \
-                sum[i] += x[i] * ((const T *)(b + j))[i];                          \
-                if (twin) sum2[i] += x[i] * ((const T *)(b2 + j))[i];              \
-            }                                                                      \
-        }                                                                          \
-        EACH(i, N) {                                                               \
-            ((T *)(out + l))[i] = sum[i] * scale;                                  \
-            if (twin) ((T *)(out2 + l))[i] = sum2[i] * -scale;                     \
-        }                                                                          \
+ * out2 = -scale * a * b2, which shares the loads of a. The terms go by turns to so many PARTS of
+ * the sum, so that none waits for the one before. */
+#define CONVOLVE_BLOCK(T, N, PARTS)                                    \
+    BLOCKS(T, N, lanes) {                                              \
+        T sum[PARTS][N] = {0}, sum2[PARTS][N] = {0};                   \
+        int p = from;                                                  \
+        for (; p + (PARTS) <= to; p += (PARTS))                        \
+            EACH(part, PARTS) CONVOLVE_TERM(T, N, part, p + part)      \
+        for (; p < to; p++) CONVOLVE_TERM(T, N, 0, p)                  \
+        EACH(i, N) {                                                   \
+            EACH(part, (PARTS) - 1) {                                  \
+                sum[0][i] += sum[part + 1][i];                         \
+                sum2[0][i] += sum2[part + 1][i];                       \
+            }                                                          \
+            ((T *)(out + l))[i] = sum[0][i] * scale;                   \
+            if (twin) ((T *)(out2 + l))[i] = sum2[0][i] * -scale;      \
+        }                                                              \
     }
 
 INLINE void NAMED(convolve_row)(double *out, double *out2, const double *a, const double *b,
                                 const double *b2, const int *left, const int *right, int from,
-                                int to, long lanes, double scale, const int twin) {
+                                int to, long lanes, long stride, double scale, const int twin) {
     long l = 0;
-    CONVOLVE_BLOCK(VEC, 4)
-    CONVOLVE_BLOCK(VEC, 1)
-    CONVOLVE_BLOCK(double, 2)
-    CONVOLVE_BLOCK(double, 1)
+    CONVOLVE_BLOCK(VEC, 4, 1)
+    CONVOLVE_BLOCK(VEC, 1, 2)
+    NARROW(CONVOLVE_BLOCK, 1, 4)
 }
 
-/* out[k] = scale * sum of a[left[p]] * b[right[p]] over from[k] <= p < to[k]. */
+/* A wide layer outgrows the nearest cache, but eight lanes of it do not. So those are copied side
+ * by side first. A monomial's factors never come after it. Returns 0 if there is no room. */
+static TARGET int NAMED(convolve_copies)(double *out, double *out2, const double *a,
+                                         const double *b, const double *b2, const int *left,
+                                         const int *right, const int *from, const int *to,
+                                         int first, int last, long lanes, double scale) {
+    double *x = aligned_alloc(64, 3 * 64 * (size_t)last);
+    if (!x) return 0;
+    double *y = x + 8 * last, *y2 = y + 8 * last;
+    for (long l = 0; l < lanes; l += 8) {
+        for (long k = 0; k < last; k++) {
+            memcpy(x + 8 * k, a + k * lanes + l, 64);
+            memcpy(y + 8 * k, b + k * lanes + l, 64);
+            memcpy(y2 + 8 * k, b2 + k * lanes + l, 64);
+        }
+        for (long k = first; k < last; k++)
+            NAMED(convolve_row)(out + k * lanes + l, out2 + k * lanes + l, x, y, y2, left, right,
+                                from[k], to[k], 8, 8, scale, 1);
+    }
+    free(x);
+    return 1;
+}
+
+/* out[k] = scale * sum of a[left[p]] * b[right[p]] over from[k] <= p < to[k]. With out2, no term
+ * may read a row that this call writes. */
 static TARGET void NAMED(convolve)(double *out, double *out2, const double *a, const double *b,
                                    const double *b2, const int *left, const int *right,
                                    const int *from, const int *to, int first, int last,
                                    long lanes, double scale) {
+    if (out2 && first < last && lanes % 8 == 0 &&
+        to[last - 1] - from[first] > TERMS_WORTH_A_COPY * last &&
+        NAMED(convolve_copies)(out, out2, a, b, b2, left, right, from, to, first, last, lanes,
+                               scale))
+        return;
     for (int k = first; k < last; k++) {
         if (out2)
             NAMED(convolve_row)(out + k * lanes, out2 + k * lanes, a, b, b2, left, right, from[k],
-                                to[k], lanes, scale, 1);
+                                to[k], lanes, lanes, scale, 1);
+        else if (lanes == 1)
+            NAMED(convolve_row)(out + k, 0, a, b, 0, left, right, from[k], to[k], 1, 1, scale, 0);
         else
             NAMED(convolve_row)(out + k * lanes, 0, a, b, 0, left, right, from[k], to[k], lanes,
-                                scale, 0);
+                                lanes, scale, 0);
     }
 }
 
 #define COMBINE_BLOCK(T, N)                                                             \
-    for (; l + (N) * (long)(sizeof(T) / 8) <= lanes; l += (N) * (sizeof(T) / 8)) {      \
+    BLOCKS(T, N, lanes) {                                                               \
         T sum[N] = {0};                                                                 \
         for (int p = start[k]; p < start[k + 1]; p++)                                   \
             EACH(i, N) sum[i] += weight[p] * ((const T *)(a + index[p] * lanes + l))[i]; \
@@ -69,12 +127,12 @@ static TARGET void NAMED(combine)(double *out, const double *a, const int *start
         if (start[k] == start[k + 1]) continue;
         COMBINE_BLOCK(VEC, 4)
         COMBINE_BLOCK(VEC, 1)
-        COMBINE_BLOCK(double, 1)
+        NARROW(COMBINE_BLOCK, 1)
     }
 }
 
 #define MULTIPLY_BLOCK(T, N)                                                       \
-    for (; l + (N) * (long)(sizeof(T) / 8) <= outer; l += (N) * (sizeof(T) / 8)) { \
+    BLOCKS(T, N, outer) {                                                          \
         T sum[6][N];                                                               \
         EACH(r, rows) EACH(i, N) sum[r][i] = ((T *)(out + r * outer + l))[i];      \
         for (long j = 0; j < inner; j++)                                           \
@@ -90,8 +148,7 @@ INLINE void NAMED(multiply_rows)(double *out, const double *a, const double *m, 
     if (rows <= 2 || LANES == 8) MULTIPLY_BLOCK(VEC, 4)
     MULTIPLY_BLOCK(VEC, 2)
     MULTIPLY_BLOCK(VEC, 1)
-    MULTIPLY_BLOCK(double, 2)
-    MULTIPLY_BLOCK(double, 1)
+    NARROW(MULTIPLY_BLOCK, 1)
 }
 
 /* out[rows][outer] += a[rows][inner] times m[inner][outer]. */
@@ -105,11 +162,57 @@ static TARGET void NAMED(multiply)(double *out, const double *a, const double *m
     if (r < rows) NAMED(multiply_rows)(out + r * outer, a + r * inner, m, 1, inner, outer);
 }
 
+#define IMAGE_BLOCK(T, N)                                                            \
+    BLOCKS(T, N, outer) {                                                            \
+        T sum[4][N] = {0};                                                           \
+        for (long j = 0; j < inner; j++)                                             \
+            EACH(r, rows) EACH(i, N)                                                 \
+                sum[r][i] += a[r * stride + j] * ((const T *)(m + j * outer + l))[i]; \
+        EACH(i, N) EACH(r, rows) ((T *)(out + l))[i] += MAGNITUDE(T, sum[r][i]);     \
+    }
+
+INLINE void NAMED(add_image_rows)(double *restrict out, const double *a, long stride,
+                                  const double *m, const int rows, long inner, long outer) {
+    long l = 0;
+    if (rows == 1 || LANES == 8) IMAGE_BLOCK(VEC, 4)
+    IMAGE_BLOCK(VEC, 2)
+    IMAGE_BLOCK(VEC, 1)
+    NARROW(IMAGE_BLOCK, 1)
+}
+
+/* out[l] += the sum over rows of |a times m[inner][outer]|[row][l]. Row r of a is at r * stride. */
+static TARGET void NAMED(add_image_magnitudes)(double *out, const double *a, long stride,
+                                               const double *m, long rows, long inner,
+                                               long outer) {
+    long r = 0;
+    for (; r + 4 <= rows; r += 4)
+        NAMED(add_image_rows)(out, a + r * stride, stride, m, 4, inner, outer);
+    for (; r < rows; r++) NAMED(add_image_rows)(out, a + r * stride, stride, m, 1, inner, outer);
+}
+
+#define WEIGH_BLOCK(T, N)                                                             \
+    BLOCKS(T, N, lanes) {                                                             \
+        T sum[N];                                                                     \
+        EACH(i, N) sum[i] = ((T *)(out + l))[i];                                      \
+        for (long r = 0; r < rows; r++) {                                             \
+            const T *row = (const T *)(a + (index ? index[r] : r) * lanes + l);       \
+            EACH(i, N) sum[i] += (weight ? weight[r] : 1) * MAGNITUDE(T, row[i]);     \
+        }                                                                             \
+        EACH(i, N) ((T *)(out + l))[i] = sum[i];                                      \
+    }
+
+/* out[l] += the sum over r of weight[r] |a[index[r]][l]|. With no index, the rows are in order. */
+INLINE void NAMED(add_weighted)(double *out, const double *a, const int *index,
+                                const double *weight, long rows, long lanes) {
+    long l = 0;
+    WEIGH_BLOCK(VEC, 4)
+    WEIGH_BLOCK(VEC, 1)
+    NARROW(WEIGH_BLOCK, 1)
+}
+
 /* out[l] += the sum over rows of |a[row][l]|. */
-static TARGET void NAMED(add_magnitudes)(double *restrict out, const double *restrict a, long rows,
-                                         long lanes) {
-    for (long r = 0; r < rows; r++)
-        for (long l = 0; l < lanes; l++) out[l] += __builtin_fabs(a[r * lanes + l]);
+static TARGET void NAMED(add_magnitudes)(double *out, const double *a, long rows, long lanes) {
+    NAMED(add_weighted)(out, a, 0, 0, rows, lanes);
 }
 
 /* out[l] += scale * a[l] * b[l]. */
@@ -118,8 +221,9 @@ static TARGET void NAMED(add_products)(double *restrict out, const double *a, co
     for (long l = 0; l < lanes; l++) out[l] += scale * (a[l] * b[l]);
 }
 
-static const loop_set NAMED(loops) = {NAMED(convolve), NAMED(combine), NAMED(multiply),
-                                      NAMED(add_magnitudes), NAMED(add_products)};
+static const loop_set NAMED(loops) = {
+    NAMED(convolve),     NAMED(combine),      NAMED(multiply), NAMED(add_image_magnitudes),
+    NAMED(add_weighted), NAMED(add_magnitudes), NAMED(add_products)};
 
 #undef LANES
 #undef NAMED

@@ -14,9 +14,11 @@ cdef class Matrix(Block):
 cdef class Model(Block):
     cdef readonly Space space
     cdef bint measured, ranged
+    cdef Array rms
 
     cdef double* norms(self) noexcept
     cdef double* norm(self) noexcept
+    cdef double* rms_norms(self) except NULL
     cdef bint is_zero(self, long monomial) noexcept
     cdef double variation(self, long lane) noexcept
     cdef double* excursions(self) noexcept
@@ -37,5 +39,7 @@ cdef Model blank(Backend backend, Space space, long lanes)
 cdef Matrix exact_matrix(Backend backend, long inner, long outer, const double* entries)
 cdef Model constants(Model like, const double* values)
 cdef Pairs pairs_of(Space space, Part part) except *
+cdef Array dropped_relief(Model a, Map map)
+cdef Array product_relief(Model a, Model b)
 cdef Model add(Model a, Model b, int sign)
 cdef object as_array(const double* data, long count)

@@ -5,6 +5,9 @@ everywhere, where P_i has the stored coefficients exactly. An operation's result
 result on any functions that its operands stand for. If it cannot, some number in it is not finite.
 
 |P| is the sum of the coefficients' magnitudes, which bounds P, and |P|_d is its part of degree d.
+
+A bound on an error may be a growing function of the last variable's magnitude. Its *relief* is at
+most the amount by which that function's mean, over the last variable, lies below its peak.
 """
 import numpy as np
 from flint import arb
@@ -13,7 +16,7 @@ from libc.math cimport INFINITY, fabs, isfinite
 
 from rigor.kernels.rigorous.backend cimport Array, Backend, Block, Pairs, magnitude, zeros
 from rigor.kernels.rigorous.space cimport Map, Space
-from rigor.kernels.rigorous.upward cimport LONGEST_SUM, above, below, up
+from rigor.kernels.rigorous.upward cimport LONGEST_SUM, above, below, down, up
 
 
 cdef Model blank(Backend backend, Space space, long lanes):
@@ -168,6 +171,21 @@ cdef class Model(Block):
     cdef double* norm(self) noexcept:
         return self.norms() + (self.space.order + 1) * self.lanes
 
+    cdef double* rms_norms(self) except NULL:
+        """As [degree][lane]: at least the root mean square of |P|_d, if the terms keep their powers
+        of the last variable. By Minkowski's inequality, each term may be taken apart."""
+        cdef long d, i, first, lanes = self.lanes, order = self.space.order
+        if self.rms is None:
+            self.rms = zeros((order + 1) * lanes)
+            for d in range(order + 1):
+                first = self.space.first[d]
+                self.backend.loops.add_weighted(
+                    self.rms.data + d * lanes, self.values + first * lanes, NULL,
+                    &self.space.rms[0] + first, self.space.first[d + 1] - first, lanes)
+            for i in range((order + 1) * lanes):
+                self.rms.data[i] = up(self.rms.data[i])
+        return self.rms.data
+
     cdef bint is_zero(self, long monomial) noexcept:
         """Whether the nearest doubles of a monomial's coefficients are all zero."""
         cdef long lane
@@ -215,13 +233,10 @@ cdef class Model(Block):
 
     cdef int add_product_error(self, Model a, Model b) except -1:
         """Add the rounding of a * b, and its terms past the order: |a|_i |b|_j for i + j > p."""
-        cdef long i, lane, lanes = self.lanes, order = self.space.order
-        cdef Array tail = zeros(lanes)
+        cdef long lane, lanes = self.lanes
         cdef double* left = a.norms()
         cdef double* right = b.norms()
-        for i in range(1, order + 1):
-            self.backend.loops.add_magnitudes(tail.data, right + (order + 1 - i) * lanes, 1, lanes)
-            self.backend.loops.add_products(self.error, left + i * lanes, tail.data, 1, lanes)
+        add_tail(self.error, a, left, right)
         self.add_rounding(left, right, 0)
         for lane in range(lanes):
             self.error[lane] = up(self.error[lane])
@@ -273,12 +288,10 @@ cdef class Model(Block):
         """Add the terms that the map drops, its rounding, and the image of a's error."""
         cdef double relative = map.gain * (self.backend.rounding(map.depth) + map.weight_error)
         cdef double* norm = a.norm()
-        cdef double* row
-        cdef long i, lane
-        for i in range(map.dropped.shape[0]):
-            row = a.values + map.dropped[i] * a.lanes
-            for lane in range(a.lanes):
-                self.error[lane] += map.dropped_weight[i] * fabs(row[lane])
+        cdef long lane
+        if map.dropped.shape[0]:
+            self.backend.loops.add_weighted(self.error, a.values, &map.dropped[0],
+                                            &map.dropped_weight[0], map.dropped.shape[0], a.lanes)
         for lane in range(a.lanes):
             self.error[lane] = up(self.error[lane] + relative * norm[lane]
                                   + (map.error_gain * a.error[lane] if with_error else 0))
@@ -392,23 +405,23 @@ cdef class Model(Block):
 
         An even monomial lies in [0, 1]. The sums are not yet rounded up.
         """
-        cdef double* down = self.error + (self.space.order + 3) * self.lanes
-        cdef double* rise = down + self.lanes
+        cdef double* fall = self.error + (self.space.order + 3) * self.lanes
+        cdef double* rise = fall + self.lanes
         cdef const double* row
         cdef long k, lane
         if self.ranged:
-            return down
+            return fall
         for k in range(1, self.rows):
             row = self.values + k * self.lanes
             if not self.space.even[k]:
-                self.backend.loops.add_magnitudes(down, row, 1, self.lanes)
+                self.backend.loops.add_magnitudes(fall, row, 1, self.lanes)
                 self.backend.loops.add_magnitudes(rise, row, 1, self.lanes)
                 continue
             for lane in range(self.lanes):
-                down[lane] += 0 if row[lane] > 0 else fabs(row[lane])
+                fall[lane] += 0 if row[lane] > 0 else fabs(row[lane])
                 rise[lane] += 0 if row[lane] < 0 else fabs(row[lane])
         self.ranged = True
-        return down
+        return fall
 
     cdef (double, double) extent(self, long lane, double radius) noexcept:
         """Encloses P +- radius, at worst by the whole line."""
@@ -422,6 +435,36 @@ cdef class Model(Block):
     def ranges(self):
         """(low, high) for each lane."""
         return [self.extent(lane, self.error[lane]) for lane in range(self.lanes)]
+
+
+cdef int add_tail(double* out, Model like, const double* left, const double* right) except -1:
+    """Add the sum of left[i] right[j] over i + j > p, for norms by degree."""
+    cdef long i, lanes = like.lanes, order = like.space.order
+    cdef Array tail = zeros(lanes)
+    for i in range(1, order + 1):
+        like.backend.loops.add_magnitudes(tail.data, right + (order + 1 - i) * lanes, 1, lanes)
+        like.backend.loops.add_products(out, left + i * lanes, tail.data, 1, lanes)
+    return 0
+
+
+cdef Array product_relief(Model a, Model b):
+    """That of `add_product_error`. By Cauchy and Schwarz, the mean of a product is at most the
+    product of the root mean squares."""
+    cdef Array peak = zeros(a.lanes), mean = zeros(a.lanes)
+    add_tail(peak.data, a, a.norms(), b.norms())
+    add_tail(mean.data, a, a.rms_norms(), b.rms_norms())
+    for lane in range(a.lanes):
+        peak.data[lane] = down(down(peak.data[lane]) - up(mean.data[lane]))
+    return peak
+
+
+cdef Array dropped_relief(Model a, Map map):
+    """That of the terms that `into` drops, before `down`."""
+    cdef Array out = zeros(a.lanes)
+    if map.dropped.shape[0]:
+        a.backend.loops.add_weighted(out.data, a.values, &map.dropped[0], &map.dropped_relief[0],
+                                     map.dropped.shape[0], a.lanes)
+    return out
 
 
 cdef Model add(Model a, Model b, int sign):

@@ -31,7 +31,7 @@ cdef class Sweep:
     cdef Array box
     cdef Apriori apriori
     cdef Lines lines
-    cdef bint curved, with_symbols
+    cdef bint curved, with_symbols, averaged
     cdef long symbols
 
 
@@ -50,11 +50,17 @@ cdef class Operation:
     cdef double* own
     cdef double* local
     cdef double* bent
+    # The relief of the value's error and of the tangent's, before `down`, or None if there is none.
+    cdef Array value_relief, tangent_relief
+    # That of the first two sources of `local`, and that of `residual`.
+    cdef double* relief
+    cdef double* residual_relief
 
     cdef int begin(self, Sweep sweep) except -1
     cdef int expand(self, Sweep sweep, int degree) except -1
     cdef int finish(self, Sweep sweep) except -1
     cdef int bound(self, Sweep sweep) except -1
+    cdef int find_relief(self, Sweep sweep) except -1
     cdef int inherit(self, Sweep sweep) except -1
     cdef int inherit_symbols(self, Sweep sweep) except -1
     cdef int pull(self, Sweep sweep) except -1
@@ -77,6 +83,8 @@ cdef class Pointwise(Operation):
     cdef double steepest
 
     cdef int add_slope(self, Sweep sweep, Operation arg, Model slope) except -1
+    cdef int add_cut_slope(self, Sweep sweep, Operation arg, Model whole,
+                           const double* error) except -1
     cdef int find_bend(self, Sweep sweep) except -1
     cdef Model own_form(self, Sweep sweep)
     cdef bint add_cubic(self, Sweep sweep, double* local) except -1

@@ -15,13 +15,19 @@ out of l. `bent` bounds it.
 
 On `value`, `tangent` and `form`, the Model's error is the operation's own, with its arguments'
 polynomials taken as exact. Lanes of `tangent` are [state][entry], and of `adjoint` [output][entry].
+
+Most terms that a step drops have a power of time, so they are small over most of it. An `averaged`
+sweep also finds the *relief* of its bounds, which model.pyx defines.
 """
 from libc.math cimport INFINITY, fabs, ldexp
 from libc.string cimport memset
 
-from rigor.kernels.rigorous.backend cimport Array, zeros
-from rigor.kernels.rigorous.model cimport ALL_PAIRS, Matrix, Model, add, as_array, blank, pairs_of
-from rigor.kernels.rigorous.upward cimport LONGEST_SUM, gamma, up
+from rigor.kernels.rigorous.backend cimport Array, Pairs, zeros
+from rigor.kernels.rigorous.model cimport (
+    ALL_PAIRS, Matrix, Model, add, as_array, blank, dropped_relief, pairs_of, product_relief
+)
+from rigor.kernels.rigorous.space cimport Map
+from rigor.kernels.rigorous.upward cimport LONGEST_SUM, down, gamma, up
 
 # An entry's own error gets a symbol if it is this share of its deviation, and of its layer's worst.
 cdef double NOTICEABLE = 2.0 ** -12, COMPARABLE = 2.0 ** -8
@@ -39,13 +45,16 @@ cdef class Operation:
     def __init__(self, long width, list args):
         self.width, self.args = width, args
         self.varies = any([(<Operation?>arg).varies for arg in args])
-        self.bounds = zeros((5 + SOURCES) * width)
+        self.bounds = zeros((8 + SOURCES) * width)
         self.residual, self.spread = self.bounds.data, self.bounds.data + width
         self.shared, self.own = self.bounds.data + 2 * width, self.bounds.data + 3 * width
         self.bent, self.local = self.bounds.data + 4 * width, self.bounds.data + 5 * width
+        self.relief = self.local + SOURCES * width
+        self.residual_relief = self.relief + 2 * width
 
     cdef int begin(self, Sweep sweep) except -1:
         self.value, self.tangent = blank(sweep.backend, sweep.space, self.width), None
+        self.value_relief = self.tangent_relief = None
         return 0
 
     cdef int expand(self, Sweep sweep, int degree) except -1:
@@ -99,6 +108,21 @@ cdef class Operation:
                 self.own[lane] = up(self.own[lane] + local)
                 if up(self.shared[lane] + self.own[lane]) < self.residual[lane]:
                     self.residual[lane] = up(self.shared[lane] + self.own[lane])
+        return self.find_relief(sweep) if sweep.averaged else 0
+
+    cdef int find_relief(self, Sweep sweep) except -1:
+        """A residual that symbols have lowered may have none of its relief left."""
+        cdef long lane, width = self.width
+        cdef double* slopes = self.relief + SLOPE_TRUNCATION * width
+        if self.tangent_relief is not None:
+            sweep.backend.loops.multiply(
+                slopes, sweep.box.data, self.tangent_relief.data, 1, sweep.columns, width)
+        for lane in range(width):
+            if self.value_relief is not None:
+                self.relief[lane] = down(self.value_relief.data[lane])
+            slopes[lane] = down(slopes[lane])
+            self.residual_relief[lane] = 0 if self.symbols is not None else down(
+                self.residual_relief[lane] + self.relief[lane] + slopes[lane])
         return 0
 
     cdef int inherit(self, Sweep sweep) except -1:
@@ -219,6 +243,10 @@ cdef class Linear(Operation):
             sweep.backend.loops.multiply(
                 self.residual, (<Operation>self.args[i]).residual, matrix.bounds.data,
                 self.width // matrix.lanes, matrix.rows, matrix.lanes)
+            if sweep.averaged:
+                sweep.backend.loops.multiply(
+                    self.residual_relief, (<Operation>self.args[i]).residual_relief,
+                    matrix.bounds.data, self.width // matrix.lanes, matrix.rows, matrix.lanes)
         return 0
 
     cdef int inherit_symbols(self, Sweep sweep) except -1:
@@ -300,9 +328,34 @@ cdef class Pointwise(Operation):
 
     cdef int add_slope(self, Sweep sweep, Operation arg, Model slope) except -1:
         self.slopes.append(slope)
-        if arg.varies:
-            part = slope.tiled(sweep.columns).times(arg.tangent, False)
-            self.tangent = part if self.tangent is None else add(self.tangent, part, 1)
+        if not arg.varies:
+            return 0
+        slope = slope.tiled(sweep.columns)
+        part = slope.times(arg.tangent, False)
+        self.tangent = part if self.tangent is None else add(self.tangent, part, 1)
+        if sweep.averaged:
+            relief = product_relief(slope, arg.tangent)
+            if self.tangent_relief is not None:
+                sweep.backend.loops.add_magnitudes(
+                    relief.data, self.tangent_relief.data, 1, slope.lanes)
+            self.tangent_relief = relief
+        return 0
+
+    cdef int add_cut_slope(self, Sweep sweep, Operation arg, Model whole,
+                           const double* error) except -1:
+        """For a slope that is the polynomial `whole`, to within `error` if there is one."""
+        cdef Map cut = sweep.space.into(sweep.slope_space)
+        cdef Model slope = whole.remapped(cut, False)
+        cdef long i, width = self.width
+        for i in range(width if error != NULL else 0):
+            slope.error[i] = up(slope.error[i] + error[i])
+        self.add_slope(sweep, arg, slope)
+        if sweep.averaged and arg.varies:
+            # The tangent's error has the slope's, times the argument's tangent.
+            relief = dropped_relief(whole, cut)
+            for i in range(0, sweep.columns * width, width):
+                sweep.backend.loops.add_products(self.tangent_relief.data + i, relief.data,
+                                                 arg.tangent.norm() + i, 1, width)
         return 0
 
     cdef int find_bend(self, Sweep sweep) except -1:
@@ -327,6 +380,7 @@ cdef class Pointwise(Operation):
                 if steep > self.steepest:
                     steep = self.steepest
                 self.residual[lane] += steep * arg.residual[lane]
+                self.residual_relief[lane] += steep * arg.residual_relief[lane]
                 curvature[lane] += bend * (arg.bent[lane] + (0 if in_form else arg.spread[lane]))
         return 0
 
@@ -386,19 +440,37 @@ cdef class Pointwise(Operation):
 
 cdef class Product(Pointwise):
     """With a = A + da and b = B + db, ab - AB = (B + db/2) da + (A + da/2) db."""
+    # If the left factor is free of the state, its rows past these are zero so far.
+    cdef int rows
+    cdef const int[::1] ends
 
     cdef int expand(self, Sweep sweep, int degree) except -1:
+        cdef Operation a = self.args[0], b = self.args[1]
+        cdef int k, first = sweep.space.first[degree], last = sweep.space.first[degree + 1]
+        cdef Pairs pairs = pairs_of(sweep.space, ALL_PAIRS)
+        if a.varies and not b.varies:
+            a, b = b, a
+        # A step's length and a parameter have few terms. Only a double shows an exact zero.
+        if b.varies and not a.varies and a.value.balls is None:
+            for k in range(first, last):
+                if k == 0 or not a.value.is_zero(k):
+                    self.rows = last
+            if self.rows == last:
+                self.ends = None
+            else:
+                if self.ends is None:
+                    self.ends = sweep.space.pair_ends(self.rows)
+                pairs.end = &self.ends[0]
         return sweep.backend.convolve(
-            self.value, (<Operation>self.args[0]).value, (<Operation>self.args[1]).value,
-            pairs_of(sweep.space, ALL_PAIRS), sweep.space.first[degree],
-            sweep.space.first[degree + 1], 1, None, None)
+            self.value, a.value, b.value, pairs, first, last, 1, None, None)
 
     cdef int finish(self, Sweep sweep) except -1:
         cdef Operation a = self.args[0], b = self.args[1]
         self.value.add_product_error(a.value, b.value)
-        self.add_slope(sweep, a, b.value.remapped(sweep.space.into(sweep.slope_space), False))
-        self.add_slope(sweep, b, a.value.remapped(sweep.space.into(sweep.slope_space), False))
-        return 0
+        if sweep.averaged:
+            self.value_relief = product_relief(a.value, b.value)
+        self.add_cut_slope(sweep, a, b.value, NULL)
+        return self.add_cut_slope(sweep, b, a.value, NULL)
 
     cdef int find_bend(self, Sweep sweep) except -1:
         cdef long lane

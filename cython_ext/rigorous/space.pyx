@@ -72,6 +72,8 @@ cdef class Space:
         self.first = np.searchsorted(self.degrees, np.arange(order + 2)).astype(np.intc)
         self.even = (self.exponents % 2 == 0).all(axis=1).astype(np.uint8)
         self.last_power = self.exponents[:, -1:].sum(axis=1).astype(np.intc)
+        # The root mean square of each monomial's power of the last variable.
+        self.rms = 1 / np.sqrt(2.0 * np.asarray(self.last_power) + 1)
         self.only_last = (self.exponents[:, :-1] == 0).all(axis=1).astype(np.uint8)
         # A monomial's key has its exponents as digits, so keys add when monomials multiply.
         radix = [1]
@@ -93,7 +95,7 @@ cdef class Space:
         self.linear = self.locate(np.eye(len(weights), dtype=np.int64)).astype(np.intc)
         lone = self.exponents.sum(axis=1) == 1
         self.straight = (lone & (np.asarray(self.last_power) == 0)).astype(np.uint8)
-        charge(self.exponents.nbytes + 48 * self.size + 2000)
+        charge(self.exponents.nbytes + 56 * self.size + 2000)
 
     def __reduce__(self):
         return space, (self.weights, self.order)
@@ -121,6 +123,18 @@ cdef class Space:
         self.pair_start, self.pair_second = start, start + np.intc(1)
         self.longest = np.diff(start).max()
         return charge(8 * len(rank))
+
+    def pair_ends(self, int rows):
+        """For each monomial, where its pairs end if their left factors are among the first rows."""
+        key = "ends", rows
+        if key not in self.maps:
+            if not self.longest:
+                self.build_pairs()
+            start = np.asarray(self.pair_start)[:-1]
+            counts = np.add.reduceat(np.asarray(self.left) < rows, start, dtype=np.intc)
+            charge(4 * self.size + 200)
+            self.maps[key] = start + counts
+        return self.maps[key]
 
     def without(self, int axis):
         """The monomials that are free of one variable."""
@@ -210,6 +224,9 @@ cdef class Map:
         self.start, self.index = start.astype(np.intc), columns[kept].astype(np.intc)
         self.weight, self.divisor = weights[kept], divisor
         self.dropped, self.dropped_weight = columns[lost].astype(np.intc), sizes[lost]
+        # On average over the last variable, its power k is smaller than 1 by k / (k + 1).
+        powers = np.asarray(source.last_power)[columns[lost]]
+        self.dropped_relief = sizes[lost] * powers / (powers + 1)
         # The terms that the kernel sums have magnitudes of at most `gain` times the 1-norm.
         self.gain = up(np.bincount(columns, sizes).max())
         self.weight_error = 0 if exact else 2.0 ** -52

@@ -14,6 +14,8 @@ class _Spaces(Protocol):
     @property
     def wide(self) -> Space: ...
     @property
+    def flat(self) -> Space: ...
+    @property
     def slope(self) -> Space: ...
     @property
     def adjoint(self) -> Space: ...
@@ -35,6 +37,7 @@ class ValidatedStep:
     drift: NDArray[np.float64]
     stray: NDArray[np.float64]
     parts: list[Transition]
+    averaged: bool
     def __init__(
         self,
         field: Tape,
@@ -49,7 +52,10 @@ class ValidatedStep:
         generous: bool,
         last_drift: NDArray[np.float64],
         last_stray: NDArray[np.float64],
+        averaged: bool = False,
     ) -> None: ...
+    @property
+    def mean_offset(self) -> NDArray[np.float64]: ...
     def outline(self) -> tuple[Zonotope, NDArray[np.float64]] | None: ...
 
 def guess_centre(

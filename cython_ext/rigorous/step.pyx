@@ -4,11 +4,11 @@ from enum import IntEnum
 from libc.math cimport isfinite
 
 from rigor.kernels.rigorous.backend cimport Array, zeros
-from rigor.kernels.rigorous.model cimport Model, add, as_array, exact_matrix
+from rigor.kernels.rigorous.model cimport Model, add, as_array, dropped_relief, exact_matrix
 from rigor.kernels.rigorous.space cimport Space
 from rigor.kernels.rigorous.transition cimport Carry, Forcing, Transition
 from rigor.kernels.rigorous.apriori cimport Apriori
-from rigor.kernels.rigorous.upward cimport larger, up
+from rigor.kernels.rigorous.upward cimport down, larger, up
 from rigor.kernels.rigorous.zonotope cimport Zonotope
 
 from rigor.kernels.guesses.guess import extrapolate
@@ -49,19 +49,26 @@ cdef class ValidatedStep:
     cdef readonly Model integral, mismatch, jacobian
     cdef readonly object offset, drift, stray
     cdef readonly list parts
+    cdef readonly bint averaged
     cdef Carry first
     cdef bint generous
+    # That of `offset`.
+    cdef Array relief
 
     def __init__(self, field, Model states not None, Zonotope errors not None,
                  Model centre not None, Model given not None, spaces, Space carried not None,
-                 int halvings, int kind, bint generous, last_drift, last_stray):
+                 int halvings, int kind, bint generous, last_drift, last_stray,
+                 bint averaged=False):
         cdef Space wide = spaces.wide
         cdef int axis = len(wide.weights) - 1
-        self.generous = generous
+        self.generous, self.averaged = generous, averaged
         self.series = field.expand(centre, given, spaces.slope)
-        rates, self.jacobian = field.linearise()
+        rates, self.jacobian = field.linearise(averaged)
         self.integral = add(centre.into(wide), rates.remap(given.space.integral(axis, wide)), 1)
-        self.offset = add(self.integral, self.series.into(wide), -1).magnitudes()
+        cdef Model offset = add(self.integral, self.series.into(wide), -1)
+        self.offset, self.relief = offset.magnitudes(), zeros(offset.lanes)
+        if averaged:
+            self.relief = dropped_relief(offset, wide.into(spaces.flat))
         first = self.integral.remap(wide.section(axis, -1)).into(carried)
         last = self.integral.remap(wide.section(axis, 1)).into(carried)
         lead = add(states.into(carried), first, -1)
@@ -137,8 +144,11 @@ cdef class ValidatedStep:
         cdef long i, n = lead.lanes
         cdef double[::1] offset = self.offset
         lead.backend.loops.multiply(forcing.box.data, &offset[0], self.jacobian.norm(), 1, n, n)
+        lead.backend.loops.multiply(
+            forcing.relief.data, self.relief.data, self.jacobian.norm(), 1, n, n)
         for i in range(n):
             forcing.box.data[i] = up(forcing.box.data[i])
+            forcing.relief.data[i] = down(forcing.relief.data[i])
         cdef Array apriori = zeros(n)
         cdef Carry carry = self.first
         cdef Transition part
@@ -151,6 +161,11 @@ cdef class ValidatedStep:
                 apriori.data[i] = larger(apriori.data[i], up(carry.apriori.data[i] + offset[i]))
         self.mismatch, self.box = lead, as_array(apriori.data, n)
         return 0
+
+    @property
+    def mean_offset(self):
+        """About the mean of |Q - P|, if the step is averaged."""
+        return self.offset - as_array(self.relief.data, self.relief.length)
 
     def outline(self):
         """(a zonotope, a box) whose sum holds x - P throughout; None if there are several parts."""

@@ -10,7 +10,7 @@ from rigor.kernels.rigorous.operations cimport (
 from rigor.kernels.rigorous.space cimport Map, Space
 from rigor.kernels.rigorous.transition cimport Forcing, no_forcing
 from rigor.kernels.rigorous.apriori cimport Apriori
-from rigor.kernels.rigorous.upward cimport gamma, up
+from rigor.kernels.rigorous.upward cimport down, gamma, up
 from rigor.kernels.rigorous.zonotope cimport Zonotope, point
 
 from rigor.kernels.guesses.readings import ErrorSource
@@ -63,7 +63,7 @@ cdef class Tape:
         if self.lanes * (state.rows + slopes) > MAX_COEFFICIENTS:
             raise EnclosureError(f"it is over the limit of {MAX_COEFFICIENTS:,} coefficients")
         sweep.space, sweep.slope_space = state.space, slope_space
-        sweep.apriori, sweep.with_symbols = None, False
+        sweep.apriori, sweep.with_symbols, sweep.averaged = None, False, False
         self.state.value, self.given.value, self.leaked = state, given, None
         self.state.tangent = self.unit_rows(slope_space, range(state.lanes), state.lanes)
         for operation in self.operations:
@@ -115,9 +115,9 @@ cdef class Tape:
                     (<Operation>operation).expand(self.sweep, degree)
         return series.polynomial()
 
-    def linearise(self):
-        """After `expand`: the polynomials value and jacobian."""
-        self.sweep.box = zeros(self.sweep.columns)
+    def linearise(self, bint averaged=False):
+        """After `expand`: the polynomials value and jacobian. If `averaged`, r has a relief."""
+        self.sweep.box, self.sweep.averaged = zeros(self.sweep.columns), averaged
         for operation in self.operations:
             (<Operation>operation).finish(self.sweep)
         return self.polynomials()
@@ -172,7 +172,8 @@ cdef class Tape:
 
     def lasting(self):
         """As `sources`: a guess at the part of r that no smaller input would shrink."""
-        return self.sources[[ErrorSource.NOISE, ErrorSource.ROUNDING]].sum(axis=0)
+        sources = self.sources
+        return sources[ErrorSource.NOISE] + sources[ErrorSource.ROUNDING]
 
     def spread(self):
         """After `evaluate`: a bound on e jacobian."""
@@ -197,7 +198,7 @@ cdef class Tape:
     cdef int collect(self, Space adjoint_space) except -1:
         """In the signed lanes, r is the sum over operations of adjoint l."""
         cdef long g, row, lane, count = len(self.signed), width = self.output.width
-        cdef Array boxed = zeros(count), leaked = zeros(count)
+        cdef Array boxed = zeros(count), leaked = zeros(count), relief = zeros(count)
         cdef Zonotope directed = point(self.sweep.backend.loops, 2 * count, 0)
         cdef Operation operation
         if count:
@@ -209,7 +210,7 @@ cdef class Tape:
                 if operation.adjoint is not None:
                     self.settle_adjoint(operation, leaked.data)
                     operation.pull(self.sweep)
-                    self.add_boxed(operation, boxed.data)
+                    self.add_boxed(operation, boxed.data, relief.data)
                     directed = self.add_gaps(operation, directed, boxed.data)
             for row in range(count):
                 boxed.data[row] = up(boxed.data[row] + leaked.data[row])
@@ -226,8 +227,8 @@ cdef class Tape:
             box = up(boxed.data[row] + directed.sides.data[row] + directed.sides.data[count + row])
             coarse = self.forcing.box.data[lane]
             # Directions are worth having unless the coarse bound is far below their sum.
-            if boxed.data[row] + radii.data[row] / 2 < coarse:
-                self.forcing.box.data[lane] = box
+            if boxed.data[row] - relief.data[row] + radii.data[row] / 2 < coarse:
+                self.forcing.box.data[lane], self.forcing.relief.data[lane] = box, relief.data[row]
                 for g in range(directed.count):
                     self.forcing.means.data[g * width + lane] = (
                         directed.generators.data[2 * g * count + row])
@@ -249,18 +250,20 @@ cdef class Tape:
             leaked[row] = up(leaked[row] + total)
         return 0
 
-    cdef void add_boxed(self, Operation operation, double* boxed) noexcept:
-        """Add |adjoint| times the local errors that have no direction worth keeping."""
+    cdef void add_boxed(self, Operation operation, double* boxed, double* relief) noexcept:
+        """Add |adjoint| times the local errors with no direction worth keeping, and its relief."""
         cdef long row, lane, source, width = operation.width
         cdef double* norm = operation.adjoint.norm()
-        cdef double weight, total
+        cdef double weight, total, spared
         for row in range(operation.adjoint.lanes // width):
-            total = 0
+            total = spared = 0
             for lane in range(width):
                 weight = norm[row * width + lane]
+                spared += weight * (operation.relief[lane] + operation.relief[width + lane])
                 for source in range(RELAXATION):
                     total += weight * operation.local[source * width + lane]
             boxed[row] = up(boxed[row] + total)
+            relief[row] = down(relief[row] + spared)
 
     cdef Zonotope add_gaps(self, Operation operation, Zonotope directed, double* boxed):
         """Add adjoint times each entry's gap or noise."""

@@ -6,7 +6,7 @@ from rigor.kernels.rigorous.zonotope cimport Zonotope
 
 cdef class Forcing:
     cdef readonly long size, count
-    cdef Array box, means, slopes
+    cdef Array box, relief, means, slopes
 
     cdef Array magnitudes(self)
     cdef Forcing part(self, double middle, double length)

@@ -32,13 +32,15 @@ cdef Forcing no_forcing(long size, long count):
     cdef Forcing out = Forcing.__new__(Forcing)
     out.size, out.count = size, count
     out.box, out.means, out.slopes = zeros(size), zeros(count * size), zeros(count * size)
+    out.relief = zeros(size)
     return out
 
 
 cdef class Forcing:
     """A vector b + the sum of s_i (mean_i + tau slope_i), for |b| <= box and |s_i| <= 1.
 
-    b and s may be any measurable functions of the time tau.
+    b and s may be any measurable functions of the time tau. Also |b| is at most an even function of
+    tau, whose mean is at most box - relief.
     """
 
     cdef Array magnitudes(self):
@@ -56,6 +58,13 @@ cdef class Forcing:
         cdef Array total = self.magnitudes()
         for i in range(self.size):
             total.data[i] = up(total.data[i] + self.box.data[i])
+        return as_array(total.data, self.size)
+
+    def mean_bound(self):
+        """A bound on the mean of each entry's magnitude."""
+        cdef Array total = self.magnitudes()
+        for i in range(self.size):
+            total.data[i] = up(total.data[i] + (self.box.data[i] - self.relief.data[i]))
         return as_array(total.data, self.size)
 
     def added_to(self, Zonotope errors not None):
@@ -84,6 +93,8 @@ cdef class Forcing:
             out.slopes.data[i] = length * length * self.slopes.data[i]
         for i in range(n):
             out.box.data[i] = up(length * (self.box.data[i] + gamma(2) * sizes.data[i]))
+            # A part of the step may lie where b is largest.
+            out.relief.data[i] = self.relief.data[i] if length == 1 else 0
         return out
 
 
@@ -237,7 +248,10 @@ cdef class Carry:
         return 0
 
     cdef Array unsteady(self, Forcing forcing, Array size):
-        """A bound on the box of r, and on y V but for `midway` V, given `stray` and |y| <= size."""
+        """A bound on the box of r, and on y V but for `midway` V, given `stray` and |y| <= size.
+
+        It is for the mean over the part. The peak is at most the forcing's relief above it.
+        """
         cdef long i
         cdef Array away = zeros(self.n)
         for i in range(self.n):
@@ -245,21 +259,25 @@ cdef class Carry:
         cdef Array out = self.part.times(away, self.part.varying)
         cdef Array unknown = self.part.times(size, self.part.fuzz)
         for i in range(self.n):
-            out.data[i] = up(out.data[i] + unknown.data[i] + forcing.box.data[i])
+            out.data[i] = up(out.data[i] + unknown.data[i]
+                             + (forcing.box.data[i] - forcing.relief.data[i]))
         return out
 
     cdef Array find_stray(self, Forcing forcing):
         """Assume a bound on the stray, and accept it if a strictly smaller one follows.
 
         The stray is (the integral of (y K)') Psi + y E. The integral is at most its length times
-        sup |r + y V| |K|, plus the defect's share. Sets `stray` and `apriori`; returns |y|'s bound.
+        the mean of |r + y V| |K|, plus the defect's share. Sets `stray` and `apriori`; returns
+        |y|'s bound.
         """
         cdef Transition part = self.part
         cdef long i, n = self.n
         cdef Array size = zeros(n), noise = forcing.magnitudes(), rate, pushed, leaked, missed
         cdef double needed
-        cdef bint inside
+        cdef bint inside, uniform = True
         self.stray, self.apriori = zeros(n), zeros(n)
+        for i in range(n):
+            uniform = uniform and forcing.relief.data[i] == 0
         for _ in range(n + 24):
             for i in range(n):
                 size.data[i] = up(larger(self.early.data[i], self.late.data[i]) + self.sag.data[i]
@@ -274,9 +292,10 @@ cdef class Carry:
             for i in range(n):
                 needed = up(pushed.data[i] + leaked.data[i] + missed.data[i])
                 inside = inside and needed < self.stray.data[i]
-                # `pushed` grows in proportion to time, so the sum with a line peaks at an end.
+                # If `pushed` grows in proportion to time, the sum with a line peaks at an end.
                 self.apriori.data[i] = up(
-                    larger(self.early.data[i], self.late.data[i] + pushed.data[i])
+                    larger(self.early.data[i] + (0 if uniform else pushed.data[i]),
+                           self.late.data[i] + pushed.data[i])
                     + self.sag.data[i] + leaked.data[i] + missed.data[i])
                 rate.data[i] = needed
             if inside:
@@ -291,7 +310,8 @@ cdef class Carry:
 
         Let L be the line through K(-1) and K(1). For |s| <= 1, the integral of s(tau) g L is
         a g K(-1) + b g K(1) with |a|, |b| <= 1, so a forcing g gives those two generators. For
-        s = tau^k, a and b are 1 / (k + 1) if k is even, and -+1 / (k + 2) if it is odd.
+        s = tau^k, a and b are 1 / (k + 1) if k is even, and -+1 / (k + 2) if it is odd. If
+        |s| is at most an even function, they are at most its mean.
         """
         cdef Transition part = self.part
         cdef long g, i, j, k, n = self.n
@@ -299,7 +319,8 @@ cdef class Carry:
         cdef Array size = self.find_stray(forcing), steady = self.unsteady(forcing, size)
         cdef Array noise = forcing.magnitudes(), peak = zeros(n), swing = zeros(n)
         for i in range(n):
-            peak.data[i] = steady.data[i] + self.peak.data[i] + noise.data[i]
+            peak.data[i] = steady.data[i] + forcing.relief.data[i] + self.peak.data[i]
+            peak.data[i] += noise.data[i]
             steady.data[i] = up(steady.data[i] + self.even.data[i])
             # A generator's line times L is within (1 - tau^2) |slope| |L'| of a line.
             swing.data[i] = self.odd.data[i] / 3

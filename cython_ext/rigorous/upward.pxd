@@ -36,6 +36,12 @@ cdef inline double larger(double a, double b) noexcept nogil:
     return a if a > b or a != a else b
 
 
+cdef inline double down(double x) noexcept nogil:
+    """At most the exact value of a sum of products of bounds that was computed as x, or else 0."""
+    x = x * (1 - 2.0 ** -30) - 2.0 ** -300
+    return x if x > 0 else 0
+
+
 cdef inline double exp_up(double x) noexcept nogil:
     """At least exp(x): with y = x / 1024 < 1, exp(y) <= 1 / (1 - y), squared ten times."""
     if not x < 512:

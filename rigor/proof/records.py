@@ -47,7 +47,9 @@ class Aid:
     SIGNED = 32
     # Keep only the step's own monomials of the states, even if they came with more.
     TRIM = 64
-    ALL = 127
+    # Count the terms that a step of one part drops by their mean over it, and not by their peak.
+    MEAN = 128
+    ALL = 255
 
 
 class Step(NamedTuple):

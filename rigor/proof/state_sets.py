@@ -22,6 +22,8 @@ from rigor.proof.system import Group
 MAX_NEW_GENERATORS = 2048
 # The order of the first look, from which kinks choose their polynomials.
 SURVEY_ORDER = 2
+# Constant adjoints would add more than the mean of a step's dropped terms.
+LOW_ADJOINT_ORDER = 3
 # A step's series says nothing of a step that is this many times as long.
 MAX_EXTRAPOLATION = 64
 
@@ -76,12 +78,15 @@ def spaces_of(shape: Shape, aids: int = 0) -> Spaces:
     weights = full.weights
     if not weights[-1]:
         raise EnclosureError("a step's monomials leave out time")
+    adjoint = slope if aids & Aid.ADJOINTS else space(weights, 0)
+    if aids & Aid.MEAN and not aids & Aid.ADJOINTS:
+        adjoint = space(shape.slope_weights, min(shape.slope_order, LOW_ADJOINT_ORDER))
     return Spaces(
         full,
         space(weights, shape.order + weights[-1]),
         full.without(len(weights) - 1),
         slope,
-        slope if aids & Aid.ADJOINTS else space(weights, 0),
+        adjoint,
         space(tuple(min(weight, 1) for weight in weights), SURVEY_ORDER),
     )
 
@@ -161,6 +166,7 @@ def validated_step(
         generous=bool(step.aids & Aid.GENERATORS),
         last_drift=drift,
         last_stray=stray,
+        averaged=bool(step.aids & Aid.MEAN) and not halvings,
     )
     guide = Guide(new.integral, new.mismatch, stretch.half_step, new.drift, new.stray)
     return new, gathered(new.states, new.errors, guide)

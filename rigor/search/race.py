@@ -17,6 +17,7 @@ from rigor.proof.slabs import Floats
 from rigor.proof.system import System
 from rigor.search.goals import Options, weight_of
 from rigor.search.survey import Survey
+from rigor.search.traits import traits_of
 from rigor.search.tuning import TUNING
 from rigor.search.wide.legs import first_leg
 from rigor.search.work import Part, Result, Task
@@ -74,13 +75,15 @@ class Race:
         self, system: System, options: Options, root: Task, found: Survey, most_depth: float
     ) -> None:
         self.taylor = Dive(system.problem, root, found.telling, system.schedule.last, most_depth)
-        traces = found.fails_inside and len(system.starts) <= TUNING.most_traced_axes
+        # In few axes, the Taylor flow is far better at a boundary, and with smooth layers.
+        suits = found.fails_inside or traits_of(system).averaged
+        suits = suits and len(system.starts) <= TUNING.most_traced_axes
         may_run = options.arithmetic == "binary64" and "tolerance" not in system.problem.settings
         self.wide = replace(
             self.taylor,
             root=replace(root, todo=replace(root.todo, leg=first_leg(system))),
             estimate=TUNING.cheap_proof if may_run and not root.todo.leg else inf,
-            handicap=TUNING.far if options.tight or traces else 1.0,
+            handicap=TUNING.far if options.tight or suits else 1.0,
             done=[],
         )
         # The winner, once the run has taken it up, and the cost of its tasks since.

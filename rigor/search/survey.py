@@ -259,8 +259,10 @@ class _Pilots:
         return float((errors / (accuracy + TINY)).max())
 
     def below(self, safety: float) -> Tolerances:
-        step = min(self.bearable / safety, TUNING.pilot_tolerance)
-        return self.first._replace(step=step, split=self.bearable / TUNING.pilot_safety)
+        averaged = traits_of(self.system).averaged and self.system.starts
+        bearable = self.bearable * (TUNING.averaged_gain if averaged else 1)
+        step = min(bearable / safety, TUNING.pilot_tolerance)
+        return self.first._replace(step=step, split=bearable / TUNING.pilot_safety)
 
 
 def excesses_in(problem: Problem, path: str) -> Floats:

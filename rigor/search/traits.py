@@ -8,6 +8,7 @@ from typing import NamedTuple
 from rigor.model import graph, kinds
 from rigor.model.constants import approximate
 from rigor.model.graph import SLACK
+from rigor.model.kinds import Regularity
 from rigor.proof.compiler import has_kink, has_layers
 from rigor.proof.system import System
 from rigor.search.stepping.costs import Costs
@@ -33,6 +34,8 @@ class Traits(NamedTuple):
     has_roots: bool
     # The states whose rates come through a network.
     driven: list[int]
+    # Whether truncation in smooth layers makes most of the error. Then the aid `MEAN` pays.
+    averaged: bool
 
     @property
     def has_network(self) -> bool:
@@ -49,8 +52,13 @@ def traits_of(system: System) -> Traits:
     horizon, bits = landmarks[-1], min(system.backend.precision, TUNING.most_useful_bits)
     has_slack = any(SLACK in node.variables for node in maps + rates)
     sampled = bool(maps or problem.noise)
+    noisy = bool(problem.noise) or (has_slack and bool(problem.disturbances or problem.rounding))
+    driven = [i for i, s in enumerate(system.groups[0].names) if has_layers(system.rates[s])]
+    wide = (node for node in graph.ordered(rates) if node.width > 1 and node.variables)
+    averaged = bool(driven) and not noisy
+    averaged = averaged and all(node.kind.regularity is not Regularity.KINKED for node in wide)
     return Traits(
-        costs=Costs(system),
+        costs=Costs(system, averaged),
         landmarks=landmarks,
         horizon=horizon,
         period=min(approximate(problem.period), horizon) if problem.period and sampled else horizon,
@@ -58,8 +66,9 @@ def traits_of(system: System) -> Traits:
         moves=bool(system.groups[0].field),
         sampled=sampled,
         smooth_samples=bool(maps) and not has_kink(maps),
-        noisy=bool(problem.noise) or (has_slack and bool(problem.disturbances or problem.rounding)),
+        noisy=noisy,
         driving=frozenset(w.name for w in problem.disturbances if f"{w.name}(mid)" in needs),
         has_roots=any(node.kind is kinds.POWER and node.variables for node in graph.ordered(rates)),
-        driven=[i for i, s in enumerate(system.groups[0].names) if has_layers(system.rates[s])],
+        driven=driven,
+        averaged=averaged,
     )

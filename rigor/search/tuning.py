@@ -45,6 +45,8 @@ class Tuning:
     # any boundary, and near one.
     pilot_safety: float = 50.0
     boundary_safety: float = 300.0
+    # Averaged steps amplify their errors less, so they may add this many times as much.
+    averaged_gain: float = 3.0
     # Pilots begin at this tolerance.
     pilot_tolerance: float = 1e-7
     # A network's tolerance moves by this factor at a time.
@@ -112,6 +114,8 @@ class Tuning:
     # The Jacobian's most monomials, unless a smooth network needs the order below.
     slope_monomials: int = 60
     network_slope_order: int = 4
+    # The same in an averaged step, whose larger error the Jacobian must carry.
+    averaged_slope_monomials: int = 90
     # The most by which a weak axis's powers count towards a monomial's class.
     most_weakness: int = 4
     # Weights of (the strongest axis, time). Heavier axes leave more of the order to time.
@@ -126,9 +130,11 @@ class Tuning:
     step_cost: float = 700.0
     weight_cost: float = 7e-5
     entry_cost: float = 2e-3
-    term_cost: float = 4e-4
+    term_cost: float = 2.5e-4
     # A step's own work on each monomial is worth so many entries.
     step_entries: int = 50
+    # An averaged step's tangents, adjoints and curvature are worth so many monomials.
+    averaged_slope_work: int = 600
     # Of evaluating a requirement on one piece, and of judging a cell.
     piece_cost: float = 16.0
     cell_cost: float = 160.0
@@ -157,7 +163,7 @@ class Tuning:
     form_cost: float = 0.3
     wide_cell_cost: float = 3000.0
     # The other flow gives closer bounds. It is kept if it costs less than this plus the wide one;
-    # or far more times that, where a boundary is to be traced in up to so many axes.
+    # or far more times that, for a boundary or for smooth layers, in up to so many axes.
     cheap_proof: float = 5e5
     most_traced_axes: int = 4
 

@@ -36,7 +36,7 @@ class LinearField:
     def expand(self, *_):
         return self.series
 
-    def linearise(self):
+    def linearise(self, averaged):
         return self.zero, self.jacobian
 
     def metric(self):

@@ -38,7 +38,7 @@ class CellState:
     # The states' errors in a unit of time, for each unit of the terms that are left out.
     unit: Floats
     slope_order: int = 2
-    aids: int = 0
+    aids: int = Aid.MEAN
 
     def shape(self) -> Shape:
         weights, order = self.monomials
@@ -215,7 +215,7 @@ class CellController:
         truncated = np.maximum(sources[ErrorSource.TRUNCATION] - sources[ErrorSource.ROUNDING], 0)
         # The series' own last terms count too, through the Jacobian.
         jacobian = step.jacobian.magnitudes().reshape(size, size)
-        truncated += 2 * step.offset @ jacobian / state.length
+        truncated += 2 * step.mean_offset @ jacobian / state.length
         layer, field = probes.smooth_layer(tape), tape.operations[-1].value
         assert layer is not None
         state.rates = rates_of(field.space, abs(layer.value.floats()).sum(axis=1))

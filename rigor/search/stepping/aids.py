@@ -20,11 +20,13 @@ class AidState:
 
 
 class AidControl:
-    def __init__(self, traits: Traits, tolerances: Tolerances) -> None:
-        self.traits, self.least = traits, tolerances.aids
+    def __init__(self, traits: Traits, tolerances: Tolerances, axes: int) -> None:
+        # A single start's steps are too long for their curvature already.
+        self.traits, averaged = traits, traits.averaged and axes > 0
+        self.least = tolerances.aids | (Aid.MEAN | Aid.GENERATORS) * averaged
         # Noise and samples act from the first step on, before anything has been measured.
         first = Aid.NARROW * traits.noisy | Aid.TRIM * traits.sampled
-        self.state = AidState(tolerances.aids | first)
+        self.state = AidState(self.least | first)
 
     def follow(self, reading: StepReading, parts: int) -> None:
         added, others, aids = reading.added, reading.others, self.state.chosen
@@ -34,7 +36,9 @@ class AidControl:
             aids |= Aid.SIGNED if aids & Aid.ADJOINTS else Aid.ADJOINTS
         if 2 * (added.curvature + added.noise + added.gaps) > TUNING.negligible * others:
             aids |= Aid.NARROW
-        if added.blur + added.curvature * self.traits.has_network > TUNING.noticeable * others:
+        # The adjoints of an averaged step are good enough for its curvature.
+        curvature = added.curvature * (self.traits.has_network and not aids & Aid.MEAN)
+        if added.blur + curvature > TUNING.noticeable * others:
             aids |= Aid.ADJOINTS
         needless = TUNING.negligible * others / TUNING.far
         if added.curvature < needless:

@@ -52,7 +52,7 @@ class StepController:
         self.lengths = LengthControl(self.traits, tolerances)
         self.orders = OrderControl(system, self.axes)
         self.clocks = ClockControl(system, self.axes, signals)
-        self.aids = AidControl(self.traits, tolerances)
+        self.aids = AidControl(self.traits, tolerances, self.axes)
         self.forecast = Forecast()
         self.split: int | None = None
 

@@ -23,9 +23,10 @@ class _Rates(NamedTuple):
 
 
 class Costs:
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, averaged: bool) -> None:
         maps = [node for node in (system.control, *system.updates.values()) if node]
-        self.field = _rates([system.rates[name] for name in system.groups[0].names])
+        slope_work = TUNING.averaged_slope_work if averaged else TUNING.slope_monomials
+        self.field = _rates([system.rates[name] for name in system.groups[0].names], slope_work)
         self.maps = _rates(maps) if maps else None
 
     def of(self, orders: Orders) -> float:
@@ -39,13 +40,13 @@ def cost_of(work: FormAlgebra | Blame) -> float:
     return TUNING.form_cost * work.made + TUNING.weight_cost * work.products
 
 
-def _rates(roots: list[graph.Node]) -> _Rates:
+def _rates(roots: list[graph.Node], slope_work: float = TUNING.slope_monomials) -> _Rates:
+    """Tangents, adjoints and curvature cost as much as `slope_work` monomials of the values."""
     nodes, linear = graph.ordered(roots), (kinds.AFFINE, kinds.VARIABLE, kinds.SLACK)
     weights = sum(m.nrows() * m.ncols() for n in nodes for m in n.matrices)
     entries = TUNING.step_entries + sum(n.width for n in nodes)
     per_monomial = TUNING.weight_cost * weights + TUNING.entry_cost * entries
     # A product of scalars does not vectorise, so it costs about as much as two entries of a layer.
     curved = [max(n.width, 2) for n in nodes if n.variables and n.kind not in linear]
-    # Tangents and adjoints cost about as much as the Jacobian's monomials would.
-    fixed = TUNING.step_cost + TUNING.slope_monomials * per_monomial
+    fixed = TUNING.step_cost + slope_work * per_monomial
     return _Rates(fixed, per_monomial, TUNING.term_cost * (2 + sum(curved)))

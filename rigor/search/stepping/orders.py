@@ -146,7 +146,8 @@ class OrderControl:
             state.slope_order += state.slope_weight - old
         state.slope_order += (error > allowed) + (error > TUNING.far * allowed)
         state.slope_order -= error < allowed / TUNING.far
-        most = _most_slope_order(state.slope_weight, weakness, TUNING.slope_monomials)
+        monomials = TUNING.averaged_slope_monomials if aids & Aid.MEAN else TUNING.slope_monomials
+        most = _most_slope_order(state.slope_weight, weakness, monomials)
         if traits.has_network and not kinked:
             roomy = _most_slope_order(state.slope_weight, weakness, 2 * TUNING.low_monomials)
             most = max(most, min(roomy, TUNING.network_slope_order))

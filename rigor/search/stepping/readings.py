@@ -83,13 +83,13 @@ def read_step(
     traits, count = budget.traits, len(weights)
     budget.state.kinked |= added.has_gaps and added.gaps > budget.tolerance
     # The series' own last terms count too, through the Jacobian, but for their rounding.
-    offset = step.offset - TUNING.negligible * traits.finest * step.integral.magnitudes()
+    offset = step.mean_offset - TUNING.negligible * traits.finest * step.integral.magnitudes()
     jacobian = step.jacobian.magnitudes().reshape(count, count)
     truncation = added.truncation + 2 * max(0.0, *(offset @ jacobian * weights).tolist())
     layer = probes.smooth_layer(tape)
     probe = (layer or tape.operations[-1]).value
     sizes = abs(probe.floats()) @ (np.ones(probe.lanes) if layer else weights)
-    spectrum = Spectrum(probe.space, sizes, orders)
+    spectrum = Spectrum(probe.space, sizes, orders, step.averaged)
     left_out = spectrum.left_out(orders)
     total = sum(size for _, size in left_out) + TINY
     unit = truncation / total

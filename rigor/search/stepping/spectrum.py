@@ -92,9 +92,11 @@ class Spectrum:
     """The size of a polynomial's terms by class and by power of time, and beyond its order.
 
     Terms of f(alpha xi + beta tau) obey Pascal's rule N[a][j] = alpha N[a-1][j] + beta N[a][j-1].
+    In an `averaged` step, a term that is left out counts by its mean over the time.
     """
 
-    def __init__(self, space: Space, sizes: Floats, orders: Orders) -> None:
+    def __init__(self, space: Space, sizes: Floats, orders: Orders, averaged: bool = False) -> None:
+        self.averaged = averaged
         index, columns = _class_index(space, orders.weakness)
         totals = np.bincount(index, sizes, (orders.in_starts + 1) * columns)
         table = totals.astype(float, copy=False).reshape(-1, columns).tolist()
@@ -114,7 +116,7 @@ class Spectrum:
 
     def left_out(self, orders: Orders) -> list[tuple[int, float]]:
         """The first terms that are left out, each with its power of time."""
-        return [(j, self.term(a, j)) for a, j in frontier(orders)]
+        return [(j, self.term(a, j) / (1 + j * self.averaged)) for a, j in frontier(orders)]
 
 
 def _decay(terms: list[float]) -> float:
