@@ -84,6 +84,16 @@ def random_cells(rng, axes, halvings):
     return paths
 
 
+def closing(chart, rng):
+    """Some of its cells end a step early, and some are halved after their last."""
+    stages = []
+    for path, steps, _ in chart.stages:
+        stages.append(Stage(path, steps[: len(steps) - (rng.random() < 0.2)]))
+        if rng.random() < 0.3:
+            stages += [Stage(h, ()) for h in cover.halves(path, rng.randrange(len(chart.frame)))]
+    return chart._replace(stages=tuple(stages), merged=None, error_frame=())
+
+
 def random_flow(system, rng):
     """As far as some random charts get: them, and their proof. Raises EnclosureError."""
     proof, charts = start_of(system, composed := rng.choice([1, 2, 4, 6])), []
@@ -106,11 +116,15 @@ def random_flow(system, rng):
                 slack=0.05,
                 **orders,
             )
+            if is_closing := rng.random() < 0.15:
+                chart = closing(chart, rng)
             try:
                 (after := copy(proof)).take(chart)
             except EnclosureError:
                 break
             proof, charts = after, [*charts, chart]
+            if is_closing:
+                return tuple(charts), proof
     if not charts:
         raise EnclosureError("no chart holds")
     return tuple(charts), proof

@@ -27,9 +27,8 @@ from rigor.model.messages import place, quoted, suggestion
 from rigor.model.problem import TIME, Problem, Requirement
 from rigor.proof import container, cover
 from rigor.proof.backends import backend_for
-from rigor.proof.records import Leaf
+from rigor.proof.records import TAYLOR, Leaf
 from rigor.proof.system import system_for
-from rigor.proof.wide.records import WIDE
 
 # A box around a start is halved on each axis at most this often.
 MAX_SHRINKING = 16
@@ -143,7 +142,7 @@ def event_map(
         try:
             with place(f"leaf {path!r}"):
                 flown = leaves[index]
-                if any(stage.way == WIDE for stage in flown.stages):
+                if any(stage.way != TAYLOR for stage in flown.stages):
                     flown = with_taylor_flow(system, flown, start)
                 passages = passages_of(system, flown, number)
             if start is None:

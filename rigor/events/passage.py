@@ -11,7 +11,6 @@ import numpy as np
 from rigor.errors import EnclosureError, InputError
 from rigor.kernels.rigorous.model import Model
 from rigor.proof import cover
-from rigor.proof.charts.records import CHARTS
 from rigor.proof.finding import Monitor
 from rigor.proof.flow import halved_guards
 from rigor.proof.pieces import Range
@@ -86,8 +85,6 @@ def passages_of(system: System, leaf: Leaf, requirement: int) -> list[Passage]:
     if not leaf.stages:
         reason = next((cell.reason for cell in leaf.cells if cell.reason), "no reason is given")
         raise EnclosureError(f"it has no flow ({reason}); certify again, with a larger budget")
-    if leaf.stages[0].way == CHARTS:
-        raise EnclosureError("its flow goes by charts; certify again with --tight, which uses none")
     try:
         return _replayed(system, leaf, requirement)
     except Invalid as error:

@@ -1,4 +1,5 @@
-"""The wide flow has too low a degree for an event map, so its leaf is flown again by the other."""
+"""The wide flow has too low a degree for an event map, and a chart does not follow each start
+through time. So their leaves are flown again by the Taylor flow."""
 
 from __future__ import annotations
 

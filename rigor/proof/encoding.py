@@ -181,7 +181,8 @@ def taylor_steps(value: object, version: int = 3) -> tuple[tuple[Step, ...], lis
     aids = halvings = [0] * len(lengths)
     forks = [None] * len(lengths)
     if more:
-        aids = follow(more[0], "aids", lambda x: whole(x, 0, Aid.ALL))
+        most = Aid.ALL if version > 2 else Aid.MEAN - 1
+        aids = follow(more[0], "aids", lambda x: whole(x, 0, most))
     if version == 2:
         halvings = follow(more[1], "halvings", lambda x: whole(x, 0, limits.MAX_DEPTH))
     elif version > 2:
@@ -240,7 +241,7 @@ def _chart(value: object) -> Chart:
     limits.require(len(column(tables, "stages", dict)), MAX_CHART_STAGES, "a chart's stages")
     pairs = (fields(table, "path", "steps") for table in tables)
     stages = tuple(Stage(_paths([path])[0], taylor_steps(steps)[0]) for path, steps in pairs)
-    sets = monomials(merged), monomials(composed)
+    sets = None if merged is None else monomials(merged), monomials(composed)
     return Chart(point(centre), points(frame), stages, *sets, points(error_frame))
 
 

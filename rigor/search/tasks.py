@@ -15,9 +15,11 @@ from rigor.proof.system import System, system_for
 from rigor.search import snapshots
 from rigor.search.cells import CellGoal
 from rigor.search.charts.solving import ChartSolver
+from rigor.search.charts.turning import TurnedLeaf
 from rigor.search.claims import claims_of, replayer_of
 from rigor.search.goals import undecided_in
 from rigor.search.integrate import Attempt, Integration, ending_at
+from rigor.search.points import is_decided
 from rigor.search.reasons import dead_end
 from rigor.search.retries import with_retry
 from rigor.search.settling import Settling
@@ -93,7 +95,9 @@ class _Solver:
         todo = Todo("cells", tolerances, cost=cost, reached=reached, earlier=before.earlier)
         if attempt.end == "split" and not self.path and (parts := self.charts(attempt.reached)):
             return parts
-        if attempt.end in ("split", "paused"):
+        if attempt.end == "split" and (parts := self._turned(tolerances)):
+            return parts
+        if attempt.end in ("split", "paused") and not self._has_shown_enough(attempt):
             return self._in_flight(leaf, attempt, todo)
         if hopeless:
             return [self._given_up(leaf, attempt, todo, hopeless)]
@@ -107,6 +111,19 @@ class _Solver:
         # A leaf that is proved has nothing left for another way to win.
         self.cost += solver.cost * (len(parts) != 1)
         return parts
+
+    def _turned(self, tolerances: Tolerances) -> list[Part]:
+        turned = TurnedLeaf(self.system, self.path, self.aim, tolerances)
+        parts = turned.parts()
+        self.steps, self.cost = self.steps + turned.steps, self.cost + turned.cost
+        return parts
+
+    def _has_shown_enough(self, attempt: Attempt) -> bool:
+        """The other side of a decided leaf's bounds is not worth ever more halvings."""
+        is_optional = self.thorough and not self.job.tight and len(self.path) >= TUNING.patience
+        if not (is_optional and attempt.end == "split" and attempt.proof):
+            return False
+        return is_decided(self.claims.findings(attempt.proof.evidence().refined()))
 
     def trace(self, snapshot: bytes | None) -> list[Part]:
         leaf = self.task.leaf

@@ -21,9 +21,9 @@ from rigor.kernels.rigorous.space import space
 from rigor.model.problem import Signal
 from rigor.proof import container, cover
 from rigor.proof.backends import backend_for
-from rigor.proof.charts.polynomials import chebyshev
-from rigor.proof.charts.records import CHARTS, Monomials
-from rigor.proof.records import Cell, Certificate, Leaf, Stage
+from rigor.proof.charts.polynomials import chebyshev, composition
+from rigor.proof.charts.records import CHARTS, Chart, Monomials
+from rigor.proof.records import Cell, Certificate, Leaf, Shape, Stage, Step
 from rigor.proof.system import system_for
 from rigor.reporting.tubes import Tubes
 from rigor.writers.certificate import write_certificate
@@ -329,6 +329,79 @@ def test_cells_and_cuts_see_each_start_where_a_chart_ends(tmp_path):
     assert evidence.within(HalfSpace([1, -1], -0.5)).finding(0).fails
 
 
+def closed(system, steps):
+    """After a closing chart over x, whose cells take so many of four steps to the horizon."""
+    quarter = Step(0.25, (), Shape((1, 1, 1), 5, (1, 1, 1), 1), 1)
+    flight = (quarter, quarter, quarter, quarter._replace(length=None))
+    stages = tuple(Stage(path, flight[:count]) for path, count in steps.items())
+    chart = Chart((1.5, 0.0), ((0.501, 0.0), (0.0, 1e-9)), stages, None, Monomials((1,), 1), ())
+    (proof := start_of(system, 1)).take(chart)
+    return chart, proof
+
+
+def falling(folder, *requirements):
+    return system_of(folder, {"x": [1, 2]}, {"x": "-1 + 0*x"}, *requirements)
+
+
+def test_a_closing_charts_cells_may_end_once_they_have_a_witness(tmp_path):
+    system = falling(tmp_path, require("sometime", "x <= 1.2"))
+    found = closed(system, {"a": 2, "A": 4})[1].evidence().finding(0)
+    assert found.holds and found.high > -0.2 and found.low == -np.inf
+    assert not closed(system, {"a": 4, "A": 2})[1].evidence().finding(0).holds
+
+
+@pytest.mark.parametrize(
+    ("requirement", "verdict"),
+    [
+        (require("always", "x >= -0.1"), "holds"),
+        (require("end", "x >= 1.1"), "fails"),
+        (require("sometime", "x <= -0.1"), "fails"),
+        (require("crossing", "x <= 9", surface="x + 0.1"), "fails"),
+    ],
+    ids=lambda value: value["when"] if isinstance(value, dict) else "",
+)
+def test_a_closing_chart_covers_a_window_only_if_every_cell_does(tmp_path, requirement, verdict):
+    system = falling(tmp_path, requirement)
+    _, whole = closed(system, {"a": 4, "A": 4})
+    assert getattr(whole.evidence().finding(0), verdict) and whole.reach() == np.inf
+    for steps in ({"a": 3, "A": 4}, {"a": 4, "A": 3}):
+        _, short = closed(system, steps)
+        found = short.evidence().finding(0)
+        assert not (found.holds or found.fails) and 0.74 < short.reach() < 0.76
+
+
+def test_a_closing_charts_cells_may_end_once_they_have_crossed(tmp_path):
+    system = system_of(
+        tmp_path, {"x": [1, 2]}, {"x": "-2 + 0*x"}, require("crossing", "t <= 1", surface="x - 0.6")
+    )
+    assert closed(system, {"a": 2, "A": 3})[1].evidence().finding(0).holds
+    found = closed(system, {"a": 2, "A": 2})[1].evidence().finding(0)
+    assert not (found.holds or found.fails)
+
+
+def test_no_chart_follows_a_closing_one(tmp_path):
+    chart, proof = closed(falling(tmp_path), {"": 2})
+    with pytest.raises(EnclosureError, match="follows a closing one"):
+        proof.take(chart)
+
+
+def test_a_cell_may_be_halved_after_its_last_step(tmp_path):
+    system = falling(tmp_path, require("end", "(x - 0.5)^3 - (x - 0.5) / 4 <= 0.13"))
+    chart, whole = closed(system, {"": 4})
+    halves = (Stage(path, ()) for path in ("aa", "aA", "Aa", "AA"))
+    chart = chart._replace(stages=(*chart.stages, *halves))
+    assert not whole.evidence().finding(0).holds
+    assert not fault_of(tmp_path, certificate_of(system, [chart]))
+    assert container.read(tmp_path / "c.rigor") == certificate_of(system, [chart])
+
+
+def test_too_many_merged_monomials_are_refused():
+    monomials, linear = space((1,) * 20, 5), space((1,), 1)
+    arguments = from_floats(backend_for(), linear, np.zeros((2, 20)))
+    with pytest.raises(EnclosureError, match="merged monomials"):
+        composition(monomials, np.zeros((monomials.size, 1)), arguments)
+
+
 @pytest.fixture(scope="module")
 def proved(tmp_path_factory):
     system = bending(tmp_path_factory.mktemp("charts"), require("end", "x <= 0.6"))
@@ -376,6 +449,8 @@ def to_the_landmark(stage):
         (lambda c: {"merged": Monomials((1, 1), 3)}, "does not fit"),
         (lambda c: {"composed": Monomials((1, 1, 1), 3)}, "does not fit"),
         (lambda c: {"merged": Monomials((9, 9, 9, 9), 1)}, "not proved to lie in"),
+        (lambda c: {"merged": None}, "does not fit"),
+        (lambda c: {"merged": None, "error_frame": ()}, "follows a closing one"),
         (lambda c: {"stages": ()}, "must tile"),
         (lambda c: {"stages": c.stages[1:]}, "must tile"),
         (lambda c: {"stages": (*c.stages, c.stages[0])}, "must tile"),

@@ -85,8 +85,8 @@ def cells_of(start: LeafProof, stages: Sequence[Stage], slabs: list[Slab]) -> di
         for stage, after in zip(stages, following, strict=False)
     ]
     paths = [stage.path for stage, ends in zip(stages, is_cell, strict=True) if ends]
-    if not cover.tiles(paths, start.flow.axes) or not all(stage.steps for stage in stages):
-        raise EnclosureError("a chart's cells must tile it, and each stage needs steps")
+    if not cover.tiles(paths, start.flow.axes):
+        raise EnclosureError("a chart's cells must tile it")
     cells, above = {}, [("", start)]
     for (path, steps, _), ends in zip(stages, is_cell, strict=True):
         while not path.startswith(above[-1][0]):
@@ -98,6 +98,8 @@ def cells_of(start: LeafProof, stages: Sequence[Stage], slabs: list[Slab]) -> di
             proof.take(step)
             slabs += [_boxed(slab) for trail in proof.trails for slab in trail.slabs]
         above.append((path, proof))
+        if ends and proof.taken == start.taken:
+            raise EnclosureError("a chart's cell needs steps")
         if ends:
             cells[path] = proof
     return cells

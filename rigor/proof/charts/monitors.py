@@ -15,7 +15,10 @@ from rigor.proof.crossing import NOT_POSITIVE, Crossing
 from rigor.proof.extremum import Extremum
 from rigor.proof.finding import Finding, Monitor, SlabMonitor, hull
 from rigor.proof.pieces import Range
-from rigor.proof.slabs import Slab
+from rigor.proof.slabs import Moment, Slab
+
+# Of a piece that stands for a whole chart. Nothing reads it.
+_WITHIN = Moment(0, False)
 
 
 class ChartedExtremum(Extremum):
@@ -24,8 +27,9 @@ class ChartedExtremum(Extremum):
     def __init__(self, at_start: Extremum) -> None:
         vars(self).update(vars(at_start))
 
-    def after(self, cells: Sequence[Any], times: Range, end: Slab) -> Self:
-        """With one more chart: its cells' monitors, a span that holds its times, and its end."""
+    def after(self, cells: Sequence[Any], times: Range, end: Slab | None) -> Self:
+        """With one more chart: its cells' monitors, a span that holds its times, and its end. A
+        closing chart has none, as each of its cells may end anywhere."""
         if self.covered:
             return self
         child, pieces, cells = self.copy(), [*self.pieces], [cell.copy() for cell in cells]
@@ -36,7 +40,7 @@ class ChartedExtremum(Extremum):
             piece
             for cell in cells
             for piece in cell.pieces
-            if not (end.instant and piece.moment.mark == end.mark)
+            if not (end and end.instant and piece.moment.mark == end.mark)
         ]
         if inside:
             # A run's witness is that of its own cell.
@@ -44,11 +48,11 @@ class ChartedExtremum(Extremum):
             errors, caps = [0.0, max(piece.error for piece in inside)], ((0, *times), (1, *score))
             failure = next((piece.failure for piece in inside if piece.failure), None)
             pieces.append(
-                Piece(None, None, end.moment, 0, errors, atom(1, False), False, caps, None, failure)
+                Piece(None, None, _WITHIN, 0, errors, atom(1, False), False, caps, None, failure)
             )
-        if self.first <= end.mark < self.last + end.instant:
+        if end and self.first <= end.mark < self.last + end.instant:
             pieces.append(_capped(self.evaluator.on(end)))
-        child.covered = end.mark >= self.last
+        child.covered = end.mark >= self.last if end else all(cell.covered for cell in cells)
         child._keep(pieces)
         return child
 
@@ -79,17 +83,18 @@ class ChartedCrossing(Monitor):
 
     def __init__(self, at_start: Crossing) -> None:
         # Only the edge rule could follow a start that may be on the surface.
-        self.is_clear, self.last = not at_start.pieces, at_start.last
+        self.is_clear = not at_start.pieces
         self.cells: list[Crossing] = []
         self.crossed = self.covered = False
 
-    def after(self, cells: Sequence[Any], times: Range, end: Slab) -> Self:
+    def after(self, cells: Sequence[Any], times: Range, end: Slab | None) -> Self:
         if self.crossed:
             return self
         child, cells = self.copy(), [cell.copy() for cell in cells]
         for cell in cells:
             cell.refine(0)
-        child.crossed, child.covered = all(cell.crossed for cell in cells), end.mark == self.last
+        child.crossed = all(cell.crossed for cell in cells)
+        child.covered = all(cell.crossed or cell.covered for cell in cells)
         for cell in cells:
             cell.crossed = True  # Its finding is then about the runs that cross in it.
         child.cells = [*self.cells, *(cell for cell in cells if cell.pieces)]

@@ -24,6 +24,8 @@ from rigor.proof.slabs import Floats
 
 # A frame is inverted with this many bits more than the arithmetic has.
 INVERSE_BITS = 128
+# A sum over more monomials would be too long for its rounding to be bounded.
+MAX_MERGED = 30_000
 
 
 class LinearMap:
@@ -112,6 +114,8 @@ def derivatives(polynomial: Model, axes: range) -> Model:
 def composition(monomials: Space, terms: Floats, arguments: Model) -> Model:
     """Encloses the polynomials with exactly these terms, with one lane for each variable."""
     backend, target, width = arguments.backend, arguments.space, terms.shape[1]
+    if monomials.size > MAX_MERGED:
+        raise EnclosureError(f"it is over the limit of {MAX_MERGED:,} merged monomials")
     if monomials.size * target.size > MAX_COEFFICIENTS:
         raise EnclosureError(f"it is over the limit of {MAX_COEFFICIENTS:,} coefficients")
     powers = from_floats(backend, target, np.eye(target.size, 1))

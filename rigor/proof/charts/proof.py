@@ -77,6 +77,8 @@ class ChartProof:
         self.monitors = tuple(map(charted, start.watches[0].monitors))
         # Those of the last chart's cells.
         self._slabs: list[Slab] = []
+        # How far the cells of a closing chart got. The points are then those from before it.
+        self._closed_at: float | None = None
 
     def take(self, chart: Chart) -> None:
         entry, slabs = self.enter(chart), list[Slab]()
@@ -86,9 +88,16 @@ class ChartProof:
     def enter(self, chart: Chart) -> ChartEntry:
         """Prove that the chart's box holds every run's point, or raise EnclosureError."""
         backend, axes, size = self.system.backend, self.given.axes, self.points.errors.size
+        if self._closed_at is not None:
+            raise EnclosureError("a chart follows a closing one")
         count, rows = len(self.read), (chart.centre, *chart.frame, *chart.error_frame)
-        lengths = len(chart.frame), len(chart.merged.weights), len(chart.error_frame) + count
-        if {*map(len, rows)} != {size} or {*lengths} != {count + size}:
+        lengths = {len(chart.frame)}
+        if chart.merged or chart.error_frame:
+            lengths |= {
+                len(chart.merged[0] if chart.merged else ()),
+                len(chart.error_frame) + count,
+            }
+        if {*map(len, rows)} != {size} or lengths != {count + size}:
             raise EnclosureError("a chart does not fit the states")
         if len(chart.composed.weights) != axes:
             raise EnclosureError("a chart does not fit the domain's axes")
@@ -107,10 +116,27 @@ class ChartProof:
 
     def leave(self, chart: Chart, entry: ChartEntry, cells: Mapping[str, LeafProof]) -> None:
         """Go on to where the flows from the cells, which tile the chart, have ended."""
+        end = None
+        if chart.merged is None:
+            self._closed_at = min(cell.reach() for cell in cells.values())
+        else:
+            self._compose(chart, _space_of(chart.merged), entry, cells)
+            end = self.end()
+        times = entry.start.front.time.earliest, max(c.front.time.latest for c in cells.values())
+        watches = [watch for cell in cells.values() for watch in cell.watches]
+        self.taken += 1
+        self.monitors = tuple(
+            monitor.after([watch.monitors[index] for watch in watches], times, end)
+            for index, monitor in enumerate(self.monitors)
+        )
+
+    def _compose(
+        self, chart: Chart, monomials: Space, entry: ChartEntry, cells: Mapping[str, LeafProof]
+    ) -> None:
         ends = {(cell.front.mark, cell.front.on_mark) for cell in cells.values()}
         if len(ends) != 1:
             raise EnclosureError("a chart's cells end on different sides of a landmark")
-        backend, monomials = self.system.backend, _space_of(chart.merged)
+        backend = self.system.backend
         back, into_frame = there_and_back(backend, chart.error_frame)
         terms, distance = self._merged(cells, monomials, into_frame)
         # The box is convex, so G(p + e) - G(p) is e times a mean of G's derivative over it.
@@ -120,14 +146,7 @@ class ChartProof:
         images = composition(monomials, terms, entry.coordinates)
         images, errors, _ = gathered(images, errors, None)
         self.points = gathered(back.of_model(images), thinned(back.of_errors(errors), True), None)
-        self.moment, self.taken = Moment(*ends.pop()), self.taken + 1
-
-        times = entry.start.front.time.earliest, max(c.front.time.latest for c in cells.values())
-        watches, end = [watch for cell in cells.values() for watch in cell.watches], self.end()
-        self.monitors = tuple(
-            monitor.after([watch.monitors[index] for watch in watches], times, end)
-            for index, monitor in enumerate(self.monitors)
-        )
+        self.moment = Moment(*ends.pop())
 
     def _merged(
         self, cells: Mapping[str, LeafProof], monomials: Space, frame: LinearMap
@@ -191,6 +210,8 @@ class ChartProof:
         return [Track(0, (), tuple(slabs))]
 
     def reach(self) -> float:
+        if self._closed_at is not None:
+            return self._closed_at
         return inf if self.moment.mark == self.system.schedule.last else self.time().earliest
 
 

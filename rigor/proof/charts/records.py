@@ -33,7 +33,8 @@ class Chart(NamedTuple):
     # Taylor stages, whose paths halve eta. Each comes after those whose boxes hold its own.
     stages: tuple[Stage, ...]
     # Those of the one map of eta that stands for all the cells, and of the result over the leaf.
-    merged: Monomials
+    # A *closing* chart has no such map and no error frame, and the flow ends with its cells.
+    merged: Monomials | None
     composed: Monomials
     # The directions in which new errors are boxed.
     error_frame: Rows

@@ -29,6 +29,18 @@ class ChartTuning:
     quota: float = 100.0
     cell_quota: float = 4e4
 
+    # ---- Turned leaves
+    # A ridge is looked for among so many starts on a line, and then so often again at its steepest.
+    ridge_samples: int = 9
+    ridge_zooms: int = 2
+    # It is sharp if the runs part this many times as fast there as is usual on the line.
+    sharpness: float = 4.0
+    # It is oblique if the other axes have this share of its normal.
+    obliqueness: float = 0.1
+    # A turned leaf's flows may cost this much, and be halved this often.
+    turned_quota: float = 5e6
+    most_turned_halvings: int = 16
+
     # ---- The pilot
     # Its order in time, the size of a layer's last terms in a step, and its most steps.
     pilot_order: int = 4
