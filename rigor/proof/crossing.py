@@ -60,8 +60,9 @@ class Crossing(SlabMonitor):
         self.covered = slab.instant and slab.mark == self.last and not slab.moment.sighting
         if self.crossed:
             return
-        if slab.moment.sighting:
-            self._sight(slab, slab.moment.sighting)
+        if sighting := slab.moment.sighting:
+            if sighting.is_for(None):
+                self._sight(slab, sighting)
             return
         for part in [slab] if self.leaving is None else self._leave(slab, self.leaving):
             if part.moment.jumped:

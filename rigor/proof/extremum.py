@@ -55,7 +55,8 @@ class Extremum(SlabMonitor):
         self.edges, caps = self.ties.follow(self.edges, slab)
         if sighting := slab.moment.sighting:
             self.covered = self.closer is not None and sighting.closer == self.closer
-            if slab.mark < self.first or sighting.closer is not None:
+            is_seen = sighting.closer is None and sighting.is_for(self.closer)
+            if slab.mark < self.first or not is_seen:
                 return
         elif slab.instant:
             if slab.moment.jumped or slab.mark not in self.instants:

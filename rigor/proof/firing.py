@@ -352,10 +352,12 @@ class Firing(Generic[R]):
         """The runs on which that trigger is the first to fire, just after it and all that fire
         with it."""
         threat, surface = coast.threats[index], self.triggers.surfaces[index]
-        runs = party.runs if threat.height == POSITIVE else party.runs.where(-surface)
-        if runs and threat.falls:
-            crossed = coast.end.where(surface)
-            runs = runs.among(crossed) if crossed else None
+        # A surface that does not fall may rise from below and come back, so its ends say nothing.
+        runs: R | None = party.runs
+        if threat.falls:
+            above = party.runs if threat.height == POSITIVE else party.runs.where(-surface)
+            crossed = above and coast.end.where(surface)
+            runs = above.among(crossed) if above and crossed else None
         if not runs:
             return []
         if not threat.falls:
@@ -437,7 +439,9 @@ class Firing(Generic[R]):
         """Each time the first that is due, until none is."""
         if not party.due:
             return [party]
-        done, pending = [], [(self._shown(party, ()), 0)]
+        # Where no event fires, an `until` concerns only the windows that it ends.
+        is_event = any(self.triggers.events[index].assignments for index in party.due)
+        done, pending = [], [(self._shown(party, (), None if is_event else party.due), 0)]
         while pending:
             party, count = pending.pop()
             if not party.due or party.runs.is_finished():
@@ -454,7 +458,7 @@ class Firing(Generic[R]):
         party = self.sure(party._replace(due=party.due - {index}), event.assignments)
         party = party.with_side(index, None) if event.once else party
         if not event.assignments:
-            return [self._shown(party, (), index)]
+            return [self._shown(party, (), frozenset({index}), index)]
         return [
             self._shown(each, event.targets)
             for runs in party.runs.jumped(event.assignments, may_fork=True)
@@ -462,13 +466,17 @@ class Firing(Generic[R]):
         ]
 
     def _shown(
-        self, party: Party[R], changed: Sequence[str], closer: int | None = None
+        self,
+        party: Party[R],
+        changed: Sequence[str],
+        only: frozenset[int] | None = None,
+        closer: int | None = None,
     ) -> Party[R]:
         reached, floors = (
             self.triggers.with_height(party.sides, s) for s in (NOT_POSITIVE, NOT_NEGATIVE)
         )
         reached |= party.due.intersection(self.triggers.timed)
-        sighting = Sighting(frozenset(changed), reached, floors, closer)
+        sighting = Sighting(frozenset(changed), reached, floors, only, closer)
         return party._replace(runs=party.runs.shown(sighting))
 
     def _reactions(self, party: Party[R], jump: Assignments) -> list[Party[R]]:

@@ -43,10 +43,18 @@ class Sighting(NamedTuple):
     # The triggers whose surfaces are now at most 0, and at least 0.
     reached: frozenset[int]
     floors: frozenset[int]
+    # If it is beside no event, the `until`s that it is for.
+    only: frozenset[int] | None = None
     # A trigger that has just fired, and so ends the windows that run until it.
     closer: int | None = None
     # Whether it is at a landmark, or else before the next one.
     on_mark: bool = False
+
+    def is_for(self, closer: int | None) -> bool:
+        """Whether a requirement with that `until`, or with none, sees it. Between landmarks it is
+        an instant of the run like any other. At one, it may have the outputs from before a sample,
+        or the states from after an update."""
+        return not self.on_mark or self.only is None or closer in self.only
 
 
 class Moment(NamedTuple):

@@ -55,18 +55,19 @@ class Triggers:
         )
         windows = [each for each in problem.requirements if each.when != "crossing"]
         self._sharp = {system.schedule.index(each.during[0]) for each in windows}
-        read = [node for event in self.events for _, node in event.assignments]
-        read += [atom for each in problem.requirements for atom in atoms(each.condition)]
-        if self.events and switches_with_time(map(system.lower, read)):
+        tests = [atom for each in problem.requirements for atom in atoms(each.condition)]
+        values = [node for event in self.events for _, node in event.assignments]
+        if self.events and switches_with_time(map(system.lower, values + tests)):
             self._sharp.update(range(system.schedule.last + 1))
+        reads_held = any(not test.variables.isdisjoint(system.held) for test in tests)
+        self._sharp_if_idle = self._sharp & system.samples if reads_held else set()
 
     def is_sharp(self, mark: int | None, is_idle: bool) -> bool:
         """Whether an event exactly at that landmark differs from one just before it: a timed event
         fires there, a window opens, or a choice may switch. Only the first can give an idle event
-        something to change."""
-        return mark is not None and (
-            mark in self.timed.values() or (mark in self._sharp and not is_idle)
-        )
+        something to change, but even that shows the outputs from before a sample."""
+        marks = self._sharp_if_idle if is_idle else self._sharp
+        return mark is not None and (mark in self.timed.values() or mark in marks)
 
     def alike(self, node: Node) -> frozenset[int]:
         """The triggers whose surfaces are plainly positive multiples of a lowered node."""

@@ -240,7 +240,10 @@ class WideRuns:
     def shown(self, sighting: Sighting) -> Self:
         strand = self.strand.twin()
         strand.floors = self.events.floors(sighting.floors)
+        sighting = sighting._replace(on_mark=self.moment % 2 == 0)
         for index, (variables, twins, closer) in enumerate(self.events.watches):
+            if not sighting.is_for(closer):
+                continue
             reached = not twins.isdisjoint(sighting.reached)
             moved = not variables.isdisjoint(sighting.changed)
             closes = closer is not None and closer == sighting.closer
