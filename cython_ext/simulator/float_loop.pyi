@@ -23,6 +23,7 @@ class Loop:
         moves: bool,
         poll: Callable[[], None],
         events: tuple[FloatEvent, ...] = ...,
+        closers: int = ...,
     ) -> None: ...
     @property
     def last_event(self) -> int: ...

@@ -30,13 +30,14 @@ cdef class Loop:
 
     `control` gives the held outputs, and `update` every state after a jump; either may be None.
     Unless the loop `moves`, nothing that matters changes between landmarks, and it takes no steps.
-    `poll` is called now and then. It may raise, and it lets Python handle signals.
+    `poll` is called now and then. It may raise, and it lets Python handle signals. The first
+    `closers` of the `events` are `until`s.
     """
     cdef Stepper stepper
     cdef FloatTape control, update
     cdef const double[::1] landmarks
     cdef const unsigned char[::1] sampled
-    cdef long states, size, disturbances
+    cdef long states, size, disturbances, closers
     cdef bint moves
     cdef object poll
     cdef tuple events
@@ -49,8 +50,9 @@ cdef class Loop:
     cdef list record
 
     def __init__(self, Stepper stepper not None, FloatTape control, FloatTape update,
-                 long disturbances, landmarks, sampled, bint moves, poll, tuple events=()):
-        self.poll, self.events = poll, events
+                 long disturbances, landmarks, sampled, bint moves, poll, tuple events=(),
+                 long closers=0):
+        self.poll, self.events, self.closers = poll, events, closers
         self.stepper, self.control, self.update, self.moves = stepper, control, update, moves
         self.states, self.size, self.disturbances = stepper.states, stepper.size, disturbances
         self.landmarks, self.sampled, self.scratch = landmarks, sampled, np.zeros(self.size)
@@ -177,6 +179,8 @@ cdef class Loop:
         cdef FloatEvent event, first
         cdef long count, index
         cdef double time = point[self.states]
+        # At a landmark where no event fires, an `until` concerns only the windows that it ends.
+        cdef bint is_private = self.landmarks[self.first_landmark(time)] == time
         for count in range(MOST_AT_ONCE):
             first = None
             for index in range(len(self.events) - 1, -1, -1):
@@ -186,24 +190,29 @@ cdef class Loop:
                     return UNDEFINED_EVENT
                 if event.due:
                     first, self.last_event = event, index
+                    is_private &= index < self.closers
             if first is None:
                 return FINE
             if 0 < time - first.time < SHORTEST_GAP * self.stepper.horizon:
                 return PILED_UP
-            if not count:
-                self.show(point, after_update)
+            if is_private or not count:
+                self.show(point, after_update, first.counter if is_private else -1)
             first.jump.run(point, &self.scratch[0])
             if not finite(&self.scratch[0], self.states):
                 return UNDEFINED_EVENT
             memcpy(point, &self.scratch[0], self.states * sizeof(double))
             point[first.counter] += 1
             first.due, first.time = False, time
-            self.show(point, after_update)
+            if not is_private:
+                self.show(point, after_update, -1)
             self.stepper.resume(time)
         return PILED_UP
 
-    cdef int show(self, const double* point, bint after_update) except -1:
+    cdef int show(self, const double* point, bint after_update, long closer) except -1:
+        """To the monitors with that closer, or to all if it is -1."""
         for monitor in self.monitors:
+            if closer not in (-1, (<FloatMonitor>monitor).closer):
+                continue
             if after_update:
                 (<FloatMonitor>monitor).after_jump(point)
             else:

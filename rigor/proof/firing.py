@@ -380,7 +380,7 @@ class Firing(Generic[R]):
         for a mean s' of the rate, which is negative on the coast and on the way to g.
         """
         triggers, threat, within = self.triggers, coast.threats[index], (0.0, coast.length)
-        surface, rate = triggers.surfaces[index], triggers.rates[index]
+        surface, rate = triggers.continued(index)
         best = Duration(np.zeros(1), within, within)
         if not (threat.falls and self._is_close(runs, coast, index, MAX_SPREAD)):
             return best
@@ -400,7 +400,7 @@ class Firing(Generic[R]):
                 best = Duration(guess, beside, within)
             elif count > 1:
                 break
-            change = end.polynomial(triggers.wait(index))
+            change = end.polynomial(-surface / rate)
             if not max(_size(beside) / 4, 2.0**-50 * coast.length) < abs(change).sum() < inf:
                 break
             guess = change + np.pad(guess, (0, len(change) - len(guess)))

@@ -22,6 +22,7 @@ from rigor.model import graph
 from rigor.model.graph import Node
 from rigor.model.problem import TIME
 from rigor.proof.choices import Expressions, Signs
+from rigor.proof.conditions import with_timed_choices
 from rigor.proof.firing import Duration, Firing, Gauge, Party
 from rigor.proof.forks import Forks
 from rigor.proof.given import Given, Time
@@ -322,7 +323,8 @@ def _added_error(before: StateSet, after: StateSet) -> float:
 
 @lru_cache(maxsize=1024)
 def _evaluator(system: System, node: Node) -> Evaluator:
-    return Evaluator(system, [system.lower(node)])
+    """Its kinks in time are choices, as those of the field are."""
+    return Evaluator(system, [with_timed_choices(system.lower(node), {})])
 
 
 @lru_cache(maxsize=256)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
-from rigor.model import graph
+from rigor.model import graph, kinds
 from rigor.model.constants import compare
 from rigor.model.expression import atoms
 from rigor.model.graph import Node
@@ -86,13 +86,16 @@ class Triggers:
         is_continuous = rate.variables <= self._lasting and graph.is_continuous(rate)
         return _rate(self, rate) if is_continuous else None
 
-    def wait(self, index: int) -> Node:
-        """Newton's guess at the time until the surface is 0."""
-        return -self.surfaces[index] / self.rates[index]
+    def continued(self, index: int) -> tuple[Node, Node]:
+        """The surface and its rate, for a flight that may pass a landmark. There a test of time
+        keeps its sign from before, so the surface's kinks must follow their tests too."""
+        surface = self.surfaces[index]
+        is_timed = TIME in self._system.lower(surface).variables
+        return _continued(self, surface) if is_timed else (surface, self.rates[index])
 
     def levelling(self, index: int) -> Assignments:
         """On the surface this map changes nothing. Near it, it takes an error along the flow
-        away, since it moves each state by its rate times the `wait`."""
+        away, since it moves each state by its rate times Newton's guess at the time to the zero."""
         return _levelling(self, index)
 
     def _place(self, index: int, line: Node) -> None:
@@ -116,8 +119,22 @@ def _rate(triggers: Triggers, node: Node) -> Node:
 
 
 @lru_cache(maxsize=256)
+def _continued(triggers: Triggers, surface: Node) -> tuple[Node, Node]:
+    def as_choice(node: Node) -> Node:
+        if node.kind is not kinds.MAX or node.width > 1:
+            return node
+        first, second = node.args
+        return graph.choice(first - second, second, first)
+
+    # The dynamics are put in last, since they must stay as the flow has them.
+    rate = graph.rate(surface, {name: graph.variable(f"{name}'") for name in triggers.field})
+    surface, rate = (graph.rewritten(node, as_choice, {}) for node in (surface, rate))
+    return surface, graph.substitute(rate, {f"{n}'": r for n, r in triggers.field.items()})
+
+
+@lru_cache(maxsize=256)
 def _levelling(triggers: Triggers, index: int) -> Assignments:
-    wait, rates = triggers.wait(index), triggers.field.items()
+    wait, rates = -triggers.surfaces[index] / triggers.rates[index], triggers.field.items()
     return tuple((n, graph.variable(n) + r * wait) for n, r in rates if graph.rational(r) != 0)
 
 

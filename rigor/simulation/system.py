@@ -82,6 +82,7 @@ class FloatSystem:
             or any(TIME in node.variables for node in watched),
             poll=poll,
             events=events,
+            closers=len(events) - len(problem.events),
         )
 
     def points(self, starts: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """The rule for events where something is easily overlooked: a brief rise, or a single instant."""
 
 import pytest
-from eventful import event, ramp
+from eventful import event, problem, ramp
 from proving import network_of, require
 from test_firing import assert_encloses, by_legs, by_steps, findings
 
@@ -58,3 +58,15 @@ def test_a_window_that_opens_at_an_idle_event_sees_the_outputs_before_the_sample
     idle = event("1 - x", n=1)
     (found,) = findings(way, ramp([idle], wanted, x=(-0.25, 0), controller=CLOCKED))
     assert found.high >= 0
+
+
+@pytest.mark.parametrize(
+    ("surface", "rate"),
+    [("x - 3*min(t, 1) - t", "0"), ("x - 4*t", "50*max(1 - t, 0) - 50*(1 - t)")],
+)
+def test_a_crossing_is_located_beside_a_kink_in_time(way, surface, rate):
+    """Half of the runs cross before t = 1, and the guess at the others' times is past it."""
+    stamp = event(surface, once=True, n="4*t - x")
+    wanted = require("end", "n <= 0"), require("always", "n <= 9", during=[0, 1])
+    tables = problem(1.001, {"x": [3.9, 4.1], "n": 0}, {"x": rate}, [stamp], *wanted)
+    assert_encloses(findings(way, tables, "aa")[0], 0, 0, 1e-4)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from eventful import ORDERS, ball, event, ramp
-from proving import require
+from proving import network_of, require
 
 from rigor.errors import Cause
 from rigor.loading.problems import load_problem
@@ -72,3 +72,12 @@ def test_a_drawn_run_ends_at_its_until():
     end = run.end_of(problem, problem.requirements[0])
     assert run.times[end - 1] == pytest.approx(math.sqrt(20.2))
     assert run.rows[1, :end].max() == 0
+
+
+def test_an_until_at_a_sample_changes_no_other_requirement():
+    held = {"network": network_of(([[1]], [0])), "inputs": ["t"], "outputs": ["u"], "period": 1}
+    others = require("sometime", "u <= 0", during=[1, 1.5]), require("end", "u <= 0")
+    others += (require("crossing", "u <= 0", surface="1 - t"),)
+    closed = [require("always", "u + x <= 0", until=surface) for surface in ("1 - t", "2 - t")]
+    found = values(ramp([], *others, *closed, controller=held), 0)
+    assert found == pytest.approx([1, 2, 1, 1, 3])
