@@ -170,11 +170,18 @@ def test_an_event_exactly_at_a_landmark_differs_from_both_sides(way, events, wan
     assert findings(way, tables)[0].high >= 5
 
 
-def test_an_idle_event_is_no_floor_and_stops_no_run(way):
+def test_an_idle_event_stops_no_run(way):
     wanted = require("always", "x <= 0", during=[0, 0.9]), require("end", "x <= 0")
     within, end = findings(way, ramp([event("1 - x", n=1)], *wanted), "A")
     assert_encloses(within, 1.025, 1.15, 0.03)
     assert_encloses(end, 2.125, 2.25, 1e-6)
+
+
+def test_an_idle_event_is_no_floor_within_one_flight(way):
+    """x is above 1 for a time of 0.09 at most."""
+    start, wanted = {"x": [0.337, 0.33975], "n": 1}, require("always", "x <= 1")
+    tables = problem(2, start, {"x": "1.15 - t"}, [event("1 - x", n=1)], wanted)
+    assert_encloses(*findings(way, tables), -0.00175, 0.001, 1e-4)
 
 
 def test_a_surface_whose_side_is_open_is_no_floor_and_hides_no_event(way):
@@ -226,9 +233,9 @@ def test_a_fork_on_a_mode_is_forgotten_once_that_is_set():
 
 
 def test_a_disturbance_acts_on_the_way_to_an_event(way):
-    wanted = require("always", "x <= 0", until="0.24 - t + 1e-9*t^2")
-    tables = problem(1, {"x": 0}, {"x": "w - 5*t"}, None, wanted, disturbances={"w": [-1, 1]})
-    assert 0.1 <= findings(way, tables)[0].high < 0.3
+    wanted = require("always", "x - 50*(t - 0.2)^2 <= 0", until="0.24 - t + 1e-9*t^2")
+    tables = problem(1, {"x": 0}, {"x": "w"}, None, wanted, disturbances={"w": [-1, 1]})
+    assert 0.205 <= findings(way, tables)[0].high < 0.5
 
 
 def test_a_wide_flight_lasts_any_time_beside_its_polynomial():
