@@ -31,6 +31,7 @@ KINKS = (
     ),
     *("norm({a} - {c}, {b})", "({a} - {c})*norm({a} - {c}, {b})", "norm({a} - {c})"),
     *("abs({a} - {c})^1.5", "max({a} - {c}, 0)^2"),
+    *("{b}/max(0.2, 8*({a} - {c}))", "log(clip(9*({a} - {c}), 0.1, 2))"),
 )
 # Each table has a point at 0.
 LOOKUPS = ("curve({a} - {c})", "curve(3*{a})", "{b}*curve({a} - {c})", "curve(curve({a}))")

@@ -1,3 +1,7 @@
+from collections.abc import Callable
+
+from flint import arb
+
 from rigor.kernels.rigorous.catalogue import Elementary
 from rigor.kernels.rigorous.operations import Input, Operation, Pointwise
 
@@ -26,6 +30,17 @@ class Integral(SmoothFunction):
 class Root(Integral):
     @property
     def crude(self) -> bool: ...
+
+class Span:
+    def __init__(
+        self, ball: Callable[[arb], arb], floor: float, ceiling: float, domain: tuple[float, float]
+    ) -> None: ...
+
+class SpannedReciprocal(Reciprocal):
+    def __init__(self, span: Span, arg: Operation) -> None: ...
+
+class SpannedIntegral(Integral):
+    def __init__(self, span: Span, *parts: object) -> None: ...
 
 class Fitted(Integral):
     fit: object

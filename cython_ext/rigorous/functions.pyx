@@ -344,6 +344,89 @@ cdef class Root(Integral):
         return 0
 
 
+cdef class Span:
+    """A scalar argument that plainly lies in [floor, ceiling], as a clip does, where the function
+    `ball` is monotone and smooth.
+
+    Its enclosure is wider, and may leave the `domain`. The function is then `crude`: a constant,
+    plus a gap that covers its values on what the two ranges share.
+    """
+    cdef object ball
+    cdef double floor, ceiling, lowest, highest, level
+    cdef bint crude
+
+    def __init__(self, ball, double floor, double ceiling, domain):
+        self.ball, self.floor, self.ceiling = ball, floor, ceiling
+        self.lowest, self.highest = domain
+        if not self.lowest <= floor <= ceiling <= self.highest:
+            raise ValueError("the range does not lie in the domain")
+
+    cdef list end_values(self, Operation arg):
+        low, high = arg.value.extent(0, arg.deviation(0))
+        if not -1e308 < low <= high < 1e308:
+            raise EnclosureError.of(Cause.ERROR_TOO_LARGE)
+        return [self.ball(arb(min(max(end, self.floor), self.ceiling))) for end in (low, high)]
+
+    cdef bint expands(self, SmoothFunction function, Sweep sweep, int degree) except -1:
+        """Whether it has taken the series' place."""
+        cdef Operation arg = function.arg
+        if degree == 0 and sweep.lines == FROM_RANGE:
+            low, high = arg.value.extent(0, arg.deviation(0))
+            self.crude = not (self.lowest < low and high < self.highest)
+            with WorkingPrecision(64):
+                self.level = float(sum(self.end_values(arg)) / 2) if self.crude else 0
+            if not -1e308 < self.level < 1e308:
+                raise EnclosureError.of(Cause.ERROR_TOO_LARGE)
+        elif degree == 0 and sweep.lines != HELD:
+            self.crude = False
+        if degree == 0 and self.crude:
+            sweep.backend.set(function.value, 0, self.level)
+        return self.crude
+
+    cdef int finish(self, SmoothFunction function, Sweep sweep) except -1:
+        return function.add_slope(sweep, function.arg, blank(sweep.backend, sweep.slope_space, 1))
+
+    cdef int find_gap(self, SmoothFunction function) except -1:
+        with WorkingPrecision(64):
+            gaps = [magnitude(value - self.level) for value in self.end_values(function.arg)]
+        function.bend.data[0], function.local[RELAXATION] = 0, larger(gaps[0], gaps[1])
+        return 0
+
+
+cdef class SpannedReciprocal(Reciprocal):
+    cdef Span span
+
+    def __init__(self, Span span not None, Operation arg):
+        super().__init__(arg)
+        self.span = span
+
+    cdef int expand(self, Sweep sweep, int degree) except -1:
+        return self.span.expands(self, sweep, degree) or Reciprocal.expand(self, sweep, degree)
+
+    cdef int finish(self, Sweep sweep) except -1:
+        return self.span.finish(self, sweep) if self.span.crude else Reciprocal.finish(self, sweep)
+
+    cdef int find_bend(self, Sweep sweep) except -1:
+        return self.span.find_gap(self) if self.span.crude else Reciprocal.find_bend(self, sweep)
+
+
+cdef class SpannedIntegral(Integral):
+    cdef Span span
+
+    def __init__(self, Span span not None, *parts):
+        super().__init__(*parts)
+        self.span = span
+
+    cdef int expand(self, Sweep sweep, int degree) except -1:
+        return self.span.expands(self, sweep, degree) or Integral.expand(self, sweep, degree)
+
+    cdef int finish(self, Sweep sweep) except -1:
+        return self.span.finish(self, sweep) if self.span.crude else Integral.finish(self, sweep)
+
+    cdef int find_bend(self, Sweep sweep) except -1:
+        return self.span.find_gap(self) if self.span.crude else Integral.find_bend(self, sweep)
+
+
 cdef Model floats_like(Model like, const double[::1] values):
     if values.shape[0] != like.lanes:
         raise ValueError("one value is needed for each lane")

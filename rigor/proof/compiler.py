@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from fractions import Fraction
+from math import inf, nextafter
 from typing import NamedTuple
 
 from flint import arb_mat, ctx
 
 from rigor.kernels.rigorous.backend import Backend
-from rigor.kernels.rigorous.catalogue import FUNCTIONS, Power
+from rigor.kernels.rigorous.catalogue import FUNCTIONS, Elementary, Power
 from rigor.kernels.rigorous.functions import (
     Fitted,
     Integral,
@@ -17,6 +18,9 @@ from rigor.kernels.rigorous.functions import (
     Root,
     Sine,
     SmoothFunction,
+    Span,
+    SpannedIntegral,
+    SpannedReciprocal,
 )
 from rigor.kernels.rigorous.kinks import Relu, Slack
 from rigor.kernels.rigorous.lookups import TableLookup
@@ -28,7 +32,7 @@ from rigor.model import graph, kinds
 from rigor.model.constants import compare, enclose
 from rigor.model.graph import Node
 from rigor.model.kinds import Regularity
-from rigor.proof.exact import Ranges
+from rigor.proof.exact import WHOLE_LINE, Ranges
 from rigor.proof.fits import fit_tanh
 
 GUARD_BITS = 32
@@ -177,7 +181,8 @@ class _Compiler:
         if node.kind is kinds.SIN:
             return Sine(arg)
         if node.kind is kinds.RECIPROCAL:
-            return Reciprocal(arg)
+            span = _span(node.args[0], FUNCTIONS[node.kind.name], (0, inf), (-inf, 0))
+            return SpannedReciprocal(span, arg) if span else Reciprocal(arg)
         if node.kind is kinds.RELU:
             return Relu(arg)
         u = graph.variable("u")
@@ -194,14 +199,17 @@ class _Compiler:
             fitted = Fitted(arg, FUNCTIONS[node.kind.name], *aliases, chain.operations, slope)
             fitted.fit = fit_tanh
             return fitted
-        if node.kind is not kinds.POWER:
-            return Integral(arg, FUNCTIONS[node.kind.name], *aliases, chain.operations, slope)
-        (exponent,) = enclose(node.args[1], ctx.prec)
-        base = node.args[0]
-        crude = arg.width == 1 and exponent > 0 and (base in self.bases or _never_negative(base))
-        return (Root if crude else Integral)(
-            arg, Power(exponent), *aliases, chain.operations, slope
+        base, parts = node.args[0], (*aliases, chain.operations, slope)
+        if node.kind is kinds.POWER:
+            (exponent,) = enclose(node.args[1], ctx.prec)
+            if arg.width == 1 and exponent > 0 and (base in self.bases or _never_negative(base)):
+                return Root(arg, Power(exponent), *parts)
+        entry = Power(exponent) if node.kind is kinds.POWER else FUNCTIONS[node.kind.name]
+        # A function whose domain is not the whole line is monotone there.
+        span = (
+            None if entry.turns or entry.domain == WHOLE_LINE else _span(base, entry, entry.domain)
         )
+        return SpannedIntegral(span, arg, entry, *parts) if span else Integral(arg, entry, *parts)
 
     def _slack(self, args: Sequence[Node], allowance: graph.Allowance) -> Operation:
         """A wide sum that nothing else needs is not made. Its terms' magnitudes bound its own."""
@@ -258,6 +266,20 @@ def _combine(parts: list[tuple[arb_mat, _Form]], offset: arb_mat) -> _Form:
 def _never_negative(root: Node) -> bool:
     """Whether a scalar is plainly a sum of squares, or the like."""
     return root.width == 1 and Ranges({}).of(root)[0] >= 0
+
+
+def _span(root: Node, entry: Elementary, *domains: tuple[float, float]) -> Span | None:
+    """The known range of a scalar with a kink or a root, if that is inside one of the domains."""
+    limiters = kinds.MAX, kinds.RELU, kinds.POWER
+    if root.width > 1 or not any(n.variables and n.kind in limiters for n in graph.ordered([root])):
+        return None
+    low, high = (float(max(-1e300, min(end, 1e300))) for end in Ranges({}).of(root))
+    floor = nextafter(low, -inf) if low > -1e300 else -inf
+    ceiling = nextafter(high, inf) if high < 1e300 else inf
+    for lowest, highest in domains:
+        if (lowest < floor or lowest == -inf) and (ceiling < highest or highest == inf):
+            return Span(entry.ball, floor, ceiling, (lowest, highest))
+    return None
 
 
 def is_sum_of_squares(root: Node) -> bool:

@@ -16,7 +16,7 @@ from rigor.errors import EnclosureError
 from rigor.kernels.rigorous.catalogue import FUNCTIONS
 from rigor.kernels.rigorous.precision import WorkingPrecision
 from rigor.model import graph, kinds
-from rigor.model.constants import enclose
+from rigor.model.constants import compare, enclose
 from rigor.model.graph import Node
 
 End = Fraction | float
@@ -110,17 +110,17 @@ def _square(a: Ends) -> Ends:
 
 def _power(base: Ends, exponent: Node) -> Ends:
     """A power is never negative, and is monotone in its base."""
-    values: list[End] = [Fraction(0), inf]
-    if all(isinstance(end, Fraction) and end > 0 for end in base):
-        try:
-            balls = [
-                enclose(graph.power(graph.number(Fraction(x)), exponent), BITS)[0] for x in base
-            ]
-        except EnclosureError:
-            return Fraction(0), inf
-        values = [end for ball in balls for end in _ends(ball)]
-    elif base == (0, 0):
-        values = [Fraction(0)]
+    if base == (0, 0):
+        return Fraction(0), Fraction(0)
+    if not base[0] > 0:
+        return Fraction(0), inf
+    try:
+        ends = [graph.number(x) for x in base if isinstance(x, Fraction)]
+        values = [end for x in ends for end in _ends(enclose(graph.power(x, exponent), BITS)[0])]
+        if base[1] == inf:
+            values += [inf] if compare(exponent, graph.number(0)) == 1 else [Fraction(0), inf]
+    except EnclosureError:
+        return Fraction(0), inf
     return max(min(values), Fraction(0)), max(values)
 
 

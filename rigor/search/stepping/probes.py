@@ -8,7 +8,13 @@ from math import isqrt
 import numpy as np
 from numpy.typing import NDArray
 
-from rigor.kernels.rigorous.functions import Integral, Root, Sine
+from rigor.kernels.rigorous.functions import (
+    Integral,
+    Root,
+    Sine,
+    SpannedIntegral,
+    SpannedReciprocal,
+)
 from rigor.kernels.rigorous.kinks import Relu
 from rigor.kernels.rigorous.lookups import TableLookup
 from rigor.kernels.rigorous.model import Model
@@ -36,8 +42,9 @@ def smooth_layer(tape: Tape) -> Operation | None:
 
 
 @lru_cache(maxsize=256)
-def kinks_of(tape: Tape) -> list[Relu | Root]:
-    return [op for op in tape.operations if isinstance(op, Relu | Root)]
+def kinks_of(tape: Tape) -> list[Relu | Root | SpannedIntegral | SpannedReciprocal]:
+    kinds = Relu, Root, SpannedIntegral, SpannedReciprocal
+    return [op for op in tape.operations if isinstance(op, kinds)]
 
 
 @lru_cache(maxsize=256)
