@@ -141,7 +141,7 @@ class _Pilot:
             return None
         y, z = residuals(self.wide, funnel.target, flight)
         # With room for another arithmetic.
-        fits = (abs(y) < 1 - TUNING.negligible).all()
+        fits = (abs(y) < 1 - TUNING.noticeable).all()
         return funnel if fits and (2 * abs(z) <= np.c_[list(funnel.target.box)]).all() else None
 
 

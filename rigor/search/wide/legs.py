@@ -95,7 +95,7 @@ def with_retry(system: System, path: str, todo: Todo, sortie: Sortie, sizes: Flo
     was_judged = not sortie.failure or sortie.failure.cause is Cause.WITHIN_ERROR
     shares = np.nan_to_num(blame.verdict if was_judged and blame.verdict.any() else blame.flow)
     axes, price = shares[:-1], log2(1 + cost_of(blame) / sortie.cost)
-    shorter = _shorter(system, leg)
+    shorter = _shorter(system, leg) if has_gained or not sortie.excess else leg
     if shorter != leg and shares[-1] > TUNING.motion_weight * price * axes.max():
         return replace(todo, leg=shorter, better=todo.tolerances)
     # Along an axis that forks have cut up, each half has fewer strands, so halving costs less.

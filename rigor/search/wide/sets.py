@@ -60,7 +60,8 @@ def joining(wide: WideSystem, flight: Flight, sizes: Floats) -> TargetSet | None
     if not (abs(basis) @ reach <= allowed).all():
         return None
     y, z = residuals(wide, TargetSet(_rows(centre), _rows(basis), (0.0,) * len(centre)), flight)
-    basis *= (1 + TUNING.negligible) * abs(y).max(axis=(0, 2), initial=0)
+    # With room for another arithmetic.
+    basis *= (1 + TUNING.noticeable) * abs(y).max(axis=(0, 2), initial=0)
     box = 2 * abs(z).max(axis=(0, 2)) + rounding
     if not (abs(basis).sum(axis=1) + box <= allowed).all():
         return None
