@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import FrozenInstanceError
+from pathlib import Path
 
 import pytest
 from proving import network_of, require, write_problem
@@ -110,3 +111,12 @@ def test_a_state_of_the_wrong_shape_is_refused(paused, table):
 def test_the_tuning_is_frozen():
     with pytest.raises(FrozenInstanceError):
         TUNING.growth = 2
+
+
+def test_a_jacobian_that_no_shorter_step_sharpens_halves_the_leaf():
+    """Shortening would go on until the rounding of binary32 no longer counts."""
+    path = Path(__file__).parents[2] / "benchmarks/problems/cw/cw_b_float32.toml"
+    system = Plan(rigor.load_problem(path).source, Options()).system
+    controller = StepController(system, first_tolerances(system)._replace(step=2e-9, split=2e-9))
+    flow = Integration(system, box_of_path(system.problem, ""), controller)
+    assert flow.run(until=lambda: flow.tried > 100).end == "split"

@@ -142,7 +142,10 @@ class StepController:
         fewest = budget.classes_to_keep(states, before.weakness, room) if self.axes else 0
         stretch = orders.choose(reading, lengths.longest, fewest, kinked)
         gap_stretch = lengths.gap_stretch(reading)
+        # A Jacobian that shorter steps have not sharpened is truncated in the starts.
+        stays_blurred = reading.is_blurred and lengths.retakes >= TUNING.patience and self.axes > 0
         wasteful = reading.is_wasteful or gap_stretch < 1 / 2
+        wasteful |= reading.is_blurred and not stays_blurred
         if wasteful and lengths.retake(min(stretch, gap_stretch, TUNING.most_retake)):
             return 0.0
         # A step that is far too long says little of the leaf's width, so that is judged second.
@@ -160,7 +163,14 @@ class StepController:
         budget.book(
             steps * (reading.blamed + spread), steps * reading.tolerated, steps * added.noise
         )
+        slope_order = orders.state.slope_order
         stretch = min(stretch, orders.follow_slopes(reading, self.aids.state.chosen, kinked))
+        if (
+            stays_blurred
+            and orders.state.slope_order <= slope_order
+            and self.tolerances.split < inf
+        ):
+            self.split = int(reading.tops.argmax())
         if self.axes:
             orders.weigh_axes(reading, kinked)
             self.clocks.follow(states, tape, step, reading, budget)

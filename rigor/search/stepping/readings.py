@@ -52,10 +52,12 @@ class StepReading(NamedTuple):
         return self.added.noise > max(self.added.truncation, self.floor)
 
     @property
+    def is_blurred(self) -> bool:
+        """Whether the Jacobian's truncation outweighs the noise that is summed through it."""
+        return self.is_noisy and self.added.slope > self.added.noise + self.added.curvature
+
+    @property
     def is_wasteful(self) -> bool:
-        added = self.added
-        if self.is_noisy and added.slope > added.noise + added.curvature:
-            return True
         return self.truncation > TUNING.far * self.tolerance + self.inevitable
 
 
