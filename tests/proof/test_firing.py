@@ -314,6 +314,75 @@ def test_a_floor_holds_only_while_its_event_can_fire(way):
     assert [found.high >= 0.75 for found in findings(way, ramp(events, *wanted))] == [True] * 2
 
 
+# u is the time of the last sample.
+CLOCKED = {"network": network_of(([[1]], [0])), "inputs": ["t"], "outputs": ["u"], "period": 1}
+
+
+@pytest.mark.parametrize("cell", ["aaaaaa", "aAaAaA", "AaAaAa", "AAAAAA"])
+def test_a_surface_may_rise_from_below_and_fall_within_one_flight(way, cell):
+    """Every run is above the surface for 0.02, around t = p."""
+    blip = event("0.0001 - (t - p)^2", once=True, n=2)
+    tables = ramp([blip], require("end", "n <= 0"), x=(0, 0), parameters={"p": [0.3, 1.7]})
+    (found,) = findings(way, tables, cell)
+    assert found.high >= 2
+
+
+def test_an_until_shows_no_other_requirement_the_outputs_before_a_sample(way):
+    others = [
+        require("sometime", "u <= 0", during=[1, 1.5]),
+        require("always", "u >= 0", during=[1, 1.5]),
+        require("crossing", "u <= 0", surface="1 - t"),
+        require("end", "u >= 0"),
+    ]
+    closed = [require("always", "u <= 0", until=surface) for surface in ("1 - t", "2 - t")]
+    found = findings(way, ramp([], *others, *closed, controller=CLOCKED))
+    assert found[2].high >= 1
+    for index, excess in {0: 1, 1: -1, 3: -2, 4: 0, 5: 1}.items():
+        assert_encloses(found[index], excess, excess, 1e-6)
+
+
+def test_an_until_shows_no_other_requirement_the_instant_after_an_update(way):
+    tables = ramp(
+        [],
+        require("sometime", "t <= 1 and n >= 50", during=[1, 2]),
+        require("always", "n <= 0", until="50 - n"),
+        period=1,
+        update={"n": "10*n"},
+    )
+    late, closed = findings(way, tables)
+    assert not late.holds
+    assert_encloses(closed, 100, 100, 1e-6)
+
+
+def test_an_until_at_a_switch_sees_the_branch_of_that_instant(way):
+    wanted = require("always", "(5 if t >= 1 and u < 0.5 else 0) <= 0", until="1 - x")
+    (found,) = findings(way, ramp([], wanted, x=(-0.25, 0), controller=CLOCKED))
+    assert found.high >= 5
+
+
+def test_a_window_that_opens_at_an_idle_event_sees_the_outputs_before_the_sample(way):
+    wanted = require("always", "u >= 0", during=[1, 1.5])
+    idle = event("1 - x", n=1)
+    (found,) = findings(way, ramp([idle], wanted, x=(-0.25, 0), controller=CLOCKED))
+    assert found.high >= 0
+
+
+@pytest.mark.parametrize(
+    ("ramped", "rate"),
+    [
+        ("min(t, 1)", "0"),
+        ("(min(t + x, 1 + x) - x)", "0"),
+        ("t", "50*max(1 - t, 0) - 50*(1 - t)"),
+    ],
+)
+def test_a_crossing_is_located_beside_a_kink_in_time(way, ramped, rate):
+    """Half of the runs cross before t = 1, and the guess at the others' times is past it."""
+    stamp = event(f"x - 4*{ramped} - t/1000", once=True, n="4.001*t - x")
+    wanted = require("end", "n <= 0"), require("always", "n <= 9", during=[0, 1])
+    tables = problem(1.001, {"x": [3.9, 4.1], "n": 0}, {"x": rate}, [stamp], *wanted)
+    assert_encloses(findings(way, tables, "aa")[0], 0, 0, 1e-4)
+
+
 def test_a_set_holds_no_strand_on_which_an_event_is_spent():
     tables = ramp([event("0.5 - x", once=True, n=2)], require("always", "x <= 9", during=[1, 2]))
     system = system_for(load_problem(tables).source, backend_for())
