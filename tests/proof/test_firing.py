@@ -25,6 +25,7 @@ from rigor.proof.system import system_for
 from rigor.proof.wide.proof import WideProof, flown, holds
 from rigor.proof.wide.records import Leg, TargetSet
 from rigor.proof.wide.runs import WideRuns
+from rigor.search.wide.flying import Course, fly
 from rigor.witness.writing import write_witness
 from rigor.writers.certificate import write_certificate
 
@@ -416,6 +417,16 @@ def test_a_refutation_is_mapped_and_checked_and_no_forgery_passes(tmp_path):
     ):
         write_certificate(forged, path)
         assert not rigor.check(path, jobs=1).valid
+
+
+def test_the_search_joins_no_strands_on_which_an_event_is_spent():
+    events = [event("0.5 - x", once=True, n="n")]
+    wanted = require("always", "x <= 99")
+    tables = ramp(events, wanted, horizon=8, x=(0, 0.1), period=0.45, update={"n": "n"})
+    system = system_for(load_problem(tables).source, backend_for())
+    course = Course(np.full(3, 100.0), joins=True, shares=True)
+    sortie = fly(system, box_of_path(system.problem, ""), Leg(2, 16, 0.1, 16), course)
+    assert verdict_of(sortie.proof.evidence().findings()) == "safe"
 
 
 def test_bounces_that_pile_up_are_undecided_for_that_reason(tmp_path):

@@ -169,12 +169,16 @@ def from_set(wide: WideSystem, mark: int, start: TargetSet, leg: Leg) -> Flight:
 
 
 def holds(wide: WideSystem, into: TargetSet, flight: Flight) -> bool:
-    """Whether the set holds each state of the flight's strands, for the same start. A set does
-    not say which events have fired, so it holds no strand on which one is spent."""
-    if any(None in strand.sides for strand in flight.strands):
+    """Whether the set holds each state of the flight's strands, for the same start."""
+    if has_spent_event(flight):
         return False
     y, z = residuals(wide, into, flight)
     return bool((abs(y) <= 1).all() and (abs(z) <= np.array(into.box)[:, None]).all())
+
+
+def has_spent_event(flight: Flight) -> bool:
+    """A set does not say which events have fired, so it holds no strand on which one is spent."""
+    return any(None in strand.sides for strand in flight.strands)
 
 
 def residuals(wide: WideSystem, into: TargetSet, flight: Flight) -> tuple[Floats, Floats]:

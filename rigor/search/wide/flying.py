@@ -12,7 +12,7 @@ from rigor.kernels.rigorous.flight import Flight
 from rigor.proof.given import Box
 from rigor.proof.slabs import Floats
 from rigor.proof.system import System
-from rigor.proof.wide.proof import WideProof, failure_at, residuals
+from rigor.proof.wide.proof import WideProof, failure_at, has_spent_event, residuals
 from rigor.proof.wide.records import Leg, TargetSet
 from rigor.search.blame import expression_with
 from rigor.search.stepping.costs import cost_of
@@ -77,6 +77,8 @@ class _Pilot:
             flight.advance(min([flight.mark + _stride(flight), *stops]))
             if failure := self._trouble(flight):
                 break
+            if has_spent_event(flight):
+                continue
             funnel = self._funnel_around(flight)
             has_settled = 1 < count == len(flight.strands) and not (funnel or flight.lost)
             may_join = self.course.joins and has_settled and flight.mark <= flight.last
