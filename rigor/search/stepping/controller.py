@@ -153,6 +153,9 @@ class StepController:
             headroom = orders.most_in_starts(before.weakness, kinked) - before.in_starts
             usual = budget.state.error / max(lengths.state.taken, TUNING.far)
             bearable = max(self.tolerances.split, reading.floor, usual)
+            if self.traits.averaged:
+                # A leaf that must be more accurate would else lose it all to its width.
+                bearable *= max(TUNING.noticeable, min(1, budget.tolerance / self.tolerances.split))
             self.split, urgent = judge_width(reading, bearable, headroom)
             if urgent and (
                 self.split is not None or (orders.current != before and lengths.retake(1))
