@@ -34,7 +34,6 @@ OPTIONS = {
     "tail": ("--probability-width", 1e-7),
     "cw_a_normal": ("--probability-width", 1e-4),
     "airplane": ("--stop-at-refutation",),
-    "well": ("--cpu-budget", 120),
     "lander_poor": ("--cpu-budget", 115),
     "attitude_normal": ("--cpu-budget", 60),
 }
