@@ -127,6 +127,8 @@ def _leg_for_points(
             sortie = fly(system, box_at(system.problem, unit), leg, Course(sizes))
             if is_decided(claims_of(system).findings(sortie.proof.evidence())):
                 return leg
+        if sortie.cost > TUNING.task_cost:
+            break
         leg = _shorter(system, _remembering(leg) if sortie.blame.bends else leg)
         leg = leg._replace(symbols=min(MAX_SYMBOLS, 2 * leg.symbols), strands=MAX_STRANDS)
     return None

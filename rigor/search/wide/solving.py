@@ -17,6 +17,7 @@ from rigor.search.goals import amount_of
 from rigor.search.reasons import WITHIN_THE_ERROR, obstacle_among
 from rigor.search.settling import Settling
 from rigor.search.splitting import FlowEnd
+from rigor.search.stepping.costs import cost_of
 from rigor.search.tuning import TUNING
 from rigor.search.wide.flying import Course, fly
 from rigor.search.wide.legs import better_sortie, sizes_of, with_retry
@@ -49,7 +50,7 @@ def solve_wide(system: System, task: Task, leg: Leg, aim: CellGoal) -> tuple[Res
         # There are enough leaves for a shared flight to pay.
         course = course._replace(shares=True)
     sortie = better_sortie(system, path, fly(system, box, leg, course), course)
-    evidence = sortie.proof.evidence()
+    evidence, cost = sortie.proof.evidence(), sortie.cost
     findings = claims.findings(evidence)
     errors = [found.error for found in findings if not found.holds]
     reached = FlowEnd(sortie.reached, sortie.excess or sum(filter(isfinite, errors)), len(path))
@@ -62,7 +63,10 @@ def solve_wide(system: System, task: Task, leg: Leg, aim: CellGoal) -> tuple[Res
         leg=sortie.leg,
     )
     if verdict_of(findings) == "undecided":
+        # The race must see what its trial flights cost.
+        spent = cost_of(algebra := sortie.proof.wide.algebra)
         todo = with_retry(system, path, todo, sortie, sizes)
+        cost += cost_of(algebra) - spent
     settling, flows = settling_for(system, path, aim, todo, sortie.failure), [(evidence, "")]
     tracing = None
     if refuted or verdict_of(findings) != "undecided":
@@ -76,4 +80,4 @@ def solve_wide(system: System, task: Task, leg: Leg, aim: CellGoal) -> tuple[Res
         cells = (claims.cell("", findings, reason),)
     leaf = Leaf(path, (Stage(path, sortie.legs, WIDE),), cells)
     parts = settling.parts(leaf, flows, tracing)
-    return Result(tuple(parts), 1, sortie.steps, sortie.cost), settling.snapshot
+    return Result(tuple(parts), 1, sortie.steps, cost), settling.snapshot
