@@ -149,7 +149,7 @@ def test_only_the_leaves_of_one_tree_are_a_cover():
 
 def test_the_specification_shows_a_leaf_as_it_is_written():
     page = (Path(__file__).parents[2] / "docs" / "certificate.md").read_text("utf-8")
-    text = re.search(r"```json\n(.*?)```", page, re.S)[1]
+    text = re.search(r'```json\n(\{"path".*?)```', page, re.S)[1]
     leaf = encoding.leaf_from_json(text)
     check_layout(leaf, 1)
     assert encoding.load(leaf_to_json(leaf)) == encoding.load(text)
