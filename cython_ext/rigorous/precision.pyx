@@ -1,7 +1,4 @@
 """Arb's working precision belongs to the whole process, so threads take turns to set it."""
-
-from __future__ import annotations
-
 import os
 import threading
 
@@ -14,22 +11,27 @@ os.register_at_fork(
 )
 
 
-class WorkingPrecision:
-    """Within it, Arb rounds to `bits`. The caller's setting is then restored."""
+cdef class WorkingPrecision:
+    """Within it, Arb rounds to `bits`. The caller's setting is then restored.
 
-    def __init__(self, bits: int) -> None:
-        self._bits = bits
+    It is compiled so that no signal's exception can come between taking the turn and giving it
+    back. That would leave every other thread waiting for ever.
+    """
+    cdef object bits, saved
 
-    def __enter__(self) -> None:
+    def __init__(self, bits):
+        self.bits = bits
+
+    def __enter__(self):
         _turn.acquire()
         try:
-            self._saved, ctx.prec = ctx.prec, self._bits
+            self.saved, ctx.prec = ctx.prec, self.bits
         except BaseException:
             _turn.release()
             raise
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, *_):
         try:
-            ctx.prec = self._saved
+            ctx.prec = self.saved
         finally:
             _turn.release()
