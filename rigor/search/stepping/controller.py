@@ -153,8 +153,9 @@ class StepController:
             headroom = orders.most_in_starts(before.weakness, kinked) - before.in_starts
             usual = budget.state.error / max(lengths.state.taken, TUNING.far)
             bearable = max(self.tolerances.split, reading.floor, usual)
-            if self.traits.averaged:
-                # A leaf that must be more accurate would else lose it all to its width.
+            if self.traits.averaged and self.axes <= TUNING.most_traced_axes:
+                # A leaf that must be more accurate would else lose it all to its width. With many
+                # axes, one halving gains too little.
                 bearable *= max(TUNING.noticeable, min(1, budget.tolerance / self.tolerances.split))
             self.split, urgent = judge_width(reading, bearable, headroom)
             if urgent and (
