@@ -26,7 +26,7 @@ HERE = Path(__file__).parent
 SCENARIOS = ("cw_corridor", "cw_edge", "em_a_patch", "cw_a", "cw_b", "em_a")
 VEHICLES = ("lander", "booster")
 STAGES = ("certify", "check", "api", "monte_carlo", "compare", "kernels", "arb", "estimate")
-COMPARED = ("cw_a", "em_a")
+COMPARED = ("cw_a",)
 # Only a command that took fewer CPU seconds than this is timed again, as a call from Python.
 QUICK = 2
 # What is asked of a problem, beyond the defaults.
