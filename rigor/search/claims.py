@@ -35,13 +35,15 @@ class Claims:
             TUNING.noise_leeway if traits.noisy else smooth,
             traits.finest / 2,
         )
+        # Across kinks, the wide flow's guesses turn on the last bits, which differ by processor.
+        self.fitted_share = TUNING.kink_leeway if kinked else min(self.share, TUNING.kink_leeway)
         comparisons = [requirement.comparison for requirement in self.requirements]
         self.thresholds = [approximate(each.threshold) if each else 0.0 for each in comparisons]
 
     def leeway(self, index: int, found: Finding) -> float:
         size = _size(self.thresholds[index], found.low, found.high)
         rounding = min(found.error, TUNING.rounding_size * size)
-        share = min(self.share, TUNING.kink_leeway) if found.fitted else self.share
+        share = self.fitted_share if found.fitted else self.share
         return share * found.error + (TUNING.error_leeway - share) * rounding + self.relative * size
 
     def finding(self, evidence: Evidence, index: int) -> Finding:

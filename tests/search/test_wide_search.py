@@ -10,6 +10,7 @@ from rigor.proof.leaf import box_of_path
 from rigor.proof.system import system_for
 from rigor.proof.wide.records import WIDE, Leg
 from rigor.search.cells import CellGoal, Tracer
+from rigor.search.claims import claims_of
 from rigor.search.goals import Options, goal_of, undecided_in_cell
 from rigor.search.wide.flying import Course, fly
 from rigor.search.wide.sets import funnels
@@ -130,3 +131,19 @@ def test_one_plane_cuts_a_crossing_that_many_steps_share(tmp_path):
     aim = CellGoal(goal_of(system.problem, Options()), np.inf, True, False)
     (cell,) = Tracer(system, "", [(evidence, "")], None, aim).trace().cells
     assert undecided_in_cell(system.problem, "", cell).volume < 0.02
+
+
+def test_a_noisy_limiters_bounds_leave_room_for_another_processor(tmp_path):
+    """With other kernels, a booster's bounds moved by 1% of their error."""
+    problem = write_problem(
+        tmp_path,
+        1,
+        {"x": [0, 1]},
+        {"x": "clip(w - x, -0.5, 0.5)"},
+        require("end", "x <= 2"),
+        disturbances={"w": [-0.1, 0.1]},
+    )
+    system = system_of(problem)
+    evidence = flown(system, "", Leg(2, 16, 0.05)).proof.evidence()
+    proved, claimed = evidence.finding(0), claims_of(system).finding(evidence, 0)
+    assert claimed.high - proved.high > 0.04 * proved.error > 0
