@@ -28,7 +28,7 @@ lint: $(VENV)/.developer torch
 	$(BIN)/mypy
 	$(BIN)/mypy referee/rigor_referee
 	$(BIN)/python -m mypy.stubtest rigor.kernels --allowlist cython_ext/stubtest.txt \
-		--ignore-missing-stub --ignore-disjoint-bases
+		--mypy-config-file pyproject.toml --ignore-missing-stub --ignore-disjoint-bases
 
 site: $(VENV)/.developer
 	$(BIN)/mkdocs build
