@@ -37,6 +37,7 @@ class Claims:
         )
         # Across kinks, the wide flow's guesses turn on the last bits, which differ by processor.
         self.fitted_share = TUNING.kink_leeway if kinked else min(self.share, TUNING.kink_leeway)
+        self.fitted_pause = traits.period if kinked and traits.sampled else 0.0
         comparisons = [requirement.comparison for requirement in self.requirements]
         self.thresholds = [approximate(each.threshold) if each else 0.0 for each in comparisons]
 
@@ -52,7 +53,17 @@ class Claims:
         leeway = self.leeway(index, found)
         low = found.low - leeway if abs(found.low) > float_info.min else found.low
         high = found.high + leeway if found.high else found.high
-        return found._replace(low=low, high=high)
+        return found._replace(low=low, high=high, times=self._times(index, found))
+
+    def _times(self, index: int, found: Finding) -> tuple[float, float]:
+        """The wide flow drops the pieces below an extreme, and elsewhere it may keep a few more."""
+        requirement, (first, last) = self.requirements[index], found.times
+        is_extreme = requirement.when in ("always", "sometime") and isfinite(last - first)
+        if not (found.fitted and is_extreme and self.fitted_pause):
+            return found.times
+        opens, closes = map(approximate, requirement.during)
+        spare = self.fitted_pause + TUNING.negligible * (last - first)
+        return min(first, max(first - spare, opens)), max(last, min(last + spare, closes))
 
     def findings(self, evidence: Evidence) -> list[Finding]:
         return [self.finding(evidence, index) for index in range(len(self.requirements))]

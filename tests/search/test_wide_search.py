@@ -147,3 +147,20 @@ def test_a_noisy_limiters_bounds_leave_room_for_another_processor(tmp_path):
     evidence = flown(system, "", Leg(2, 16, 0.05)).proof.evidence()
     proved, claimed = evidence.finding(0), claims_of(system).finding(evidence, 0)
     assert claimed.high - proved.high > 0.04 * proved.error > 0
+
+
+def test_the_time_of_a_limiters_peak_has_a_sample_to_spare(tmp_path):
+    """With other kernels, the flat peak of a booster's load began a sample sooner."""
+    problem = write_problem(
+        tmp_path,
+        3,
+        {"x": [0, 0.1], "u": 0},
+        {"x": "u"},
+        require("always", "x <= 2"),
+        update={"u": "clip(1.5 - t - 0.1*x, -1, 1)"},
+    )
+    system = system_of(with_period(problem, 0.1))
+    evidence = flown(system, "", Leg(2, 16)).proof.evidence()
+    (first, last), claimed = evidence.finding(0).times, claims_of(system).finding(evidence, 0).times
+    assert first - 0.3 < claimed[0] <= first - 0.1
+    assert last + 0.1 <= claimed[1] < last + 0.3
