@@ -10,7 +10,7 @@ import numpy as np
 from rigor.checker.odds import risk_of, with_risk
 from rigor.model.constants import approximate
 from rigor.model.graph import Node
-from rigor.model.problem import TIME, Problem
+from rigor.model.problem import TIME, Problem, until_clause
 from rigor.plotting.canvas import label_of, plain
 from rigor.proof.records import Certificate
 from rigor.proof.slabs import Floats
@@ -86,7 +86,9 @@ def _draw_limits(ax: Axes, problem: Problem, text: str, node: Node) -> None:
                 levels += [-limit.value, limit.value]
         window = list(map(approximate, requirement.during))
         style = "_" if window[0] == window[1] else "--"
-        label = plain(f"limit of {requirement.name} ({requirement.when})")
+        label = plain(
+            f"limit of {requirement.name} ({requirement.when}{until_clause(requirement)})"
+        )
         for level in levels:
             ax.plot(window, [level] * 2, style, color=LIMIT, ms=14, clip_on=False, label=label)
             label = ""
