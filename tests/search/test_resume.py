@@ -233,7 +233,8 @@ def test_the_budget_holds_outside_the_main_thread(problem, out):
 
 
 def test_a_resumed_run_catches_up_before_its_budget_counts(problem, out, journal):
-    result = rigor.certify(problem, out, resume=True, budget=0)
+    # A second worker could finish the one new task while the first is still catching up.
+    result = rigor.certify(problem, out, resume=True, budget=0, jobs=1)
     assert not result.finished and result.summary["run"]["resumed_tasks"] == undisturbed()[1] - 1
 
 
