@@ -6,25 +6,18 @@ from collections.abc import Collection
 
 from rigor.errors import InputError
 from rigor.model import limits
-from rigor.model.document import as_list, as_table, as_text, on_one_line
+from rigor.model.document import as_table, as_text, on_one_line
 from rigor.model.messages import place, quoted
+from rigor.model.named import read_named
 from rigor.model.problem import SurfaceEvent
 from rigor.model.scope import Scope, as_label
 from rigor.model.thresholds import below_thresholds
 
 
 def read_events(value: object, scope: Scope, states: Collection[str]) -> tuple[SurfaceEvent, ...]:
-    if isinstance(value, dict):
-        raise InputError("[event]: write [[event]], with double brackets")
-    with place("[[event]]"):
-        tables = [] if value == [] else as_list(value, limits.MAX_EVENTS)
-    found: dict[str, SurfaceEvent] = {}
-    for number, table in enumerate(tables, 1):
-        with place(f"[[event]] {number}"):
-            event = _event(table, scope, states)
-            if found.setdefault(event.name, event) is not event:
-                raise InputError(f"the name {quoted(event.name)} is already taken")
-    return tuple(found.values())
+    if value == []:
+        return ()
+    return read_named(value, "event", limits.MAX_EVENTS, lambda each: _event(each, scope, states))
 
 
 def _event(value: object, scope: Scope, states: Collection[str]) -> SurfaceEvent:

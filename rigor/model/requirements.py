@@ -7,11 +7,12 @@ from itertools import combinations
 from rigor.errors import InputError
 from rigor.model import graph, limits
 from rigor.model.constants import approximate
-from rigor.model.document import as_list, as_table, as_text, on_one_line
+from rigor.model.document import as_table, as_text, on_one_line
 from rigor.model.expression import parse_condition
 from rigor.model.forever.reading import ends_never
 from rigor.model.graph import Node
 from rigor.model.messages import place, quoted, suggestion
+from rigor.model.named import read_named
 from rigor.model.placement import refuse_hybrid_keys
 from rigor.model.problem import FOREVER, Requirement
 from rigor.model.scope import Scope, as_label
@@ -24,19 +25,12 @@ def read_requirements(
     value: object, scope: Scope, horizon: Node | None, period: Node | None
 ) -> tuple[Requirement, ...]:
     """Without a horizon, the claim is for ever, and an endless window is left without length."""
-    if isinstance(value, dict):
-        raise InputError("[require]: write [[require]], with double brackets")
-    with place("[[require]]"):
-        tables = as_list(value, limits.MAX_REQUIREMENTS)
-    found: dict[str, Requirement] = {}
-    for number, table in enumerate(tables, 1):
-        with place(f"[[require]] {number}"):
-            requirement = _requirement(table, scope, horizon)
-            if found.setdefault(requirement.name, requirement) is not requirement:
-                raise InputError(f"the name {quoted(requirement.name)} is already taken")
-    ends = [end for r in found.values() for end in r.during]
+    found = read_named(
+        value, "require", limits.MAX_REQUIREMENTS, lambda each: _requirement(each, scope, horizon)
+    )
+    ends = [end for r in found for end in r.during]
     _order_times([horizon, *ends] if horizon else ends, period, scope)
-    return tuple(found.values())
+    return found
 
 
 def _requirement(value: object, scope: Scope, horizon: Node | None) -> Requirement:
