@@ -46,7 +46,7 @@ MAX_NEWTON_STEPS, MAX_SPREAD = 8, 8
 LONGER = (2, 4)
 
 
-class Gauge(Protocol):
+class RangeSource(Protocol):
     def range(self, node: Node) -> Range:
         """It is finite only if the node is proved to be defined."""
 
@@ -54,7 +54,7 @@ class Gauge(Protocol):
         """If the values that are known exactly make the node a constant."""
 
 
-class Runs(Gauge, Protocol):
+class Runs(RangeSource, Protocol):
     """Some runs, each at its own time within a stretch. No method changes them."""
 
     def left(self) -> float:
@@ -63,11 +63,11 @@ class Runs(Gauge, Protocol):
     def stride(self) -> float:
         """The longest flight that suits them."""
 
-    def onward(self, share: float, gauged: Sequence[Node]) -> tuple[Self, Gauge]:
+    def onward(self, share: float, gauged: Sequence[Node]) -> tuple[Self, RangeSource]:
         """After that share of the time that each has left, with no events; and the ranges of some
         nodes on the way. The requirements see that way. Raises EnclosureError."""
 
-    def flown(self, time: Duration, gauged: Sequence[Node], seen: bool) -> tuple[Self, Gauge]:
+    def flown(self, time: Duration, gauged: Sequence[Node], seen: bool) -> tuple[Self, RangeSource]:
         """As `onward`, for another time. Unless it is `seen`, it is only a trial."""
 
     def above(self, floors: frozenset[int]) -> Self:
@@ -145,7 +145,7 @@ class Coast(NamedTuple, Generic[R]):
     """A flight without events, for a `share` of the time left, which is at most `length`."""
 
     end: R
-    way: Gauge
+    way: RangeSource
     share: float
     length: float
     # These hold throughout. They say nothing of the threats.
@@ -310,7 +310,7 @@ class Firing(Generic[R]):
         length = nextafter(share * left, inf)
         return Coast(end, way, share, length, tuple(sides), threats)
 
-    def _is_idle(self, gauge: Gauge, index: int) -> bool:
+    def _is_idle(self, gauge: RangeSource, index: int) -> bool:
         event = self.triggers.events[index]
         changes = (value - graph.variable(name) for name, value in event.assignments)
         return not event.once and all(gauge.exact_signs(change) == ZERO for change in changes)
@@ -510,7 +510,7 @@ class Firing(Generic[R]):
         return parts
 
 
-def _signs_of(gauge: Gauge, node: Node) -> Signs:
+def _signs_of(gauge: RangeSource, node: Node) -> Signs:
     low, high = gauge.range(node)
     if low > 0 or high < 0:
         return POSITIVE if low > 0 else NEGATIVE

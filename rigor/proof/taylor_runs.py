@@ -23,7 +23,7 @@ from rigor.model.graph import Node
 from rigor.model.problem import TIME
 from rigor.proof.choices import Expressions, Signs
 from rigor.proof.conditions import with_timed_choices
-from rigor.proof.firing import Duration, Firing, Gauge, Party
+from rigor.proof.firing import Duration, Firing, Party, RangeSource
 from rigor.proof.forks import Forks
 from rigor.proof.given import Given, Time
 from rigor.proof.pieces import Evaluator, Range
@@ -91,7 +91,7 @@ class EventStep(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SlabGauge:
+class SlabRanges:
     """Ranges over some slabs, which agree in the values that they know exactly."""
 
     system: System
@@ -127,7 +127,7 @@ class TaylorRuns:
     settled: int
     # Their way to the step's end without events, if that is at hand.
     plain: Trail | None = None
-    _gauges: list[SlabGauge] = field(default_factory=list, init=False)
+    _gauges: list[SlabRanges] = field(default_factory=list, init=False)
 
     @property
     def _system(self) -> System:
@@ -146,9 +146,9 @@ class TaylorRuns:
         outline = state_set.errors, np.zeros(state_set.errors.size)
         return Slab((enclosure_of(state_set),), given, moment, outline)
 
-    def _gauge(self) -> SlabGauge:
+    def _gauge(self) -> SlabRanges:
         if not self._gauges:
-            self._gauges.append(SlabGauge(self._system, [self._instant()]))
+            self._gauges.append(SlabRanges(self._system, [self._instant()]))
         return self._gauges[0]
 
     def range(self, node: Node) -> Range:
@@ -177,14 +177,14 @@ class TaylorRuns:
         """Its slabs learn their floors once they are kept."""
         return self
 
-    def onward(self, share: float, gauged: Sequence[Node]) -> tuple[Self, Gauge]:
+    def onward(self, share: float, gauged: Sequence[Node]) -> tuple[Self, RangeSource]:
         if self.plain and share == 1:
             end = replace(self, trail=self.plain, time=self.within.end, on_mark=False, plain=None)
-            return end, SlabGauge(self._system, self.plain.slabs[-1:])
+            return end, SlabRanges(self._system, self.plain.slabs[-1:])
         end, way = self._after(_scaled(self._left(), share))
         return replace(end, time=self.within.end) if share == 1 else end, way
 
-    def flown(self, time: Duration, gauged: Sequence[Node], seen: bool) -> tuple[Self, Gauge]:
+    def flown(self, time: Duration, gauged: Sequence[Node], seen: bool) -> tuple[Self, RangeSource]:
         backend, flat = self._system.backend, spaces_of(self.within.step.shape).flat
         terms, rest = np.zeros((flat.size, 1)), np.zeros((flat.size, 1))
         (low, high), terms[: len(time.polynomial), 0] = time.beside, time.polynomial
@@ -193,7 +193,7 @@ class TaylorRuns:
         beside = from_floats(backend, flat, rest).widened(radius)
         return self._after(from_floats(backend, flat, terms) + beside)
 
-    def _after(self, duration: Model) -> tuple[Self, Gauge]:
+    def _after(self, duration: Model) -> tuple[Self, RangeSource]:
         """In as many equal parts as pay, and none much longer than the step."""
         within, best = self.within, None
         within.note(duration)
@@ -221,7 +221,7 @@ class TaylorRuns:
                     break
             count *= 2
         assert best is not None
-        return best[1], SlabGauge(self._system, best[1].trail.slabs[len(self.trail.slabs) :])
+        return best[1], SlabRanges(self._system, best[1].trail.slabs[len(self.trail.slabs) :])
 
     def _stepped(self, half_step: Model) -> Self:
         system, within, strand = self._system, self.within, self.trail.strand

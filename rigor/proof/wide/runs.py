@@ -22,7 +22,7 @@ from rigor.kernels.rigorous.strand import WideStrand
 from rigor.model import graph
 from rigor.model.graph import Node
 from rigor.proof.choices import Signs
-from rigor.proof.firing import Duration, Firing, Gauge, Party
+from rigor.proof.firing import Duration, Firing, Party, RangeSource
 from rigor.proof.pieces import Range
 from rigor.proof.slabs import Floats, Sighting
 from rigor.proof.system import System
@@ -104,7 +104,7 @@ class WideEvents:
         return Party(WideRuns(self, flight, strand, 2 * flight.mark), strand.sides)
 
 
-class FlightGauge(NamedTuple):
+class FlightRanges(NamedTuple):
     """The ranges on a flight, and the runs at its end."""
 
     ranges: dict[Node, Range]
@@ -179,12 +179,12 @@ class WideRuns:
             return self
         return replace(self, floors=floors, speed=self._speed)
 
-    def onward(self, share: float, gauged: Sequence[Node]) -> tuple[Self, Gauge]:
+    def onward(self, share: float, gauged: Sequence[Node]) -> tuple[Self, RangeSource]:
         strand = self.strand.twin()
         self.flight.pace(strand, self.events.pace, share)
         return self._fly(strand, gauged, True, share == 1)
 
-    def flown(self, time: Duration, gauged: Sequence[Node], seen: bool) -> tuple[Self, Gauge]:
+    def flown(self, time: Duration, gauged: Sequence[Node], seen: bool) -> tuple[Self, RangeSource]:
         strand, (low, high) = self.strand.twin(), time.beside
         # What lies beside the polynomial becomes a new symbol.
         terms, middle = np.zeros(strand.count + 1), low / 2 + high / 2
@@ -198,7 +198,7 @@ class WideRuns:
 
     def _fly(
         self, strand: WideStrand, gauged: Sequence[Node], seen: bool, is_last: bool
-    ) -> tuple[Self, Gauge]:
+    ) -> tuple[Self, RangeSource]:
         flight, nodes, drawn = self.flight, tuple(gauged), len(self.flight.trail)
         formula = self.events.formula(nodes) if nodes else None
         strand.floors = self.events.floors(self.floors)
@@ -210,7 +210,7 @@ class WideRuns:
             raise EnclosureError("a step does not hold")
         end = replace(self, strand=strand, moment=2 * flight.mark + 1, plotted=plotted)
         end = replace(end, speed=_last_speed(flight, self._speed))
-        return end, FlightGauge(dict(zip(nodes, ranges, strict=True)), end)
+        return end, FlightRanges(dict(zip(nodes, ranges, strict=True)), end)
 
     def kept(self, floors: frozenset[int]) -> Self:
         self.flight.trail.extend(self.plotted)
