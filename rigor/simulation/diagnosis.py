@@ -79,7 +79,7 @@ def diagnose(
 ) -> Diagnosis | None:
     """The earliest trouble on the way to the horizon; None if there is none."""
     with np.errstate(all="ignore"):
-        found = list(_Inquiry(problem, as_start(problem, start), signals).findings())
+        found = list(_Postmortem(problem, as_start(problem, start), signals).findings())
     # A pole also makes the flow stop, at much the same time, but it is the better reason.
     moment = _LAST_MOMENT * system_of(problem).horizon
     return min(found, key=lambda d: d.time - moment * (d.kind == "undefined"), default=None)
@@ -107,7 +107,7 @@ def stiffness(problem: Problem, start: ArrayLike) -> Stiffness:
     return Stiffness(ratio, spread > _BADLY_SCALED, names[largest], names[smallest], spread)
 
 
-class _Inquiry:
+class _Postmortem:
     def __init__(
         self, problem: Problem, start: Floats, signals: Mapping[str, Signal] | None
     ) -> None:
