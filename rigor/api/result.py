@@ -195,6 +195,10 @@ class CertifyResult:
         contents = self._contents
         rows = [verdict_row(self.verdict, self.risk)]
         rows.append(Row("shares", shares_text(self.shares.items())))
+        if 0 < (factor := self.summary["safe_factor"]) < 1:
+            rows.append(
+                Row("centre", f"safe within {factor:g} times the ranges, about their centres")
+            )
         rows += [*forever_rows(self.problem, contents), *counterexample_rows(contents)]
         rows += [*self._margin_rows(), *self._axis_rows()]
         rows += [*odds_rows(self.problem, contents), *export_rows(self.problem)]

@@ -19,8 +19,11 @@ from rigor.proof.cuts import MILLION, shares_of
 from rigor.proof.records import Bound, Cell, CellVerdict, Certificate
 from rigor.reporting.boxes import Edges, constant_value, edges_of
 from rigor.reporting.planes import Planes
+from rigor.search.nominal import gap_to_nominal
 
 VERDICTS: tuple[CellVerdict, ...] = get_args(CellVerdict)
+# Above the error of a difference between two floats of at most 2.
+_GAP_ROUNDING = 2.0**-48
 
 
 class Joined(NamedTuple):
@@ -111,6 +114,19 @@ def cell_at(table: CellTable, start: Mapping[str, str | float]) -> int | None:
         if all(low <= at <= high for at, (low, high) in zip(positions, box, strict=True)):
             return index
     return None
+
+
+def safe_factor(table: CellTable) -> Fraction:
+    """The largest factor by which the domain, scaled about its centre, lies in safe cells."""
+    others = np.flatnonzero([cell.verdict != "safe" for cell in table.cells])
+    gaps = np.zeros(len(others))
+    for edges in table.edges:
+        low, high = edges.spans()[others].T
+        gaps = np.maximum(gaps, np.maximum(2 * low - 1, 1 - 2 * high))
+    # The floats only pick the cells to look at.
+    nearest = others[gaps <= gaps.min(initial=1) + _GAP_ROUNDING].tolist()
+    exact = (gap_to_nominal(table.paths[index], len(table.edges)) for index in nearest)
+    return min(exact, default=Fraction(1))
 
 
 def _fits(cell: Cell, axes: int) -> bool:

@@ -76,6 +76,7 @@ def write_outputs(
         checked=checked,
         tube_seconds=tube_seconds,
         listed_cells=len(cells),
+        safe_factor=summary["safe_factor"],
     ).encode()
     room = FOLDER_BYTES - path.stat().st_size - sum(map(len, contents.values()))
     with _uncollected():

@@ -38,8 +38,9 @@ def report_page(
     checked: str | None,
     tube_seconds: float,
     listed_cells: int,
+    safe_factor: float,
 ) -> str:
-    """`listed_cells` is the length of summary.json's list. The rest is as for `write_outputs`."""
+    """The last two are from summary.json. The rest is as for `write_outputs`."""
     problem, example, odds = table.problem, certificate.counterexample, certificate.probability
     violated = Violations(problem).of_counterexample(certificate)
     flights = flights_of(problem, example, rows)
@@ -54,6 +55,7 @@ def report_page(
         risk=claim.risk_rows(problem, certificate.verdict),
         probability=odds and claim.probability_rows(odds),
         shares=[(verdict, table.shares[verdict], colours.COLOURS[verdict]) for verdict in VERDICTS],
+        safe_factor=safe_factor,
         map=domain_map,
         png=png,
         bound_charts=_bound_charts(table, rows),

@@ -13,10 +13,10 @@ from rigor.proof.outline import has_unsafe_starts
 from rigor.proof.probability import two_sided
 from rigor.proof.records import Certificate
 from rigor.reporting.boxes import ranges_of
-from rigor.reporting.cells import CellTable, tabulate
+from rigor.reporting.cells import CellTable, safe_factor, tabulate
 from rigor.reporting.listing import fitted
 from rigor.reporting.margins import RequirementRow, requirement_rows
-from rigor.reporting.text import share_number
+from rigor.reporting.text import down, share_number
 from rigor.reporting.undecided import LISTED_REASONS, NO_REASON, UndecidedGroup, undecided_groups
 from rigor.reporting.unfolding import unfolded
 from rigor.reporting.violations import Violations
@@ -24,6 +24,7 @@ from rigor.reporting.violations import Violations
 FORMAT = 1
 # The most that the list of cells may take, and the length from which a list has no spaces.
 LIST_BYTES, _DENSE_FROM = 34_000_000, 1000
+_FACTOR_DIGITS = 3
 
 
 def summarise(
@@ -51,11 +52,13 @@ def summary_of(
     if risk and not runs and certificate.verdict == "proved":
         runs = runs_for_risk(risk)
     listed = listed or unfolded(table)
+    factor = safe_factor(listed)
     listed = fitted(listed, LIST_BYTES, lambda part: len(_lines(_entries(part), dense=True)))
     return {
         "format": FORMAT,
         "rigorous": True,
         **outcome_of(certificate, table),
+        "safe_factor": float(down(factor, _FACTOR_DIGITS)),
         "risk": risk,
         "violated": Violations(table.problem).of_counterexample(certificate),
         "counterexample_signals": {

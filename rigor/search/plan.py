@@ -26,6 +26,7 @@ from rigor.proof.system import system_for
 from rigor.runtime.terminal import start_text
 from rigor.search.claims import claims_of
 from rigor.search.goals import Options, amount_of, goal_of, mass_outside, weight_of
+from rigor.search.nominal import crowding
 from rigor.search.pruning import most_cells, pruned
 from rigor.search.race import Race
 from rigor.search.reasons import needing_precision, precision_for
@@ -157,8 +158,11 @@ class Plan:
         if task.violation_known and self.goal.worth(part.undecided) < task.threshold:
             return False
         path, limit = part.leaf.path, min(self.depth, self._depth_for_leaves)
-        # A proof needs every box. A map of verdicts takes the heavy ones first, however small.
-        depth = -np.log2(weight_of(self.problem, path)) if task.violation_known else len(path)
+        # A proof needs every box, and first those around the nominal start. A map of verdicts
+        # takes the heavy ones first, however small.
+        depth = crowding(path, self.axes)
+        if task.violation_known:
+            depth = -np.log2(weight_of(self.problem, path))
         return path == task.leaf.path or bool(depth <= limit and len(path) <= self.max_depth)
 
     @property

@@ -39,6 +39,7 @@ def test_every_field_of_a_refutation():
         "verdict": "refuted",
         "shares": {"safe": 0.5, "unsafe": 0.25, "undecided": 0.25},
         "counterexample": {"x": 1.875},
+        "safe_factor": 0,
         "violated": ["low"],
         "counterexample_signals": {},
         "probability": None,
@@ -281,3 +282,19 @@ def test_a_condition_is_split_into_its_limits(condition, limits):
     problem = problem_of("x = 1\ny = 1", [f'name = "r"\nwhen = "end"\ncondition = "{condition}"'])
     found = limits_of(problem, problem.requirements[0])
     assert [(limit.text, limit.relation, limit.value) for limit in found] == limits
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_safe_factor_is_the_largest_that_meets_only_safe_cells(seed):
+    generator, problem = random.Random(seed), problem_of("x = [1, 2]\ny = [0, 1]\nz = [3, 5]")
+    paths = random_paths(generator, 3, 60)
+    failed = generator.sample(paths, seed % 3)
+    cells = [(path, "undecided" if path in failed else "safe") for path in paths]
+    factor = Fraction(summarise(problem, certificate_of(problem, cells))["safe_factor"])
+
+    def overlaps(scale):
+        boxes = (unit_box(path, 3) for path in failed)
+        return any(all(2 * a - 1 < scale > 1 - 2 * b for a, b in box) for box in boxes)
+
+    assert not (factor and overlaps(factor))
+    assert overlaps(factor + Fraction(1, 500)) if failed else factor == 1
