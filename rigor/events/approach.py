@@ -1,8 +1,7 @@
 """Locates a closest approach, or a peak: an isolated least value of a requirement's score.
 
-The surface is minus the score's rate. Take a stretch of time on which it is continuous, starts
-positive, ends negative, and falls wherever it may be zero. Two zeros in a row cannot both be
-falls, so it has exactly one, and there the score is lower than anywhere else in the stretch.
+The surface is minus the score's rate. If its bracket within a stretch of time is transversal, it
+has exactly one zero there, at which the score is lower than anywhere else in the stretch.
 
 A kink in the score is a choice in the surface. A stretch keeps to one branch of each.
 """
@@ -27,11 +26,11 @@ from rigor.model.graph import SLACK, Node
 from rigor.model.problem import TIME, Requirement
 from rigor.model.thresholds import below_thresholds
 from rigor.proof.conditions import switches_with_time
-from rigor.proof.crossing import CLOCK, RATE, SURFACE
 from rigor.proof.extremum import Extremum
 from rigor.proof.pieces import Evaluator, Range
 from rigor.proof.slabs import Scene, Slab
 from rigor.proof.system import System
+from rigor.proof.zeros import CLOCK, RATE, SURFACE, Meeting, at_crossing, bracket, meeting
 
 MAX_TIME_HALVINGS = 120
 # The stretch reaches this many times the width of the likely times to either side of them.
@@ -116,10 +115,11 @@ class _ClosestApproach:
         ]
         parts = self._settled(parts, width)
         run = _run_around(parts, guide)
-        zeros = [piece for piece in run if not _has_sign(piece)]
+        zeros, crossed = bracket(run)
         pieces = zeros or [part.piece for part in parts]
         models = [piece.values.take([SURFACE]) for piece in pieces if piece.values]
-        site = self._site(run, zeros, monitor)
+        is_located = crossed and _meeting(run[0]) is Meeting.ABOVE
+        site = self._site(run, zeros, monitor) if is_located else None
         return site or self._doubt(monitor, parts, likely), models
 
     def _part(self, slab: Slab) -> ApproachPiece:
@@ -173,8 +173,6 @@ class _ClosestApproach:
         return parts
 
     def _site(self, run: list[Piece], zeros: list[Piece], monitor: Extremum) -> Site | None:
-        if not (zeros and run[0].whole[SURFACE][0] > 0 > run[-1].whole[SURFACE][1]):
-            return None
         first, last = run[0].values, run[-1].values
         assert first is not None and last is not None
         # Every start's stretch contains [opens, closes].
@@ -182,7 +180,7 @@ class _ClosestApproach:
             monitor.evaluator.section(first, -1)[CLOCK][1],
             monitor.evaluator.section(last, 1)[CLOCK][0],
         )
-        times = hull(piece.whole[CLOCK] for piece in zeros)
+        times = hull(at_crossing(piece)[0][CLOCK] for piece in zeros)
         isolation = nextafter(min(times[0] - opens, closes - times[1]), -inf)
         if not isolation > (times[1] - times[0]) / 2:
             return None
@@ -225,9 +223,12 @@ def _likely_times(monitor: Extremum) -> tuple[float, Range]:
     return sum(best.middle[0]) / 2, likely
 
 
+def _meeting(piece: Piece) -> Meeting:
+    return meeting(piece.whole[SURFACE], piece.whole[RATE])
+
+
 def _has_sign(piece: Piece) -> bool:
-    low, high = piece.whole[SURFACE]
-    return low > 0 or high < 0
+    return _meeting(piece) in (Meeting.ABOVE, Meeting.BELOW)
 
 
 def _is_coarse(part: ApproachPiece, width: float) -> bool:
@@ -238,8 +239,7 @@ def _is_coarse(part: ApproachPiece, width: float) -> bool:
         return piece.whole[CLOCK][1] - piece.whole[CLOCK][0] > width / 8
     if _has_sign(piece) or piece.whole[RATE][0] > 0:
         return False
-    falls = piece.whole[RATE][1] < 0
-    if not falls and piece.middle[RATE][1] < 0:
+    if _meeting(piece) is Meeting.UNCLEAR and piece.middle[RATE][1] < 0:
         return True
     whole, middle, duration = (
         high - low
@@ -257,7 +257,7 @@ def _run_around(parts: list[ApproachPiece], guide: float) -> list[Piece]:
     def belongs(index: int) -> bool:
         piece, _, epoch, branch = parts[index]
         alike = epoch == parts[centre].epoch and branch is parts[centre].branch
-        return alike and branch is not None and (_has_sign(piece) or piece.whole[RATE][1] < 0)
+        return alike and branch is not None and _meeting(piece) is not Meeting.UNCLEAR
 
     known = [index for index, part in enumerate(parts) if part.piece.values]
     if not known or not belongs(centre := min(known, key=distance)):

@@ -13,9 +13,10 @@ from rigor.model import graph
 from rigor.model.graph import Node
 from rigor.model.problem import Requirement
 from rigor.proof import cover
-from rigor.proof.crossing import SURFACE, Crossing
+from rigor.proof.crossing import Crossing
 from rigor.proof.pieces import Range
 from rigor.proof.system import System
+from rigor.proof.zeros import SURFACE
 
 # Past these, the fault is taken to be the event's and not the cells'.
 DEPTH_PER_AXIS, MAX_CELLS = 12, 512

@@ -1,9 +1,7 @@
 """Bounds how far expressions at the event lie from their fitted polynomials.
 
-At the event the surface s is zero, so y - M = y - M - k s there, whatever the function k. On each
-piece of the flow that may hold an event, k is a polynomial chosen to make the right side small, and
-that side is enclosed as a Taylor model. The largest enclosure bounds y - M.
-Just after a jump s may be below zero, so there k is 0.
+On each piece of the flow that may hold an event, y - M is levelled by a polynomial multiple of the
+surface, which is chosen here to leave little. The largest enclosure bounds y - M.
 """
 
 from __future__ import annotations
@@ -21,14 +19,14 @@ from rigor.events.fit import SampledEvents, least_squares
 from rigor.events.location import Location, Site
 from rigor.events.passage import Guards, TimedSlab, busiest_axis, meet
 from rigor.kernels.rigorous.model import Model, from_floats, join
+from rigor.kernels.rigorous.piece import Piece
 from rigor.kernels.rigorous.space import Space, space
-from rigor.model import graph
 from rigor.model.graph import Node
-from rigor.model.problem import TIME
 from rigor.proof import cover
 from rigor.proof.flow import halved_guards
 from rigor.proof.pieces import Evaluator, Range
 from rigor.proof.slabs import Floats, Slab, halved
+from rigor.proof.zeros import SURFACE, Meeting, levelled, meeting
 
 MAX_ORDER, MAX_MONOMIALS, MAX_MULTIPLIER_TERMS = 12, 350, 60
 MAX_HALVINGS = 400
@@ -36,7 +34,6 @@ MAX_HALVINGS = 400
 ALLOWED_RATIO = 2
 # Nor is a bound pursued below this share of the expression's size.
 FINE_ENOUGH = 2.0**-34
-SURFACE, CLOCK, FIRST_VALUE = range(3)
 
 
 class FittedPiece(NamedTuple):
@@ -93,7 +90,7 @@ class Modeller:
 
     def _models(self, lowered: list[Node]) -> Model:
         coefficients, misses = self.samples.fit(lowered)
-        evaluator = Evaluator(self.system, [self.surface, graph.variable(TIME), *lowered])
+        evaluator = Evaluator(self.system, [self.surface, *lowered])
         # The same polynomials, with time as one more variable that they do not use.
         rows = self.work.locate(np.pad(self.monomials.exponents, ((0, 0), (0, 1))))
         padded = np.zeros((self.work.size, len(lowered)))
@@ -145,27 +142,23 @@ class Modeller:
             if not meet(given.ranges()[0], patch.times):
                 continue
             piece = evaluator.on(patch.slab._replace(given=given.into(self.work)))
+            side = meeting(piece.whole[SURFACE])
             if piece.values is None:
                 unknown = np.full(lanes, inf)
                 residuals.append(Residual(patch, unknown, np.zeros(lanes), None, piece.failure))
-            elif meet(piece.whole[SURFACE], (-inf if piece.jumped else 0, 0)):
-                residuals.append(self._residual(patch, piece.values, np.array(piece.errors)))
+            elif side is not Meeting.ABOVE and (piece.jumped or side is not Meeting.BELOW):
+                residuals.append(self._residual(patch, piece, piece.values))
         return residuals
 
-    def _residual(self, patch: FittedPiece, values: Model, errors: Floats) -> Residual:
-        lanes = patch.fitted.lanes
-        gaps = values.take(list(range(FIRST_VALUE, values.lanes))) - patch.fitted
-        multipliers = _multipliers(values.take([SURFACE]), gaps)
-        if patch.slab.moment.jumped:
-            multipliers[:] = 0
-        surface = values.take([SURFACE] * lanes)
-        levelled = gaps - from_floats(values.backend, self.work, multipliers) * surface
-        bounds = np.fmin(gaps.magnitudes(), levelled.magnitudes())
-        inherited = errors * _flow_share(patch.slab, self.work)
-        floors = inherited[FIRST_VALUE:] + abs(multipliers[0]) * inherited[SURFACE]
-        terms = join([values.take([SURFACE]), gaps])
+    def _residual(self, patch: FittedPiece, piece: Piece, values: Model) -> Residual:
+        gaps = values.take(list(range(1, values.lanes))) - patch.fitted
+        terms = join([surface := values.take([SURFACE]), gaps])
+        multipliers = np.pad(_multipliers(surface, gaps), ((0, 0), (1, 0)))
+        bounds = np.fmin(terms.magnitudes(), levelled(piece, terms, multipliers).magnitudes())[1:]
+        inherited = np.array(piece.errors) * _flow_share(patch.slab, self.work)
+        floors = inherited + (not piece.jumped) * abs(multipliers[0]) * inherited[SURFACE]
         return Residual(
-            patch, np.where(np.isnan(bounds), inf, bounds), np.nan_to_num(floors), terms
+            patch, np.where(np.isnan(bounds), inf, bounds), np.nan_to_num(floors[1:]), terms
         )
 
 

@@ -1,33 +1,26 @@
-"""The rule for `crossing`: find where the surface can first be zero, and bound the condition there.
-
-Pieces on which the surface is positive are dropped. Once it is negative at the end of a piece,
-every start has crossed, by continuity or in a jump, and so its crossing lies in one of the pieces
-kept. At a zero, c = c - k s for any number k. With k chosen to cancel time, that bounds c to second
-order. A piece just after a jump has no time, so there c is bounded whole.
-"""
+"""The rule for `crossing`: keep the pieces that bracket the surface's first zero, and bound the
+condition there. zeros.py has both steps. This file says which slabs count, and what follows."""
 
 from __future__ import annotations
 
-from math import inf
 from typing import Self
 
 import numpy as np
 
 from rigor.errors import Cause, Failure
-from rigor.kernels.rigorous.model import Matrix, Model
-from rigor.kernels.rigorous.piece import HalfSpace, Piece, ranges_within
+from rigor.kernels.rigorous.piece import HalfSpace, Piece
 from rigor.model import graph
 from rigor.model.problem import TIME, Requirement
 from rigor.proof.conditions import expanded
 from rigor.proof.edges import MAX_STRETCHES, MAX_TIME_HALVINGS, Edge, Known
 from rigor.proof.finding import Finding, SlabMonitor
 from rigor.proof.given import Box
-from rigor.proof.pieces import Evaluator, Range, excess_of, hidden_landmarks
-from rigor.proof.slabs import Floats, Sighting, Slab
+from rigor.proof.pieces import Evaluator, excess_of, hidden_landmarks
+from rigor.proof.slabs import Sighting, Slab
 from rigor.proof.system import System
 from rigor.proof.triggers import triggers_of
+from rigor.proof.zeros import CLOCK, RATE, SURFACE, at_crossing, bracket, is_transversal
 
-SURFACE, RATE, CLOCK = range(3)
 NOT_POSITIVE, GRAZE = Failure.of(Cause.SURFACE_NOT_POSITIVE), Failure.of(Cause.GRAZE)
 
 
@@ -132,19 +125,8 @@ class Crossing(SlabMonitor):
         return child
 
     def _keep(self, pieces: list[Piece]) -> None:
-        self.pieces = []
-        for piece in pieces:
-            if not piece.whole[SURFACE][0] > 0:
-                self.pieces.append(piece)
-                if self._surface_at_end(piece) < 0:
-                    self.crossed = True
-                    return
-
-    def _surface_at_end(self, piece: Piece) -> float:
-        if (values := piece.values) is None:
-            return inf
-        end = values.remap(values.space.section(self.evaluator.time, 1))
-        return ranges_within(end, piece.side)[SURFACE][1]
+        self.pieces, crossed = bracket(pieces)
+        self.crossed |= crossed
 
     def refine(self, effort: int) -> None:
         for _ in range(16 + 4 * effort):
@@ -164,27 +146,10 @@ class Crossing(SlabMonitor):
         grazes = middle[RATE][1] < 0 <= whole[RATE][1]
         return grazes or across - along > 1.7 * strictness * along
 
-    def levelling(self, values: Model) -> Floats:
-        """A matrix that subtracts a multiple of the surface from each expression."""
-        rates = values.remap(values.space.coefficient(self.evaluator.time, 1)).floats()[0]
-        matrix = np.eye(values.lanes)
-        if abs(rates[SURFACE]) > 1e-100:
-            matrix[SURFACE] -= rates / rates[SURFACE]
-        return matrix
-
-    def levelled(self, piece: Piece) -> Model | None:
-        """The expressions as they are at a crossing in the piece."""
-        if (values := piece.values) is None or piece.instant:
-            return values
-        entries = self.levelling(values).ravel().tolist()
-        return values.transform(Matrix(values.backend, values.lanes, values.lanes, entries))
-
-    def _on_surface(self, piece: Piece) -> tuple[list[Range], Floats]:
-        """The expressions' ranges over the crossings in the piece, and their remainders."""
-        if (levelled := self.levelled(piece)) is None:
-            return piece.whole, np.zeros(self.evaluator.width)
-        pairs = zip(piece.whole, ranges_within(levelled, piece.side), strict=True)
-        return [(max(a[0], b[0]), min(a[1], b[1])) for a, b in pairs], levelled.errors()
+    @property
+    def is_located(self) -> bool:
+        """Whether every run crosses in one of the pieces, and not at a graze."""
+        return self.crossed and is_transversal(self.pieces)
 
     def finding(self, generous: bool = False) -> Finding:
         if any(map(_is_at_start, self.pieces)):
@@ -193,11 +158,11 @@ class Crossing(SlabMonitor):
             return Finding()
         if not self.pieces:
             return Finding(missed=not self.crossed)
-        ranges, remainders = zip(*map(self._on_surface, self.pieces), strict=True)
+        ranges, remainders = zip(*map(at_crossing, self.pieces), strict=True)
         lows, highs = zip(*map(self.excess, ranges), strict=True)
         errors = np.max(remainders, axis=0).tolist()
         error, spare = max(errors[CLOCK + 1 :]), errors[CLOCK] if generous else 0.0
-        if self.crossed and all(p.jumped or p.whole[RATE][1] < 0 for p in self.pieces):
+        if self.is_located:
             times = (
                 min(r[CLOCK][0] for r in ranges) - spare,
                 max(r[CLOCK][1] for r in ranges) + spare,

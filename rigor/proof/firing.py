@@ -35,6 +35,7 @@ from rigor.proof.triggers import (
     after,
     signs_after,
 )
+from rigor.proof.zeros import Meeting, falls, meeting, time_to_zero
 
 # Limits on one strand's way through one stretch: its parts, and the events at one instant.
 MAX_PARTS, MAX_AT_ONCE = 256, 64
@@ -44,6 +45,7 @@ MAX_HALVINGS, MAX_RETRIES = 30, 5
 MAX_NEWTON_STEPS, MAX_SPREAD = 8, 8
 # These multiples of a flight are tried, if only a part of its runs cross.
 LONGER = (2, 4)
+_CLEAR = {Meeting.ABOVE: POSITIVE, Meeting.BELOW: NEGATIVE}
 
 
 class RangeSource(Protocol):
@@ -138,7 +140,7 @@ class Threat(NamedTuple):
 
     @property
     def falls(self) -> bool:
-        return -inf < self.slope[0] <= self.slope[1] < 0
+        return falls(self.slope)
 
 
 class Coast(NamedTuple, Generic[R]):
@@ -292,16 +294,16 @@ class Firing(Generic[R]):
         end, way = party.runs.onward(share, [*gauged, *filter(None, bends.values())])
         sides, threats = list(party.sides), {}
         for index, side in live:
-            low, high = way.range(triggers.surfaces[index])
-            if low > 0 or high < 0:
-                sides[index] = SurfaceSide(POSITIVE if low > 0 else NEGATIVE)
+            heights = way.range(triggers.surfaces[index])
+            if clear := _CLEAR.get(meeting(heights)):
+                sides[index] = SurfaceSide(clear)
                 continue
             height, slope = self._height(party, index), way.range(triggers.rates[index])
             trend, carried = _signs_of(way, triggers.rates[index]), ANY_SIGN
             if trend == ANY_SIGN and (bend := bends.get(index)) and _is_finite(slope):
                 trend = carried = _carried(side.slope, _signs_of(way, bend))
             throughout = _carried(height, trend)
-            if _is_finite((low, high)) and (trend <= NOT_NEGATIVE or throughout <= NOT_POSITIVE):
+            if _is_finite(heights) and (trend <= NOT_NEGATIVE or throughout <= NOT_POSITIVE):
                 sides[index] = SurfaceSide(throughout, carried)
             else:
                 sides[index] = SurfaceSide()
@@ -368,7 +370,7 @@ class Firing(Generic[R]):
         time = self._time_to(runs, coast, index)
         end, _ = runs.flown(time, (), seen=True)
         ends = [end]
-        if time.beside != time.within and -inf < end.range(self.triggers.rates[index])[1] < 0:
+        if time.beside != time.within and falls(end.range(self.triggers.rates[index])):
             ends = end.jumped(self.triggers.levelling(index), may_fork=False)
         firsts = [first for end in ends for first in self._first_to_fire(party, coast, end, index)]
         return [done for first in firsts for done in self._fire(first)]
@@ -391,11 +393,9 @@ class Firing(Generic[R]):
                 end, way = runs.flown(Duration(guess), (surface, rate), seen=False)
             except EnclosureError:
                 break
-            low, high = way.range(rate)
-            if not (-inf < low <= high < 0 and _is_finite(way.range(surface))):
+            beside = time_to_zero(end.range(surface), way.range(rate), threat.slope)
+            if not (_is_finite(beside) and _is_finite(way.range(surface))):
                 break
-            speeds = -max(high, threat.slope[1]), -min(low, threat.slope[0])
-            beside = _quotient(end.range(surface), speeds)
             if _size(beside) < _size(best.beside):
                 best = Duration(guess, beside, within)
             elif count > 1:
@@ -511,22 +511,13 @@ class Firing(Generic[R]):
 
 
 def _signs_of(gauge: RangeSource, node: Node) -> Signs:
-    low, high = gauge.range(node)
-    if low > 0 or high < 0:
-        return POSITIVE if low > 0 else NEGATIVE
-    return gauge.exact_signs(node) or ANY_SIGN
+    return _CLEAR.get(meeting(gauge.range(node))) or gauge.exact_signs(node) or ANY_SIGN
 
 
 def _carried(signs: Signs, trend: Signs) -> Signs:
     """The signs of a value at any later time, from those now and those of its rate."""
     least, most = -1 if -1 in trend else min(signs), 1 if 1 in trend else max(signs)
     return frozenset(range(least, most + 1))
-
-
-def _quotient(values: Range, divisors: Range) -> Range:
-    """The divisors are positive."""
-    quotients = [value / divisor for value in values for divisor in divisors]
-    return nextafter(min(quotients), -inf), nextafter(max(quotients), inf)
 
 
 def _is_finite(ends: Range) -> bool:

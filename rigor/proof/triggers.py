@@ -14,6 +14,7 @@ from rigor.model.problem import TIME, SurfaceEvent
 from rigor.proof.choices import ANY_SIGN, Signs
 from rigor.proof.conditions import switches_with_time
 from rigor.proof.system import System
+from rigor.proof.zeros import levelling
 
 Assignments = tuple[tuple[str, Node], ...]
 POSITIVE, ZERO, NEGATIVE = (frozenset({sign}) for sign in (1, 0, -1))
@@ -94,8 +95,6 @@ class Triggers:
         return _continued(self, surface) if is_timed else (surface, self.rates[index])
 
     def levelling(self, index: int) -> Assignments:
-        """On the surface this map changes nothing. Near it, it takes an error along the flow
-        away, since it moves each state by its rate times Newton's guess at the time to the zero."""
         return _levelling(self, index)
 
     def _place(self, index: int, line: Node) -> None:
@@ -134,8 +133,8 @@ def _continued(triggers: Triggers, surface: Node) -> tuple[Node, Node]:
 
 @lru_cache(maxsize=256)
 def _levelling(triggers: Triggers, index: int) -> Assignments:
-    wait, rates = -triggers.surfaces[index] / triggers.rates[index], triggers.field.items()
-    return tuple((n, graph.variable(n) + r * wait) for n, r in rates if graph.rational(r) != 0)
+    surface, rate = triggers.surfaces[index], triggers.rates[index]
+    return tuple(levelling(surface, rate, triggers.field).items())
 
 
 @lru_cache(maxsize=4096)

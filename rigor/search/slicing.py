@@ -9,13 +9,14 @@ from typing import NamedTuple
 from rigor.kernels.guesses.planes import LevelFinder, shape_of, share_below
 from rigor.kernels.rigorous.model import Model
 from rigor.kernels.rigorous.piece import Excess, HalfSpace, Piece, atom
-from rigor.proof.crossing import NOT_POSITIVE, RATE, SURFACE, Crossing
+from rigor.proof.crossing import NOT_POSITIVE, Crossing
 from rigor.proof.cuts import MAX_CUT_AXES, MAX_CUT_NUMBER, millionths_on
 from rigor.proof.evidence import Branch, Evidence
 from rigor.proof.extremum import Extremum
 from rigor.proof.finding import Finding, Monitor, SlabMonitor
 from rigor.proof.records import Cut
 from rigor.proof.wide.monitor import WideMonitor
+from rigor.proof.zeros import SURFACE, levelled
 from rigor.search.claims import Claims
 from rigor.search.tuning import TINY, TUNING
 from rigor.search.wide import lines
@@ -134,16 +135,16 @@ def _shape(evidence: Evidence, index: int) -> tuple[list[float], list[float]] | 
     if not isinstance(monitor, Crossing):
         piece = min(pieces, key=lambda piece: piece.middle_low + piece.middle_high)
         values, excess = piece.values, piece.excess
-    elif _is_bounded(monitor):
-        values, excess = monitor.levelled(pieces[len(pieces) // 2]), monitor.excess
+    elif monitor.is_located:
+        values, excess = _levelled(pieces[len(pieces) // 2]), monitor.excess
     else:
         piece = min(pieces, key=lambda piece: piece.middle[SURFACE][1])
         values, excess = piece.values, _LANE_ZERO
     return shape_of(values, excess) if values and excess else None
 
 
-def _is_bounded(monitor: Crossing) -> bool:
-    return monitor.crossed and all(p.jumped or p.whole[RATE][1] < 0 for p in monitor.pieces)
+def _levelled(piece: Piece) -> Model | None:
+    return piece.values and levelled(piece, piece.values)
 
 
 def _safe_levels(
@@ -205,13 +206,13 @@ def _levels(monitor: Monitor, reach: Measure, holds: bool, leeway: float) -> Lev
         return _least(every) if monitor.covered and every else NOWHERE
     if not isinstance(monitor, Crossing):
         return NOWHERE
-    if not (monitor.crossed or monitor.covered) or (holds and not _is_bounded(monitor)):
+    if not (monitor.crossed or monitor.covered) or (holds and not monitor.is_located):
         return NOWHERE
     levels = []
     for piece in monitor.pieces:
-        levelled = monitor.levelled(piece)
-        lasting = float(levelled.errors().max()) if levelled and piece.inputs is None else 0.0
-        levels.append(of(levelled, monitor.excess, False, lasting))
+        values = _levelled(piece)
+        lasting = float(values.errors().max()) if values and piece.inputs is None else 0.0
+        levels.append(of(values, monitor.excess, False, lasting))
         if not (holds or monitor.crossed):
             levels[-1] = _most(
                 [levels[-1], of(piece.values, _LANE_ZERO, False, piece.errors[SURFACE])]

@@ -15,6 +15,7 @@ from rigor.model.expression import atoms
 from rigor.model.problem import Requirement
 from rigor.proof.finding import Finding, Monitor, empty_window
 from rigor.proof.pieces import UNKNOWN
+from rigor.proof.zeros import bracket_by
 
 Floats = NDArray[np.float64]
 
@@ -163,16 +164,15 @@ class WideMonitor(Monitor):
         return Finding(low, high, times, False, record.obstacle, error if error < inf else 0.0)
 
     def _crossing(self) -> Finding:
-        """A run crosses in a piece where the surface may not be positive, and no later than the
-        first instant at which it is positive for none."""
         table, record = self.record.table, self.record
         if record.starts_low:
             return Finding(obstacle=Failure.of(Cause.SURFACE_NOT_POSITIVE))
         lows, highs = self.patch.ranges(surfaces(table))
-        past = np.flatnonzero((table[:, INSTANT] > 0) & (highs <= 0))
-        crossed, kept = record.crossed or len(past) > 0, ~(lows > 0) & (table[:, SCORED] > 0)
-        if len(past):
-            kept[past[0] + 1 :] = False
+        heights = list(zip(lows.tolist(), highs.tolist(), strict=True))
+        is_past = (table[:, INSTANT] > 0) & (highs <= 0)
+        rows, crossed = bracket_by(range(len(table)), heights.__getitem__, is_past.item)
+        table, crossed = table[rows], crossed or record.crossed
+        kept = table[:, SCORED] > 0
         if not (crossed or record.covered):
             return Finding(obstacle=record.obstacle)
         if not kept.any():
