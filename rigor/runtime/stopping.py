@@ -5,6 +5,7 @@ from __future__ import annotations
 import signal
 import threading
 import time
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from math import inf
@@ -15,6 +16,8 @@ from rigor.runtime.pool import cpu_time
 
 INTERRUPTED, OUT_OF_TIME = Cause.INTERRUPTED.value, Cause.OUT_OF_TIME.value
 _LONGEST_ALARM = 1e8
+# Python drops an exception that is raised inside a finalizer, so an alarm goes on ringing.
+_REPEAT_SECONDS = 0.2
 
 
 class Stopped(BaseException):
@@ -34,7 +37,7 @@ class _Countdown:
     def end_at(self, deadline: float) -> None:
         self.deadline = deadline
         if self.has_timer and (left := deadline - self.clock()) > 0:
-            signal.setitimer(self.timer, left)
+            signal.setitimer(self.timer, left, _REPEAT_SECONDS)
 
 
 class Stopper:
@@ -49,6 +52,8 @@ class Stopper:
         self._started = False
         self._raising, self._by_budget = False, True
         self._handlers: dict[int, Any] = {}
+        # The stop that is on its way out, which a second one must not disturb.
+        self._under_way: weakref.WeakSet[Stopped] = weakref.WeakSet()
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
@@ -84,9 +89,10 @@ class Stopper:
     def interruptible(self, by_budget: bool = True) -> Iterator[None]:
         """Raises Stopped at any point inside, and on entry if the run is already to stop."""
         try:
+            self._under_way.clear()
             self._by_budget, self._raising = by_budget, True
             if self.is_due() if by_budget else self.signal is not None:
-                raise Stopped
+                raise self._stop()
             yield
         finally:
             self._raising = False
@@ -99,6 +105,9 @@ class Stopper:
             raise KeyboardInterrupt  # The user will not wait for the outputs.
         else:
             self.signal, self.reason = number, self.reason or INTERRUPTED
-        if self._raising and (self._by_budget or not is_alarm):
-            self._raising = False
-            raise Stopped
+        if self._raising and (self._by_budget or not is_alarm) and not self._under_way:
+            raise self._stop()
+
+    def _stop(self) -> Stopped:
+        self._under_way.add(stop := Stopped())
+        return stop

@@ -1,8 +1,11 @@
 """A stop may come at any instant, and must leave nothing held."""
 
+import sys
 import threading
+import time
 from contextlib import suppress
 
+import pytest
 from flint import ctx
 
 from rigor.kernels.rigorous.precision import WorkingPrecision
@@ -27,3 +30,29 @@ def test_a_stop_gives_back_the_precision_and_the_turn_to_set_it():
     other.join(30)
     assert not other.is_alive()
     assert ctx.prec == before
+
+
+def test_a_stop_that_a_finalizer_swallows_comes_again(monkeypatch):
+    class Slow:
+        def __del__(self):
+            time.sleep(30)
+
+    swallowed = []
+    monkeypatch.setattr(sys, "unraisablehook", lambda event: swallowed.append(event.exc_type))
+    with Stopper(0.3) as stopper, pytest.raises(Stopped), stopper.interruptible():
+        stopper.start_clock()
+        Slow()
+        time.sleep(30)
+    assert swallowed == [Stopped]
+
+
+def test_the_way_out_is_not_interrupted_again():
+    cleaned = False
+    with Stopper(0.01) as stopper, pytest.raises(Stopped), stopper.interruptible():
+        try:
+            stopper.start_clock()
+            time.sleep(30)
+        finally:
+            time.sleep(0.5)
+            cleaned = True
+    assert cleaned
