@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
@@ -15,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rigor.errors import Cause, Failure, Splitting
+from rigor.proof.cover import turn
 from rigor.proof.cuts import MILLION
 from rigor.reporting.cells import CellTable
 from rigor.reporting.text import share_number
@@ -29,7 +29,7 @@ LISTED_REASONS = 12
 # the heaviest.
 _INQUIRY_SECONDS, _BLAMED, _LEAST_BLAME = 1.0, 3, 0.25
 
-_RESUME = "The run ended early. Continue it with --resume, and a larger --budget or none."
+_RESUME = "The run ended early. Continue it with --resume, and a larger budget or none."
 _ENVELOPE = "“rigor envelope” finds how much of the ranges can be proved."
 _HOPELESS = (
     "At its recent rate the run would not finish. A run can gain nothing at first and then "
@@ -141,13 +141,16 @@ def undecided_groups(
             cells.sort(key=lambda index: len(table.paths[index]))
             reason = with_cause(table.cells[cells[0]].reason or NO_REASON)
             is_asked = stop is not Cause.GOAL_MET and len(groups) < LISTED_REASONS
-            axes = _blamed_axes(table, cells[0], reason) if is_asked else None
+            try:
+                named = axes = _blamed_axes(table, cells[0], reason) if is_asked else None
+            except TimeoutError:
+                named, axes = _halved_axes(table, cells[0]), None
             advice = advice_for(
                 reason, Circumstances(stop, seconds, bool(table.shares["unsafe"]), axes)
             )
             if reason.cause is Cause.NOISE and table.problem.noise:
                 advice = _RANDOM
-            groups.append(UndecidedGroup(reason, axes or (), advice, share, cells))
+            groups.append(UndecidedGroup(reason, named or (), advice, share, cells))
     return groups
 
 
@@ -191,12 +194,17 @@ def _blamed_axes(table: CellTable, cell: int, reason: Failure) -> tuple[str, ...
     from rigor.simulation.bending import bending
 
     low, high = np.array([axis.values[[axis.low[cell], axis.high[cell]]] for axis in table.edges]).T
-    with suppress(TimeoutError):
-        if (weights := bending(table.problem, low, high, reason.time)) is not None:
-            heaviest = np.argsort(-weights, kind="stable")[:_BLAMED].tolist()
-            blamed = (axis for axis in heaviest if weights[axis] > _LEAST_BLAME * weights.max())
-            return tuple(table.edges[axis].name for axis in blamed)
-    return None
+    if (weights := bending(table.problem, low, high, reason.time)) is None:
+        return None
+    heaviest = np.argsort(-weights, kind="stable")[:_BLAMED].tolist()
+    blamed = (axis for axis in heaviest if weights[axis] > _LEAST_BLAME * weights.max())
+    return tuple(table.edges[axis].name for axis in blamed)
+
+
+def _halved_axes(table: CellTable, cell: int) -> tuple[str, ...]:
+    """The search halves the axis that it finds most to blame for a flow's error."""
+    halvings = Counter(turn(letter)[0] for letter in table.paths[cell])
+    return tuple(table.edges[axis].name for axis, _ in halvings.most_common(_BLAMED))
 
 
 def _undecided_share(table: CellTable, cells: list[int]) -> Fraction:

@@ -117,3 +117,13 @@ def test_a_lost_flow_is_blamed_on_the_axes_that_bend_it(rate, axes, advice):
     assert sorted(entry.pop("axes")) == list(axes) and advice in entry.pop("advice")
     facts = {"share": 1, "cause": "divisor", "reason": "lost", "time": 0.5}
     assert entry == facts | {"expression": "[dynamics] w"}
+
+
+def test_without_time_to_simulate_the_axes_that_were_halved_are_blamed(monkeypatch):
+    monkeypatch.setattr(undecided, "_INQUIRY_SECONDS", -1)
+    problem = problem_of("x = [1, 2]\ny = [0, 1]\nz = [0, 1]")
+    lost = Cell("acC", "undecided", reason=Failure(Cause.DIVISOR, "lost", 0.5))
+    cells = [("A", "safe"), ("aC", "safe"), ("acc", "safe"), lost]
+    (group,) = undecided_groups(tabulate(problem, certificate_of(problem, cells)))
+    assert group.axes == ("z", "x")
+    assert "Simulated runs get past" not in group.advice
