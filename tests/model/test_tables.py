@@ -237,6 +237,8 @@ def fractions(*rows):
         "# run 12\nmach  cn\n  -0.1   2.5  \n  1200 \t +0.03\n",
         "-0.1 | 2.5\n1'200 | 0.03\n",
         '-0.1, 2.5\n"1,200.0", 0.03\n',
+        "2024-01-05\nMach,CN\n[-],[1/rad]\n\u20130.1,2.5\n1200,3e\u20132\n(1) estimated\n",
+        "### Run 12!\n-0.1,2.5\n#0.5,7\n###,,\n1200,0.03\n",
     ],
 )
 def test_two_columns_as_spreadsheets_save_them(text):
@@ -250,12 +252,35 @@ def test_two_columns_as_spreadsheets_save_them(text):
         "Drag, run 3\n,angle,\n,0,0.5\n20,1,2\n\n40,3,4.5\n",
         ";;0;0,5;\n;20;1;2;\n;40;3;4,5;\n",
         "\t0\t0.5\n20\t1\t2\n40\t3\t4.5\n",
+        "Run,12\n1/s,0,0.5\n20,1,2\n40,3,4.5\n",
         "     0  0.5\n20   1  2\n40   3  4.5\n",
         "speed \\ angle  0  0.5\n20   1  2\n40   3  4.5\n",
     ],
 )
 def test_a_wider_file_has_two_arguments(text):
     assert read(text) == [fractions("20 40", "0 0.5"), fractions("1 2", "3 4.5")]
+
+
+def test_rows_whose_minus_is_a_dash_are_no_headings():
+    text = "angle,lift\n-10,-0.9\n-5,-0.4\n0,0.1\n5,0.6".replace("-", "\N{EN DASH}")
+    assert read(text) == [fractions("-10 -5 0 5"), fractions("-0.9", "-0.4", "0.1", "0.6")]
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        *("(10),(0.9)", "- 10,- 0.9", "\u200e-10,\u200e-0.9", "\u20101e1,\u20109e\u20101"),
+        *("\ufffd10,\ufffd0.9", "$1,$2", "(10),n/a", "-1;0.3", "-1 0.3", "0.0.3", "(10)"),
+        *("#NV,2", "#\u00a1VALOR!,2", "#\u041d/\u0414,2", "###,2", '"#\u00bfNOMBRE?","2"'),
+    ],
+)
+@pytest.mark.parametrize("place", range(4))
+def test_a_misspelled_row_is_never_skipped(row, place):
+    rows = ["1,5", "2,6", "3,7"]
+    rows.insert(place, row)
+    for heading in ([], ["x,y"]):
+        with pytest.raises(rigor.InputError, match=f"line {len(heading) + place + 1}: "):
+            read("\n".join(heading + rows))
 
 
 def test_a_stated_decimal_mark_settles_a_doubt():
@@ -288,6 +313,10 @@ def test_a_stated_decimal_mark_settles_a_doubt():
         ("x,y,z\n0,1,2\n1,2,3\n2,3,4", "line 2: with more than two columns"),
         ("0,1,2\n1,2,3\n2,3,4", "line 1: with more than two columns"),
         ("0,3,2,6\n0,6,2,7\n", "line 1: with more than two columns"),
+        ("a,0.2,0.5\nO,1,2\n1,3,4\n5,5,6", "line 1: this row and line 2 could both be"),
+        ("a,0.2,0.5\n,1,2\n1,3,4\n5,5,6", "line 1: this row and line 2 could both be"),
+        ("Mach,0.2,0.5\nspeed,68,170\n0,3,4\n5,5,6", "line 1: this row and line 2 could both"),
+        ("(5),1,2\n0,3,4\n5,5,6", "line 1: the table is ragged"),
     ],
 )
 def test_a_file_with_no_single_meaning_is_refused(text, cause):

@@ -28,7 +28,12 @@ _NUMBERS = {
     for mark, other in _MARKS.items()
 }
 _LIKE_A_NUMBER = re.compile(r"[+-]?[.,]?\d")
-_COMMENT = re.compile(r'\s*"?#(?![A-Z/]{3})|"?sep=."?\s*$')
+# A letter that is no exponent's.
+_LETTER = re.compile(r"(?!(?<=[\d.,])[eE]\W?\d)[^\W\d_]")
+# A spreadsheet's errors begin with # too: #N/A, #NV, #¡VALOR!, or ### where a number does not fit.
+_ERROR = r'[A-Z/]{3}|\S{0,30}?(?:NV|[#!?]|/\w)"?[\t;|,] *"?[+-]?\d'
+_COMMENT = re.compile(rf'\s*"?#(?!{_ERROR})|"?sep=."?\s*$')
+_MINUS = str.maketrans("\N{MINUS SIGN}\N{EN DASH}", "--")
 
 
 class Datum(NamedTuple):
@@ -58,15 +63,20 @@ class _Line(NamedTuple):
     @property
     def is_text(self) -> bool:
         """A title may begin with a digit, but not two of its cells."""
-        doubtful = [cell for cell in self.cells if _LIKE_A_NUMBER.match(cell)]
-        return len(doubtful) < 2 and not any(map(_is_number, doubtful))
+        doubtful = [cell for cell in self.cells if _may_be_number(cell)]
+        return len(doubtful) < 2 and not any(map(_is_figures, doubtful))
+
+    @property
+    def is_caption(self) -> bool:
+        """One cell that is no number, such as a date."""
+        return len(self.filled) == 1 and not _is_number(self.filled[0])
 
 
 def read_spreadsheet(data: bytes, mark: str | None) -> TableData:
     """`mark` is the decimal mark, if the problem states it. Raises InputError."""
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise InputError("it is a workbook; save the sheet as CSV")
-    lines = re.split("\r\n?|\n", decode(data).replace("\N{MINUS SIGN}", "-"))
+    lines = re.split("\r\n?|\n", decode(data).translate(_MINUS))
     text = "\n".join("" if _COMMENT.match(line) else line for line in lines)
     readings = {s: _rows(text, s) for s in _SEPARATORS if s in text or s == " "}
     separator = max(readings, key=lambda s: sum(row.is_data for row in readings[s]))
@@ -81,6 +91,15 @@ def read_spreadsheet(data: bytes, mark: str | None) -> TableData:
 
 def _is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
+
+
+def _is_figures(cell: str) -> bool:
+    """Digits without a word: a number, or one that is spelled in some other way, such as (0.5)."""
+    return any(map(str.isdigit, cell)) and not _LETTER.search(cell)
+
+
+def _may_be_number(cell: str) -> bool:
+    return bool(_LIKE_A_NUMBER.match(cell)) or _is_figures(cell)
 
 
 def _rows(text: str, separator: str) -> list[_Line]:
@@ -104,7 +123,7 @@ def _layout(rows: list[_Line], separator: str) -> tuple[_Line | None, list[_Line
         )
     before, body, after = rows[: data[0]], rows[data[0] : data[-1] + 1], rows[data[-1] + 1 :]
     for row in after:
-        if len(row.filled) > 1 or _LIKE_A_NUMBER.match(row.filled[0]):
+        if len(row.filled) > 1 or _may_be_number(row.filled[0]):
             body.append(row)  # It is no footnote, and is refused below.
     width = max(len(row.filled) for row in body if row.is_data)
     head = None
@@ -124,6 +143,7 @@ def _layout(rows: list[_Line], separator: str) -> tuple[_Line | None, list[_Line
         _require_numbers(row, columns)
     if head:
         head = _second_points(head, None if separator == " " else columns, width - 1)
+        _require_one_head(before, head)
     _require_titles(before, has_heading=head is not None)
     return head, [_Line(row.line, row.filled) for row in body]
 
@@ -148,7 +168,7 @@ def _second_points(head: _Line, columns: list[int] | None, count: int) -> _Line:
     corner, points = head.filled[:-count], head.filled[-count:]
     places = [k for k, cell in enumerate(head.cells) if cell][-count:]
     is_aligned = columns is None or places == columns[1:]
-    if len(points) < count or not is_aligned or any(map(_is_number, corner)):
+    if len(points) < count or not is_aligned or any(map(_is_figures, corner)):
         raise InputError(
             f"line {head.line}: the table is ragged: this row must have a label or an empty cell, "
             f"and then a point above each of the {count} columns of values"
@@ -156,10 +176,21 @@ def _second_points(head: _Line, columns: list[int] | None, count: int) -> _Line:
     return _Line(head.line, points)
 
 
+def _require_one_head(rows: list[_Line], head: _Line) -> None:
+    """Under another row of points, `head` could be values whose own point is mistyped."""
+    for row in rows:
+        if sum(map(_is_figures, row.filled)) >= len(head.cells):
+            raise InputError(
+                f"line {row.line}: this row and line {head.line} could both be the second "
+                "argument's points; mend the first cell there, or begin a row to skip with #"
+            )
+
+
 def _require_titles(rows: list[_Line], has_heading: bool) -> None:
     """A title may hold a number only above a row of headings, or it could be a mistyped point."""
     for row in reversed(rows):
-        if not row.is_text and (not has_heading or _LIKE_A_NUMBER.match(row.filled[0])):
+        is_title = has_heading and (row.is_caption or not _may_be_number(row.filled[0]))
+        if not (row.is_text or is_title):
             words = [cell for cell in row.filled if not _is_number(cell)]
             cause = f"{quoted(words[0])} is not a number" if words else "it has only one number"
             raise InputError(f"line {row.line}: {cause}; if the line is a title, begin it with #")
