@@ -103,3 +103,44 @@ def test_without_matplotlib_only_plots_are_lost(result, monkeypatch):
     assert len(result.tube().times)
     with pytest.raises(ImportError, match="extra `plot`"):
         result.plot()
+
+
+GLIDE = {
+    "name": "glide",
+    "horizon": 10,
+    "initial": {"x": (0, 1), "z": (4, 5)},
+    "dynamics": {"x": "1", "z": "-1"},
+    "require": [
+        {"name": "near", "when": "always", "condition": "x <= 5.8", "until": "z"},
+        {"name": "low", "when": "crossing", "condition": "t <= 9", "surface": "z"},
+    ],
+}
+LATE = {"name": "late", "when": "always", "condition": "z <= 9", "during": (0, 8)}
+
+
+@pytest.mark.parametrize(
+    ("more", "names", "end"),
+    [
+        ([], ("tubes", "x"), 5),
+        ([], ("tubes", "z"), 5),
+        ([], ("phase", "x", "z"), 6),
+        ([LATE], ("tubes", "x"), 5),
+        ([LATE], ("tubes", "x + z"), 8),
+        ([LATE], ("tubes", "z"), 10),
+    ],
+)
+def test_a_plot_ends_at_an_until_unless_more_is_required(more, names, end, tmp_path, ax):
+    """The last run lands at t = 5 and x = 6."""
+    certified(GLIDE | {"require": GLIDE["require"] + more}, tmp_path).plot(*names, ax=ax)
+    tubes = max(path.vertices[:, 0].max() for path in ax.collections[0].get_paths())
+    counterexample, *limits = (line.get_xdata()[-1] for line in ax.lines)
+    assert end <= tubes < end + 0.6 and end - 0.2 <= counterexample <= end + 1e-4
+    assert ax.get_xlim()[1] < 1.2 * end and "early" not in ax.get_title()
+    if names == ("tubes", "x"):
+        assert limits == pytest.approx([5])
+
+
+def test_the_plot_of_one_start_ends_at_its_own_until(tmp_path, ax):
+    safe = GLIDE | {"initial": {"x": (0, 0.5), "z": (4, 5)}}
+    certified(safe, tmp_path).plot("tubes", "x", at={"x": 0, "z": 4.25}, ax=ax)
+    assert ax.lines[0].get_xdata()[-1] == pytest.approx(4.25, abs=1e-3)
