@@ -1,7 +1,8 @@
 """Follows a problem with events in exact fractions, with none of rigor's code.
 
 Its rates read only states that rest, and its surfaces and conditions are linear. So a run is a
-chain of straight lines, whose extremes are at its corners, and every tie is exact.
+chain of straight lines, whose extremes are at its corners, and every tie is exact. Its controller,
+if it has one, holds its one input as `u`. The disturbance `w` follows a given signal.
 """
 
 from __future__ import annotations
@@ -25,6 +26,8 @@ class Corner(NamedTuple):
     # Whether it comes after an update at its time, and the `until`s that have fallen before it.
     after_update: bool
     fallen: frozenset
+    # Whether the run only tends to it, since a sample or a signal may change something there.
+    is_limit: bool
 
 
 @cache
@@ -37,27 +40,38 @@ def value(text, values):
 
 
 class ExactRun:
-    def __init__(self, tables, start):
+    def __init__(self, tables, start, signal=None):
+        """`signal` maps each time of a switch to the new value."""
         self.tables, self.corners, self.fallen, self.firings = tables, [], frozenset(), 0
         untils = dict.fromkeys(r["until"] for r in tables["require"] if "until" in r)
-        self.events = [{"surface": text, "set": {}, "once": True} for text in untils]
-        self.events += tables["event"]
-        self.live = set(range(len(self.events)))
+        self.events = tables["event"] + [{"surface": s, "set": {}, "once": True} for s in untils]
+        self.live, self.signal, self.falling = set(range(len(self.events))), signal or {}, set()
         initial = tables["initial"].items()
         self.now = {n: start[n] if n in start else value(x, {}) for n, x in initial}
-        self.now["t"], horizon = Fraction(0), Fraction(tables["horizon"])
-        period = Fraction(tables.get("period", 0))
+        self.now |= {"t": Fraction(0), "w": self.signal.get(0, 0)}
+        horizon, period = (
+            Fraction(tables["horizon"]),
+            Fraction(tables.get("controller", tables).get("period", 0)),
+        )
         samples = {period * k for k in range(horizon // period + 1)} if period else set()
         marks = {Fraction(t) for r in tables["require"] for t in r.get("during", ())}
-        for mark in sorted({Fraction(0), horizon, *samples, *marks}):
+        for mark in sorted({Fraction(0), horizon, *samples, *marks, *self.signal}):
             while self.now["t"] < mark:
                 self._flow(mark)
-            self._note(False)
-            if mark in samples and mark < horizon:
+            if mark in samples and "controller" in tables:
+                self.now = self.now | {"u": value(tables["controller"]["inputs"][0], self.now)}
+            self._end_instant(False)
+            if mark in samples and mark < horizon and "update" in tables:
                 self._fire(self._jump(tables["update"], True), True)
+                self._end_instant(True)
 
-    def _note(self, after_update):
-        self.corners.append(Corner(self.now, after_update, self.fallen))
+    def _note(self, after_update, is_limit=False):
+        self.corners.append(Corner(self.now, after_update, self.fallen, is_limit))
+
+    def _end_instant(self, after_update):
+        """The windows that an `until` ends there have seen all of it."""
+        self._note(after_update)
+        self.fallen |= self.falling
 
     def _heights(self, values):
         return {i: value(self.events[i]["surface"], values) for i in self.live}
@@ -72,12 +86,16 @@ class ExactRun:
         waits = {i: h / (h - later[i]) for i, h in before.items() if 0 < h > later[i]}
         time = min([mark - self.now["t"], *waits.values()])
         self.now = after(time)
-        self._note(False)
+        self._note(False, is_limit=True)
+        self.now = self.now | {"w": self.signal.get(self.now["t"], self.now["w"])}
         self._fire({i for i, wait in waits.items() if wait == time}, False)
+        if self.now["t"] < mark:
+            self._end_instant(False)
 
     def _jump(self, assignments, after_update):
         """Returns the events that it sets off."""
         before = self._heights(self.now)
+        self._note(after_update and self.corners[-1].after_update)
         self.now = self.now | {n: value(x, self.now) for n, x in assignments.items()}
         self._note(after_update)
         return {i for i, height in self._heights(self.now).items() if before[i] > 0 >= height}
@@ -89,8 +107,11 @@ class ExactRun:
                 raise PileUpError
             event = self.events[index := min(due)]
             self.live -= {index} if event["once"] else set()
-            self.fallen |= set() if event["set"] else {event["surface"]}
-            due = due - {index} | self._jump(event["set"], after_update)
+            due = due - {index}
+            if event["set"]:
+                due |= self._jump(event["set"], after_update)
+            else:
+                self.falling.add(event["surface"])
 
     def excess(self, requirement):
         """None for a crossing whose surface does not start above 0."""
@@ -102,9 +123,10 @@ class ExactRun:
         first, last = map(Fraction, window)
         excesses = [
             value(text, values)
-            for values, after_update, fallen in self.corners
+            for values, after_update, fallen, is_limit in self.corners
             if first <= values["t"] <= last
             and not (after_update and values["t"] == last)
+            and not (is_limit and values["t"] == first)
             and requirement.get("until") not in fallen
         ]
         return min(excesses, default=inf) if when == "sometime" else max(excesses, default=-inf)
@@ -113,9 +135,9 @@ class ExactRun:
         last = self.corners[0].values
         if not value(surface, last) > 0:
             return None
-        for values, _, _ in self.corners:
+        for values, _, _, is_limit in self.corners:
             above, below = value(surface, last), value(surface, values)
-            if below <= 0:
+            if below < 0 or (below == 0 and not is_limit):
                 share = above / (above - below) if values["t"] > last["t"] else 1
                 return (1 - share) * value(text, last) + share * value(text, values)
             last = values

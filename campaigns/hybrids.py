@@ -3,9 +3,10 @@
     python campaigns/hybrids.py --cases 1000
 
 Even cases are lattices: every number is a multiple of 1/4, so events coincide with each other, with
-samples and with the ends of windows, and starts lie on surfaces. Their runs are exact. Odd cases
-are curved and may have a disturbance; their runs are simulated. Each flow takes arbitrary steps,
-and what it finds on random cells must hold of the runs from their corners and insides. Case N is
+samples, with a signal's switches and with the ends of windows, and starts lie on surfaces. Their
+runs are exact. Odd cases are curved and may have kinks; their runs are simulated. Either may have
+held outputs and a disturbance. Each flow takes arbitrary steps, which may be tilted or halved in
+flight. What it finds on random cells and cuts must hold of the runs from them. Case N is
 always the same problem. The exit status is 1 on any fault.
 """
 
@@ -14,26 +15,36 @@ from __future__ import annotations
 import argparse
 import json
 import random
+import re
 import sys
 from collections import Counter
 from fractions import Fraction
+from functools import reduce
 from math import inf, isnan
 
 from hybrid_oracle import ExactRun, PileUpError
+from onnx import TensorProto, helper
 
 from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.piece import HalfSpace
 from rigor.loading.problems import load_problem
+from rigor.model.problem import Signal
 from rigor.proof import cover
 from rigor.proof.backends import backend_for
+from rigor.proof.evidence import Evidence
 from rigor.proof.leaf import LeafProof, box_of_path
 from rigor.proof.records import Shape, Step
 from rigor.proof.system import system_for
 from rigor.proof.wide.proof import WideProof
 from rigor.proof.wide.records import Leg
-from rigor.simulation.signals import RandomSignals
 from rigor.simulation.simulate import simulate
 
 CELLS, MOST_STRANDS, SIMULATION_ERROR = 6, 12, 1e-7
+_PORTS = ([helper.make_tensor_value_info(name, TensorProto.DOUBLE, (1, 1))] for name in "ab")
+IDENTITY = helper.make_model(
+    helper.make_graph([helper.make_node("Identity", ["a"], ["b"])], "identity", *_PORTS),
+    opset_imports=[helper.make_opsetid("", 24)],
+).SerializeToString()
 
 
 def draw(number: int) -> dict:
@@ -95,41 +106,80 @@ def draw(number: int) -> dict:
     if is_curved:
         for name, bends in (("x", ["-x/3", "y*y/4", "cos(3*t)"]), ("y", ["-x", "sin(x*y)", "w"])):
             tables["dynamics"][name] = f"({tables['dynamics'][name]}) + {rng.choice(bends)}"
-        tables["disturbances"] = (
-            {"w": ["-0.02", "0.02"]} if "w" in tables["dynamics"]["y"] else None
-        )
+    _enrich(tables, random.Random(f"more {number}"), is_curved)
+    if "w" in re.findall(r"\w+", str(tables)):
+        tables["disturbances"] = {"w": ["-0.02", "0.02"] if is_curved else ["-0.25", "0.25"]}
     return tables
 
 
-def by_taylor(system, path, rng):
+def _enrich(tables, rng, is_curved):
+    """With some of: a held output, a disturbance, and kinks."""
+
+    def read(name):
+        if rng.random() < 0.5:
+            tables["dynamics"]["y"] = f"({tables['dynamics']['y']}) + {name}/2"
+        if rng.random() < 0.3:
+            rng.choice(tables["event"])["set"]["y"] = name
+
+    if rng.random() < 0.4:
+        ports = {"network": IDENTITY, "inputs": [rng.choice("xt")], "outputs": ["u"]}
+        tables["controller"] = ports | {"period": tables.pop("period", rng.choice(["0.5", "1"]))}
+        for each in rng.sample(tables["require"], 3):
+            each["condition"] = f"{rng.choice(['u', '-u'])} + {each['condition']}"
+        read("u")
+    if rng.random() < 0.4:
+        read("w")
+    if is_curved and rng.random() < 0.5:
+        kinks = "abs(x - 0.5)", "max(x, y)", "min(t, 1)", "min(x, t)"
+        tables["dynamics"][rng.choice("xy")] += f" - {rng.choice(kinks)}/4"
+        if rng.random() < 0.6:
+            rng.choice(tables["event"])["surface"] += f" + {rng.choice(kinks)}/3"
+
+
+def draw_signals(tables, rng):
+    if "disturbances" not in tables:
+        return {}
+    times = sorted({0.0, *(rng.randint(1, 8) / 4 for _ in range(3))})
+    values = rng.choices(tables["disturbances"]["w"], k=len(times))
+    return {"w": Signal(tuple(times), tuple(values))}
+
+
+def by_taylor(system, path, signals, rng, counts):
     axes, order = len(system.starts), rng.choice([2, 4, 6])
-    shape = Shape((1,) * (axes + 1), order, (1,) * (axes + 1), 1)
-    proof = LeafProof(system, box_of_path(system.problem, path), Step(None, (), shape, 1))
+    shape, kept = Shape((1,) * (axes + 1), order, (1,) * (axes + 1), 1), rng.choice([9, 9, 3, 1])
+    box, letters = box_of_path(system.problem, path[:kept]), list(path[kept:])
+    proof, tilts = LeafProof(system, box, Step(None, (), shape, 1), signals), rng.random() < 0.4
     while proof.front.mark < system.schedule.last and len(proof.front.strands) <= MOST_STRANDS:
         length = rng.choice([0.125, 0.25, 0.3])
+        tilt = tuple(rng.choice([-1, 0, 1]) / 32 for _ in range(axes * tilts))
         room = proof.flow.given.landmark(proof.front.mark + 1).earliest - proof.front.time.latest
+        fits = length + sum(map(abs, tilt)) < room - 0.01
         try:
-            proof.take(Step(length if length < room - 0.01 else None, (), shape, 1))
+            proof.take(Step(length, tilt, shape, 1) if fits else Step(None, (), shape, 1))
         except EnclosureError:
             break
-    return proof.evidence()
+        counts["tilted steps"] += fits and any(tilt)
+        if letters and rng.random() < 0.4:
+            proof = proof.half(letters.pop(0))
+            counts["splits in flight"] += 1
+    return reduce(Evidence.half, letters, proof.evidence())
 
 
-def by_wide(system, path, rng):
+def by_wide(system, path, _signals, rng, _counts):
     leg = Leg(rng.choice([1, 2]), 16, rng.choice([None, 0.25, 0.03]), rng.choice([1, 16]))
     proof = WideProof(system, box_of_path(system.problem, path), leg)
     proof.take(leg)
     return proof.evidence()
 
 
-def excesses_from(tables, problem, start, is_curved, rng):
+def excesses_from(tables, problem, start, signals, is_curved):
     """One for each requirement, or None where it is not known."""
     if is_curved:
-        signals = RandomSignals(rng.randrange(1000))
         found = simulate(problem, [list(map(float, start.values()))], signals=signals).excesses[0]
         return [None if isnan(excess) else excess for excess in found.tolist()]
+    pairs = (pair for w in signals.values() for pair in zip(w.times, w.values, strict=True))
     try:
-        run = ExactRun(tables, start)
+        run = ExactRun(tables, start, {Fraction(time): Fraction(value) for time, value in pairs})
     except PileUpError:
         return [None] * len(tables["require"])
     return list(map(run.excess, tables["require"]))
@@ -157,8 +207,10 @@ def run_case(number: int, counts: Counter) -> list[str]:
         return "".join(rng.choice("aAbB"[: 2 * axes]) for _ in range(rng.randint(0, most)))
 
     for way in (by_taylor, by_wide):
-        path = halvings(5)
-        whole = way(system, path, rng)
+        # Without signals, a flow holds under all of them.
+        path, fixed = halvings(5), draw_signals(tables, rng) if rng.random() < 0.6 else {}
+        whole = way(system, path, fixed, rng, counts)
+        counts["flows under a signal"] += bool(fixed) and way is by_taylor
         counts["strands"] += len(whole.branches)
         for cell in (halvings(8) for _ in range(CELLS)):
             evidence = whole.refined()
@@ -175,7 +227,14 @@ def run_case(number: int, counts: Counter) -> list[str]:
             ):
                 low, high = map(Fraction, tables["initial"][axis.name])
                 start[axis.name] = low + (high - low) * (a + (b - a) * share)
-            excesses = excesses_from(tables, problem, start, is_curved, rng)
+            if rng.random() < 0.4:
+                # The start is on the plane, if that can be said exactly.
+                normal = [rng.choice([-2, -1, 1, 3]) for _ in shares]
+                level = sum(n * (2 * share - 1) for n, share in zip(normal, shares, strict=True))
+                evidence = evidence.within(HalfSpace(normal, level + 1e-12 * is_curved))
+                counts["cuts"] += 1
+            signals = fixed or draw_signals(tables, rng)
+            excesses = excesses_from(tables, problem, start, signals, is_curved)
             for each, excess, found in zip(
                 tables["require"], excesses, evidence.findings(), strict=True
             ):

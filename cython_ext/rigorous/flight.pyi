@@ -103,4 +103,5 @@ class Flight:
         moved: bool,
         reached: bool,
         closes: bool,
+        arriving: bool,
     ) -> None: ...

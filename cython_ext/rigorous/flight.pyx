@@ -420,11 +420,11 @@ cdef class Flight:
         return self.jump(strand, jump, len(self.strands) if may_fork else self.most, moment)
 
     def show(self, WideStrand strand not None, long requirement, long moment, bint moved,
-             bint reached, bint closes):
+             bint reached, bint closes, bint arriving):
         self.require(strand, 0, moment)
         (<Observer?>self.loop.watches[requirement]).sight(
             strand, <Observations?>strand.tracks[requirement], moment, moved, reached, closes,
-            self.blame)
+            arriving, self.blame)
 
     cdef int require(self, WideStrand strand, long state, long moment) except -1:
         """That they fit the loop. The algebra takes up the strand's symbols."""

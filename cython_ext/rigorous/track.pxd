@@ -8,7 +8,7 @@ cdef class Observations:
     cdef readonly list pieces
     cdef readonly double witness, highest
     cdef readonly bint crossed, covered, starts_low
-    cdef bint kept_last
+    cdef bint kept_last, closing
     cdef readonly long culprit
 
 
@@ -31,7 +31,7 @@ cdef class Observer:
     cdef int judge(self, WideStrand strand, Observations track, Form* states, long moment,
                    Occasion occasion, Blame blame) except -1
     cdef int sight(self, WideStrand strand, Observations track, long moment, bint moved,
-                   bint reached, bint closes, Blame blame) except -1
+                   bint reached, bint closes, bint arriving, Blame blame) except -1
 
 
 cdef written_roots(Formula formula, WideStrand strand)

@@ -22,9 +22,10 @@ cdef class Observations:
     """One requirement along one strand.
 
     For an extremum, every run's score reaches `witness`, and none has passed `highest`. `covered`
-    says that the window has ended, and `crossed` that it did so before it opened. For a crossing,
-    `crossed` says that every run has crossed, and `starts_low` that the surface may not be positive
-    at time 0. `culprit` is a value of the score that was undefined, or -1.
+    says that the window has ended, `crossed` that it did so before it opened, and `closing` that it
+    will at the coming landmark. For a crossing, `crossed` says that every run has crossed, and
+    `starts_low` that the surface may not be positive at time 0. `culprit` is a value of the score
+    that was undefined, or -1.
     """
 
     def __init__(self, bint covered=False):
@@ -35,7 +36,7 @@ cdef class Observations:
         cdef Observations out = Observations()
         out.pieces, out.witness, out.highest = self.pieces[:], self.witness, self.highest
         out.crossed, out.covered, out.starts_low = self.crossed, self.covered, self.starts_low
-        out.kept_last, out.culprit = self.kept_last, self.culprit
+        out.kept_last, out.closing, out.culprit = self.kept_last, self.closing, self.culprit
         return out
 
     def table(self, long axes):
@@ -61,7 +62,7 @@ cdef class Observer:
     cdef bint wants(self, Observations track, long mark, Occasion occasion) noexcept:
         if track.crossed or track.covered or mark < self.first:
             return False
-        if occasion == STEP:
+        if occasion == STEP or track.closing:
             return True
         if self.surface is not None:
             return occasion != JUMPED or self.jumps
@@ -75,19 +76,24 @@ cdef class Observer:
         """Take in forms that enclose the states, of which the first is the time."""
         if not self.wants(track, mark, occasion):
             return 0
-        track.covered = occasion == LANDMARK and mark == self.last
+        track.covered = occasion == LANDMARK and (mark == self.last or track.closing)
         return self.judge(strand, track, states,
                           2 * mark + (occasion == STEP or occasion == BETWEEN), occasion, blame)
 
     cdef int sight(self, WideStrand strand, Observations track, long moment, bint moved,
-                   bint reached, bint closes, Blame blame) except -1:
+                   bint reached, bint closes, bint arriving, Blame blame) except -1:
         """Take in the strand's states beside an event. That may have `moved` the surface, or show
-        it to be `reached`, though it is never negative. Or it `closes` the window."""
+        it to be `reached`, though it is never negative. Or it `closes` the window: with these
+        states, or with the landmark's own if it is `arriving` at one."""
         if track.crossed or track.covered:
             return 0
-        if closes:
-            track.covered, track.crossed = True, moment < 2 * self.first
+        if closes and moment < 2 * self.first:
+            track.covered = track.crossed = True
             return 0
+        if closes and arriving:
+            track.closing = True
+            return 0
+        track.covered = closes
         if moment >= 2 * self.first and (
                 self.surface is None or moved or (self.hidden and moment % 2 == 0)):
             self.judge(strand, track, strand.states.at, moment, JUMPED, blame)

@@ -30,7 +30,7 @@ cdef class Loop:
 
     `control` gives the held outputs, and `update` every state after a jump; either may be None.
     Unless the loop `moves`, nothing that matters changes between landmarks, and it takes no steps.
-    `poll` is called now and then. It may raise, and it lets Python handle signals. The first
+    `poll` is called now and then. It may raise, and it lets Python handle signals. The last
     `closers` of the `events` are `until`s.
     """
     cdef Stepper stepper
@@ -113,7 +113,7 @@ cdef class Loop:
             return UNDEFINED_START
         for event in self.events:
             (<FloatEvent>event).reset()
-        if (ending := self.fire_events(point, False)) != FINE:
+        if (ending := self.fire_events(point, False, 0)) != FINE:
             return ending
         while True:
             self.turn()
@@ -153,8 +153,10 @@ cdef class Loop:
         return low
 
     cdef Ending pass_instant(self, double* point, bint sample, bint goes_on) except *:
-        """At a sample the controller runs, the monitors look, and then the states jump."""
+        """At a sample the controller runs, the monitors look, and then the states jump. An
+        `until` that has just fallen closes its windows once they have looked."""
         cdef double* held
+        cdef Ending ending
         if sample and self.control is not None:
             held = point + self.size - self.disturbances - self.control.outputs
             self.control.run(point, held)
@@ -163,6 +165,8 @@ cdef class Loop:
         self.note(point)
         if not finite(point, self.size):
             return UNDEFINED_CONTROL
+        if self.closers and (ending := self.fire_events(point, False, 0)) != FINE:
+            return ending
         if sample and goes_on and self.update is not None:
             self.update.run(point, &self.scratch[0])
             if not finite(&self.scratch[0], self.states):
@@ -171,16 +175,15 @@ cdef class Loop:
             for monitor in self.monitors:
                 (<FloatMonitor>monitor).after_jump(point)
             self.note(point)
-            return self.fire_events(point, True)
+            return self.fire_events(point, True, 0)
         return FINE
 
-    cdef Ending fire_events(self, double* point, bint after_update) except *:
-        """Those that are due, and those that they set off: each time the first in their order."""
+    cdef Ending fire_events(self, double* point, bint after_update, long waiting) except *:
+        """Those that are due, and those that they set off: each time the first in their order.
+        The last few, which are `waiting`, stay due."""
         cdef FloatEvent event, first
         cdef long count, index
         cdef double time = point[self.states]
-        # At a landmark where no event fires, an `until` concerns only the windows that it ends.
-        cdef bint is_private = self.landmarks[self.first_landmark(time)] == time
         for count in range(MOST_AT_ONCE):
             first = None
             for index in range(len(self.events) - 1, -1, -1):
@@ -188,31 +191,26 @@ cdef class Loop:
                 if not event.look(point):
                     self.last_event = index
                     return UNDEFINED_EVENT
-                if event.due:
+                if event.due and index < len(self.events) - waiting:
                     first, self.last_event = event, index
-                    is_private &= index < self.closers
             if first is None:
                 return FINE
             if 0 < time - first.time < SHORTEST_GAP * self.stepper.horizon:
                 return PILED_UP
-            if is_private or not count:
-                self.show(point, after_update, first.counter if is_private else -1)
+            if not count:
+                self.show(point, after_update)
             first.jump.run(point, &self.scratch[0])
             if not finite(&self.scratch[0], self.states):
                 return UNDEFINED_EVENT
             memcpy(point, &self.scratch[0], self.states * sizeof(double))
             point[first.counter] += 1
             first.due, first.time = False, time
-            if not is_private:
-                self.show(point, after_update, -1)
+            self.show(point, after_update)
             self.stepper.resume(time)
         return PILED_UP
 
-    cdef int show(self, const double* point, bint after_update, long closer) except -1:
-        """To the monitors with that closer, or to all if it is -1."""
+    cdef int show(self, const double* point, bint after_update) except -1:
         for monitor in self.monitors:
-            if closer not in (-1, (<FloatMonitor>monitor).closer):
-                continue
             if after_update:
                 (<FloatMonitor>monitor).after_jump(point)
             else:
@@ -238,6 +236,7 @@ cdef class Loop:
 
     cdef Ending advance(self, double* point, double stop) except *:
         cdef Ending ending
+        cdef long waiting
         if not self.moves:
             point[self.states] = stop
         self.stepper.resume(point[self.states])
@@ -252,7 +251,8 @@ cdef class Loop:
                 (<FloatMonitor>monitor).along(self.stepper.arc)
             if self.record is not None:
                 self.note_step(point[self.states] < stop)
-            if self.events and (ending := self.fire_events(point, False)) != FINE:
+            waiting = 0 if point[self.states] < stop else self.closers
+            if self.events and (ending := self.fire_events(point, False, waiting)) != FINE:
                 return ending
         return FINE
 

@@ -247,20 +247,20 @@ class Problem:
 
     @property
     def triggers(self) -> tuple[SurfaceEvent, ...]:
-        """All that fires, in its order at one instant: for each surface of an `until` an event that
-        sets nothing, and then the `events`."""
+        """All that fires, in its order at one instant: the `events`, and then for each surface of
+        an `until` an event that sets nothing."""
         closers: dict[Node, SurfaceEvent] = {}
         for each in self.requirements:
             if each.until and each.until not in closers:
                 closers[each.until] = SurfaceEvent(
                     each.name, each.until, (), True, each.until_text or ""
                 )
-        return (*closers.values(), *self.events)
+        return (*self.events, *closers.values())
 
     def closer_of(self, requirement: Requirement) -> int | None:
         """The index of the trigger that ends its window."""
-        surfaces = (each.surface for each in self.triggers)
-        return next((i for i, each in enumerate(surfaces) if each is requirement.until), None)
+        closers = list(enumerate(self.triggers))[len(self.events) :]
+        return next((i for i, each in closers if each.surface is requirement.until), None)
 
     def __repr__(self) -> str:
         sizes = {

@@ -54,7 +54,7 @@ class Crossing(SlabMonitor):
         if self.crossed:
             return
         if sighting := slab.moment.sighting:
-            if sighting.is_for(None):
+            if sighting.closer is None:
                 self._sight(slab, sighting)
             return
         for part in [slab] if self.leaving is None else self._leave(slab, self.leaving):
@@ -68,7 +68,7 @@ class Crossing(SlabMonitor):
     def _sight(self, slab: Slab, sighting: Sighting) -> None:
         """A surface that an event shares may never be negative, but it is known to be reached."""
         self.leaving, reached = None, not self.twins.isdisjoint(sighting.reached)
-        hidden = sighting.on_mark and slab.mark in self.instants
+        hidden = slab.moment.on_mark and slab.mark in self.instants
         if reached or hidden or not self.variables.isdisjoint(sighting.changed):
             self._take(slab)
         self.crossed |= reached

@@ -19,7 +19,7 @@ from rigor.proof.conditions import expanded
 from rigor.proof.finding import Finding, SlabMonitor, empty_window
 from rigor.proof.given import Box
 from rigor.proof.pieces import UNKNOWN, Evaluator, Range, excess_of, hidden_landmarks
-from rigor.proof.slabs import Slab
+from rigor.proof.slabs import Phase, Slab
 from rigor.proof.system import System
 from rigor.proof.ties import Ties
 
@@ -40,9 +40,11 @@ class Extremum(SlabMonitor):
         )
         self.first, self.last = map(system.schedule.index, requirement.during)
         hidden = hidden_landmarks(system, atoms)
-        self.instants = {self.first, self.last, *(m for m in hidden if self.first < m < self.last)}
+        self.instants = {self.first, *(m for m in hidden if self.first < m < self.last)}
         self.scale = abs(approximate(comparison.threshold)) if comparison else None
         self.closer = system.problem.closer_of(requirement)
+        # Those of an `until` that has made the coming landmark the last. A sample moves no surface.
+        self.floors = frozenset[int]()
         self.pieces, self.edges = [], self.ties.none
         self.upper, self.covered, self.slabs = inf, False, 0
 
@@ -52,14 +54,21 @@ class Extremum(SlabMonitor):
     def add(self, slab: Slab) -> None:
         if self.covered:
             return
+        if self.floors:
+            slab = slab._replace(moment=slab.moment._replace(floors=self.floors))
         self.edges, caps = self.ties.follow(self.edges, slab)
         if sighting := slab.moment.sighting:
-            self.covered = self.closer is not None and sighting.closer == self.closer
-            is_seen = sighting.closer is None and sighting.is_for(self.closer)
-            if slab.mark < self.first or not is_seen:
+            closes, is_open = sighting.closer is not None, slab.mark >= self.first
+            if closes and sighting.closer != self.closer:
+                return
+            if closes and is_open and sighting.phase is Phase.ARRIVING:
+                self.last, self.floors = slab.mark, sighting.floors
+                return
+            self.covered = closes
+            if not is_open:
                 return
         elif slab.instant:
-            if slab.moment.jumped or slab.mark not in self.instants:
+            if slab.moment.jumped or not (slab.mark in self.instants or slab.mark == self.last):
                 return
             self.covered = slab.mark == self.last
         elif not self.first <= slab.mark < self.last:

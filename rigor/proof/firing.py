@@ -3,15 +3,15 @@
 Runs are flown on as if there were no events. Where one may have fired on the way, they fork: into
 those on which none did, and for each event those on which it was the first. These are flown again,
 each for its own time up to the surface, and then jump. Every run follows one of the parts, and a
-part's enclosures speak only of the runs that follow it.
+part's enclosures speak only of the runs that follow it. steering.py chooses among flights.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from math import ceil, inf, isfinite, nextafter
-from typing import Generic, NamedTuple, Protocol, Self, TypeVar
+from functools import partial
+from math import inf, nextafter
+from typing import Generic
 
 import numpy as np
 
@@ -19,9 +19,10 @@ from rigor.errors import Cause, EnclosureError
 from rigor.model import graph
 from rigor.model.graph import Node
 from rigor.model.messages import quoted
+from rigor.proof import steering
 from rigor.proof.choices import ANY_SIGN, Signs
-from rigor.proof.pieces import UNKNOWN, Range
-from rigor.proof.slabs import Floats, Sighting
+from rigor.proof.parties import Coast, Duration, Party, R, RangeSource, Threat
+from rigor.proof.slabs import Floats, Phase, Sighting
 from rigor.proof.triggers import (
     NEGATIVE,
     NOT_NEGATIVE,
@@ -29,130 +30,16 @@ from rigor.proof.triggers import (
     POSITIVE,
     ZERO,
     Assignments,
-    Sides,
     SurfaceSide,
     Triggers,
     after,
     signs_after,
 )
-from rigor.proof.zeros import Meeting, falls, meeting, time_to_zero
+from rigor.proof.zeros import Meeting, falls, is_finite, meeting, time_to_zero
 
 # Limits on one strand's way through one stretch: its parts, and the events at one instant.
 MAX_PARTS, MAX_AT_ONCE = 256, 64
-# A flight is halved at most so often, and one that cannot be enclosed so often.
-MAX_HALVINGS, MAX_RETRIES = 30, 5
-# Newton's method is tried if the starts' times at a surface differ by at most so many flights.
-MAX_NEWTON_STEPS, MAX_SPREAD = 8, 8
-# These multiples of a flight are tried, if only a part of its runs cross.
-LONGER = (2, 4)
 _CLEAR = {Meeting.ABOVE: POSITIVE, Meeting.BELOW: NEGATIVE}
-
-
-class RangeSource(Protocol):
-    def range(self, node: Node) -> Range:
-        """It is finite only if the node is proved to be defined."""
-
-    def exact_signs(self, node: Node) -> Signs | None:
-        """If the values that are known exactly make the node a constant."""
-
-
-class Runs(RangeSource, Protocol):
-    """Some runs, each at its own time within a stretch. No method changes them."""
-
-    def left(self) -> float:
-        """At least the time that any of them has left."""
-
-    def stride(self) -> float:
-        """The longest flight that suits them."""
-
-    def onward(self, share: float, gauged: Sequence[Node]) -> tuple[Self, RangeSource]:
-        """After that share of the time that each has left, with no events; and the ranges of some
-        nodes on the way. The requirements see that way. Raises EnclosureError."""
-
-    def flown(self, time: Duration, gauged: Sequence[Node], seen: bool) -> tuple[Self, RangeSource]:
-        """As `onward`, for another time. Unless it is `seen`, it is only a trial."""
-
-    def above(self, floors: frozenset[int]) -> Self:
-        """Those triggers' surfaces will be at least 0 for as long as their next flight is real."""
-
-    def kept(self, floors: frozenset[int]) -> Self:
-        """Their last flight really happened, and those triggers' surfaces were at least 0 on it."""
-
-    def polynomial(self, node: Node) -> Floats:
-        """A guess at a node: coefficients in the start, the constant first. They may be NaN."""
-
-    def where(self, node: Node) -> Self | None:
-        """At least those on which the node is at most 0. None only if there are none."""
-
-    def among(self, other: Self) -> Self | None:
-        """At least those that are also some of the `other` runs, at whatever time."""
-
-    def jumped(self, assignments: Assignments, may_fork: bool) -> list[Self]:
-        """Each run follows one of these, unless the flow has recorded its loss."""
-
-    def shown(self, sighting: Sighting) -> Self: ...
-
-    def arrived(self) -> Self:
-        """They have no time left."""
-
-    def is_finished(self) -> bool:
-        """Whether every requirement is judged, so that they need not go on."""
-
-
-class Duration(NamedTuple):
-    """For each run, it is a polynomial in the start plus some number `beside` that. The polynomial
-    may stop after its constant. The whole is known to lie `within` a range."""
-
-    polynomial: Floats
-    beside: Range = (0.0, 0.0)
-    within: Range = UNKNOWN
-
-
-R = TypeVar("R", bound=Runs)
-
-
-class Party(NamedTuple, Generic[R]):
-    """Runs that have met the same events."""
-
-    runs: R
-    sides: Sides
-    # The triggers that are yet to fire at this instant.
-    due: frozenset[int] = frozenset()
-    # The longest flight to try next, and the triggers that have just fired at a graze.
-    limit: float = inf
-    grazed: frozenset[int] = frozenset()
-
-    def with_side(self, index: int, side: SurfaceSide | None) -> Party[R]:
-        return self._replace(sides=(*self.sides[:index], side, *self.sides[index + 1 :]))
-
-    def on(self, runs: R | None) -> list[Party[R]]:
-        return [] if runs is None else [self._replace(runs=runs)]
-
-
-class Threat(NamedTuple):
-    """A trigger that may fire during a flight."""
-
-    # The surface's signs at the flight's start, and the range of its rate throughout.
-    height: Signs
-    slope: Range
-    # Whether it would change nothing, if it fired alone.
-    is_idle: bool
-
-    @property
-    def falls(self) -> bool:
-        return falls(self.slope)
-
-
-class Coast(NamedTuple, Generic[R]):
-    """A flight without events, for a `share` of the time left, which is at most `length`."""
-
-    end: R
-    way: RangeSource
-    share: float
-    length: float
-    # These hold throughout. They say nothing of the threats.
-    sides: Sides
-    threats: dict[int, Threat]
 
 
 class Firing(Generic[R]):
@@ -169,7 +56,7 @@ class Firing(Generic[R]):
 
     def cross(self, first: Party[R]) -> list[Party[R]]:
         """The parties at the stretch's end, once every event there has fired."""
-        self.pending, shortest = [first], first.runs.left() * 2.0**-MAX_HALVINGS
+        self.pending, shortest = [first], steering.SHORTEST_COAST * first.runs.left()
         while self.pending:
             going, ended = self._advance(self.pending[-1], shortest)
             self.pending[-1:], self.ended = going, self.ended + ended
@@ -186,7 +73,8 @@ class Firing(Generic[R]):
 
     def after_update(self, party: Party[R], updates: Assignments) -> list[Party[R]]:
         """Once the events that a jump has set off have fired. It was made `sure` before that."""
-        return [done for each in self._reactions(party, updates) for done in self._fire(each)]
+        parts = self._reactions(party, updates)
+        return [done for each in parts for done in self._fire(each, Phase.UPDATED)]
 
     def _live(self, party: Party[R]) -> list[tuple[int, SurfaceSide]]:
         pairs = enumerate(party.sides)
@@ -208,9 +96,12 @@ class Firing(Generic[R]):
         if party.runs.is_finished():
             return [], [party]
         party = self._with_floors(party)
-        coast = self._best_coast(party, shortest)
-        limit = 2 * coast.length if coast.share < 1 else max(party.limit, shortest)
-        party = party._replace(limit=limit, grazed=party.grazed.intersection(self._unclear(coast)))
+        fly = partial(self._coast, party)
+        coast = steering.best_coast(self.triggers, party, shortest, fly)
+        for index in coast.threats:
+            self._require_defined(coast.way, index)
+        grazed = party.grazed.intersection(steering.unclear(self.triggers, coast))
+        party = party._replace(limit=steering.next_limit(party, coast, shortest), grazed=grazed)
         unfired = list(self._unfired(party, coast))
         going, arriving = (unfired, []) if coast.share < 1 else ([], unfired)
         for index, threat in coast.threats.items():
@@ -234,61 +125,16 @@ class Firing(Generic[R]):
                 floors.add(index)
         return party._replace(runs=party.runs.above(frozenset(floors)))
 
-    def _best_coast(self, party: Party[R], shortest: float) -> Coast[R]:
-        """Any length would be sound, if every surface is defined on it."""
-        limit = min(party.limit, stride := party.runs.stride())
-        while True:
-            try:
-                coast = self._coast(party, limit)
-            except EnclosureError:
-                limit = min(limit, party.runs.left()) / 2
-                if not (limit > stride * 2.0**-MAX_RETRIES and self.flights > 0):
-                    raise
-                continue
-            unclear = self._unclear(coast)
-            if not (coast.length > shortest and any(self._blurs(party, coast, i) for i in unclear)):
-                break
-            limit = coast.length / 2
-        for index in coast.threats:
-            if not _is_finite(coast.way.range(self.triggers.surfaces[index])):
-                text = quoted(self.triggers.events[index].surface_text)
-                raise EnclosureError.of(Cause.DOMAIN, f"the surface {text} may be undefined")
-        is_close = all(self._is_close(party.runs, coast, i, LONGER[-1]) for i in coast.threats)
-        if coast.share < 1 and is_close and not unclear and self._divides(coast):
-            for factor in LONGER:
-                with suppress(EnclosureError):
-                    longer = self._coast(party, factor * coast.length)
-                    if not (self._unclear(longer) or self._divides(longer)):
-                        return longer
-        return coast
+    def _require_defined(self, gauge: RangeSource, index: int) -> None:
+        if not is_finite(gauge.range(self.triggers.surfaces[index])):
+            text = quoted(self.triggers.events[index].surface_text)
+            raise EnclosureError.of(Cause.DOMAIN, f"the surface {text} may be undefined")
 
-    def _unclear(self, coast: Coast[R]) -> list[int]:
-        return [
-            index
-            for index, threat in coast.threats.items()
-            if not (threat.falls or threat.is_idle)
-            or not _is_finite(coast.way.range(self.triggers.surfaces[index]))
-        ]
-
-    def _blurs(self, party: Party[R], coast: Coast[R], index: int) -> bool:
-        """Whether the surface or its rate varies more with time than among the runs."""
-        nodes = self.triggers.surfaces[index], self.triggers.rates[index]
-        return any(_width(coast.way.range(n)) > 2 * _width(party.runs.range(n)) for n in nodes)
-
-    def _is_close(self, runs: R, coast: Coast[R], index: int, flights: int) -> bool:
-        """Whether the runs seem to reach a surface within so many such flights of each other."""
-        speed = abs(sum(coast.threats[index].slope)) / 2
-        return _width(runs.range(self.triggers.surfaces[index])) < flights * speed * coast.length
-
-    def _divides(self, coast: Coast[R]) -> bool:
-        """Whether no surface has been passed by all the runs, though one may have been by some."""
-        surfaces = [self.triggers.surfaces[i] for i, t in coast.threats.items() if not t.is_idle]
-        return bool(surfaces) and not any(coast.end.range(each)[1] < 0 for each in surfaces)
-
-    def _coast(self, party: Party[R], limit: float) -> Coast[R]:
+    def _coast(self, party: Party[R], flights: int) -> Coast[R]:
+        """The first of so many equal flights to the stretch's end."""
         self._count_flight()
         triggers, left, live = self.triggers, party.runs.left(), self._live(party)
-        share = 1 / max(1, ceil(left / limit - 2.0**-10))
+        share = 1 / max(1, flights)
         bends = {i: triggers.bend(i) for i, side in live if side.slope != ANY_SIGN}
         gauged = [node for i, _ in live for node in (triggers.surfaces[i], triggers.rates[i])]
         end, way = party.runs.onward(share, [*gauged, *filter(None, bends.values())])
@@ -300,10 +146,10 @@ class Firing(Generic[R]):
                 continue
             height, slope = self._height(party, index), way.range(triggers.rates[index])
             trend, carried = _signs_of(way, triggers.rates[index]), ANY_SIGN
-            if trend == ANY_SIGN and (bend := bends.get(index)) and _is_finite(slope):
+            if trend == ANY_SIGN and (bend := bends.get(index)) and is_finite(slope):
                 trend = carried = _carried(side.slope, _signs_of(way, bend))
             throughout = _carried(height, trend)
-            if _is_finite(heights) and (trend <= NOT_NEGATIVE or throughout <= NOT_POSITIVE):
+            if is_finite(heights) and (trend <= NOT_NEGATIVE or throughout <= NOT_POSITIVE):
                 sides[index] = SurfaceSide(throughout, carried)
             else:
                 sides[index] = SurfaceSide()
@@ -373,38 +219,21 @@ class Firing(Generic[R]):
         if time.beside != time.within and falls(end.range(self.triggers.rates[index])):
             ends = end.jumped(self.triggers.levelling(index), may_fork=False)
         firsts = [first for end in ends for first in self._first_to_fire(party, coast, end, index)]
-        return [done for first in firsts for done in self._fire(first)]
+        return [done for first in firsts for done in self._fire(first, Phase.BETWEEN)]
 
     def _time_to(self, runs: R, coast: Coast[R], index: int) -> Duration:
-        """Encloses the time from each run to its zero of the surface s, which is in the coast.
+        """Encloses the time from each run to its zero of the surface, which is in the coast."""
+        (surface, rate), within = self.triggers.continued(index), (0.0, coast.length)
 
-        After any time g, s is what it will lose until that zero. So the zero comes s / -s' later,
-        for a mean s' of the rate, which is negative on the coast and on the way to g.
-        """
-        triggers, threat, within = self.triggers, coast.threats[index], (0.0, coast.length)
-        surface, rate = triggers.continued(index)
-        best = Duration(np.zeros(1), within, within)
-        if not (threat.falls and self._is_close(runs, coast, index, MAX_SPREAD)):
-            return best
-        height, speed = sum(runs.range(surface)) / 2, -sum(threat.slope) / 2
-        guess = np.array([min(max(height / speed, 0.0), coast.length)])
-        for count in range(MAX_NEWTON_STEPS):
-            try:
-                end, way = runs.flown(Duration(guess), (surface, rate), seen=False)
-            except EnclosureError:
-                break
-            beside = time_to_zero(end.range(surface), way.range(rate), threat.slope)
-            if not (_is_finite(beside) and _is_finite(way.range(surface))):
-                break
-            if _size(beside) < _size(best.beside):
-                best = Duration(guess, beside, within)
-            elif count > 1:
-                break
-            change = end.polynomial(-surface / rate)
-            if not max(_size(beside) / 4, 2.0**-50 * coast.length) < abs(change).sum() < inf:
-                break
-            guess = change + np.pad(guess, (0, len(change) - len(guess)))
-        return best
+        def trial(guess: Floats) -> tuple[Duration, R]:
+            end, way = runs.flown(Duration(guess), (surface, rate), seen=False)
+            beside = time_to_zero(end.range(surface), way.range(rate), coast.threats[index].slope)
+            if not (is_finite(beside) and is_finite(way.range(surface))):
+                raise EnclosureError("the surface is not proved to fall on the way to the guess")
+            return Duration(guess, beside, within), end
+
+        unknown = Duration(np.zeros(1), within, within)
+        return steering.best_time(self.triggers, runs, coast, index, trial) or unknown
 
     def _first_to_fire(
         self, party: Party[R], coast: Coast[R], end: R, first: int
@@ -433,15 +262,18 @@ class Firing(Generic[R]):
     def _arrive(self, party: Party[R]) -> list[Party[R]]:
         timed = self.triggers.timed.items()
         now = {i for i, mark in timed if mark == self.goal and mark and party.sides[i]}
-        return self._fire(party._replace(runs=party.runs.arrived(), due=party.due | now))
+        party = party._replace(runs=party.runs.arrived(), due=party.due | now)
+        return self._fire(party, Phase.BETWEEN if self.goal is None else Phase.ARRIVING)
 
-    def _fire(self, party: Party[R]) -> list[Party[R]]:
+    def _fire(self, party: Party[R], phase: Phase) -> list[Party[R]]:
         """Each time the first that is due, until none is."""
         if not party.due:
             return [party]
-        # Where no event fires, an `until` concerns only the windows that it ends.
-        is_event = any(self.triggers.events[index].assignments for index in party.due)
-        done, pending = [], [(self._shown(party, (), None if is_event else party.due), 0)]
+        # At a landmark these states may have the outputs from before its sample, or come after its
+        # update. Only an event makes them an instant of the run.
+        if phase is Phase.BETWEEN or any(self.triggers.events[i].assignments for i in party.due):
+            party = self._shown(party, phase)
+        done, pending = [], [(party, 0)]
         while pending:
             party, count = pending.pop()
             if not party.due or party.runs.is_finished():
@@ -449,34 +281,30 @@ class Firing(Generic[R]):
             elif count > MAX_AT_ONCE:
                 raise EnclosureError.of(Cause.PILE_UP)
             else:
-                pending += [(each, count + 1) for each in self._jumped(party, min(party.due))]
+                pending += [(each, count + 1) for each in self._jumped(party, phase)]
             _require_few([*done, *pending])
         return done
 
-    def _jumped(self, party: Party[R], index: int) -> list[Party[R]]:
-        event = self.triggers.events[index]
+    def _jumped(self, party: Party[R], phase: Phase) -> list[Party[R]]:
+        event = self.triggers.events[index := min(party.due)]
         party = self.sure(party._replace(due=party.due - {index}), event.assignments)
-        party = party.with_side(index, None) if event.once else party
         if not event.assignments:
-            return [self._shown(party, (), frozenset({index}), index)]
+            return [self._shown(party, phase, closer=index).with_side(index, None)]
+        party = party.with_side(index, None) if event.once else party
         return [
-            self._shown(each, event.targets)
+            self._shown(each, phase, event.targets)
             for runs in party.runs.jumped(event.assignments, may_fork=True)
             for each in self._reactions(party._replace(runs=runs), event.assignments)
         ]
 
     def _shown(
-        self,
-        party: Party[R],
-        changed: Sequence[str],
-        only: frozenset[int] | None = None,
-        closer: int | None = None,
+        self, party: Party[R], phase: Phase, changed: Sequence[str] = (), closer: int | None = None
     ) -> Party[R]:
         reached, floors = (
             self.triggers.with_height(party.sides, s) for s in (NOT_POSITIVE, NOT_NEGATIVE)
         )
         reached |= party.due.intersection(self.triggers.timed)
-        sighting = Sighting(frozenset(changed), reached, floors, only, closer)
+        sighting = Sighting(phase, frozenset(changed), reached, floors, closer)
         return party._replace(runs=party.runs.shown(sighting))
 
     def _reactions(self, party: Party[R], jump: Assignments) -> list[Party[R]]:
@@ -491,9 +319,7 @@ class Firing(Generic[R]):
                     p.with_side(index, SurfaceSide(side.height, slope or ANY_SIGN)) for p in parts
                 ]
                 continue
-            if not _is_finite(party.runs.range(surface)):
-                text = quoted(triggers.events[index].surface_text)
-                raise EnclosureError.of(Cause.DOMAIN, f"the surface {text} may be undefined")
+            self._require_defined(party.runs, index)
             height = signs_after(surface, jump) or _signs_of(party.runs, surface)
             before, parts = parts, []
             for part in (
@@ -518,18 +344,6 @@ def _carried(signs: Signs, trend: Signs) -> Signs:
     """The signs of a value at any later time, from those now and those of its rate."""
     least, most = -1 if -1 in trend else min(signs), 1 if 1 in trend else max(signs)
     return frozenset(range(least, most + 1))
-
-
-def _is_finite(ends: Range) -> bool:
-    return isfinite(ends[0]) and isfinite(ends[1])
-
-
-def _width(ends: Range) -> float:
-    return ends[1] - ends[0]
-
-
-def _size(ends: Range) -> float:
-    return max(-ends[0], ends[1])
 
 
 def _require_few(parts: Sequence[object]) -> None:

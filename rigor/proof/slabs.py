@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from enum import Enum, auto
 from fractions import Fraction
 from math import isfinite
 from typing import NamedTuple
@@ -35,26 +36,27 @@ class Enclosure(NamedTuple):
     box: Floats
 
 
+class Phase(Enum):
+    """When a trigger fires: between landmarks, or else before a landmark's sample or after its
+    update."""
+
+    BETWEEN = auto()
+    ARRIVING = auto()
+    UPDATED = auto()
+
+
 class Sighting(NamedTuple):
     """The requirements see the states on one side of an event."""
 
+    phase: Phase
     # The states that the event has just set. There are none before it.
     changed: frozenset[str]
     # The triggers whose surfaces are now at most 0, and at least 0.
     reached: frozenset[int]
     floors: frozenset[int]
-    # If it is beside no event, the `until`s that it is for.
-    only: frozenset[int] | None = None
-    # A trigger that has just fired, and so ends the windows that run until it.
+    # An `until` that has fallen. Then only the windows that it ends see these states, as their
+    # last. If it is `ARRIVING`, they end with that landmark's own states instead.
     closer: int | None = None
-    # Whether it is at a landmark, or else before the next one.
-    on_mark: bool = False
-
-    def is_for(self, closer: int | None) -> bool:
-        """Whether a requirement with that `until`, or with none, sees it. Between landmarks it is
-        an instant of the run like any other. At one, it may have the outputs from before a sample,
-        or the states from after an update."""
-        return not self.on_mark or self.only is None or closer in self.only
 
 
 class Moment(NamedTuple):
@@ -73,7 +75,7 @@ class Moment(NamedTuple):
 
     @property
     def on_mark(self) -> bool:
-        return self.sighting.on_mark if self.sighting else self.instant
+        return self.sighting.phase is not Phase.BETWEEN if self.sighting else self.instant
 
 
 class Slab(NamedTuple):

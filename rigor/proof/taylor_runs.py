@@ -9,12 +9,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from math import ceil, inf, nextafter
+from math import inf, nextafter
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from rigor.errors import Cause, EnclosureError
 from rigor.kernels.rigorous.model import Matrix, Model, from_floats
 from rigor.kernels.rigorous.piece import Piece
 from rigor.kernels.rigorous.step import ValidatedStep
@@ -23,9 +22,10 @@ from rigor.model.graph import Node
 from rigor.model.problem import TIME
 from rigor.proof.choices import Expressions, Signs
 from rigor.proof.conditions import with_timed_choices
-from rigor.proof.firing import Duration, Firing, Party, RangeSource
+from rigor.proof.firing import Firing
 from rigor.proof.forks import Forks
 from rigor.proof.given import Given, Time
+from rigor.proof.parties import Duration, Party, RangeSource
 from rigor.proof.pieces import Evaluator, Range
 from rigor.proof.records import Aid, Step
 from rigor.proof.slabs import Enclosure, Floats, Moment, Outline, Scene, Sighting, Slab
@@ -38,15 +38,13 @@ from rigor.proof.state_sets import (
     spaces_of,
     validated_step,
 )
+from rigor.proof.steering import best_halving
 from rigor.proof.strands import Strand, Trail, enclosure_of, exact_values
 from rigor.proof.system import System
 from rigor.proof.triggers import Assignments, signs_given, triggers_of
 
-# The most flights from one strand in one step, and the most equal parts of a flight.
-MAX_FLIGHTS, MAX_DIVISIONS = 400, 32
-# A flight is divided further if it adds this share of a state to its error, and that cuts the
-# error by the second factor.
-NOTABLE_ERROR, WORTHWHILE = 1e-10, 3
+# The most flights from one strand in one step.
+MAX_FLIGHTS = 400
 
 
 class EventStep(NamedTuple):
@@ -116,7 +114,7 @@ class SlabRanges:
 
 @dataclass(frozen=True)
 class TaylorRuns:
-    """A `firing.Runs`. They are at the landmark `mark` if they are `on_mark`, or else after it."""
+    """A `parties.Runs`. They are at the landmark `mark` if they are `on_mark`, or else after it."""
 
     within: EventStep
     trail: Trail
@@ -137,7 +135,6 @@ class TaylorRuns:
         strand = self.trail.strand
         (state_set,), floors = strand.sets, sighting.floors if sighting else frozenset[int]()
         if self.on_mark or sighting:
-            sighting = sighting and sighting._replace(on_mark=self.on_mark)
             facts = strand.known, strand.chosen, sighting, floors
             moment = Moment(self.mark, True, bool(sighting), *facts)
         else:
@@ -194,34 +191,16 @@ class TaylorRuns:
         return self._after(from_floats(backend, flat, terms) + beside)
 
     def _after(self, duration: Model) -> tuple[Self, RangeSource]:
-        """In as many equal parts as pay, and none much longer than the step."""
-        within, best = self.within, None
-        within.note(duration)
-        whole = (within.end.model - within.begin.model).magnitudes()[0]
-        lengths = duration.magnitudes()[0] / whole - 0.25
-        if not lengths < MAX_DIVISIONS / 4:
-            raise EnclosureError.of(Cause.ERROR_TOO_LARGE, "its starts meet an event too far apart")
-        count, before = 1 << (max(1, ceil(lengths)) - 1).bit_length(), self.trail.strand.sets[0]
-        while count <= MAX_DIVISIONS:
-            try:
-                end = self
-                for _ in range(count):
-                    end = end._stepped(_scaled(duration, 0.5 / count))
-            except EnclosureError:
-                if best:
-                    break
-                if count == MAX_DIVISIONS:
-                    raise
-            else:
-                error = _added_error(before, end.trail.strand.sets[0])
-                if best and not WORTHWHILE * error < best[0]:
-                    break
-                best = error, end
-                if error < NOTABLE_ERROR:
-                    break
-            count *= 2
-        assert best is not None
-        return best[1], SlabRanges(self._system, best[1].trail.slabs[len(self.trail.slabs) :])
+        def fly(halvings: int) -> tuple[Self, StateSet]:
+            end = self
+            for _ in range(1 << halvings):
+                end = end._stepped(_scaled(duration, 0.5 ** (1 + halvings)))
+            return end, end.trail.strand.sets[0]
+
+        self.within.note(duration)
+        whole = (self.within.end.model - self.within.begin.model).magnitudes()[0]
+        end: Self = best_halving(duration.magnitudes()[0] / whole, self.trail.strand.sets[0], fly)
+        return end, SlabRanges(self._system, end.trail.slabs[len(self.trail.slabs) :])
 
     def _stepped(self, half_step: Model) -> Self:
         system, within, strand = self._system, self.within, self.trail.strand
@@ -312,13 +291,6 @@ def _scaled(model: Model, factor: float) -> Model:
 
 def _outline(proved: ValidatedStep, step: Step) -> Outline | None:
     return proved.outline() if step.aids & Aid.NARROW else None
-
-
-def _added_error(before: StateSet, after: StateSet) -> float:
-    """Beside the states' sizes. It only steers."""
-    sizes = before.states.magnitudes() + after.states.magnitudes()
-    added = after.errors.box() - 2 * before.errors.box()
-    return float((added / (sizes + 1e-3 * sizes.max() + 1e-60)).max())
 
 
 @lru_cache(maxsize=1024)

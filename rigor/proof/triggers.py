@@ -62,11 +62,14 @@ class Triggers:
             self._sharp.update(range(system.schedule.last + 1))
         reads_held = any(not test.variables.isdisjoint(system.held) for test in tests)
         self._sharp_if_idle = self._sharp & system.samples if reads_held else set()
+        if reads_held and any(each.until for each in windows):
+            self._sharp |= system.samples
 
     def is_sharp(self, mark: int | None, is_idle: bool) -> bool:
         """Whether an event exactly at that landmark differs from one just before it: a timed event
-        fires there, a window opens, or a choice may switch. Only the first can give an idle event
-        something to change, but even that shows the outputs from before a sample."""
+        fires there, a window opens, a choice may switch, or an `until` would see new outputs. Only
+        the first can give an idle event something to change, but even that shows the outputs from
+        before a sample."""
         marks = self._sharp_if_idle if is_idle else self._sharp
         return mark is not None and (mark in self.timed.values() or mark in marks)
 

@@ -45,6 +45,10 @@ def falls(rate: Range) -> bool:
     return -inf < rate[0] <= rate[1] < 0
 
 
+def is_finite(ends: Range) -> bool:
+    return -inf < ends[0] < inf and -inf < ends[1] < inf
+
+
 def _height(piece: Piece) -> Range:
     return piece.whole[SURFACE]
 
@@ -118,7 +122,7 @@ def levelling(surface: Node, rate: Node, field: Mapping[str, Node]) -> dict[str,
 def time_to_zero(height: Range, *rates: Range) -> Range:
     """From an instant at which s is within `height`, forwards or backwards. Between that instant
     and the zero, s' must always lie in one of the `rates`. It is s / -s' for a mean s'."""
-    if not (all(map(falls, rates)) and -inf < height[0] <= height[1] < inf):
+    if not (all(map(falls, rates)) and is_finite(height)):
         return UNKNOWN
     quotients = [value / -slope for value in height for rate in rates for slope in rate]
     return nextafter(min(quotients), -inf), nextafter(max(quotients), inf)

@@ -23,11 +23,11 @@ def test_a_state_that_is_only_set_rests_and_may_be_tested():
     assert problem.events[0].description == "floor: when h first falls to 0, mode becomes 1"
 
 
-def test_requirements_with_one_until_share_a_trigger_that_comes_first():
+def test_requirements_with_one_until_share_a_trigger_that_comes_last():
     closed = [require(when, "v <= 0", until="h") for when in ("always", "sometime")]
     problem = load_problem(ball(*closed, require("always", "v <= 0")))
-    assert [each.targets for each in problem.triggers] == [(), ("v",)]
-    assert list(map(problem.closer_of, problem.requirements)) == [0, 0, None]
+    assert [each.targets for each in problem.triggers] == [("v",), ()]
+    assert list(map(problem.closer_of, problem.requirements)) == [1, 1, None]
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from dataclasses import replace
 import hybrids
 import numpy as np
 import pytest
-from eventful import ADD, ORDERS, ball, event, problem, ramp
+from eventful import ADD, CLOCKED, ORDERS, UNTILS, ball, event, problem, ramp, until_case
 from proving import network_of, require
 
 import rigor
@@ -18,8 +18,8 @@ from rigor.proof import container
 from rigor.proof.backends import backend_for
 from rigor.proof.charts.proof import ChartProof
 from rigor.proof.finding import verdict_of
-from rigor.proof.firing import Duration
 from rigor.proof.leaf import LeafProof, box_of_path
+from rigor.proof.parties import Duration
 from rigor.proof.records import Cell, Shape, Step
 from rigor.proof.system import system_for
 from rigor.proof.wide.proof import WideProof, flown, holds
@@ -78,7 +78,7 @@ def test_a_ball_bounces(way, arithmetic):
         h=(1, 1.02),
     )
     slow, fast = math.sqrt(2), math.sqrt(2.04)
-    exact = [(9 / 16, 1.02 * 9 / 16), (-fast, -slow), (0.75 * slow, 0.75 * fast), (0, 0)]
+    exact = [(9 / 16, 1.02 * 9 / 16), (-fast, -slow), *[(0.75 * slow, 0.75 * fast)] * 2]
     exact.append((-math.sqrt(1.04), -1))
     for found, ends in zip(findings(way, tables, "", arithmetic), exact, strict=True):
         assert_encloses(found, *ends, 0.03)
@@ -315,10 +315,6 @@ def test_a_floor_holds_only_while_its_event_can_fire(way):
     assert [found.high >= 0.75 for found in findings(way, ramp(events, *wanted))] == [True] * 2
 
 
-# u is the time of the last sample.
-CLOCKED = {"network": network_of(([[1]], [0])), "inputs": ["t"], "outputs": ["u"], "period": 1}
-
-
 @pytest.mark.parametrize("cell", ["aaaaaa", "aAaAaA", "AaAaAa", "AAAAAA"])
 def test_a_surface_may_rise_from_below_and_fall_within_one_flight(way, cell):
     """Every run is above the surface for 0.02, around t = p."""
@@ -338,7 +334,7 @@ def test_an_until_shows_no_other_requirement_the_outputs_before_a_sample(way):
     closed = [require("always", "u <= 0", until=surface) for surface in ("1 - t", "2 - t")]
     found = findings(way, ramp([], *others, *closed, controller=CLOCKED))
     assert found[2].high >= 1
-    for index, excess in {0: 1, 1: -1, 3: -2, 4: 0, 5: 1}.items():
+    for index, excess in {0: 1, 1: -1, 3: -2, 4: 1, 5: 2}.items():
         assert_encloses(found[index], excess, excess, 1e-6)
 
 
@@ -355,10 +351,28 @@ def test_an_until_shows_no_other_requirement_the_instant_after_an_update(way):
     assert_encloses(closed, 100, 100, 1e-6)
 
 
-def test_an_until_at_a_switch_sees_the_branch_of_that_instant(way):
-    wanted = require("always", "(5 if t >= 1 and u < 0.5 else 0) <= 0", until="1 - x")
-    (found,) = findings(way, ramp([], wanted, x=(-0.25, 0), controller=CLOCKED))
-    assert found.high >= 5
+@pytest.mark.parametrize("name", UNTILS)
+def test_an_until_ends_a_window_as_its_time_would(way, name):
+    tables, greatest = until_case(name)
+    for found, requirement in zip(findings(way, tables), tables["require"], strict=True):
+        assert found.low <= greatest <= found.high
+        # Where the fall is not a line in time, the runs just after it are enclosed too.
+        if requirement.get("until", "1 - t") == "1 - t":
+            assert_encloses(found, greatest, greatest, 1e-6)
+
+
+@pytest.mark.parametrize("events", [[], [event("1 - x", x=0)]], ids=["alone", "set off"])
+def test_a_fall_exactly_at_a_sample_sees_its_outputs(way, events):
+    """Only the start 0 gets to the surface as late as t = 1."""
+    wanted = require("always", "u <= 0.5", until="1 - x" if not events else "x + 0.5 - t")
+    tables = ramp(events, wanted, controller=CLOCKED)
+    assert findings(way, tables, "aaaaaa")[0].high >= 0.5
+    assert findings(way, tables, "Aaaaaa")[0].holds
+
+
+def test_a_limit_on_an_untils_own_surface_needs_no_margin_at_a_sample():
+    wanted = require("always", "x <= 1 and u <= 5", until="1 - x")
+    assert findings(by_steps, ramp([], wanted, x=(-0.25, 0.25), controller=CLOCKED))[0].holds
 
 
 def test_a_window_that_opens_at_an_idle_event_sees_the_outputs_before_the_sample(way):

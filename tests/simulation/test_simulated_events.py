@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from eventful import ORDERS, ball, event, ramp
+from eventful import ORDERS, UNTILS, ball, event, ramp, until_case
 from proving import network_of, require
 
 from rigor.errors import Cause
@@ -27,7 +27,8 @@ def test_a_ball_bounces():
         require("always", "v <= 9", until="h"),
         require("sometime", "v <= 0", until="h - 5"),
     )
-    assert values(problem, 10) == pytest.approx([5.625, -speed, 0.75 * speed, 0, -math.sqrt(10)])
+    exact = [5.625, -speed, 0.75 * speed, 0.75 * speed, -math.sqrt(10)]
+    assert values(problem, 10) == pytest.approx(exact)
     times, states = trajectory(load_problem(ball()), [10])
     assert states[abs(times - speed) < 1e-9, 1][[0, -1]] == pytest.approx([-speed, 0.75 * speed])
 
@@ -71,7 +72,7 @@ def test_a_drawn_run_ends_at_its_until():
     run = flights_of(problem, None, []).centre
     end = run.end_of(problem, problem.requirements[0])
     assert run.times[end - 1] == pytest.approx(math.sqrt(20.2))
-    assert run.rows[1, :end].max() == 0
+    assert run.rows[1, end - 1] == pytest.approx(0.75 * math.sqrt(20.2))
 
 
 def test_an_until_at_a_sample_changes_no_other_requirement():
@@ -80,4 +81,10 @@ def test_an_until_at_a_sample_changes_no_other_requirement():
     others += (require("crossing", "u <= 0", surface="1 - t"),)
     closed = [require("always", "u + x <= 0", until=surface) for surface in ("1 - t", "2 - t")]
     found = values(ramp([], *others, *closed, controller=held), 0)
-    assert found == pytest.approx([1, 2, 1, 1, 3])
+    assert found == pytest.approx([1, 2, 1, 2, 4])
+
+
+@pytest.mark.parametrize("name", UNTILS)
+def test_an_until_ends_a_window_as_its_time_would(name):
+    tables, greatest = until_case(name)
+    assert simulate(load_problem(tables), [[]]).values[0] == pytest.approx([greatest] * 3)

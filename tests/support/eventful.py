@@ -1,6 +1,6 @@
 """Small problems with events, as dicts."""
 
-from proving import require
+from proving import network_of, require
 
 
 def event(surface, name=None, once=False, **values):
@@ -53,3 +53,30 @@ ORDERS = {
     ),
     "all at once": ([event("0.6 - x", once=True, x="n", n="x")], {}, 0.6),
 }
+
+
+# u is the time of the last sample.
+CLOCKED = {"network": network_of(([[1]], [0])), "inputs": ["t"], "outputs": ["u"], "period": 1}
+# A name -> the events of a ramp from 0, a value, when its window opens, and its greatest to t = 1.
+UNTILS = {
+    "a jump": ([event("1 - t", n=5)], "n", 0, 5),
+    "a jump and back": ([event("1 - t", n=5), event("3 - n", n=0)], "n", 0, 5),
+    "a jump that another sets off": ([event("3 - n", n=7), event("1 - t", n=5)], "n", 0, 7),
+    "a jump that lifts the surface": ([event("1 - t", x=-3)], "-x", 0, 3),
+    "a sample's outputs": ([], "u", 0, 1),
+    "a jump and then a sample": ([event("1 - t", n=5)], "n*u", 0, 5),
+    "not the update": ([], "n", 0, 1),
+    "not what the update sets off": ([event("5 - n", n=99)], "n", 0, 1),
+    "not the outputs before it": ([], "-u", 1, -1),
+    "but those beside an event": ([event("1 - t", n=5)], "-u", 1, 0),
+    "a choice's branch": ([], "(5 if t >= 1 else 0)", 0, 5),
+}
+
+
+def until_case(name):
+    """One window that ends at t = 1, which is a sample, and two that an `until` ends there."""
+    events, value, begin, greatest = UNTILS[name]
+    windows = [{"during": [begin, 1]}]
+    windows += [{"during": [begin, 2], "until": surface} for surface in ("1 - t", "1 - x")]
+    wanted = [require("always", f"{value} <= 0", **window) for window in windows]
+    return ramp(events, *wanted, x=(0, 0), controller=CLOCKED, update={"n": "n + 9*t"}), greatest

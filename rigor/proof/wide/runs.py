@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property, lru_cache
-from math import ceil, inf, isfinite, log2, nextafter, ulp
+from math import inf, isfinite, nextafter, ulp
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -22,22 +22,17 @@ from rigor.kernels.rigorous.strand import WideStrand
 from rigor.model import graph
 from rigor.model.graph import Node
 from rigor.proof.choices import Signs
-from rigor.proof.firing import Duration, Firing, Party, RangeSource
+from rigor.proof.firing import Firing
+from rigor.proof.parties import Duration, Party, RangeSource
 from rigor.proof.pieces import Range
-from rigor.proof.slabs import Floats, Sighting
+from rigor.proof.slabs import Floats, Phase, Sighting
+from rigor.proof.steering import MAX_SHORTENINGS, STEPS_PER_COAST, wide_step
 from rigor.proof.system import System
 from rigor.proof.triggers import NOT_NEGATIVE, Assignments, signs_given, triggers_of
 
 PACE = "(pace)"
-# A flight that may meet an event has about so many steps. A stretch has at most so many flights.
-STEPS_PER_FLIGHT, MAX_FLIGHTS = 8, 1 << 15
-# Past so many strands in one flight, the rest are lost.
-MAX_STRANDS = 512
-# Modes may differ greatly in speed. A step lasts at most this many of its fastest time scale, if
-# so many halvings of the leg's length do that.
-TIME_SCALES_PER_STEP, MAX_SHORTENINGS = 2.0, 12
-# Where the runs' paces differ, a step's own error feeds on itself, and the step is shorter still.
-UNEVEN_COST = 16
+# A stretch has at most so many flights. Past so many strands in one flight, the rest are lost.
+MAX_FLIGHTS, MAX_STRANDS = 1 << 15, 512
 CACHED_FORMULAS = 128
 
 
@@ -119,7 +114,7 @@ class FlightRanges(NamedTuple):
 
 @dataclass(frozen=True)
 class WideRuns:
-    """A `firing.Runs`. The `moment` is twice their landmark, and one more after it."""
+    """A `parties.Runs`. The `moment` is twice their landmark, and one more after it."""
 
     events: WideEvents
     flight: Flight
@@ -157,13 +152,7 @@ class WideRuns:
         return self.flight.left(self.strand)
 
     def stride(self) -> float:
-        return STEPS_PER_FLIGHT * self._length(0.0)
-
-    def _length(self, unevenness: float) -> float:
-        """Of a step, where the paces differ by that share of the greatest."""
-        longest = self.flight.length
-        excess = self._speed * (1 + UNEVEN_COST * unevenness) * longest / TIME_SCALES_PER_STEP
-        return longest * 2.0 ** -ceil(min(log2(excess), MAX_SHORTENINGS)) if excess > 1 else longest
+        return STEPS_PER_COAST * wide_step(self.flight.length, self._speed)
 
     @cached_property
     def _speed(self) -> float:
@@ -203,7 +192,7 @@ class WideRuns:
         formula = self.events.formula(nodes) if nodes else None
         strand.floors = self.events.floors(self.floors)
         low, high = strand.ranges()[self.events.pace].tolist()
-        length = self._length((high - low) / (max(high, -low) + 1e-300))
+        length = wide_step(flight.length, self._speed, (low, high))
         ranges = flight.fly(strand, self.events.pace, length, formula, seen, is_last)
         plotted, flight.trail[drawn:] = flight.trail[drawn:], []
         if ranges is None:
@@ -240,14 +229,12 @@ class WideRuns:
     def shown(self, sighting: Sighting) -> Self:
         strand = self.strand.twin()
         strand.floors = self.events.floors(sighting.floors)
-        sighting = sighting._replace(on_mark=self.moment % 2 == 0)
+        closes, arriving = sighting.closer is not None, sighting.phase is Phase.ARRIVING
         for index, (variables, twins, closer) in enumerate(self.events.watches):
-            if not sighting.is_for(closer):
-                continue
-            reached = not twins.isdisjoint(sighting.reached)
-            moved = not variables.isdisjoint(sighting.changed)
-            closes = closer is not None and closer == sighting.closer
-            self.flight.show(strand, index, self.moment, moved, reached, closes)
+            if sighting.closer in (None, closer):
+                reached = not twins.isdisjoint(sighting.reached)
+                moved = not variables.isdisjoint(sighting.changed)
+                self.flight.show(strand, index, self.moment, moved, reached, closes, arriving)
         return replace(self, strand=strand)
 
     def arrived(self) -> Self:
