@@ -124,3 +124,9 @@ def test_the_series_offset_acts_by_its_mean():
     missed = abs(step.states.floats()[0, 1] + 2 / 3)
     assert 0.3 < missed <= step.errors.box()[1] < 1.01 * missed
     assert step.mean_offset[0] == pytest.approx(step.offset[0] / 3)
+
+
+@pytest.mark.parametrize("given", [(1, 0.5, 0), (1, 0, 0.5), (0, 0.25, 0.5)])
+def test_a_factor_with_few_terms_loses_none_of_them(given):
+    attained, _ = shares([G * X, ZERO], 4, 1, given)
+    assert 0.01 < attained <= 1
