@@ -73,6 +73,8 @@ ON_ANY_ARRAY = [
         np.interp(v[0], [-1, 0, 1.5], [2, 0.1, 3]) * np.interp(v[1] * v[2], A[1, [0, 1]], A[0, :2])
     ),
     lambda v: np.polyval([1, -2, 0.5], v[0]) + np.heaviside(v[1], 0.5) + Fraction(1, 3) * v[2],
+    lambda v: np.where((v[0] > -1) * (v[1] < 1), v, 3) + 2 * np.maximum(v[0] > 0, v[2] > 0),
+    lambda v: v * np.where(v[0] > 0, v[1] > 0, v[2] < 1) + np.minimum(abs(v[0] > 0), v[1] > 0),
     _in_place,
 ]
 ON_SYMBOLIC_ARRAYS = [
@@ -198,6 +200,10 @@ def _store(x):
         (lambda x: x % 2, "no form of '%'"),
         (lambda x: np.where(x, 1, 2), "compare it"),
         (lambda x: (x > 0) + (x > 1), "ambiguous"),
+        # NumPy gives 1 for each of these at x = 1.5, and a count would give 2.
+        (lambda x: (x > 0) * (x < 2) + (x > 1) * (x < 3), "ambiguous"),
+        (lambda x: np.maximum(x > 0, x > 3) + np.minimum(x > 1, x < 3), "ambiguous"),
+        (lambda x: np.where(x > 0, x > 1, False) + np.abs(x > 1), "ambiguous"),
         (lambda x: x * math.nan, "not a finite"),
         (lambda x: np.interp(x, [1, 0], [0, 1]), "points that rise"),
         (lambda x: rigor.symbols("a+b"), "not a name"),

@@ -68,15 +68,32 @@ def _sum(a: Term, b: Term) -> Term:
     return terms.add(a, b)
 
 
-def _limiter(function: str, no_limit: float) -> Callable[[object, object], object]:
+def _or_junction(op: str, rule: Rule) -> Rule:
+    """Of truth values, NumPy makes a truth value. It stays a condition, so `_sum` can see it."""
+    return lambda *args: (
+        terms.junction(op, *args) if all(arg.is_condition for arg in args) else rule(*args)
+    )
+
+
+def _choice(test: Term, then: Term, otherwise: Term) -> Term:
+    """So does a choice between two."""
+    if not (then.is_condition and otherwise.is_condition):
+        return terms.choice(test, then, otherwise)
+    cases = (test, then), (terms.opposite(test), otherwise)
+    return terms.junction("or", *(terms.junction("and", *case) for case in cases))
+
+
+def _limiter(function: str, op: str, no_limit: float) -> Callable[[object, object], object]:
+    rule = _on_scalars(_or_junction(op, partial(terms.call, function)))
+
     def limited(a: object, b: object) -> object:
         kept = [x for x in (a, b) if isinstance(x, Symbolic) or x not in (None, no_limit)]
-        return kept[0] if len(kept) == 1 else Symbolic(terms.call(function, _term(a), _term(b)))
+        return kept[0] if len(kept) == 1 else rule(a, b)
 
     return limited
 
 
-_minimum, _maximum = _limiter("min", np.inf), _limiter("max", -np.inf)
+_minimum, _maximum = _limiter("min", "and", np.inf), _limiter("max", "or", -np.inf)
 
 
 def _clip(x: object, low: object, high: object) -> object:
@@ -90,7 +107,7 @@ def _no_equality(*_: object) -> NoReturn:
 
 
 _SAME = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "sign")
-_RENAMED = {"absolute": "abs", "fabs": "abs", "hypot": "norm"}
+_RENAMED = {"fabs": "abs", "hypot": "norm"}
 _RENAMED |= {f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2")}
 _RELATIONS = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">="}
 # By the names of NumPy's ufuncs.
@@ -107,10 +124,11 @@ _RULES: dict[str, Rule] = {
     **dict.fromkeys(("logical_not", "invert"), terms.opposite),
     **dict.fromkeys(("power", "float_power"), terms.power),
     **dict.fromkeys(("positive", "conjugate"), lambda x: x),
+    "absolute": _or_junction("and", partial(terms.call, "abs")),
     "add": _sum,
     "deg2rad": terms.DERIVED["radians"],
     "divide": terms.divide,
-    "multiply": terms.multiply,
+    "multiply": _or_junction("and", terms.multiply),
     "negative": terms.negative,
     "rad2deg": terms.DERIVED["degrees"],
     "subtract": terms.subtract,
@@ -244,7 +262,7 @@ class Symbolic(_Dispatching):
 def _where(condition: object, *branches: object) -> Any:
     if len(branches) != 2:
         raise SymbolError(_NO_TRUTH)
-    return _each(_on_scalars(terms.choice), condition, *branches)
+    return _each(_on_scalars(_choice), condition, *branches)
 
 
 def _select(condlist: Sequence[object], choicelist: Sequence[object], default: object = 0) -> Any:
