@@ -1,281 +1,184 @@
-"""Differential algebra for the heuristic method: formulas, and Runge-Kutta steps through them.
-
-Nothing here is a bound. It runs the Taylor-model kernels on buffers that are allocated once.
-Where a formula is undefined, its result is not finite.
-"""
+"""Adaptive Runge-Kutta steps on a batch of polynomials. Each copy has its own time and length."""
 import numpy as np
 
-from libc.math cimport NAN, pow
+from libc.math cimport INFINITY, fabs, isfinite, pow
 from libc.string cimport memcpy, memset
 
-from rigor.kernels.rigorous.backend cimport Array, Backend, Pairs, zeros
-from rigor.kernels.rigorous.model cimport (
-    ALL_PAIRS, VARYING_LEFT, Matrix, Model, as_array, blank, pairs_of
-)
-from rigor.kernels.rigorous.space cimport Space
-from rigor.kernels.simulator.float_tape cimport find_waves, wave_loop
+from rigor.kernels.rigorous.backend cimport loop_set
+from rigor.kernels.rigorous.model cimport Model, blank
+from rigor.kernels.simulator.jets cimport JetProgram
+
+cdef double SAFETY = 0.85, MOST_SHRINK = 0.2, MOST_GROWTH = 4
+# A flow is given up when a step is this small a part of the time ...
+cdef double SHORTEST_STEP = 1e-12
+# ... or when this many tries together cover less than this part of the way.
+cdef long STALL_TRIES = 1000
+cdef double STALL_PROGRESS = 0.01
 
 
-cdef class JetTerm:
-    """A vector of polynomials. This one is set from outside."""
-    cdef Backend backend
-    cdef Model value
+cdef struct Course:
+    double end, length
+    # The time at the last look for a stall, and the way to `end` from where it was set.
+    double mark, way
+    long tries
 
-    def __init__(self, Backend backend not None, Space space not None, long width):
-        self.backend, self.value = backend, blank(backend, space, width)
 
-    cdef int compute(self) except -1:
+cdef class JetStepper:
+    """Steps flows whose lanes are some `states`, then the time, then constants.
+
+    The `tableau` has a row for each stage, one for the result, and one for its error, which is of
+    order 8. The tolerance is for the error of one step, relative to the state.
+    """
+    cdef JetProgram field
+    cdef const loop_set* loops
+    cdef const double[:, ::1] tableau
+    cdef long states, stages, copies, size
+    cdef double longest, tolerance
+    cdef Course[::1] courses
+    cdef unsigned char[::1] resting
+    cdef double[:, :, ::1] current
+    cdef double[::1] lengths
+    # The stages' slopes, times the length; then the result and its error.
+    cdef Model storage
+    # [monomial][lane][copy]
+    cdef readonly object values
+    # For each copy: 0, or 1 if its steps have vanished, or 2 if it has stalled.
+    cdef readonly list failures
+
+    def __init__(self, JetProgram field not None, const double[:, ::1] tableau, long states,
+                 double longest_step, double tolerance):
+        self.field, self.loops, self.tableau = field, field.batch.backend.loops, tableau
+        self.states, self.stages, self.copies = states, tableau.shape[1], field.batch.copies
+        self.longest, self.tolerance = longest_step, tolerance
+        self.size, lanes = field.input.rows * field.input.lanes, field.input.lanes // self.copies
+        if field.output.rows * field.output.lanes != self.size or not 0 <= states <= lanes:
+            raise ValueError("a step needs a vector field")
+        if tableau.shape[0] != self.stages + 2:
+            raise ValueError("the tableau needs a row for each stage, and two more")
+        self.current = self.values = np.zeros((field.input.rows, lanes, self.copies))
+        self.storage = blank(field.batch.backend, field.input.space,
+                             (self.stages + 2) * field.input.lanes)
+        self.lengths, self.failures = np.zeros(field.input.lanes), [0] * self.copies
+        self.resting = np.ones(self.copies, np.uint8)
+        self.courses = np.zeros(self.copies, [*[(name, float) for name in "abcd"], ("e", np.long)])
+        for copy in range(self.copies):
+            self.courses[copy].length = longest_step / 8
+
+    def step(self, double length):
+        """The values after one step of that length, whatever its error."""
+        self.lengths[:] = length
+        self.field.batch.idle[:] = False
+        self.take_stages()
+        return np.array(<double[:self.size]>self.row(self.stages)).reshape(self.values.shape)
+
+    def aim(self, long copy, double end):
+        """Let a copy go on to exactly that time, where it rests."""
+        if not (0 <= copy < self.copies and self.states < self.current.shape[1]):
+            raise ValueError("no such copy, or no lane for the time")
+        cdef Course* course = &self.courses[copy]
+        course.end, course.mark, course.tries = end, self.current[0, self.states, copy], 0
+        course.way = end - course.mark
+        self.resting[copy] = not course.way > 0
+
+    def advance(self):
+        """Try a step on each copy that is not at rest. Returns which moved, and which failed."""
+        cdef long copy, i
+        moved, failed = [], []
+        for copy in range(self.copies):
+            self.field.batch.idle[copy] = self.resting[copy]
+            self.lengths[copy] = 0 if self.resting[copy] else min(
+                self.courses[copy].length,
+                self.courses[copy].end - self.current[0, self.states, copy])
+        for i in range(self.copies, self.lengths.shape[0]):
+            self.lengths[i] = self.lengths[i - self.copies]
+        self.take_stages()
+        for copy in range(self.copies):
+            if self.resting[copy]:
+                continue
+            if self.adapt(copy):
+                moved.append(copy)
+            if (failure := self.failure(copy)):
+                self.failures[copy], self.resting[copy] = failure, True
+                failed.append(copy)
+        return moved, failed
+
+    cdef inline double* row(self, long index) noexcept:
+        return self.storage.values + index * self.size
+
+    cdef int take_stages(self) except -1:
+        cdef long stage, k, lanes = self.lengths.shape[0], size = self.size
+        cdef double* slope
+        for stage in range(self.stages):
+            memcpy(self.field.input.values, &self.current[0, 0, 0], size * sizeof(double))
+            self.loops.multiply(self.field.input.values, &self.tableau[stage, 0], self.row(0), 1,
+                                stage, size)
+            self.field.run()
+            slope = self.row(stage)
+            memset(slope, 0, size * sizeof(double))
+            for k in range(self.current.shape[0]):
+                self.loops.add_products(slope + k * lanes, self.field.output.values + k * lanes,
+                                        &self.lengths[0], 1, lanes)
+        memset(self.row(self.stages), 0, 2 * size * sizeof(double))
+        self.loops.multiply(self.row(self.stages), &self.tableau[self.stages, 0], self.row(0), 2,
+                            self.stages, size)
+        slope = self.row(self.stages)
+        for k in range(size):
+            slope[k] += (&self.current[0, 0, 0])[k]
         return 0
 
-    cdef Model spare(self):
-        return blank(self.backend, self.value.space, self.value.lanes)
+    cdef bint adapt(self, long copy) noexcept:
+        """Choose the next length, and keep the step if its error allows."""
+        cdef Course* course = &self.courses[copy]
+        cdef double time = self.current[0, self.states, copy], length = self.lengths[copy]
+        cdef double error = self.relative_error(copy)
+        cdef double factor = SAFETY * pow(max(error, 1e-30), -1.0 / 8)
+        cdef bint last = course.length >= course.end - time
+        cdef long i
+        # A step cut short by the end says nothing against the longer one.
+        if not (last and error <= 1):
+            course.length = min(length * min(max(factor, MOST_SHRINK), MOST_GROWTH), self.longest)
+        if not error <= 1:
+            return False
+        for i in range(self.size // self.copies):
+            (&self.current[0, 0, copy])[i * self.copies] = self.row(self.stages)[
+                i * self.copies + copy]
+        self.current[0, self.states, copy] = time = course.end if last else time + length
+        self.resting[copy] = not time < course.end
+        return True
 
-    cdef int require_like(self, JetTerm other) except -1:
-        if other.value.space is not self.value.space or other.value.lanes != self.value.lanes:
-            raise ValueError("the terms differ in their monomials or their width")
+    cdef int failure(self, long copy) noexcept:
+        cdef Course* course = &self.courses[copy]
+        cdef double time = self.current[0, self.states, copy]
+        if course.length < SHORTEST_STEP * max(time, self.longest):
+            return 1
+        course.tries += 1
+        if course.tries % STALL_TRIES == 0:
+            if time - course.mark < STALL_PROGRESS * course.way:
+                return 2
+            course.mark = time
         return 0
 
-
-cdef class JetGather(JetTerm):
-    """Its lanes are lanes of other terms, given as (term, first, count)."""
-    cdef list sources
-    cdef long[:, ::1] spans
-
-    def __init__(self, Backend backend, Space space, list runs):
-        cdef JetTerm source
-        super().__init__(backend, space, sum([count for _, _, count in runs]))
-        for source, first, count in runs:
-            if source.value.space is not space or not 0 <= first <= source.value.lanes - count:
-                raise ValueError("no such lanes")
-        self.sources = [run[0] for run in runs]
-        self.spans = np.array([run[1:] for run in runs], dtype=np.long).reshape(-1, 2)
-
-    cdef int compute(self) except -1:
-        cdef long i, k, lane, stride, lanes = self.value.lanes
-        cdef double* source
-        cdef double* out = self.value.values
-        for i in range(self.spans.shape[0]):
-            source = (<JetTerm>self.sources[i]).value.values + self.spans[i, 0]
-            stride = (<JetTerm>self.sources[i]).value.lanes
-            for lane in range(self.spans[i, 1]):
-                for k in range(self.value.rows):
-                    out[k * lanes] = source[k * stride + lane]
-                out += 1
-        return 0
-
-
-cdef class Affine(JetTerm):
-    """offset + arg times a matrix [arg's lane][lane]. With no arg, a constant."""
-    cdef JetTerm arg
-    cdef Matrix matrix
-    cdef const double[::1] offset
-
-    def __init__(self, Backend backend, Space space, offset, JetTerm arg=None, matrix=None):
-        super().__init__(backend, space, len(offset))
-        self.arg, self.offset = arg, offset
-        if arg is not None:
-            if arg.value.space is not space:
-                raise ValueError("the terms differ in their monomials")
-            self.matrix = Matrix(backend, arg.value.lanes, len(offset), matrix.ravel().tolist())
-
-    cdef int compute(self) except -1:
-        cdef long rows = self.value.rows, lanes = self.value.lanes
-        memcpy(self.value.values, &self.offset[0], lanes * sizeof(double))
-        if self.arg is None:
-            return 0
-        memset(self.value.values + lanes, 0, (rows - 1) * lanes * sizeof(double))
-        return self.backend.multiply(self.value, self.arg.value, self.matrix, 0, rows)
-
-
-cdef class JetProduct(JetTerm):
-    cdef JetTerm left, right
-    cdef Pairs pairs
-
-    def __init__(self, JetTerm left not None, JetTerm right not None):
-        super().__init__(left.backend, left.value.space, left.value.lanes)
-        self.require_like(right)
-        self.left, self.right, self.pairs = left, right, pairs_of(left.value.space, ALL_PAIRS)
-
-    cdef int compute(self) except -1:
-        return self.backend.convolve(self.value, self.left.value, self.right.value, self.pairs, 0,
-                                     self.value.rows, 1, None, None)
-
-
-cdef class JetWave(JetTerm):
-    """sin or cos. With D multiplying each term by its degree, D sin U = cos U DU, and so on."""
-    cdef JetTerm arg
-    cdef Model sine, cosine, scaled
-    cdef wave_loop waves
-    cdef Pairs pairs
-
-    def __init__(self, JetTerm arg not None, str name):
-        super().__init__(arg.backend, arg.value.space, arg.value.lanes)
-        self.arg, self.pairs = arg, pairs_of(arg.value.space, VARYING_LEFT)
-        self.sine, self.cosine, self.scaled = self.spare(), self.spare(), self.spare()
-        self.value = {"sin": self.sine, "cos": self.cosine}[name]
-        self.waves = find_waves(self.backend.instructions.encode())
-
-    cdef int compute(self) except -1:
-        cdef Space space = self.value.space
-        cdef long i, lanes = self.value.lanes
-        cdef int degree, first, last
-        cdef double* scaled = self.scaled.values
-        cdef const double* arg = self.arg.value.values
-        self.waves(self.sine.values, arg, lanes, 0)
-        self.waves(self.cosine.values, arg, lanes, 0.5)
-        for degree in range(1, space.order + 1):
-            first, last = space.first[degree], space.first[degree + 1]
-            for i in range(first * lanes, last * lanes):
-                scaled[i] = degree * arg[i]
-            self.backend.convolve(self.sine, self.scaled, self.cosine, self.pairs, first, last,
-                                  degree, self.cosine, self.sine)
-        return 0
-
-
-cdef class Series(JetTerm):
-    """A power: its binomial series at the constant term, by Horner's rule."""
-    cdef JetTerm arg
-    cdef double exponent
-    cdef Array coefficients
-    cdef Model scratch
-    cdef Pairs pairs
-
-    def __init__(self, JetTerm arg not None, double exponent):
-        super().__init__(arg.backend, arg.value.space, arg.value.lanes)
-        self.arg, self.exponent = arg, exponent
-        self.coefficients = zeros((arg.value.space.order + 3) * arg.value.lanes)
-        self.scratch, self.pairs = self.spare(), pairs_of(arg.value.space, VARYING_LEFT)
-
-    cdef int compute(self) except -1:
-        cdef int power, order = self.value.space.order
-        cdef long lane, last, lanes = self.value.lanes
-        cdef double* c = self.coefficients.data
-        for lane in range(lanes):
-            power_series(c + lane * (order + 3), order, self.arg.value.values[lane], self.exponent)
-        for power in range(order, -1, -1):
-            # Only these terms survive the products that are still to come.
-            last = self.value.space.first[order - power + 1]
-            self.backend.convolve(self.scratch, self.arg.value, self.value, self.pairs, 1, last, 1,
-                                  None, None)
-            memcpy(self.value.values, self.scratch.values, last * lanes * sizeof(double))
-            for lane in range(lanes):
-                self.value.values[lane] = c[lane * (order + 3) + power]
-        return 0
-
-
-cdef void power_series(double* c, int n, double x, double exponent) noexcept:
-    c[0] = pow(x, exponent)
-    for k in range(1, n + 1):
-        c[k] = c[k - 1] * (exponent - k + 1) / (k * x)
-
-
-cdef class Larger(JetTerm):
-    """In each lane, the one with the larger constant term; `right` at a tie."""
-    cdef JetTerm left, right
-
-    def __init__(self, JetTerm left not None, JetTerm right not None):
-        super().__init__(left.backend, left.value.space, left.value.lanes)
-        self.require_like(right)
-        self.left, self.right = left, right
-
-    cdef int compute(self) except -1:
-        cdef long i, lanes = self.value.lanes
-        cdef const double* left = self.left.value.values
-        cdef const double* right = self.right.value.values
-        cdef double lead
-        for i in range(self.value.rows * lanes):
-            lead = left[i % lanes] - right[i % lanes]
-            self.value.values[i] = left[i] if lead > 0 else right[i] if lead <= 0 else NAN
-        return 0
-
-
-cdef class Recurrence(JetTerm):
-    """Any other function. `slope` maps [U, W] to G, and DW = G DU gives one more degree of W."""
-    cdef JetTerm arg
-    cdef object function
-    cdef JetProgram slope
-    cdef bint feeds_back
-    cdef Model scaled
-    cdef Pairs pairs
-
-    def __init__(self, JetTerm arg not None, function, JetProgram slope not None, bint feeds_back):
-        super().__init__(arg.backend, arg.value.space, arg.value.lanes)
-        if slope.input.space is not arg.value.space or not (
-                slope.input.lanes == 2 * slope.output.lanes == 2 * arg.value.lanes):
-            raise ValueError("the slope does not fit")
-        self.arg, self.function, self.slope, self.feeds_back = arg, function, slope, feeds_back
-        self.scaled, self.pairs = self.spare(), pairs_of(arg.value.space, VARYING_LEFT)
-
-    cdef int compute(self) except -1:
-        cdef Space space = self.value.space
-        cdef long i, lanes = self.value.lanes
-        cdef int degree, first, last
-        cdef const double* arg = self.arg.value.values
-        cdef const double[::1] constants = self.function(as_array(arg, lanes))
-        memcpy(self.value.values, &constants[0], lanes * sizeof(double))
-        for degree in range(1, space.order + 1):
-            if degree == 1 or self.feeds_back:
-                self.find_slope()
-            first, last = space.first[degree], space.first[degree + 1]
-            for i in range(first * lanes, last * lanes):
-                self.scaled.values[i] = degree * arg[i]
-            self.backend.convolve(self.value, self.scaled, self.slope.output, self.pairs, first,
-                                  last, degree, None, None)
-        return 0
-
-    cdef int find_slope(self) except -1:
-        cdef long k, lanes = self.value.lanes, size = lanes * sizeof(double)
-        for k in range(self.value.rows):
-            memcpy(self.slope.input.values + 2 * k * lanes, self.arg.value.values + k * lanes, size)
-            memcpy(self.slope.input.values + (2 * k + 1) * lanes, self.value.values + k * lanes,
-                   size)
-        return self.slope.run()
-
-
-cdef class JetProgram:
-    """Computes the terms in order. The first is the input and the last the output."""
-    cdef list terms
-    cdef Model input, output
-
-    def __init__(self, list terms):
-        self.terms = [<JetTerm?>term for term in terms]
-        self.input, self.output = (<JetTerm>terms[0]).value, (<JetTerm>terms[-1]).value
-
-    cdef int load(self, const double[:, ::1] values) except -1:
-        if values.shape[0] != self.input.rows or values.shape[1] != self.input.lanes:
-            raise ValueError("the values do not fit the program")
-        if self.input.lanes:
-            memcpy(self.input.values, &values[0, 0],
-                   self.input.rows * self.input.lanes * sizeof(double))
-        return 0
-
-    cdef int run(self) except -1:
-        for term in self.terms:
-            (<JetTerm>term).compute()
-        return 0
-
-    def __call__(self, values):
-        """The output for an input, both as [monomial][lane]."""
-        self.load(np.ascontiguousarray(values))
-        self.run()
-        return as_array(self.output.values, self.output.rows * self.output.lanes).reshape(
-            self.output.rows, self.output.lanes)
-
-    def slopes(self, values, const double[:, ::1] weights):
-        """As a vector field, its value at each stage of an explicit step, as [stage][coefficient].
-
-        Stage i is taken at `values` plus the earlier slopes times weights[i].
-        """
-        cdef long stage, stages = weights.shape[0], size = self.input.rows * self.input.lanes
-        if self.output.rows * self.output.lanes != size or weights.shape[1] != stages:
-            raise ValueError("a step needs a vector field and a square tableau")
-        cdef const double[:, ::1] start = np.ascontiguousarray(values)
-        result = np.empty((stages, size))
-        cdef double[:, ::1] slopes = result
-        for stage in range(stages):
-            self.load(start)
-            self.input.backend.loops.multiply(
-                self.input.values, &weights[stage, 0], &slopes[0, 0], 1, stage, size)
-            self.run()
-            memcpy(&slopes[stage, 0], self.output.values, size * sizeof(double))
-        return result
+    cdef double relative_error(self, long copy) noexcept:
+        """As a multiple of the tolerance. All coefficients count, as the centre may be at rest."""
+        cdef long state, k, i, lanes = self.lengths.shape[0]
+        cdef const double* before = &self.current[0, 0, copy]
+        cdef const double* after = self.row(self.stages) + copy
+        cdef double* differences = self.row(self.stages + 1) + copy
+        # The first stage's slopes have been used, so their place holds the sums.
+        cdef double* sizes = self.row(0) + copy
+        cdef double size, difference, largest = 0, error = 0
+        for state in range(self.states):
+            size = difference = 0
+            for k in range(self.current.shape[0]):
+                i = k * lanes + state * self.copies
+                size += max(fabs(before[i]), fabs(after[i]))
+                difference += fabs(differences[i])
+            if not isfinite(size + difference):
+                return INFINITY
+            sizes[state * self.copies], differences[state * self.copies] = size, difference
+            largest = max(largest, size)
+        # The absolute part of the tolerance shrinks with a system whose states are all small.
+        largest = min(max(largest, 1e-100), 1)
+        for i in range(self.states):
+            error = max(error, differences[i * self.copies] / (sizes[i * self.copies] + largest))
+        return error / self.tolerance

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -13,8 +13,10 @@ import numpy as np
 from rigor.errors import InputError
 from rigor.heuristic.algebra import Algebra, Breakdown, Floats
 from rigor.heuristic.closed_loop import ClosedLoop
-from rigor.heuristic.events import Centre, Event, event_map
+from rigor.heuristic.events import Centre, Event, centres, event_map
 from rigor.heuristic.fit import errors_by_variable, estimated_ranges, truncation_errors
+from rigor.heuristic.flights import Knot
+from rigor.heuristic.formulas import COPIES
 from rigor.heuristic.result import Subdomain, box_of
 from rigor.heuristic.watches import EventWatch, watches_of
 from rigor.kernels.rigorous.space import MAX_PAIRS
@@ -26,6 +28,8 @@ from rigor.proof.records import Bound, CellVerdict
 STEP_TOLERANCE = 1e-7
 # A subdomain that lacks a map gives no error to split by. It is halved down to this depth.
 BLIND_SPLITS = 4
+# Larger polynomials are taken one at a time, as a batch of them would outgrow the cache.
+_MOST_BATCHED_MONOMIALS = 256
 _UNKNOWN: Bound = (None, None)
 
 
@@ -40,6 +44,11 @@ class _Assessment:
     time: Bound = _UNKNOWN
 
 
+_Findings = dict[EventWatch, _Assessment]
+# By the time of its knot, and whether that is stale.
+_Events = dict[tuple[float, bool], list[tuple[EventWatch, Event]]]
+
+
 class Assessor:
     """Its tapes belong to one thread."""
 
@@ -50,20 +59,36 @@ class Assessor:
         self._watches = {r.name: watches_of(r, self._loop.lanes) for r in problem.requirements}
         self._scales = np.array([self._settings.scale[state] for state in problem.initial])
 
-    def __call__(self, path: str) -> Subdomain | tuple[str, str]:
-        """The subdomain's result, or the paths of its halves."""
+    def batches(self, paths: Sequence[str]) -> list[Sequence[str]]:
+        """Full batches, and then the rest alone. The last bits of a result depend on its batch."""
+        is_small = self._algebra.space.size <= _MOST_BATCHED_MONOMIALS
+        end = len(paths) // COPIES * COPIES if is_small else 0
+        return [*(paths[i : i + COPIES] for i in range(0, end, COPIES)), *zip(paths[end:])]
+
+    def __call__(self, paths: Sequence[str]) -> list[Subdomain | tuple[str, str]]:
+        """For each subdomain, its result or the paths of its halves."""
         with np.errstate(all="ignore"):
-            findings = self._findings(path)
-            error, axis = self._split(path, list(findings.values()))
+            return list(map(self._outcome, paths, self._findings(paths)))
+
+    def _outcome(self, path: str, findings: _Findings) -> Subdomain | tuple[str, str]:
+        error, axis = self._split(path, list(findings.values()))
         if axis is not None and len(path) < self._settings.max_splits:
             return halves(path, axis)
         return replace(self._judge(path, findings), error=error, hit_split_limit=axis is not None)
 
-    def _findings(self, path: str) -> dict[EventWatch, _Assessment]:
-        low, high = np.reshape(list(box_of(self._problem, path).values()), (-1, 2)).T / 2
-        centre = Centre(self._loop, high + low, self._settings.order)
-        findings: dict[EventWatch, _Assessment] = {}
-        pending: dict[tuple[float, bool], list[tuple[EventWatch, Event]]] = {}
+    def _findings(self, paths: Sequence[str]) -> list[_Findings]:
+        ends = [np.reshape(list(box_of(self._problem, p).values()), (-1, 2)).T / 2 for p in paths]
+        followed = centres(self._loop, [high + low for low, high in ends], self._settings.order)
+        findings, events = zip(*map(self._events, followed), strict=True)
+        boxes = [self._algebra.box(high + low, high - low) for low, high in ends]
+        stops = [{time for time, _ in own} for own in events]
+        runs = self._loop.run(self._algebra, boxes, STEP_TOLERANCE, stops)
+        return [a | self._mapped(b, run) for a, b, run in zip(findings, events, runs, strict=True)]
+
+    def _events(self, centre: Centre) -> tuple[_Findings, _Events]:
+        """The findings of the watches that have no event, and the events of the others."""
+        findings: _Findings = {}
+        pending: _Events = {}
         for watch in (watch for group in self._watches.values() for watch in group):
             try:
                 event = centre.event(watch)
@@ -75,8 +100,10 @@ class Assessor:
                 findings[watch] = _Assessment("unsafe", reason)
             else:
                 pending.setdefault((event.knot.time, event.knot.stale), []).append((watch, event))
-        starts = self._algebra.box(high + low, high - low)
-        knots = self._loop.run(self._algebra, starts, STEP_TOLERANCE, [time for time, _ in pending])
+        return findings, pending
+
+    def _mapped(self, pending: _Events, knots: Iterator[Knot]) -> _Findings:
+        findings: _Findings = {}
         try:
             while pending:
                 knot = next(knots)
@@ -124,7 +151,7 @@ class Assessor:
         halvings = Counter(turn(letter)[0] for letter in path)
         return error, max(axes, key=lambda axis: (by_axis[axis], -halvings[axis]))
 
-    def _judge(self, path: str, findings: Mapping[EventWatch, _Assessment]) -> Subdomain:
+    def _judge(self, path: str, findings: _Findings) -> Subdomain:
         verdicts, bounds, times = [], {}, {}
         for requirement in self._problem.requirements:
             parts = [findings[watch] for watch in self._watches[requirement.name]]

@@ -3,28 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
 from rigor.heuristic.algebra import Algebra, Breakdown, Floats
+from rigor.heuristic.flights import TABLEAU, BatchFlight, Knot, Route
 from rigor.heuristic.formulas import Formulas
-from rigor.heuristic.runge_kutta import Integrator, step
+from rigor.kernels.simulator.jets import JetProgram
+from rigor.kernels.simulator.runge_kutta import JetStepper
 from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.model.problem import TIME, Problem
 
 # Events are looked for only at the ends of steps, so even trivial dynamics take this many.
 FEWEST_STEPS = 64
-
-
-class Knot(NamedTuple):
-    """The lanes at the end of a step. At a sample there are two: one `stale`, then a fresh one."""
-
-    time: float
-    stale: bool
-    values: Floats
 
 
 class ClosedLoop:
@@ -47,32 +40,47 @@ class ClosedLoop:
             count = math.ceil(self.horizon / approximate(problem.period)) + 1
             self._samples = {approximate(problem.period * k) for k in range(count)}
         windows = (approximate(end) for r in problem.requirements for end in r.during)
-        self._landmarks = {0.0, self.horizon, *self._samples, *windows}
+        landmarks = {0.0, self.horizon, *self._samples, *windows}
+        self._landmarks = {time for time in landmarks if time <= self.horizon}
 
     def run(
-        self, algebra: Algebra, starts: Floats, tolerance: float, stops: Iterable[float] = ()
-    ) -> Iterator[Knot]:
-        """Every knot up to the horizon, with one at each of the `stops`. Raises Breakdown."""
-        values = self._initial(algebra.space, starts)
-        if not np.isfinite(values).all():
-            raise Breakdown("an initial value is undefined, or is not smooth")
-        field = self._field.program(algebra.space)
-        integrator = Integrator(field, self.states, self.horizon / FEWEST_STEPS, tolerance)
-        for end in sorted(time for time in self._landmarks.union(stops) if time <= self.horizon):
-            for reached in integrator.advance(values, end):
-                values, time = reached, float(reached[0, self.states])
-                yield Knot(time, time == end and end in self._samples, values)
-            if end in self._samples:
-                outputs = self._control(algebra.space, values)
-                if not np.isfinite(outputs).all():
-                    raise Breakdown(f"the controller's output is undefined at t = {end:.6g}")
-                values = np.hstack([values[:, : -outputs.shape[1]], outputs])
-            if end in self._samples or end == 0:
-                yield Knot(end, False, values)
+        self,
+        algebra: Algebra,
+        starts: Sequence[Floats],
+        tolerance: float,
+        stops: Sequence[Collection[float]] | None = None,
+    ) -> list[Iterator[Knot]]:
+        """For each start, its knots at its `stops`, or else all up to the horizon.
+
+        The iterators raise Breakdown.
+        """
+
+        def route(start: Floats, own: Collection[float] | None) -> Route:
+            last = self.horizon if own is None else max(own, default=-1)
+            landmarks = sorted(time for time in self._landmarks.union(own or ()) if time <= last)
+            return Route(self._initial(algebra.space, start), landmarks, own)
+
+        def sample(values: Floats, time: float) -> Floats:
+            outputs = self._control(algebra.space, values)
+            if not np.isfinite(outputs).all():
+                raise Breakdown(f"the controller's output is undefined at t = {time:.6g}")
+            return np.hstack([values[:, : -outputs.shape[1]], outputs])
+
+        field = self._field.program(algebra.space, len(starts), rough=True)
+        routes = [route(start, stops[i] if stops else None) for i, start in enumerate(starts)]
+        flights = BatchFlight(
+            self._stepper(field, tolerance), routes, self.states, self._samples, sample
+        )
+        return list(map(flights.knots, range(len(starts))))
 
     def within_step(self, algebra: Algebra, knot: Knot, time: float) -> Floats:
         """The lanes at a time no later than the next knot's."""
-        return step(self._field.program(algebra.space), knot.values, time - knot.time)[0]
+        stepper = self._stepper(self._field.program(algebra.space), math.inf)
+        stepper.values[:, :, 0] = knot.values
+        return stepper.step(time - knot.time)[:, :, 0]
+
+    def _stepper(self, field: JetProgram, tolerance: float) -> JetStepper:
+        return JetStepper(field, TABLEAU, self.states, self.horizon / FEWEST_STEPS, tolerance)
 
     def expand_in_time(self, algebra: Algebra, values: Floats) -> Floats:
         """The flow through `values`, over `algebra.timed`. Each Picard iteration gains an order."""

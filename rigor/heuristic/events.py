@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import count, islice
+from math import isfinite
 from typing import NamedTuple
 
 import numpy as np
 
 from rigor.heuristic.algebra import Algebra, Breakdown, Floats, derivative
-from rigor.heuristic.closed_loop import ClosedLoop, Knot
+from rigor.heuristic.closed_loop import ClosedLoop
+from rigor.heuristic.flights import Knot
+from rigor.heuristic.formulas import COPIES
 from rigor.heuristic.watches import EventWatch
 
 STEP_TOLERANCE = 1e-10
@@ -38,12 +42,17 @@ class Event(NamedTuple):
     equation: Equation | None = None
 
 
-class Centre:
-    """The trajectory of one start, followed only as far as the watches ask."""
+def centres(loop: ClosedLoop, starts: Sequence[Floats], order: int) -> list[Centre]:
+    numbers = Algebra(0, order)
+    runs = loop.run(numbers, [start[None] for start in starts], STEP_TOLERANCE)
+    return [Centre(loop, numbers, run) for run in runs]
 
-    def __init__(self, loop: ClosedLoop, start: Floats, order: int) -> None:
-        self._loop, self._numbers, self._line = loop, Algebra(0, order), Algebra(1, order)
-        self._run = loop.run(self._numbers, start[None], STEP_TOLERANCE)
+
+class Centre:
+    """The trajectory of one start, followed little further than the watches ask."""
+
+    def __init__(self, loop: ClosedLoop, numbers: Algebra, run: Iterator[Knot]) -> None:
+        self._loop, self._numbers, self._run = loop, numbers, run
         self._knots: list[Knot] = []
         self._failure: Breakdown | None = None
 
@@ -51,19 +60,22 @@ class Centre:
         """The refined event; None for a surface that is never reached. Raises Breakdown."""
         return self._crossing(watch) if watch.when == "crossing" else self._extremum(watch)
 
-    def _knot(self, index: int) -> Knot | None:
-        """None past the horizon."""
-        if index == len(self._knots):
-            if self._failure:
-                raise self._failure
-            try:
-                self._knots.append(next(self._run))
-            except StopIteration:
-                return None
-            except Breakdown as failure:
-                self._failure = failure
-                raise
-        return self._knots[index]
+    def _scored(self, watch: EventWatch) -> Iterator[tuple[Knot, Floats]]:
+        """Every knot up to the horizon, with the watch's scores. Raises Breakdown."""
+        for first in count(0, COPIES):
+            if first == len(self._knots):
+                try:
+                    for knot in islice(self._run, COPIES):
+                        self._knots.append(knot)
+                except Breakdown as failure:
+                    self._failure = failure
+            if knots := self._knots[first : first + COPIES]:
+                scores = watch.scores.at_points([knot.values for knot in knots])
+                yield from zip(knots, scores, strict=True)
+            if len(knots) < COPIES:
+                break
+        if self._failure:
+            raise self._failure
 
     def _scores(self, watch: EventWatch, knot: Knot) -> Floats:
         scores: Floats = watch.scores(self._numbers.space, knot.values)[0]
@@ -74,17 +86,15 @@ class Centre:
         return self._numbers.series(watch.scores(self._numbers.timed, flow))
 
     def _crossing(self, watch: EventWatch) -> Event | None:
-        index, falling = 0, Equation(-np.eye(watch.width)[-1], False)
-        while knot := self._knot(index):
-            height = self._scores(watch, knot)[-1]
-            if not np.isfinite(height):
+        before, falling = None, Equation(-np.eye(watch.width)[-1], False)
+        for knot, scores in self._scored(watch):
+            if not isfinite(height := scores[-1]):
                 raise _undefined(watch, knot.time)
-            if height <= 0 and index == 0:
-                raise Breakdown(f"the surface of {watch.name} is not positive at the start")
             if height <= 0:
-                event = self._refine(watch, self._knots[index - 1], knot, lambda _: falling)
-                return Event(event.knot, falling)
-            index += 1
+                if before is None:
+                    raise Breakdown(f"the surface of {watch.name} is not positive at the start")
+                return Event(self._refine(watch, before, knot, lambda _: falling).knot, falling)
+            before = knot
         return None
 
     def _extremum(self, watch: EventWatch) -> Event:
@@ -113,12 +123,9 @@ class Centre:
         """The knots in the watch's window, and at each its deciding score times the sign."""
         knots: list[Knot] = []
         values: list[float] = []
-        index = 0
         try:
-            while knot := self._knot(index):
-                index += 1
+            for knot, scores in self._scored(watch):
                 if (knot.time, not knot.stale) >= (watch.begin, True):
-                    scores = self._scores(watch, knot)
                     if not np.isfinite(scores).all():
                         raise _undefined(watch, knot.time)
                     knots.append(knot)
@@ -152,7 +159,7 @@ class Centre:
             scores = self._series(watch, knot_at(time).values)
             equation = choose(scores[0, 0])
             series = equation.series(scores)[:, 0, 0]
-            offset = self._root(series) if series[1] > 0 else np.nan
+            offset = _root(series, self._numbers.order) if series[1] > 0 else np.nan
             if abs(offset) <= tolerance and abs(series[0]) <= 2 * tolerance * series[1]:
                 return Event(knot_at(max(time + offset, low)), equation)
             if series[0] < 0 and time < high:
@@ -165,12 +172,20 @@ class Centre:
         gap = before.weights - after.weights
         return Event(knot_at(high), Equation(gap, False) if gap.any() else None)
 
-    def _root(self, series: Floats) -> float:
-        """The inverse of a series in time alone, evaluated at zero."""
-        # With the constant term c written as c times a variable, the inverse is taken at 1.
-        lifted = np.zeros((len(series), self._line.space.size, 1))
-        lifted[0, 1, 0], lifted[1:, 0, 0] = series[0], series[1:]
-        return float(self._line.invert(lifted).sum())
+
+def _root(series: Floats, order: int) -> float:
+    """The inverse of a series in time alone, to that order, evaluated at zero."""
+    # With the constant term c written as c times a variable, the inverse is taken at 1. Each round
+    # of the fixed-point iteration gains an order in that variable.
+    offset = np.zeros(order + 1)
+    for _ in range(order):
+        total = np.zeros(order + 1)
+        for coefficient in series[:0:-1].tolist():
+            total[0] += coefficient
+            total = np.convolve(total, offset)[: order + 1]
+        total[1] += series[0]
+        offset -= total / series[1]
+    return float(offset.sum())
 
 
 def event_map(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rigor.heuristic.algebra import Floats
 from rigor.kernels.rigorous.space import Space
@@ -11,12 +10,14 @@ from rigor.kernels.rigorous.space import Space
 
 def truncation_errors(monomials: Space, polynomials: Floats) -> Floats:
     """For each lane, the extrapolated 1-norm of its terms of the next order."""
-    return np.array([_next_size(monomials.degrees, p, monomials.order) for p in polynomials.T])
+    groups = monomials.degrees == np.arange(1, monomials.order + 1)[:, None]
+    return _next_sizes(np.where(groups[:, :, None], np.abs(polynomials), 0).sum(axis=1))
 
 
 def errors_by_variable(monomials: Space, polynomial: Floats) -> Floats:
     """The same for one polynomial, with its terms grouped by the power of each variable."""
-    return np.array([_next_size(e, polynomial, monomials.order) for e in monomials.exponents.T])
+    groups = monomials.exponents == np.arange(1, monomials.order + 1)[:, None, None]
+    return _next_sizes(np.where(groups, np.abs(polynomial)[:, None], 0).sum(axis=1))
 
 
 def estimated_ranges(monomials: Space, polynomials: Floats) -> tuple[Floats, Floats]:
@@ -25,12 +26,15 @@ def estimated_ranges(monomials: Space, polynomials: Floats) -> tuple[Floats, Flo
     return polynomials[0] - radii, polynomials[0] + radii
 
 
-def _next_size(groups: NDArray[np.int64], coefficients: Floats, order: int) -> float:
-    """Fit A exp(B i) to the 1-norms of groups 1 to `order`, and evaluate it at `order` + 1."""
-    sizes = np.bincount(groups, np.abs(coefficients))
-    orders = np.flatnonzero(sizes[1:]) + 1
-    if len(orders) < 2:
-        return 0.0
-    logs, offsets = np.log(sizes[orders]), orders - orders.mean()
-    slope = offsets @ logs / (offsets @ offsets)
-    return float(np.exp(logs.mean() + slope * (order + 1 - orders.mean())))
+def _next_sizes(sizes: Floats) -> Floats:
+    """Fit A exp(B i) to each column, of sizes at orders i from 1, and evaluate it at the next.
+
+    Sizes of 0 are left out. With fewer than two others, the result is 0.
+    """
+    used, orders = sizes != 0, np.arange(1.0, len(sizes) + 1)[:, None]
+    counts = np.maximum(used.sum(axis=0), 1)
+    logs, middles = np.log(np.where(used, sizes, 1)), (used * orders).sum(axis=0) / counts
+    offsets = used * (orders - middles)
+    slopes = (offsets * logs).sum(axis=0) / np.where(counts > 1, (offsets**2).sum(axis=0), 1)
+    fitted = np.exp(logs.sum(axis=0) / counts + slopes * (len(sizes) + 1 - middles))
+    return np.where(counts > 1, fitted, 0.0)

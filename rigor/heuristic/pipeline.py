@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import time
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from functools import partial
@@ -19,7 +20,8 @@ from rigor.model.problem import Problem
 
 __all__ = ["Estimate", "Subdomain", "estimate"]
 
-_Outcome = tuple[Subdomain | tuple[str, str], float]
+# Those of a batch, and its CPU time.
+_Outcomes = tuple[list[Subdomain | tuple[str, str]], float]
 # Set in each worker process, and never in the caller's.
 _assessor: Assessor
 
@@ -39,17 +41,19 @@ def estimate(problem: Problem, *, jobs: int | None = None) -> Estimate:
         stack.enter_context(threadpool_limits(1))
         pool = None
         while paths:
-            if pool is None and min(workers, len(paths)) > 1:
+            batches = assessor.batches(paths)
+            if pool is None and min(workers, len(batches)) > 1:
                 pool = ProcessPoolExecutor(workers, initializer=_start_worker, initargs=(problem,))
                 stack.callback(pool.shutdown, cancel_futures=True)
-            outcomes = pool.map(_work, paths) if pool else map(partial(_timed, assessor), paths)
+            done = pool.map(_work, batches) if pool else map(partial(_timed, assessor), batches)
             paths = []
-            for outcome, seconds in outcomes:
+            for outcomes, seconds in done:
                 cpu_seconds += seconds
-                if isinstance(outcome, Subdomain):
-                    subdomains.append(outcome)
-                else:
-                    paths.extend(outcome)
+                for outcome in outcomes:
+                    if isinstance(outcome, Subdomain):
+                        subdomains.append(outcome)
+                    else:
+                        paths.extend(outcome)
             if len(subdomains) + len(paths) > MAX_LEAVES:
                 raise InputError(
                     f"[estimate]: more than {MAX_LEAVES:,} subdomains are needed; "
@@ -74,10 +78,10 @@ def _start_worker(problem: Problem) -> None:
     _assessor = Assessor(problem)
 
 
-def _work(path: str) -> _Outcome:
-    return _timed(_assessor, path)
+def _work(paths: Sequence[str]) -> _Outcomes:
+    return _timed(_assessor, paths)
 
 
-def _timed(assessor: Assessor, path: str) -> _Outcome:
+def _timed(assessor: Assessor, paths: Sequence[str]) -> _Outcomes:
     began = time.thread_time()
-    return assessor(path), time.thread_time() - began
+    return assessor(paths), time.thread_time() - began

@@ -253,7 +253,7 @@ def test_a_network_subdomain_holds_the_recorded_value(name, depth):
         rows = list(csv.DictReader(file))
     corner = {a.name: low for a, (low, _) in zip(problem.domain, domain_box(problem), strict=True)}
     row = next(r for r in rows if all(float(r[axis]) == low for axis, low in corner.items()))
-    subdomain = Assessor(problem)("abc"[: len(corner)] * depth)
+    (subdomain,) = Assessor(problem)(["abc"[: len(corner)] * depth])
     ((requirement, (low, high)),) = subdomain.bounds.items()
     value = float(row[requirement])
     assert low - 1e-4 * value <= value <= high + 1e-4 * value and high - low < 0.1 * value

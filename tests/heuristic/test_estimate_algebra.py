@@ -1,6 +1,7 @@
 """The heuristic's building blocks, against daceypy and the theory."""
 
 import math
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -8,17 +9,18 @@ from daceypy import DA, array
 
 from rigor.heuristic.algebra import Algebra
 from rigor.heuristic.closed_loop import ClosedLoop
-from rigor.heuristic.events import Centre, event_map
+from rigor.heuristic.events import centres, event_map
 from rigor.heuristic.fit import errors_by_variable, estimated_ranges, truncation_errors
+from rigor.heuristic.flights import TABLEAU
 from rigor.heuristic.formulas import Formulas
-from rigor.heuristic.runge_kutta import step
 from rigor.heuristic.watches import watches_of
-from rigor.kernels.simulator.runge_kutta import JetGather, JetProduct, JetTerm
+from rigor.kernels.simulator.jet_network import JetLayer, JetNetwork
+from rigor.kernels.simulator.jets import Batch, JetGather, JetProduct, JetTerm
+from rigor.kernels.simulator.runge_kutta import JetStepper
 from rigor.model import graph
 from rigor.model.problem import Source
 from rigor.model.reader import read_problem
 from rigor.proof.backends import backend_for
-from rigor.simulation.tableau import MATRIX
 
 X, Y = graph.variable("x"), graph.variable("y")
 
@@ -28,10 +30,10 @@ def coefficients(monomials, polynomial):
 
 
 def test_the_error_of_a_step_falls_with_its_ninth_power():
-    field = Formulas([Y, -X], "xy").program(Algebra(0, 1).space)
+    stepper = JetStepper(Formulas([Y, -X], "xy").program(Algebra(0, 1).space), TABLEAU, 2, 1, 1)
+    stepper.values[0, 1] = 1
     errors = [
-        np.linalg.norm(step(field, np.array([[0.0, 1.0]]), h)[0] - [math.sin(h), math.cos(h)])
-        for h in (0.6, 0.3)
+        np.linalg.norm(stepper.step(h).ravel() - [math.sin(h), math.cos(h)]) for h in (0.6, 0.3)
     ]
     # The pair was designed for a tiny leading term, so the next one still shows.
     assert 8.8 < math.log2(errors[0] / errors[1]) < 10.2
@@ -58,6 +60,17 @@ def test_functions_have_daceypys_coefficients(name, order):
     box = algebra.box(np.array([0.7, -0.4]), np.array([0.2, 0.3]))
     # A call must leave nothing behind in the buffers.
     formulas(algebra.space, box * np.nan)
+    assert formulas(algebra.space, box)[:, 0] == pytest.approx(expected, rel=1e-10, abs=1e-14)
+
+
+@pytest.mark.parametrize("exponent", ["-3/2", "-1/2", "1/2", "7/3"])
+def test_powers_have_daceypys_coefficients(exponent):
+    DA.init(5, 2)
+    algebra, exponent = Algebra(2, 5), Fraction(exponent)
+    x, y = 0.7 + 0.2 * DA(1), -0.4 + 0.3 * DA(2)
+    expected = coefficients(algebra.space, ((x + x * y * y).log() * float(exponent)).exp())
+    formulas = Formulas([graph.power(X + X * Y * Y, graph.number(exponent))], "xy")
+    box = algebra.box(np.array([0.7, -0.4]), np.array([0.2, 0.3]))
     assert formulas(algebra.space, box)[:, 0] == pytest.approx(expected, rel=1e-10, abs=1e-14)
 
 
@@ -103,10 +116,10 @@ def test_the_event_map_is_that_of_daceypys_map_inversion(when):
     loop, algebra = ClosedLoop(problem), Algebra(2, 4)
     (watch,) = watches_of(problem.requirements[0], loop.lanes)
     centre = np.array([1, 0.05])
-    event = Centre(loop, centre, 4).event(watch)
+    event = centres(loop, [centre], 4)[0].event(watch)
     time = event.knot.time
-    knots = loop.run(algebra, algebra.box(centre, np.full(2, 0.1)), 1e-12, [time])
-    ours = event_map(loop, algebra, watch, event, next(k for k in knots if k.time == time).values)
+    ((knot,),) = loop.run(algebra, [algebra.box(centre, np.full(2, 0.1))], 1e-12, [[time]])
+    ours = event_map(loop, algebra, watch, event, knot.values)
 
     def flow_from(state, scale):
         flow = state
@@ -129,13 +142,24 @@ def test_the_event_map_is_that_of_daceypys_map_inversion(when):
 
 
 def test_the_extension_refuses_shapes_that_do_not_fit():
-    backend, line, plane = backend_for(), Algebra(1, 2).space, Algebra(2, 2).space
-    term, program = JetTerm(backend, line, 2), Formulas([X], "xy").program(line)
+    line, plane = (Batch(backend_for(), Algebra(axes, 2).space) for axes in (1, 2))
+    term, program = JetTerm(line, 2), Formulas([X], "xy").program(line.space)
+    field = Formulas([X, Y], "xy").program(line.space)
+
+    def layer(inputs, activation=None):
+        return JetLayer(np.ones((inputs, 3)), np.ones(3), activation)
+
     for misuse in (
-        lambda: JetProduct(term, JetTerm(backend, plane, 2)),
-        lambda: JetGather(backend, line, [(term, 1, 2)]),
+        lambda: JetProduct(term, JetTerm(plane, 2)),
+        lambda: JetGather(line, [(term, 1, 2)]),
         lambda: program(np.zeros((3, 3))),
-        lambda: program.slopes(np.zeros((3, 2)), MATRIX),
+        lambda: JetStepper(program, TABLEAU, 1, 1, 1),
+        lambda: JetStepper(field, TABLEAU[1:], 1, 1, 1),
+        lambda: JetStepper(field, TABLEAU, 1, 1, 1).aim(1, 1),
+        lambda: JetStepper(field, TABLEAU, 2, 1, 1).aim(0, 1),
+        lambda: JetNetwork(term, [layer(3, "sin"), layer(3)], False),
+        lambda: JetNetwork(term, [layer(2), layer(3)], False),
+        lambda: JetNetwork(term, [layer(2, program), layer(3)], False),
     ):
         with pytest.raises(ValueError):
             misuse()

@@ -1,0 +1,337 @@
+"""A chain of layers in differential algebra, with less work than its terms take one by one.
+
+Each activation is expanded in one variable at its constant term, and composed with the rest of its
+argument. A layer's terms of the top degree reach the outputs only linearly,
+through the outputs' slopes at the constant terms. So they skip every later matrix, and a backward
+sweep with one row for each output takes their place.
+"""
+from math import perm
+
+import numpy as np
+
+from libc.math cimport fabs, pow
+from libc.string cimport memcpy
+
+from rigor.kernels.rigorous.backend cimport Array, Pairs, zeros
+from rigor.kernels.rigorous.model cimport VARYING_LEFT, pairs_of
+from rigor.kernels.rigorous.space cimport Space
+from rigor.kernels.simulator.float_tape cimport find_waves, wave_loop
+from rigor.kernels.simulator.jets cimport JetProgram, JetTerm
+
+
+cdef extern from "jet_loops.h":
+    ctypedef struct sum_of_products:
+        int row, count
+        double factor
+
+    ctypedef struct jet_loops:
+        long size
+        void (*load)(void*, const double*, double, long) noexcept nogil
+        void (*add)(void*, const void*, long) noexcept nogil
+        void (*scale)(void*, const void*, const void*, long, long) noexcept nogil
+        void (*multiply)(void*, const void*, long, const void*, long, long, long) noexcept nogil
+        void (*follow)(void*, const sum_of_products*, long, const int*, long) noexcept nogil
+        void (*add_dots)(void*, const void*, const void*, long, long, long) noexcept nogil
+        void (*totals)(double*, void*, long) noexcept nogil
+
+    const jet_loops* find_jet_loops(const char* instructions, bint single)
+
+
+# Terms past the linear ones may be binary32 while they are at most this share of the outputs, and
+# while the inputs' linear terms, to the power of the order, are this far from underflow.
+cdef double SMALL_SHARE = 2.0 ** -6, LEAST_TERM = 2.0 ** -90
+
+
+cdef inline long padded(long width) noexcept:
+    return (width + 15) // 16 * 16
+
+
+cdef class Weights:
+    """A matrix with padded rows, in binary64 (format 0) and in binary32 (format 1)."""
+    cdef list arrays
+    cdef void* formats[2]
+
+    def __init__(self, matrix, bytes instructions):
+        cdef const double[:, ::1] entries = np.ascontiguousarray(
+            np.pad(matrix, [(0, 0), (0, padded(matrix.shape[1]) - matrix.shape[1])]))
+        cdef long count = entries.shape[0] * entries.shape[1]
+        self.arrays = [aligned(count), aligned(count // 2)]
+        for single in range(2):
+            self.formats[single] = (<Array>self.arrays[single]).data
+            loops = find_jet_loops(instructions, single)
+            loops.load(self.formats[single], &entries[0, 0], 1, count)
+
+
+cdef Array aligned(long count):
+    cdef Array array = zeros(count + 8)
+    array.data = <double*>((<size_t>array.data + 63) & ~<size_t>63)
+    return array
+
+
+cdef class Composition:
+    """The sums of products that give the terms of f(u) past the linear ones, row by row.
+
+    Write u = c + l + h, with l linear and h of degree 2 and more. Then f(u) is the sum over j of
+    F_j h^j, which Horner's rule takes, and j! F_j is the j-th derivative of f at c + l. The term
+    of F_j with exponents e is P_e = l^e / e!, times a coefficient that depends only on j and |e|.
+    So each costs one product. The top terms of u are left out.
+
+    The result's rows start at 0, and hold the P_e until then. Horner's partial sums and the
+    coefficients come after them. The rows of u end at 0.
+    """
+    cdef sum_of_products[::1] sums
+    cdef int[::1] pairs
+    # From row `first` on, a coefficient is a factor times a term of f's series.
+    cdef int first
+    cdef int[::1] powers
+    cdef double[::1] factors
+
+    def __init__(self, Space space):
+        cdef Pairs products = pairs_of(space, VARYING_LEFT)
+        cdef int j, k, p, order = space.order, size = space.size
+        cdef int curved = space.first[2], top = space.first[order]
+        self.first, sums, rows = size + space.first[order - 1], [], {}
+        pairs = [[(products.left[p], products.right[p])
+                  for p in range(products.begin[k], products.end[k])] for k in range(size)]
+        places = [k - top if k < curved else k for k in range(size)]
+        for k in range(curved, size):
+            left, right = min(pairs[k])
+            exponent = int(space.exponents[left] @ space.exponents[k])
+            sums.append((k, 1.0 / exponent, [(places[left], places[right])]))
+        for j in range(order // 2, -1, -1):
+            # In place, from the highest term that survives the products that are still to come.
+            for k in range(space.first[order - 2 * j + 1] - 1, 0 if j else curved - 1, -1):
+                coefficient = rows.setdefault((j, space.degrees[k]), self.first + len(rows))
+                terms = [(coefficient, places[k])]
+                for left, right in pairs[k]:
+                    if curved <= left < top:
+                        terms.append((left - top, size + right if right else rows.setdefault(
+                            (j + 1, 0), self.first + len(rows))))
+                sums.append((size + k if j else k, 1.0, terms))
+        self.sums = np.array([(row, len(terms), factor) for row, factor, terms in sums], "i,i,d")
+        self.pairs = np.array([pair for _, _, terms in sums for pair in terms], np.intc).ravel()
+        self.powers = np.array([sum(key) for key in rows], np.intc)
+        self.factors = np.array([perm(sum(key), key[1]) for key in rows], float)
+
+    cdef void apply(self, const jet_loops* loops, char* rows, const double* series,
+                    long lanes) noexcept:
+        cdef long i
+        for i in range(self.powers.shape[0]):
+            loops.load(rows + (self.first + i) * lanes * loops.size,
+                       series + self.powers[i] * lanes, self.factors[i], lanes)
+        loops.follow(rows, &self.sums[0], self.sums.shape[0], &self.pairs[0], lanes)
+
+
+cdef class JetLayer:
+    """offset + the input times a matrix [input][neuron], and then an activation.
+
+    That is "sin", "cos", or a program on polynomials in one variable. The last layer has none.
+    """
+    cdef long inputs, width, lanes
+    cdef object matrix
+    cdef const double[::1] offset
+    cdef JetProgram program
+    cdef bint is_wave, is_cosine
+    cdef Weights forward, backward
+    # Before the activation, the constant and linear terms. Then the activation's series, and the
+    # outputs' slopes with respect to its result.
+    cdef Array linear, series, adjoints
+
+    def __init__(self, matrix, offset, activation=None):
+        self.inputs, self.width = matrix.shape
+        self.matrix, self.lanes = matrix, padded(self.width)
+        self.is_wave, self.is_cosine = activation in ("sin", "cos"), activation == "cos"
+        self.program = None if self.is_wave else activation
+        if len(offset) != self.width or not matrix.size:
+            raise ValueError("the matrix does not fit")
+        self.offset = np.pad(offset, (0, self.lanes - self.width))
+
+    cdef int prepare(self, Space space, long outputs, bytes instructions) except -1:
+        if self.forward is not None or self.program is not None and not (
+                self.program.input.rows == space.order + 1
+                and self.program.input.lanes == self.program.output.lanes == self.width):
+            raise ValueError("the layer does not fit")
+        self.forward = Weights(self.matrix, instructions)
+        self.backward = Weights(self.matrix.T, instructions)
+        self.linear = aligned(space.first[2] * self.lanes)
+        self.series = aligned((space.order + 1) * self.lanes)
+        self.adjoints = aligned(outputs * self.lanes)
+        return 0
+
+    cdef int expand(self, int order, wave_loop waves, const jet_loops* loops) except -1:
+        """The activation's series at the constant terms."""
+        cdef long k, lanes = self.lanes, width = self.width
+        cdef double* series = self.series.data
+        if self.is_wave:
+            waves(series + lanes * self.is_cosine, self.linear.data, lanes, 0)
+            waves(series + lanes * (not self.is_cosine), self.linear.data, lanes, 0.5)
+            if self.is_cosine:
+                for k in range(lanes, 2 * lanes):
+                    series[k] = -series[k]
+            for k in range(2, order + 1):
+                loops.load(series + k * lanes, series + (k - 2) * lanes, -1.0 / (k * (k - 1)),
+                           lanes)
+            return 0
+        memcpy(self.program.input.values, self.linear.data, width * sizeof(double))
+        for k in range(width):
+            self.program.input.values[width + k] = 1
+        self.program.run()
+        for k in range(order + 1):
+            memcpy(series + k * lanes, self.program.output.values + k * width,
+                   width * sizeof(double))
+        return 0
+
+
+cdef class JetNetwork(JetTerm):
+    """The layers in turn, on polynomials of order 2 or more. It takes the copies one at a time.
+
+    If it is `rough`, terms past the linear ones are computed in binary32 wherever they are small.
+    """
+    cdef JetTerm arg
+    cdef list layers
+    cdef JetLayer head
+    cdef bint rough
+    cdef const jet_loops* loops[2]
+    cdef wave_loop waves
+    # The first monomials of degree 2 and of the top degree, and the number of all.
+    cdef int curved, top, size
+    cdef Composition composition
+    # One copy's input and output; the vectors whose totals are the output; the outputs' slopes
+    # with respect to the input; one activation's slopes; and the composition's rows.
+    cdef Array given, result, sums, adjoints, slopes, table
+    # Row 0 of those, where a layer's result begins.
+    cdef double* after
+
+    def __init__(self, JetTerm arg not None, list layers, bint rough):
+        cdef JetLayer layer
+        cdef Space space = arg.value.space
+        cdef bytes instructions = arg.backend.instructions.encode()
+        self.layers = [<JetLayer?>layer for layer in layers[:-1]]
+        self.head = <JetLayer?>layers[-1]
+        super().__init__(arg.batch, self.head.width)
+        if space.order < 2 or any([weight != 1 for weight in space.weights]) or not self.layers:
+            raise ValueError("a network needs a hidden layer, and polynomials of order 2")
+        cdef long width = arg.width, widest = padded(arg.width)
+        for layer in layers:
+            if layer.inputs != width or (layer is self.head) == (
+                    layer.is_wave or layer.program is not None):
+                raise ValueError("the layers do not fit")
+            layer.prepare(space, self.width, instructions)
+            width, widest = layer.width, max(widest, layer.lanes)
+        self.arg, self.rough, self.waves = arg, rough, find_waves(instructions)
+        self.loops[0] = find_jet_loops(instructions, False)
+        self.loops[1] = find_jet_loops(instructions, True)
+        self.curved, self.top, self.size = space.first[2], space.first[space.order], space.size
+        self.given = aligned(self.size * padded(arg.width))
+        self.result = aligned(self.size * self.width)
+        self.sums, self.slopes = aligned(8 * self.size * self.width), aligned(widest)
+        self.adjoints = aligned(self.width * padded(arg.width))
+        self.composition = Composition(space)
+        rows = max(self.composition.first + self.composition.powers.shape[0], self.width)
+        self.table = aligned((self.top + rows) * widest)
+        self.after = self.table.data + self.top * widest
+
+    cdef int compute(self) except -1:
+        cdef long copy, k, lane, copies = self.batch.copies
+        cdef long inputs = self.arg.width, stride = padded(inputs)
+        cdef const double* arg = self.arg.value.values
+        cdef double* given = self.given.data
+        cdef bint single
+        for copy in range(copies):
+            if self.batch.idle[copy]:
+                continue
+            for k in range(self.size):
+                for lane in range(inputs):
+                    given[k * stride + lane] = arg[(k * inputs + lane) * copies + copy]
+            self.find_linear_terms()
+            single = self.rough and self.may_be_single()
+            self.find_other_terms(single)
+            if single and not self.is_nearly_linear():
+                self.find_other_terms(False)
+            for k in range(self.size * self.width):
+                self.value.values[k * copies + copy] = self.result.data[k]
+        return 0
+
+    cdef bint may_be_single(self) noexcept:
+        """Whether the outputs' linear terms foretell others that are small but in range."""
+        cdef double constant = self.total(0, 1), linear = self.total(1, self.curved)
+        cdef double share = linear / (constant + linear)
+        return share * share < SMALL_SHARE and (
+            min(constant + linear, 1) * pow(share, self.value.space.order) > LEAST_TERM)
+
+    cdef bint is_nearly_linear(self) noexcept:
+        return self.total(self.curved, self.size) < SMALL_SHARE * self.total(0, self.curved)
+
+    cdef double total(self, long first, long last) noexcept:
+        """The sum of the magnitudes of some of the outputs' terms."""
+        cdef double total = 0
+        cdef long i
+        for i in range(first * self.width, last * self.width):
+            total += fabs(self.result.data[i])
+        return total
+
+    cdef int find_linear_terms(self) except -1:
+        """And the constant ones. These are always binary64."""
+        cdef const jet_loops* loops = self.loops[0]
+        cdef JetLayer layer
+        cdef long i, stride = padded(self.arg.width), rows = self.curved
+        cdef const double* source = self.given.data
+        cdef double* after = self.after
+        for layer in self.layers:
+            loops.multiply(layer.linear.data, source, stride, layer.forward.formats[0], rows,
+                           layer.inputs, layer.lanes)
+            loops.add(layer.linear.data, &layer.offset[0], layer.lanes)
+            layer.expand(self.value.space.order, self.waves, loops)
+            source, stride = after, layer.lanes
+            memcpy(after, layer.series.data, stride * sizeof(double))
+            loops.scale(after + stride, layer.linear.data + stride, layer.series.data + stride,
+                        rows - 1, stride)
+        loops.add_dots(self.sums.data, after, self.head.backward.formats[0], rows, self.width,
+                       stride)
+        loops.totals(self.result.data, self.sums.data, rows * self.width)
+        for i in range(self.width):
+            self.result.data[i] += self.head.offset[i]
+        return 0
+
+    cdef int find_other_terms(self, bint single) except -1:
+        cdef const jet_loops* loops = self.loops[single]
+        cdef JetLayer layer
+        cdef int middle = self.top - self.curved, tops = self.size - self.top
+        cdef long lanes = padded(self.arg.width), row = lanes * loops.size
+        cdef char* after = <char*>self.after
+        cdef double* sums = self.sums.data
+        self.sweep_back(single)
+        loops.load(after + self.curved * row, self.given.data + self.curved * lanes, 1,
+                   (middle + tops) * lanes)
+        loops.add_dots(sums, after + self.top * row, self.adjoints.data, tops, self.width, lanes)
+        for layer in self.layers:
+            loops.multiply(after - middle * layer.lanes * loops.size, after + self.curved * row,
+                           lanes, layer.forward.formats[single], middle, layer.inputs, layer.lanes)
+            lanes, row = layer.lanes, layer.lanes * loops.size
+            loops.load(after + (1 - self.top) * row, layer.linear.data + lanes, 1,
+                       (self.curved - 1) * lanes)
+            self.composition.apply(loops, after, layer.series.data, lanes)
+            loops.add_dots(sums, after + self.top * row, layer.adjoints.data, tops, self.width,
+                           lanes)
+        loops.totals(self.result.data + self.top * self.width, sums, tops * self.width)
+        loops.add_dots(sums, after + self.curved * row, self.head.backward.formats[single], middle,
+                       self.width, lanes)
+        loops.totals(self.result.data + self.curved * self.width, sums, middle * self.width)
+        return 0
+
+    cdef int sweep_back(self, bint single) except -1:
+        """Sets each layer's adjoints, and the input's."""
+        cdef const jet_loops* loops = self.loops[single]
+        cdef JetLayer layer = self.layers[-1]
+        cdef long index
+        cdef Array earlier
+        memcpy(layer.adjoints.data, self.head.backward.formats[single],
+               self.width * layer.lanes * loops.size)
+        for index in range(len(self.layers) - 1, -1, -1):
+            layer = <JetLayer>self.layers[index]
+            earlier = (<JetLayer>self.layers[index - 1]).adjoints if index else self.adjoints
+            loops.load(self.slopes.data, layer.series.data + layer.lanes, 1, layer.lanes)
+            loops.scale(self.after, layer.adjoints.data, self.slopes.data, self.width, layer.lanes)
+            loops.multiply(earlier.data, self.after, layer.lanes, layer.backward.formats[single],
+                           self.width, layer.width, padded(layer.inputs))
+        return 0
