@@ -97,7 +97,7 @@ class Flow:
             if tape:
                 self._apply(tape, move)
             inputs = self._inputs(self.front.states.to(move.shape.timeless), self.clock, self.still)
-            self._record(kind, inputs, self.front.errors.tube)
+            self._record(kind, inputs, Tube(*self.front.errors))
 
     def _apply(self, tape: Tape, move: Move) -> None:
         noise = self._noise(self.clock[0], self.clock[0], is_instant=True)

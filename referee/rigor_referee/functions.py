@@ -41,7 +41,7 @@ class Function:
 
     def enclose(self) -> tuple[Model, list[Model]]:
         """Models of f(U), and of the derivative by each argument."""
-        return Model(self.shape, self.w), [self._constant(1.0)]
+        return Model(self.shape, self.w), [Model(self.shape, self._constant(1.0))]
 
     def bends(self, deviations: list[Array]) -> list[Array]:
         return [up(self.curvature(deviations[0]) * deviations[0] / 2)]
@@ -61,10 +61,8 @@ class Function:
     def reach(self, deviation: Any) -> tuple[Array, Array]:
         return below(self.ends[0], deviation), above(self.ends[1], deviation)
 
-    def _constant(self, value: Any) -> Model:
-        terms = np.zeros_like(self.u)
-        terms[0] = value
-        return Model(self.shape, terms)
+    def _constant(self, value: Any) -> Array:
+        return np.where(self.shape.degrees[:, None], np.zeros_like(self.u), value)
 
 
 class Product(Function):
@@ -78,8 +76,8 @@ class Product(Function):
 
     def enclose(self) -> tuple[Model, list[Model]]:
         second = Model(self.shape, self.arguments[1])
-        error = product_error(self.argument, second)
-        return Model(self.shape, self.w, error), [second, self.argument]
+        value = Model(self.shape, self.w, *product_error(self.argument, second))
+        return value, [second, self.argument]
 
     def bends(self, deviations: list[Array]) -> list[Array]:
         return [up(deviations[1] / 2), up(deviations[0] / 2)]
@@ -93,6 +91,7 @@ class Series(Function):
     the Lipschitz constant L in f, and let G be within eta of g(U, W). The error E = W - f(U) obeys
     |E'| <= |rho| + (eta + L |E|) |U'|. By Gronwall's lemma, with `length` for the integral of |U'|,
     |E| <= (|E(0)| + defect + eta length) exp(L length). G is within eta + L |E| of f'(U).
+    The ray stays within |tau|, so the defect and eta may both be taken on average.
     """
 
     at: Any  # f on a ball, which is NaN where it is undefined.
@@ -107,45 +106,52 @@ class Series(Function):
             self.w[0], self.first_error = split(self.at(arb(x)) for x in self.u[0].tolist())
         self.grow_slope(degree, rows)
 
-    def defect(self, slope: Array) -> Array:
-        """A dropped product of degrees i and j is i U_i G_j s^(i + j - 1), given |G_j|.
+    def defect(self, slope: Array, coarse: Any = 0.0) -> Array:
+        """A product of degrees i and j is i U_i G_j s^(i + j - 1), given |G_j|.
 
-        A term of W that is off by some rounding adds just that to the integral.
+        All of it is lost if it is dropped. Otherwise its rounding is, and any `coarse` share.
         """
-        self.length = up(self.argument.by_degree[1:].sum(0))
-        degrees = np.arange(self.shape.order + 1)[:, None]
-        shares = self.shape.dropped * degrees / np.maximum(degrees + degrees.T, 1)
-        truncation = (self.argument.by_degree * (shares @ slope)).sum(0)
-        return up(truncation, gamma(self.shape.depth + 2) * self.length * slope.sum(0))
+        shape, sizes = self.shape, self.argument.by_degree
+        self.length = up(sizes[0, 1:].sum(0))
+        lost = up(shape.sums > shape.order, gamma(shape.depth + 2), coarse)
+        return up((sizes * (lost * shape.sums[:, :1] / np.maximum(shape.sums, 1) @ slope)).sum(1))
 
     def enclose(self) -> tuple[Model, list[Model]]:
         self.value, self.slope = Model(self.shape, self.w), Model(self.shape, self.g)
         eta, lipschitz = self.slope_bounds(self.value)
         drift = up(self.first_error, self.defect(self.slope.by_degree), eta * self.length)
-        self.value.error = up(drift * exp_up(up(lipschitz * self.length)))
-        self.slope.error = up(eta, lipschitz * self.value.error)
+        self.value.error, self.value.mean = errors = up(drift * exp_up(up(lipschitz * self.length)))
+        self.slope.error, self.slope.mean = up(eta, lipschitz * errors)
         return self.value, [self.slope]
 
 
 class Sine(Series):
-    """The cosine grows with it. Their errors rotate, so the length of that pair does not grow."""
+    """The cosine grows with it. Their errors rotate, so the length of that pair does not grow.
+
+    High degrees are small and dear, so they are found in binary32. There n roundings lose at most
+    the share n 2^-23, and an underflow 2^-150, in a factor or in any of at most 2^20 products.
+    """
 
     def grow(self, degree: int, rows: slice) -> None:
+        if degree > 0.6 * self.shape.order and self.du.dtype != np.float32:
+            self.du, self.pair = self.du.astype(np.float32), self.pair.astype(np.float32)
         if degree:
             self.du[rows] = degree * self.u[rows]
             by_sine, by_cosine = self.shape.convolve(self.du, self.pair, degree)
-            self.w[rows], self.g[rows] = by_cosine / degree, by_sine / -degree
+            self.w[rows], self.g[rows] = self.pair[:, rows] = by_cosine / degree, by_sine / -degree
         else:
             near, error = split(y for x in self.u[0].tolist() for y in arb(x).sin_cos())
             self.w[0], self.g[0] = near[::2], near[1::2]
             self.first_error = up(error[::2], error[1::2])
 
     def enclose(self) -> tuple[Model, list[Model]]:
-        self.value, slope = Model(self.shape, self.w), Model(self.shape, self.g)
-        sine, cosine = self.value.by_degree, slope.by_degree
-        defect = self.defect(up(np.sqrt(sine * sine + cosine * cosine)))
-        self.value.error = slope.error = up(self.first_error, defect)
-        return self.value, [slope]
+        self.value, shape = Model(self.shape, self.w), self.shape
+        sine, cosine = self.value.by_degree, Model(shape, self.g).by_degree
+        lengths = up(np.sqrt(sine * sine + cosine * cosine))
+        defect = self.defect(lengths, (shape.sums > 0.6 * shape.order) * (shape.depth + 3) / 2**23)
+        underflow = 2.0**-126 * (1 + self.length + lengths[0].sum(0))
+        self.value.error, self.value.mean = errors = up(self.first_error, defect, underflow)
+        return self.value, [Model(shape, self.g, *errors)]
 
     def curvature(self, deviation: Array) -> Any:
         return np.minimum(1, up(self.value.size, deviation))
@@ -181,7 +187,7 @@ class Tanh(Riccati):
     at, c = staticmethod(arb.tanh), 1
 
     def slope_bounds(self, value: Model) -> tuple[Any, Any]:
-        return up(self.square.enclose()[0].error, gamma(1) * abs(self.g[0])), up(1.0, value.norm)
+        return up(product_error(value, value), gamma(1) * abs(self.g[0])), up(1.0, value.norm)
 
     def curvature(self, deviation: Array) -> Any:
         """|f''| = 2 |f| f' is below 0.77. Since |f''| <= 2 f', f' grows at most as exp(2 u)."""
@@ -199,7 +205,7 @@ class Reciprocal(Riccati):
         return up(1 / np.maximum(low, -high))
 
     def slope_bounds(self, value: Model) -> tuple[Any, Any]:
-        return self.square.enclose()[0].error, up(self.largest(0.0), value.norm)
+        return product_error(value, value), up(self.largest(0.0), value.norm)
 
     def curvature(self, deviation: Array) -> Any:
         largest = self.largest(deviation)
@@ -245,8 +251,9 @@ class Sqrt(Series):
         self.g[rows] = self.ratio.w[rows] / 2
 
     def slope_bounds(self, value: Model) -> tuple[Any, Any]:
-        ratio, inverse = self.ratio.enclose()[0], self.inverse.enclose()[0]
-        return up(ratio.error, value.norm * inverse.error) / 2, self.inverse.largest(0.0) / 2
+        inverse = self.inverse.enclose()[0]
+        eta = up(product_error(value, inverse), value.norm * [inverse.error, inverse.mean]) / 2
+        return eta, self.inverse.largest(0.0) / 2
 
     def curvature(self, deviation: Array) -> Any:
         largest = self.inverse.largest(deviation)
@@ -265,10 +272,8 @@ class Fitted(Function):
         """Whether W, grown without `fit`, may be far from f(U)."""
         return bool(self.wide.any() or guesses.is_wide(self.kind, *self.ends, 0.0).any())
 
-    def fit(self, deviation: Array) -> None:
-        self._choose(*self.reach(deviation), deviation)
-
-    def _choose(self, low: Array, high: Array, deviation: Any) -> None:
+    def fit(self, deviation: Any, ends: Any = None) -> None:
+        low, high = ends or self.reach(deviation)
         self.wide = guesses.is_wide(self.kind, low, high, deviation) | (self.kind == "relu")
         self.offset = self.slope = np.zeros(len(low))
         if self.wide.any():
@@ -277,7 +282,7 @@ class Fitted(Function):
 
     def grow(self, degree: int, rows: slice) -> None:
         if self.wide is None:
-            self._choose(below(self.u[0], 0.0), above(self.u[0], 0.0), 0.0)
+            self.fit(0.0, (below(self.u[0], 0.0), above(self.u[0], 0.0)))
         self.narrow.u[rows] = np.where(self.wide, degree == 0, self.u[rows])  # 1 is in any domain.
         self.narrow.grow(degree, rows)
         line = self.slope * self.u[rows] + (0 if degree else self.offset)
@@ -286,9 +291,10 @@ class Fitted(Function):
     def enclose(self) -> tuple[Model, list[Model]]:
         value, (slope,) = self.narrow.enclose()
         rounding = up(gamma(2) * (abs(self.offset) + abs(self.slope) * self.argument.norm))
-        terms = np.where(self.wide, self._constant(self.slope).terms, slope.terms)
+        terms = np.where(self.wide, self._constant(self.slope), slope.terms)
         slope = Model(self.shape, terms, np.where(self.wide, 0, slope.error))
-        return Model(self.shape, self.w, np.where(self.wide, rounding, value.error)), [slope]
+        errors = np.where(self.wide, rounding, [value.error, value.mean])
+        return Model(self.shape, self.w, *errors), [slope]
 
     def curvature(self, deviation: Array) -> Any:
         return np.where(self.wide, 0, self.narrow.curvature(np.where(self.wide, 0, deviation)))

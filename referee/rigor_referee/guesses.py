@@ -1,9 +1,6 @@
 """Guesses. No claim rests on their values: the rules hold for any, and check what they need."""
 
-from math import factorial, prod
-
 import numpy as np
-from numpy.typing import NDArray
 
 from .monomials import Shape
 from .rounding import Array
@@ -17,7 +14,7 @@ def line(u: Array, f: Array, is_level: bool = False) -> tuple[Array, Array]:
     return (rest.min(-1, keepdims=True) + rest.max(-1, keepdims=True)) / 2, slope
 
 
-def is_wide(kind: str, low: Array, high: Array, deviation: Array | float) -> NDArray[np.bool_]:
+def is_wide(kind: str, low: Array, high: Array, deviation: Array | float) -> np.ndarray:
     """Where a line beats the series of a root or of tanh."""
     if kind == "root":
         return ~(low > np.maximum(high / 5, 1e-60))
@@ -101,19 +98,14 @@ def extrapolation(shape: Shape, series: Array, old: Array, new: Array) -> Array:
 
     That is at tau = 1 + new / old, where the half lengths are lines in the axes.
     """
-    powers = shape.exponents[:, :-1]
-    orderings = [factorial(sum(e)) / prod(map(factorial, e)) for e in shape.index]
-    inverse = orderings * ((-old[1:] / old[0]) ** powers).prod(1) / old[0]
-    line = np.where(powers.sum(1) == 1, powers @ new[1:], 0)
-    shift = _product(shape, line[:, None], inverse[:, None])[:, 0] + new[0] * inverse
+    powers, result = shape.exponents[:, :-1], series[-1]
+    linear = powers * (powers.sum(1, keepdims=True) == 1) / old[0]
+    slant, shift = (np.outer(linear @ half[1:], np.ones(series.shape[2])) for half in (old, new))
+    shift[0] = new[0] / old[0]
+    for degree, rows in list(shape.rows.items())[1:] if slant.any() else ():
+        shift[rows] -= shape.convolve(slant, shift, degree)
     tau, shift[0] = 1 + shift[0], 0
-    rest = np.repeat(shift[:, None], series.shape[2], 1)
-    result: Array = series[-1]
     for term in series[-2::-1]:
-        result = term + tau * result + (_product(shape, rest, result) if shift.any() else 0)
-    return result
-
-
-def _product(shape: Shape, left: Array, right: Array) -> Array:
-    parts = [shape.convolve(left, right, degree) for degree in shape.rows if degree]
-    return np.vstack([np.zeros_like(right[:1]), *parts])
+        tilt, result = shape.convolve(shift, result) if shift.any() else 0, term + tau * result
+        result[1:] += tilt
+    return np.asarray(result)

@@ -19,23 +19,24 @@ from .rounding import Array, above, gamma, split, up
 class Model:
     """Every function on [-1, 1]^m that is within `error` of the polynomial with these terms.
 
-    `terms` is [..., monomial, column], and `error` is [..., column].
+    `terms` is [..., monomial, column], and `error` is [..., column]. The distance is also at most
+    `mean` **on average**: it is below some function that grows with |tau| and has that mean.
     """
 
-    def __init__(self, monomials: Monomials, terms: Array, error: Any = 0.0) -> None:
+    def __init__(self, monomials: Monomials, terms: Array, error: Any = 0.0, mean: Any = None):
         self.monomials, self.terms = monomials, terms
         self.error: Array = error + np.zeros(terms.shape[:-2] + terms.shape[-1:])
+        self.mean: Array = self.error if mean is None else mean
 
     @cached_property
     def norm(self) -> Array:
         """A bound on the polynomial."""
-        return up(np.ones(self.monomials.size) @ abs(self.terms))
+        return up(self.by_degree[..., 0, :, :].sum(-2))
 
     @cached_property
     def by_degree(self) -> Array:
-        """A bound on the polynomial's part of each degree."""
-        assert isinstance(self.monomials, Shape)
-        return up(self.monomials.by_degree @ abs(self.terms))
+        """Bounds on each degree's sum of |terms|: its peak, and its root mean square over tau."""
+        return up(self.monomials.by_degree @ abs(self.terms)[..., None, :, :])
 
     @property
     def size(self) -> Array:
@@ -54,7 +55,7 @@ class Model:
         kept, places, lost = placement(self.monomials, target)
         terms = np.zeros((target.size, self.terms.shape[1]))
         terms[places] = self.terms[kept]
-        return Model(target, terms, up(self.error, abs(self.terms[lost]).sum(0)))
+        return Model(target, terms, up(self.error, lost @ abs(self.terms)))
 
     def plus(self, other: "Model", sign: int = 1) -> "Model":
         assert other.monomials is self.monomials
@@ -69,12 +70,10 @@ class Model:
         rest[0] = 0
         right = other.terms.reshape(-1, *self.terms.shape)
         terms, live = self.terms[0] * right, np.flatnonzero(right.any((1, 2)))
-        right = right[live]
-        for degree, rows in shape.rows.items() if len(live) else ():
-            if degree:
-                terms[live, rows] += shape.convolve(rest, right, degree)
-        error = up(product_error(self, other), self.error * other.norm)
-        return Model(shape, terms.reshape(other.terms.shape), error)
+        if len(live) and rest.any():
+            terms[live, 1:] += shape.convolve(rest, right[live])
+        errors = up(product_error(self, other), self.error * other.norm[..., None, :])
+        return Model(shape, terms.reshape(other.terms.shape), *errors.swapaxes(0, -2))
 
     def mapped(self, matrix: Array, doubt: Any = 0.0) -> "Model":
         """The row of models times any matrix that is within `doubt` of this one."""
@@ -104,11 +103,11 @@ class Model:
 
 
 def product_error(left: Model, right: Model) -> Array:
-    """The distance of a computed product from that of two polynomials of one shape."""
+    """A computed product's error at its peak, and on average, by the Cauchy-Schwarz inequality."""
     shape = left.monomials
     assert isinstance(shape, Shape)
-    truncation = (left.by_degree * (shape.dropped @ right.by_degree)).sum(-2)
-    return up(truncation, gamma(shape.depth) * left.norm * right.norm)
+    lost = up(shape.sums > shape.order, gamma(shape.depth))
+    return up((left.by_degree * (lost @ right.by_degree)).sum(-2))
 
 
 @lru_cache(1024)
@@ -129,10 +128,6 @@ class Zonotope(NamedTuple):
     @property
     def radii(self) -> Array:
         return up(abs(self.generators).sum(0), self.box)
-
-    @property
-    def tube(self) -> "Tube":
-        return Tube(self.generators[None], self.box)
 
     @property
     def rows(self) -> Array:
@@ -172,26 +167,27 @@ class Zonotope(NamedTuple):
 class Tube:
     """Every e = sum of s_a g_a(tau) + d, for |s_a| <= 1 and |d| <= slack, at each time tau.
 
-    The generators are polynomials in tau, given as [power, generator, state].
+    The generators are polynomials in tau, given as [power, generator, state], or are constant.
     """
 
     def __init__(self, generators: Array, slack: Array) -> None:
-        self.generators, self.slack = generators, slack
-        self.box = up(abs(generators).sum((0, 1)), slack)
+        self.generators, self.slack = np.array(generators, ndmin=3), slack
+        self.box = up(abs(self.generators).sum((0, 1)), slack)
 
-    def spread(self, tangent: Model) -> Array:
-        """A bound on e T, for the polynomials T [state, monomial, column].
+    def spread(self, tangent: Model, on_average: bool = False) -> Array:
+        """A bound on e T, at its peak or on average, for polynomials T [state, monomial, column].
 
         Each g_a T is multiplied out before magnitudes are taken, so a thin tube stays thin.
         """
         live = np.flatnonzero(tangent.terms.any((1, 2)))
         terms = tangent.terms[live]
-        table = tangent.monomials.delayed(len(self.generators))
+        table, means = tangent.monomials.delayed(len(self.generators))
         rows = max(len(live) * len(table), self.generators.shape[1])
         limit(rows * table.shape[1] * terms.shape[2], 2**23, "terms in the image of a tube")
         right = np.concatenate([terms, np.zeros_like(terms[:, :1])], 1).take(table, 1)
         depth, (products, columns) = len(live) * len(table), right.shape[2:]
         left = self.generators[:, :, live].transpose(1, 2, 0)
         images = left.reshape(len(left), depth) @ right.reshape(depth, products * columns)
-        along = (np.ones(len(images)) @ abs(images)).reshape(products, columns).sum(0)
-        return up(along, self.slack @ tangent.norm, gamma(depth) * self.box @ tangent.norm)
+        along = means**on_average @ (np.ones(len(images)) @ abs(images)).reshape(products, columns)
+        sizes = tangent.by_degree[:, int(on_average)].sum(1)
+        return up(along, (self.slack + gamma(depth) * self.box) @ sizes)

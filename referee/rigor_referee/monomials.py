@@ -1,4 +1,4 @@
-"""Sets of monomials in the axes and, last, in time. Nothing here rounds but `convolve`."""
+"""Sets of monomials in the axes and, last, in time, and their products."""
 
 from functools import cache, cached_property, lru_cache
 from math import prod
@@ -10,7 +10,7 @@ from .rounding import Array, Indices
 
 Exponents = tuple[int, ...]
 MAX_MONOMIALS, MAX_PAIRS = 20_000, 1_000_000
-Pairs = dict[int, list[tuple[Indices, Indices]]]  # By degree: the factors' rows [pair, product].
+Pairs = dict[int | None, list[tuple[Indices, Indices]]]  # By degree, rows [pair, product].
 
 
 class Monomials:
@@ -21,16 +21,18 @@ class Monomials:
         self.size, self.index = len(members), {member: row for row, member in enumerate(members)}
         self.exponents: Indices = np.array(members, np.intp)
         self.along, self.delayed = cache(self._along), cache(self._delayed)
+        # Each monomial's peak, and its root mean square over time. A plain set has one degree.
+        self.by_degree = 1 / np.sqrt(1 + self.exponents[:, -1] * np.array([[[0]], [[2]]]))
 
     def _along(self, axis: int) -> Indices:
         """[k, j] is the row of variable^k times the j-th monomial that lacks it, or `size`."""
         bases = [member for member in self.index if not member[axis]]
         return self._shifts(bases, axis, range(self.exponents[:, axis].max() + 1))
 
-    def _delayed(self, count: int) -> Indices:
-        """In a product with `count` powers of time, [k, j] is the row that time^k takes to j."""
-        products = {(*each[:-1], each[-1] + k) for each in self.index for k in range(count)}
-        return self._shifts(sorted(products), -1, range(0, -count, -1))
+    def _delayed(self, count: int) -> tuple[Indices, Array]:
+        """[k, j] is the row that time^k takes to the product j. Also, each product's mean size."""
+        products = sorted({(*e[:-1], e[-1] + k) for e in self.index for k in range(count)})
+        return self._shifts(products, -1, range(0, -count, -1)), 1 / (np.array(products)[:, -1] + 1)
 
     def _shifts(self, members: list[Exponents], axis: int, powers: range) -> Indices:
         unit = np.eye(len(members[0]), dtype=np.intp)[axis]
@@ -64,28 +66,27 @@ class Shape(Monomials):
             for degree in sorted(set(self.degrees.tolist()))
         }
         every = np.arange(order + 1)
-        self.by_degree = np.where(self.degrees == every[:, None], 1.0, 0.0)
-        self.dropped = np.where(every + every[:, None] > order, 1.0, 0.0)
+        self.by_degree = self.by_degree * (self.degrees == every[:, None])
+        self.sums = every + every[:, None]  # The degree of a product.
 
     @cached_property
     def timeless(self) -> "Shape":
         """The monomials without time, in the same order."""
         return shape((*self.weights[:-1], self.order + 1), self.order)
 
-    def convolve(self, left: Array, right: Array, degree: int) -> Array:
-        """The terms of one positive degree in left * right. Left's constant term must be 0.
+    def convolve(self, left: Array, right: Array, degree: int | None = None) -> Array:
+        """The terms of one positive degree in left * right, or of all. Left's constant must be 0.
 
         Left is [monomial, column], and right is [..., monomial, column].
         """
-        pairs = _pairs(self, 400 if right.size > 16 * self.size else 2500)  # To stay in the cache.
         parts = [
             np.einsum("pkc,...pkc->...kc", left.take(first, 0), right.take(second, -2))
-            for first, second in pairs[degree]
+            for first, second in _pairs(self)[degree]
         ]
         return np.asarray(parts[0]) if len(parts) == 1 else np.concatenate(parts, -2)
 
-    def tabulate(self, portion: int) -> Pairs:
-        """Products with fewer pairs than others of their portion are padded with (0, 0)."""
+    def tabulate(self) -> Pairs:
+        """In portions that fit the cache. Products with fewer pairs are padded with (0, 0)."""
         keys = self.exponents @ np.cumprod([1, *self._radices[:-1]])
         partners = np.searchsorted(self.degrees, self.order - self.degrees, side="right")
         partners[0] = 0
@@ -99,15 +100,15 @@ class Shape(Monomials):
         starts = np.cumsum(counts) - counts
         tables: Pairs = {}
         for degree, rows in list(self.rows.items())[1:]:
-            pieces = min(rows.stop - rows.start, counts[rows].sum() // portion + 1)
+            pieces = min(rows.stop - rows.start, counts[rows].sum() // 1200 + 1)
             for part in np.array_split(np.arange(rows.start, rows.stop), pieces):
                 pair = np.arange(counts[part].max())[:, None]
                 places = np.where(pair < counts[part], starts[part] + pair, -1)
                 tables.setdefault(degree, []).append((first[places], second[places]))
-        return tables
+        return tables | {None: [part for parts in tables.values() for part in parts]}
 
 
-shape, _pairs = lru_cache(128)(Shape), lru_cache(8)(Shape.tabulate)
+shape, _pairs = lru_cache(128)(Shape), lru_cache(12)(Shape.tabulate)
 
 
 @lru_cache(128)
@@ -117,7 +118,7 @@ def union(first: Monomials, second: Monomials) -> Monomials:
 
 
 @lru_cache(256)
-def placement(source: Monomials, target: Monomials) -> tuple[Indices, Indices, Indices]:
-    """The source's rows that the target holds, their rows there, and the source's other rows."""
+def placement(source: Monomials, target: Monomials) -> tuple[Indices, Indices, Array]:
+    """The source's rows that the target holds, their rows there, and 1 for each other row."""
     rows = np.array([target.index.get(member, -1) for member in source.index])
-    return np.flatnonzero(rows >= 0), rows[rows >= 0], np.flatnonzero(rows < 0)
+    return np.flatnonzero(rows >= 0), rows[rows >= 0], np.where(rows < 0, 1.0, 0.0)

@@ -27,6 +27,13 @@ _DECIMAL = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _SIGNS = {"^": "**"} | {x: x for x in ("**", "<=", ">=", "and", "or", *"-+*/(),<>")}
 _OF_TWO = {"Add": "add", "Sub": "subtract", "Mult": "multiply", "Div": "divide", "Pow": "power"}
 _OF_ONE = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs")
+_RANGES = ("parameters", "disturbances", "initial")
+_TABLES = ("constants", *_RANGES, "definitions", "dynamics", "update")
+_PORTS = ("network", "inputs", "outputs", "period", "input", "output")
+_NOTES = ("name", "description", "units", "estimate", "settings", "distribution")  # Not read.
+_KEYS = {"sometime": "during", "always": "during", "end": "when", "crossing": "surface"}
+MAX_STATES, MAX_AXES, MAX_SAMPLES = 64, 26, 100_000
+Kind = Literal["landmark", "jump", "step"]
 
 
 class Junction(NamedTuple):
@@ -99,15 +106,6 @@ class Parser:
                 squares = ((1, graph.multiply(u, u)) for u in arguments)
                 return graph.apply("sqrt", graph.combine(*squares))
         raise RefusedError(f"the referee does not know the function `{name}` of {len(arguments)}")
-
-
-_RANGES = ("parameters", "disturbances", "initial")
-_TABLES = ("constants", *_RANGES, "definitions", "dynamics", "update")
-_PORTS = ("network", "inputs", "outputs", "period", "input", "output")
-_NOTES = ("name", "description", "units", "estimate", "settings", "distribution")  # Not read.
-_KEYS = {"sometime": "during", "always": "during", "end": "when", "crossing": "surface"}
-MAX_STATES, MAX_AXES, MAX_SAMPLES = 64, 26, 100_000
-Kind = Literal["landmark", "jump", "step"]
 
 
 class Requirement(NamedTuple):

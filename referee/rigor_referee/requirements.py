@@ -18,6 +18,11 @@ from .problems import Junction, Requirement
 from .rounding import Array, above, gamma, require, up
 from .sweeps import image
 
+Stretch = tuple[fmpq, fmpq]  # The centre and the radius of a range of tau.
+WHOLE: Stretch = fmpq(0), fmpq(1)
+# A slab's times: one piece of some depth, two halves, or None for "all have crossed by now".
+Tree: TypeAlias = "int | tuple[Tree, Tree] | None"
+
 
 class Side(NamedTuple):
     normal: tuple[int, ...]
@@ -65,10 +70,6 @@ def are_disjoint(paths: list[str]) -> bool:
             return False
         pending += [(depth + 1, [p for p in group if p[depth] == letter]) for letter in letters]
     return True
-
-
-Stretch = tuple[fmpq, fmpq]  # The centre and the radius of a range of tau.
-WHOLE: Stretch = fmpq(0), fmpq(1)
 
 
 class Ceilings(NamedTuple):
@@ -159,10 +160,6 @@ def _less_surface(values: Model) -> Array:
 def _fold(condition: Junction, values: Iterator[float]) -> float:
     parts = [_fold(p, values) if isinstance(p, Junction) else next(values) for p in condition.parts]
     return float(max(parts) if condition.needs_all else min(parts))
-
-
-# A slab's times: one piece of some depth, two halves, or None for "all have crossed by now".
-Tree: TypeAlias = "int | tuple[Tree, Tree] | None"
 
 
 class Instant(NamedTuple):

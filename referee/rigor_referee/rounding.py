@@ -17,6 +17,7 @@ Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Number: TypeAlias = Any  # An exact rational, or a ball. Balls compare as "certainly".
 PRECISION = 128  # Of balls, in bits. No rule depends on it.
+_FACTOR, _FLOOR = np.array(1 + 2.0**-30), np.array(2.0**-300)
 
 
 def up(first: Any, *terms: Any) -> Array:
@@ -26,7 +27,7 @@ def up(first: Any, *terms: Any) -> Array:
     them. An underflow loses at most 2^-1074, which the floor covers. The floor also keeps a product
     of three bounds from underflowing.
     """
-    return cast(Array, sum(terms, first) * (1 + 2.0**-30) + 2.0**-300)
+    return cast(Array, sum(terms, first) * _FACTOR + _FLOOR)
 
 
 def gamma(depth: Any) -> Any:

@@ -5,7 +5,7 @@ and y = x - Q. Write J = A(tau) + V, where V has the terms that depend on the st
 
     y' = y A + phi,        phi = r + e V + (Q - P) A.
 
-For any polynomials K and Psi in tau, let D = K' + A K and E = I - K Psi. Then
+Phi is bounded on average. For any polynomials K and Psi, let D = K' + A K and E = I - K Psi. Then
 
     y K = y(-1) K(-1) + integral of (phi K + y D),        y = (y K) Psi + y E.
 
@@ -32,7 +32,7 @@ class Front(NamedTuple):
     errors: Zonotope  # For each start, the state is the model's value plus a point of this.
 
     def thinned(self, count: int) -> "Front":
-        is_small = len(self.errors.generators) <= count + 8 * len(self.errors.box)
+        is_small = len(self.errors.generators) <= 2 * count
         return self if is_small else Front(self.states, self.errors.reduced(count))
 
 
@@ -41,11 +41,8 @@ class Curve:
 
     def __init__(self, terms: Array) -> None:
         self.terms, self.size = terms, up(abs(terms).sum(0))
-
-    def end(self, sign: int) -> tuple[Array, Array]:
-        """Its value at tau = sign, and a bound on the rounding."""
-        value = np.tensordot(float(sign) ** np.arange(len(self.terms)), self.terms, 1)
-        return value, up(gamma(len(self.terms)) * self.size)
+        even, odd, doubt = terms[::2].sum(0), terms[1::2].sum(0), up(gamma(len(terms)) * self.size)
+        self.first, self.last = (even - odd, doubt), (even + odd, doubt)  # At tau = -1 and 1.
 
     def residual(self, right: "Curve", added: Array) -> Array:
         """A bound on self @ right + added, whose terms may have been rounded once."""
@@ -57,13 +54,25 @@ class Curve:
         sizes = up(self.size @ right.size, abs(added).sum(0))
         return up(abs(terms).sum(0), rounding * sizes)
 
-    def bow(self) -> Array:
-        """A bound on the integral of |K - L|, where L is the line through K(-1) and K(1).
+    def peak(self, right: "Curve") -> Array:
+        """A bound on self(s) @ right(tau) for s <= tau, from the corners of squares of side 1/4.
 
-        For an even power that is the integral of 1 - tau^k, and for an odd one of |tau - tau^k|.
+        In each variable, it is within h^2 max |f''| / 8 of its chord.
         """
-        k = np.arange(len(self.terms))
-        return up(np.tensordot(np.where(k % 2, k - 1, 2 * k) / (k + 1), abs(self.terms), 1))
+        k, both = np.arange(len(self.terms)), np.stack([self.terms, right.terms], 1)
+        nodes = np.tensordot(np.vander(np.arange(-4, 5) / 4, len(k), increasing=True), both, 1)
+        corners = abs(nodes[:, None, 0] @ nodes[:, 1])[np.tri(9, k=1, dtype=bool).T].max(0)
+        sags = np.tensordot(up(k * (k - 1) / 128, gamma(2 * len(k) + len(self.size))), abs(both), 1)
+        return up(corners, sags[0] @ right.size, self.size @ sags[1])
+
+    def bow(self) -> Array:
+        """A bound on the integral of |s| |K - L|, where L is the line through K(-1) and K(1).
+
+        The powers k and k + 1, for an even k, are within 1 - tau^k of their lines. That falls as
+        the bound on |s| grows, so by Chebyshev's inequality its mean may stand for that bound.
+        """
+        k = np.arange(len(self.terms)) // 2 * 2
+        return up(np.tensordot(2 * k / (k + 1), abs(self.terms), 1))
 
 
 class Passage(NamedTuple):
@@ -82,16 +91,15 @@ class Step:
         if any(isinstance(each, Fitted) and each.needs_fit() for each in self.sweep.functions):
             # Sweep again on the same P, with stand-ins that suit the front's errors.
             self.sweep = Sweep(field, self.sweep.inputs, count, slope)
-            self.sweep.remainder(front.errors.tube)
+            self.sweep.remainder(Tube(*front.errors))
         else:
             self.sweep.linearise()
         assert not guess.error[:count].any()
         self._integrate(count)
 
-        jacobian, timed = self.sweep.tangent.terms, slope.along(-1)[:, 0]
+        jacobian, timed = self.sweep.jacobian, slope.along(-1)[:, 0]
         self.rate = Curve(jacobian[:, timed].transpose(1, 0, 2))
-        self.varying = Model(slope, jacobian.copy())
-        self.varying.terms[:, timed] = 0
+        self.varying = Model(slope, jacobian * slope.exponents[:, :-1].any(1, keepdims=True))
         self.back, self.forth = map(Curve, guesses.transitions(self.rate.terms))
         derivative = (np.arange(len(self.back.terms))[:, None, None] * self.back.terms)[1:]
         self.defect = self.rate.residual(self.back, derivative)
@@ -101,10 +109,10 @@ class Step:
         monomials = union(front.states.monomials, self.sweep.shape.timeless)
         lead = front.states.to(monomials).plus(self._end(-1).to(monomials), -1)
         self.first = up(lead.size, front.errors.radii)
-        self.lead = Model(monomials, lead.terms).mapped(*self.back.end(-1))
-        self.carried = front.errors.widened(lead.error).mapped(*self.back.end(-1))
+        self.lead = Model(monomials, lead.terms).mapped(*self.back.first)
+        self.carried = front.errors.widened(lead.error).mapped(*self.back.first)
         whole = self.carried.plus(Zonotope(self.lead.terms, self.lead.error))
-        middle = whole.reduced(3 * count)
+        middle = whole.reduced(2 * count)
         moved = middle.generators @ self.forth.terms
         sizes = abs(moved).sum(1)
         powers = guesses.powers_that_matter(sizes)
@@ -129,19 +137,19 @@ class Step:
 
     def cross(self, padding: Array) -> Passage:
         tube = Tube(self._tube.generators, up(self._tube.slack, padding))
-        forcing = self.sweep.remainder(tube).boxed(len(padding))
-        forcing = forcing.widened(up(tube.spread(self.varying), self.offset @ self.rate.size))
+        forcing = self.sweep.remainder(tube, on_average=True).boxed(len(padding))
+        pull = tube.spread(self.varying, on_average=True)
+        forcing = forcing.widened(up(pull, self.offset @ self.rate.size))
         # This bounds y. At tau = -1 it does so without the assumption, which thus holds there.
         largest = np.maximum(tube.box, self.first)
         lost = up(2 * largest @ self.defect)
-        drift = up(2 * forcing.radii @ self.back.size, lost)
         leaked = up(largest @ self.leak)
-        stray = up(drift @ self.forth.size, leaked)
+        stray = up(2 * forcing.radii @ self.back.peak(self.forth), lost @ self.forth.size, leaked)
 
-        # With |s| <= 1, the integral of s g L is a g K(-1) + b g K(1), for some |a|, |b| <= 1.
-        pushed = forcing.mapped(*self.back.end(-1)).plus(forcing.mapped(*self.back.end(1)))
+        # If |s| <= 1 on average, the integral of s g L is a g K(-1) + b g K(1), with |a|, |b| <= 1.
+        pushed = forcing.mapped(*self.back.first).plus(forcing.mapped(*self.back.last))
         middle = self.carried.plus(pushed).widened(up(forcing.radii @ self.back.bow(), lost))
-        errors = middle.mapped(*self.forth.end(1)).widened(leaked)
-        states = self._end(1).to(self.lead.monomials).plus(self.lead.mapped(*self.forth.end(1)))
+        errors = middle.mapped(*self.forth.last).widened(leaked)
+        states = self._end(1).to(self.lead.monomials).plus(self.lead.mapped(*self.forth.last))
         narrower = Tube(tube.generators, up(self._tube.slack, stray))
         return Passage(padding, stray, narrower, Front(states, errors))

@@ -12,7 +12,7 @@ from .errors import limit
 from .functions import FUNCTIONS, Function
 from .graph import Tape
 from .models import Model, Tube, Zonotope
-from .monomials import Shape
+from .monomials import Shape, shape
 from .rounding import Array, gamma, up
 
 Link = list[tuple[Model, Array]]  # For each argument: m, and a bound on r[sources] @ matrix + slip.
@@ -29,20 +29,18 @@ class Sweep:
         self.values[:, : len(inputs.error)] = inputs.terms
         self.tangents = np.zeros((states, slope.size, tape.width))
         self.tangents[:, 0, :states] = np.eye(states)
+        self.jacobian = self.tangents[:, :, tape.blocks[-1].columns]  # The outputs' T.
         self.functions: list[Function] = []
         for block in tape.blocks:
             arguments = [np.zeros((self.shape.size, len(each.offset))) for each in block.arguments]
             self.functions.append(FUNCTIONS[block.kind](self.shape, arguments))
         self.value, self._is_grown = Model(self.shape, self.functions[-1].w), False
         self._linearised: list[tuple[Model, list[Model], Model]] = []  # f(U), its slopes, and T.
+        self._given: list[list[Model]] = []  # Each T_u.
 
     @property
     def inputs(self) -> Model:
         return Model(self.shape, self.values[:, : len(self.input_errors)].copy(), self.input_errors)
-
-    @property
-    def tangent(self) -> Model:
-        return Model(self.slope, self._linearised[-1][2].terms)
 
     def integrate(self) -> None:
         """Give P the terms in time that make the outputs its derivative, degree by degree.
@@ -70,10 +68,10 @@ class Sweep:
         """Find every T, after `integrate`. Otherwise `remainder` does it."""
         assert self._is_grown
         for number in range(len(self.functions)):
-            self._linearise(number, self._argument_tangents(number))
+            self._linearise(number)
 
-    def remainder(self, tube: Tube) -> Zonotope:
-        """The outputs' r, for every e in the tube.
+    def remainder(self, tube: Tube, on_average: bool = False) -> Zonotope:
+        """The outputs' r, for every e in the tube. Each coefficient may be bounded just on average.
 
         On the way, each column's r is a sum of symbols in [-1, 1] with fixed coefficients, one for
         each column so far. They pass through the constant term of m with their signs.
@@ -96,10 +94,9 @@ class Sweep:
             deviations = [up(x, rest) for x, rest in zip(spreads, rests, strict=True)]
             if number == len(self._linearised):
                 self._grow(number, deviations[0])
-                self._linearise(number, tangents)
+                self._linearise(number)
             value, slopes, tangent = self._linearised[number]
-            own = up(value.error, function.gap(deviations[0]), tube.box @ tangent.error)
-            unsigned = np.zeros_like(own)
+            own, unsigned = function.gap(deviations[0]), 0.0
             links.append([])
             for j, bend in enumerate(function.bends(deviations)):
                 mean = Model(self.slope, slopes[j].terms, up(slopes[j].error, bend))
@@ -108,7 +105,9 @@ class Sweep:
                 wobble = up(abs(mean.terms[1:]).sum(0), mean.error, gamma(2) * abs(mean.terms[0]))
                 unsigned = up(unsigned, wobble * rests[j])
                 links[-1].append((mean, rests[j]))
-            local[columns], symbols[columns, columns] = own, np.diag(up(own, unsigned))
+            peak = up(own, value.error, tube.box @ tangent.error)
+            local[columns] = up(own, value.mean, tube.box @ tangent.mean) if on_average else peak
+            symbols[columns, columns] = np.diag(up(peak, unsigned))
             rest = abs(symbols[: columns.stop, columns]).sum(0)
             sizes[columns] = up(value.norm, tube.box @ tangent.norm, rest)
         return self._unroll(local, up(abs(symbols).sum(0)), links)
@@ -117,16 +116,17 @@ class Sweep:
         """Write the outputs' r as the sum of each local error times a polynomial, its adjoint.
 
         Going backwards, a block's A r becomes A l + (A m) (r[sources] @ matrix). A polynomial
-        replaces A m, and what that misses joins the box.
+        of half the order replaces A m, and what that misses joins the box.
         """
         last, width = self.tape.blocks[-1].columns, self.tape.width
-        adjoints = np.zeros((width - last.start, self.slope.size, width))
+        rough = shape(self.slope.weights, (self.slope.order + 1) // 2)
+        adjoints = np.zeros((width - last.start, rough.size, width))
         adjoints[:, 0, last] = np.eye(len(adjoints))
         box = np.zeros(len(adjoints))
         for block, link in zip(self.tape.blocks[::-1], links[::-1], strict=True):
-            adjoint = Model(self.slope, adjoints[:, :, block.columns].copy())
+            adjoint = Model(rough, adjoints[:, :, block.columns].copy())
             for affine, (mean, rest) in zip(block.arguments, link, strict=True):
-                back = mean.times(adjoint)
+                back = mean.to(rough).times(adjoint)
                 adjoints[:, :, affine.sources] += back.terms @ affine.matrix.T
                 # An adjoint is a sum of at most two products for each column.
                 unsigned = up(rests[affine.sources] @ abs(affine.matrix))
@@ -136,8 +136,10 @@ class Sweep:
         return Zonotope(directions, up(box, varying, gamma(1) * abs(directions).sum(0)))
 
     def _argument_tangents(self, number: int) -> list[Model]:
-        maps = self.tape.blocks[number].arguments
-        return [Model(self.slope, self.tangents[:, :, each.sources] @ each.matrix) for each in maps]
+        if number == len(self._given):
+            maps, known = self.tape.blocks[number].arguments, self.tangents
+            self._given.append([Model(self.slope, known[..., x.sources] @ x.matrix) for x in maps])
+        return self._given[number]
 
     def _grow(self, number: int, deviation: Array) -> None:
         assert not self._is_grown
@@ -150,9 +152,9 @@ class Sweep:
             function.grow(degree, rows)
         self.values[:, block.columns] = function.w
 
-    def _linearise(self, number: int, tangents: list[Model]) -> None:
+    def _linearise(self, number: int) -> None:
         value, slopes = self.functions[number].enclose()
-        slopes = [slope.to(self.slope) for slope in slopes]
+        slopes, tangents = [each.to(self.slope) for each in slopes], self._argument_tangents(number)
         parts = [Model(self.slope, g.terms).times(t) for g, t in zip(slopes, tangents, strict=True)]
         tangent = parts[0] if len(parts) == 1 else parts[0].plus(parts[1])
         self.tangents[:, :, self.tape.blocks[number].columns] = tangent.terms
@@ -164,9 +166,8 @@ def image(tape: Tape, inputs: Model, errors: Zonotope, slope: Shape) -> tuple[Mo
 
     The constant term of T maps the zonotope, and its other terms give a box.
     """
-    sweep, tube = Sweep(tape, inputs, len(errors.box), slope), errors.tube
+    sweep, tube = Sweep(tape, inputs, len(errors.box), slope), Tube(*errors)
     remainder = sweep.remainder(tube)
-    varying = sweep.tangent.terms.copy()
-    varying[:, 0] = 0
-    carried = errors.mapped(sweep.tangent.terms[:, 0])
-    return sweep.value, carried.plus(remainder).widened(tube.spread(Model(slope, varying)))
+    varying = Model(slope, np.where(slope.degrees[:, None], sweep.jacobian, 0))
+    carried = errors.mapped(sweep.jacobian[:, 0])
+    return sweep.value, carried.plus(remainder).widened(tube.spread(varying))

@@ -42,8 +42,11 @@ def short_transitions(rate, find=guesses.transitions):
 def taylor_bounds():
     for formula in FORMULAS:
         for order, width, size in [(2, 0.1, 0.05), (5, 0.01, 1e-6)]:
-            _, errors = sweeps.image(*swept(formula, order, width, size), shape((1, 1), 1))
-            yield f"{formula} at order {order}", errors.radii
+            tape, inputs, errors = swept(formula, order, width, size)
+            sweep, tube = sweeps.Sweep(tape, inputs, 2, shape((1, 1), 2)), models.Tube(*errors)
+            _, errors = sweeps.image(tape, inputs, errors, shape((1, 1), 1))
+            mean = sweep.remainder(tube, on_average=True)
+            yield f"{formula} at order {order}", [*errors.radii, *mean.radii]
     for order in (2, 6):
         dynamics, noise = {"x": "w - x^2"}, {"w": [0, 0.1**order]}
         problem = problem_of({"x": [0.5, 1]}, dynamics, CROSSING, horizon=0.5, disturbances=noise)
@@ -91,6 +94,8 @@ def coarse_bounds():
             stack.enter_context(mock.patch.object(module, name, getattr(module, name).__wrapped__))
         stack.enter_context(np.errstate(all="ignore"))
         found = [*taylor_bounds(), *wide_bounds(), *bounds_after_poor_guesses()]
+    tiny = sweeps.image(*swept("sin(y)", 2, 1e-50, 0), shape((1, 1), 1))
+    found.append(("underflow", tiny[1].radii))
     return {name: [float(x) for x in values] for name, values in found}
 
 

@@ -6,7 +6,7 @@ from math import prod
 
 import numpy as np
 import pytest
-from flint import arb, fmpq
+from flint import arb, ctx, fmpq
 from referee_support import flow_of, is_inside, move_of, problem_of, value_of
 from rigor_referee.errors import UnprovedError
 from rigor_referee.graph import Tape
@@ -14,6 +14,7 @@ from rigor_referee.models import Model, Tube, Zonotope
 from rigor_referee.monomials import shape
 from rigor_referee.requirements import Ceilings, Side
 from rigor_referee.rounding import exp_up
+from rigor_referee.steps import Curve
 from rigor_referee.sweeps import Sweep, image
 
 CORNERS = list(itertools.product([-1, 0.25, 1], repeat=2))
@@ -134,10 +135,54 @@ def test_a_sweep_holds_the_function(formula):
             e = np.array(signs) @ errors.rows
             states = value_of(inputs, point)[:2] + e + signs[0] * inputs.error[:2]
             truth = FORMULAS[formula](*states)
-            linear = value_of(sweep.value, point) + e @ value_of(sweep.tangent, point)
+            linear = value_of(sweep.value, point) + e @ value_of(
+                Model(sweep.slope, sweep.jacobian), point
+            )
             worst = max(worst, abs(truth - linear[0]))
             assert abs(truth - value_of(value, point)[0]) <= mapped.radii[0] + 1e-15
         assert worst <= radius + 1e-15 and radius < 300 * worst + 1e-12
+
+
+@pytest.mark.parametrize("formula", ["y*y*y*x", "sin(3*y)", "exp(y)", "tanh(y/2)", "sqrt(1 + y)"])
+def test_a_sweep_holds_the_function_on_average(formula):
+    tape, inputs, errors = swept(formula, 2, 0.1, 0)
+    sweep, tube = Sweep(tape, inputs, 2, shape((1, 1), 1)), Tube(*errors)
+    peak, mean = (sweep.remainder(tube, on_average).radii[0] for on_average in (False, True))
+    exact = eval(f"lambda x, y: {formula}", vars(np).copy())
+    for start in (-1, 0.25, 1):
+        points = [(start, tau) for tau in np.arange(-99, 100, 2) / 100]
+        misses = [exact(*value_of(inputs, p)[:2]) - value_of(sweep.value, p)[0] for p in points]
+        assert np.abs(misses).mean() <= mean
+    assert np.abs(misses).mean() > mean / 30 and mean < peak / 2
+
+
+@pytest.mark.parametrize(("width", "widest"), [(1e-3, 1e-8), (1e-20, 1e-34), (1e-50, 1e-35)])
+def test_a_sine_holds_what_binary32_rounds_or_loses(width, widest):
+    for order in (1, 2, 5):
+        tape, inputs, errors = swept("sin(y)", order, width, 0)
+        value, rest = image(tape, inputs, errors, shape((1, 1), 1))
+        for point in CORNERS:
+            y, found = (
+                fmpq(*exactly(each, point)[k].as_integer_ratio())
+                for each, k in ((inputs, 1), (value, 0))
+            )
+            with ctx.workprec(400):
+                assert abs(arb(y).sin() - found) <= rest.radii[0]
+    assert rest.radii[0] < widest
+
+
+def test_the_peak_of_a_transition_counts_only_forward_time():
+    """For the rate -2, the transition from s to tau is exp(2 s - 2 tau)."""
+    series = np.cumprod([1, *(2 / np.arange(1, 25))])[:, None, None]
+    back, forth = Curve(series), Curve(series * (-1.0) ** np.arange(25)[:, None, None])
+    assert 1 <= back.peak(forth) < 6 and np.exp(4) <= forth.peak(back) < np.exp(4) + 4
+    rng, times = np.random.default_rng(0), np.linspace(-1, 1, 41)
+    for terms in rng.normal(size=(20, 2, 4, 2, 2)):
+        left, right = (
+            np.polynomial.polynomial.polyval(times, each).transpose(2, 0, 1) for each in terms
+        )
+        worst = np.max([abs(a @ right[k:]).max(0) for k, a in enumerate(left)], 0)
+        assert (worst <= Curve(terms[0]).peak(Curve(terms[1]))).all()
 
 
 @pytest.mark.parametrize("formula", ["1/y", "log(y)", "sqrt(y)", "0*log(y)", "log(y)^0", "log(-x)"])

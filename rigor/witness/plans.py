@@ -109,7 +109,7 @@ def _steps(
                 lands, change = False, (step.length, *(step.tilt or (0.0,) * axes))
                 clock = tuple(a + b for a, b in zip(clock, change, strict=False))
             shapes = step.shape[:2], step.shape[2:]
-            generators = 56 if step.aids & records.Aid.GENERATORS else 14
+            generators = 28 if step.aids & records.Aid.GENERATORS else 14
             end = halved(clock, path[len(reached) :])
             yield PlannedStep(end, lands, shapes, generators, 2 + step.parts.bit_length())
 

@@ -15,9 +15,13 @@ from rigor.referee.steps import Passage, Step
 from rigor.referee.verdicts import box_of
 from rigor.witness.plans import PlannedFlow, PlannedStep
 
-# A padding is this many times the stray that is expected. The rest allows for another processor.
-_EXPECTED, _LEAST, _WASTEFUL = 1.4, 1.05, 8.0
+# A padding is so many times the stray. The least allows for another processor.
+_LEAST, _WASTEFUL, _FLOOR = 1.05, 20.0, 1e-85
+# The share by which room may raise the stray, and the limits of that room.
+_LOSS, _LEAST_ROOM, _MOST_ROOM = 0.03, 0.12, 1.5
 _PADDINGS_TRIED = 8
+# A step is halved if V gives back such a share of its stray, and that is such a share of the error.
+_FEEDBACK, _MATTERS = 0.3, 0.15
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class Rehearsal:
     ) -> None:
         self.records: list[tuple[Move, list[float]]] = []
         self.failure: str | None = None
-        self._stray, self._length = np.zeros(problem.states), 0.0
+        self._stray, self._length, self._may_halve = np.zeros(problem.states), 0.0, False
         # The extrapolated middle saves a sweep, which only pays where a sweep is dear.
         self._extrapolates = problem.field.width > 100
         steps = [_raised(step, effort) for step in plan.steps]
@@ -77,6 +81,7 @@ class Rehearsal:
         if not forced:
             length = step.end[0] - now[0]
             extrapolates = self._extrapolates and bool(self.flow.last) and length < 4 * self._length
+            self._may_halve = allowed > 0
             try:
                 self._take(step, extrapolates)
                 self._length = length
@@ -104,32 +109,42 @@ class Rehearsal:
         return self._passage
 
     def _padded(self, step: Step) -> Passage:
-        stray, best = self._stray, None
+        """Room in a padding saves tries. But it feeds the stray, by V, and then it must be snug."""
+        stray, best, feedback = self._stray, None, step.varying.norm
         for tries in range(_PADDINGS_TRIED):
-            padding = _rounded(stray * (_EXPECTED + tries / 4))
+            share = np.max(stray @ feedback / (stray + _FLOOR)) + _FLOOR
+            room = np.clip(_LOSS / share, _LEAST_ROOM, _MOST_ROOM) + (0 if best else tries / 8)
+            padding = _rounded(stray * (1 + room))
             try:
-                passage = step.cross(padding)
+                passage = step.cross(np.minimum(padding, best.padding) if best else padding)
             except UnprovedError:
                 if tries:
                     break
                 stray = 0 * stray
                 continue
-            stray = passage.stray
+            padding, stray = passage.padding, passage.stray
             if (stray * _LEAST < padding).all():
-                if best or (padding < _WASTEFUL * stray + 1e-80).all():
-                    return passage
-                best = passage
+                best, spare = passage, np.maximum(padding - (1 + 2 * _LEAST_ROOM) * stray, 0)
+                is_snug = spare @ feedback <= 2 * _LOSS * stray
+                if (is_snug & (padding < _WASTEFUL * stray + 1e5 * _FLOOR)).all():
+                    break
             elif best or not np.isfinite(stray).all():
                 break
             elif tries:
-                stray = np.maximum(stray, padding / 2)
+                stray = np.maximum(stray, padding / (1 + room))
         if not best:
             raise UnprovedError("no padding holds the error")
+        fed = best.stray @ feedback
+        if (
+            self._may_halve
+            and ((fed > _FEEDBACK * best.stray) & (fed > _MATTERS * best.tube.box)).any()
+        ):
+            raise UnprovedError("two steps would be tighter")
         return best
 
 
 def _rounded(padding: Array) -> Array:
-    return np.array([float(f"{x + 1e-85:.1e}") for x in padding.tolist()])
+    return np.array([float(f"{x + _FLOOR:.2e}") for x in padding.tolist()])
 
 
 def _move(step: PlannedStep, states: int, extrapolates: bool) -> Move:
