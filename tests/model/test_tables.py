@@ -297,7 +297,7 @@ def test_a_stated_decimal_mark_settles_a_doubt():
         ("1;1,250\n2;3", "line 1: the mark in '1,250' is ambiguous"),
         ("1\t1.250\n2\t3", "line 1: the mark in '1.250' is ambiguous"),
         ("1;0,5\n2;1.250", "line 2: the mark in '1.250' is ambiguous"),
-        ("1;0,5\n2;1.5", "is ambiguous"),
+        ("1;0,5\n2;1.5", "line 1: '0,5' is no number with a decimal point, and '1.5' in line 2"),
         ("x,y\n0,n/a\n1,2\n2,3", "line 2: 'n/a' is not a number"),
         ("x,y\nO.3,1\n1,2\n2,3", "line 2: 'O.3' is not a number"),
         ("0 m,1 s\n1,2\n2,3", "line 1: '0 m' is not a number"),

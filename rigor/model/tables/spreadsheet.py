@@ -207,6 +207,13 @@ def _decimal_mark(rows: list[_Line], separator: str) -> str:
     has_both = any(_MARKS.keys() <= set(cell) for _, cell in marked)
     if len(fitting) == 1 and (len(used) == 1 or has_both):
         return fitting[0]
+    if not fitting:
+        line, cell = next(each for each in marked if not _NUMBERS["."].fullmatch(each[1]))
+        other, text = next(each for each in marked if not _NUMBERS[","].fullmatch(each[1]))
+        raise InputError(
+            f"line {line}: {quoted(cell)} is no number with a decimal point, and {quoted(text)} in "
+            f"line {other} is none with a decimal comma; use one mark throughout"
+        )
     doubted = _MARKS[fitting[0]] if len(fitting) == 1 else used[-1]
     line, cell = next(each for each in marked if doubted in each[1])
     raise InputError(
