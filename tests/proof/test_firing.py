@@ -14,7 +14,7 @@ import rigor
 from rigor.errors import Cause, EnclosureError, InputError
 from rigor.loading.problems import load_problem
 from rigor.model import graph
-from rigor.proof import container
+from rigor.proof import container, steering
 from rigor.proof.backends import backend_for
 from rigor.proof.charts.proof import ChartProof
 from rigor.proof.finding import verdict_of
@@ -370,6 +370,20 @@ def test_a_fall_exactly_at_a_sample_sees_its_outputs(way, events):
     assert findings(way, tables, "Aaaaaa")[0].holds
 
 
+def test_so_does_one_that_no_later_run_stands_in_for(way):
+    """The update takes every run that has not yet met the surface far from it."""
+    wanted = require("always", "n*u <= 2", until="1 - x")
+    tables = ramp([event("1 - x", n=5)], wanted, controller=CLOCKED, update={"x": "x - 5*t"})
+    assert findings(way, tables, "aaaaaa")[0].high >= 3
+
+
+def test_an_event_needs_no_guess_at_its_time(way, monkeypatch):
+    monkeypatch.setattr(steering, "best_time", lambda *_: None)
+    tables = ball(require("end", "v <= 0"), horizon=2, h=(1, 1.0001))
+    speeds = [1.75 * math.sqrt(2 * height) - 2 for height in (1, 1.0001)]
+    assert_encloses(*findings(way, tables), *speeds, 1)
+
+
 def test_a_limit_on_an_untils_own_surface_needs_no_margin_at_a_sample():
     wanted = require("always", "x <= 1 and u <= 5", until="1 - x")
     assert findings(by_steps, ramp([], wanted, x=(-0.25, 0.25), controller=CLOCKED))[0].holds
@@ -431,6 +445,14 @@ def test_a_refutation_is_mapped_and_checked_and_no_forgery_passes(tmp_path):
     ):
         write_certificate(forged, path)
         assert not rigor.check(path, jobs=1).valid
+
+
+def test_a_proof_until_just_above_the_ground_is_none_until_the_bounce(tmp_path):
+    result = certified(ball(require("always", "v <= 0.01", until="h - 0.001")), tmp_path)
+    honest = container.read(result.certificate)
+    longer = replace(honest.source, text=honest.source.text.replace(b"h - 0.001", b"h"))
+    write_certificate(replace(honest, source=longer), tmp_path / "forged.rigor")
+    assert result.verdict == "proved" and not rigor.check(tmp_path / "forged.rigor", jobs=1).valid
 
 
 def test_the_search_joins_no_strands_on_which_an_event_is_spent():
