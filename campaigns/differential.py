@@ -127,7 +127,12 @@ def count_contents(certificate, claims, counts: Counter) -> None:
     counts["cells"] += sum(len(leaf.cells) for leaf in leaves)
     counts["cells with a cut"] += sum(bool(cell.cut) for leaf in leaves for cell in leaf.cells)
     counts["leaves halved in flight"] += sum(len(x.stages) > 1 for x in leaves)
-    counts["leaves by charts"] += sum(x.stages[0].way == CHARTS for x in leaves if x.stages)
+    charted = [x for x in leaves if x.stages and x.stages[0].way == CHARTS]
+    traced = [x for x in charted if any(chart.traced for chart in x.steps)]
+    counts["leaves by charts"] += len(charted)
+    counts["leaves with traced charts"] += len(traced)
+    counts["cuts through traced charts"] += sum(bool(c.cut) for x in traced for c in x.cells)
+    counts["probabilities through traced charts"] += bool(traced and certificate.probability)
     flights = [x.steps for x in leaves if x.stages and x.stages[0].way == WIDE]
     counts["cases by the wide flow"] += bool(flights)
     counts["leaves by the wide flow"] += len(flights)

@@ -1,4 +1,4 @@
-"""Charts with random frames, cells, clocks and orders, in place of those that the search plans."""
+"""Charts with random frames, cells, clocks, orders and tracing, in place of the search's own."""
 
 from __future__ import annotations
 
@@ -73,6 +73,12 @@ def chart_for(
     return Chart(tuple(terms[0].tolist()), _rows(frame), tuple(stages), *sets, _rows(turn))
 
 
+def traced(chart, merged=5, composed=5) -> Chart:
+    axes = len(chart.frame), len(chart.composed.weights)
+    sets = Monomials((1,) * (axes[0] + 1), merged), Monomials((1,) * (axes[1] + 1), composed)
+    return chart._replace(traced=sets)
+
+
 def _rows(matrix):
     return tuple(map(tuple, matrix.tolist()))
 
@@ -100,6 +106,7 @@ def random_flow(system, rng):
     landmarks = list(map(approximate, system.landmarks))
     if (axes := len(proof.read) + proof.points.errors.size) > MOST_AXES:
         raise EnclosureError("it would take too long")
+    tracing = rng.choice([0, 0.6, 1, 1])
     for failures in range(3):
         while len(charts) < MOST_CHARTS and proof.moment.mark < system.schedule.last:
             remaining = landmarks[proof.moment.mark + 1] - proof.time().latest
@@ -118,6 +125,8 @@ def random_flow(system, rng):
             )
             if is_closing := rng.random() < 0.15:
                 chart = closing(chart, rng)
+            elif rng.random() < tracing:
+                chart = traced(chart, rng.choice([1, 3, 4, 4]), rng.choice([1, 3, 5, 5]))
             try:
                 (after := copy(proof)).take(chart)
             except EnclosureError:

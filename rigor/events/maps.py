@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from math import inf
 from numbers import Integral
@@ -14,6 +14,7 @@ from rigor.arithmetic.taylor_model import TaylorModel
 from rigor.errors import EnclosureError, InputError
 from rigor.events.approach import locate_approach, obstacle_to_approach
 from rigor.events.boxes import Start, coordinates, leaf_holding, path_around, sides
+from rigor.events.charted import charted_passages, is_charted
 from rigor.events.location import Location, locate_crossing, locate_end
 from rigor.events.passage import Passage, passages_of
 from rigor.events.reflown import with_taylor_flow
@@ -28,7 +29,7 @@ from rigor.model.problem import TIME, Problem, Requirement
 from rigor.proof import container, cover
 from rigor.proof.backends import backend_for
 from rigor.proof.records import TAYLOR, Leaf
-from rigor.proof.system import system_for
+from rigor.proof.system import System, system_for
 
 # A box around a start is halved on each axis at most this often.
 MAX_SHRINKING = 16
@@ -136,21 +137,36 @@ def event_map(
         with place("at"):
             start = None if at is None else coordinates(problem, at)
         index = _leaf_number(problem, leaves, start, leaf)
-        chosen, path = problem.requirements[number], leaves[index].path
+        chosen = problem.requirements[number]
         if chosen.when in ("sometime", "always") and (why := obstacle_to_approach(system, chosen)):
             raise EnclosureError(f"no event map of {chosen.name!r}: {why}")
+        failure = None
         try:
-            with place(f"leaf {path!r}"):
-                flown = leaves[index]
-                if any(stage.way != TAYLOR for stage in flown.stages):
-                    flown = with_taylor_flow(system, flown, start)
-                passages = passages_of(system, flown, number)
-            if start is None:
-                return EventMap(_on_whole_leaf(passages, chosen), chosen.name)
-            return EventMap(_around_start(passages, chosen, start), chosen.name)
+            for passages in _passages(system, leaves[index], number, start):
+                try:
+                    if start is None:
+                        return EventMap(_on_whole_leaf(passages, chosen), chosen.name)
+                    return EventMap(_around_start(passages, chosen, start), chosen.name)
+                except EnclosureError as error:
+                    failure = error
         except EnclosureError as error:
-            where = f"leaf {index}" if start is None else f"leaf {index}, even close to the start"
-            raise EnclosureError(f"no event map of {chosen.name!r} on {where}: {error}") from None
+            failure = failure or error
+        where = f"leaf {index}" if start is None else f"leaf {index}, even close to the start"
+        raise EnclosureError(f"no event map of {chosen.name!r} on {where}: {failure}")
+
+
+def _passages(
+    system: System, leaf: Leaf, requirement: int, start: Sequence[Fraction] | None
+) -> Iterator[list[Passage]]:
+    """Those of the leaf, and then any others that are worth a try."""
+    with place(f"leaf {leaf.path!r}"):
+        if is_charted(system, leaf):
+            yield from charted_passages(system, leaf, requirement, start)
+            return
+        if any(stage.way != TAYLOR for stage in leaf.stages):
+            leaf = with_taylor_flow(system, leaf, start)
+        passages = passages_of(system, leaf, requirement)
+    yield passages
 
 
 class _MixedError(EnclosureError):

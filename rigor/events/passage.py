@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from rigor.proof.system import System
 TIGHT_REMEDY = "certify again with --tight, which carries the flow on past the verdict"
 
 Guards = tuple[Model, ...]
+T = TypeVar("T")
 
 
 class TimedSlab(NamedTuple):
@@ -67,7 +68,7 @@ class Passage(NamedTuple):
 
     def history_meeting(self, times: Range) -> tuple[TimedSlab, ...]:
         """An unbroken run of slabs with all those times."""
-        meeting = [index for index, timed in enumerate(self.history) if meet(timed.span, times)]
+        meeting = [index for index, each in enumerate(self.history) if meet(each.span, times)]
         return self.history[meeting[0] : meeting[-1] + 1] if meeting else ()
 
     def slabs_meeting(self, times: Range) -> list[Slab]:
@@ -81,15 +82,20 @@ class Passage(NamedTuple):
 
 
 def passages_of(system: System, leaf: Leaf, requirement: int) -> list[Passage]:
-    """Validates every step of the leaf again, as the checker does. Raises InputError."""
+    """Validates every step of the leaf again. Raises InputError."""
     if not leaf.stages:
         reason = next((cell.reason for cell in leaf.cells if cell.reason), "no reason is given")
         raise EnclosureError(f"it has no flow ({reason}); certify again, with a larger budget")
+    return validated(lambda each: _replayed(system, each, requirement), leaf)
+
+
+def validated(replay: Callable[[Leaf], T], leaf: Leaf) -> T:
+    """As in the checker, steps that fail are tried again with every aid. Raises InputError."""
     try:
-        return _replayed(system, leaf, requirement)
+        return replay(leaf)
     except Invalid as error:
         try:
-            return _replayed(system, replace(leaf, stages=aided(leaf.stages)), requirement)
+            return replay(replace(leaf, stages=aided(leaf.stages)))
         except Invalid:
             raise InputError(str(error)) from None
 
@@ -101,7 +107,7 @@ def _replayed(system: System, leaf: Leaf, requirement: int) -> list[Passage]:
     for stage in (*leaf.stages, Stage(leaf.path, ())):
         for proof in through(system, stage, before):
             histories = [
-                histories[track.parent] + _timed(track, leaf.path, len(stage.path))
+                histories[track.parent] + timed(track, leaf.path, len(stage.path))
                 for track in proof.tracks()
             ]
         before = stage, proof
@@ -114,7 +120,7 @@ def _replayed(system: System, leaf: Leaf, requirement: int) -> list[Passage]:
     ]
 
 
-def _timed(track: Track, path: str, depth: int) -> tuple[TimedSlab, ...]:
+def timed(track: Track, path: str, depth: int) -> tuple[TimedSlab, ...]:
     history = []
     for slab in track.slabs:
         time = slab.given.take([0])

@@ -1,5 +1,5 @@
-"""The wide flow has too low a degree for an event map, and a chart does not follow each start
-through time. So their leaves are flown again by the Taylor flow."""
+"""The wide flow has too low a degree for an event map, and a turned leaf's chart is never composed.
+So their leaves are flown again by the Taylor flow."""
 
 from __future__ import annotations
 

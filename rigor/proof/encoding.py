@@ -237,12 +237,15 @@ def _chart(value: object) -> Chart:
         weights, order = column(pair, "monomials", list, int, count=2)
         return Monomials(_weights(weights), whole(order, 1, limits.MAX_ORDER))
 
-    centre, frame, tables, merged, composed, error_frame = fields(value, *Chart._fields)
+    value = {"traced": None} | value if isinstance(value, dict) else value
+    centre, frame, tables, merged, composed, error_frame, traced = fields(value, *Chart._fields)
+    if traced is not None:
+        traced = tuple(map(monomials, column(traced, "traced", list, count=2)))
     limits.require(len(column(tables, "stages", dict)), MAX_CHART_STAGES, "a chart's stages")
     pairs = (fields(table, "path", "steps") for table in tables)
     stages = tuple(Stage(_paths([path])[0], taylor_steps(steps)[0]) for path, steps in pairs)
     sets = None if merged is None else monomials(merged), monomials(composed)
-    return Chart(point(centre), points(frame), stages, *sets, points(error_frame))
+    return Chart(point(centre), points(frame), stages, *sets, points(error_frame), traced)
 
 
 # For each way of advancing, a stage's steps from JSON.

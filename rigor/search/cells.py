@@ -93,6 +93,7 @@ class Tracer:
 
     def trace(self, cells: Sequence[Cell] | None = None, quota: float = inf) -> Tracing:
         """Go on from these cells, or from the whole leaf."""
+        self.pieces_before, self.judged = self._evaluator_work(), 0
         if cells is None:
             self._admit("", self._view_of(""))
         for cell in cells or ():
@@ -102,7 +103,9 @@ class Tracer:
             else:
                 self.cells.append(cell)
                 self.largest = max(self.largest, 0.0 if is_stuck(cell) else worth)
-        quota = LEAST_QUOTA * self.refuted if self.failure else min(quota, TUNING.task_cost / 2)
+        # Finding the cells again must not be most of a task's work.
+        usual = max(TUNING.task_cost / 2, 2 * self._cost())
+        quota = LEAST_QUOTA * self.refuted if self.failure else min(quota, usual)
         self.pieces_before, self.judged = self._evaluator_work(), 0
         exhausted = stalled = False
         review, was_open = 2 * len(self.waiting) + TUNING.many_cells, self._open_amount()
@@ -110,8 +113,7 @@ class Tracer:
             if self.judged > review:
                 stalled = self._open_amount() > (1 - TUNING.least_gain) * was_open
                 review, was_open = 2 * self.judged + TUNING.many_cells, self._open_amount()
-            pieces = self._evaluator_work() - self.pieces_before
-            exhausted = TUNING.piece_cost * pieces + self.cell_cost * self.judged > quota
+            exhausted = self._cost() > quota
             if exhausted or stalled:
                 break
             self._halve(heapq.heappop(self.waiting))
@@ -121,6 +123,10 @@ class Tracer:
             self._settle(entry.path, entry.view, entry.guess, reason)
         cells = tuple(sorted(self.cells, key=lambda cell: cell.path))
         return Tracing(cells, self.largest, exhausted and not stalled, self.refuted)
+
+    def _cost(self) -> float:
+        pieces = self._evaluator_work() - self.pieces_before
+        return TUNING.piece_cost * pieces + self.cell_cost * self.judged
 
     def _open_amount(self) -> float:
         return -sum(entry.rank for entry in self.waiting) or sum(e.volume for e in self.waiting)

@@ -128,6 +128,7 @@ def _todo(table: dict[str, Any], axes: int, usual: Tolerances) -> Todo:
         reached=from_table(FlowEnd(), table["reached"]),
         earlier=table["earlier"] and from_table(FlowEnd(), table["earlier"]),
         leg=steps_from_json(WIDE, table["leg"])[0] if table.get("leg") else None,
+        charted=bool(table.get("charted")),
     )
 
 

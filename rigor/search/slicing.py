@@ -202,7 +202,12 @@ def _levels(monitor: Monitor, reach: Measure, holds: bool, leeway: float) -> Lev
     if isinstance(monitor, Extremum):
         if holds == monitor.least:
             return _most([of(p.values, p.excess, True, p.error) for p in monitor.pieces])
-        every = [of(p.values, p.excess, False, p.error) for p in monitor.pieces]
+        every = [
+            EVERYWHERE
+            if not p.values and p.low > leeway
+            else of(p.values, p.excess, False, p.error)
+            for p in monitor.pieces
+        ]
         return _least(every) if monitor.covered and every else NOWHERE
     if not isinstance(monitor, Crossing):
         return NOWHERE

@@ -106,9 +106,9 @@ class _Solver:
     def charts(self, reached: float = 0.0) -> list[Part]:
         """None where they do not suit. A flow had to be halved at that share of the horizon."""
         solver = ChartSolver(self.system, self.path, self.aim)
-        parts = solver.parts(self.task.todo.tolerances, reached)
-        self.steps += solver.steps
-        # A leaf that is proved has nothing left for another way to win.
+        parts = solver.parts(self.task.todo, reached)
+        self.steps, self.snapshot = self.steps + solver.steps, solver.snapshot
+        # A leaf that charts carry has nothing left for another way to win.
         self.cost += solver.cost * (len(parts) != 1)
         return parts
 

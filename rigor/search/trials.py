@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from math import inf
 
 import numpy as np
 
+from rigor.model.problem import Signal
 from rigor.proof import cover
 from rigor.proof.encoding import MAX_TRIALS
 from rigor.proof.evidence import Evidence
@@ -23,7 +25,18 @@ from rigor.simulation.worst import worst_case
 def trials_for(
     system: System, leaf: Leaf, tolerances: Tolerances, thorough: bool
 ) -> list[tuple[Trial, Evidence]]:
-    """One for each requirement that some signal is seen to violate within the leaf."""
+    """Taylor flows, under each of the harmful signals."""
+    found, box = list[tuple[Trial, Evidence]](), box_of_path(system.problem, leaf.path)
+    for signals in harmful_signals(system, leaf):
+        controller = StepController(system, tolerances._replace(split=inf), False, signals)
+        flow = Integration(system, box, controller, signals, path=leaf.path)
+        if (attempt := flow.run(thorough=thorough)).proof is not None:
+            found.append((Trial(signals, attempt.stages), attempt.proof.evidence()))
+    return found
+
+
+def harmful_signals(system: System, leaf: Leaf) -> list[Mapping[str, Signal]]:
+    """One set for each requirement that some signal is seen to violate within the leaf."""
     problem, axes = system.problem, len(system.starts)
     paths = [leaf.path + cell.path for cell in leaf.cells if cell.verdict == "undecided"]
     if not paths:
@@ -38,18 +51,10 @@ def trials_for(
         np.arange(axes), np.random.default_rng(0).integers(0, 2, (TUNING.corners, axes))
     ]
     starts = low + (high - low) * np.vstack([centre, np.unique(corners, axis=0)])
-    found: list[tuple[Trial, Evidence]] = []
+    found: list[Mapping[str, Signal]] = []
     for index in range(len(problem.requirements)):
         signals = worst_case(problem, starts[0], index, move_start=False).signals
-        if not (
-            simulate(problem, starts, TUNING.simulation_tolerance, signals).excesses[:, index] > 0
-        ).any():
-            continue
-        controller = StepController(system, tolerances._replace(split=inf), False, signals)
-        box = box_of_path(problem, leaf.path)
-        attempt = Integration(system, box, controller, signals, path=leaf.path).run(
-            thorough=thorough
-        )
-        if attempt.proof is not None and len(found) < MAX_TRIALS:
-            found.append((Trial(signals, attempt.stages), attempt.proof.evidence()))
-    return found
+        excesses = simulate(problem, starts, TUNING.simulation_tolerance, signals).excesses
+        if (excesses[:, index] > 0).any():
+            found.append(signals)
+    return found[:MAX_TRIALS]

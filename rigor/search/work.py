@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Literal, NamedTuple
 
@@ -54,13 +54,16 @@ class Todo:
     earlier: FlowEnd | None = None
     # The choices for its next flow, if that is to be the wide one.
     leg: Leg | None = None
+    # Whether its next flow is to try charts.
+    charted: bool = False
 
     @property
     def can_improve(self) -> bool:
         return bool(self.better) or self.axis is not None
 
     def afresh(self, tolerances: Tolerances, urgent: bool = True, priority: float = inf) -> Todo:
-        return Todo("start", tolerances, urgent, priority, earlier=self.earlier, leg=self.leg)
+        todo = Todo("start", tolerances, urgent, priority, earlier=self.earlier, leg=self.leg)
+        return replace(todo, kind="charts") if self.charted else todo
 
 
 class Part(NamedTuple):

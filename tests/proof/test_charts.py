@@ -21,7 +21,7 @@ from rigor.kernels.rigorous.space import space
 from rigor.model.problem import Signal
 from rigor.proof import container, cover
 from rigor.proof.backends import backend_for
-from rigor.proof.charts.polynomials import chebyshev, composition
+from rigor.proof.charts.polynomials import Substitution, chebyshev
 from rigor.proof.charts.records import CHARTS, Chart, Monomials
 from rigor.proof.records import Cell, Certificate, Leaf, Shape, Stage, Step
 from rigor.proof.system import system_for
@@ -399,7 +399,7 @@ def test_too_many_merged_monomials_are_refused():
     monomials, linear = space((1,) * 20, 5), space((1,), 1)
     arguments = from_floats(backend_for(), linear, np.zeros((2, 20)))
     with pytest.raises(EnclosureError, match="merged monomials"):
-        composition(monomials, np.zeros((monomials.size, 1)), arguments)
+        Substitution(monomials, arguments, linear)
 
 
 @pytest.fixture(scope="module")

@@ -7,18 +7,24 @@ import pytest
 from proving import EXAMPLES, certified, require, write_problem
 
 import rigor
+from rigor.events import maps
 from rigor.kernels.guesses.monomials import MonomialChooser
-from rigor.proof import container
+from rigor.model.problem import Signal
+from rigor.proof import container, cover
 from rigor.proof.backends import backend_for
 from rigor.proof.charts.records import CHARTS
 from rigor.proof.check import check_leaf
 from rigor.proof.records import TAYLOR
 from rigor.proof.replay import Replayer
 from rigor.proof.system import system_for
+from rigor.runtime.pool import WorkerError
 from rigor.search.cells import CellGoal
-from rigor.search.charts import solving, stepping, turning
+from rigor.search.charts import planning, solving, stepping, turning
 from rigor.search.charts.tuning import CHARTING
 from rigor.search.survey import first_tolerances
+from rigor.search.tuning import TUNING
+from rigor.search.work import Todo
+from rigor.simulation.simulate import domain_box, simulate
 
 INITIAL = {"x": [486, 494], "y": [-520, -480], "vx": [0.99, 1.01], "vy": [-1.01, -0.99]}
 DYNAMICS = {
@@ -34,23 +40,35 @@ REQUIREMENTS = (
 )
 
 
-def rendezvous(folder, *requirements, **initial):
+# A part of the box breaks each of these.
+TIGHT = {
+    "peak": require("always", "x - t^2/500 <= 602"),
+    "approach": require("sometime", "(x - 650)^2 + (y + 830)^2 <= 5000"),
+    "crossing": require("crossing", "t <= 225", surface="700 - x"),
+    "end": require("end", "y <= -1061"),
+}
+
+
+def rendezvous(folder, *requirements, dynamics=DYNAMICS, tables=None, **initial):
     return write_problem(
         folder,
         400,
         INITIAL | initial,
-        DYNAMICS,
+        dynamics,
         *(requirements or REQUIREMENTS),
         network=(EXAMPLES / "cw_b.onnx").read_bytes(),
         controller={"inputs": list(INITIAL), "outputs": ["ux", "uy"]},
         constants={"n": 0.0011085},
+        **(tables or {}),
     )
 
 
 def parts_of(path, *, tight=False, reached=0.0):
     system = system_for(rigor.load_problem(path).source, backend_for())
     aim = CellGoal(rigor.search.goals.Goal(0.01, np.inf), 0.0, False, tight)
-    return solving.ChartSolver(system, "", aim).parts(first_tolerances(system), reached)
+    return solving.ChartSolver(system, "", aim).parts(
+        Todo("start", first_tolerances(system)), reached
+    )
 
 
 def ways_of(result):
@@ -60,7 +78,8 @@ def ways_of(result):
 
 @pytest.fixture
 def eager(monkeypatch):
-    """The plain flow is halved at its first step, as it would be on a longer flight."""
+    """The plain flow is halved at its first step, and there are several charts, as on a
+    longer flight."""
     accepts = rigor.search.stepping.controller.StepController.accepts
 
     def halving(controller, *arguments):
@@ -70,10 +89,11 @@ def eager(monkeypatch):
         return accepted
 
     monkeypatch.setattr("rigor.search.stepping.controller.StepController.accepts", halving)
+    monkeypatch.setattr(planning, "CHARTING", replace(CHARTING, chart_samples=6))
     monkeypatch.setattr("rigor.search.race.Race.next_task", lambda race: None)
 
 
-def test_many_axes_are_proved_by_charts_whose_bounds_hold(tmp_path, eager, monkeypatch):
+def test_many_axes_are_proved_by_charts_whose_bounds_hold(tmp_path, eager):
     result = certified(path := rendezvous(tmp_path))
     assert result.verdict == "proved" and ways_of(result) == [CHARTS]
     problem, (leaf,) = rigor.load_problem(path), container.read(result.certificate).leaves
@@ -81,10 +101,132 @@ def test_many_axes_are_proved_by_charts_whose_bounds_hold(tmp_path, eager, monke
     (cell,) = leaf.cells
     assert excesses[:, 0].max() - 900 <= cell.bounds["sinks"][1] < excesses[:, 0].max() - 895
     assert excesses[:, 1].max() + 900 <= cell.bounds["stays"][1] < excesses[:, 1].max() + 940
-    monkeypatch.undo()
-    start = {"x": 490, "y": -500, "vx": 1, "vy": -1}
-    passing = rigor.event_map(result.certificate, at=start, requirement="passes")
-    assert 700 in passing.evaluate(start)["x"] and passing.evaluate(start)["t"].width < 1e-3
+
+
+def starts_of(problem, count):
+    low, high = domain_box(problem).T
+    return low + (high - low) * np.random.default_rng(0).random((count, len(low)))
+
+
+@pytest.mark.parametrize("kind", ["peak", "approach", "crossing", "end"])
+def test_an_event_map_is_read_through_charts(tmp_path, eager, monkeypatch, kind):
+    condition = {"approach": "(x - 650)^2 + (y + 830)^2 <= 1e4", "peak": "x - t^2/500 <= 700"}
+    requirement = TIGHT[kind] | {"condition": condition.get(kind, "y <= -600")}
+    path = rendezvous(tmp_path, requirement, y=[-505, -495])
+    result = rigor.certify(path, out=tmp_path / "o", jobs=1, report=False)
+    assert result.verdict == "proved" and ways_of(result) == [CHARTS]
+    monkeypatch.delattr("rigor.events.maps.with_taylor_flow")
+    found, problem = rigor.event_map(result.certificate), rigor.load_problem(path)
+    value = found.model(requirement["condition"].partition("<=")[0])
+    starts = starts_of(problem, 20)
+    runs = simulate(problem, starts, 1e-12)
+    for start, (time,), (exact,) in zip(
+        starts.tolist(), runs.event_times, runs.values, strict=True
+    ):
+        enclosures = found.evaluate(start)["t"], value.evaluate(start)
+        assert time in enclosures[0] and exact in enclosures[1]
+        assert enclosures[0].width < 0.05 * np.ptp(runs.event_times) + 1e-9
+        assert enclosures[1].width < 0.05 * np.ptp(runs.values)
+
+
+def test_a_start_whose_leaf_has_no_map_gets_new_charts(tmp_path, eager, monkeypatch):
+    requirement = TIGHT["crossing"] | {"condition": "t <= 300"}
+    result = rigor.certify(
+        path := rendezvous(tmp_path, requirement), out=tmp_path / "o", jobs=1, report=False
+    )
+    around, start = maps._around_start, [489, -501, 1.001, -1.001]
+
+    def only_in_parts(passages, *rest):
+        if not passages[0].path:
+            raise rigor.EnclosureError("too wide")
+        return around(passages, *rest)
+
+    monkeypatch.setattr(maps, "_around_start", only_in_parts)
+    found = rigor.event_map(result.certificate, at=start)
+    time = simulate(rigor.load_problem(path), [start], 1e-12).event_times[0, 0]
+    assert found.box["x"] == (488, 490)
+    assert time in found.evaluate(start)["t"] and found.evaluate(start)["t"].width < 0.1
+
+
+def assert_cells_agree(result, problem, signals=None):
+    """With simulations, on both sides of each cut. Returns the number of cuts."""
+    (low, high), starts = domain_box(problem).T, starts_of(problem, 300)
+    holds, units = (
+        simulate(problem, starts, signals=signals).holds[:, 0],
+        (starts - low) / (high - low),
+    )
+    cuts = 0
+    for leaf in container.read(result.certificate).leaves:
+        for cell in leaf.cells:
+            a, b = np.array(cover.unit_box(leaf.path + cell.path, len(low)), float).T
+            own = (2 * units - a - b) / (b - a)
+            inside = (abs(own) <= 1).all(axis=1)
+            safe, unsafe = (inside & (cell.verdict == each) for each in ("safe", "unsafe"))
+            if cut := cell.cut:
+                cuts, levels = cuts + 1, own @ cut.normal
+                safe = inside & (cut.safe_below is not None and levels <= cut.safe_below)
+                unsafe = inside & (cut.unsafe_above is not None and levels >= cut.unsafe_above)
+            assert holds[safe].all() and not holds[unsafe].any()
+    return cuts
+
+
+@pytest.mark.parametrize("kind", TIGHT)
+def test_a_limit_that_some_starts_break_is_cut_through_charts(tmp_path, eager, kind):
+    result = certified(path := rendezvous(tmp_path, TIGHT[kind]), undecided=0.1, report=False)
+    shares = result.summary["shares"]
+    assert result.verdict == "refuted" and set(ways_of(result)) == {CHARTS}
+    assert shares["undecided"] <= 0.1 and min(shares["safe"], shares["unsafe"]) > 0.1
+    assert assert_cells_agree(result, rigor.load_problem(path))
+
+
+def test_a_probability_is_read_through_charts(tmp_path, eager):
+    means, sigmas = [490, -500, 1, -1], [1, 5, 0.0025, 0.0025]
+    normals = "".join(
+        f"{name} = {{ mean = {mean}, sigma = {sigma} }}\n"
+        for name, mean, sigma in zip(INITIAL, means, sigmas, strict=True)
+    )
+    path = rendezvous(tmp_path, TIGHT["crossing"])
+    path.write_text(f"{path.read_text()}[distribution]\n{normals}")
+    result = certified(path, undecided=0.05, probability_width=0.03)
+    starts = np.random.default_rng(0).normal(means, sigmas, (2000, 4))
+    sampled = simulate(rigor.load_problem(path), starts, 1e-6).holds.mean()
+    low, high = result.summary["probability"]["safe"]
+    assert set(ways_of(result)) == {CHARTS} and high - low <= 0.03
+    assert low - 0.03 < sampled < high + 0.03
+
+
+def test_charts_under_a_harmful_signal_show_unsafe_starts(tmp_path, eager):
+    gusts, dynamics = {"disturbances": {"w": [-3e-7, 3e-7]}}, {"vx": DYNAMICS["vx"] + " + w"}
+    path = rendezvous(tmp_path, TIGHT["peak"], dynamics=DYNAMICS | dynamics, tables=gusts)
+    result = certified(path, undecided=0.05)
+    leaves = container.read(result.certificate).leaves
+    assert result.verdict == "refuted" and result.summary["shares"]["undecided"] <= 0.05
+    assert {trial.stages[0].way for leaf in leaves for trial in leaf.trials} == {CHARTS}
+    assert assert_cells_agree(result, rigor.load_problem(path), {"w": Signal((0.0,), ("3e-7",))})
+
+
+def test_a_run_that_is_resumed_goes_on_with_its_charts(tmp_path, eager, monkeypatch):
+    path, options = (
+        rendezvous(tmp_path, TIGHT["crossing"]),
+        {"jobs": 1, "undecided": 0.01, "report": False},
+    )
+    monkeypatch.setattr("rigor.search.cells.TUNING", replace(TUNING, task_cost=2e3))
+    whole = rigor.certify(path, out=tmp_path / "whole", **options)
+    with monkeypatch.context() as patch, pytest.raises(WorkerError):
+        patch.setattr("rigor.search.tasks._Solver.trace", lambda *_: 1 / 0)
+        rigor.certify(path, out=tmp_path / "out", **options)
+    monkeypatch.delattr(solving.ChartSolver, "parts")
+    resumed = rigor.certify(path, out=tmp_path / "out", resume=True, **options)
+    assert container.read(resumed.certificate) == container.read(whole.certificate)
+
+
+def test_a_peak_near_its_limit_is_proved_by_a_traced_chart(tmp_path, eager):
+    path = rendezvous(tmp_path, require("always", "x - t^2/500 <= 0"))
+    peak = rigor.search.survey.excesses_in(rigor.load_problem(path), "").max()
+    path = rendezvous(tmp_path, require("always", f"x - t^2/500 <= {peak + 0.2}"))
+    result = certified(path)
+    (leaf,) = container.read(result.certificate).leaves
+    assert result.verdict == "proved" and any(chart.traced for chart in leaf.stages[0].steps)
 
 
 def test_a_box_that_is_too_wide_is_charted_in_halves(tmp_path, eager, monkeypatch):
@@ -100,11 +242,29 @@ def test_where_charts_fail_the_plain_flow_goes_on(tmp_path, eager, monkeypatch):
     assert result.verdict == "proved" and set(ways_of(result)) == {TAYLOR}
 
 
+@pytest.mark.parametrize("cause", ["cells", "errors"])
+def test_charts_that_will_not_pay_are_given_up_early(tmp_path, monkeypatch, cause):
+    tries, follow = [], stepping.CellController._try
+    monkeypatch.setattr(stepping.CellController, "_try", lambda *a: tries.append(0) or follow(*a))
+    gusts = {"disturbances": {"w": [-3e-5, 3e-5]}}, {"vx": DYNAMICS["vx"] + " + w"}
+    tables, dynamics = gusts if cause == "errors" else ({}, {})
+    if cause == "cells":
+        # Every chart wants a thousand cells, of which the quota pays for a hundred.
+        choose = stepping.CellController._choose
+        monkeypatch.setattr(
+            stepping.CellController,
+            "_choose",
+            lambda self, cell, x: choose(self, cell, x) if cell.members[0].proof.path[9:] else 0,
+        )
+    path = rendezvous(tmp_path, REQUIREMENTS[1], dynamics=DYNAMICS | dynamics, tables=tables)
+    assert not parts_of(path) and 0 < len(tries) < 60
+
+
 def test_charts_are_not_tried_where_they_would_not_pay(tmp_path):
     assert not parts_of(rendezvous(tmp_path / "two", vx=1, vy=-1))
     assert not parts_of(rendezvous(tmp_path / "tight"), tight=True)
     assert not parts_of(rendezvous(tmp_path / "late"), reached=0.95)
-    assert not parts_of(rendezvous(tmp_path / "false", require("end", "y <= -2000")))
+    assert not parts_of(rendezvous(tmp_path / "false", require("end", "y <= -2000"), vy=-1))
 
 
 def saddle(folder, condition):

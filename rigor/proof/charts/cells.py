@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.model import Model, join
 from rigor.kernels.rigorous.zonotope import origin
 from rigor.model import graph
 from rigor.proof import cover
-from rigor.proof.charts.polynomials import affine, constant
+from rigor.proof.charts.polynomials import affine
 from rigor.proof.flow import Flow, Front
 from rigor.proof.given import Given
 from rigor.proof.leaf import LeafProof, Monitors, rules_of
-from rigor.proof.records import Stage
-from rigor.proof.slabs import Enclosure, Floats, Moment, Slab
+from rigor.proof.records import Stage, Step
+from rigor.proof.slabs import Floats, Moment, Slab, halved
 from rigor.proof.state_sets import StateSet
 from rigor.proof.strands import Strand
 from rigor.proof.system import System
@@ -50,9 +52,16 @@ def chart_system(outer: System) -> ChartSystem:
     return ChartSystem(outer)
 
 
+class PastSlabs(NamedTuple):
+    """For one step or landmark. Each run from the chart's part at `path` is in one of them."""
+
+    path: str
+    slabs: tuple[Slab, ...]
+
+
 class CellProof(LeafProof):
     """From the points centre + eta frame, whose times lie as `moment` says. It assumes nothing of
-    the runs' past, so each monitor speaks of this chart alone."""
+    the runs' past, so each monitor speaks of this chart alone. It keeps its `past`."""
 
     def __init__(
         self, outer: Given, moment: Moment, centre: Sequence[float], frame: Floats
@@ -72,13 +81,22 @@ class CellProof(LeafProof):
         self.watches = (Monitors(self.rules.monitors, (frozenset(),) * len(self.rules.bases)),)
         # A step has no forks of the start before its own.
         self.taken = 1
+        self.path, self.past = "", tuple[PastSlabs, ...]()
+
+    def take(self, step: Step) -> None:
+        super().take(step)
+        strands = zip(*(trail.slabs for trail in self.trails), strict=True)
+        self.past += tuple(PastSlabs(self.path, slabs) for slabs in strands)
+
+    def half(self, letter: str) -> CellProof:
+        child = super().half(letter)
+        assert isinstance(child, CellProof)
+        child.path += letter
+        return child
 
 
-def cells_of(start: LeafProof, stages: Sequence[Stage], slabs: list[Slab]) -> dict[str, LeafProof]:
-    """The proof of each stage that the next does not go on from, by path.
-
-    `slabs` gets a box for each of their steps, with the time as its one given value.
-    """
+def cells_of(start: CellProof, stages: Sequence[Stage]) -> dict[str, CellProof]:
+    """The proof of each stage that the next does not go on from, by path."""
     following = [*(stage.path for stage in stages[1:]), None]
     is_cell = [
         after is None or not after.startswith(stage.path)
@@ -96,7 +114,6 @@ def cells_of(start: LeafProof, stages: Sequence[Stage], slabs: list[Slab]) -> di
             proof = proof.half(letter)
         for step in steps:
             proof.take(step)
-            slabs += [_boxed(slab) for trail in proof.trails for slab in trail.slabs]
         above.append((path, proof))
         if ends and proof.taken == start.taken:
             raise EnclosureError("a chart's cell needs steps")
@@ -105,6 +122,20 @@ def cells_of(start: LeafProof, stages: Sequence[Stage], slabs: list[Slab]) -> di
     return cells
 
 
-def _boxed(slab: Slab) -> Slab:
-    ((states, box),) = slab.groups
-    return Slab((Enclosure(constant(states), box),), constant(slab.given.take([0])), slab.moment)
+def abreast(cells: Iterable[CellProof]) -> Iterator[tuple[Moment, list[tuple[str, Model]]]]:
+    """The cells' first slabs, then their second, and so on, or EnclosureError. Each is given as
+    its cell's path, and the points over that cell and the step's own time."""
+    paths, pasts = zip(*((cell.path, cell.past) for cell in cells), strict=True)
+    moments = {tuple(each.slabs[0].moment[:2] for each in past) for past in pasts}
+    if len(moments) != 1:
+        raise EnclosureError("a traced chart's cells must keep step")
+    for moment, row in zip(moments.pop(), zip(*pasts, strict=True), strict=True):
+        parts = []
+        for path, (above, slabs) in zip(paths, row, strict=True):
+            for slab in slabs:
+                ((states, box),), given, *_ = slab.joined()
+                points = join([states.widened(box), given.take([0])])
+                for letter in path[len(above) :]:
+                    points = halved(points, *cover.turn(letter))
+                parts.append((path, points))
+        yield Moment(*moment), parts

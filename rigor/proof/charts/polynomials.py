@@ -8,7 +8,9 @@ unchanged. Its `magnitudes` are far closer to the truth. Products and `ranges` d
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from math import comb
+from operator import add
 
 import numpy as np
 from flint import arb, arb_mat
@@ -111,19 +113,50 @@ def derivatives(polynomial: Model, axes: range) -> Model:
     return join([polynomial.remap(along_axis(polynomial.space, a, _derivative)) for a in axes])
 
 
-def composition(monomials: Space, terms: Floats, arguments: Model) -> Model:
-    """Encloses the polynomials with exactly these terms, with one lane for each variable."""
-    backend, target, width = arguments.backend, arguments.space, terms.shape[1]
-    if monomials.size > MAX_MERGED:
-        raise EnclosureError(f"it is over the limit of {MAX_MERGED:,} merged monomials")
-    if monomials.size * target.size > MAX_COEFFICIENTS:
-        raise EnclosureError(f"it is over the limit of {MAX_COEFFICIENTS:,} coefficients")
-    powers = from_floats(backend, target, np.eye(target.size, 1))
-    total = powers.transform(Matrix(backend, 1, width, terms[0].tolist()))
-    for rows, parents, axes in _by_degree(monomials):
-        powers = powers.take(parents) * arguments.take(axes)
-        total += powers.transform(Matrix(backend, len(rows), width, terms[rows].ravel().tolist()))
-    return total
+class Substitution:
+    """Evaluates polynomials at `arguments`, which have a lane for each variable but time.
+
+    The polynomials and the results may have time as a variable. The arguments do not.
+    """
+
+    def __init__(self, monomials: Space, arguments: Model, target: Space) -> None:
+        time = len(monomials.weights) - 1
+        flat, inner = monomials.without(time), target.without(len(target.weights) - 1)
+        if monomials.size > MAX_MERGED:
+            raise EnclosureError(f"it is over the limit of {MAX_MERGED:,} merged monomials")
+        if flat.size * inner.size > MAX_COEFFICIENTS:
+            raise EnclosureError(f"it is over the limit of {MAX_COEFFICIENTS:,} coefficients")
+        self.monomials, self.target, arguments = monomials, target, arguments.into(inner)
+        exponents = monomials.exponents.copy()
+        self._in_time, exponents[:, time] = exponents[:, time].copy(), 0
+        self._rows, self._size = flat.locate(exponents), flat.size
+        powers = from_floats(arguments.backend, inner, np.eye(inner.size, 1))
+        self._powers = [([0], powers)]
+        for rows, parents, axes in _by_degree(flat):
+            powers = powers.take(parents) * arguments.take(axes)
+            self._powers.append((rows, powers))
+
+    def of(self, terms: Floats) -> Model:
+        """Encloses the polynomials with exactly these terms."""
+        backend, width, parts = self._powers[0][1].backend, terms.shape[1], []
+        table = np.zeros((self._in_time.max() + 1, self._size, width))
+        table[self._in_time, self._rows] = terms
+        for power, own in enumerate(table):
+            products = (
+                values.transform(Matrix(backend, len(rows), width, own[rows].ravel().tolist()))
+                for rows, values in self._powers
+            )
+            part = reduce(add, products)
+            parts.append(part.remap(_times_time(part.space, self.target, power)))
+        total: Model = reduce(add, parts)
+        return total
+
+
+@cached_with_spaces
+def _times_time(source: Space, target: Space, power: int) -> Map:
+    exponents = source.exponents.copy()
+    exponents[:, -1] = power
+    return Map(source, target, exponents)
 
 
 @cached_with_spaces

@@ -7,8 +7,9 @@ Its cells' flows are merged into one polynomial map, and that is composed with X
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from copy import copy
+from itertools import chain
 from math import inf
 from typing import NamedTuple
 
@@ -21,14 +22,14 @@ from rigor.kernels.rigorous.step import thinned
 from rigor.kernels.rigorous.zonotope import Zonotope, from_rows
 from rigor.model.problem import Signal
 from rigor.proof import cover, leaf
-from rigor.proof.charts.cells import CellProof, cells_of, chart_system
+from rigor.proof.charts.cells import CellProof, abreast, cells_of, chart_system
 from rigor.proof.charts.merging import in_powers, merged
-from rigor.proof.charts.monitors import charted
+from rigor.proof.charts.monitors import ChartView, after, charted
 from rigor.proof.charts.polynomials import (
-    LinearMap,
+    Substitution,
     affine,
     chebyshev,
-    composition,
+    constant,
     derivatives,
     there_and_back,
 )
@@ -37,7 +38,7 @@ from rigor.proof.evidence import Branch, Evidence
 from rigor.proof.given import Box, Given, Time
 from rigor.proof.leaf import LeafProof, half_of
 from rigor.proof.records import Shape, Step
-from rigor.proof.slabs import Enclosure, Floats, Moment, Slab, Track, halved
+from rigor.proof.slabs import Enclosure, Moment, Slab, Track, halved
 from rigor.proof.state_sets import StateSet, gathered
 from rigor.proof.system import System
 
@@ -53,7 +54,7 @@ class ChartEntry(NamedTuple):
 
     coordinates: Model
     errors: Zonotope
-    start: LeafProof
+    start: CellProof
 
 
 class ChartProof:
@@ -75,15 +76,15 @@ class ChartProof:
         self.points = StateSet(join([states, time]), self._with_time(errors))
         self.given, self.moment = start.flow.given, Moment(0, True)
         self.monitors = tuple(map(charted, start.watches[0].monitors))
-        # Those of the last chart's cells.
-        self._slabs: list[Slab] = []
+        # The last chart's cells, and its slabs over the leaf if it was traced.
+        self._cells: list[CellProof] = []
+        self.traced: list[Slab] | None = None
         # How far the cells of a closing chart got. The points are then those from before it.
         self._closed_at: float | None = None
 
     def take(self, chart: Chart) -> None:
-        entry, slabs = self.enter(chart), list[Slab]()
-        self.leave(chart, entry, cells_of(entry.start, chart.stages, slabs))
-        self._slabs = slabs
+        entry = self.enter(chart)
+        self.leave(chart, entry, cells_of(entry.start, chart.stages))
 
     def enter(self, chart: Chart) -> ChartEntry:
         """Prove that the chart's box holds every run's point, or raise EnclosureError."""
@@ -97,9 +98,13 @@ class ChartProof:
                 len(chart.merged[0] if chart.merged else ()),
                 len(chart.error_frame) + count,
             }
+        counts = [len(chart.composed.weights)]
+        if chart.traced:
+            lengths |= {len(chart.traced[0].weights) - 1 if chart.merged else 0}
+            counts.append(len(chart.traced[1].weights) - 1)
         if {*map(len, rows)} != {size} or lengths != {count + size}:
             raise EnclosureError("a chart does not fit the states")
-        if len(chart.composed.weights) != axes:
+        if set(counts) != {axes}:
             raise EnclosureError("a chart does not fit the domain's axes")
         frame, target = np.array(chart.frame), _space_of(chart.composed)
         _, inverse = there_and_back(backend, chart.frame[count:])
@@ -114,82 +119,80 @@ class ChartProof:
             coordinates, errors, CellProof(self.given, self.moment, chart.centre, frame)
         )
 
-    def leave(self, chart: Chart, entry: ChartEntry, cells: Mapping[str, LeafProof]) -> None:
+    def leave(self, chart: Chart, entry: ChartEntry, cells: Mapping[str, CellProof]) -> None:
         """Go on to where the flows from the cells, which tile the chart, have ended."""
-        end = None
+        self._cells, self.traced, end = list(cells.values()), None, None
         if chart.merged is None:
-            self._closed_at = min(cell.reach() for cell in cells.values())
+            self._closed_at = min(cell.reach() for cell in self._cells)
         else:
-            self._compose(chart, _space_of(chart.merged), entry, cells)
+            self._compose(chart, _space_of(chart.merged), entry)
             end = self.end()
-        times = entry.start.front.time.earliest, max(c.front.time.latest for c in cells.values())
-        watches = [watch for cell in cells.values() for watch in cell.watches]
+        if chart.traced:
+            self.traced = list(self._trace(chart.traced, entry))
+        times = entry.start.front.time.earliest, max(c.front.time.latest for c in self._cells)
+        watches = [watch for cell in self._cells for watch in cell.watches]
         self.taken += 1
+        view = ChartView(times, self.traced, end)
         self.monitors = tuple(
-            monitor.after([watch.monitors[index] for watch in watches], times, end)
+            after(monitor, [watch.monitors[index] for watch in watches], view)
             for index, monitor in enumerate(self.monitors)
         )
 
-    def _compose(
-        self, chart: Chart, monomials: Space, entry: ChartEntry, cells: Mapping[str, LeafProof]
-    ) -> None:
-        ends = {(cell.front.mark, cell.front.on_mark) for cell in cells.values()}
-        if len(ends) != 1:
+    def _compose(self, chart: Chart, monomials: Space, entry: ChartEntry) -> None:
+        moments = {(cell.front.mark, cell.front.on_mark) for cell in self._cells}
+        if len(moments) != 1:
             raise EnclosureError("a chart's cells end on different sides of a landmark")
-        backend = self.system.backend
-        back, into_frame = there_and_back(backend, chart.error_frame)
-        terms, distance = self._merged(cells, monomials, into_frame)
-        # The box is convex, so G(p + e) - G(p) is e times a mean of G's derivative over it.
-        axes = range(len(self.read), len(chart.frame))
-        slopes = chebyshev(derivatives(from_floats(backend, monomials, terms), axes))
-        errors = entry.errors.image(slopes).widened(distance)
-        images = composition(monomials, terms, entry.coordinates)
-        images, errors, _ = gathered(images, errors, None)
-        self.points = gathered(back.of_model(images), thinned(back.of_errors(errors), True), None)
-        self.moment = Moment(*ends.pop())
-
-    def _merged(
-        self, cells: Mapping[str, LeafProof], monomials: Space, frame: LinearMap
-    ) -> tuple[Floats, Floats]:
-        """The terms of a map G, and a bound on its distance from each run's end, in the frame."""
+        back, frame = there_and_back(self.system.backend, chart.error_frame)
         ends: list[tuple[str, Model]] = []
-        for path, cell in cells.items():
+        for cell in self._cells:
             time = frame.of_model(cell.front.time.model, len(self.system.states)).into(monomials)
             for strand in cell.front.strands:
                 states, errors, _ = strand.sets[0]
                 end = chebyshev(frame.of_model(states)).into(monomials) + time
-                ends.append((path, end.widened(frame.of_errors(self._with_time(errors)).box())))
-        terms, distances = in_powers(merged(dict(ends))), []
-        for path, end in ends:
-            part = from_floats(self.system.backend, monomials, terms)
-            for letter in path:
-                part = halved(part, *cover.turn(letter))
-            distances.append((end - chebyshev(part)).magnitudes())
-        return terms, np.max(distances, axis=0)
+                end = end.widened(frame.of_errors(self._with_time(errors)).box())
+                ends.append((cell.path, end))
+        starts = Substitution(monomials, entry.coordinates, entry.coordinates.space)
+        images, errors, _ = _composed(ends, starts, entry.errors)
+        self.points = gathered(back.of_model(images), thinned(back.of_errors(errors), True), None)
+        self.moment = Moment(*moments.pop())
+
+    def _trace(self, sets: tuple[Monomials, Monomials], entry: ChartEntry) -> Iterator[Slab]:
+        """Each step is merged and composed as the end is, with its own time carried along."""
+        monomials, target = (space(*each) for each in sets)
+        starts, rows = Substitution(monomials, entry.coordinates, target), [*abreast(self._cells)]
+        # A landmark at the end has been composed already.
+        for moment, parts in rows[: len(rows) - rows[-1][0].instant]:
+            series = [(path, chebyshev(points).into(monomials)) for path, points in parts]
+            yield self._slab(_composed(series, starts, entry.errors), moment)
 
     def _with_time(self, errors: Zonotope) -> Zonotope:
         return from_rows(self.system.backend, np.pad(errors.rows(), (0, 1)))
 
     def end(self) -> Slab:
         """The states where the last chart ended."""
-        points, errors, _ = self.points
-        size = errors.size - 1
-        errors = from_rows(self.system.backend, np.ascontiguousarray(errors.rows()[:-1, :-1]))
-        states = Enclosure(points.take(range(size)), errors.box())
-        given = self.given.at(self.time(), points.space)
-        return Slab((states,), given, self.moment, (errors, np.zeros(size)))
+        return self._slab(self.points, self.moment)
 
     def time(self) -> Time:
         """Each run's time there."""
-        if self.moment.instant:
-            return self.given.landmark(self.moment.mark)
-        points, errors, _ = self.points
-        return _time(points.take([errors.size - 1]).widened(errors.box()[-1:]))
+        return self._time_of(self.points, self.moment)
+
+    def _slab(self, points: StateSet, moment: Moment) -> Slab:
+        size, rows = points.errors.size - 1, points.errors.rows()
+        errors = from_rows(self.system.backend, np.ascontiguousarray(rows[:-1, :-1]))
+        states = Enclosure(points.states.take(range(size)), errors.box())
+        given = self.given.at(self._time_of(points, moment), points.states.space)
+        return Slab((states,), given, moment, (errors, np.zeros(size)))
+
+    def _time_of(self, points: StateSet, moment: Moment) -> Time:
+        if moment.instant:
+            return self.given.landmark(moment.mark)
+        last = points.errors.size - 1
+        return _time(points.states.take([last]).widened(points.errors.box()[-1:]))
 
     def half(self, letter: str) -> ChartProof:
         child, (axis, upper) = copy(self), cover.turn(letter)
         child.given = Given(self.system, half_of(self.given.box, letter), self.given.signals)
-        child.points, child._slabs = self.points.half(axis, upper), []
+        child.points, child._cells, child.traced = self.points.half(axis, upper), [], None
         child.monitors = tuple(monitor.half(axis, upper) for monitor in self.monitors)
         return child
 
@@ -197,15 +200,19 @@ class ChartProof:
         return Evidence((Branch((), self.monitors),), len(self.monitors))
 
     def tracks(self) -> list[Track]:
-        """A box for each step of each cell. Together they hold every run from the leaf."""
+        """The last chart's slabs if it is traced, and otherwise a box for each step of each cell.
+        Together they hold every run from the leaf."""
+        if self.traced is not None:
+            return [Track(0, (), (*self.traced, *[self.end()] * self.moment.instant))]
         backend, linear, slabs = self.system.backend, self.given.linear, []
 
         def flat(model: Model) -> Model:
-            terms = np.eye(linear.size, 1) * model.floats()
+            terms = np.eye(linear.size, 1) * (model := constant(model)).floats()
             return from_floats(backend, linear, terms).widened(model.errors())
 
-        for ((states, box),), time, moment, _ in self._slabs:
-            given = self.given.at(_time(flat(time)), linear)
+        past = {id(each): each.slabs for cell in self._cells for each in cell.past}
+        for ((states, box),), given, moment, _ in chain(*past.values()):
+            given = self.given.at(_time(flat(given.take([0]))), linear)
             slabs.append(Slab((Enclosure(flat(states), box),), given, moment))
         return [Track(0, (), tuple(slabs))]
 
@@ -213,6 +220,27 @@ class ChartProof:
         if self._closed_at is not None:
             return self._closed_at
         return inf if self.moment.mark == self.system.schedule.last else self.time().earliest
+
+
+def _composed(parts: list[tuple[str, Model]], starts: Substitution, errors: Zonotope) -> StateSet:
+    """A function of the chart, at each run's coordinates: the starts' polynomials plus the errors.
+
+    On each cell, by path, it lies in one of some models in Chebyshev form. One polynomial G is
+    guessed for them all, and its distance from each joins the errors.
+    """
+    backend, monomials, distances = parts[0][1].backend, starts.monomials, []
+    terms = in_powers(merged(dict(parts)))
+    whole = from_floats(backend, monomials, terms)
+    for path, part in parts:
+        own = whole
+        for letter in path:
+            own = halved(own, *cover.turn(letter))
+        distances.append((part - chebyshev(own)).magnitudes())
+    # The box is convex, so G(p + e) - G(p) is e times a mean of G's derivative over it.
+    axes = len(monomials.weights) - 1
+    slopes = chebyshev(derivatives(whole, range(axes - errors.size, axes)))
+    distance = np.max(distances, axis=0)
+    return gathered(starts.of(terms), errors.image(slopes).widened(distance), None)
 
 
 def _space_of(monomials: Monomials) -> Space:

@@ -38,3 +38,6 @@ class Chart(NamedTuple):
     composed: Monomials
     # The directions in which new errors are boxed.
     error_frame: Rows
+    # In a *traced* chart, each step is merged and composed too. These are as `merged` and
+    # `composed`, with one more weight, for the step's own time.
+    traced: tuple[Monomials, Monomials] | None = None

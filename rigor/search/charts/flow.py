@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from copy import copy
-from itertools import pairwise
 
 import numpy as np
 
 from rigor.kernels.rigorous.space import space
+from rigor.model.problem import Signal
 from rigor.proof import cover
+from rigor.proof.charts.cells import CellProof
 from rigor.proof.charts.merging import merged
 from rigor.proof.charts.polynomials import chebyshev
 from rigor.proof.charts.proof import ChartEntry, ChartProof
 from rigor.proof.charts.records import Chart, Monomials, Rows
-from rigor.proof.leaf import LeafProof
+from rigor.proof.leaf import box_of_path
 from rigor.proof.slabs import Floats
+from rigor.proof.system import System
 from rigor.search.charts.frames import box_for, error_frame
 from rigor.search.charts.planning import ChartPlan, shares_of
 from rigor.search.charts.rates import monomials_for, rates_of, weights_for
 from rigor.search.charts.stepping import CellController
+from rigor.search.charts.tracing import is_in_doubt, traced_monomials
 from rigor.search.charts.tuning import CHARTING
-from rigor.search.tuning import TUNING
 
 
 def blank_chart(composed: Monomials) -> Chart:
@@ -29,28 +31,56 @@ def blank_chart(composed: Monomials) -> Chart:
     return Chart((), (), (), composed, composed, ())
 
 
+def start_of(system: System, path: str) -> ChartProof:
+    """The linear part of a leaf's start, for a pilot."""
+    linear = blank_chart(Monomials((1,) * len(system.starts), 1))
+    return ChartProof(system, box_of_path(system.problem, path), linear)
+
+
 class ChartedFlow:
-    """Its steps' errors come to a harm of about `share`."""
+    """Its steps' errors come to a harm of about `share`. It traces each chart that leaves one of
+    the `watched` requirements in doubt."""
 
-    def __init__(self, plan: ChartPlan, share: float) -> None:
+    def __init__(
+        self,
+        plan: ChartPlan,
+        share: float,
+        watched: Collection[int] = (),
+        most_terms: int = CHARTING.most_outer_terms,
+    ) -> None:
         self.plan, self.share, self.controller = plan, share, CellController(plan, share)
-        self.charts: list[Chart] = []
-        # The harm of the errors so far, and whether every best moment has been reached.
-        self.harm, self.may_decide = 0.0, False
+        self.watched, self.most_terms, self.charts = watched, most_terms, list[Chart]()
+        # The harm of the errors so far, and the sample that has been reached.
+        self.harm, self.reached = 0.0, 0
 
-    def proofs(self) -> Iterator[ChartProof]:
+    def first_proof(self, signals: Mapping[str, Signal] | None = None) -> ChartProof:
+        start, first = self.plan.start, blank_chart(self._composed(next(self.plan.ends())))
+        return ChartProof(start.system, start.given.box, first, signals)
+
+    def proofs(self, signals: Mapping[str, Signal] | None = None) -> Iterator[ChartProof]:
         """The proof after each chart. Raises EnclosureError."""
-        plan, ends = self.plan, [0, *self.plan.ends()]
-        system, box, target = plan.start.system, plan.start.given.box, max(plan.targets, default=0)
-        proof = ChartProof(system, box, blank_chart(self._composed(ends[1])))
-        for first, last in pairwise(ends):
-            proof, own = self._cross(proof, first, last), slice(plan.count, None)
-            harms = shares_of(proof.points.errors.rows(), plan.harms[last][own, own])
-            self.harm, self.may_decide = float(harms.sum()), last >= target
-            if last == target and plan.last - last < CHARTING.chart_samples:
-                # What is left only adds witnesses.
-                self.controller.quota = (1 + TUNING.noticeable) * self.controller.cost
-            yield proof
+        proof = self.first_proof(signals)
+        for last in self.plan.ends():
+            yield (proof := self.cross(proof, last))
+
+    def go_on_from(self, proof: ChartProof) -> None:
+        """Which some other charts have given. It is taken to be at the nearest sample."""
+        pilot, (mark, on_mark) = self.plan.pilot, proof.moment[:2]
+        time = proof.points.states.floats()[0, -1]
+        is_alike = [
+            (each, sample in pilot.landmarks) == (mark, on_mark)
+            for sample, each in enumerate(pilot.marks)
+        ]
+        gaps = np.where(is_alike, abs(pilot.times - time), np.inf)
+        self._arrive(proof, int(gaps.argmin()) if any(is_alike) else self.plan.last)
+
+    def _arrive(self, proof: ChartProof, sample: int) -> None:
+        own = slice(self.plan.count, None)
+        harms = shares_of(proof.points.errors.rows(), self.plan.harms[sample][own, own])
+        self.harm, self.reached = float(harms.sum()), sample
+        if self.plan.two_sided:
+            # It goes on whatever the harm, and steps far finer than that would be wasted.
+            self.controller.aim_at(self.share * max(1.0, self.harm))
 
     def _composed(self, last: int) -> Monomials:
         """A map keeps the terms that it gained where the leaf was widest. They change only when an
@@ -61,8 +91,9 @@ class ChartedFlow:
             return self.charts[-1].composed
         return monomials_for(weights, CHARTING.outer_order, CHARTING.most_outer_terms, copies=2)
 
-    def _cross(self, proof: ChartProof, first: int, last: int) -> ChartProof:
-        plan, count = self.plan, self.plan.count
+    def cross(self, proof: ChartProof, last: int, traced: bool = False) -> ChartProof:
+        """By one more chart, to that sample."""
+        plan, count, first = self.plan, self.plan.count, self.reached
         centre, frame = box_for(proof, plan, first, last)
         chart = Chart(
             centre=tuple(centre[count:].tolist()),
@@ -74,21 +105,31 @@ class ChartedFlow:
         )
         entry, clocks = proof.enter(chart), plan.clocks_for(first, last, centre, frame)
         shares = shares_of(frame, plan.pilot.metrics[first])
-        stages, cells = self.controller.cross(entry.start, clocks, shares)
+        abreast = traced or proof.traced is not None
+        stages, cells = self.controller.cross(entry.start, clocks, shares, abreast)
+        traced = traced or any(is_in_doubt(proof, cells, i, plan.margins[i]) for i in self.watched)
+        if traced and len(cells) > 1 and not abreast:
+            stages, cells = self.controller.cross(entry.start, clocks, shares, abreast=True)
         harm = plan.harms[last][count:-1, count:-1]
         allowed = CHARTING.merge_share * self.share * (last - first) / plan.last
         monomials, errors = _merging(cells, entry, harm, allowed)
         frame = error_frame(errors, harm)
-        self.charts.append(
-            chart._replace(stages=stages, merged=monomials, error_frame=_rows(frame))
-        )
-        proof = copy(proof)
-        proof.leave(self.charts[-1], entry, cells)
-        return proof
+        chart = chart._replace(stages=stages, merged=monomials, error_frame=_rows(frame))
+        (after := copy(proof)).leave(chart, entry, cells)
+        if traced:
+            harm = plan.harms[[first, last], count:-1, count:-1].mean(axis=0)
+            allowed = CHARTING.trace_share * min(max(self.share, self.harm), 1.0)
+            ends = proof.points.states, after.points.states
+            own, outer = traced_monomials(ends, chart, cells, harm, allowed)
+            chart = chart._replace(traced=(own, monomials_for(*outer, self.most_terms, copies=2)))
+            (after := copy(proof)).leave(chart, entry, cells)
+        self.charts.append(chart)
+        self._arrive(after, last)
+        return after
 
 
 def _merging(
-    cells: Mapping[str, LeafProof], entry: ChartEntry, harm: Floats, allowed: float
+    cells: Mapping[str, CellProof], entry: ChartEntry, harm: Floats, allowed: float
 ) -> tuple[Monomials, Floats]:
     """The fewest monomials that leave out little of the cells' map, and rows like its errors."""
     ends = {path: cell.front.strands[0].sets[0] for path, cell in cells.items()}

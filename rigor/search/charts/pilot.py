@@ -42,10 +42,18 @@ class Pilot:
     # The last landmark, and the samples that are on one.
     marks: list[int]
     landmarks: list[int]
+    # The sample by which every requirement is decided for the centre.
+    needed: int
 
     @property
     def times(self) -> Floats:
         return self.points[:, -1]
+
+    def up_to(self, last: int) -> Pilot:
+        arrays = self.points, self.rates, self.flows, self.metrics, self.spreads
+        points, rates, flows, metrics, spreads = (each[: last + 1] for each in arrays)
+        marks, on_marks = self.marks[: last + 1], [s for s in self.landmarks if s <= last]
+        return Pilot(points, rates, flows, metrics, spreads, marks, on_marks, self.needed)
 
     def flows_from(self, first: int, last: int) -> Floats:
         """From one sample to each up to the last."""
@@ -123,8 +131,9 @@ class _PilotStepper:
         return after, rate, flow, slopes @ slopes.T / slopes.shape[1], stretch
 
 
-def fly(start: ChartProof) -> Pilot | None:
-    """Until every requirement is decided for the centre. None if it cannot be followed so far."""
+def fly(start: ChartProof, whole: bool = False) -> Pilot | None:
+    """Until every requirement is decided for the centre, and None if it cannot be followed so far.
+    A `whole` one then goes on for as long as it can."""
     stepper, landmarks = _PilotStepper(start), traits_of(start.system).landmarks
     states, count, axes = start.points.states, len(start.read), start.given.axes
     point = np.concatenate([np.zeros(count), states.floats()[0]])
@@ -132,7 +141,7 @@ def fly(start: ChartProof) -> Pilot | None:
     spread = np.hstack([np.eye(axes)[:, start.read], states.floats()[slots]])
     watches = [_Watch(start, monitor) for monitor in rules_of(start.system).monitors]
     samples, marks, on_marks = [], [0], [0]
-    length = landmarks[-1] / TUNING.many_steps
+    length, needed = landmarks[-1] / TUNING.many_steps, None
     for _ in range(CHARTING.most_pilot_steps):
         mark, is_last = marks[-1], marks[-1] == len(landmarks) - 1
         remaining = inf if is_last else landmarks[mark + 1] - point[-1]
@@ -140,22 +149,27 @@ def fly(start: ChartProof) -> Pilot | None:
         try:
             after, rate, flow, metric, stretch = stepper.step(point, used)
         except EnclosureError:
-            return None
+            break
         if not (np.isfinite(after).all() and np.isfinite(flow).all()):
-            return None
+            break
         length = used * min(stretch, TUNING.growth)
         if stretch < 1 / 2:
             continue
         samples.append((point, rate, flow, metric, spread))
-        if is_last or all([watch.is_over(point, mark) for watch in watches]):
-            points, rates, flows, metrics, spreads = map(np.array, zip(*samples, strict=True))
-            return Pilot(points, rates, flows, metrics, spreads, marks, on_marks)
+        if needed is None and (is_last or all([watch.is_over(point, mark) for watch in watches])):
+            needed = len(samples) - 1
+        if is_last or not (needed is None or whole):
+            break
         point, spread = after, spread @ flow
         marks.append(mark + (used == remaining))
         if used == remaining:
             point[-1] = landmarks[mark + 1]
             on_marks.append(len(samples))
-    return None
+    if needed is None:
+        return None
+    points, rates, flows, metrics, spreads = map(np.array, zip(*samples, strict=True))
+    pilot = Pilot(points, rates, flows, metrics, spreads, marks, on_marks, needed)
+    return pilot.up_to(len(samples) - 1)
 
 
 class _Watch:

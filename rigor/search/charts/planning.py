@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from rigor.kernels.rigorous.piece import Piece
 from rigor.proof.charts.proof import ChartProof
 from rigor.proof.crossing import Crossing
 from rigor.proof.extremum import Extremum
 from rigor.proof.finding import SlabMonitor
 from rigor.proof.leaf import rules_of
 from rigor.proof.slabs import Floats
+from rigor.search.charts.extrema import lined_up
 from rigor.search.charts.pilot import Pilot, piece_at
 from rigor.search.charts.tuning import CHARTING
 from rigor.search.tuning import TINY, TUNING
@@ -39,21 +41,25 @@ class ClockPlan(NamedTuple):
 
 
 class ChartPlan:
-    """`margins` are the requirements' least in simulation."""
+    """`margins` are the errors that the requirements can bear. A plan that is `two_sided` is also
+    to show where they fail. The values of those that are `bounded` are wanted start by start."""
 
-    def __init__(self, start: ChartProof, pilot: Pilot, margins: Floats) -> None:
-        self.start, self.pilot, self.count = start, pilot, len(start.read)
-        self.last = len(pilot.times) - 1
-        self.lengths = np.gradient(pilot.times)
-        # A deviation times a sample's normal is the time by which it leads the pilot.
-        self.normals = self._normals()
-        # These take a deviation to where it is once its clock has made up for that.
-        self.sections = np.eye(pilot.points.shape[1]) - np.einsum(
-            "si,sj->sij", self.normals, pilot.rates
-        )
-        self.metrics = self.sections @ pilot.metrics @ self.sections.transpose(0, 2, 1)
-        # How far each of the leaf's axes moves the neurons.
-        self.shares = shares_of(pilot.spreads, self.metrics)
+    def __init__(
+        self,
+        start: ChartProof,
+        pilot: Pilot,
+        margins: Floats,
+        two_sided: bool = False,
+        bounded: Collection[int] = (),
+    ) -> None:
+        self.start, self.count = start, len(start.read)
+        self.margins, self.two_sided, self.bounded = margins, two_sided, bounded
+        self._line_up(pilot)
+        # What the centre does not need is flown only while the leaf stays narrow.
+        widths = self.shares.sum(axis=1)
+        is_wide = widths > max(widths[: pilot.needed + 1].max(), CHARTING.widest / 2)
+        if is_wide.any():
+            self._line_up(pilot := pilot.up_to(int(is_wide.argmax()) - 1))
         # The samples at which a `sometime` may be witnessed.
         self.targets: list[int] = []
         # A quadratic form of an error at each sample, which is 1 if it will use up a margin.
@@ -66,6 +72,22 @@ class ChartPlan:
                 flow @ soon[sample + 1] @ flow.T - soon[sample]
             )
         self.strains = np.sqrt(np.einsum("sii->si", soon))[:, self.count : -1]
+
+    def _line_up(self, pilot: Pilot) -> None:
+        self.pilot, self.last = pilot, len(pilot.times) - 1
+        self.lengths = np.gradient(pilot.times)
+        # A deviation times a sample's normal is the time by which it leads the pilot.
+        self.normals = self._normals()
+        for index in self.bounded:
+            if isinstance(monitor := rules_of(self.start.system).monitors[index], Extremum):
+                self.normals = lined_up(self.start, pilot, monitor, self.normals)
+        # These take a deviation to where it is once its clock has made up for that.
+        self.sections = np.eye(pilot.points.shape[1]) - np.einsum(
+            "si,sj->sij", self.normals, pilot.rates
+        )
+        self.metrics = self.sections @ pilot.metrics @ self.sections.transpose(0, 2, 1)
+        # How far each of the leaf's axes moves the neurons.
+        self.shares = shares_of(pilot.spreads, self.metrics)
 
     def _normals(self) -> Floats:
         """The shift that moves the neurons least, over the samples nearby. Towards a landmark,
@@ -95,10 +117,21 @@ class ChartPlan:
         bearable = CHARTING.bearable * self.shares.sum(axis=1).mean() + TINY**0.25
         checks = [(s, self.metrics[s] / bearable**2) for s in self._some_of(0, self.last)]
         for monitor, margin in zip(rules_of(self.start.system).monitors, margins, strict=True):
-            for sample in self._decisive(monitor):
+            decisive, nothing = self._decisive(monitor, margin), np.zeros(size - self.count - 1)
+            rooms = np.array([-self._shortfall(monitor, sample, nothing) for sample in decisive])
+            if self.two_sided:
+                # The margin holds where there is least room, however much that is.
+                rooms -= max(0, rooms.min(initial=np.inf))
+            for sample, room in zip(decisive, rooms.tolist(), strict=True):
+                own = max(margin, room)
+                if self._is_witnessed(monitor):
+                    # All the starts share a few witnesses, which are not quite their best.
+                    own = min(margin, max(room, TUNING.noticeable * margin))
                 form = np.zeros(size)
-                form[self.count : -1] = self._allowed(monitor, sample, margin) ** -2.0
-                checks.append((sample, self.sections[sample] * form @ self.sections[sample].T))
+                form[self.count : -1] = self._allowed(monitor, sample, own) ** -2.0
+                # No clock makes up for an error in the time of a crossing.
+                section = np.eye(size) if isinstance(monitor, Crossing) else self.sections[sample]
+                checks.append((sample, section * form @ section.T))
         samples, forms = map(np.array, zip(*checks, strict=True))
         harms = np.zeros((self.last + 1, size, size))
         for sample in reversed(range(self.last + 1)):
@@ -113,7 +146,7 @@ class ChartPlan:
     def _some_of(self, first: int, last: int) -> list[int]:
         return sorted({*np.linspace(first, last, TUNING.samples).round().astype(int).tolist()})
 
-    def _decisive(self, monitor: SlabMonitor) -> list[int]:
+    def _decisive(self, monitor: SlabMonitor, margin: float) -> list[int]:
         """The samples at which a requirement's margin may be used up."""
         pilot, nothing = self.pilot, np.zeros(len(self.start.system.states))
         if isinstance(monitor, Crossing):
@@ -125,34 +158,48 @@ class ChartPlan:
         assert isinstance(monitor, Extremum)
         ends = [*pilot.landmarks, *[self.last] * (monitor.last + 1)]
         first, last = ends[monitor.first], ends[monitor.last]
-        if not monitor.least:
-            return self._some_of(first, last)
-        best = min(range(first, last + 1), key=lambda s: self._excess(monitor, s, nothing))
-        self.targets.append(best)
-        return [best]
+        samples = np.arange(first, last + 1)
+        pieces = [self._piece(monitor, sample, nothing) for sample in samples.tolist()]
+        lows, highs = np.array([(piece.low, piece.high) for piece in pieces]).T
+        if monitor.least:
+            self.targets.append(int(samples[highs.argmin()]))
+        if self._is_witnessed(monitor):
+            return self.targets[-1:]
+        near = samples[lows <= max(lows.min(), margin)]
+        chosen = *self._some_of(first, last), *self._some_of(near[0], near[-1])
+        return sorted({*chosen, int(samples[lows.argmin()])})
 
-    def _excess(self, monitor: SlabMonitor, sample: int, box: Floats) -> float:
+    def _is_witnessed(self, monitor: SlabMonitor) -> bool:
+        """Whether it needs only the excess at one time."""
+        return isinstance(monitor, Extremum) and monitor.least and not self.two_sided
+
+    def _piece(self, monitor: SlabMonitor, sample: int, box: Floats) -> Piece:
         pilot = self.pilot
         rows = pilot.spreads[sample] @ self.sections[sample]
-        piece = piece_at(self.start, monitor, pilot.points[sample], pilot.marks[sample], rows, box)
-        return monitor.excess(piece.whole)[1] if isinstance(monitor, Crossing) else piece.high
+        return piece_at(self.start, monitor, pilot.points[sample], pilot.marks[sample], rows, box)
+
+    def _shortfall(self, monitor: SlabMonitor, sample: int, box: Floats) -> float:
+        """With errors in a box. It is negative by the room that is left at that sample."""
+        piece = self._piece(monitor, sample, box)
+        if not isinstance(monitor, Crossing):
+            return piece.high if self._is_witnessed(monitor) else -piece.low
+        # An error in the surface moves the event along the flow.
+        ranges = np.array(piece.whole)
+        change = (ranges - self._piece(monitor, max(sample - 1, 0), box).whole).mean(axis=1)
+        moves = np.nan_to_num(abs(change / change[0]) * np.ptp(ranges[0]) / 2)
+        return monitor.excess((ranges + np.outer(moves, [-1, 1])).tolist())[1]
 
     def _allowed(self, monitor: SlabMonitor, sample: int, margin: float) -> Floats:
         """The error in each state that would use up a requirement's margin by itself."""
         sizes = abs(self.pilot.points[:, self.count : -1]).max(axis=0)
         sizes += abs(self.pilot.spreads[:, :, self.count : -1]).max(axis=(0, 1)) + TINY**0.25
-        plain, allowed = self._excess(monitor, sample, 0 * sizes), []
-        if sample in self.targets:
-            # All the starts share a few witnesses, which are not quite their best.
-            margin = min(margin, max(-plain, TUNING.noticeable * margin))
-        elif -plain > margin:
-            margin = -plain
+        plain, allowed = self._shortfall(monitor, sample, 0 * sizes), []
         for box in np.diag(sizes):
             # The largest power of two of the state's size, by bisection.
             low, high = np.log2(np.finfo(float).eps), -np.log2(TUNING.vanishing)
             while high - low > 1 / 2:
                 power = (low + high) / 2
-                fits = self._excess(monitor, sample, box * 2**power) - plain <= margin
+                fits = self._shortfall(monitor, sample, box * 2**power) - plain <= margin
                 low, high = (power, high) if fits else (low, power)
             allowed.append(box.max() * 2**low)
         return np.array(allowed)
@@ -163,6 +210,8 @@ class ChartPlan:
         narrow = CHARTING.narrow * np.median(widths)
         near = range(-CHARTING.witnesses, CHARTING.witnesses + 1)
         witnesses = {target + i * CHARTING.short_samples for target in self.targets for i in near}
+        # Traced charts have witnesses at every time.
+        witnesses = set() if self.two_sided else witnesses
         stops, end = sorted({*self.pilot.landmarks, *witnesses, self.last}), 0
         while end < self.last:
             stop = next(stop for stop in stops if stop > end)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from math import ceil, frexp, inf, ldexp, log
@@ -15,11 +16,11 @@ from rigor.kernels.guesses.readings import ErrorSource
 from rigor.kernels.rigorous.step import ValidatedStep
 from rigor.kernels.rigorous.tape import Tape
 from rigor.proof import cover
+from rigor.proof.charts.cells import CellProof
 from rigor.proof.charts.records import Monomials
-from rigor.proof.leaf import LeafProof
 from rigor.proof.records import Aid, Shape, Stage, Step
 from rigor.proof.slabs import Floats
-from rigor.search.charts.planning import ChartPlan, ClockPlan
+from rigor.search.charts.planning import ChartPlan, ClockPlan, shares_of
 from rigor.search.charts.rates import rates_of, weights_for
 from rigor.search.charts.tuning import CHARTING
 from rigor.search.observed import observed
@@ -65,19 +66,29 @@ class _Proposal(NamedTuple):
     monomials: Monomials
 
 
+class _Member(NamedTuple):
+    proof: CellProof
+    clocks: ClockPlan
+
+    def half(self, letter: str) -> _Member:
+        return _Member(self.proof.half(letter), self.clocks.half(*cover.turn(letter)))
+
+
 @dataclass
 class _OpenCell:
-    path: str
-    proof: LeafProof
-    clocks: ClockPlan
-    # The pilot's time that it has reached.
-    now: float
-    state: CellState
+    """One cell, or all those of a chart if they must keep step."""
 
-    def half(self, letter: str) -> _OpenCell:
-        turn, proof = cover.turn(letter), self.proof.half(letter)
-        clocks, state = self.clocks.half(*turn), self.state.half(turn[0])
-        return _OpenCell(self.path + letter, proof, clocks, self.now, state)
+    members: list[_Member]
+    # The pilot's times that it has reached, and at which it ends.
+    now: float
+    end: float
+    state: CellState
+    # Halvings since it last tried a step.
+    untried: int = 0
+
+    def halves(self, axis: int, letters: Sequence[str]) -> _OpenCell:
+        members = [member.half(letter) for member in self.members for letter in letters]
+        return _OpenCell(members, self.now, self.end, self.state.half(axis), self.untried + 1)
 
 
 class CellController:
@@ -86,34 +97,50 @@ class CellController:
 
     def __init__(self, plan: ChartPlan, share: float) -> None:
         self.plan, self.costs = plan, traits_of(plan.start.system).costs
-        self.quota = CHARTING.quota * plan.last * self.costs.field.fixed
-        # For each sample and state: an error in a unit of time, over that which is allowed.
-        harms = plan.weights * plan.last / share
-        strains = plan.strains * CHARTING.chart_samples / CHARTING.strain
-        self.prices = np.maximum(harms, strains) * plan.lengths[:, None]
+        self.sample_quota = CHARTING.quota * self.costs.field.fixed
+        self.quota = plan.last * self.sample_quota
+        # The cost at which the present chart is given up.
+        self.limit = self.quota
+        self.aim_at(share)
         self.tried, self.cost = 0, 0.0
         # Monomials that have been used have their tables already. The latest come last.
         self.used: dict[Monomials, None] = {}
         self.before: CellState | None = None
 
+    def aim_at(self, share: float) -> None:
+        harms = self.plan.weights * self.plan.last / share
+        strains = self.plan.strains * CHARTING.chart_samples / CHARTING.strain
+        # For each sample and state: an error in a unit of time, over that which is allowed.
+        self.prices = np.maximum(harms, strains) * self.plan.lengths[:, None]
+
     def cross(
-        self, start: LeafProof, clocks: ClockPlan, shares: Floats
-    ) -> tuple[tuple[Stage, ...], dict[str, LeafProof]]:
-        """The stages and the cells of a chart, whose axes move the neurons by these shares."""
-        now, stages, cells = float(clocks.times[0]), [], {}
-        pending = [_OpenCell("", start, clocks, now, self._first_state(now, shares))]
+        self, start: CellProof, clocks: ClockPlan, shares: Floats, abreast: bool = False
+    ) -> tuple[tuple[Stage, ...], dict[str, CellProof]]:
+        """The stages and the cells of a chart, whose axes move the neurons by these shares. Cells
+        that go `abreast` take the same steps, so that those can be merged."""
+        now, end = clocks.times[[0, -1]].tolist()
+        stages, cells = list[Stage](), dict[str, CellProof]()
+        samples = CHARTING.dearest * (len(clocks.times) + CHARTING.chart_samples)
+        self.limit = min(self.quota, self.cost + samples * self.sample_quota)
+        pending = [_OpenCell([_Member(start, clocks)], now, end, self._first_state(now, shares))]
         while pending:
-            cell, steps = pending.pop(), list[Step]()
-            axis = self._follow(cell, steps)
-            if steps:
-                stages.append(Stage(cell.path, tuple(steps)))
+            cell, steps = pending.pop(), list[list[Step]]()
+            before, axis = self.cost, self._follow(cell, steps, abreast)
+            paths = [member.proof.path for member in cell.members]
+            stages += map(Stage, paths, zip(*steps, strict=True))
             if axis is None:
-                cells[cell.path], self.before = cell.proof, cell.state
-            elif len(cell.path) < CHARTING.most_halvings:
-                pending += [cell.half(letter) for letter in cover.halves("", axis)]
+                cells |= {proof.path: proof for proof, _ in cell.members}
+                self.before = cell.state
+                # The rest of the chart is taken to be as dear as this cell.
+                like = sum(2.0 ** (len(paths[0]) - len(c.members[0].proof.path)) for c in pending)
+                if pending and self.cost + like * (self.cost - before) > self.limit:
+                    raise EnclosureError.of(Cause.STEPS_TOO_SMALL)
+            elif len(paths[0]) < CHARTING.most_halvings:
+                letters = cover.halves("", axis)
+                pending += [cell.halves(axis, each) for each in ([letters] if abreast else letters)]
             else:
                 raise EnclosureError.of(Cause.ERROR_TOO_LARGE)
-        return tuple(stages), cells
+        return tuple(sorted(stages, key=lambda stage: stage.path)), cells
 
     def _first_state(self, now: float, shares: Floats) -> CellState:
         rates = np.append(np.clip(CHARTING.gain * shares, CHARTING.first_rate, 1), 1.0)
@@ -125,13 +152,13 @@ class CellController:
         length = self.plan.lengths[0] * CHARTING.first_length
         return CellState(Monomials(weights, order), length, rates, 0 * self.prices[0])
 
-    def _follow(self, cell: _OpenCell, steps: list[Step]) -> int | None:
+    def _follow(self, cell: _OpenCell, steps: list[list[Step]], abreast: bool) -> int | None:
         """To the chart's end, or else to where it returns an axis to halve."""
-        state, end = cell.state, float(cell.clocks.times[-1])
+        state, end = cell.state, cell.end
         # Steps since the last choice of monomials, and those that were not kept.
         since, failures, error = CHARTING.steps_per_choice, 0, 0.0
         while cell.now < end:
-            if self.cost > self.quota or failures > TUNING.retries:
+            if self.cost > self.limit or failures > TUNING.retries:
                 raise EnclosureError.of(Cause.STEPS_TOO_SMALL)
             longest = TUNING.most_retake if failures else CHARTING.growth
             if error == inf:
@@ -149,33 +176,50 @@ class CellController:
             if count <= TUNING.patience:
                 state.stretch((end - cell.now) / max(1, count) / state.length)
             after = end if count <= 1 else cell.now + state.length
-            proof, error = self._try(cell, after)
+            members, error = self._try(cell, after, abreast)
             since, failures = since + 1, failures + 1
             if error < (CHARTING.wasteful if failures <= TUNING.patience else inf):
-                steps.append(proof.step)
-                cell.proof, cell.now, failures = proof, after, 0
+                steps.append([member.proof.step for member in members])
+                cell.members, cell.now, failures = members, after, 0
+                self._require_bearable(cell)
         return None
 
-    def _try(self, cell: _OpenCell, time: float) -> tuple[LeafProof, float]:
-        """The proof after a step to that time, and its error over that which is allowed."""
-        state, proof = cell.state, copy(cell.proof)
-        flow = proof.flow = cell.proof.flow = observed(proof.flow)
-        self.tried += 1
-        self.cost += self._chooser(cell, 1).cost(state.monomials)
+    def _require_bearable(self, cell: _OpenCell) -> None:
+        """An error that moves the neurons far feeds on itself, and no halving stops that."""
+        errors = cell.members[0].proof.front.strands[0].sets[0].errors
+        own = slice(self.plan.count, -1)
+        metric = self.plan.pilot.metrics[self._sample_at(cell)][own, own]
+        if not shares_of(errors.rows(), metric).sum() < CHARTING.runaway:
+            raise EnclosureError.of(Cause.ERROR_TOO_LARGE)
+
+    def _try(self, cell: _OpenCell, time: float, abreast: bool) -> tuple[list[_Member], float]:
+        """After a step to that time, with the worst error over that which is allowed."""
+        state, members, readings, cell.untried = cell.state, [], [], 0
         self.used[state.monomials] = self.used.pop(state.monomials, None)
-        try:
-            proof.take(_step_to(cell.clocks, time, proof.front.time.clock, state))
-        except EnclosureError:
-            return proof, inf
-        assert flow.work.fields[0] is not None
-        return proof, self._read(cell, *flow.work.fields[0])
+        for before, clocks in cell.members:
+            proof = copy(before)
+            flow = proof.flow = before.flow = observed(proof.flow)
+            self.tried += 1
+            self.cost += self._chooser(cell, 1).cost(state.monomials)
+            try:
+                proof.take(_step_to(clocks, time, proof.front.time.clock, state, abreast))
+            except EnclosureError:
+                return [], inf
+            assert flow.work.fields[0] is not None
+            own = replace(cell, state=copy(state))
+            readings.append((self._read(own, *flow.work.fields[0]), own.state))
+            members.append(_Member(proof, clocks))
+        error, worst = max(readings, key=lambda reading: reading[0])
+        vars(state).update(vars(worst))
+        return members, error
 
     def _choose(self, cell: _OpenCell, longest: float) -> int | None:
         """Set the monomials and the length. Returns an axis if halving it is cheaper."""
         state, axis = cell.state, int(cell.state.rates[:-1].argmax())
         whole, least = self._propose(cell, longest)
         # Near the chart's end, halves would not have the time to pay for themselves.
-        if cell.clocks.times[-1] - cell.now > 2 * state.length or longest < 1:
+        may_pay = cell.end - cell.now > 2 * state.length or longest < 1
+        if may_pay and cell.untried < CHARTING.untried_halvings:
             half, score = self._propose(replace(cell, state=state.half(axis)), longest)
             if score + log(2) + CHARTING.halving_gain < least:
                 state.adopt(half._replace(stretch=min(1, half.stretch)))
@@ -197,9 +241,11 @@ class CellController:
         offers += [proposal(each, CHARTING.change_gain) for each in used]
         return min(offers), chooser.score(new)[0]
 
+    def _sample_at(self, cell: _OpenCell) -> int:
+        return min(int(self.plan.pilot.times.searchsorted(cell.now)), self.plan.last)
+
     def _prices_at(self, cell: _OpenCell) -> Floats:
-        sample = int(self.plan.pilot.times.searchsorted(cell.now))
-        prices: Floats = self.prices[min(sample, self.plan.last)]
+        prices: Floats = self.prices[self._sample_at(cell)]
         return prices
 
     def _chooser(self, cell: _OpenCell, longest: float) -> MonomialChooser:
@@ -233,12 +279,13 @@ class CellController:
         return truncation
 
 
-def _step_to(clocks: ClockPlan, time: float, clock: Floats, state: CellState) -> Step:
-    """In few digits, but for the last, which must bring all the cells to one clock."""
+def _step_to(clocks: ClockPlan, time: float, clock: Floats, state: CellState, exact: bool) -> Step:
+    """In few digits, unless it is `exact` or the last, which bring all the cells to one clock."""
     is_last = time == clocks.times[-1]
     if is_last and clocks.ends_on_landmark:
         return Step(None, (), state.shape(), 1, state.aids)
     change = clocks.at(time) - clock
-    unit = ldexp(1, frexp(change[0])[1] - (CHARTING.last_bits if is_last else CHARTING.clock_bits))
+    bits = CHARTING.last_bits if is_last or exact else CHARTING.clock_bits
+    unit = ldexp(1, frexp(change[0])[1] - bits)
     length, *tilt = (np.round(change / unit) * unit).tolist()
     return Step(length, tuple(tilt), state.shape(), 1, state.aids)

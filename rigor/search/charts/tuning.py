@@ -20,14 +20,17 @@ class ChartTuning:
     late: float = 0.5
     # A wider box is halved first. So is one of half this width that is not proved.
     widest: float = 1.2
-    # The harm that the steps aim at, in each try.
-    error_shares: tuple[float, ...] = (0.15, 0.02)
+    # The harm that the steps aim at, in the first try and in the second.
+    error_share: float = 0.15
+    finer_share: float = 0.02
     # A try is given up above the first harm. Below the second, no smaller errors are tried.
     hopeless: float = 5.0
     harmless: float = 0.15
     # A try may cost so many of the cheapest steps for each sample; and its cells, this much.
     quota: float = 100.0
     cell_quota: float = 4e4
+    # One chart may cost this many times its share of that.
+    dearest: float = 2.0
 
     # ---- Turned leaves
     # A ridge is looked for among so many starts on a line, and then so often again at its steepest.
@@ -70,6 +73,8 @@ class ChartTuning:
     ramp: float = 0.2
     # Together they change by at most this share of a step's length.
     steepest: float = 0.7
+    # To bring the runs to an extremum together, they may add this much to a leaf's width.
+    extremum_width: float = 0.3
     # The significant bits of a step's length and tilt, and of a chart's last.
     clock_bits: int = 8
     last_bits: int = 40
@@ -113,6 +118,10 @@ class ChartTuning:
     table_gain: float = 0.2
     halving_gain: float = 0.1
     most_halvings: int = 10
+    # A step must be tried after so many, since the first rates are only a guess.
+    untried_halvings: int = 2
+    # A chart is given up once a cell's errors move the neurons this far.
+    runaway: float = 0.3
 
     # ---- Merging and composing
     # The merged map's most order and monomials. It leaves out this share of the steps' harm.
@@ -123,6 +132,16 @@ class ChartTuning:
     outer_order: int = 40
     outer_weight: int = 20
     most_outer_terms: int = 600_000
+
+    # ---- Boundaries
+    # Where a leaf has both verdicts, a margin is this share of the excess's range, times the share
+    # of the domain that may stay undecided.
+    band: float = 0.25
+    # A dispersion's starts are taken to be this many times as dense at the boundary.
+    crowding: float = 3.0
+    # A traced step's most monomials over its chart. It leaves out this share of the flow's harm.
+    most_traced: int = 4000
+    trace_share: float = 0.3
 
 
 CHARTING = ChartTuning()

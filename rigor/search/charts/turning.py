@@ -15,13 +15,13 @@ import numpy as np
 from rigor.errors import Cause, EnclosureError
 from rigor.model.problem import Problem
 from rigor.proof import cover
-from rigor.proof.charts.cells import chart_system
+from rigor.proof.charts.cells import CellProof, chart_system
 from rigor.proof.charts.polynomials import chebyshev
 from rigor.proof.charts.proof import ChartProof
 from rigor.proof.charts.records import CHARTS, MAX_CHART_STAGES, Monomials
 from rigor.proof.finding import Finding, verdict_of
 from rigor.proof.flow import Front
-from rigor.proof.leaf import LeafProof, box_of_path
+from rigor.proof.leaf import box_of_path
 from rigor.proof.records import Leaf, Shape, Stage, Step
 from rigor.proof.slabs import Floats
 from rigor.proof.system import System
@@ -49,7 +49,7 @@ class TurnedLeaf:
         self.system, self.path, self.aim, self.tolerances = system, path, aim, tolerances
         self.steps, self.cost = 0, 0.0
         self.stages: list[Stage] = []
-        self.cells: dict[str, LeafProof] = {}
+        self.cells: dict[str, CellProof] = {}
         # Each cell's, with leeway.
         self.findings: list[list[Finding]] = []
 
@@ -103,7 +103,7 @@ class TurnedLeaf:
         stage, cell = Stage(self.path, (chart,), CHARTS), claims_of(system).cell("", findings, None)
         return portable(system, Leaf(self.path, (stage,), (cell,)))
 
-    def _fly(self, proof: LeafProof, path: str, state: ControllerState | None, count: int) -> None:
+    def _fly(self, proof: CellProof, path: str, state: ControllerState | None, count: int) -> None:
         """Take a cell to its verdict, and halve it in flight. Raises EnclosureError."""
         controller = _Controller(proof.system, self.tolerances, count)
         if state:
@@ -116,7 +116,7 @@ class TurnedLeaf:
         attempt = flow.run(quota=CHARTING.turned_quota - self.cost)
         self.steps, self.cost = self.steps + attempt.tried, self.cost + attempt.cost
         self.stages += attempt.stages[1:]
-        assert attempt.proof is not None
+        assert isinstance(attempt.proof, CellProof)
         if attempt.end == "done":
             self._settle(attempt.proof, path, is_staged=bool(attempt.stages[1:]))
             return
@@ -126,7 +126,7 @@ class TurnedLeaf:
         for half in cover.halves(path, axis):
             self._fly(attempt.proof.half(half[-1]), half, controller.save(), count)
 
-    def _settle(self, proof: LeafProof, path: str, is_staged: bool) -> None:
+    def _settle(self, proof: CellProof, path: str, is_staged: bool) -> None:
         """Halve a cell whose flow has ended, until it has the verdict that the others have."""
         evidence, claims = proof.evidence().refined(), claims_of(self.system)
         self.cost += TUNING.far * TUNING.cell_cost
