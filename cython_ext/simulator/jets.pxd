@@ -16,6 +16,8 @@ cdef class JetTerm:
     cdef Backend backend
     cdef Model value
     cdef long width
+    # Its terms are 0 past this order, and so past this many rows.
+    cdef int order, rows
 
     cdef int compute(self) except -1
     cdef Model spare(self)

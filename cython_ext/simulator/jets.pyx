@@ -12,7 +12,7 @@ from libc.string cimport memcpy, memset
 
 from rigor.kernels.rigorous.backend cimport Array, Backend, Pairs, zeros
 from rigor.kernels.rigorous.model cimport (
-    ALL_PAIRS, VARYING_LEFT, Matrix, Model, as_array, blank, exact_matrix, pairs_of
+    ALL_PAIRS, CONSTANT_LEFT, VARYING_LEFT, Matrix, Model, as_array, blank, exact_matrix, pairs_of
 )
 from rigor.kernels.rigorous.space cimport Space
 from rigor.kernels.simulator.float_tape cimport find_waves, wave_loop
@@ -34,6 +34,11 @@ cdef class JetTerm:
     def __init__(self, Batch batch not None, long width):
         self.batch, self.backend, self.width = batch, batch.backend, width
         self.value = blank(batch.backend, batch.space, width * batch.copies)
+        self.order, self.rows = batch.space.order, batch.space.size
+
+    def keep_to_constants(self):
+        """Its polynomials are known to be constant, so it need not compute their other terms."""
+        self.order, self.rows = 0, 1
 
     cdef int compute(self) except -1:
         return 0
@@ -69,13 +74,21 @@ cdef class JetGather(JetTerm):
         for i in range(self.spans.shape[0]):
             source = (<JetTerm>self.sources[i]).value.values + self.spans[i, 0]
             stride, count = (<JetTerm>self.sources[i]).value.lanes, self.spans[i, 1]
-            for k in range(self.value.rows):
-                if count == 1:
-                    out[k * lanes] = source[k * stride]
-                else:
-                    memcpy(out + k * lanes, source + k * stride, count * sizeof(double))
+            for k in range(min(self.rows, (<JetTerm>self.sources[i]).rows)):
+                copy_short(out + k * lanes, source + k * stride, count)
             out += count
         return 0
+
+
+cdef inline void copy_short(double* out, const double* source, long count) noexcept:
+    """In pieces of a fixed size, which the compiler copies without a call."""
+    cdef long i = 0
+    while i + 16 <= count:
+        memcpy(out + i, source + i, 16 * sizeof(double))
+        i += 16
+    while i < count:
+        out[i] = source[i]
+        i += 1
 
 
 cdef class Affine(JetTerm):
@@ -96,13 +109,17 @@ cdef class Affine(JetTerm):
                                        &entries[0, 0])
 
     cdef int compute(self) except -1:
-        cdef long k, rows = self.value.rows, lanes = self.value.lanes
+        cdef long k, rows = self.rows, lanes = self.value.lanes
         memcpy(self.value.values, &self.offset[0], lanes * sizeof(double))
         if self.arg is None:
             return 0
         memset(self.value.values + lanes, 0, (rows - 1) * lanes * sizeof(double))
         if self.batch.copies == 1:
             return self.backend.multiply(self.value, self.arg.value, self.matrix, 0, rows)
+        if self.width == self.arg.width == 1:
+            self.backend.loops.multiply(self.value.values, self.matrix.values,
+                                        self.arg.value.values, 1, 1, rows * lanes)
+            return 0
         for k in range(rows):
             self.backend.loops.multiply(
                 self.value.values + k * lanes, self.matrix.values,
@@ -118,11 +135,12 @@ cdef class JetProduct(JetTerm):
     def __init__(self, JetTerm left not None, JetTerm right not None):
         super().__init__(left.batch, left.width)
         self.require_like(right)
-        self.left, self.right, self.pairs = left, right, pairs_of(left.value.space, ALL_PAIRS)
+        self.left, self.right = (left, right) if right.order else (right, left)
+        self.pairs = pairs_of(left.value.space, ALL_PAIRS if self.left.order else CONSTANT_LEFT)
 
     cdef int compute(self) except -1:
         return self.backend.convolve(self.value, self.left.value, self.right.value, self.pairs, 0,
-                                     self.value.rows, 1, None, None)
+                                     self.rows, 1, None, None)
 
 
 cdef class JetWave(JetTerm):
@@ -182,7 +200,7 @@ cdef class JetPower(JetTerm):
         for k in range(lanes):
             self.value.values[k] = power(arg[k], self.exponent)
             self.inverses.data[k] = 1 / arg[k]
-        for degree in range(1, space.order + 1):
+        for degree in range(1, self.order + 1):
             memset(self.scaled.values, 0, space.first[degree + 1] * lanes * sizeof(double))
             for i in range(1, degree + 1):
                 for k in range(space.first[i], space.first[i + 1]):

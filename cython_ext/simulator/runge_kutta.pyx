@@ -107,24 +107,33 @@ cdef class JetStepper:
 
     cdef int take_stages(self) except -1:
         cdef long stage, k, lanes = self.lengths.shape[0], size = self.size
-        cdef double* slope
+        cdef double* out
         for stage in range(self.stages):
             memcpy(self.field.input.values, &self.current[0, 0, 0], size * sizeof(double))
-            self.loops.multiply(self.field.input.values, &self.tableau[stage, 0], self.row(0), 1,
-                                stage, size)
+            self.add_slopes(self.field.input.values, stage, stage)
             self.field.run()
-            slope = self.row(stage)
-            memset(slope, 0, size * sizeof(double))
             for k in range(self.current.shape[0]):
-                self.loops.add_products(slope + k * lanes, self.field.output.values + k * lanes,
+                out = self.row(stage) + k * lanes
+                memset(out, 0, lanes * sizeof(double))
+                self.loops.add_products(out, self.field.output.values + k * lanes,
                                         &self.lengths[0], 1, lanes)
-        memset(self.row(self.stages), 0, 2 * size * sizeof(double))
-        self.loops.multiply(self.row(self.stages), &self.tableau[self.stages, 0], self.row(0), 2,
-                            self.stages, size)
-        slope = self.row(self.stages)
+        out = self.row(self.stages)
+        memset(out, 0, 2 * size * sizeof(double))
+        for k in range(2):
+            self.add_slopes(out + k * size, self.stages + k, self.stages)
         for k in range(size):
-            slope[k] += (&self.current[0, 0, 0])[k]
+            out[k] += (&self.current[0, 0, 0])[k]
         return 0
+
+    cdef void add_slopes(self, double* out, long row, long count) noexcept:
+        """The first `count`, times a row of the tableau. Its runs of zeros are skipped."""
+        cdef long first = 0, last
+        for last in range(count + 1):
+            if last == count or self.tableau[row, last] == 0:
+                if first < last:
+                    self.loops.multiply(out, &self.tableau[row, first], self.row(first), 1,
+                                        last - first, self.size)
+                first = last + 1
 
     cdef bint adapt(self, long copy) noexcept:
         """Choose the next length, and keep the step if its error allows."""

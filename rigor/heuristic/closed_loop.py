@@ -32,7 +32,8 @@ class ClosedLoop:
             [axis.name for axis in problem.domain],
         )
         rates = [*(problem.dynamics[state] for state in problem.initial), graph.number(1)]
-        self._field = Formulas(rates + [zero] * (len(self.lanes) - len(rates)), self.lanes)
+        rates += [zero] * (len(self.lanes) - len(rates))
+        self._field = Formulas(rates, self.lanes, _certain_lanes(problem))
         self._samples: set[float] = set()
         if problem.control and problem.period:
             self._control = Formulas([problem.control], self.lanes)
@@ -66,7 +67,7 @@ class ClosedLoop:
                 raise Breakdown(f"the controller's output is undefined at t = {time:.6g}")
             return np.hstack([values[:, : -outputs.shape[1]], outputs])
 
-        field = self._field.program(algebra.space, len(starts), rough=True)
+        field = self._field.program(algebra.space, len(starts), in_flight=True)
         routes = [route(start, stops[i] if stops else None) for i, start in enumerate(starts)]
         flights = BatchFlight(
             self._stepper(field, tolerance), routes, self.states, self._samples, sample
@@ -88,3 +89,11 @@ class ClosedLoop:
         for _ in range(algebra.timed.order):
             flow = start + algebra.integral(self._field(algebra.timed, flow))
         return flow
+
+
+def _certain_lanes(problem: Problem) -> set[str]:
+    """The time, and the states that no start or parameter bears on."""
+    certain = {TIME, *(state for state, value in problem.initial.items() if not value.variables)}
+    while driven := {s for s in certain - {TIME} if not problem.dynamics[s].variables <= certain}:
+        certain -= driven
+    return certain

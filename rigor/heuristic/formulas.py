@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -42,11 +42,14 @@ _matrices = WeakKeyDictionary[Node, list[Floats]]()
 class Formulas:
     """Nodes over the named lanes. Where one is undefined, its result is not finite.
 
-    A kink takes the branch that the constant terms are on.
+    A kink takes the branch that the constant terms are on. The `certain` lanes are the same for
+    every start.
     """
 
-    def __init__(self, roots: Sequence[Node], lanes: Sequence[str]) -> None:
-        self._roots, self._width = roots, len(lanes)
+    def __init__(
+        self, roots: Sequence[Node], lanes: Sequence[str], certain: Collection[str] = ()
+    ) -> None:
+        self._roots, self._width, self._certain = roots, len(lanes), certain
         self._places = {graph.variable(name): (lane, 1) for lane, name in enumerate(lanes)}
         self._programs: dict[tuple[Space, int, bool], JetProgram] = {}
 
@@ -59,10 +62,12 @@ class Formulas:
         results = self.program(space((), 0), COPIES)(values.T.reshape(1, -1))
         return results.reshape(-1, COPIES).T[: len(points)]
 
-    def program(self, monomials: Space, copies: int = 1, rough: bool = False) -> JetProgram:
-        """If it is `rough`, a network's small terms past the linear ones are binary32."""
-        if (key := (monomials, copies, rough)) not in self._programs:
-            builder = _Builder(Batch(backend_for(), monomials, copies), self._width, rough)
+    def program(self, monomials: Space, copies: int = 1, in_flight: bool = False) -> JetProgram:
+        """`in_flight`, the polynomials do not expand in time, so the `certain` lanes are constants.
+        A network's small terms past the linear ones are then binary32."""
+        if (key := (monomials, copies, in_flight)) not in self._programs:
+            batch = Batch(backend_for(), monomials, copies)
+            builder = _Builder(batch, self._width, in_flight, self._certain if in_flight else ())
             self._programs[key] = builder.program(self._roots, self._places)
         return self._programs[key]
 
@@ -70,7 +75,10 @@ class Formulas:
 class _Builder:
     """Of one program, whose input has `width` lanes."""
 
-    def __init__(self, batch: Batch, width: int, rough: bool = False) -> None:
+    def __init__(
+        self, batch: Batch, width: int, rough: bool = False, constants: Collection[str] = ()
+    ) -> None:
+        self._constants = frozenset(constants)
         self._batch, self._rough, self._terms = batch, rough, [JetTerm(batch, width)]
         self._built: dict[Node, JetTerm] = {}
         self._chains: dict[Node, Chain] = {}
@@ -86,6 +94,8 @@ class _Builder:
                 term: JetTerm = JetGather(self._batch, [(self._terms[0], *places[node])])
             else:
                 term = self._term(node)
+            if node.variables <= self._constants:
+                term.keep_to_constants()
             self._built[node] = self._added(term)
         self._added(JetGather(self._batch, [self._whole(root) for root in roots]))
         return JetProgram(self._terms)

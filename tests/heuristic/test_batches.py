@@ -68,7 +68,7 @@ def test_a_chain_has_the_terms_of_its_nodes(activation, axes, order, instruction
         (1e-20, 1, 1e-12),
     ]:
         values = polynomials(algebra, radius)
-        program = Formulas(roots, "xyz").program(algebra.space, rough=bool(rough))
+        program = Formulas(roots, "xyz").program(algebra.space, in_flight=bool(rough))
         program(values * np.nan)  # A call must leave nothing behind in the buffers.
         found, expected = program(values), term_by_term(roots, algebra, values, monkeypatch)
         for degree in range(order + 1):
@@ -95,6 +95,15 @@ def test_the_copies_in_a_batch_keep_apart(axes):
     together = roots.program(algebra.space, COPIES)(values).reshape(algebra.space.size, -1, COPIES)
     alone = np.stack([roots(algebra.space, copy) for copy in copies], axis=2)
     assert together == pytest.approx(alone, abs=1e-12, nan_ok=True)
+
+
+def test_only_states_that_no_start_bears_on_are_taken_for_constants():
+    # w(t) = t, so v = x t^2 / 2, and at the end u = x / 6.
+    tables = {"name": "p", "horizon": 1, "initial": {"u": 0, "v": 0, "w": 0, "x": [6, 12]}}
+    tables["dynamics"] = {"u": "v", "v": "x*w", "w": "(1 + w) / (1 + t)", "x": "0"}
+    tables["require"] = [{"name": "r", "when": "end", "condition": "u <= 3"}]
+    (subdomain,) = estimate(load_problem(tables), jobs=1).subdomains
+    assert subdomain.bounds["r"] == pytest.approx((1, 2))
 
 
 SOME_BREAK_DOWN = {
