@@ -35,6 +35,8 @@ from rigor.simulation.simulate import domain_box, simulate
 MAX_PROOFS = 128
 # A simulated value is taken to be right to this part of its size, and no better.
 _SIMULATION_NOISE = 1e-6
+# No corners are tried where flows leave room for a miss of at most this part of a bound's width.
+_SMALL_MISS = 0.005
 # Corners are tried this part of the way in, so that short decimals still lie in the subdomain.
 _INSET = Fraction(1, 10**5)
 
@@ -92,10 +94,12 @@ def contradict(
     """Prove each region's most promising start, the worst first. Returns the number of proofs.
 
     Starts come from the samples, the cells, the outliers, and up to `corners` simulated corners.
+    An outlier that a flow has proved contradicts its region without any of those.
     """
     unconfirmed = [region for region in regions.all if not region.confirms(problem)]
     unconfirmed.sort(key=lambda region: len(region.subdomain.path))
-    probes = (corner for region in unconfirmed for corner in _corners(problem, region))
+    loose = [region for region in unconfirmed if not _is_bounded_closely(region)]
+    probes = (corner for region in loose for corner in _corners(problem, region))
     simulated = [*sampled, *_simulated(problem, list(islice(probes, corners)))]
     leads = [(regions.at(seen.position)[0], seen) for seen in simulated]
     leads += [(region, seen) for region in unconfirmed for seen in _from_cells(problem, region)]
@@ -110,7 +114,36 @@ def contradict(
     proofs = _proofs(problem.source, starts, workers)
     for (region, _), start, proof in zip(chosen, starts, proofs, strict=True):
         region.contradiction = _contradiction(region, start, proof)
+    for region in unconfirmed:
+        region.contradiction = region.contradiction or _from_flow(problem, region)
     return len(chosen)
+
+
+def _is_bounded_closely(region: ComparedBox) -> bool:
+    """Whether flows have searched it so well that no corner can miss an estimate by much."""
+    if not region.refined:
+        return False
+    for name, estimate in region.subdomain.bounds.items():
+        own, joint = width(estimate), width(hull([estimate, region.certified(name)]))
+        if own is None or joint is None or joint > (1 + _SMALL_MISS) * own:
+            return False
+    return True
+
+
+def _from_flow(problem: Problem, region: ComparedBox) -> Contradiction | None:
+    """What a flow has proved of a box holds of the start in its middle."""
+    for name, outlier in region.outliers.items():
+        if outlier.is_proved:
+            box = unit_box(outlier.path, len(problem.domain))
+            start = start_near(problem, _middle(box), [(high - low) / 4 for low, high in box])
+            is_whole = outlier.verdict == "unsafe" or len(problem.requirements) == 1
+            proof = Cell("", outlier.verdict if is_whole else "undecided", {name: outlier.bound})
+            return _contradiction(region, start, proof)
+    return None
+
+
+def _middle(box: Sequence[tuple[Fraction, Fraction]]) -> Position:
+    return [(low + high) / 2 for low, high in box]
 
 
 def _simulated(problem: Problem, positions: Sequence[Position]) -> list[Observation]:
@@ -156,9 +189,11 @@ def _from_cells(problem: Problem, region: ComparedBox) -> Iterator[Observation]:
 
 
 def _outliers(problem: Problem, region: ComparedBox) -> Iterator[Observation]:
-    for path, bounds in region.outliers:
-        middle = [(low + high) / 2 for low, high in unit_box(path, len(problem.domain))]
-        yield Observation(middle, bounds, False)
+    """Those that rest on the certificate's claims."""
+    for name, outlier in region.outliers.items():
+        if not outlier.is_proved:
+            middle = _middle(unit_box(outlier.path, len(problem.domain)))
+            yield Observation(middle, {name: outlier.bound}, False)
 
 
 def _deep_in(side: Side) -> list[Fraction]:

@@ -5,16 +5,19 @@ from __future__ import annotations
 from math import inf, isfinite
 from typing import NamedTuple
 
-from rigor.comparison.subdomains import UNKNOWN, distance, hull, intersection
+from rigor.comparison.subdomains import UNKNOWN, Outlier, distance, hull, intersection, width
 from rigor.model.problem import Requirement
 from rigor.proof import cover
 from rigor.proof.evidence import Evidence
-from rigor.proof.finding import bounded_value
+from rigor.proof.finding import Finding, bounded_value, verdict_of
 from rigor.proof.records import Bound
 from rigor.search.tuning import TUNING
 
 # The most halvings of one flow's evidence, for one side of one estimate.
 MAX_HALVINGS = 96
+# A range reaches up to one error past the true value, and has another on its far side. So a smaller
+# part can lie wholly past an estimate if this one's overshoot is above two errors.
+_ERRORS_TO_CLEAR = 2.1
 
 
 class Question(NamedTuple):
@@ -26,8 +29,7 @@ class Question(NamedTuple):
     estimate: Bound
     # The value is proved to lie in this.
     known: Bound
-    # The path of a box over which the value lies wholly outside the estimate, and its range there.
-    outlier: tuple[str, Bound] | None = None
+    outlier: Outlier | None = None
 
     @property
     def is_open(self) -> bool:
@@ -38,10 +40,14 @@ class Question(NamedTuple):
 class _Part(NamedTuple):
     path: str
     evidence: Evidence
+    finding: Finding
+    # By this flow alone, and by all that is known.
+    own: Bound
     bound: Bound
-    error: float
     # Those of the larger parts that it came from, the smallest last.
     earlier: tuple[Bound, ...]
+    # By axis, how much its next halving is expected to take off the width.
+    gains: tuple[float, ...]
 
 
 def answered(
@@ -60,7 +66,18 @@ def answered(
         if requirement.when != "crossing" or isfinite(found.high):
             low, high = bounded_value(found, requirement.comparison)
             bound = low if isfinite(low) else None, high if isfinite(high) else None
-        return _Part(path, evidence, intersection(bound, earlier[-1]), found.error, earlier)
+        known = intersection(bound, earlier[-1])
+        return _Part(path, evidence, found, bound, known, earlier, (inf,) * axes)
+
+    def halves_of(part: _Part) -> list[_Part]:
+        depths = [depth for _, depth in cover.intervals(part.path, axes)]
+        axis = max(range(axes), key=lambda axis: (part.gains[axis], -depths[axis]))
+        halves = []
+        for path in cover.halves(part.path, axis):
+            half = part_of(path, part.evidence.half(path[-1]), (*part.earlier, part.bound))
+            gains = (*part.gains[:axis], _next_gain(part.own, half.own), *part.gains[axis + 1 :])
+            halves.append(half._replace(gains=gains))
+        return halves
 
     parts, outlier = [part_of(path, evidence, (question.known,))], None
     for side in (0, 1):
@@ -68,26 +85,38 @@ def answered(
             overshoots = [_overshoot(part.bound, question.estimate, side) for part in parts]
             worst = parts[index := overshoots.index(max(overshoots))]
             if distance(worst.bound, question.estimate):
-                outlier = worst.path, worst.bound
+                outlier = outlier or _outlier(worst, question.estimate)
                 break
             if not (overshoots[index] > 0 and _may_help(worst, question.estimate, side, axes)):
                 break
-            depths = [depth for _, depth in cover.intervals(worst.path, axes)]
-            parts[index : index + 1] = [
-                part_of(half, worst.evidence.half(half[-1]), (*worst.earlier, worst.bound))
-                for half in cover.halves(worst.path, depths.index(min(depths)))
-            ]
+            parts[index : index + 1] = halves_of(worst)
     return question._replace(known=hull(part.bound for part in parts), outlier=outlier)
 
 
+def _next_gain(whole: Bound, half: Bound) -> float:
+    """An axis that gained nothing has its turn again, once the others have little left to gain."""
+    before, after = width(whole), width(half)
+    if before is None or after is None:
+        return inf
+    return max(before - after, TUNING.least_gain * after) / 2
+
+
+def _outlier(part: _Part, estimate: Bound) -> Outlier:
+    if distance(part.own, estimate) > 0:
+        return Outlier(part.path, part.own, True, verdict_of([part.finding]))
+    return Outlier(part.path, part.bound, False)
+
+
 def _may_help(part: _Part, estimate: Bound, side: int, axes: int) -> bool:
-    """Not if the last halving of every axis gained little, and the flow's error may be why."""
+    """Not if the last few halvings gained little, and the flow's error may be why."""
     if not axes or not part.evidence.branches:
         return False
     if len(part.earlier) <= axes:
         return True
     now, before = (_overshoot(b, estimate, side) for b in (part.bound, part.earlier[-axes]))
-    return now < (1 - TUNING.noticeable) * before or TUNING.resolvable * part.error < now < inf
+    return (
+        now < (1 - TUNING.noticeable) * before or _ERRORS_TO_CLEAR * part.finding.error < now < inf
+    )
 
 
 def _overshoot(bound: Bound, estimate: Bound, side: int) -> float:

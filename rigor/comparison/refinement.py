@@ -3,46 +3,49 @@ soon or err too much."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack
 from functools import partial
+from itertools import accumulate
 from math import inf, nextafter
 from sys import float_info
 from typing import NamedTuple
 
 from threadpoolctl import threadpool_limits
 
-from rigor.comparison.questions import Question, answered
+from rigor.comparison.inquiry import Inquiry, Topic
+from rigor.comparison.questions import Question
 from rigor.comparison.subdomains import UNKNOWN, ComparedBox, hull, intersection
-from rigor.errors import EnclosureError
-from rigor.model.limits import MAX_DEPTH
 from rigor.model.problem import Problem, Requirement, Source
 from rigor.proof import cover
-from rigor.proof.backends import backend_for
-from rigor.proof.check import Descent
-from rigor.proof.evidence import Evidence
 from rigor.proof.exact import End, Ranges
-from rigor.proof.leaf import box_of_path
-from rigor.proof.records import Bound, Leaf, Stage
-from rigor.proof.replay import Invalid
-from rigor.proof.system import system_for
-from rigor.search.claims import replayer_of
-from rigor.search.integrate import Attempt, Integration
-from rigor.search.splitting import axis_to_halve
-from rigor.search.stepping.controller import StepController
-from rigor.search.survey import tight_tolerances
-from rigor.search.tuning import TUNING
+from rigor.proof.records import TAYLOR, Bound, Leaf
 
 # A leaf's new flows may try so many steps for each of its own, and at least so many in all.
 STEPS_PER_STEP, LEAST_STEPS = 4, 500
+# Among thousands of estimates, some are always closer to the truth than a flow's error. So once new
+# flows have tried as many steps as the leaves have, they stop if at most this share is open.
+OPEN_SHARE = 0.1
+# A leaf's own flow is put off if it is expected to leave this many of its questions open.
+MANY_OPEN = 8
 # Neighbouring leaves share their early steps, so each worker gets only so many runs of them.
 _BATCHES_PER_WORKER = 4
 
 
-class _Answers(NamedTuple):
-    questions: list[Question]
-    # Those that new flows tried.
+class _Task(NamedTuple):
+    number: int
+    leaf: Leaf
+    topic: Topic
+    # That a new flow may try. With none, the leaf's own flow is asked.
+    steps: int = 0
+    # Whether that is asked after all, if the new flow answers nothing.
+    may_replay: bool = False
+
+
+class _Answer(NamedTuple):
+    topics: list[Topic]
     steps: int
 
 
@@ -59,21 +62,120 @@ def refine(
             if requirement.comparison and not all(region.sides_confirmed(requirement.name)):
                 for leaf, question in _questions(region, number, index, requirement):
                     asked.setdefault(leaf, []).append(question)
-    due = [n for n in sorted(asked) if leaves[n].stages and any(q.is_open for q in asked[n])]
-    work, tasks = partial(_answers, problem.source), [(leaves[n], asked[n]) for n in due]
-    if min(workers, len(tasks)) < 2:
-        results = list(map(work, tasks))
-    else:
-        batch = max(1, len(tasks) // (_BATCHES_PER_WORKER * workers))
-        with ProcessPoolExecutor(workers, initializer=threadpool_limits, initargs=(1,)) as pool:
-            results = list(pool.map(work, tasks, chunksize=batch))
-    asked |= {leaf: result.questions for leaf, result in zip(due, results, strict=True)}
-    for question in _joined([q for questions in asked.values() for q in questions]):
+    work = partial(_answer, problem.source)
+    with ExitStack() as stack:
+        pool = None
+
+        def run(tasks: list[_Task]) -> Iterable[_Answer]:
+            nonlocal pool
+            if min(workers, len(tasks)) < 2:
+                return map(work, tasks)
+            pool = pool or stack.enter_context(
+                ProcessPoolExecutor(workers, initializer=threadpool_limits, initargs=(1,))
+            )
+            batch = max(1, len(tasks) // (_BATCHES_PER_WORKER * workers))
+            return pool.map(work, tasks, chunksize=batch)
+
+        rounds = _Rounds(leaves, asked, run)
+        rounds.replay()
+        while rounds.fly():
+            pass
+    for question in _joined(rounds.questions()):
         region, name = regions[question.subdomain], problem.requirements[question.requirement].name
         region.refined[name] = question.known
         if question.outlier:
-            region.outliers.append((question.outlier[0], {name: question.outlier[1]}))
-    return {"leaves": len(due), "steps": sum(result.steps for result in results)}
+            region.outliers[name] = question.outlier
+    return {"leaves": len(rounds.steps), "steps": rounds.steps.total()}
+
+
+class _Rounds:
+    """Chooses the flows to take. Each round depends only on the answers of those before it."""
+
+    def __init__(
+        self,
+        leaves: Sequence[Leaf],
+        asked: dict[int, list[Question]],
+        run: Callable[[list[_Task]], Iterable[_Answer]],
+    ) -> None:
+        self._leaves, self._run = leaves, run
+        self._topics = {
+            n: [Topic(leaves[n].path, asked[n], is_exhausted=not leaves[n].stages)]
+            for n in sorted(asked)
+        }
+        self._put_off: set[int] = set()
+        # By leaf that has been asked, the steps that its new flows have tried.
+        self.steps = Counter[int]()
+
+    def questions(self) -> list[Question]:
+        return [q for topics in self._topics.values() for topic in topics for q in topic.questions]
+
+    def replay(self) -> None:
+        """A leaf's own flow costs nearly as much as a new one, so it is wasted if one must follow.
+
+        The leaf with the most questions shows how likely that is.
+        """
+        counts = {n: _open(topics) for n, topics in self._topics.items() if self._leaves[n].stages}
+        due = [n for n, count in counts.items() if count]
+        if sum(counts[n] >= MANY_OPEN for n in due) > 1:
+            due.remove(first := max(due, key=counts.__getitem__))
+            self._take([_Task(first, self._leaves[first], self._topics[first][0])])
+            left = _open(self._topics[first]) / counts[first]
+            self._put_off = {
+                n
+                for n in due
+                if left * counts[n] >= MANY_OPEN and self._leaves[n].stages[0].way == TAYLOR
+            }
+        due = [n for n in due if n not in self._put_off]
+        self._take([_Task(n, self._leaves[n], self._topics[n][0]) for n in due])
+
+    def fly(self) -> bool:
+        """A round of new flows, at most one to a leaf, with the most volume per step first.
+
+        False if there is none to take.
+        """
+        questions = self.questions()
+        refuted = {q.subdomain for q in questions if q.outlier}
+        unanswered = [q for q in questions if q.is_open and q.subdomain not in refuted]
+        parts = Counter(q.subdomain for q in unanswered)
+        worths = {q.subdomain: float(cover.share(q.path)) / parts[q.subdomain] for q in unanswered}
+
+        def worth(topic: Topic) -> float:
+            own = (q for q in topic.questions if q.is_open and not topic.is_exhausted)
+            return sum(worths.get(q.subdomain, 0.0) for q in own)
+
+        tasks = []
+        for number, topics in self._topics.items():
+            leaf, best = self._leaves[number], max(topics, key=worth)
+            left = max(LEAST_STEPS, STEPS_PER_STEP * len(leaf.steps)) - self.steps[number]
+            if left > 0 and worth(best):
+                tasks.append(_Task(number, leaf, best, left, number in self._put_off))
+        if self.steps.total() >= max(LEAST_STEPS, sum(len(leaf.steps) for leaf in self._leaves)):
+            tasks.sort(key=lambda task: len(task.leaf.steps) / worth(task.topic))
+            excess = sum(worths[q.subdomain] for q in unanswered) - OPEN_SHARE
+            before = accumulate((worth(task.topic) for task in tasks), initial=0.0)
+            tasks = [task for task, sum_ in zip(tasks, before, strict=False) if sum_ < excess]
+        self._take(tasks)
+        return bool(tasks)
+
+    def _take(self, tasks: list[_Task]) -> None:
+        for task, answer in zip(tasks, self._run(tasks), strict=True):
+            others = [topic for topic in self._topics[task.number] if topic is not task.topic]
+            self._topics[task.number] = others + answer.topics
+            self.steps[task.number] += answer.steps
+            self._put_off.discard(task.number)
+
+
+def _answer(source: Source, task: _Task) -> _Answer:
+    inquiry = Inquiry(source, task.steps)
+    topics = inquiry.fly(task.topic) if task.steps else [task.topic]
+    if not task.steps or (task.may_replay and _open(topics) >= _open([task.topic])):
+        topics = inquiry.replay(task.leaf, topics)
+    return _Answer(topics, inquiry.steps)
+
+
+def _open(topics: Sequence[Topic]) -> int:
+    """How many subdomains have an open question among these."""
+    return len({q.subdomain for topic in topics for q in topic.questions if q.is_open})
 
 
 def _questions(
@@ -110,99 +212,3 @@ def _joined(questions: Sequence[Question]) -> list[Question]:
         known, outlier = hull([each.known, other.known]), other.outlier or each.outlier
         joined[key] = each._replace(known=known, outlier=outlier)
     return list(joined.values())
-
-
-def _answers(source: Source, task: tuple[Leaf, list[Question]]) -> _Answers:
-    (leaf, questions), inquiry = task, _Inquiry(source, task[0])
-    with suppress(Invalid):
-        evidence, rest = replayer_of(inquiry.system).evidence(leaf.path, leaf)
-        questions = inquiry.ask(questions, evidence, leaf.path, rest)
-    return _Answers(inquiry.fly(questions, leaf.path), inquiry.steps)
-
-
-class _Inquiry:
-    """Into one leaf. Each method returns its questions, with what is now known over a box."""
-
-    def __init__(self, source: Source, leaf: Leaf) -> None:
-        self.system = system_for(source, backend_for())
-        self.problem, self.axes = self.system.problem, len(self.system.starts)
-        self.steps, self.most_steps = 0, max(LEAST_STEPS, STEPS_PER_STEP * len(leaf.steps))
-
-    def ask(
-        self, questions: list[Question], evidence: Evidence, path: str, rest: str
-    ) -> list[Question]:
-        """Of evidence over the box that is `rest` short of the one at `path`."""
-        answers = [question for question in questions if not question.is_open]
-        for index, requirement in enumerate(self.problem.requirements):
-            own = [q for q in questions if q.requirement == index and q.is_open]
-            if not own:
-                continue
-            descent = Descent(evidence.only(index), rest)
-            for question in sorted(own, key=lambda q: self._beyond(q.path, path)):
-                within = descent.over(letters := self._beyond(question.path, path))
-                answers.append(answered(question, requirement, within, path + letters, self.axes))
-        return answers
-
-    def fly(
-        self, questions: list[Question], path: str, before: Attempt | None = None
-    ) -> list[Question]:
-        """Of new flows: from time 0, or on from one that was to be halved to this box."""
-        if not (unanswered := [q for q in questions if q.is_open]) or self.steps >= self.most_steps:
-            return questions
-        # A narrower flow errs less, so a new one leaves out any half that has no open question.
-        for axis in range(0 if before else self.axes):
-            halves = {self._half_of(question.path, path, axis) for question in unanswered}
-            if len(halves) == 1 and None not in halves:
-                return self._in_halves(questions, path, axis, None)
-        try:
-            attempt = self._attempt(path, before)
-        except EnclosureError:
-            return questions
-        self.steps += attempt.tried
-        if attempt.end == "split" and attempt.controller.split is not None:
-            return self._in_halves(questions, path, attempt.controller.split, attempt)
-        if attempt.proof:
-            questions = self.ask(questions, attempt.proof.evidence(), path, "")
-        if not self.axes:
-            return questions
-        blame = attempt.controller.budget.state.blame
-        axis = axis_to_halve(self.system.problem, path, blame, attempt.reached)
-        return self._in_halves(questions, path, axis, None)
-
-    def _in_halves(
-        self, questions: list[Question], path: str, axis: int, before: Attempt | None
-    ) -> list[Question]:
-        if len(path) >= MAX_DEPTH // 2:
-            return questions
-        answers = []
-        for half in cover.halves(path, axis):
-            inside = [q for q in questions if self._half_of(q.path, path, axis) in (None, half[-1])]
-            answers += self.fly(inside, half, before)
-        return _joined(answers)
-
-    def _attempt(self, path: str, before: Attempt | None) -> Attempt:
-        controller = StepController(self.system, tight_tolerances(self.system))
-        box, proof, stages = box_of_path(self.problem, path), None, tuple[Stage, ...]()
-        if before and before.proof:
-            # Its proof is over the box that was halved, even if it took no step on that box.
-            proof, stages = before.proof.half(path[-1]), before.stages
-            controller.restore(before.controller.save(), [cover.turn(path[-1])[0]])
-        flow = Integration(self.system, box, controller, None, proof, stages, path)
-        return flow.run(
-            thorough=True,
-            most_strands=TUNING.few_strands + len(path),
-            until=lambda: self.steps + flow.tried >= self.most_steps,
-        )
-
-    def _beyond(self, path: str, box: str) -> str:
-        """The letters that lead from a box to its part in another, which overlaps it."""
-        done, letters = [depth for _, depth in cover.intervals(box, self.axes)], ""
-        for letter in path:
-            axis, _ = cover.turn(letter)
-            done[axis] -= 1
-            letters += letter if done[axis] < 0 else ""
-        return letters
-
-    def _half_of(self, path: str, box: str, axis: int) -> str | None:
-        """The letter of the half of a box in which its part in another lies, if it lies in one."""
-        return next((x for x in self._beyond(path, box) if cover.turn(x)[0] == axis), None)

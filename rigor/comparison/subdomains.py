@@ -15,7 +15,7 @@ from rigor.errors import InputError
 from rigor.heuristic.result import Estimate, Subdomain
 from rigor.model.problem import Problem
 from rigor.proof.cover import turn
-from rigor.proof.records import Bound, Cell, Leaf
+from rigor.proof.records import Bound, Cell, CellVerdict, Leaf
 from rigor.reporting.cells import CellTable
 
 Status = Literal["confirmed", "contradicted", "open"]
@@ -48,6 +48,17 @@ class Contradiction(NamedTuple):
     miss: float | None
 
 
+class Outlier(NamedTuple):
+    """A box in a subdomain, over which a requirement's value lies wholly outside the estimate."""
+
+    path: str
+    bound: Bound
+    # Whether a flow that was taken here shows it, with no help from the certificate's claims.
+    is_proved: bool
+    # By that requirement alone.
+    verdict: CellVerdict = "undecided"
+
+
 @dataclass
 class ComparedBox:
     """One heuristic subdomain, and what the certificate and the simulation say of it."""
@@ -58,8 +69,8 @@ class ComparedBox:
     cells_by_leaf: dict[int, list[Cell]] = field(default_factory=dict)
     # By requirement, its range over this subdomain alone, where the cells' did not confirm it.
     refined: dict[str, Bound] = field(default_factory=dict)
-    # The paths of boxes in it that lie wholly outside an estimate, with their ranges.
-    outliers: list[tuple[str, dict[str, Bound]]] = field(default_factory=list)
+    # By requirement.
+    outliers: dict[str, Outlier] = field(default_factory=dict)
     # Monte Carlo: the samples that fell in it, those that violate a requirement, and their ranges.
     samples: int = 0
     violations: int = 0

@@ -210,10 +210,13 @@ def calibrate(
 
 @lru_cache(maxsize=4)
 def tight_tolerances(system: System) -> Tolerances:
-    """For flows whose bounds are wanted for their own sake. They are halved sooner, too."""
+    """For flows whose bounds are wanted for their own sake.
+
+    A plant's are halved sooner, too. A network's halves cost more than they gain.
+    """
     chosen = first_tolerances(system)
     if traits_of(system).has_network and (pilots := _Pilots(system, chosen)).tighten():
-        chosen = pilots.below(TUNING.boundary_safety * TUNING.tolerance_factor)
+        return pilots.below(TUNING.boundary_safety * TUNING.tolerance_factor)
     return chosen._replace(split=chosen.split / TUNING.tolerance_factor)
 
 

@@ -6,17 +6,22 @@ import shutil
 from dataclasses import replace
 from fractions import Fraction
 from importlib.resources import files
+from itertools import product
 
 import pytest
 from report_samples import certificate_of, problem_of
 
 import rigor
 from rigor.comparison import evidence as compare_evidence
+from rigor.comparison import refinement
 from rigor.comparison.compare import compare
+from rigor.comparison.inquiry import Inquiry, Topic
+from rigor.comparison.questions import Question
 from rigor.errors import InputError
 from rigor.heuristic.result import Estimate, Subdomain
 from rigor.proof import container
 from rigor.proof.records import Cell
+from rigor.search.tolerances import Tolerances
 from rigor.simulation.simulate import sample_starts, simulate
 from rigor.writers.certificate import write_certificate
 
@@ -136,21 +141,98 @@ def test_each_subdomain_is_bounded_by_itself_until_the_answer_is_known(tmp_path,
         assert low <= least and most <= high
 
 
-def test_a_new_flow_goes_on_where_the_certificates_has_stopped(tmp_path):
+def stopped_early(folder, paths=("a", "A")):
+    """Leaves whose flows say nothing of the least x, which is x(0) / e^4."""
     decay = {"x": "-x", "y": "0"}
-    path, problem = proved(tmp_path, {"when": "sometime", "condition": "x <= 3"}, decay, horizon=4)
+    path, problem = proved(folder, {"when": "sometime", "condition": "x <= 3"}, decay, horizon=4)
     certificate = container.read(path)
     (leaf,) = certificate.leaves
     (stage,) = leaf.stages
     cell = replace(leaf.cells[0], bounds={"low": (None, 3.0)}, event_times={})
     leaf = replace(leaf, stages=(stage._replace(steps=stage.steps[:1]),), cells=(cell,))
-    write_certificate(replace(certificate, leaves=(leaf,)), path)
+    leaves = tuple(replace(leaf, path=each) for each in paths)
+    write_certificate(replace(certificate, leaves=leaves), path)
+    return path, problem
+
+
+def test_a_new_flow_goes_on_where_the_certificates_has_stopped(tmp_path):
+    path, problem = stopped_early(tmp_path, [""])
     rows = [(half, "safe", (0.018, 0.037)) for half in "aA"]
     result = quick(path, heuristic=guess(*rows, problem=problem))
     assert result.statuses == ["confirmed"] * 2 and result.costs["refinement"]["steps"] > 0
     for region, (first, last) in zip(result.regions, [(1, 1.5), (1.5, 2)], strict=True):
         low, high = region.certified("low")
         assert low <= first * math.exp(-4) and last * math.exp(-4) <= high
+
+
+def slices(problem, ends, depth=5):
+    """An estimate with equal parts of x in [1, 2]. `ends` maps a part's ends to its bound."""
+    paths = ["".join(letters) for letters in product("aA", repeat=depth)]
+    bounds = (ends(1 + i / len(paths), 1 + (i + 1) / len(paths)) for i in range(len(paths)))
+    return guess(*zip(paths, ["safe"] * len(paths), bounds, strict=True), problem=problem)
+
+
+def test_flows_contradict_by_themselves_however_small_the_miss(tmp_path):
+    path, problem = proved(tmp_path, {"when": "end", "condition": "x <= 3"}, {"x": "-x", "y": "0"})
+    heuristic = slices(problem, lambda a, b: (a / math.e + 1e-7, b / math.e + 1e-7), depth=3)
+    result = quick(path, out=tmp_path, heuristic=heuristic, samples=8)
+    assert set(result.statuses) == {"contradicted"}
+    assert result.costs["contradictions"]["proofs"] == 0
+    for index, region in enumerate(result.regions):
+        found = region.contradiction
+        start, (low, high) = Fraction(found.start["x"]), found.proof.bounds["low"]
+        assert index <= 8 * (start - 1) <= index + 1 and 0 <= Fraction(found.start["y"]) <= 1
+        assert low <= start / math.e <= high < region.subdomain.bounds["low"][0]
+        assert 0 < found.miss <= 1e-7 and found.proof.verdict == "safe"
+
+
+def test_a_flow_is_not_credited_with_a_cells_false_claim(tmp_path):
+    path, problem = proved(tmp_path, {"when": "end", "condition": "x <= 3"}, {"x": "-x", "y": "0"})
+    certificate = container.read(path)
+    (leaf,) = certificate.leaves
+    leaf = replace(leaf, cells=(replace(leaf.cells[0], bounds={"low": (0.73, 0.74)}),))
+    write_certificate(replace(certificate, leaves=(leaf,)), path)
+    result = quick(path, heuristic=guess(("", "safe", (0.3, 0.72)), problem=problem), samples=0)
+    assert not result.regions[0].outliers["low"].is_proved and result.statuses == ["open"]
+
+
+def test_one_leaf_shows_that_the_others_own_flows_would_be_wasted(tmp_path, monkeypatch):
+    (path, problem), replays, replay = stopped_early(tmp_path), [], Inquiry.replay
+    heuristic = slices(problem, lambda a, b: (a / math.e**4 - 1e-6, b / math.e**4 + 1e-6))
+    shared = quick(path, heuristic=heuristic, samples=0, jobs=2)
+    monkeypatch.setattr(Inquiry, "replay", lambda *args: replays.append(args) or replay(*args))
+    alone = quick(path, heuristic=heuristic, samples=0)
+    assert set(alone.statuses) == {"confirmed"} and len(replays) == 1
+    assert alone.summary()["subdomains"] == shared.summary()["subdomains"]
+    # If its new flow is of no use, a leaf's own is asked after all.
+    monkeypatch.setattr(Inquiry, "fly", lambda _, topic: [topic._replace(is_exhausted=True)])
+    assert set(quick(path, heuristic=heuristic, samples=0).statuses) == {"open"}
+    assert len(replays) == 3
+
+
+def test_dear_flows_stop_once_little_is_open(tmp_path, monkeypatch):
+    def ends(a, b):
+        # No flow can settle the first part, whose bound is the truth itself.
+        return a / math.e**4 - 1e-6 * (a > 1), b / math.e**4 + 1e-6
+
+    path, problem = stopped_early(tmp_path)
+    monkeypatch.setattr(refinement, "LEAST_STEPS", 1)
+    monkeypatch.setattr(refinement, "STEPS_PER_STEP", 100)
+    brief = quick(path, heuristic=slices(problem, ends), samples=0)
+    monkeypatch.setattr(refinement, "OPEN_SHARE", 0)
+    long = quick(path, heuristic=slices(problem, ends), samples=0)
+    assert brief.statuses == long.statuses == ["open"] + ["confirmed"] * 31
+    assert brief.costs["refinement"]["steps"] < long.costs["refinement"]["steps"]
+
+
+def test_a_flow_whose_tolerance_is_in_the_way_is_followed_by_a_tighter_one(tmp_path):
+    _, problem = proved(tmp_path, {"when": "end", "condition": "x <= 3"}, {"x": "-x", "y": "0"}, 4)
+    question = Question(0, "", 0, (1 / math.e**4 - 1e-10, 2 / math.e**4 + 1e-10), (None, None))
+    loose = Tolerances(1e-4, 1e-4)
+    inquiry, topic, flows = Inquiry(problem.source, 500), Topic("", [question], loose), 0
+    while topic.questions[0].is_open and not topic.is_exhausted:
+        (topic,), flows = inquiry.fly(topic), flows + 1
+    assert flows > 1 and not topic.questions[0].is_open and not topic.questions[0].outlier
 
 
 def test_a_sum_of_squares_needs_no_flow_to_be_at_least_zero(tmp_path):
