@@ -116,6 +116,20 @@ def test_cells_and_cuts_see_each_start_within_a_traced_chart(tmp_path, requireme
         assert side.low <= exact <= side.high and (side.holds if exact < 0 else side.fails)
 
 
+@pytest.mark.parametrize(("leaf", "cell", "low"), [("A", "aaa", 0.5), ("a", "AAA", 0.4375)])
+def test_a_step_that_cannot_be_evaluated_whole_is_halved_with_its_leaf(tmp_path, leaf, cell, low):
+    """The divisor is proved positive only on parts of the step that holds the peak, x + 1."""
+    peak = require("always", "x + 1/(1 + 1000*(t - 0.3)^2) <= 1.3")
+    system = system_of(tmp_path, {"x": [0, 1]}, {"x": "0*x"}, peak)
+    _, proof = flown(system, (None,), cells=[""])
+    assert any(piece.failure for piece in proof.monitors[0].pieces)
+    evidence = proof.half(leaf).evidence().refined()
+    for letter in cell:
+        evidence = evidence.half(letter)
+    found, least = evidence.finding(0), low - 0.3
+    assert least - 0.05 < found.low <= least and least + 1 / 16 <= found.high < least + 0.15
+
+
 @pytest.mark.parametrize("time", [0.03, 0.47, 0.53, 0.97])
 def test_no_step_of_a_traced_chart_is_left_out(tmp_path, time):
     gap = require("always", f"(t - {time})^2 >= 1e-4")

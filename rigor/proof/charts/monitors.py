@@ -62,8 +62,11 @@ class ChartedExtremum(Extremum):
         return child
 
     def half(self, axis: int, upper: bool) -> Self:
+        """Only a piece that stands for a whole chart stays. One that has failed keeps its inputs,
+        and may get values from them later, so they must be halved too."""
         child, halve = self.copy(), self.evaluator.half
-        child._keep([_capped(halve(p, axis, upper)) if p.values else p for p in self.pieces])
+        halves = (halve(p, axis, upper) if p.values or p.inputs else p for p in self.pieces)
+        child._keep(list(map(_capped, halves)))
         return child
 
 
