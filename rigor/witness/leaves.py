@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import json
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
@@ -36,6 +37,7 @@ class Written:
 
 
 def write_plan(text: bytes, network: bytes | None, plan: LeafPlan) -> Written:
+    gc.collect()  # The last plan's flows are large, and their caches hold them in cycles.
     with ctx.workprec(PRECISION), np.errstate(all="ignore"):
         problem = load(text, network)
         if plan.course:
