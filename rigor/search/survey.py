@@ -162,13 +162,14 @@ def first_tolerances(system: System) -> Tolerances:
     problem, group, traits = system.problem, system.groups[0], traits_of(system)
     sizes = dict(zip(problem.initial, _sizes(problem, traits.horizon).tolist(), strict=True))
     is_cheap = not (traits.has_network or traits.sampled)
+    has_few_states = len(group.names) <= TUNING.few_states
     # A small plant starts with all the accuracy of its arithmetic, up to twice binary64's.
     finest = max(traits.finest, float_info.epsilon**2)
     return Tolerances(
         step=finest if is_cheap and len(system.starts) <= 2 else TUNING.step_tolerance,
         kink=TUNING.kink_tolerance,
         split=TUNING.sampled_split_tolerance if traits.sampled else TUNING.split_tolerance,
-        fineness=TUNING.fineness * (TUNING.noticeable if is_cheap else 1),
+        fineness=TUNING.fineness * (TUNING.noticeable if is_cheap and has_few_states else 1),
         aids=Aid.CURVES * (group.has_kink and not traits.has_network),
         sizes=tuple(sizes.get(name, 0.0) for name in group.names),
     )
@@ -274,6 +275,12 @@ def excesses_in(problem: Problem, path: str) -> Floats:
     sides = np.array(cover.unit_box(path, axes), dtype=float).reshape(axes, 2)
     corners = corners_of(axes, np.random.default_rng(0), TUNING.samples).astype(int)
     return _excesses(problem, np.vstack([sides.mean(axis=1), sides[np.arange(axes), corners]]))
+
+
+def excesses_within(problem: Problem, path: str, count: int) -> Floats:
+    """The same, from so many random starts in the box."""
+    low, high = np.array(cover.unit_box(path, len(problem.domain)), dtype=float).T
+    return _excesses(problem, np.random.default_rng(0).uniform(low, high, (count, len(low))))
 
 
 def is_easy(problem: Problem, path: str) -> bool:

@@ -93,7 +93,8 @@ class _Solver:
         cost = attempt.cost + (before.cost if state else 0.0)
         reached = FlowEnd(attempt.reached, attempt.controller.budget.state.error, len(self.path))
         todo = Todo("cells", tolerances, cost=cost, reached=reached, earlier=before.earlier)
-        if attempt.end == "split" and not self.path and (parts := self.charts(attempt.reached)):
+        is_too_wide = attempt.end == "split" or (attempt.failure and not hopeless)
+        if is_too_wide and not self.path and (parts := self.charts(attempt.reached)):
             return parts
         if attempt.end == "split" and (parts := self._turned(tolerances)):
             return parts

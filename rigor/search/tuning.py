@@ -173,6 +173,8 @@ class Tuning:
     # Parts for noise shrink by this factor, unless a flow has over so many steps for each state.
     refinement: float = 1 / 3
     crowded_steps: int = 100
+    # A plant starts with finer parts only up to so many states, as a part costs their cube.
+    few_states: int = 20
     # A flow with more strands than this, and one for each halving, starts again on its halves.
     few_strands: int = 8
     # A plant is stiff from this many of its fastest time scales on.

@@ -7,6 +7,7 @@ import pytest
 from proving import EXAMPLES, certified, require, write_problem
 
 import rigor
+from rigor.errors import Cause, EnclosureError
 from rigor.events import maps
 from rigor.kernels.guesses.monomials import MonomialChooser
 from rigor.model.problem import Signal
@@ -21,6 +22,7 @@ from rigor.runtime.pool import WorkerError
 from rigor.search.cells import CellGoal
 from rigor.search.charts import planning, solving, stepping, turning
 from rigor.search.charts.tuning import CHARTING
+from rigor.search.integrate import Integration
 from rigor.search.survey import first_tolerances
 from rigor.search.tuning import TUNING
 from rigor.search.work import Todo
@@ -138,7 +140,7 @@ def test_a_start_whose_leaf_has_no_map_gets_new_charts(tmp_path, eager, monkeypa
 
     def only_in_parts(passages, *rest):
         if not passages[0].path:
-            raise rigor.EnclosureError("too wide")
+            raise EnclosureError("too wide")
         return around(passages, *rest)
 
     monkeypatch.setattr(maps, "_around_start", only_in_parts)
@@ -227,6 +229,18 @@ def test_a_peak_near_its_limit_is_proved_by_a_traced_chart(tmp_path, eager):
     result = certified(path)
     (leaf,) = container.read(result.certificate).leaves
     assert result.verdict == "proved" and any(chart.traced for chart in leaf.stages[0].steps)
+
+
+def test_charts_are_tried_where_the_plain_flow_fails(tmp_path, monkeypatch):
+    def failing(flow):
+        if flow.controller.axes:
+            raise EnclosureError.of(Cause.ERROR_TOO_LARGE)
+        return try_step(flow)
+
+    try_step = Integration._try_step
+    monkeypatch.setattr(Integration, "_try_step", failing)
+    result = certified(rendezvous(tmp_path, REQUIREMENTS[0]), report=False)
+    assert result.verdict == "proved" and ways_of(result) == [CHARTS]
 
 
 def test_a_box_that_is_too_wide_is_charted_in_halves(tmp_path, eager, monkeypatch):

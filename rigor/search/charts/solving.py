@@ -30,7 +30,7 @@ from rigor.search.goals import undecided_in
 from rigor.search.settling import Settling
 from rigor.search.splitting import FlowEnd
 from rigor.search.stepping import probes
-from rigor.search.survey import excesses_in
+from rigor.search.survey import excesses_in, excesses_within
 from rigor.search.traits import traits_of
 from rigor.search.trials import harmful_signals
 from rigor.search.tuning import TUNING
@@ -112,6 +112,11 @@ class ChartSolver:
         goal = self.aim.goal
         share = CHARTING.band * min(goal.volume, goal.mass / CHARTING.crowding, TUNING.noticeable)
         errors: Floats = np.maximum(share * (high - low), np.maximum(low, -high) / 2)
+        if goal.mass == inf:
+            # Few starts are near a boundary that only cuts off a corner.
+            near = abs(excesses_within(self.system.problem, self.path, CHARTING.band_samples))
+            gaps = np.quantile(near, min(goal.volume, TUNING.noticeable), axis=0, method="lower")
+            errors = np.fmax(errors, np.where(gaps < inf, CHARTING.band * gaps, 0))
         return np.nan_to_num(errors)
 
     def _flown(self, flow: ChartedFlow, signals: Signals = None) -> Iterator[ChartProof]:

@@ -137,6 +137,8 @@ class ChartTuning:
     # Where a leaf has both verdicts, a margin is this share of the excess's range, times the share
     # of the domain that may stay undecided.
     band: float = 0.25
+    # Or it is that share of the gap which so many random starts leave around the limit.
+    band_samples: int = 128
     # A dispersion's starts are taken to be this many times as dense at the boundary.
     crowding: float = 3.0
     # A traced step's most monomials over its chart. It leaves out this share of the flow's harm.
