@@ -17,19 +17,25 @@ cdef enum:
 cdef double ROUNDING = 1e-10, ROUGH = 1e-4
 
 
+cdef class _Layout:
+    cdef const int[::1] places
+
+
 @cached_with_spaces
 def _layout(Space source, Space target):
     """Where each monomial is in the target, once time is left out of it."""
+    cdef _Layout layout = _Layout()
     exponents = source.exponents.copy()
     exponents[:, -1] = 0
-    return target.locate(exponents).astype(np.intc)
+    layout.places = target.locate(exponents).astype(np.intc)
+    return layout
 
 
 def extrapolate(Model series, Model old, Model new):
     """The series at time 1 + new / old, where `old` and `new` are half-steps over one space."""
     cdef Space space = new.space
-    cdef const int[::1] places = _layout(series.space, space)
-    cdef long i, k, lane, n = series.lanes, size = space.size
+    cdef _Layout layout = _layout(series.space, space)
+    cdef long i, k, lane, power, top = 0, n = series.lanes, size = space.size
     cdef Pairs pairs = pairs_of(space, ALL_PAIRS)
     cdef Array ratio = zeros(size), time = zeros(size * n)
     cdef Array total = zeros(size * n), product = zeros(size * n)
@@ -42,7 +48,13 @@ def extrapolate(Model series, Model old, Model new):
         constant = constant and (k == 0 or ratio.data[k] == 0)
         for lane in range(n):
             time.data[k * n + lane] = ratio.data[k] + (k == 0)
-    for power in range(series.space.order, -1, -1):
+    cdef Array terms = zeros((series.space.order + 1) * size * n)
+    for k in range(series.rows):
+        power, i = series.space.last_power[k], layout.places[k]
+        if i >= 0:
+            memcpy(terms.data + (power * size + i) * n, series.values + k * n, n * sizeof(double))
+            top = max(top, power)
+    for power in range(top, -1, -1):
         if constant:
             for i in range(size * n):
                 total.data[i] *= time.data[0]
@@ -51,10 +63,8 @@ def extrapolate(Model series, Model old, Model new):
                                           pairs.left, pairs.right, pairs.begin, pairs.end, 0, size,
                                           n, 1)
             memcpy(total.data, product.data, size * n * sizeof(double))
-        for k in range(series.rows):
-            if series.space.last_power[k] == power and places[k] >= 0:
-                for lane in range(n):
-                    total.data[places[k] * n + lane] += series.values[k * n + lane]
+        for i in range(size * n):
+            total.data[i] += terms.data[power * size * n + i]
     cdef Model out = blank(series.backend, space, n)
     for i in range(size * n):
         out.backend.set(out, i, total.data[i])

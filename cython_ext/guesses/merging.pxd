@@ -7,7 +7,8 @@ cdef class Merger:
     # The generators where the zonotope is round, as [generator][axis].
     cdef Array rounded
     # A permutation of the generators, the kept ones first.
-    cdef const Py_ssize_t[::1] order
+    cdef Py_ssize_t* order
+    cdef Array order_memory
     # New generators, and each dropped one as [dropped][kept or new].
     cdef long extra
     cdef Array axes, shares

@@ -76,15 +76,17 @@ cdef class Merger:
 
     cdef int rank(self) except -1:
         """Of the longest generators, keep those farthest from the line of any longer one."""
-        cdef Py_ssize_t[::1] order = np.arange(self.count)
-        self.order = order
+        self.order_memory = zeros(self.count)
+        self.order = <Py_ssize_t*>self.order_memory.data
+        for place in range(self.count):
+            self.order[place] = place
         if not self.keep:
             return 0
         cdef long g, h, m = self.extra, rivals = min(self.count, 2 * self.keep + 8)
         cdef Array squares = zeros(self.count), score = zeros(rivals), gram = zeros(rivals * rivals)
         for g in range(self.count):
             squares.data[g] = inner(self.rounded.data + g * m, self.rounded.data + g * m, m)
-        bring_forward(&order[0], squares.data, self.count, rivals)
+        bring_forward(self.order, squares.data, self.count, rivals)
         cdef Array rows = self.gathered(0, rivals, False, False)
         cdef Array lines = self.gathered(0, rivals, True, True)
         cdef double along
@@ -94,7 +96,7 @@ cdef class Merger:
             for h in range(g):
                 along = max(along, fabs(gram.data[g * rivals + h]))
             score.data[g] = squares.data[g] - 0.9999 * along * along
-        bring_forward(&order[0], score.data, rivals, rivals)
+        bring_forward(self.order, score.data, rivals, rivals)
         return 0
 
     cdef Array gathered(self, long first, long last, bint transposed, bint unit):
@@ -176,12 +178,13 @@ cdef void bring_forward(Py_ssize_t* order, double* keys, long count, long wanted
 
 
 cdef inline long largest_of(const double* entries, long count) noexcept:
-    """The first with the largest magnitude."""
+    """The first with the largest magnitude. Two passes need no branch to be guessed."""
     cdef long i, best = 0
     cdef double size = 0
     for i in range(count):
-        if fabs(entries[i]) > size:
-            best, size = i, fabs(entries[i])
+        size = max(size, fabs(entries[i]))
+    for i in range(count - 1, -1, -1):
+        best = i if fabs(entries[i]) >= size else best
     return best
 
 

@@ -13,27 +13,19 @@ from rigor.kernels.rigorous.upward cimport gamma
 # A gap or a noise below this is only the allowance for underflow.
 cdef double NOTHING = 2.0 ** -200
 
-# The rows of a table of sources, after those of operations.pxd.
-cdef enum:
-    # The part of TRUNCATION that is really rounding.
-    ROUNDING = SOURCES
-    # What the generators lose to the box, because their adjoints are not constant.
-    BLUR
-    ROWS
-
 
 class ErrorSource:
     """The rows of a tape's `sources`."""
     TRUNCATION, SLOPE_TRUNCATION, CURVATURE, RELAXATION, NOISE, ROUNDING, BLUR = range(ROWS)
 
 
-cdef object sources_of(Sweep sweep, list operations, list signed, Array leaked):
-    """The parts of the remainder in each signed lane, by source. The first operation is the output,
-    and the others follow as the adjoints passed them. `leaked` is what the adjoints' errors add."""
+cdef Array sources_of(Sweep sweep, list operations, list signed, Array leaked):
+    """The parts of the remainder in each signed lane, as [source][lane]. The first operation is
+    the output, and the others follow as the adjoints passed them. `leaked` is what the adjoints'
+    errors add."""
     cdef Operation operation, output = operations[0]
     cdef long row, lane, source, count = len(signed)
-    cdef Array sums = zeros(count * ROWS)
-    table = np.zeros((ROWS, output.width))
+    cdef Array sums = zeros(count * ROWS), table = zeros(ROWS * output.width)
     if not count:
         return table
     for operation in operations:
@@ -43,10 +35,9 @@ cdef object sources_of(Sweep sweep, list operations, list signed, Array leaked):
         add_leak(leaked.data[row], sums.data + row * ROWS)
     if output.form is not None:
         add_form(output, signed, sums.data)
-    cdef double[:, ::1] cells = table
     for row, lane in enumerate(signed):
         for source in range(ROWS):
-            cells[source, lane] = sums.data[row * ROWS + source]
+            table.data[source * output.width + lane] = sums.data[row * ROWS + source]
     return table
 
 
@@ -55,16 +46,16 @@ cdef void add_local(Sweep sweep, Operation operation, double* sums) noexcept:
     cdef long row, lane, source, width = operation.width
     cdef const double* norm = operation.adjoint.norm()
     cdef const double* local = operation.local
-    cdef double weight, gap, noise
-    for row in range(operation.adjoint.lanes // width):
-        for lane in range(width):
+    cdef double weight, gap, noise, rounding
+    for lane in range(width):
+        rounding = min(local[TRUNCATION * width + lane], operation.rounding_floor(sweep, lane))
+        for row in range(operation.adjoint.lanes // width):
             weight = norm[row * width + lane]
             for source in range(RELAXATION):
                 sums[row * ROWS + source] += weight * local[source * width + lane]
             for source in range(CURVATURE):
                 sums[row * ROWS + source] -= weight * operation.relief[source * width + lane]
-            sums[row * ROWS + ROUNDING] += weight * min(
-                local[TRUNCATION * width + lane], operation.rounding_floor(sweep, lane))
+            sums[row * ROWS + ROUNDING] += weight * rounding
     for lane in range(width):
         gap, noise = local[RELAXATION * width + lane], local[NOISE * width + lane]
         if not (gap < NOTHING and noise < NOTHING):

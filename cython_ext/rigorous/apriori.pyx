@@ -2,21 +2,21 @@
 from libc.math cimport fabs
 from libc.string cimport memcpy
 
-from rigor.kernels.rigorous.backend cimport Array, zeros
+from rigor.kernels.rigorous.backend cimport Array, array_of, zeros
 from rigor.kernels.rigorous.matrices cimport MatrixCurve
 from rigor.kernels.rigorous.model cimport Model, blank
 from rigor.kernels.rigorous.upward cimport gamma, up
-from rigor.kernels.rigorous.zonotope cimport Zonotope
+from rigor.kernels.rigorous.zonotope cimport Zonotope, point
 
 
-def standing(Zonotope errors not None, const double[::1] padding):
+def standing(Zonotope errors not None, padding):
     """For a zonotope that does not move. The padding may have more entries than it."""
-    cdef long n = errors.size
-    if padding.shape[0] < n:
+    cdef Array sides = array_of(padding)
+    if sides.length < errors.size:
         raise ValueError("the padding does not fit")
     cdef Apriori apriori = Apriori()
-    apriori.follow(errors, None, 1, padding.shape[0])
-    apriori.set_padding(&padding[0])
+    apriori.follow(errors, None, 1, sides.length)
+    apriori.set_padding(sides.data)
     return apriori
 
 
@@ -48,13 +48,48 @@ cdef class Apriori:
         self.loose, whole, tail = zeros(columns), motion.magnitudes(0), motion.magnitudes(terms)
         errors.loops.multiply(self.loose.data, before.data, whole.data, 1, n, n)
         errors.loops.multiply(self.loose.data, radii.data, tail.data, 1, n, n)
+        self.reach = zeros(n)
+        errors.loops.multiply(self.reach.data, radii.data, whole.data, 1, n, n)
         return 0
+
+    cdef int find_hull(self, long keep) except -1:
+        """No power of tau exceeds 1, so each row of `moved` is a generator of it."""
+        cdef long g, n = self.errors.size, count = self.errors.count * self.terms
+        cdef Zonotope errors = point(self.errors.loops, n, count)
+        for g in range(count):
+            memcpy(errors.append(), self.moved.data + g * n, n * sizeof(double))
+        self.hull = Apriori()
+        return self.hull.follow(errors.reduced(keep), None, 1, self.columns)
 
     cdef int set_padding(self, const double* padding) except -1:
         self.padding = zeros(self.columns)
         for i in range(self.columns):
             self.padding.data[i] = up(self.loose.data[i] + padding[i])
+        if self.hull is not None:
+            self.hull.set_padding(self.padding.data)
         return 0 if self.frame is None else self.frame.set_padding(padding)
+
+    cdef long spare(self, Model tangent, Array out) except -1:
+        """Add a bound on z M times the tangent's highest degrees, by their box, for as many as fit
+        the leeway. Returns the number of monomials that are left."""
+        cdef long lane, degree, n = self.errors.size, width = out.length
+        cdef Array more = zeros(width)
+        cdef double room = 0
+        self.errors.loops.add_image_magnitudes(more.data, self.moved.data + (self.terms - 1) * n,
+                                               self.terms * n, tangent.values, self.errors.count, n,
+                                               width)
+        for lane in range(width):
+            room += self.leeway * more.data[lane]
+        for degree in range(tangent.space.order, 0, -1):
+            more = zeros(width)
+            self.errors.loops.multiply(more.data, self.reach.data,
+                                       tangent.norms() + degree * tangent.lanes, 1, n, width)
+            for lane in range(width):
+                room -= more.data[lane]
+            if not room >= 0:
+                return tangent.space.first[degree + 1]
+            self.errors.loops.add_magnitudes(out.data, more.data, 1, width)
+        return tangent.space.first[1]
 
     cdef Array image(self, Model tangent, Model along):
         """The sum over the generators g of |g M T|, a polynomial's sum of magnitudes.
@@ -66,11 +101,12 @@ cdef class Apriori:
         cdef long width = tangent.lanes // self.columns
         cdef Array out = zeros(width), run = zeros((tangent.space.order + 1) * n * width)
         cdef const double* moved
-        for first in range(tangent.rows):
+        cdef long rows = self.spare(tangent, out) if self.leeway else tangent.rows
+        for first in range(rows):
             if tangent.space.last_power[first] if terms > 1 else tangent.is_zero(first):
                 continue
             k, length = first, 0
-            while k >= 0:
+            while 0 <= k < rows:
                 memcpy(run.data + length * n * width, tangent.values + k * tangent.lanes,
                        n * width * sizeof(double))
                 k, length = tangent.space.later[k] if terms > 1 else -1, length + 1
@@ -137,3 +173,26 @@ cdef class Apriori:
             if bound.data[lane] < spread[lane]:
                 spread[lane] = bound.data[lane]
         return 0
+
+
+cdef Model term_bounds(Model tangent, Array box, Apriori apriori):
+    """For each monomial's coefficient C, a bound on e C: on the hull, or else on the box.
+
+    Only its `values` are set, and they are not yet rounded up, so it serves only for its norms.
+    """
+    cdef long k, width = tangent.lanes // box.length
+    cdef Apriori hull = None if apriori is None else apriori.hull
+    cdef Model out = blank(tangent.backend, tangent.space, width)
+    cdef const double* sides = box.data if hull is None else hull.padding.data
+    cdef const double* row
+    for k in range(tangent.rows):
+        row = tangent.values + k * tangent.lanes
+        if tangent.is_zero(k):
+            continue
+        tangent.backend.loops.add_weighted(
+            out.values + k * width, row, NULL, sides, box.length, width)
+        if hull is not None:
+            tangent.backend.loops.add_image_magnitudes(
+                out.values + k * width, hull.moved.data, hull.errors.size, row, hull.errors.count,
+                hull.errors.size, width)
+    return out

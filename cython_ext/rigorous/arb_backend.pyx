@@ -102,6 +102,13 @@ cdef class ArbBackend(Backend):
             return 0
         return self.convolve_balls(out, a, b, pairs, first, last, divisor, twin, twin_b, longest)
 
+    cdef bint convolve_single(self, Block out, Block a, Block b, Pairs pairs, int first, int last,
+                              int divisor, Block twin, Block twin_b) noexcept:
+        return False
+
+    cdef bint convolve_each(self, Block out, Block a, Block b, Pairs pairs) noexcept:
+        return False
+
     cdef int convolve_balls(self, Block out, Block a, Block b, Pairs pairs, int first, int last,
                             int divisor, Block twin, Block twin_b, long longest) except -1:
         cdef long k, lane, start, count, lanes = out.lanes

@@ -1,11 +1,29 @@
+cimport cython
+
 from rigor.kernels.rigorous.space cimport Map
 
 
 cdef extern from "kernels.h":
+    enum:
+        MOST_SHARED
+
+    ctypedef struct shared_product:
+        double* out[MOST_SHARED]
+        const double* b[MOST_SHARED]
+        double scale[MOST_SHARED]
+        const double* a
+        const int* left
+        const int* right
+        const int* begin "from"
+        const int* end "to"
+        long first, last, lanes, stride
+        int count, single
+
     ctypedef struct loop_set:
         void (*convolve)(double*, double*, const double*, const double*, const double*,
                          const int*, const int*, const int*, const int*, int, int, long,
                          double) noexcept nogil
+        int (*convolve_shared)(const shared_product*) noexcept nogil
         void (*combine)(double*, const double*, const int*, const int*, const double*,
                         const double*, int, int, long) noexcept nogil
         void (*multiply)(double*, const double*, const double*, long, long, long) noexcept nogil
@@ -24,13 +42,15 @@ cdef struct Pairs:
     const int* end
 
 
+@cython.final
 cdef class Array:
-    cdef void* memory
     cdef double* data
     cdef long length
 
 
 cdef Array zeros(long count)
+cdef Array array_of(numbers)
+cdef list list_of(const double* data, long count)
 
 
 cdef class Block:
@@ -41,7 +61,8 @@ cdef class Block:
     cdef double* error
     cdef object balls
 
-    cdef int allocate(self, Backend backend, long rows, long lanes, long spare_rows) except -1
+    cdef int allocate(self, Backend backend, long rows, long lanes, long spare_rows,
+                      bint cleared=*) except -1
 
 
 cdef class Backend:
@@ -58,6 +79,9 @@ cdef class Backend:
     cdef int add(self, Block out, Block a, int sign) except -1
     cdef int convolve(self, Block out, Block a, Block b, Pairs pairs, int first, int last,
                       int divisor, Block twin, Block twin_b) except -1
+    cdef bint convolve_single(self, Block out, Block a, Block b, Pairs pairs, int first, int last,
+                              int divisor, Block twin, Block twin_b) noexcept
+    cdef bint convolve_each(self, Block out, Block a, Block b, Pairs pairs) noexcept
     cdef int combine(self, Block out, Block a, Map map, int first, int last) except -1
     cdef int multiply(self, Block out, Block a, Block matrix, int first, int last) except -1
     cdef int apply(self, function, Block out, Block a) except -1

@@ -8,9 +8,10 @@ import os
 
 from flint import arb
 
+cimport cython
+from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc
 from libc.math cimport INFINITY, fabs
-from libc.stdlib cimport calloc, free
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from rigor.kernels.rigorous.space cimport Map
 from rigor.kernels.rigorous.upward cimport gamma, up
@@ -22,6 +23,9 @@ cdef extern from "kernels.h":
     const loop_set* find_loops(const char* name)
     int default_rounding()
 
+
+# Fewer lanes than this would leave most of a vector idle, in a product that copies its factors.
+cdef long WIDE = 8
 
 cdef double SINE_TERMS[9]
 cdef double COSINE_TERMS[9]
@@ -46,39 +50,74 @@ def require_default_rounding():
             "probably by a library built with fast-math; rigor's bounds would not hold")
 
 
+@cython.final
+@cython.freelist(64)
 cdef class Array:
     """Scratch doubles."""
 
     def __dealloc__(self):
-        free(self.memory)
+        PyMem_RawFree(self.data)
 
 
 cdef Array zeros(long count):
+    """calloc would pass over the C library's cache of small blocks."""
     cdef Array array = Array.__new__(Array)
-    array.memory = calloc(count + 1, sizeof(double))
-    if array.memory == NULL:
+    array.data, array.length = <double*>PyMem_RawMalloc((count + 1) * sizeof(double)), count
+    if array.data == NULL:
         raise MemoryError
-    array.data, array.length = <double*>array.memory, count
+    memset(array.data, 0, (count + 1) * sizeof(double))
     return array
 
 
+cdef Array array_of(numbers):
+    """A copy of a list of floats, or of a NumPy vector."""
+    cdef list entries = numbers if type(numbers) is list else numbers.tolist()
+    cdef Array array = zeros(len(entries))
+    for i in range(array.length):
+        array.data[i] = entries[i]
+    return array
+
+
+cdef list list_of(const double* data, long count):
+    return [data[i] for i in range(count)]
+
+
+@cython.no_gc
 cdef class Block:
     """Numbers laid out as [row][lane], and a bound for each lane's error.
 
     `values` are the numbers themselves, or under Arb their nearest doubles beside `balls`.
     """
 
-    cdef int allocate(self, Backend backend, long rows, long lanes, long spare_rows) except -1:
-        self.memory = calloc((rows + 1 + spare_rows) * lanes + 8, sizeof(double))
+    cdef int allocate(self, Backend backend, long rows, long lanes, long spare_rows,
+                      bint cleared=True) except -1:
+        """All zero. Unless it is `cleared`, the caller must write every one of the `values`."""
+        cdef long count = (rows + 1 + spare_rows) * lanes, first = 0 if cleared else rows * lanes
+        self.memory = PyMem_RawMalloc((count + 8) * sizeof(double))
         if self.memory == NULL:
             raise MemoryError
         self.backend, self.rows, self.lanes = backend, rows, lanes
         self.values = <double*>((<size_t>self.memory + 63) & ~<size_t>63)
         self.error = self.values + rows * lanes
+        memset(self.values + first, 0, (count - first) * sizeof(double))
         return backend.prepare(self)
 
     def __dealloc__(self):
-        free(self.memory)
+        PyMem_RawFree(self.memory)
+
+
+cdef shared_product product_of(Block a, Pairs pairs, int first, int last, long stride) noexcept:
+    """With no right factors yet."""
+    cdef shared_product job
+    job.a, job.lanes, job.stride, job.first, job.last = a.values, a.lanes, stride, first, last
+    job.left, job.right, job.begin, job.end = pairs.left, pairs.right, pairs.begin, pairs.end
+    job.count = job.single = 0
+    return job
+
+
+cdef void add_factor(shared_product* job, double* out, const double* b, double scale) noexcept:
+    job.out[job.count], job.b[job.count], job.scale[job.count] = out, b, scale
+    job.count += 1
 
 
 cdef double magnitude(ball) except? -1:
@@ -139,6 +178,32 @@ cdef class Backend:
             twin_b.values if both else NULL, pairs.left, pairs.right, pairs.begin, pairs.end,
             first, last, out.lanes, 1.0 / divisor)
         return 0
+
+    cdef bint convolve_single(self, Block out, Block a, Block b, Pairs pairs, int first, int last,
+                              int divisor, Block twin, Block twin_b) noexcept:
+        """As `convolve`, but the factors are rounded to binary32 and summed in it, which the caller
+        must allow for. No term may read a row that is written. False, if it has done nothing."""
+        cdef shared_product job = product_of(a, pairs, first, last, a.lanes)
+        job.single = True
+        add_factor(&job, out.values, b.values, 1.0 / divisor)
+        if twin is not None:
+            add_factor(&job, twin.values, twin_b.values, -1.0 / divisor)
+        return a.lanes >= WIDE and self.loops.convolve_shared(&job)
+
+    cdef bint convolve_each(self, Block out, Block a, Block b, Pairs pairs) noexcept:
+        """Set out to a times each group of b's lanes. False, if it has left that to `convolve`."""
+        cdef shared_product job = product_of(a, pairs, 0, out.rows, out.lanes)
+        cdef long lane = 0
+        if a.lanes < WIDE:
+            return False
+        while lane < out.lanes:
+            add_factor(&job, out.values + lane, b.values + lane, 1)
+            lane += a.lanes
+            if job.count == MOST_SHARED or lane == out.lanes:
+                if not self.loops.convolve_shared(&job):
+                    return False
+                job.count = 0
+        return True
 
     cdef int combine(self, Block out, Block a, Map map, int first, int last) except -1:
         """Add rows of map(a) to out."""

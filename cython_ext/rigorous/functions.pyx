@@ -12,7 +12,7 @@ from flint import arb
 
 from libc.math cimport ldexp, sqrt
 
-from rigor.kernels.rigorous.backend cimport Array, magnitude, zeros
+from rigor.kernels.rigorous.backend cimport Array, Pairs, magnitude, zeros
 from rigor.kernels.rigorous.catalogue cimport Elementary, Site
 from rigor.kernels.rigorous.model cimport (
     CONSTANT_LEFT, VARYING_LEFT, Model, blank, constants, pairs_of, product_relief
@@ -33,31 +33,47 @@ cdef class SmoothFunction(Pointwise):
     cdef readonly Operation arg
     cdef public object node  # What it was compiled from, for an error to name.
     cdef Model scaled, derivative  # DU and G.
+    cdef bint single  # Whether any degree was summed in binary32.
 
     def __init__(self, Operation arg):
         super().__init__([arg])
         self.arg = arg
 
     cdef int begin(self, Sweep sweep) except -1:
-        self.scaled = blank(sweep.backend, sweep.space, self.width)
+        self.scaled, self.single = blank(sweep.backend, sweep.space, self.width), False
         return Pointwise.begin(self, sweep)
 
     cdef int recur(self, Sweep sweep, int degree, Model twin) except -1:
         """W_d = (G DU)_d / d, and for a twin G, G_d = -(W DU)_d / d."""
         cdef int first = sweep.space.first[degree], last = sweep.space.first[degree + 1]
         sweep.backend.combine(self.scaled, self.arg.value, sweep.space.euler(), first, last)
+        cdef Pairs pairs = pairs_of(sweep.space, VARYING_LEFT)
+        if degree >= sweep.single_from and sweep.backend.convolve_single(
+                self.value, self.scaled, self.derivative, pairs, first, last, degree, twin,
+                self.value):
+            self.single = True
+            return 0
         return sweep.backend.convolve(
-            self.value, self.scaled, self.derivative, pairs_of(sweep.space, VARYING_LEFT), first,
-            last, degree, twin, self.value)
+            self.value, self.scaled, self.derivative, pairs, first, last, degree, twin, self.value)
 
     cdef Array dropped_terms(self, Sweep sweep, const double* left, const double* right):
-        """A dropped term DU_i G_j s^(i+j-1) integrates to at most |DU|_i |G|_j / (i + j)."""
-        cdef long i, j, width = self.width, order = sweep.space.order
-        cdef Array out = zeros(width)
+        """A dropped term DU_i G_j s^(i+j-1) integrates to at most |DU|_i |G|_j / (i + j).
+
+        A sum of n terms in binary32 drops a share of each: it has n roundings, and its factors have
+        two. That is at most 1.01 (n + 2) 2^-24, as a monomial has at most `LONGEST_SUM` divisors.
+        """
+        cdef long i, j, d, width = self.width, order = sweep.space.order
+        cdef long lowest = sweep.single_from if self.single else order + 1
+        cdef Array out = zeros(width), shares = zeros(2 * order + 1), rows = zeros(order * width)
+        for d in range(lowest, 2 * order + 1):
+            shares.data[d] = (
+                1.0 if d > order else 1.01 * (sweep.space.divisors[d] + 2) * 2.0 ** -24) / d
         for i in range(1, order + 1):
-            for j in range(order + 1 - i, order + 1):
-                sweep.backend.loops.add_products(
-                    out.data, left + i * width, right + j * width, 1.0 / (i + j), width)
+            j = max(0, lowest - i)
+            sweep.backend.loops.add_weighted(rows.data + (i - 1) * width, right + j * width, NULL,
+                                             shares.data + i + j, order + 1 - j, width)
+            sweep.backend.loops.add_products(
+                out.data, left + i * width, rows.data + (i - 1) * width, 1, width)
         return out
 
     cdef Array add_recurrence_error(self, Sweep sweep, const double* norms, const double* rms):
@@ -65,6 +81,7 @@ cdef class SmoothFunction(Pointwise):
         mean squares of |G|_j too, set the relief, as for a product.
 
         The kept terms are rounded, relative to at most |DU|_i |G|_j / i. And DU is itself rounded.
+        In binary32 a factor or a result may also underflow, by 2^-150, in each of under 2^24 terms.
         """
         cdef long i, lane, width = self.width, order = sweep.space.order
         cdef double* left = self.scaled.norms()
@@ -87,6 +104,8 @@ cdef class SmoothFunction(Pointwise):
         self.value.add_rounding(parts.data, norms, 2)
         for lane in range(width):
             length.data[lane] = up(length.data[lane] + self.scaled.error[lane])
+            if self.single:
+                error[lane] += 2.0 ** -120 * (1 + self.scaled.norm()[lane] + total.data[lane])
             error[lane] = up(error[lane] + total.data[lane] * self.scaled.error[lane])
         return length
 
@@ -155,7 +174,7 @@ cdef class Sine(SmoothFunction):
         for i in range(self.width):
             half.data[i] = -0.5
         bend *= constants(bend, half.data)
-        return squares * bend.tiled(squares.lanes // self.width)
+        return bend.times(squares, True)
 
     cdef bint add_cubic(self, Sweep sweep, double* local) except -1:
         """The sum is (f''(U) d / 2 + f''' d^2 / 6) t, where t is e tangent, d = t + a rest, and no

@@ -7,9 +7,25 @@
 #error "the rounding bounds need plain IEEE 754 binary64 arithmetic"
 #endif
 
+#define MOST_SHARED 4
+
+/* For c < count: out[c][k] = scale[c] * sum of a[left[p]] * b[c][right[p]] over from[k] <= p < to[k].
+ * The rows of a have `lanes` numbers, and those of b and out are `stride` apart. With `single`, the
+ * factors may be rounded to binary32, and summed in it. */
+typedef struct {
+    double *out[MOST_SHARED];
+    const double *b[MOST_SHARED];
+    double scale[MOST_SHARED];
+    const double *a;
+    const int *left, *right, *from, *to;
+    long first, last, lanes, stride;
+    int count, single;
+} shared_product;
+
 typedef struct {
     void (*convolve)(double *, double *, const double *, const double *, const double *,
                      const int *, const int *, const int *, const int *, int, int, long, double);
+    int (*convolve_shared)(const shared_product *);
     void (*combine)(double *, const double *, const int *, const int *, const double *,
                     const double *, int, int, long);
     void (*multiply)(double *, const double *, const double *, long, long, long);

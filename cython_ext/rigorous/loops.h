@@ -63,26 +63,59 @@ INLINE void NAMED(convolve_row)(double *out, double *out2, const double *a, cons
     NARROW(CONVOLVE_BLOCK, 1, 4)
 }
 
-/* A wide layer outgrows the nearest cache, but eight lanes of it do not. So those are copied side
- * by side first. A monomial's factors never come after it. Returns 0 if there is no room. */
-static TARGET int NAMED(convolve_copies)(double *out, double *out2, const double *a,
-                                         const double *b, const double *b2, const int *left,
-                                         const int *right, const int *from, const int *to,
-                                         int first, int last, long lanes, double scale) {
-    double *x = aligned_alloc(64, 3 * 64 * (size_t)last);
-    if (!x) return 0;
-    double *y = x + 8 * last, *y2 = y + 8 * last;
-    for (long l = 0; l < lanes; l += 8) {
-        for (long k = 0; k < last; k++) {
-            memcpy(x + 8 * k, a + k * lanes + l, 64);
-            memcpy(y + 8 * k, b + k * lanes + l, 64);
-            memcpy(y2 + 8 * k, b2 + k * lanes + l, 64);
-        }
-        for (long k = first; k < last; k++)
-            NAMED(convolve_row)(out + k * lanes + l, out2 + k * lanes + l, x, y, y2, left, right,
-                                from[k], to[k], 8, 8, scale, 1);
+#define SHARED_TERM(part, p)                                                            \
+    {                                                                                   \
+        const V x = copies[left[p] * (count + 1L)], *y = copies + right[p] * (count + 1L); \
+        EACH(c, count) sum[part][c] += x * y[c + 1];                                    \
     }
-    free(x);
+
+/* Of `convolve_shared`: n lanes from lane l on, which fit one vector of numbers of type E. */
+#define SHARED_LANES(NAME, E)                                                                 \
+    INLINE void NAME(void *room, const shared_product *job, const int count, long l, long n) { \
+        typedef E V __attribute__((vector_size(8 * LANES), may_alias));                       \
+        const int *left = job->left, *right = job->right, parts = count > 2 ? 1 : 2;          \
+        V *copies = room;                                                                     \
+        for (long k = 0; k < job->last; k++) EACH(c, count + 1) {                             \
+            const double *row = c ? job->b[c - 1] + k * job->stride : job->a + k * job->lanes; \
+            E *restrict copy = (E *)(copies + k * (count + 1) + c);                           \
+            if (n * sizeof(E) < sizeof(V)) memset(copy, 0, sizeof(V));                        \
+            for (long i = 0; i < n; i++) copy[i] = row[l + i];                                \
+        }                                                                                     \
+        for (long k = job->first; k < job->last; k++) {                                       \
+            V sum[2][MOST_SHARED] = {0};                                                      \
+            int p = job->from[k], end = job->to[k];                                           \
+            for (; p + parts <= end; p += parts) EACH(part, parts) SHARED_TERM(part, p + part) \
+            if (p < end) SHARED_TERM(0, p)                                                    \
+            EACH(c, count) {                                                                  \
+                union { V whole; E lanes[sizeof(V) / sizeof(E)]; } total = {sum[0][c] + sum[1][c]}; \
+                double *restrict out = job->out[c] + k * job->stride + l, scale = job->scale[c]; \
+                for (long i = 0; i < n; i++) out[i] = total.lanes[i] * scale;                 \
+            }                                                                                 \
+        }                                                                                     \
+    }
+SHARED_LANES(NAMED(shared_doubles), double)
+SHARED_LANES(NAMED(shared_singles), float)
+
+#define SHARED_BLOCKS(NAME, WIDTH, COUNT)                                             \
+    {                                                                                 \
+        long l = 0;                                                                   \
+        for (; l + (WIDTH) <= job->lanes; l += (WIDTH)) NAME(room, job, COUNT, l, WIDTH); \
+        if (l < job->lanes) NAME(room, job, COUNT, l, (job->lanes - l) & ((WIDTH) - 1)); \
+    }
+
+/* Products that share their left factor, and so its loads. A wide layer outgrows the nearest cache,
+ * but one vector of its lanes does not, so those are copied side by side first. A monomial's
+ * factors never come after it, and no term may read a row that this call writes. Returns 0, with
+ * nothing done, if there is no room. */
+static TARGET int NAMED(convolve_shared)(const shared_product *job) {
+    char *memory = malloc(8 * LANES * ((job->count + 1) * (size_t)job->last + 1));
+    if (!memory) return 0;
+    void *room = memory + (-(size_t)memory & (8 * LANES - 1));
+    EACH(i, MOST_SHARED) if (job->count == i + 1) {
+        if (job->single && i < 2) SHARED_BLOCKS(NAMED(shared_singles), 2 * LANES, i + 1)
+        else SHARED_BLOCKS(NAMED(shared_doubles), LANES, i + 1)
+    }
+    free(memory);
     return 1;
 }
 
@@ -94,8 +127,8 @@ static TARGET void NAMED(convolve)(double *out, double *out2, const double *a, c
                                    long lanes, double scale) {
     if (out2 && first < last && lanes % 8 == 0 &&
         to[last - 1] - from[first] > TERMS_WORTH_A_COPY * last &&
-        NAMED(convolve_copies)(out, out2, a, b, b2, left, right, from, to, first, last, lanes,
-                               scale))
+        NAMED(convolve_shared)(&(shared_product){{out, out2}, {b, b2}, {scale, -scale}, a, left,
+                                                 right, from, to, first, last, lanes, lanes, 2}))
         return;
     for (int k = first; k < last; k++) {
         if (out2)
@@ -123,8 +156,8 @@ static TARGET void NAMED(combine)(double *out, const double *a, const int *start
                                   int first, int last, long lanes) {
     for (int k = first; k < last; k++) {
         long l = 0;
-        double scale = 1 / divisor[k];
         if (start[k] == start[k + 1]) continue;
+        double scale = 1 / divisor[k];
         COMBINE_BLOCK(VEC, 4)
         COMBINE_BLOCK(VEC, 1)
         NARROW(COMBINE_BLOCK, 1)
@@ -222,8 +255,8 @@ static TARGET void NAMED(add_products)(double *restrict out, const double *a, co
 }
 
 static const loop_set NAMED(loops) = {
-    NAMED(convolve),     NAMED(combine),      NAMED(multiply), NAMED(add_image_magnitudes),
-    NAMED(add_weighted), NAMED(add_magnitudes), NAMED(add_products)};
+    NAMED(convolve), NAMED(convolve_shared), NAMED(combine), NAMED(multiply),
+    NAMED(add_image_magnitudes), NAMED(add_weighted), NAMED(add_magnitudes), NAMED(add_products)};
 
 #undef LANES
 #undef NAMED

@@ -19,10 +19,14 @@ cdef class Model(Block):
     cdef double* norms(self) noexcept
     cdef double* norm(self) noexcept
     cdef double* rms_norms(self) except NULL
+    cdef Array sizes(self)
     cdef bint is_zero(self, long monomial) noexcept
     cdef double variation(self, long lane) noexcept
     cdef double* excursions(self) noexcept
     cdef (double, double) extent(self, long lane, double radius) noexcept
+    cpdef Model into(self, Space space)
+    cpdef Model polynomial(self)
+    cdef Model loosened(self, const double* bounds)
     cdef Model remapped(self, Map map, bint with_error)
     cdef Model tiled(self, long copies)
     cdef Model groups(self, list chosen, long width)

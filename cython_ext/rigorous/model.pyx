@@ -12,9 +12,12 @@ most the amount by which that function's mean, over the last variable, lies belo
 import numpy as np
 from flint import arb
 
+cimport cython
+from cpython.buffer cimport PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
 from libc.math cimport INFINITY, fabs, isfinite
+from libc.string cimport memcpy
 
-from rigor.kernels.rigorous.backend cimport Array, Backend, Block, Pairs, magnitude, zeros
+from rigor.kernels.rigorous.backend cimport Array, Backend, Block, Pairs, array_of, magnitude, zeros
 from rigor.kernels.rigorous.space cimport Map, Space
 from rigor.kernels.rigorous.upward cimport LONGEST_SUM, above, below, down, up
 
@@ -23,6 +26,14 @@ cdef Model blank(Backend backend, Space space, long lanes):
     cdef Model model = Model.__new__(Model)
     model.space = space
     model.allocate(backend, space.size, lanes, space.order + 4)
+    return model
+
+
+cdef Model unwritten(Model like, long lanes):
+    """With no error, and with coefficients of which the caller must write every one."""
+    cdef Model model = Model.__new__(Model)
+    model.space = like.space
+    model.allocate(like.backend, like.rows, lanes, like.space.order + 4, False)
     return model
 
 
@@ -46,6 +57,17 @@ def from_floats(Backend backend, Space space, const double[:, :] coefficients):
         for lane in range(out.lanes):
             if coefficients[k, lane] != 0:
                 backend.set(out, k * out.lanes + lane, coefficients[k, lane])
+    return out
+
+
+def from_list(Backend backend, Space space, list coefficients not None):
+    """The one polynomial with exactly these coefficients."""
+    if len(coefficients) != space.size:
+        raise ValueError("one number is needed for each monomial")
+    cdef Model out = blank(backend, space, 1)
+    for k in range(space.size):
+        if coefficients[k]:
+            backend.set(out, k, coefficients[k])
     return out
 
 
@@ -80,7 +102,9 @@ def join(list models):
     for part in models:
         require_alike(out, part)
         for k in range(out.rows):
-            out.backend.copy(out, k * out.lanes + start, part, k * part.lanes, part.lanes)
+            # Only a double shows an exact zero.
+            if part.balls is not None or not part.is_zero(k):
+                out.backend.copy(out, k * out.lanes + start, part, k * part.lanes, part.lanes)
         for lane in range(part.lanes):
             out.error[start + lane] = part.error[lane]
         start += part.lanes
@@ -93,6 +117,7 @@ cdef int require_alike(Model a, Model b) except -1:
     return 0
 
 
+@cython.no_gc
 cdef class Matrix(Block):
     """A real matrix [inner][outer], given as exact doubles or enclosed by Arb balls.
 
@@ -138,6 +163,7 @@ cdef Model constants(Model like, const double* values):
     return out
 
 
+@cython.no_gc
 cdef class Model(Block):
     """Made by this module's functions, and not changed once it has been measured or returned."""
 
@@ -216,27 +242,31 @@ cdef class Model(Block):
         return self.times(other, True)
 
     cdef Model times(self, Model other, bint with_other_error):
-        """(A + a)(B + b) = AB + a (B + b) + A b."""
-        cdef Model out = blank(self.backend, self.space, self.lanes)
-        self.backend.convolve(
-            out, self, other, pairs_of(self.space, ALL_PAIRS), 0, self.rows, 1, None, None)
+        """Times each like group of the other's lanes. (A + a)(B + b) = AB + a (B + b) + A b."""
+        cdef Model out = unwritten(self, other.lanes), factor = self
+        cdef Pairs pairs = pairs_of(self.space, ALL_PAIRS)
+        if self.lanes == other.lanes or not self.backend.convolve_each(out, self, other, pairs):
+            factor = self if self.lanes == other.lanes else self.tiled(other.lanes // self.lanes)
+            self.backend.convolve(out, factor, other, pairs, 0, self.rows, 1, None, None)
         out.add_product_error(self, other)
         cdef double* left = self.norm()
         cdef double* right = other.norm()
         cdef double b
-        cdef long lane
-        for lane in range(self.lanes):
+        cdef long lane, own = 0
+        for lane in range(out.lanes):
             b = other.error[lane] if with_other_error else 0
             out.error[lane] = up(
-                out.error[lane] + self.error[lane] * (right[lane] + b) + left[lane] * b)
+                out.error[lane] + self.error[own] * (right[lane] + b) + left[own] * b)
+            own = 0 if own + 1 == self.lanes else own + 1
         return out
 
     cdef int add_product_error(self, Model a, Model b) except -1:
         """Add the rounding of a * b, and its terms past the order: |a|_i |b|_j for i + j > p."""
         cdef long lane, lanes = self.lanes
-        cdef double* left = a.norms()
+        cdef Array norms = repeated(a.norms(), a, lanes)
+        cdef double* left = norms.data
         cdef double* right = b.norms()
-        add_tail(self.error, a, left, right)
+        add_tail(self.error, b, left, right)
         self.add_rounding(left, right, 0)
         for lane in range(lanes):
             self.error[lane] = up(self.error[lane])
@@ -250,23 +280,25 @@ cdef class Model(Block):
         of degree d has at most divisors[d]. Most of the size is in low degrees, which have few.
         """
         cdef long d, lane, lanes = self.lanes, order = self.space.order
-        cdef Array sums = zeros(4 * lanes)
+        cdef Array sums = zeros(4 * lanes), divisors = zeros(order + 1)
         cdef double* whole_left = sums.data
         cdef double* whole_right = sums.data + lanes
         cdef double* weighted_left = sums.data + 2 * lanes
         cdef double* weighted_right = sums.data + 3 * lanes
         cdef double plain, weighted, unit = self.backend.rounding(0)
+        cdef double last = self.backend.rounding(extra)
         for d in range(order + 1):
-            for lane in range(lanes):
-                whole_left[lane] += left[d * lanes + lane]
-                whole_right[lane] += right[d * lanes + lane]
-                weighted_left[lane] += self.space.divisors[d] * left[d * lanes + lane]
-                weighted_right[lane] += self.space.divisors[d] * right[d * lanes + lane]
+            divisors.data[d] = self.space.divisors[d]
+        self.backend.loops.add_magnitudes(whole_left, left, order + 1, lanes)
+        self.backend.loops.add_magnitudes(whole_right, right, order + 1, lanes)
+        self.backend.loops.add_weighted(weighted_left, left, NULL, divisors.data, order + 1, lanes)
+        self.backend.loops.add_weighted(
+            weighted_right, right, NULL, divisors.data, order + 1, lanes)
         for lane in range(lanes):
             plain = whole_left[lane] * whole_right[lane]
             weighted = min(weighted_left[lane] * weighted_right[lane],
                            max(1, self.space.longest) * plain)
-            self.error[lane] += unit * weighted + self.backend.rounding(extra) * plain
+            self.error[lane] += unit * weighted + last * plain
         return 0
 
     def remap(self, Map map not None):
@@ -274,8 +306,10 @@ cdef class Model(Block):
             raise ValueError("the map is for other monomials")
         return self.remapped(map, True)
 
-    def into(self, Space space not None):
+    cpdef Model into(self, Space space):
         """The same functions over other monomials."""
+        if space is None:
+            raise TypeError("a space is needed")
         return self if space is self.space else self.remapped(self.space.into(space), True)
 
     cdef Model remapped(self, Map map, bint with_error):
@@ -325,7 +359,7 @@ cdef class Model(Block):
             self.error[lane] = up(self.error[lane])
 
     cdef Model tiled(self, long copies):
-        cdef Model out = blank(self.backend, self.space, self.lanes * copies)
+        cdef Model out = unwritten(self, self.lanes * copies)
         cdef long k, i
         for k in range(self.rows):
             for i in range(copies):
@@ -362,16 +396,20 @@ cdef class Model(Block):
             to += 1
         return out
 
-    def polynomial(self):
+    cpdef Model polynomial(self):
         """The polynomials alone, without their errors."""
-        cdef Model out = blank(self.backend, self.space, self.lanes)
+        cdef Model out = unwritten(self, self.lanes)
         self.backend.copy(out, 0, self, 0, self.rows * self.lanes)
         return out
 
-    def widened(self, const double[:] bounds):
+    def widened(self, bounds):
         """With a bound added to each lane's error."""
-        if bounds.shape[0] != self.lanes:
+        cdef Array more = array_of(bounds)
+        if more.length != self.lanes:
             raise ValueError("one bound is needed for each lane")
+        return self.loosened(more.data)
+
+    cdef Model loosened(self, const double* bounds):
         cdef Model out = self.polynomial()
         cdef long lane
         for lane in range(self.lanes):
@@ -391,14 +429,17 @@ cdef class Model(Block):
     def errors(self):
         return as_array(self.error, self.lanes)
 
-    def magnitudes(self):
+    cdef Array sizes(self):
         """A bound on each lane's functions."""
-        out = as_array(self.norm(), self.lanes)
-        cdef double[::1] view = out
-        cdef long lane
+        cdef Array out = zeros(self.lanes)
+        cdef double* norm = self.norm()
         for lane in range(self.lanes):
-            view[lane] = up(view[lane] + self.error[lane])
+            out.data[lane] = up(norm[lane] + self.error[lane])
         return out
+
+    def magnitudes(self):
+        cdef Array sizes = self.sizes()
+        return as_array(sizes.data, self.lanes)
 
     cdef double* excursions(self) noexcept:
         """How far each lane may fall below its constant term, and then how far each may rise.
@@ -437,6 +478,16 @@ cdef class Model(Block):
         return [self.extent(lane, self.error[lane]) for lane in range(self.lanes)]
 
 
+cdef Array repeated(const double* norms, Model model, long lanes):
+    """A model's norms by degree, as if its lanes were repeated until there are that many."""
+    cdef long i, copies = lanes // model.lanes if lanes else 0
+    cdef Array out = zeros((model.space.order + 1) * lanes)
+    for i in range((model.space.order + 1) * copies):
+        memcpy(out.data + i * model.lanes, norms + i // copies * model.lanes,
+               model.lanes * sizeof(double))
+    return out
+
+
 cdef int add_tail(double* out, Model like, const double* left, const double* right) except -1:
     """Add the sum of left[i] right[j] over i + j > p, for norms by degree."""
     cdef long i, lanes = like.lanes, order = like.space.order
@@ -450,10 +501,11 @@ cdef int add_tail(double* out, Model like, const double* left, const double* rig
 cdef Array product_relief(Model a, Model b):
     """That of `add_product_error`. By Cauchy and Schwarz, the mean of a product is at most the
     product of the root mean squares."""
-    cdef Array peak = zeros(a.lanes), mean = zeros(a.lanes)
-    add_tail(peak.data, a, a.norms(), b.norms())
-    add_tail(mean.data, a, a.rms_norms(), b.rms_norms())
-    for lane in range(a.lanes):
+    cdef Array peak = zeros(b.lanes), mean = zeros(b.lanes)
+    cdef Array norms = repeated(a.norms(), a, b.lanes), rms = repeated(a.rms_norms(), a, b.lanes)
+    add_tail(peak.data, b, norms.data, b.norms())
+    add_tail(mean.data, b, rms.data, b.rms_norms())
+    for lane in range(b.lanes):
         peak.data[lane] = down(down(peak.data[lane]) - up(mean.data[lane]))
     return peak
 
@@ -471,8 +523,7 @@ cdef Model add(Model a, Model b, int sign):
     require_alike(a, b)
     if a.lanes != b.lanes:
         raise ValueError("the models differ in width")
-    cdef Model out = blank(a.backend, a.space, a.lanes)
-    a.backend.copy(out, 0, a, 0, a.rows * a.lanes)
+    cdef Model out = a.polynomial()
     a.backend.add(out, b, sign)
     cdef double* norm = out.norm()
     cdef long lane
@@ -484,8 +535,8 @@ cdef Model add(Model a, Model b, int sign):
 
 cdef object as_array(const double* data, long count):
     out = np.empty(count)
-    cdef double[::1] view = out
-    cdef long i
-    for i in range(count):
-        view[i] = data[i]
+    cdef Py_buffer view
+    PyObject_GetBuffer(out, &view, PyBUF_WRITABLE)
+    memcpy(view.buf, data, count * sizeof(double))
+    PyBuffer_Release(&view)
     return out

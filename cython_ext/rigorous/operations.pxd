@@ -32,6 +32,8 @@ cdef class Sweep:
     cdef Apriori apriori
     cdef Lines lines
     cdef bint curved, with_symbols, averaged
+    # From this degree on, a layer's series may be summed in binary32.
+    cdef int single_from
     cdef long symbols
 
 
@@ -50,8 +52,8 @@ cdef class Operation:
     cdef double* own
     cdef double* local
     cdef double* bent
-    # The relief of the value's error and of the tangent's, before `down`, or None if there is none.
-    cdef Array value_relief, tangent_relief
+    # The relief of the value's error, before `down`, or None if there is none.
+    cdef Array value_relief
     # That of the first two sources of `local`, and that of `residual`.
     cdef double* relief
     cdef double* residual_relief
@@ -60,6 +62,7 @@ cdef class Operation:
     cdef int expand(self, Sweep sweep, int degree) except -1
     cdef int finish(self, Sweep sweep) except -1
     cdef int bound(self, Sweep sweep) except -1
+    cdef int narrow_slopes(self, Sweep sweep) except -1
     cdef int find_relief(self, Sweep sweep) except -1
     cdef int inherit(self, Sweep sweep) except -1
     cdef int inherit_symbols(self, Sweep sweep) except -1
@@ -79,6 +82,8 @@ cdef class Input(Operation):
 
 cdef class Pointwise(Operation):
     cdef list slopes
+    # The relief of each slope's error, before `down`, or None.
+    cdef list slope_reliefs
     cdef Array bend
     cdef double steepest
 

@@ -22,6 +22,7 @@ sweep also finds the *relief* of its bounds, which model.pyx defines.
 from libc.math cimport INFINITY, fabs, ldexp
 from libc.string cimport memset
 
+from rigor.kernels.rigorous.apriori cimport term_bounds
 from rigor.kernels.rigorous.backend cimport Array, Pairs, zeros
 from rigor.kernels.rigorous.model cimport (
     ALL_PAIRS, Matrix, Model, add, as_array, blank, dropped_relief, pairs_of, product_relief
@@ -54,7 +55,7 @@ cdef class Operation:
 
     cdef int begin(self, Sweep sweep) except -1:
         self.value, self.tangent = blank(sweep.backend, sweep.space, self.width), None
-        self.value_relief = self.tangent_relief = None
+        self.value_relief = None
         return 0
 
     cdef int expand(self, Sweep sweep, int degree) except -1:
@@ -89,6 +90,8 @@ cdef class Operation:
                 self.bent, self.form.norm(), self.form.lanes // width, width)
             sweep.backend.loops.add_magnitudes(self.local + SLOPE_TRUNCATION * width,
                                                self.form.error, self.form.lanes // width, width)
+        if sweep.averaged:
+            self.narrow_slopes(sweep)
         self.inherit(sweep)
         if sweep.with_symbols:
             self.inherit_symbols(sweep)
@@ -110,13 +113,14 @@ cdef class Operation:
                     self.residual[lane] = up(self.shared[lane] + self.own[lane])
         return self.find_relief(sweep) if sweep.averaged else 0
 
+    cdef int narrow_slopes(self, Sweep sweep) except -1:
+        """Lower the bound on e times the terms that the tangent drops, and set its relief."""
+        return 0
+
     cdef int find_relief(self, Sweep sweep) except -1:
         """A residual that symbols have lowered may have none of its relief left."""
         cdef long lane, width = self.width
         cdef double* slopes = self.relief + SLOPE_TRUNCATION * width
-        if self.tangent_relief is not None:
-            sweep.backend.loops.multiply(
-                slopes, sweep.box.data, self.tangent_relief.data, 1, sweep.columns, width)
         for lane in range(width):
             if self.value_relief is not None:
                 self.relief[lane] = down(self.value_relief.data[lane])
@@ -222,9 +226,10 @@ cdef class Linear(Operation):
         cdef Array scratch
         cdef long i, size = self.offset.lanes
         cdef double* offset = self.offset.bounds.data
+        cdef double rounding = sweep.backend.rounding(self.depth)
         for i in range(self.width):
-            self.value.error[i] = up(self.value.error[i] + offset[size + i % size]
-                                     + sweep.backend.rounding(self.depth) * offset[i % size])
+            self.value.error[i] = up(
+                self.value.error[i] + offset[size + i % size] + rounding * offset[i % size])
         if self.varies:
             self.tangent = blank(sweep.backend, sweep.slope_space, sweep.columns * self.width)
         for i in range(len(self.args)):
@@ -255,8 +260,9 @@ cdef class Linear(Operation):
         cdef Operation arg
         cdef Matrix matrix
         cdef Array rest, whole
-        chosen = [worth_a_symbol(arg, MOST_SYMBOLS - symbol) for arg in self.args]
-        sweep.symbols += sum([len(lanes) for lanes in chosen])
+        cdef list chosen = [worth_a_symbol(arg, MOST_SYMBOLS - symbol) for arg in self.args]
+        for i in range(len(chosen)):
+            sweep.symbols += len(<list>chosen[i])
         if not sweep.symbols or width != self.offset.lanes:
             return 0
         self.symbols = zeros(sweep.symbols * width)
@@ -266,7 +272,7 @@ cdef class Linear(Operation):
             for lane in range(arg.width):
                 whole.data[lane] = arg.shared[lane] + arg.own[lane]
                 rest.data[lane] = arg.own[lane]
-            for lane in chosen[i]:
+            for lane in <list>chosen[i]:
                 for j in range(width):
                     self.symbols.data[symbol * width + j] = (
                         arg.own[lane] * matrix.values[lane * width + j])
@@ -298,9 +304,9 @@ cdef class Linear(Operation):
         return form
 
     cdef int pull(self, Sweep sweep) except -1:
-        for arg, transpose in zip(self.args, self.transposes):
-            if not (<Operation>arg).exact:
-                receive(arg, self.adjoint.transform(transpose))
+        for i in range(len(self.args)):
+            if not (<Operation>self.args[i]).exact:
+                receive(self.args[i], self.adjoint.transform(self.transposes[i]))
         return 0
 
 
@@ -323,22 +329,16 @@ cdef class Pointwise(Operation):
             (<Operation?>arg).watched = True
 
     cdef int begin(self, Sweep sweep) except -1:
-        self.slopes = []
+        self.slopes, self.slope_reliefs = [], []
         return Operation.begin(self, sweep)
 
     cdef int add_slope(self, Sweep sweep, Operation arg, Model slope) except -1:
         self.slopes.append(slope)
+        self.slope_reliefs.append(None)
         if not arg.varies:
             return 0
-        slope = slope.tiled(sweep.columns)
         part = slope.times(arg.tangent, False)
         self.tangent = part if self.tangent is None else add(self.tangent, part, 1)
-        if sweep.averaged:
-            relief = product_relief(slope, arg.tangent)
-            if self.tangent_relief is not None:
-                sweep.backend.loops.add_magnitudes(
-                    relief.data, self.tangent_relief.data, 1, slope.lanes)
-            self.tangent_relief = relief
         return 0
 
     cdef int add_cut_slope(self, Sweep sweep, Operation arg, Model whole,
@@ -351,11 +351,45 @@ cdef class Pointwise(Operation):
             slope.error[i] = up(slope.error[i] + error[i])
         self.add_slope(sweep, arg, slope)
         if sweep.averaged and arg.varies:
-            # The tangent's error has the slope's, times the argument's tangent.
-            relief = dropped_relief(whole, cut)
-            for i in range(0, sweep.columns * width, width):
-                sweep.backend.loops.add_products(self.tangent_relief.data + i, relief.data,
-                                                 arg.tangent.norm() + i, 1, width)
+            self.slope_reliefs[-1] = dropped_relief(whole, cut)
+        return 0
+
+    cdef int narrow_slopes(self, Sweep sweep) except -1:
+        """The tangent drops S_i T_j for i + j past its order, and the error of the slope S times T.
+        So far, e times those terms is bounded with box |T|_j for e T_j. That part of the bound is
+        taken out, which leaves the rounding's, and one with `term_bounds` is put in."""
+        cdef long i, j, lane, width = self.width, order = sweep.slope_space.order
+        cdef double* local = self.local + SLOPE_TRUNCATION * width
+        cdef double* relief = self.relief + SLOPE_TRUNCATION * width
+        cdef Operation arg
+        cdef Model slope, terms
+        cdef Array boxed, before, after, factor, spared, cut
+        for i in range(len(self.args)):
+            arg, slope, cut = self.args[i], self.slopes[i], self.slope_reliefs[i]
+            if not arg.varies:
+                continue
+            terms = term_bounds(arg.tangent, sweep.box, sweep.apriori)
+            boxed, before, after = zeros((order + 1) * width), zeros(width), zeros(width)
+            # What meets T_j: the slope's error, and its j highest degrees.
+            factor = zeros(width)
+            sweep.backend.loops.add_magnitudes(factor.data, slope.error, 1, width)
+            for j in range(order + 1):
+                sweep.backend.loops.multiply(
+                    boxed.data + j * width, sweep.box.data,
+                    arg.tangent.norms() + j * arg.tangent.lanes, 1, sweep.columns, width)
+                sweep.backend.loops.add_products(
+                    before.data, factor.data, boxed.data + j * width, 1, width)
+                sweep.backend.loops.add_products(
+                    after.data, factor.data, terms.norms() + j * width, 1, width)
+                if cut is not None:
+                    sweep.backend.loops.add_products(
+                        relief, cut.data, terms.norms() + j * width, 1, width)
+                sweep.backend.loops.add_magnitudes(
+                    factor.data, slope.norms() + (order - j) * width, 1, width)
+            spared = product_relief(slope, terms)
+            for lane in range(width):
+                local[lane] = up(local[lane]) - down(before.data[lane]) + up(after.data[lane])
+                relief[lane] += spared.data[lane]
         return 0
 
     cdef int find_bend(self, Sweep sweep) except -1:
@@ -389,7 +423,7 @@ cdef class Pointwise(Operation):
         cdef Model slope, part, form = self.own_form(sweep)
         for arg, slope in zip(self.args, self.slopes):
             if arg.form is not None:
-                part = slope.tiled(arg.form.lanes // self.width).times(arg.form, False)
+                part = slope.times(arg.form, False)
                 form = part if form is None else add(form, part, 1)
         return form
 
@@ -427,14 +461,11 @@ cdef class Pointwise(Operation):
 
     cdef int pull(self, Sweep sweep) except -1:
         cdef Model slope
-        cdef long i, lane
+        cdef long i
         for i in range(len(self.args)):
             slope = (<Model>self.slopes[i]).into(sweep.adjoint_space)
-            slope = slope.tiled(self.adjoint.lanes // self.width)
-            for lane in range(slope.lanes):
-                slope.error[lane] = up(
-                    slope.error[lane] + self.bend.data[i * self.width + lane % self.width])
-            receive(self.args[i], self.adjoint.times(slope, True))
+            slope = slope.loosened(self.bend.data + i * self.width)
+            receive(self.args[i], slope.times(self.adjoint, True))
         return 0
 
 

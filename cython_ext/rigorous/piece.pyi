@@ -10,6 +10,17 @@ def ranges_within(values: Model, side: HalfSpace | None) -> list[tuple[float, fl
 def failed(
     failure: Failure, inputs: Any, moment: Any, width: int, excess: Excess | None, negated: bool
 ) -> Piece: ...
+def evaluated(
+    values: Model,
+    own: list[float],
+    inherited: list[float],
+    inputs: Any,
+    excess: Excess | None,
+    negated: bool,
+    caps: tuple[tuple[int, float, float], ...],
+    rounding: float,
+    limit: float,
+) -> Piece: ...
 
 class Excess:
     @property

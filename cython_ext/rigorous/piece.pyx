@@ -141,6 +141,24 @@ def failed(failure, inputs, moment, long width, Excess excess, bint negated):
     return Piece(None, inputs, moment, INFINITY, [0.0] * width, excess, negated, (), None, failure)
 
 
+def evaluated(Model values not None, list own not None, list inherited not None, inputs,
+              Excess excess, bint negated, tuple caps, double rounding, double limit):
+    """The piece of a tape's `read`. It keeps its inputs if its own error is more than the inherited
+    one plus that share of rounding. Its own error is its looseness, if it is below the limit."""
+    cdef Array sizes = values.sizes()
+    cdef double new, old, loose = 0
+    cdef bint settled = True
+    errors = []
+    for lane in range(values.lanes):
+        new, old = own[lane], inherited[lane]
+        settled, loose = settled and new <= old + rounding * sizes.data[lane], max(loose, new)
+        errors.append(new + old)
+    if settled:
+        return Piece(values, None, inputs.moment, 0, errors, excess, negated, caps)
+    return Piece(values, inputs, inputs.moment, loose if loose < limit else 0, inherited, excess,
+                 negated, caps)
+
+
 cdef class Piece:
     """Expressions over a box of starts and a stretch of one step, or at a landmark.
 

@@ -29,13 +29,11 @@ class ValidatedStep:
     series: Model
     states: Model
     errors: Zonotope
-    box: NDArray[np.float64]
     integral: Model
     mismatch: Model
     jacobian: Model
-    offset: NDArray[np.float64]
-    drift: NDArray[np.float64]
-    stray: NDArray[np.float64]
+    drift: list[float]
+    stray: list[float]
     parts: list[Transition]
     averaged: bool
     def __init__(
@@ -50,16 +48,21 @@ class ValidatedStep:
         halvings: int,
         kind: AprioriKind,
         generous: bool,
-        last_drift: NDArray[np.float64],
-        last_stray: NDArray[np.float64],
+        last_drift: list[float],
+        last_stray: list[float],
         averaged: bool = False,
     ) -> None: ...
+    @property
+    def box(self) -> NDArray[np.float64]: ...
+    @property
+    def offset(self) -> NDArray[np.float64]: ...
     @property
     def mean_offset(self) -> NDArray[np.float64]: ...
     def outline(self) -> tuple[Zonotope, NDArray[np.float64]] | None: ...
 
+def reaches(old: Model, new: Model) -> bool: ...
 def guess_centre(
     integral: Model, mismatch: Model, old: Model, new: Model, flat: Space
 ) -> Model: ...
 def thinned(errors: Zonotope, generous: bool) -> Zonotope: ...
-def is_finite(states: Model, errors: Zonotope) -> bool: ...
+def parted(states: Model, errors: Zonotope) -> tuple[Model, Zonotope]: ...

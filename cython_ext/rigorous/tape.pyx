@@ -1,19 +1,19 @@
 """Runs a list of operations: y = value + e jacobian + r, for a state x = P + e."""
-from libc.math cimport fabs
+from libc.math cimport fabs, isfinite
 
-from rigor.kernels.guesses.readings cimport metric_of, sources_of
-from rigor.kernels.rigorous.backend cimport Array, Backend, zeros
+from rigor.kernels.guesses.readings cimport ROUNDING, ROWS, metric_of, sources_of
+from rigor.kernels.rigorous.backend cimport Array, Backend, array_of, list_of, zeros
 from rigor.kernels.rigorous.model cimport Model, as_array, blank
 from rigor.kernels.rigorous.operations cimport (
     AT_CENTRE, FROM_RANGE, HELD, NOISE, RELAXATION, SCOUTING, Input, Operation, Sweep
 )
 from rigor.kernels.rigorous.space cimport Map, Space
-from rigor.kernels.rigorous.transition cimport Forcing, no_forcing
+from rigor.kernels.rigorous.transition cimport no_forcing
 from rigor.kernels.rigorous.apriori cimport Apriori
 from rigor.kernels.rigorous.upward cimport down, gamma, up
 from rigor.kernels.rigorous.zonotope cimport Zonotope, point
 
-from rigor.kernels.guesses.readings import ErrorSource
+from rigor.kernels.rigorous.apriori import standing
 from rigor.kernels.rigorous.errors import EnclosureError
 
 # Of one evaluation's values, tangents and adjoints. A short certificate could ask for terabytes.
@@ -27,6 +27,10 @@ cdef enum:
     GENERATORS_PER_ROW = 3
     # Symbols pay from this many layers on.
     DEEP = 3
+    # An averaged series sums so many of its highest degrees in binary32, but none below the second
+    # number. Both count in its lightest variable's weight.
+    SINGLE_DEGREES = 5
+    LOWEST_SINGLE = 7
 
 
 cdef class Tape:
@@ -35,15 +39,6 @@ cdef class Tape:
     The last operation is the output. For its `signed` lanes, r is also bounded through adjoints.
     A tape holds its last evaluation, so it belongs to one thread.
     """
-    cdef Input state, given
-    cdef Operation output
-    cdef readonly list operations, signed
-    # Of the last evaluation: r, and its part that comes of the adjoints' errors.
-    cdef readonly Forcing forcing
-    cdef Array leaked
-    cdef Sweep sweep
-    cdef long lanes
-    cdef readonly int layers
 
     def __init__(self, Backend backend, Input state, Input given, list operations, list signed,
                  int layers=0):
@@ -52,6 +47,7 @@ cdef class Tape:
         self.sweep.backend, self.sweep.columns = backend, state.width
         self.lanes = state.width + sum([operation.width for operation in operations])
         self.output.watched, self.layers = True, layers
+        self.backwards = [*reversed(operations), given]
 
     cdef int load(self, Model state, Model given, Space slope_space) except -1:
         cdef Sweep sweep = self.sweep
@@ -64,26 +60,28 @@ cdef class Tape:
             raise EnclosureError(f"it is over the limit of {MAX_COEFFICIENTS:,} coefficients")
         sweep.space, sweep.slope_space = state.space, slope_space
         sweep.apriori, sweep.with_symbols, sweep.averaged = None, False, False
+        sweep.single_from = state.space.order + 1
         self.state.value, self.given.value, self.leaked = state, given, None
-        self.state.tangent = self.unit_rows(slope_space, range(state.lanes), state.lanes)
+        self.state.tangent = self.unit_rows(slope_space, list(range(state.lanes)), state.lanes)
         for operation in self.operations:
             (<Operation>operation).begin(sweep)
         return 0
 
-    cdef Model unit_rows(self, Space space, rows, long width):
+    cdef Model unit_rows(self, Space space, list rows, long width):
         cdef Model out = blank(self.sweep.backend, space, len(rows) * width)
+        cdef long i, lane
         for i, lane in enumerate(rows):
             out.backend.set(out, i * width + lane, 1)
         return out
 
-    cdef int load_errors(self, const double[:] box, Apriori apriori) except -1:
+    cdef int load_errors(self, Array box, Apriori apriori) except -1:
         cdef Sweep sweep = self.sweep
-        if box.shape[0] != sweep.columns or (
+        if box.length != sweep.columns or (
                 apriori is not None and apriori.columns != sweep.columns):
             raise ValueError("the errors do not fit the tape")
-        sweep.box = zeros(box.shape[0])
-        for i in range(box.shape[0]):
-            sweep.box.data[i] = up(box[i])
+        sweep.box = zeros(box.length)
+        for i in range(box.length):
+            sweep.box.data[i] = up(box.data[i])
         sweep.apriori, sweep.symbols = apriori, 0
         sweep.with_symbols = apriori is not None and self.layers >= DEEP
         self.state.bound(sweep)
@@ -93,12 +91,13 @@ cdef class Tape:
         """Until the next `evaluate`, kinks take the branch of their arguments' constant terms."""
         self.sweep.lines = SCOUTING if scouting else AT_CENTRE
 
-    def expand(self, Model centre, Model given, Space slope_space):
+    def expand(self, Model centre, Model given, Space slope_space, bint averaged=False):
         """The series P of the solution of dP/d(last variable) = output, through `centre` at 0.
 
         Each degree of P comes from lower ones of the output, so one sweep makes P and evaluates the
         tape on it. Nothing rests on P being a good solution. Kinks keep the polynomials that the
-        last `evaluate` chose for them.
+        last `evaluate` chose for them. If it is `averaged`, r will have a relief, and a layer's
+        highest degrees are summed in binary32, whose rounding is far below what the next one drops.
         """
         cdef Space space = given.space
         cdef Model series = centre.into(space).polynomial()
@@ -107,6 +106,11 @@ cdef class Tape:
         if self.output.width != series.lanes:
             raise ValueError("the tape is not a vector field")
         self.load(series, given, slope_space)
+        self.sweep.averaged = averaged
+        if averaged:
+            unit = min([weight for weight in space.weights if weight], default=1)
+            self.sweep.single_from = max(space.order + 1 - SINGLE_DEGREES * unit,
+                                         LOWEST_SINGLE * unit)
         for degree in range(space.order + 1):
             if space.first[degree] < space.first[degree + 1]:
                 series.backend.combine(series, self.output.value, integral, space.first[degree],
@@ -115,16 +119,16 @@ cdef class Tape:
                     (<Operation>operation).expand(self.sweep, degree)
         return series.polynomial()
 
-    def linearise(self, bint averaged=False):
-        """After `expand`: the polynomials value and jacobian. If `averaged`, r has a relief."""
-        self.sweep.box, self.sweep.averaged = zeros(self.sweep.columns), averaged
+    def linearise(self):
+        """After `expand`: the polynomials value and jacobian."""
+        self.sweep.box = zeros(self.sweep.columns)
         for operation in self.operations:
             (<Operation>operation).finish(self.sweep)
         return self.polynomials()
 
     def remainder(self, box, Apriori apriori, Space adjoint_space not None):
         """After `linearise`: r, for e in the box and in `apriori`."""
-        self.load_errors(box, apriori)
+        self.load_errors(array_of(box), apriori)
         for operation in self.operations:
             (<Operation>operation).bound(self.sweep)
         self.collect(adjoint_space)
@@ -140,13 +144,37 @@ cdef class Tape:
         self.collect(slope_space)
         return *self.polynomials(), self.forcing.bound()
 
+    def read(self, Model state, Model given, Space slope_space, box, outline):
+        """Models of the output, for a state within a box of its models. If there is an `outline`,
+        that distance also lies in the sum of its zonotope and its box.
+
+        Then two lists that only steer: the error that a smaller input would shrink, and the rest.
+        """
+        cdef long i, width = self.output.width
+        apriori = standing(outline[0], with_errors(outline[1], state)) if outline else None
+        self.survey(state, given, slope_space, with_errors(box, state), apriori, False)
+        self.collect(slope_space)
+        cdef Array own = self.forcing.sizes(), inherited = zeros(width), sources
+        cdef Model values = self.output.value.polynomial().loosened(own.data)
+        values = values.loosened(self.output.spread)
+        cdef Array sizes = values.sizes()
+        cdef double lasting
+        sources = self.source_table()
+        for i in range(width):
+            if not isfinite(sizes.data[i]):
+                raise EnclosureError("a value is not finite")
+            lasting = min(
+                own.data[i], sources.data[NOISE * width + i] + sources.data[ROUNDING * width + i])
+            own.data[i], inherited.data[i] = own.data[i] - lasting, self.output.spread[i] + lasting
+        return values, list_of(own.data, width), list_of(inherited.data, width)
+
     def survey(self, Model state, Model given, Space slope_space, box, Apriori apriori,
                bint curved):
         """Bound every operation in turn, so each kink chooses its polynomial from its range."""
         cdef Operation operation
         cdef int degree
         self.load(state, given, slope_space)
-        self.load_errors(box, apriori)
+        self.load_errors(array_of(box), apriori)
         self.sweep.lines, self.sweep.curved = FROM_RANGE, curved
         try:
             for operation in self.operations:
@@ -162,18 +190,16 @@ cdef class Tape:
         """After `linearise`: a guess at which errors bend the field most, as a quadratic form."""
         return metric_of(self.operations, self.sweep.columns, self.layers)
 
+    cdef Array source_table(self):
+        if self.leaked is None:
+            raise ValueError("the tape has no remainder")
+        return sources_of(self.sweep, self.backwards, self.signed, self.leaked)
+
     @property
     def sources(self):
         """After `remainder` or `evaluate`: a guess at the parts of r, by `ErrorSource`."""
-        if self.leaked is None:
-            raise ValueError("the tape has no remainder")
-        return sources_of(self.sweep, [*reversed(self.operations), self.given], self.signed,
-                          self.leaked)
-
-    def lasting(self):
-        """As `sources`: a guess at the part of r that no smaller input would shrink."""
-        sources = self.sources
-        return sources[ErrorSource.NOISE] + sources[ErrorSource.ROUNDING]
+        cdef Array table = self.source_table()
+        return as_array(table.data, table.length).reshape(ROWS, self.output.width)
 
     def spread(self):
         """After `evaluate`: a bound on e jacobian."""
@@ -203,10 +229,10 @@ cdef class Tape:
         cdef Operation operation
         if count:
             self.sweep.adjoint_space = adjoint_space
-            for operation in [self.given, *self.operations]:
+            for operation in self.backwards:
                 operation.adjoint = None
             self.output.adjoint = self.unit_rows(adjoint_space, self.signed, width)
-            for operation in [*reversed(self.operations), self.given]:
+            for operation in self.backwards:
                 if operation.adjoint is not None:
                     self.settle_adjoint(operation, leaked.data)
                     operation.pull(self.sweep)
@@ -296,6 +322,14 @@ cdef class Tape:
         for row in range(count):
             boxed[row] = up(boxed[row])
         return directed
+
+
+cdef list with_errors(box, Model state):
+    """The box, plus the models' errors."""
+    cdef Array sides = array_of(box)
+    if sides.length != state.lanes:
+        raise ValueError("the errors do not fit the states")
+    return [sides.data[i] + state.error[i] for i in range(state.lanes)]
 
 
 cdef bint any_above(const double* sizes, long count) noexcept:

@@ -9,6 +9,7 @@ cdef class Forcing:
     cdef Array box, relief, means, slopes
 
     cdef Array magnitudes(self)
+    cdef Array sizes(self)
     cdef Forcing part(self, double middle, double length)
 
 
@@ -44,6 +45,6 @@ cdef class Carry:
     cdef Array stray, apriori
 
     cdef int measure_variation(self) except -1
-    cdef Array unsteady(self, Forcing forcing, Array size)
+    cdef Array unsteady(self, Forcing forcing, Array size, double share)
     cdef Array find_stray(self, Forcing forcing)
-    cdef Zonotope push(self, Forcing forcing)
+    cdef Zonotope push(self, Forcing forcing, bint averaged)

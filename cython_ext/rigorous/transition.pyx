@@ -10,6 +10,7 @@ So the error z at the start is mapped by K(-1), and only the defects D and E, wh
 add anything in proportion to it.
 """
 from libc.math cimport fabs, isfinite
+from libc.string cimport memcpy
 
 from rigor.kernels.guesses.guess cimport guess_transition
 from rigor.kernels.rigorous.backend cimport Array, zeros
@@ -53,11 +54,15 @@ cdef class Forcing:
             out.data[i] = up(out.data[i])
         return out
 
-    def bound(self):
+    cdef Array sizes(self):
         """A bound on each entry."""
         cdef Array total = self.magnitudes()
         for i in range(self.size):
             total.data[i] = up(total.data[i] + self.box.data[i])
+        return total
+
+    def bound(self):
+        cdef Array total = self.sizes()
         return as_array(total.data, self.size)
 
     def mean_bound(self):
@@ -191,15 +196,15 @@ cdef class Carry:
     Call z K(-1) Psi(tau) the *free motion*. The *stray* is the rest of y.
     """
 
-    def __init__(self, Transition part not None, Zonotope errors not None, lead):
+    def __init__(self, Transition part not None, Zonotope errors not None, Array lead not None):
         """The free motion is within `sag` of a line, whose ends are within `early` and `late`, and
         it is within `drift` of `midway`."""
         cdef long i, n = part.n
-        if errors.size != n:
+        if errors.size != n or lead.length != n:
             raise ValueError("the errors do not fit")
         self.part, self.n = part, n
         self.carried = errors.mapped(part.first.data, 0)
-        self.whole = (<Zonotope>errors.widened(lead)).mapped(part.first.data, 0)
+        self.whole = errors.loosened(lead.data).mapped(part.first.data, 0)
         self.midway = self.whole.mapped(part.back.term(0), 0)
         cdef Array lines = zeros(3 * n * n), rest = part.back.magnitudes(2)
         cdef double mean, slope
@@ -224,14 +229,14 @@ cdef class Carry:
         """
         cdef Model jacobian = self.part.jacobian
         cdef long i, k, power, count = 0, n = self.n
-        rows = [k for k in range(jacobian.rows)
-                if not (jacobian.space.only_last[k] or jacobian.is_zero(k))]
+        cdef list rows = [k for k in range(jacobian.rows)
+                          if not (jacobian.space.only_last[k] or jacobian.is_zero(k))]
         cdef long width = n * len(rows)
         cdef Array side_by_side = zeros(n * width)
         for k in rows:
-            for i in range(n * n):
-                side_by_side.data[i // n * width + count * n + i % n] = (
-                    jacobian.values[k * n * n + i])
+            for i in range(n):
+                memcpy(side_by_side.data + i * width + count * n, jacobian.values + (k * n + i) * n,
+                       n * sizeof(double))
             count += 1
         cdef Array images = self.midway.image_radii(side_by_side.data, width)
         cdef double size
@@ -247,15 +252,16 @@ cdef class Carry:
                     self.even.data[i] += size / (power + 1)
         return 0
 
-    cdef Array unsteady(self, Forcing forcing, Array size):
+    cdef Array unsteady(self, Forcing forcing, Array size, double share):
         """A bound on the box of r, and on y V but for `midway` V, given `stray` and |y| <= size.
 
-        It is for the mean over the part. The peak is at most the forcing's relief above it.
+        It is for the mean over the part. The peak is at most the forcing's relief above it, if the
+        drift has its whole `share`. As the drift grows with |tau|, a half will do for the mean.
         """
         cdef long i
         cdef Array away = zeros(self.n)
         for i in range(self.n):
-            away.data[i] = self.drift.data[i] + self.stray.data[i]
+            away.data[i] = share * self.drift.data[i] + self.stray.data[i]
         cdef Array out = self.part.times(away, self.part.varying)
         cdef Array unknown = self.part.times(size, self.part.fuzz)
         for i in range(self.n):
@@ -282,7 +288,7 @@ cdef class Carry:
             for i in range(n):
                 size.data[i] = up(larger(self.early.data[i], self.late.data[i]) + self.sag.data[i]
                                   + self.stray.data[i])
-            rate = self.unsteady(forcing, size)
+            rate = self.unsteady(forcing, size, 1)
             for i in range(n):
                 rate.data[i] = 2 * (rate.data[i] + self.peak.data[i] + noise.data[i])
             pushed = part.times(part.times(rate, part.onward_size), part.back_size)
@@ -305,7 +311,7 @@ cdef class Carry:
                 self.stray.data[i] = 1.03 * rate.data[i]
         raise TooFast("the error grows too fast for the step")
 
-    cdef Zonotope push(self, Forcing forcing):
+    cdef Zonotope push(self, Forcing forcing, bint averaged):
         """The error at the part's end, less the lead's image.
 
         Let L be the line through K(-1) and K(1). For |s| <= 1, the integral of s(tau) g L is
@@ -316,10 +322,11 @@ cdef class Carry:
         cdef Transition part = self.part
         cdef long g, i, j, k, n = self.n
         forcing = forcing.part(part.middle, part.length)
-        cdef Array size = self.find_stray(forcing), steady = self.unsteady(forcing, size)
+        cdef Array size = self.find_stray(forcing), whole = self.unsteady(forcing, size, 1)
+        cdef Array steady = self.unsteady(forcing, size, 0.5) if averaged else whole
         cdef Array noise = forcing.magnitudes(), peak = zeros(n), swing = zeros(n)
         for i in range(n):
-            peak.data[i] = steady.data[i] + forcing.relief.data[i] + self.peak.data[i]
+            peak.data[i] = whole.data[i] + forcing.relief.data[i] + self.peak.data[i]
             peak.data[i] += noise.data[i]
             steady.data[i] = up(steady.data[i] + self.even.data[i])
             # A generator's line times L is within (1 - tau^2) |slope| |L'| of a line.

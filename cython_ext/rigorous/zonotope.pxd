@@ -10,6 +10,7 @@ cdef class Zonotope:
     cdef Zonotope with_room(self, long more)
     cdef double* append(self) except NULL
     cdef Array radii(self)
+    cdef Zonotope loosened(self, const double* box)
     cdef Zonotope mapped(self, const double* matrix, long room)
     cdef Array image_radii(self, const double* matrix, long width)
     cpdef Zonotope reduced(self, long keep, metric=*)

@@ -8,7 +8,7 @@ from libc.math cimport fabs
 from libc.string cimport memcpy, memset
 
 from rigor.kernels.guesses.merging cimport Merger
-from rigor.kernels.rigorous.backend cimport Array, Backend, zeros
+from rigor.kernels.rigorous.backend cimport Array, Backend, array_of, zeros
 from rigor.kernels.rigorous.model cimport Model, as_array
 from rigor.kernels.rigorous.upward cimport LONGEST_SUM, gamma, up
 
@@ -85,9 +85,13 @@ cdef class Zonotope:
         return np.vstack([generators.reshape(self.count, self.size),
                           np.diag(as_array(self.sides.data, self.size))])
 
-    def widened(self, const double[::1] box):
-        if box.shape[0] != self.size:
+    def widened(self, box):
+        cdef Array sides = array_of(box)
+        if sides.length != self.size:
             raise ValueError("the box does not fit")
+        return self.loosened(sides.data)
+
+    cdef Zonotope loosened(self, const double* box):
         cdef Zonotope out = self.with_room(0)
         for i in range(self.size):
             out.sides.data[i] = up(out.sides.data[i] + box[i])

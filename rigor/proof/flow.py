@@ -116,7 +116,7 @@ class Flow:
         stretch = Stretch(
             self.given, front.time.model, half_step, (front.time.earliest, end.latest)
         )
-        level = not (front.time.clock[1:].any() or end.clock[1:].any())
+        level = not any(front.time.clock.tolist()[1:] + end.clock.tolist()[1:])
         cross = partial(self._cross, front, stretch, step, level, forks)
         trails = _forked(trails, partial(events.across, cross) if events else cross)
         on_mark = step.length is None
@@ -154,7 +154,7 @@ class Flow:
             return landmark
         change = step.length, *(step.tilt or [0.0] * self.axes)
         pairs = zip(front.time.clock.tolist(), change, strict=True)
-        time = self.given.clock(np.array([a + b for a, b in pairs]))
+        time = self.given.clock([a + b for a, b in pairs])
         if not (landmark.model - time.model).ranges()[0][0] > 0:
             raise EnclosureError("a step goes past a landmark")
         return time
@@ -191,11 +191,10 @@ class Flow:
         moment = Moment(front.mark, False, False, known, strand.chosen)
         spaces, field = spaces_of(step.shape, step.aids), system.groups[0].field
         given = stretch.values(spaces.full)
-        outcomes = [Resolution((), strand.chosen, ())]
-        if field:
+        outcomes = [Resolution(field.roots if field else (), strand.chosen, ())]
+        if field and field.has_choices:
             # The tests read no state that moves, so the front's states serve for the whole step.
-            slab = Slab((enclosure_of(strand.sets[0]),), given, moment)
-            scene = Scene(system, slab.joined() if field.has_choices else slab)
+            scene = Scene(system, Slab((enclosure_of(strand.sets[0]),), given, moment).joined())
             outcomes = field.outcomes(scene, strand.chosen, self._is_steady, room, forks)
         for outcome in outcomes:
             state_set, enclosure, proved = self._move(

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from flint import arb
 
-from rigor.kernels.rigorous.model import Model, from_balls, from_floats, join
+from rigor.kernels.rigorous.model import Model, from_balls, from_list, join
 from rigor.kernels.rigorous.space import Space, space
 from rigor.model import graph
 from rigor.model.constants import approximate, decimal, enclose
@@ -48,19 +48,26 @@ class Given:
             rows[0][lane], rows[slots[lane]][lane] = self._ball(centre), self._ball(radius)
         self._starts = from_balls(self.backend, self.linear, rows)
         # For each monomial of `linear`, its place in a clock.
-        self._clock_rows = np.argsort([0, *slots])[:, None]
+        self._clock_rows: list[int] = np.argsort([0, *slots]).tolist()
+        # The landmark that was last asked for.
+        self._next: tuple[int, Time] | None = None
         # The start and the disturbances, as they were last asked for.
         self._rest: tuple[object, Model] | None = None
 
-    def clock(self, clock: Floats) -> Time:
-        model = from_floats(self.backend, self.linear, clock.take(self._clock_rows))
+    def clock(self, clock: Sequence[float] | Floats) -> Time:
+        model = from_list(self.backend, self.linear, [clock[row] for row in self._clock_rows])
         now = float(clock[0])
-        return Time(model, clock, *(model.ranges()[0] if clock[1:].any() else (now, now)))
+        return Time(model, np.array(clock), *(model.ranges()[0] if any(clock[1:]) else (now, now)))
 
     def landmark(self, mark: int) -> Time:
-        ball, nearest, earliest, latest = _landmark(self.system, mark)
-        model = from_balls(self.backend, self.linear, [[ball]])
-        return Time(model, np.array([nearest] + [0.0] * self.axes), earliest, latest)
+        if self._next is None or self._next[0] != mark:
+            ball, nearest, earliest, latest = _landmark(self.system, mark)
+            model = from_balls(self.backend, self.linear, [[ball]])
+            self._next = (
+                mark,
+                Time(model, np.array([nearest] + [0.0] * self.axes), earliest, latest),
+            )
+        return self._next[1]
 
     def half_gap(self, mark: int) -> Model:
         """Half of the time from a landmark to the next."""
@@ -103,7 +110,7 @@ class Given:
         return self._rest[1]
 
     def _zero(self, target: Space) -> Model:
-        return from_floats(self.backend, target, np.zeros((target.size, 1)))
+        return from_list(self.backend, target, [0.0] * target.size)
 
     def _ball(self, node: Node) -> arb:
         return _enclosed(node, self.backend.precision + GUARD_BITS)

@@ -7,7 +7,7 @@ from math import inf
 
 from rigor.errors import EnclosureError
 from rigor.kernels.rigorous.model import Model
-from rigor.kernels.rigorous.piece import Excess, Piece, atom, failed, junction
+from rigor.kernels.rigorous.piece import Excess, Piece, atom, evaluated, failed, junction
 from rigor.model import kinds
 from rigor.model.graph import SLACK, Node
 from rigor.model.problem import Junction
@@ -68,15 +68,7 @@ class Evaluator:
             values, own, inherited = scene.read(self.program.tape(outcome.roots))
         except EnclosureError as error:
             return failed(error.failure, slab, slab.moment, self.width, *scoring)
-        lanes = list(
-            zip(own.tolist(), inherited.tolist(), values.magnitudes().tolist(), strict=True)
-        )
-        if all(new <= old + self.rounding * size for new, old, size in lanes):
-            errors = [new + old for new, old, _ in lanes]
-            return Piece(values, None, slab.moment, 0.0, errors, *scoring, caps)
-        loose = max(own.tolist())
-        looseness = loose if loose < limit else 0.0
-        return Piece(values, slab, slab.moment, looseness, inherited.tolist(), *scoring, caps)
+        return evaluated(values, own, inherited, slab, *scoring, caps, self.rounding, limit)
 
 
 def excess_of(condition: Condition, atoms: list[Node]) -> Excess:

@@ -5,14 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from enum import Enum, auto
 from fractions import Fraction
-from math import isfinite
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rigor.errors import EnclosureError
-from rigor.kernels.rigorous.apriori import standing
 from rigor.kernels.rigorous.model import Model, join
 from rigor.kernels.rigorous.space import Space, space
 from rigor.kernels.rigorous.tape import Tape
@@ -127,8 +124,8 @@ class Reading(NamedTuple):
     shrink, plus that which is `inherited` from the flow, from noise and from rounding."""
 
     values: Model
-    own: Floats
-    inherited: Floats
+    own: list[float]
+    inherited: list[float]
 
 
 class Scene:
@@ -139,18 +136,9 @@ class Scene:
 
     def read(self, tape: Tape) -> Reading:
         """The tape's values, or EnclosureError."""
-        ((states, box),), outline = self.slab.groups, self.slab.outline
-        errors = states.errors()
-        apriori = standing(outline[0], outline[1] + errors) if outline else None
-        values, _, own = tape.evaluate(
-            states, self.slab.given, _slopes(states.space, tape), box + errors, apriori
-        )
-        inherited = tape.spread()
-        values = values.widened(own).widened(inherited)
-        if not all(map(isfinite, values.magnitudes().tolist())):
-            raise EnclosureError("a value is not finite")
-        lasting = np.minimum(own, tape.lasting())
-        return Reading(values, own - lasting, inherited + lasting)
+        ((states, box),), given = self.slab.groups, self.slab.given
+        slopes = _slopes(states.space, tape)
+        return Reading(*tape.read(states, given, slopes, box, self.slab.outline))
 
     def enclose(self, tape: Tape) -> Model:
         return self.read(tape).values

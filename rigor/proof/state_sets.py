@@ -10,7 +10,14 @@ from rigor.errors import EnclosureError
 from rigor.kernels.rigorous.apriori import standing
 from rigor.kernels.rigorous.model import Model
 from rigor.kernels.rigorous.space import Space, cached_with_spaces, space
-from rigor.kernels.rigorous.step import AprioriKind, ValidatedStep, guess_centre, is_finite, thinned
+from rigor.kernels.rigorous.step import (
+    AprioriKind,
+    ValidatedStep,
+    guess_centre,
+    parted,
+    reaches,
+    thinned,
+)
 from rigor.kernels.rigorous.tape import Tape
 from rigor.kernels.rigorous.zonotope import Zonotope
 from rigor.proof.given import Given
@@ -24,8 +31,6 @@ MAX_NEW_GENERATORS = 2048
 SURVEY_ORDER = 2
 # Constant adjoints would add more than the mean of a step's dropped terms.
 LOW_ADJOINT_ORDER = 3
-# A step's series says nothing of a step that is this many times as long.
-MAX_EXTRAPOLATION = 64
 
 
 class Guide(NamedTuple):
@@ -34,8 +39,8 @@ class Guide(NamedTuple):
     integral: Model
     mismatch: Model
     half_step: Model
-    drift: Floats
-    stray: Floats
+    drift: list[float]
+    stray: list[float]
 
 
 class StateSet(NamedTuple):
@@ -55,10 +60,7 @@ class StateSet(NamedTuple):
 
 def gathered(states: Model, errors: Zonotope, guide: Guide | None) -> StateSet:
     """The models' errors join the zonotope."""
-    errors = errors.widened(states.errors())
-    if not is_finite(states, errors):
-        raise EnclosureError("the enclosure is not finite")
-    return StateSet(states.polynomial(), errors, guide)
+    return StateSet(*parted(states, errors), guide)
 
 
 class Spaces(NamedTuple):
@@ -141,12 +143,14 @@ def validated_step(
 ) -> tuple[ValidatedStep, StateSet]:
     """One validated step and the states after it, or EnclosureError."""
     states, errors, guide = state_set
-    drift, stray = (guide.drift, guide.stray) if guide else (np.zeros(errors.size),) * 2
+    drift, stray = (guide.drift, guide.stray) if guide else ([0.0] * errors.size,) * 2
     rough = group.has_kink or bool(step.aids & Aid.ROOTS)
     field.use_centres(scouting=rough)
     if rough:
-        _choose_lines(field, state_set, stretch, spaces, drift, bool(step.aids & Aid.CURVES))
-    if guide and group.has_network and not rough and _reaches(guide, stretch.half_step):
+        _choose_lines(
+            field, state_set, stretch, spaces, np.array(drift), bool(step.aids & Aid.CURVES)
+        )
+    if guide and group.has_network and not rough and reaches(guide.half_step, stretch.half_step):
         # A network is too dear to evaluate twice, so the last step's series serves.
         centre = guess_centre(*guide[:3], stretch.half_step, spaces.flat)
     else:
@@ -176,10 +180,6 @@ def _halfway(field: Tape, states: Model, stretch: Stretch, full: Space, slope: S
     """A guess at the states in the middle of the step, by the series from its beginning."""
     series = field.expand(states, stretch.values_from_begin(full), slope)
     return series.remap(full.section(len(full.weights) - 1, 1)).polynomial()
-
-
-def _reaches(guide: Guide, half_step: Model) -> bool:
-    return bool(half_step.floats()[0, 0] < MAX_EXTRAPOLATION * guide.half_step.floats()[0, 0])
 
 
 def _choose_lines(

@@ -19,7 +19,7 @@ def to_table(record: Any) -> dict[str, Any]:
 
 
 def from_table(default: Record, table: Table) -> Record:
-    """Each value takes the type of its default, and an array its shape too. Raises ValueError."""
+    """Each value takes the type of its default, and a vector its shape too. Raises ValueError."""
     try:
         values = {n: _like(v, table[n]) if n in table else v for n, v in _fields(default).items()}
     except (TypeError, OverflowError) as error:
@@ -42,8 +42,9 @@ def _plain(value: Any) -> Any:
 def _like(default: Any, value: Any) -> Any:
     if _is_record(default):
         return from_table(default, value)
-    if isinstance(default, np.ndarray):
-        return np.array(value, dtype=float).reshape(default.shape)
+    if isinstance(default, np.ndarray | list):
+        array = np.array(value, dtype=float).reshape(np.shape(default))
+        return array.tolist() if isinstance(default, list) else array
     if isinstance(default, tuple):
         return tuple(map(type(default[0]) if default else float, value))
     return type(default)(value)

@@ -22,7 +22,7 @@ def judge_width(reading: StepReading, bearable: float, headroom: int) -> tuple[i
     error bearable. And whether that error is so large that the step should not be kept."""
     ratio = reading.inevitable / bearable
     is_too_wide = ratio * min(reading.spectrum.alpha, 1) ** max(headroom, 0) > 1
-    return int(reading.tops.argmax()) if is_too_wide else None, ratio * TUNING.negligible > 1
+    return reading.widest_axis if is_too_wide else None, ratio * TUNING.negligible > 1
 
 
 def axis_to_halve(problem: Problem, path: str, blame: Floats, reached: float) -> int:

@@ -4,9 +4,9 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from kernel_support import BINARY64, box_of, model_of, mp
-from linear_flows import value_at
-from tapes import G, X, network, oracle
+from kernel_support import BINARY64, box_of, derived, model_of, mp, zonotope_of
+from linear_flows import STEP, LinearField, value_at
+from tapes import G, X, Y, network, oracle
 
 from rigor.kernels.rigorous.arb_backend import ArbBackend
 from rigor.kernels.rigorous.model import from_floats
@@ -34,8 +34,9 @@ def shares(outputs, order, slope_order, given, box=(0.0, 0.0), backend=BINARY64)
     spaces = spaces_of(Shape((1, 1), order, (1, 1), slope_order), Aid.ADJOINTS)
     tape = compile_tape(outputs, "xy", ["g"], backend, step=ONE)
     given, truth = given_over(spaces.full, backend, *given), oracle(outputs)
-    series = tape.expand(model_of(backend, spaces.flat, [[0.1, 0.2]]), given, spaces.slope)
-    value, jacobian = tape.linearise(averaged=True)
+    centre = model_of(backend, spaces.flat, [[0.1, 0.2]])
+    series = tape.expand(centre, given, spaces.slope, averaged=True)
+    value, jacobian = tape.linearise()
     forcing, means = tape.remainder(np.array(box), None, spaces.adjoint), []
     for start in (-1.0, 1.0):
         for e in {tuple(np.multiply(box, signs)) for signs in ((1, 1), (1, -1))}:
@@ -130,3 +131,62 @@ def test_the_series_offset_acts_by_its_mean():
 def test_a_factor_with_few_terms_loses_none_of_them(given):
     attained, _ = shares([G * X, ZERO], 4, 1, given)
     assert 0.01 < attained <= 1
+
+
+def test_an_averaged_steps_outline_holds_the_error_throughout():
+    outline, sides = LinearField([-0.25]).step(box_of([1]), narrow=1, averaged=True).outline()
+    assert outline.box()[0] == pytest.approx(np.exp(-0.25)) and 1 <= outline.box() + sides < 1.01
+
+
+@pytest.mark.parametrize(("size", "spread"), [(0.0, 2), (0.01, 2.05), (0.09, 2.45), (0.11, 2.11)])
+def test_a_tangents_high_degrees_are_measured_on_the_box_while_that_adds_little(size, spread):
+    """e is s (3, 2). The tangent is (0, 1) + size tau^2 (1, -1), whose last term is `size` on the
+    zonotope, and five times that on its box."""
+    field = LinearField([[0, 0, 0, 0]])
+    field.step(zonotope_of(np.array([[3.0, 2.0]])), narrow=1, averaged=True)
+    tape = compile_tape([Y + (X - Y) * G], "xy", "g", BINARY64)
+    given = model_of(BINARY64, STEP, [0, 0, 0, size])
+    tape.evaluate(field.zero, given, STEP, np.full(2, 9.0), field.apriori)
+    assert tape.spread()[0] == derived(spread + 2.0**-8 * (2 + 5 * size))
+
+
+THIN = zonotope_of(np.array([[3.0, 2.0]]))
+# The error's field and start, and the most that e_x - e_y can be at time t.
+MOVING = {
+    "a thin error that grows": (
+        {"jacobian": [[0.25, 0, 0, -0.25]]},
+        THIN,
+        lambda t: 3 * np.exp((t + 1) / 4) - 2 * np.exp(-(t + 1) / 4),
+    ),
+    "a thin error that stands": ({"jacobian": [[0, 0, 0, 0]]}, THIN, lambda t: 1 + 0 * t),
+    "a forced error": ({"jacobian": [[0, 0, 0, 0]], "box": 0.5}, None, lambda t: t + 1),
+}
+
+
+@pytest.mark.parametrize("backend", [BINARY64, ArbBackend(70)], ids=["binary64", "arb"])
+@pytest.mark.parametrize("output", [(X - Y) * (G * G), (X - Y) * G * G], ids=["slope", "product"])
+@pytest.mark.parametrize("name", MOVING)
+def test_what_a_jacobian_drops_is_measured_on_the_zonotope(name, output, backend):
+    """The Jacobian is g^2 (1, -1), with g = tau / 32, and all of it is dropped."""
+    options, errors, most = MOVING[name]
+    field = LinearField(**options)
+    field.step(errors, narrow=1, averaged=True)
+    spaces = spaces_of(Shape((1, 1), 8, (1, 1), 1), Aid.ADJOINTS)
+    tape = compile_tape([output, ZERO], "xy", ["g"], backend, step=ONE)
+    given = given_over(spaces.full, backend, 0, 0, 1 / 32)
+    tape.expand(model_of(backend, spaces.flat, [[0, 0]]), given, spaces.slope, averaged=True)
+    assert not tape.linearise()[1].floats().any()
+    forcing = tape.remainder(np.full(2, 9.0), field.apriori, spaces.adjoint)
+    peak = most(1.0) / 32**2
+    assert peak <= forcing.bound()[0] < 1.55 * peak
+    assert SHARES @ (most(TIMES) * (TIMES / 32) ** 2) <= forcing.mean_bound()[0]
+    assert forcing.mean_bound()[0] == derived(forcing.bound()[0] / 3)
+
+
+def test_the_free_motions_drift_acts_by_its_mean():
+    """y = tau x, and z' = xi tau y, so z ends at 2 xi x / 3."""
+    rows = np.zeros((6, 3, 3))
+    rows[0, 0, 1] = rows[4, 1, 2] = 1
+    field, errors = LinearField(rows.reshape(6, 9)), zonotope_of(np.array([[1.0, -1.0, 0.0]]))
+    assert field.step(errors, averaged=True).errors.box()[2] == derived(1)
+    assert field.step(errors).errors.box()[2] == derived(2)

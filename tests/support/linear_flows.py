@@ -36,7 +36,7 @@ class LinearField:
     def expand(self, *_):
         return self.series
 
-    def linearise(self, averaged):
+    def linearise(self):
         return self.zero, self.jacobian
 
     def metric(self):
@@ -56,13 +56,26 @@ class LinearField:
         tape.evaluate(model_of(self.backend, STEP, [0]), given, STEP, np.zeros(1))
         return tape.forcing
 
-    def step(self, errors=None, lead=None, halvings=0, narrow=0, stray=0.0, generous=False):
+    def step(
+        self,
+        errors=None,
+        lead=None,
+        halvings=0,
+        narrow=0,
+        stray=0.0,
+        generous=False,
+        averaged=False,
+    ):
         """From the states `lead`, over STEP without time, plus `errors`."""
         flat, zeros = STEP.without(1), np.zeros(self.size)
         errors = box_of(zeros, self.backend) if errors is None else errors
         centre, spaces = self.zero.into(flat), SimpleNamespace(slope=STEP, adjoint=STEP)
-        spaces.wide, states = space((1, 1), 3), centre.polynomial() if lead is None else lead
-        options = halvings, narrow, generous, zeros, zeros + stray
+        spaces.flat, spaces.wide, states = (
+            flat,
+            space((1, 1), 3),
+            centre.polynomial() if lead is None else lead,
+        )
+        options = halvings, narrow, generous, zeros, zeros + stray, averaged
         return ValidatedStep(
             self, states, errors, centre.polynomial(), self.zero, spaces, flat, *options
         )

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from math import isfinite
 from typing import NamedTuple
 
 import numpy as np
 
+from rigor.kernels.guesses.steering import relative_errors, sizes_of, thickness, variations
+from rigor.kernels.guesses.terms import by_axis, terms_of
 from rigor.kernels.rigorous.step import ValidatedStep
 from rigor.proof.flow import Front
 from rigor.proof.slabs import Floats
 from rigor.proof.state_sets import StateSet
 from rigor.proof.system import System
-from rigor.search.stepping import probes
 from rigor.search.tolerances import Tolerances
 from rigor.search.traits import traits_of
 from rigor.search.tuning import TINY, TUNING
@@ -38,7 +41,7 @@ class AddedErrors(NamedTuple):
 @dataclass
 class BudgetState:
     # Each state's largest size so far.
-    scale: Floats
+    scale: list[float]
     # The shares of the error that would be avoided: by a narrower leaf, for each axis...
     blame: Floats
     # ...and by a smaller tolerance. Then the share of noise, which nothing avoids.
@@ -62,8 +65,9 @@ class ErrorBudget:
         count = len(system.groups[0].names)
         # Held outputs come last, and their error shows in the other states soon enough.
         self.moving = max(1, count - len(system.held))
-        self.weights = self.fine_weights = np.zeros(count)
-        self.state = BudgetState(np.zeros(count), np.zeros(len(system.starts)))
+        self.weights = self.fine_weights = [0.0] * count
+        self.no_blame = [0.0] * len(system.starts)
+        self.state = BudgetState([0.0] * count, np.zeros(len(system.starts)))
 
     @property
     def tolerance(self) -> float:
@@ -77,49 +81,52 @@ class ErrorBudget:
         return float(np.nan_to_num(self.state.blame).sum())
 
     def rescale(self, states: StateSet) -> None:
-        state, errors = self.state, states.errors.box()
-        sizes = states.states.magnitudes() + state.inherent * errors
+        state, (sizes, errors) = self.state, sizes_of(states.states, states.errors)
+        sizes = [size + state.inherent * error for size, error in zip(sizes, errors, strict=True)]
         if self.tolerances.relative:
             # A state that passes through 0 keeps a share of its last size.
-            state.scale = np.maximum(state.scale / 2, sizes + errors / TUNING.vanishing)
-            self.weights = self.fine_weights = 1 / (state.scale + TINY**0.5)
+            triples = zip(state.scale, sizes, errors, strict=True)
+            state.scale = [max(old / 2, new + e / TUNING.vanishing) for old, new, e in triples]
+            self.weights = self.fine_weights = [1 / (size + TINY**0.5) for size in state.scale]
             return
         # States that rest at zero have no size but their error's.
-        resting = not state.scale.any() and sizes.max() < TUNING.far * errors.max()
-        state.scale = np.maximum(state.scale, sizes + resting * TUNING.vanishing)
-        least = np.full(len(sizes), TUNING.vanishing * state.scale.max() + TINY**0.5)
-        typical = np.array(self.tolerances.sizes or least)
-        self.weights = 1 / np.maximum(state.scale, np.maximum(least, typical))
-        own = np.where(typical > 0, np.minimum(least, typical), least)
-        self.fine_weights = 1 / np.maximum(
-            state.scale, np.maximum(own, typical * self.traits.noisy)
-        )
+        if not any(state.scale) and max(sizes) < TUNING.far * max(errors):
+            sizes = [size + TUNING.vanishing for size in sizes]
+        state.scale = list(map(max, state.scale, sizes))
+        least = TUNING.vanishing * max(state.scale) + TINY**0.5
+        pairs = list(zip(state.scale, self.tolerances.sizes or [least] * len(sizes), strict=True))
+        self.weights = [1 / max(size, least, typical) for size, typical in pairs]
+        self.fine_weights = [
+            1 / max(size, min(least, typical or least), typical * self.traits.noisy)
+            for size, typical in pairs
+        ]
 
     def has_decayed(self, front: Front) -> bool:
         """Whether some state is now tiny beside its largest size, to which its error is held."""
         sizes = front.strands[-1].sets[0].states.magnitudes()
-        return bool((sizes < TUNING.vanishing * self.state.scale).any())
+        return bool((sizes < TUNING.vanishing * np.array(self.state.scale)).any())
 
     def measure(self, front: Front) -> None:
-        boxes = (strand.sets[0].errors.box() * self.weights for strand in front.strands)
-        self.state.error = max(max(box.tolist()[: self.moving]) for box in boxes)
+        boxes = (relative_errors(strand.sets[0].errors, self.weights) for strand in front.strands)
+        self.state.error = max(max(box[: self.moving]) for box in boxes)
 
-    def book(self, blamed: Floats | float, tolerated: float, noise: float) -> None:
+    def book(self, blamed: Iterable[float], tolerated: float, noise: float) -> None:
         """New errors, beside the one that was last measured."""
-        state = self.state
+        state, blamed = self.state, list(blamed)
         old = max(state.error, self.traits.finest)
-        total = old + tolerated + noise + float(np.sum(blamed))
+        total = old + tolerated + noise + float(sum(blamed))
         state.inherent = (old * state.inherent + noise) / total
-        state.blame = (old * state.blame + blamed) / total
+        pairs = zip(state.blame.tolist(), blamed, strict=True)
+        state.blame = np.array([(old * share + new) / total for share, new in pairs])
         state.tolerated = (old * state.tolerated + tolerated) / total
 
-    def present(self, states: StateSet, weights: Floats, least: float) -> float:
+    def present(self, states: StateSet, weights: list[float], least: float) -> float:
         """The error beside which a new one is small, or 0 if it is plainly below `least`."""
         if self.traits.sampled:
             return self.state.error  # Samples add more than any step does.
-        if (states.errors.box() * weights)[: self.moving].min() < least:
+        if min(relative_errors(states.errors, weights)[: self.moving]) < least:
             return 0.0
-        return float((probes.thickness(states.errors) * weights)[: self.moving].min())
+        return min(thickness(states.errors, weights)[: self.moving])
 
     def floor(self, present: float, added: AddedErrors, length: float) -> float:
         """The truncation that would be negligible in a step, beside its share of the error that is
@@ -128,14 +135,11 @@ class ErrorBudget:
         share = present * length / self.traits.horizon
         return max(self.tolerance, TUNING.negligible * max(share, others))
 
-    def spread(self, states: StateSet, step: ValidatedStep, weights: Floats) -> Floats | float:
+    def spread(self, states: StateSet, step: ValidatedStep, weights: list[float]) -> list[float]:
         """The error that comes of the Jacobian's varying over the leaf, by axis."""
-        count = len(weights)
-        terms = abs(step.jacobian.floats()).reshape(-1, count, count)
-        sizes = (states.errors.box() @ terms * weights)[:, : self.moving].max(axis=1)
-        spread: Floats = sizes @ (step.jacobian.space.exponents[:, :-1] > 0)
+        spread = by_axis(step.jacobian.space, variations(step, states.errors, weights, self.moving))
         # The error's box overstates it greatly.
-        return TUNING.negligible * spread if np.isfinite(spread).all() else 0.0
+        return [TUNING.negligible * s for s in spread] if isfinite(sum(spread)) else self.no_blame
 
     def room_for_terms(self, tolerance: float, trimmed: bool) -> float:
         """Terms of the state that a step leaves out are lost, or only widen its a priori set."""
@@ -143,7 +147,7 @@ class ErrorBudget:
 
     def classes_to_keep(self, states: StateSet, weakness: tuple[int, ...], room: float) -> int:
         """The least order in the starts that leaves out at most that much of the states."""
-        by_class = probes.sizes_by_class(states.states, self.weights, weakness)
+        by_class = terms_of(states.states, weakness, self.weights, largest=True).by_class()
         while len(by_class) > 2 and (room := room - by_class[-1]) > 0:
             by_class.pop()
         return len(by_class) - 1

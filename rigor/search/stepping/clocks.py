@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rigor.kernels.guesses.steering import network_tilt, state_tilt
 from rigor.kernels.rigorous.space import Space, cached_with_spaces
 from rigor.kernels.rigorous.step import ValidatedStep
 from rigor.kernels.rigorous.tape import Tape
@@ -41,7 +42,7 @@ class Approach(NamedTuple):
 @dataclass
 class ClockState:
     # By axis, how the clocks change for each unit of a step's length.
-    tilt: Floats
+    tilt: list[float]
 
 
 class ClockControl:
@@ -51,7 +52,7 @@ class ClockControl:
         self.switches = sorted({time for signal in driving for time in signal.times})
         # All starts meet a sample or a signal's switch together.
         self.may_tilt = bool(axes) and not self.switches and not self.traits.sampled
-        self.state = ClockState(np.zeros(len(system.starts)))
+        self.state = ClockState([0.0] * len(system.starts))
 
     def next_step(
         self, front: Front, length: float
@@ -72,10 +73,10 @@ class ClockControl:
         return length, self._tilt(offsets, length, remaining), length
 
     def _tilt(self, offsets: list[float], length: float, remaining: float) -> tuple[float, ...]:
-        if not any(offsets) and not self.state.tilt.any():
+        if not any(offsets) and not any(self.state.tilt):
             return ()
         # Every start must reach the landmark together, so the tilt unwinds towards it.
-        pairs = zip(offsets, self.state.tilt.tolist(), strict=True)
+        pairs = zip(offsets, self.state.tilt, strict=True)
         wanted = [old + length * new for old, new in pairs]
         wanted = _capped(wanted, TUNING.most_tilt * (remaining - length))
         change = [new - old for old, new in zip(offsets, wanted, strict=True)]
@@ -95,19 +96,20 @@ class ClockControl:
     ) -> None:
         if not self.may_tilt or states.guide is None:
             return
-        tilt: Floats | None = np.zeros(len(self.state.tilt))
+        tilt: list[float] | None = [0.0] * len(self.state.tilt)
         if self.traits.driven and (layer := probes.last_layer(tape)):
             field, half_step = tape.operations[-1].value, states.guide.half_step
-            tilt = probes.network_tilt(layer.value, field, self.traits.driven, half_step)
+            calming = TUNING.noticeable, TUNING.tilt_damping
+            tilt = network_tilt(layer.value, field, self.traits.driven, half_step, *calming)
         elif reading.spectrum.alpha > TUNING.vanishing and not budget.state.kinked:
-            tilt = probes.state_tilt(step.series, budget.weights)
-        if tilt is not None and np.isfinite(tilt).all():
-            self.state.tilt = np.array(_capped(TUNING.tilt_gain * tilt, TUNING.most_tilt))
+            tilt = state_tilt(step.series, budget.weights, 1 - TUNING.least_gain)
+        if tilt is not None:
+            self.state.tilt = _capped([TUNING.tilt_gain * each for each in tilt], TUNING.most_tilt)
 
     def line_up_at(self, kink: Approach, shortening: float) -> None:
         """Within the next step, which is that many times shorter than the last."""
         if self.may_tilt:
-            self.state.tilt = np.array(_capped(kink.shift * shortening, 1 - TUNING.noticeable))
+            self.state.tilt = _capped((kink.shift * shortening).tolist(), 1 - TUNING.noticeable)
 
 
 def next_kink(tape: Tape) -> Approach | None:
@@ -140,7 +142,7 @@ def _at_the_end(space: Space) -> tuple[Floats, Floats]:
     return rows.astype(float), (degree > 1).astype(float)
 
 
-def _capped(values: Sequence[float] | Floats, limit: float) -> list[float]:
+def _capped(values: Sequence[float], limit: float) -> list[float]:
     """Scaled down, if need be, so that their magnitudes sum to at most the limit."""
     total = sum(map(abs, values))
     return [value if total <= limit else value * limit / total for value in values]

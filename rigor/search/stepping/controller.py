@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from math import inf
 
+from rigor.kernels.guesses.steering import growth_rate
 from rigor.kernels.rigorous.step import ValidatedStep
 from rigor.kernels.rigorous.tape import Tape
 from rigor.model.problem import Signal
@@ -19,7 +20,6 @@ from rigor.proof.system import System
 from rigor.search.observed import Work
 from rigor.search.saving import Table, from_table, to_table
 from rigor.search.splitting import judge_width
-from rigor.search.stepping import probes
 from rigor.search.stepping.aids import AidControl
 from rigor.search.stepping.budget import ErrorBudget
 from rigor.search.stepping.clocks import ClockControl, next_kink
@@ -84,7 +84,7 @@ class StepController:
         self.forecast.expire()
         if not (again and self.aids.allow_roots()):
             self.lengths.state.length = self.lengths.used / 2
-            self.clocks.state.tilt /= 2
+            self.clocks.state.tilt = [tilt / 2 for tilt in self.clocks.state.tilt]
             self.aids.state.chosen |= Aid.NARROW * (self.lengths.state.taken > 0)
 
     def accepts(self, front: Front, work: Work) -> bool:
@@ -163,10 +163,9 @@ class StepController:
             ):
                 return 0.0
         steps = self.forecast.renew(reading, orders.current, stretch)
-        spread = budget.spread(states, step, reading.weights) if self.axes else 0.0
-        budget.book(
-            steps * (reading.blamed + spread), steps * reading.tolerated, steps * added.noise
-        )
+        spread = budget.spread(states, step, reading.weights) if self.axes else budget.no_blame
+        blamed = [steps * (a + b) for a, b in zip(reading.blamed, spread, strict=True)]
+        budget.book(blamed, steps * reading.tolerated, steps * added.noise)
         slope_order = orders.state.slope_order
         stretch = min(stretch, orders.follow_slopes(reading, self.aids.state.chosen, kinked))
         if (
@@ -174,12 +173,12 @@ class StepController:
             and orders.state.slope_order <= slope_order
             and self.tolerances.split < inf
         ):
-            self.split = int(reading.tops.argmax())
+            self.split = reading.widest_axis
         if self.axes:
             orders.weigh_axes(reading, kinked)
             self.clocks.follow(states, tape, step, reading, budget)
         self.aids.follow(reading, lengths.state.parts)
-        lengths.follow(reading, probes.growth_rate(step.jacobian))
+        lengths.follow(reading, growth_rate(step, TUNING.noticeable))
         return min(stretch, gap_stretch, lengths.bend_stretch(reading))
 
     def _follow_maps(self, states: StateSet, tapes: list[Tape], step: ValidatedStep | None) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import NamedTuple
 
 from rigor.kernels.guesses.blame import Blame
@@ -28,8 +29,9 @@ class Costs:
         slope_work = TUNING.averaged_slope_work if averaged else TUNING.slope_monomials
         self.field = _rates([system.rates[name] for name in system.groups[0].names], slope_work)
         self.maps = _rates(maps) if maps else None
+        self.of = lru_cache(maxsize=4096)(self._of)
 
-    def of(self, orders: Orders) -> float:
+    def _of(self, orders: Orders) -> float:
         """A step, as if it ended at a sample."""
         cost = self.field.of(orders)
         return cost + self.maps.of(orders._replace(time=orders.order + 1)) if self.maps else cost

@@ -9,9 +9,8 @@ from math import inf, log
 from rigor.model.limits import MAX_ORDER
 from rigor.proof.records import Aid, Shape
 from rigor.proof.system import System
-from rigor.search.stepping import probes
 from rigor.search.stepping.readings import MapReading, StepReading
-from rigor.search.stepping.spectrum import Orders, best_stretch, neighbours, size_of
+from rigor.search.stepping.spectrum import Orders, frontier, neighbours, size_of
 from rigor.search.traits import traits_of
 from rigor.search.tuning import TINY, TUNING
 
@@ -61,11 +60,11 @@ class OrderControl:
         costs, current = self.traits.costs, self.current
         price = TUNING.error_price * (costs.field.fixed + costs.of(current)) / reading.tolerance
 
+        price, shortest = price * reading.unit, TUNING.vanishing**0.5
+
         def plan(orders: Orders) -> tuple[float, float]:
-            cost, left_out = costs.of(orders), reading.spectrum.left_out(orders)
-            terms = [(j, price * reading.unit * size) for j, size in left_out if size > 0]
-            stretch = best_stretch(cost, terms, longest)
-            return cost / stretch + sum(size * stretch**j for j, size in terms), stretch
+            cost = costs.of(orders)
+            return reading.spectrum.cheapest(frontier(orders), cost, price, shortest, longest)
 
         score, stretch = plan(current)
         most = self.most_in_starts(current.weakness, kinked) if current.weakness else 0
@@ -111,8 +110,7 @@ class OrderControl:
         top, alpha, weakness = self.current.in_starts, reading.spectrum.alpha, []
         if self.traits.sampled or self.starts < 2 or not 0 < alpha < 1 - TUNING.negligible:
             return
-        shares = probes.low_shares(reading.probe.space, reading.sizes)
-        for share, old in zip(shares.tolist(), self.current.weakness, strict=True):
+        for share, old in zip(reading.terms.low_shares(), self.current.weakness, strict=True):
             wanted = 1 + log(2 * top * share + TINY) / log(alpha)
             new = old + (wanted >= old + 1 + TUNING.noticeable) - (wanted < old)
             weakness.append(max(1, min(new, TUNING.most_weakness, top // 2)))

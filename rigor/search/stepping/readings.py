@@ -6,15 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rigor.kernels.guesses.readings import ErrorSource
-from rigor.kernels.rigorous.model import Model
+from rigor.kernels.guesses.steering import added_errors, series_error
+from rigor.kernels.guesses.terms import Spectrum, TermSizes, terms_of
 from rigor.kernels.rigorous.step import ValidatedStep
 from rigor.kernels.rigorous.tape import Tape
-from rigor.proof.slabs import Floats
 from rigor.proof.state_sets import StateSet
 from rigor.search.stepping import probes
 from rigor.search.stepping.budget import AddedErrors, ErrorBudget
-from rigor.search.stepping.spectrum import Orders, Spectrum
+from rigor.search.stepping.spectrum import FARTHEST, Orders, frontier
 from rigor.search.tuning import TINY, TUNING
 
 
@@ -22,10 +21,9 @@ class StepReading(NamedTuple):
     """Errors are the states' own, times `weights`."""
 
     added: AddedErrors
-    weights: Floats
-    # The polynomials that stand for the whole field's, and the size of each monomial in them.
-    probe: Model
-    sizes: Floats
+    weights: list[float]
+    # Of the polynomials that stand for the whole field's.
+    terms: TermSizes
     spectrum: Spectrum
     # The error for each unit of the spectrum.
     unit: float
@@ -42,10 +40,14 @@ class StepReading(NamedTuple):
     # The part of the kinks' gaps that comes of the step's length.
     gap_in_time: float
     # Each axis's share of the highest terms.
-    tops: Floats
+    tops: list[float]
     # What a narrower leaf would have avoided, by axis, and what a smaller tolerance would.
-    blamed: Floats | float
+    blamed: list[float]
     tolerated: float
+
+    @property
+    def widest_axis(self) -> int:
+        return self.tops.index(max(self.tops))
 
     @property
     def is_noisy(self) -> bool:
@@ -61,15 +63,10 @@ class StepReading(NamedTuple):
         return self.truncation > TUNING.far * self.tolerance + self.inevitable
 
 
-def step_errors(tape: Tape, budget: ErrorBudget) -> tuple[AddedErrors, Floats]:
-    """With their weights. Rounding is no reason for a shorter step, so it caps a state's weight."""
-    sources = tape.sources
-    weights = 1 / np.maximum(
-        1 / budget.fine_weights, sources[ErrorSource.ROUNDING] / budget.tolerance
-    )
-    rows = 2 * sources * weights
-    rows[ErrorSource.TRUNCATION] -= rows[ErrorSource.ROUNDING]
-    return AddedErrors(*rows.max(axis=1).tolist()), weights
+def step_errors(tape: Tape, budget: ErrorBudget) -> tuple[AddedErrors, list[float]]:
+    """With their weights."""
+    added, weights = added_errors(tape, budget.fine_weights, budget.tolerance)
+    return AddedErrors(*added), weights
 
 
 def read_step(
@@ -77,44 +74,39 @@ def read_step(
     tape: Tape,
     step: ValidatedStep,
     added: AddedErrors,
-    weights: Floats,
+    weights: list[float],
     budget: ErrorBudget,
     orders: Orders,
     length: float,
 ) -> StepReading:
-    traits, count = budget.traits, len(weights)
+    traits, left_out = budget.traits, frontier(orders)
     budget.state.kinked |= added.has_gaps and added.gaps > budget.tolerance
-    # The series' own last terms count too, through the Jacobian, but for their rounding.
-    offset = step.mean_offset - TUNING.negligible * traits.finest * step.integral.magnitudes()
-    jacobian = step.jacobian.magnitudes().reshape(count, count)
-    truncation = added.truncation + 2 * max(0.0, *(offset @ jacobian * weights).tolist())
+    truncation = added.truncation + series_error(step, weights, TUNING.negligible * traits.finest)
     layer = probes.smooth_layer(tape)
     probe = (layer or tape.operations[-1]).value
-    sizes = abs(probe.floats()) @ (np.ones(probe.lanes) if layer else weights)
-    spectrum = Spectrum(probe.space, sizes, orders, step.averaged)
-    left_out = spectrum.left_out(orders)
-    total = sum(size for _, size in left_out) + TINY
+    terms = terms_of(probe, orders.weakness, None if layer else weights)
+    spectrum = Spectrum(terms, left_out, step.averaged, TUNING.fastest_growth, FARTHEST)
+    total = spectrum.moments(left_out, 1)[0] + TINY
     unit = truncation / total
     if truncation <= added.rounding:
         # Rounding hides it, but bounds on truncation are far above the terms that are left out.
         unit = min(max(budget.state.unit, TUNING.far), (truncation + added.rounding) / total)
     else:
         budget.state.unit = unit
-    inevitable = unit * sum(size * TUNING.power_discount**j for j, size in left_out)
+    inevitable = unit * spectrum.moments(left_out, TUNING.power_discount)[0]
     least = max(budget.tolerance, added.noise + added.gaps) * traits.horizon / length
     present = budget.present(states, weights, least / 2)
     floor = budget.floor(present, added, length)
     others = added.truncation + added.noise + added.gaps
     others += budget.state.at_sample * length / traits.period
-    blamed, gap_in_time = _gaps_by_cause(tape, added, budget.state.error)
-    tops = probes.top_shares(probe.space, sizes, orders.weakness) if orders.weakness else sizes[:0]
+    blamed, gap_in_time = _gaps_by_cause(tape, added, budget)
+    tops = terms.top_shares() if orders.weakness else []
     if orders.weakness and (avoidable := min(inevitable, truncation - floor)) > 0:
-        blamed = blamed + avoidable * tops
+        blamed = [gaps + avoidable * top for gaps, top in zip(blamed, tops, strict=True)]
     return StepReading(
         added=added,
         weights=weights,
-        probe=probe,
-        sizes=sizes,
+        terms=terms,
         spectrum=spectrum,
         unit=unit,
         truncation=truncation,
@@ -130,14 +122,16 @@ def read_step(
     )
 
 
-def _gaps_by_cause(tape: Tape, added: AddedErrors, error: float) -> tuple[Floats | float, float]:
+def _gaps_by_cause(
+    tape: Tape, added: AddedErrors, budget: ErrorBudget
+) -> tuple[list[float], float]:
     """The parts of the kinks' gaps that are each axis's, and the part that is time's."""
     if not added.has_gaps or (shares := probes.gap_shares(tape)) is None:
-        return 0.0, 0.0
+        return budget.no_blame, 0.0
     # What the step's own gap adds to the error has the same causes as the gap.
-    shares[-1] *= error / (error + added.gaps)
+    shares[-1] *= budget.state.error / (budget.state.error + added.gaps)
     parts = added.gaps * shares / (shares.sum() + TINY)
-    return parts[:-2], float(parts[-2])
+    return parts[:-2].tolist(), float(parts[-2])
 
 
 class Forecast:
@@ -167,10 +161,9 @@ class Forecast:
 
     def renew(self, reading: StepReading, orders: Orders, stretch: float) -> int:
         """For the next steps' orders and length. Returns the steps that the reading stands for."""
-        left_out = reading.spectrum.left_out(orders)
-        expected = [(j + 1, size * stretch ** (j + 1)) for j, size in left_out]
-        total = sum(size for _, size in expected) + TINY
-        self.power = max(1.0, sum(power * size for power, size in expected) / total)
+        total, powers = reading.spectrum.moments(frontier(orders), stretch)
+        total = stretch * total + TINY
+        self.power = max(1.0, stretch * powers / total)
         self.aim = reading.unit * total * reading.added.truncation / (reading.truncation + TINY)
         self.aim = 0.0 if reading.added.has_gaps else self.aim + TINY
         steps, self.unread = min(self.unread, TUNING.steps_per_reading), 0
@@ -186,7 +179,7 @@ class MapReading(NamedTuple):
     truncation: float
     coarser: float
     # As in a `StepReading`.
-    blamed: Floats | float
+    blamed: list[float]
     tolerated: float
 
 
@@ -212,13 +205,16 @@ def read_map(
     present = budget.state.error * traits.period / traits.horizon
     floor = max(tolerance, TUNING.negligible * max(present, total - truncation))
     if not weakness:
-        return MapReading(added, total, floor, truncation, truncation, 0.0, 0.0)
-    probe = (probes.last_layer(tape) or tape.operations[-1]).value
-    sizes = abs(probe.floats()).sum(axis=1)
-    top, ratio = probes.top_terms(probe.space, sizes, weakness)
+        return MapReading(added, total, floor, truncation, truncation, budget.no_blame, 0.0)
+    terms = terms_of((probes.last_layer(tape) or tape.operations[-1]).value, weakness)
+    # The size of the highest class's terms, over all terms and over those of the class before.
+    *lower, highest = terms.by_class()
+    top = highest / (sum(lower) + highest + TINY)
+    ratio = min(1.0, highest / (lower[-1] + TINY) + TINY) if lower else 1.0
     if added.gaps > truncation and (gaps := probes.gap_shares(tape)) is not None:
-        shares = gaps[:-2] / (gaps[:-2].sum() + TINY)
+        shares = (gaps[:-2] / (gaps[:-2].sum() + TINY)).tolist()
     else:
-        shares = probes.top_shares(probe.space, sizes, weakness)
+        shares = terms.top_shares()
     coarser, tolerated = min(truncation / ratio, top), min(truncation, tolerance)
-    return MapReading(added, total, floor, truncation, coarser, avoidable * shares, tolerated)
+    blamed = [avoidable * share for share in shares]
+    return MapReading(added, total, floor, truncation, coarser, blamed, tolerated)
