@@ -46,6 +46,16 @@ cdef inline long padded(long width) noexcept:
     return (width + 15) // 16 * 16
 
 
+cdef class Aligned:
+    """Scratch doubles that start on a cache line."""
+    cdef Array memory
+    cdef double* data
+
+    def __cinit__(self, long count):
+        self.memory = zeros(count + 8)
+        self.data = <double*>((<size_t>self.memory.data + 63) & ~<size_t>63)
+
+
 cdef class Weights:
     """A matrix with padded rows, in binary64 (format 0) and in binary32 (format 1)."""
     cdef list arrays
@@ -55,17 +65,11 @@ cdef class Weights:
         cdef const double[:, ::1] entries = np.ascontiguousarray(
             np.pad(matrix, [(0, 0), (0, padded(matrix.shape[1]) - matrix.shape[1])]))
         cdef long count = entries.shape[0] * entries.shape[1]
-        self.arrays = [aligned(count), aligned(count // 2)]
+        self.arrays = [Aligned(count), Aligned(count // 2)]
         for single in range(2):
-            self.formats[single] = (<Array>self.arrays[single]).data
+            self.formats[single] = (<Aligned>self.arrays[single]).data
             loops = find_jet_loops(instructions, single)
             loops.load(self.formats[single], &entries[0, 0], 1, count)
-
-
-cdef Array aligned(long count):
-    cdef Array array = zeros(count + 8)
-    array.data = <double*>((<size_t>array.data + 63) & ~<size_t>63)
-    return array
 
 
 cdef class Composition:
@@ -135,7 +139,7 @@ cdef class JetLayer:
     cdef Weights forward, backward
     # Before the activation, the constant and linear terms. Then the activation's series, and the
     # outputs' slopes with respect to its result.
-    cdef Array linear, series, adjoints
+    cdef Aligned linear, series, adjoints
 
     def __init__(self, matrix, offset, activation=None):
         self.inputs, self.width = matrix.shape
@@ -153,9 +157,9 @@ cdef class JetLayer:
             raise ValueError("the layer does not fit")
         self.forward = Weights(self.matrix, instructions)
         self.backward = Weights(self.matrix.T, instructions)
-        self.linear = aligned(space.first[2] * self.lanes)
-        self.series = aligned((space.order + 1) * self.lanes)
-        self.adjoints = aligned(outputs * self.lanes)
+        self.linear = Aligned(space.first[2] * self.lanes)
+        self.series = Aligned((space.order + 1) * self.lanes)
+        self.adjoints = Aligned(outputs * self.lanes)
         return 0
 
     cdef int expand(self, int order, wave_loop waves, const jet_loops* loops) except -1:
@@ -198,7 +202,7 @@ cdef class JetNetwork(JetTerm):
     cdef Composition composition
     # One copy's input and output; the vectors whose totals are the output; the outputs' slopes
     # with respect to the input; one activation's slopes; and the composition's rows.
-    cdef Array given, result, sums, adjoints, slopes, table
+    cdef Aligned given, result, sums, adjoints, slopes, table
     # Row 0 of those, where a layer's result begins.
     cdef double* after
 
@@ -222,13 +226,13 @@ cdef class JetNetwork(JetTerm):
         self.loops[0] = find_jet_loops(instructions, False)
         self.loops[1] = find_jet_loops(instructions, True)
         self.curved, self.top, self.size = space.first[2], space.first[space.order], space.size
-        self.given = aligned(self.size * padded(arg.width))
-        self.result = aligned(self.size * self.width)
-        self.sums, self.slopes = aligned(8 * self.size * self.width), aligned(widest)
-        self.adjoints = aligned(self.width * padded(arg.width))
+        self.given = Aligned(self.size * padded(arg.width))
+        self.result = Aligned(self.size * self.width)
+        self.sums, self.slopes = Aligned(8 * self.size * self.width), Aligned(widest)
+        self.adjoints = Aligned(self.width * padded(arg.width))
         self.composition = Composition(space)
         rows = max(self.composition.first + self.composition.powers.shape[0], self.width)
-        self.table = aligned((self.top + rows) * widest)
+        self.table = Aligned((self.top + rows) * widest)
         self.after = self.table.data + self.top * widest
 
     cdef int compute(self) except -1:
@@ -324,7 +328,7 @@ cdef class JetNetwork(JetTerm):
         cdef const jet_loops* loops = self.loops[single]
         cdef JetLayer layer = self.layers[-1]
         cdef long index
-        cdef Array earlier
+        cdef Aligned earlier
         memcpy(layer.adjoints.data, self.head.backward.formats[single],
                self.width * layer.lanes * loops.size)
         for index in range(len(self.layers) - 1, -1, -1):
