@@ -9,7 +9,6 @@ from math import perm
 
 import numpy as np
 
-from libc.math cimport fabs, pow
 from libc.string cimport memcpy
 
 from rigor.kernels.rigorous.backend cimport Array, Pairs, zeros
@@ -25,21 +24,16 @@ cdef extern from "jet_loops.h":
         double factor
 
     ctypedef struct jet_loops:
-        long size
-        void (*load)(void*, const double*, double, long) noexcept nogil
-        void (*add)(void*, const void*, long) noexcept nogil
-        void (*scale)(void*, const void*, const void*, long, long) noexcept nogil
-        void (*multiply)(void*, const void*, long, const void*, long, long, long) noexcept nogil
-        void (*follow)(void*, const sum_of_products*, long, const int*, long) noexcept nogil
-        void (*add_dots)(void*, const void*, const void*, long, long, long) noexcept nogil
-        void (*totals)(double*, void*, long) noexcept nogil
+        void (*load)(double*, const double*, double, long) noexcept nogil
+        void (*add)(double*, const double*, long) noexcept nogil
+        void (*scale)(double*, const double*, const double*, long, long) noexcept nogil
+        void (*multiply)(double*, const double*, long, const double*, long, long,
+                         long) noexcept nogil
+        void (*follow)(double*, const sum_of_products*, long, const int*, long) noexcept nogil
+        void (*add_dots)(double*, const double*, const double*, long, long, long) noexcept nogil
+        void (*totals)(double*, double*, long) noexcept nogil
 
-    const jet_loops* find_jet_loops(const char* instructions, bint single)
-
-
-# Terms past the linear ones may be binary32 while they are at most this share of the outputs, and
-# while the inputs' linear terms, to the power of the order, are this far from underflow.
-cdef double SMALL_SHARE = 2.0 ** -6, LEAST_TERM = 2.0 ** -90
+    const jet_loops* find_jet_loops(const char* instructions)
 
 
 cdef inline long padded(long width) noexcept:
@@ -56,20 +50,13 @@ cdef class Aligned:
         self.data = <double*>((<size_t>self.memory.data + 63) & ~<size_t>63)
 
 
-cdef class Weights:
-    """A matrix with padded rows, in binary64 (format 0) and in binary32 (format 1)."""
-    cdef list arrays
-    cdef void* formats[2]
-
-    def __init__(self, matrix, bytes instructions):
-        cdef const double[:, ::1] entries = np.ascontiguousarray(
-            np.pad(matrix, [(0, 0), (0, padded(matrix.shape[1]) - matrix.shape[1])]))
-        cdef long count = entries.shape[0] * entries.shape[1]
-        self.arrays = [Aligned(count), Aligned(count // 2)]
-        for single in range(2):
-            self.formats[single] = (<Aligned>self.arrays[single]).data
-            loops = find_jet_loops(instructions, single)
-            loops.load(self.formats[single], &entries[0, 0], 1, count)
+cdef Aligned with_padded_rows(matrix):
+    cdef const double[:, ::1] entries = np.ascontiguousarray(
+        np.pad(matrix, [(0, 0), (0, padded(matrix.shape[1]) - matrix.shape[1])]), float)
+    cdef long count = entries.shape[0] * entries.shape[1]
+    cdef Aligned copy = Aligned(count)
+    memcpy(copy.data, &entries[0, 0], count * sizeof(double))
+    return copy
 
 
 cdef class Composition:
@@ -117,11 +104,11 @@ cdef class Composition:
         self.powers = np.array([sum(key) for key in rows], np.intc)
         self.factors = np.array([perm(sum(key), key[1]) for key in rows], float)
 
-    cdef void apply(self, const jet_loops* loops, char* rows, const double* series,
+    cdef void apply(self, const jet_loops* loops, double* rows, const double* series,
                     long lanes) noexcept:
         cdef long i
         for i in range(self.powers.shape[0]):
-            loops.load(rows + (self.first + i) * lanes * loops.size,
+            loops.load(rows + (self.first + i) * lanes,
                        series + self.powers[i] * lanes, self.factors[i], lanes)
         loops.follow(rows, &self.sums[0], self.sums.shape[0], &self.pairs[0], lanes)
 
@@ -136,7 +123,7 @@ cdef class JetLayer:
     cdef const double[::1] offset
     cdef JetProgram program
     cdef bint is_wave, is_cosine
-    cdef Weights forward, backward
+    cdef Aligned forward, backward
     # Before the activation, the constant and linear terms. Then the activation's series, and the
     # outputs' slopes with respect to its result.
     cdef Aligned linear, series, adjoints
@@ -150,13 +137,13 @@ cdef class JetLayer:
             raise ValueError("the matrix does not fit")
         self.offset = np.pad(offset, (0, self.lanes - self.width))
 
-    cdef int prepare(self, Space space, long outputs, bytes instructions) except -1:
+    cdef int prepare(self, Space space, long outputs) except -1:
         if self.forward is not None or self.program is not None and not (
                 self.program.input.rows == space.order + 1
                 and self.program.input.lanes == self.program.output.lanes == self.width):
             raise ValueError("the layer does not fit")
-        self.forward = Weights(self.matrix, instructions)
-        self.backward = Weights(self.matrix.T, instructions)
+        self.forward = with_padded_rows(self.matrix)
+        self.backward = with_padded_rows(self.matrix.T)
         self.linear = Aligned(space.first[2] * self.lanes)
         self.series = Aligned((space.order + 1) * self.lanes)
         self.adjoints = Aligned(outputs * self.lanes)
@@ -187,15 +174,11 @@ cdef class JetLayer:
 
 
 cdef class JetNetwork(JetTerm):
-    """The layers in turn, on polynomials of order 2 or more. It takes the copies one at a time.
-
-    If it is `rough`, terms past the linear ones are computed in binary32 wherever they are small.
-    """
+    """The layers in turn, on polynomials of order 2 or more, one copy at a time."""
     cdef JetTerm arg
     cdef list layers
     cdef JetLayer head
-    cdef bint rough
-    cdef const jet_loops* loops[2]
+    cdef const jet_loops* loops
     cdef wave_loop waves
     # The first monomials of degree 2 and of the top degree, and the number of all.
     cdef int curved, top, size
@@ -206,7 +189,7 @@ cdef class JetNetwork(JetTerm):
     # Row 0 of those, where a layer's result begins.
     cdef double* after
 
-    def __init__(self, JetTerm arg not None, list layers, bint rough):
+    def __init__(self, JetTerm arg not None, list layers):
         cdef JetLayer layer
         cdef Space space = arg.value.space
         cdef bytes instructions = arg.backend.instructions.encode()
@@ -220,11 +203,10 @@ cdef class JetNetwork(JetTerm):
             if layer.inputs != width or (layer is self.head) == (
                     layer.is_wave or layer.program is not None):
                 raise ValueError("the layers do not fit")
-            layer.prepare(space, self.width, instructions)
+            layer.prepare(space, self.width)
             width, widest = layer.width, max(widest, layer.lanes)
-        self.arg, self.rough, self.waves = arg, rough, find_waves(instructions)
-        self.loops[0] = find_jet_loops(instructions, False)
-        self.loops[1] = find_jet_loops(instructions, True)
+        self.arg, self.waves = arg, find_waves(instructions)
+        self.loops = find_jet_loops(instructions)
         self.curved, self.top, self.size = space.first[2], space.first[space.order], space.size
         self.given = Aligned(self.size * padded(arg.width))
         self.result = Aligned(self.size * self.width)
@@ -240,7 +222,6 @@ cdef class JetNetwork(JetTerm):
         cdef long inputs = self.arg.width, stride = padded(inputs)
         cdef const double* arg = self.arg.value.values
         cdef double* given = self.given.data
-        cdef bint single
         for copy in range(copies):
             if self.batch.idle[copy]:
                 continue
@@ -248,41 +229,20 @@ cdef class JetNetwork(JetTerm):
                 for lane in range(inputs):
                     given[k * stride + lane] = arg[(k * inputs + lane) * copies + copy]
             self.find_linear_terms()
-            single = self.rough and self.may_be_single()
-            self.find_other_terms(single)
-            if single and not self.is_nearly_linear():
-                self.find_other_terms(False)
+            self.find_other_terms()
             for k in range(self.size * self.width):
                 self.value.values[k * copies + copy] = self.result.data[k]
         return 0
 
-    cdef bint may_be_single(self) noexcept:
-        """Whether the outputs' linear terms foretell others that are small but in range."""
-        cdef double constant = self.total(0, 1), linear = self.total(1, self.curved)
-        cdef double share = linear / (constant + linear)
-        return share * share < SMALL_SHARE and (
-            min(constant + linear, 1) * pow(share, self.value.space.order) > LEAST_TERM)
-
-    cdef bint is_nearly_linear(self) noexcept:
-        return self.total(self.curved, self.size) < SMALL_SHARE * self.total(0, self.curved)
-
-    cdef double total(self, long first, long last) noexcept:
-        """The sum of the magnitudes of some of the outputs' terms."""
-        cdef double total = 0
-        cdef long i
-        for i in range(first * self.width, last * self.width):
-            total += fabs(self.result.data[i])
-        return total
-
     cdef int find_linear_terms(self) except -1:
-        """And the constant ones. These are always binary64."""
-        cdef const jet_loops* loops = self.loops[0]
+        """And the constant ones."""
+        cdef const jet_loops* loops = self.loops
         cdef JetLayer layer
         cdef long i, stride = padded(self.arg.width), rows = self.curved
         cdef const double* source = self.given.data
         cdef double* after = self.after
         for layer in self.layers:
-            loops.multiply(layer.linear.data, source, stride, layer.forward.formats[0], rows,
+            loops.multiply(layer.linear.data, source, stride, layer.forward.data, rows,
                            layer.inputs, layer.lanes)
             loops.add(layer.linear.data, &layer.offset[0], layer.lanes)
             layer.expand(self.value.space.order, self.waves, loops)
@@ -290,52 +250,52 @@ cdef class JetNetwork(JetTerm):
             memcpy(after, layer.series.data, stride * sizeof(double))
             loops.scale(after + stride, layer.linear.data + stride, layer.series.data + stride,
                         rows - 1, stride)
-        loops.add_dots(self.sums.data, after, self.head.backward.formats[0], rows, self.width,
+        loops.add_dots(self.sums.data, after, self.head.backward.data, rows, self.width,
                        stride)
         loops.totals(self.result.data, self.sums.data, rows * self.width)
         for i in range(self.width):
             self.result.data[i] += self.head.offset[i]
         return 0
 
-    cdef int find_other_terms(self, bint single) except -1:
-        cdef const jet_loops* loops = self.loops[single]
+    cdef int find_other_terms(self) except -1:
+        cdef const jet_loops* loops = self.loops
         cdef JetLayer layer
         cdef int middle = self.top - self.curved, tops = self.size - self.top
-        cdef long lanes = padded(self.arg.width), row = lanes * loops.size
-        cdef char* after = <char*>self.after
+        cdef long lanes = padded(self.arg.width)
+        cdef double* after = self.after
         cdef double* sums = self.sums.data
-        self.sweep_back(single)
-        loops.load(after + self.curved * row, self.given.data + self.curved * lanes, 1,
+        self.sweep_back()
+        loops.load(after + self.curved * lanes, self.given.data + self.curved * lanes, 1,
                    (middle + tops) * lanes)
-        loops.add_dots(sums, after + self.top * row, self.adjoints.data, tops, self.width, lanes)
+        loops.add_dots(sums, after + self.top * lanes, self.adjoints.data, tops, self.width, lanes)
         for layer in self.layers:
-            loops.multiply(after - middle * layer.lanes * loops.size, after + self.curved * row,
-                           lanes, layer.forward.formats[single], middle, layer.inputs, layer.lanes)
-            lanes, row = layer.lanes, layer.lanes * loops.size
-            loops.load(after + (1 - self.top) * row, layer.linear.data + lanes, 1,
+            loops.multiply(after - middle * layer.lanes, after + self.curved * lanes,
+                           lanes, layer.forward.data, middle, layer.inputs, layer.lanes)
+            lanes = layer.lanes
+            loops.load(after + (1 - self.top) * lanes, layer.linear.data + lanes, 1,
                        (self.curved - 1) * lanes)
             self.composition.apply(loops, after, layer.series.data, lanes)
-            loops.add_dots(sums, after + self.top * row, layer.adjoints.data, tops, self.width,
+            loops.add_dots(sums, after + self.top * lanes, layer.adjoints.data, tops, self.width,
                            lanes)
         loops.totals(self.result.data + self.top * self.width, sums, tops * self.width)
-        loops.add_dots(sums, after + self.curved * row, self.head.backward.formats[single], middle,
+        loops.add_dots(sums, after + self.curved * lanes, self.head.backward.data, middle,
                        self.width, lanes)
         loops.totals(self.result.data + self.curved * self.width, sums, middle * self.width)
         return 0
 
-    cdef int sweep_back(self, bint single) except -1:
+    cdef int sweep_back(self) except -1:
         """Sets each layer's adjoints, and the input's."""
-        cdef const jet_loops* loops = self.loops[single]
+        cdef const jet_loops* loops = self.loops
         cdef JetLayer layer = self.layers[-1]
         cdef long index
         cdef Aligned earlier
-        memcpy(layer.adjoints.data, self.head.backward.formats[single],
-               self.width * layer.lanes * loops.size)
+        memcpy(layer.adjoints.data, self.head.backward.data,
+               self.width * layer.lanes * sizeof(double))
         for index in range(len(self.layers) - 1, -1, -1):
             layer = <JetLayer>self.layers[index]
             earlier = (<JetLayer>self.layers[index - 1]).adjoints if index else self.adjoints
             loops.load(self.slopes.data, layer.series.data + layer.lanes, 1, layer.lanes)
             loops.scale(self.after, layer.adjoints.data, self.slopes.data, self.width, layer.lanes)
-            loops.multiply(earlier.data, self.after, layer.lanes, layer.backward.formats[single],
+            loops.multiply(earlier.data, self.after, layer.lanes, layer.backward.data,
                            self.width, layer.width, padded(layer.inputs))
         return 0

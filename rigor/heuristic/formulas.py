@@ -63,11 +63,10 @@ class Formulas:
         return results.reshape(-1, COPIES).T[: len(points)]
 
     def program(self, monomials: Space, copies: int = 1, in_flight: bool = False) -> JetProgram:
-        """`in_flight`, the polynomials do not expand in time, so the `certain` lanes are constants.
-        A network's small terms past the linear ones are then binary32."""
+        """`in_flight`, nothing is expanded in time, so the `certain` lanes are constants."""
         if (key := (monomials, copies, in_flight)) not in self._programs:
             batch = Batch(backend_for(), monomials, copies)
-            builder = _Builder(batch, self._width, in_flight, self._certain if in_flight else ())
+            builder = _Builder(batch, self._width, self._certain if in_flight else ())
             self._programs[key] = builder.program(self._roots, self._places)
         return self._programs[key]
 
@@ -75,11 +74,9 @@ class Formulas:
 class _Builder:
     """Of one program, whose input has `width` lanes."""
 
-    def __init__(
-        self, batch: Batch, width: int, rough: bool = False, constants: Collection[str] = ()
-    ) -> None:
+    def __init__(self, batch: Batch, width: int, constants: Collection[str] = ()) -> None:
         self._constants = frozenset(constants)
-        self._batch, self._rough, self._terms = batch, rough, [JetTerm(batch, width)]
+        self._batch, self._terms = batch, [JetTerm(batch, width)]
         self._built: dict[Node, JetTerm] = {}
         self._chains: dict[Node, Chain] = {}
         self._networks: dict[Node, JetTerm] = {}
@@ -156,7 +153,7 @@ class _Builder:
             head = np.hstack([_matrices_of(n)[n.args.index(last)] for n in chain.readers])
             layers = [*map(self._layer, chain.layers), JetLayer(head, np.zeros(head.shape[1]))]
             joined = self._added(JetGather(self._batch, inputs))
-            self._networks[last] = self._added(JetNetwork(joined, layers, self._rough))
+            self._networks[last] = self._added(JetNetwork(joined, layers))
         return self._networks[last]
 
     def _layer(self, layer: ChainLayer) -> JetLayer:

@@ -60,20 +60,14 @@ def test_a_chain_has_the_terms_of_its_nodes(activation, axes, order, instruction
     monkeypatch.setattr(formulas, "backend_for", lambda: backend)
     ((layers, readers),) = plan(roots, (), 2)[1].values()
     assert (len(layers), len(readers)) == (3, 2)
-    # Small terms are binary32 if that is allowed. Large ones, and ones near underflow, never are.
-    for radius, rough, error in [
-        (1e-3, 0, 1e-12),
-        (1e-3, 1, 1e-4),
-        (1, 1, 1e-12),
-        (1e-20, 1, 1e-12),
-    ]:
+    for radius in (1e-20, 1e-3, 1):
         values = polynomials(algebra, radius)
-        program = Formulas(roots, "xyz").program(algebra.space, in_flight=bool(rough))
+        program = Formulas(roots, "xyz").program(algebra.space, in_flight=True)
         program(values * np.nan)  # A call must leave nothing behind in the buffers.
         found, expected = program(values), term_by_term(roots, algebra, values, monkeypatch)
         for degree in range(order + 1):
             rows = algebra.space.degrees == degree
-            allowed = (error if degree > 1 else 1e-12) * abs(expected[rows]).max()
+            allowed = 1e-12 * abs(expected[rows]).max()
             assert abs(found - expected)[rows].max() <= allowed
 
 
@@ -145,13 +139,13 @@ def example(name):
     [
         ("volterra", 4, "bb", (0.7700295909813937, 0.9289307098345267), 1e-11),
         ("pendulum", 230, "bbabababaB", (0.0018580793989287775, 0.030742240525484354), 1e-11),
-        ("cw_edge", 1, "", (0.6023792912874317, 1.7743166523696077), 1e-4),
+        ("cw_edge", 1, "", (0.6023792912874317, 1.7743166523696077), 1e-8),
         # Here the steps' lengths amplify any rounding, up to the integrator's own error.
-        ("em_a_patch", 2, "a", (323.5772637684431, 331.7930332821528), 0.03),
+        ("em_a_patch", 2, "a", (323.5772637684431, 331.7930332821528), 0.003),
     ],
 )
 def test_the_results_are_those_recorded_term_by_term(name, count, path, bound, tolerance):
-    """They were found in binary64 throughout, for one subdomain at a time."""
+    """They were found for one subdomain at a time."""
     found = {s.path: s.bounds for s in estimate(load_problem(example(name)), jobs=1).subdomains}
     assert len(found) == count
     assert next(iter(found[path].values())) == pytest.approx(bound, abs=tolerance)

@@ -157,9 +157,9 @@ def test_the_extension_refuses_shapes_that_do_not_fit():
         lambda: JetStepper(field, TABLEAU[1:], 1, 1, 1),
         lambda: JetStepper(field, TABLEAU, 1, 1, 1).aim(1, 1),
         lambda: JetStepper(field, TABLEAU, 2, 1, 1).aim(0, 1),
-        lambda: JetNetwork(term, [layer(3, "sin"), layer(3)], False),
-        lambda: JetNetwork(term, [layer(2), layer(3)], False),
-        lambda: JetNetwork(term, [layer(2, program), layer(3)], False),
+        lambda: JetNetwork(term, [layer(3, "sin"), layer(3)]),
+        lambda: JetNetwork(term, [layer(2), layer(3)]),
+        lambda: JetNetwork(term, [layer(2, program), layer(3)]),
     ):
         with pytest.raises(ValueError):
             misuse()
