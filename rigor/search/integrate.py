@@ -101,6 +101,8 @@ class Integration:
             if self.proof.front.mark == self.system.schedule.last:
                 break
             lost = budget.state.error * (1 - budget.state.inherent) > TUNING.most_error
+            if controller.is_blowing_up:
+                return self._failed(Cause.ERROR_TOO_LARGE)
             if lost or self._has_stalled(progress):
                 is_small = budget.state.error < TUNING.vanishing
                 return self._failed(Cause.STEPS_TOO_SMALL if is_small else Cause.ERROR_TOO_LARGE)

@@ -36,6 +36,8 @@ class Dive:
     # Its estimate is what it begins with, plus `handicap` times the cost that it foresees.
     estimate: float = 0.0
     handicap: float = 1.0
+    # Whether it foresees that a stalled wide flow tries richer legs, which costs far more.
+    is_wary: bool = False
     done: list[tuple[Task, Result]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -60,6 +62,8 @@ class Dive:
             old, new = (each.leg and each.leg.length for each in (task.todo, todo))
             if old and new and leaf.path == task.leaf.path and todo.kind == "start":
                 flow = max(flow, result.cost * old / new)
+            if self.is_wary and todo.earlier and depth >= todo.earlier.depth + TUNING.patience:
+                flow = max(flow, TUNING.far * result.cost)
             self.estimate += self.handicap * flow / weight_of(self.problem, leaf.path)
 
     def _distance(self, part: Part) -> float:
@@ -84,6 +88,7 @@ class Race:
             root=replace(root, todo=replace(root.todo, leg=first_leg(system))),
             estimate=TUNING.cheap_proof if may_run and not root.todo.leg else inf,
             handicap=TUNING.far if options.tight or suits else 1.0,
+            is_wary=suits and traits_of(system).averaged,
             done=[],
         )
         # The winner, once the run has taken it up, and the cost of its tasks since.

@@ -206,7 +206,7 @@ def calibrate(
         near = TUNING.boundary_safety * min(max(1.0, finer), TUNING.tolerance_factor)
         return pilots.below(near), pilots.below(TUNING.pilot_safety)
     pilots.loosen(found.accuracy)
-    return pilots.below(TUNING.pilot_safety), None
+    return pilots.below(TUNING.pilot_safety, TUNING.proving_gain), None
 
 
 @lru_cache(maxsize=4)
@@ -262,9 +262,9 @@ class _Pilots:
         errors = np.array([found.error for found in findings])
         return float((errors / (accuracy + TINY)).max())
 
-    def below(self, safety: float) -> Tolerances:
+    def below(self, safety: float, gain: float = TUNING.averaged_gain) -> Tolerances:
         averaged = traits_of(self.system).averaged and self.system.starts
-        bearable = self.bearable * (TUNING.averaged_gain if averaged else 1)
+        bearable = self.bearable * (gain if averaged else 1)
         step = min(bearable / safety, TUNING.pilot_tolerance)
         return self.first._replace(step=step, split=bearable / TUNING.pilot_safety)
 

@@ -47,6 +47,8 @@ class Tuning:
     boundary_safety: float = 300.0
     # Averaged steps amplify their errors less, so they may add this many times as much.
     averaged_gain: float = 3.0
+    # Or the second, if no start is seen to fail: a run that misses its goal passes sharper turns.
+    proving_gain: float = 4.5
     # Pilots begin at this tolerance.
     pilot_tolerance: float = 1e-7
     # A network's tolerance moves by this factor at a time.

@@ -2,12 +2,14 @@
 
 import json
 from dataclasses import FrozenInstanceError
+from math import inf
 from pathlib import Path
 
 import pytest
 from proving import network_of, require, write_problem
 
 import rigor
+from rigor.errors import Cause
 from rigor.proof.backends import backend_for
 from rigor.proof.leaf import box_of_path
 from rigor.proof.system import system_for
@@ -120,3 +122,12 @@ def test_a_jacobian_that_no_shorter_step_sharpens_halves_the_leaf():
     controller = StepController(system, first_tolerances(system)._replace(step=2e-9, split=2e-9))
     flow = Integration(system, box_of_path(system.problem, ""), controller)
     assert flow.run(until=lambda: flow.tried > 100).end == "split"
+
+
+def test_a_flow_whose_curvature_blows_up_ends_before_its_steps_vanish(tmp_path):
+    source = rigor.load_problem(rigor.example("cw_a", tmp_path)).source
+    system = system_for(source, backend_for())
+    controller = StepController(system, first_tolerances(system)._replace(step=1e-7, split=inf))
+    attempt = Integration(system, box_of_path(system.problem, "aABBAAa"), controller).run()
+    assert attempt.failure.cause is Cause.ERROR_TOO_LARGE and controller.is_blowing_up
+    assert controller.budget.state.error < 0.01 and controller.lengths.used > 0.1

@@ -36,7 +36,8 @@ ControllerState = Mapping[str, Table]
 class StepController:
     """Minimises the cost of a unit of time, with error priced by a tolerance.
 
-    A `point` is a single start. `split` is the axis to halve now, if any.
+    A `point` is a single start. `split` is the axis to halve now, if any. A leaf's error
+    `is_blowing_up` once curvature adds much of it in each step, though the steps are very short.
     """
 
     def __init__(
@@ -55,6 +56,7 @@ class StepController:
         self.aids = AidControl(self.traits, tolerances, self.axes)
         self.forecast = Forecast()
         self.split: int | None = None
+        self.is_blowing_up = self._is_bent = False
 
     def save(self) -> ControllerState:
         """All that the next step depends on, but for the forecast, which it reads afresh."""
@@ -113,6 +115,8 @@ class StepController:
         if work.maps:
             self._follow_maps(states, work.maps[-2:], field[1] if field else None)
         self.aids.review_roots([each[0] for each in work.fields if each])
+        usual = front.time.earliest / (lengths.state.taken + 1)
+        self.is_blowing_up = self._is_bent and lengths.used < TUNING.negligible * usual
         lengths.advance(stretch, self.aids.state.chosen)
         if field and (kink := next_kink(field[0])):
             lengths.stop_short_of(kink.clearance)
@@ -124,6 +128,9 @@ class StepController:
     def _follow(self, states: StateSet, tape: Tape, step: ValidatedStep) -> float:
         """The factor on the step's length, or 0 if it is to be taken again."""
         added, weights = step_errors(tape, self.budget)
+        error = self.budget.state.error
+        is_judged = self.traits.averaged and self.axes > 0 and error > TUNING.vanishing
+        self._is_bent = is_judged and added.curvature > TUNING.noticeable * error
         used, floor = self.lengths.used, self.budget.floor(0.0, added, self.lengths.used)
         fills_period = 2 * used > self.traits.period and self.traits.sampled
         if stretch := self.forecast.stretch(added, fills_period and added.truncation < floor):
