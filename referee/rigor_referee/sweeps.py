@@ -96,7 +96,7 @@ class Sweep:
                 self._grow(number, deviations[0])
                 self._linearise(number)
             value, slopes, tangent = self._linearised[number]
-            own, unsigned = function.gap(deviations[0]), 0.0
+            own, unsigned = function.gap(deviations[0]), np.zeros(1)
             links.append([])
             for j, bend in enumerate(function.bends(deviations)):
                 mean = Model(self.slope, slopes[j].terms, up(slopes[j].error, bend))
