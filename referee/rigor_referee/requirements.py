@@ -202,8 +202,7 @@ def has_crossed(pieces: Pieces, region: Region, slab: int, time: Stretch) -> boo
 
 def check(pieces: Pieces, region: Region, holds: bool, argument: Argument) -> None:
     """Fail unless the argument proves that the requirement holds, or that it fails."""
-    requirement = pieces.requirement
-    is_instant = isinstance(argument, Instant)
+    requirement, is_instant = pieces.requirement, isinstance(argument, Instant)
     require(is_instant == needs_instant(requirement.when, holds), "the argument is of another kind")
     if isinstance(argument, Instant):
         # A step's ends may be limits that no run takes, so the instant lies inside.

@@ -1,5 +1,6 @@
 """From a witness to its verdict: the cover, and then every claim of every leaf."""
 
+import gc
 import multiprocessing
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -107,11 +108,11 @@ def _check_claims(flows: list[FlowRecord], problem: Problem) -> None:
 
 def prove_line(source: Source, number: int, line: bytes) -> None:
     check_processor()
-    problem = load(*source)
-    where, flows = witnesses.read_leaf(line, problem)
+    where, flows = witnesses.read_leaf(line, problem := load(*source))
     with at(f"line {number}, box {where!r}"), ctx.workprec(PRECISION), np.errstate(all="ignore"):
         for record in (each for each in flows if each.claims):
             _prove_flow(problem, where, record)
+            gc.collect()  # A flow is large, and its caches hold it in a cycle.
 
 
 def _prove_flow(problem: Problem, where: str | list[str], record: FlowRecord) -> None:
