@@ -20,7 +20,7 @@ from test_charts import (
     when_x_is,
 )
 
-from rigor.errors import EnclosureError
+from rigor.errors import Cause, EnclosureError
 from rigor.kernels.rigorous.piece import HalfSpace
 from rigor.proof import container
 from rigor.proof.charts.records import Monomials
@@ -143,6 +143,17 @@ def test_a_crossing_is_bounded_whichever_charts_are_traced(tmp_path, skipped):
     found = proof.evidence().refined().finding(0)
     first, last = over_the_box(lambda corner: when_x_is(corner, "0.75"))
     assert first - 0.1 < found.times[0] <= first and last <= found.times[1] < last + 0.1
+
+
+@pytest.mark.parametrize("skipped", [(), (0,), (0, 1, 2)])
+@pytest.mark.parametrize("surface", ["y", "y*(0.5 - y)", "x - 1.1"])
+def test_charts_decide_no_crossing_from_a_start_that_may_be_on_its_surface(
+    tmp_path, surface, skipped
+):
+    system = bending(tmp_path, require("crossing", "x <= 2", surface=surface))
+    found = flown(system, skipped=skipped)[1].evidence().refined().finding(0)
+    assert not (found.holds or found.fails)
+    assert found.obstacle.cause is Cause.SURFACE_NOT_POSITIVE
 
 
 def test_a_traced_crossing_is_missed_only_by_the_horizon(tmp_path):
