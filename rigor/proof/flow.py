@@ -116,7 +116,7 @@ class Flow:
         stretch = Stretch(
             self.given, front.time.model, half_step, (front.time.earliest, end.latest)
         )
-        level = not any(front.time.clock.tolist()[1:] + end.clock.tolist()[1:])
+        level = not any(front.time.clock[1:] + end.clock[1:])
         cross = partial(self._cross, front, stretch, step, level, forks)
         trails = _forked(trails, partial(events.across, cross) if events else cross)
         on_mark = step.length is None
@@ -135,10 +135,10 @@ class Flow:
                 kept.append(index)
         if not strands:
             raise EnclosureError("no strand is left")
-        clock = front.time.clock.copy()
+        clock = list(front.time.clock)
         clock[axis + 1] /= 2
         clock[0] += clock[axis + 1] if upper else -clock[axis + 1]
-        time = front.time._replace(model=halved(front.time.model, axis, upper), clock=clock)
+        time = front.time._replace(model=halved(front.time.model, axis, upper), clock=tuple(clock))
         return front._replace(strands=tuple(strands), time=time), kept
 
     def _require_fit(self, step: Step) -> None:
@@ -153,7 +153,7 @@ class Flow:
         if step.length is None:
             return landmark
         change = step.length, *(step.tilt or [0.0] * self.axes)
-        pairs = zip(front.time.clock.tolist(), change, strict=True)
+        pairs = zip(front.time.clock, change, strict=True)
         time = self.given.clock([a + b for a, b in pairs])
         if not (landmark.model - time.model).ranges()[0][0] > 0:
             raise EnclosureError("a step goes past a landmark")

@@ -30,7 +30,7 @@ class Time(NamedTuple):
     """Each start's own time: a Taylor model with coefficients near `clock`, and bounds on it."""
 
     model: Model
-    clock: Floats
+    clock: tuple[float, ...]
     earliest: float
     latest: float
 
@@ -56,17 +56,14 @@ class Given:
 
     def clock(self, clock: Sequence[float] | Floats) -> Time:
         model = from_list(self.backend, self.linear, [clock[row] for row in self._clock_rows])
-        now = float(clock[0])
-        return Time(model, np.array(clock), *(model.ranges()[0] if any(clock[1:]) else (now, now)))
+        now, *lags = terms = tuple(map(float, clock))
+        return Time(model, terms, *(model.ranges()[0] if any(lags) else (now, now)))
 
     def landmark(self, mark: int) -> Time:
         if self._next is None or self._next[0] != mark:
             ball, nearest, earliest, latest = _landmark(self.system, mark)
             model = from_balls(self.backend, self.linear, [[ball]])
-            self._next = (
-                mark,
-                Time(model, np.array([nearest] + [0.0] * self.axes), earliest, latest),
-            )
+            self._next = mark, Time(model, (nearest,) + (0.0,) * self.axes, earliest, latest)
         return self._next[1]
 
     def half_gap(self, mark: int) -> Model:

@@ -7,7 +7,7 @@ from copy import copy
 from fractions import Fraction
 from functools import lru_cache
 from math import inf
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from rigor.errors import Cause, EnclosureError
 from rigor.model import graph
@@ -115,6 +115,9 @@ class LeafProof:
         made = ("" if self.taken else self.step.forks or "") + forks.made
         self.step = step._replace(forks=made if len(made) <= MAX_DECISIONS else None)
         self.front, self.trails, self.taken = front, trails, self.taken + 1
+
+    def copy(self) -> Self:
+        return copy(self)
 
     def half(self, letter: str) -> LeafProof:
         """The proof so far, over the half of its box that a path's letter names."""

@@ -90,7 +90,7 @@ class Integration:
             except EnclosureError as error:
                 return self._ended("failed", ending_at(None, self._blamed(error)))
             assert self.proof is not None
-            progress = float(self.proof.front.time.clock[0]) / controller.traits.horizon
+            progress = self.proof.front.time.clock[0] / controller.traits.horizon
             if taken:
                 self.reached = progress
                 steady = budget.state.error < TUNING.brink * before + TUNING.far * budget.tolerance

@@ -199,7 +199,9 @@ def test_a_flow_that_is_halved_in_flight_encloses_its_half(letters, tilt, bits):
             )
             truth = 1 / (4 / (5 + x) + (1 + p / 4) * time / 2)
             assert abs(truth - value) <= errors.box()[0] < 0.2
-            assert proof.front.time.clock @ (1, *corner) == pytest.approx(float(time), abs=1e-3)
+            assert np.dot(proof.front.time.clock, (1, *corner)) == pytest.approx(
+                float(time), abs=1e-3
+            )
     last, first = proof.evidence().findings()
     assert last.low <= -truth <= last.high < 0
     assert first.low <= (5 + sides[1][0]) / 4 and (5 + sides[1][1]) / 4 <= first.high

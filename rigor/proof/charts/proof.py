@@ -249,4 +249,4 @@ def _space_of(monomials: Monomials) -> Space:
 
 def _time(model: Model) -> Time:
     """No step starts from it, so it needs no clock."""
-    return Time(model, np.zeros(0), *model.ranges()[0])
+    return Time(model, (), *model.ranges()[0])

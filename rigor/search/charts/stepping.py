@@ -18,6 +18,7 @@ from rigor.kernels.rigorous.tape import Tape
 from rigor.proof import cover
 from rigor.proof.charts.cells import CellProof
 from rigor.proof.charts.records import Monomials
+from rigor.proof.given import Time
 from rigor.proof.records import Aid, Shape, Stage, Step
 from rigor.proof.slabs import Floats
 from rigor.search.charts.planning import ChartPlan, ClockPlan, shares_of
@@ -202,7 +203,7 @@ class CellController:
             self.tried += 1
             self.cost += self._chooser(cell, 1).cost(state.monomials)
             try:
-                proof.take(_step_to(clocks, time, proof.front.time.clock, state, abreast))
+                proof.take(_step_to(clocks, time, proof.front.time, state, abreast))
             except EnclosureError:
                 return [], inf
             assert flow.work.fields[0] is not None
@@ -279,12 +280,12 @@ class CellController:
         return truncation
 
 
-def _step_to(clocks: ClockPlan, time: float, clock: Floats, state: CellState, exact: bool) -> Step:
+def _step_to(clocks: ClockPlan, time: float, begin: Time, state: CellState, exact: bool) -> Step:
     """In few digits, unless it is `exact` or the last, which bring all the cells to one clock."""
     is_last = time == clocks.times[-1]
     if is_last and clocks.ends_on_landmark:
         return Step(None, (), state.shape(), 1, state.aids)
-    change = clocks.at(time) - clock
+    change = clocks.at(time) - begin.clock
     bits = CHARTING.last_bits if is_last or exact else CHARTING.clock_bits
     unit = ldexp(1, frexp(change[0])[1] - bits)
     length, *tilt = (np.round(change / unit) * unit).tolist()

@@ -59,7 +59,7 @@ class ClockControl:
     ) -> tuple[float | None, tuple[float, ...], float]:
         """A length that the rules allow, in few digits, or None to reach the next landmark; the
         step's tilt; and the time that it covers."""
-        (now, *offsets), landmark = front.time.clock.tolist(), self.traits.landmarks[front.mark + 1]
+        (now, *offsets), landmark = front.time.clock, self.traits.landmarks[front.mark + 1]
         passed = bisect_right(self.switches, front.time.earliest)
         end = min(landmark, self.switches[passed] if passed < len(self.switches) else inf)
         remaining = end - now
