@@ -23,6 +23,7 @@ from test_charts import (
 from rigor.errors import Cause, EnclosureError
 from rigor.kernels.rigorous.piece import HalfSpace
 from rigor.proof import container
+from rigor.proof.charts.cells import cells_of
 from rigor.proof.charts.records import Monomials
 from rigor.proof.records import Cell, Stage
 from rigor.reporting.tubes import Tubes
@@ -183,6 +184,23 @@ def test_a_traced_chart_is_refused_unless_it_fits_and_its_cells_keep_step(tmp_pa
     ]:
         with pytest.raises(EnclosureError, match=cause):
             start_of(proof.system, 5).take(chart._replace(**change))
+
+
+@pytest.mark.parametrize("traceable", [False, True])
+def test_cells_keep_only_boxes_and_refuse_a_trace_unless_they_are_traceable(tmp_path, traceable):
+    proof = start_of(bending(tmp_path), 5)
+    chart = chart_for(proof, random.Random(0), 0.3, cells="bB", steps=4)
+    entry = proof.enter(chart, traceable)
+    cells = cells_of(entry.start, chart.stages)
+    slabs = [slab for cell in cells.values() for each in cell.past for slab in each.slabs]
+    sizes = {model.space.size for slab in slabs for model in (slab.groups[0].states, slab.given)}
+    assert len(slabs) == 8 and (sizes == {1}) != traceable
+    if traceable:
+        proof.leave(traced(chart), entry, cells)
+        assert max(uses_of(proof)) <= 1
+    else:
+        with pytest.raises(EnclosureError, match="keep their slabs"):
+            proof.leave(traced(chart), entry, cells)
 
 
 @pytest.mark.parametrize("arithmetic", ["binary64", "arb"])

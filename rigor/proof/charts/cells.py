@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from copy import copy
 from functools import lru_cache
 from typing import NamedTuple
@@ -14,12 +14,12 @@ from rigor.kernels.rigorous.model import Model, join
 from rigor.kernels.rigorous.zonotope import origin
 from rigor.model import graph
 from rigor.proof import cover
-from rigor.proof.charts.polynomials import affine
+from rigor.proof.charts.polynomials import affine, constant
 from rigor.proof.flow import Flow, Front
 from rigor.proof.given import Given
 from rigor.proof.leaf import LeafProof, Monitors, rules_of
 from rigor.proof.records import Stage, Step
-from rigor.proof.slabs import Floats, Moment, Slab, halved
+from rigor.proof.slabs import Enclosure, Floats, Moment, Slab, halved
 from rigor.proof.state_sets import StateSet
 from rigor.proof.strands import Strand
 from rigor.proof.system import System
@@ -61,10 +61,11 @@ class PastSlabs(NamedTuple):
 
 class CellProof(LeafProof):
     """From the points centre + eta frame, whose times lie as `moment` says. It assumes nothing of
-    the runs' past, so each monitor speaks of this chart alone. It keeps its `past`."""
+    the runs' past, so each monitor speaks of this chart alone. Its `past` has whole slabs if it is
+    `traceable`, and otherwise only a box around each one's states and time."""
 
     def __init__(
-        self, outer: Given, moment: Moment, centre: Sequence[float], frame: Floats
+        self, outer: Given, moment: Moment, centre: Sequence[float], frame: Floats, traceable: bool
     ) -> None:
         system, zero = chart_system(outer.system), graph.number(0)
         size, self.system, self.rules = len(system.states), system, rules_of(system)
@@ -81,18 +82,25 @@ class CellProof(LeafProof):
         self.watches = (Monitors(self.rules.monitors, (frozenset(),) * len(self.rules.bases)),)
         # A step has no forks of the start before its own.
         self.taken = 1
-        self.path, self.past = "", tuple[PastSlabs, ...]()
+        self.path, self.past, self.traceable = "", tuple[PastSlabs, ...](), traceable
 
     def take(self, step: Step) -> None:
         super().take(step)
         strands = zip(*(trail.slabs for trail in self.trails), strict=True)
-        self.past += tuple(PastSlabs(self.path, slabs) for slabs in strands)
+        kept = (slabs if self.traceable else tuple(map(boxed, slabs)) for slabs in strands)
+        self.past += tuple(PastSlabs(self.path, slabs) for slabs in kept)
 
     def half(self, letter: str) -> CellProof:
         child = super().half(letter)
         assert isinstance(child, CellProof)
         child.path += letter
         return child
+
+
+def boxed(slab: Slab) -> Slab:
+    """With constant models, and with the time as its only given value."""
+    ((states, box),), given, moment, _ = slab
+    return Slab((Enclosure(constant(states), box),), constant(given.take([0])), moment)
 
 
 def cells_of(start: CellProof, stages: Sequence[Stage]) -> dict[str, CellProof]:
@@ -122,9 +130,11 @@ def cells_of(start: CellProof, stages: Sequence[Stage]) -> dict[str, CellProof]:
     return cells
 
 
-def abreast(cells: Iterable[CellProof]) -> Iterator[tuple[Moment, list[tuple[str, Model]]]]:
+def abreast(cells: Collection[CellProof]) -> Iterator[tuple[Moment, list[tuple[str, Model]]]]:
     """The cells' first slabs, then their second, and so on, or EnclosureError. Each is given as
     its cell's path, and the points over that cell and the step's own time."""
+    if not all(cell.traceable for cell in cells):
+        raise EnclosureError("a traced chart's cells must keep their slabs")
     paths, pasts = zip(*((cell.path, cell.past) for cell in cells), strict=True)
     moments = {tuple(each.slabs[0].moment[:2] for each in past) for past in pasts}
     if len(moments) != 1:

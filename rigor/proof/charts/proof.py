@@ -22,14 +22,13 @@ from rigor.kernels.rigorous.step import thinned
 from rigor.kernels.rigorous.zonotope import Zonotope, from_rows
 from rigor.model.problem import Signal
 from rigor.proof import cover, leaf
-from rigor.proof.charts.cells import CellProof, abreast, cells_of, chart_system
+from rigor.proof.charts.cells import CellProof, abreast, boxed, cells_of, chart_system
 from rigor.proof.charts.merging import in_powers, merged
 from rigor.proof.charts.monitors import ChartView, after, charted
 from rigor.proof.charts.polynomials import (
     Substitution,
     affine,
     chebyshev,
-    constant,
     derivatives,
     there_and_back,
 )
@@ -86,8 +85,9 @@ class ChartProof:
         entry = self.enter(chart)
         self.leave(chart, entry, cells_of(entry.start, chart.stages))
 
-    def enter(self, chart: Chart) -> ChartEntry:
-        """Prove that the chart's box holds every run's point, or raise EnclosureError."""
+    def enter(self, chart: Chart, traceable: bool = False) -> ChartEntry:
+        """Prove that the chart's box holds every run's point, or raise EnclosureError. A chart
+        that is not traced yet can be left as a traced one only if it is entered as `traceable`."""
         backend, axes, size = self.system.backend, self.given.axes, self.points.errors.size
         if self._closed_at is not None:
             raise EnclosureError("a chart follows a closing one")
@@ -115,9 +115,9 @@ class ChartProof:
         if not (chebyshev(own).widened(errors.box()).magnitudes() <= 1).all():
             raise EnclosureError("the states are not proved to lie in a chart's box")
         coordinates = join([affine(backend, [0.0] * count, chosen).into(target), own])
-        return ChartEntry(
-            coordinates, errors, CellProof(self.given, self.moment, chart.centre, frame)
-        )
+        traceable = traceable or chart.traced is not None
+        start = CellProof(self.given, self.moment, chart.centre, frame, traceable)
+        return ChartEntry(coordinates, errors, start)
 
     def leave(self, chart: Chart, entry: ChartEntry, cells: Mapping[str, CellProof]) -> None:
         """Go on to where the flows from the cells, which tile the chart, have ended."""
@@ -207,12 +207,12 @@ class ChartProof:
         backend, linear, slabs = self.system.backend, self.given.linear, []
 
         def flat(model: Model) -> Model:
-            terms = np.eye(linear.size, 1) * (model := constant(model)).floats()
+            terms = np.eye(linear.size, 1) * model.floats()
             return from_floats(backend, linear, terms).widened(model.errors())
 
         past = {id(each): each.slabs for cell in self._cells for each in cell.past}
-        for ((states, box),), given, moment, _ in chain(*past.values()):
-            given = self.given.at(_time(flat(given.take([0]))), linear)
+        for ((states, box),), time, moment, _ in map(boxed, chain(*past.values())):
+            given = self.given.at(_time(flat(time)), linear)
             slabs.append(Slab((Enclosure(flat(states), box),), given, moment))
         return [Track(0, (), tuple(slabs))]
 

@@ -103,7 +103,8 @@ class ChartedFlow:
             composed=self._composed(last),
             error_frame=_rows(np.eye(len(frame) - count)),
         )
-        entry, clocks = proof.enter(chart), plan.clocks_for(first, last, centre, frame)
+        entry = proof.enter(chart, traceable=traced or bool(self.watched))
+        clocks = plan.clocks_for(first, last, centre, frame)
         shares = shares_of(frame, plan.pilot.metrics[first])
         abreast = traced or proof.traced is not None
         stages, cells = self.controller.cross(entry.start, clocks, shares, abreast)

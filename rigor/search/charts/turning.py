@@ -117,7 +117,6 @@ class TurnedLeaf:
         self.steps, self.cost = self.steps + attempt.tried, self.cost + attempt.cost
         self.stages += attempt.stages[1:]
         assert isinstance(attempt.proof, CellProof)
-        attempt.proof.past = ()  # It is large, and only a traced chart reads it.
         if attempt.end == "done":
             self._settle(attempt.proof, path, is_staged=bool(attempt.stages[1:]))
             return
