@@ -10,6 +10,9 @@ def ranges_within(values: Model, side: HalfSpace | None) -> list[tuple[float, fl
 def failed(
     failure: Failure, inputs: Any, moment: Any, width: int, excess: Excess | None, negated: bool
 ) -> Piece: ...
+def is_settled(
+    values: Model, own: list[float], inherited: list[float], rounding: float
+) -> bool: ...
 def evaluated(
     values: Model,
     own: list[float],

@@ -141,19 +141,28 @@ def failed(failure, inputs, moment, long width, Excess excess, bint negated):
     return Piece(None, inputs, moment, INFINITY, [0.0] * width, excess, negated, (), None, failure)
 
 
+def is_settled(Model values not None, list own not None, list inherited not None, double rounding):
+    """Whether evaluating again on a smaller piece would gain little: each lane's own error is at
+    most the inherited one plus that share of rounding. This only steers."""
+    cdef Array sizes = values.sizes()
+    cdef long lane
+    for lane in range(values.lanes):
+        if not <double>own[lane] <= <double>inherited[lane] + rounding * sizes.data[lane]:
+            return False
+    return True
+
+
 def evaluated(Model values not None, list own not None, list inherited not None, inputs,
               Excess excess, bint negated, tuple caps, double rounding, double limit):
-    """The piece of a tape's `read`. It keeps its inputs if its own error is more than the inherited
-    one plus that share of rounding. Its own error is its looseness, if it is below the limit."""
-    cdef Array sizes = values.sizes()
+    """The piece of a tape's `read`. It keeps its inputs unless it is settled. Its own error is its
+    looseness, if it is below the limit."""
     cdef double new, old, loose = 0
-    cdef bint settled = True
     errors = []
     for lane in range(values.lanes):
         new, old = own[lane], inherited[lane]
-        settled, loose = settled and new <= old + rounding * sizes.data[lane], max(loose, new)
+        loose = max(loose, new)
         errors.append(new + old)
-    if settled:
+    if is_settled(values, own, inherited, rounding):
         return Piece(values, None, inputs.moment, 0, errors, excess, negated, caps)
     return Piece(values, inputs, inputs.moment, loose if loose < limit else 0, inherited, excess,
                  negated, caps)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from rigor.kernels.rigorous.piece import HalfSpace, Piece, atom
+from rigor.kernels.rigorous.piece import HalfSpace, Piece, atom, is_settled
 from rigor.model.problem import TIME
 from rigor.proof.charts.polynomials import chebyshev, constant
 from rigor.proof.crossing import NOT_POSITIVE, Crossing
@@ -100,8 +100,8 @@ def _settled(pieces: list[Piece], evaluator: Evaluator) -> list[Piece]:
         if piece.values is None or piece.inputs is None:
             return piece
         errors = piece.values.errors()
-        least = 2 * np.array(piece.errors) + evaluator.rounding * piece.values.magnitudes()
-        if (errors > least)[timeless].any():
+        own = np.where(timeless, errors - piece.errors, 0).tolist()
+        if not is_settled(piece.values, own, piece.errors, evaluator.rounding):
             return piece
         rest = errors.tolist(), piece.excess, piece.negated, piece.caps
         return Piece(piece.values, None, piece.moment, 0, *rest)
