@@ -36,8 +36,14 @@ class _Countdown:
 
     def end_at(self, deadline: float) -> None:
         self.deadline = deadline
-        if self.has_timer and (left := deadline - self.clock()) > 0:
+        self.arm()
+
+    def arm(self) -> bool:
+        """Set the timer for the time that is left, and say whether it was set."""
+        left = self.deadline - self.clock()
+        if is_set := self.has_timer and 0 < left < inf:
             signal.setitimer(self.timer, left, _REPEAT_SECONDS)
+        return is_set
 
 
 class Stopper:
@@ -68,6 +74,7 @@ class Stopper:
     def __exit__(self, *_: object) -> None:
         for each in (self._wall, self._cpu):
             if each.has_timer:
+                each.has_timer = False  # An alarm that is on its way must not set it again.
                 signal.setitimer(each.timer, 0)
         for number, handler in self._handlers.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
@@ -98,6 +105,9 @@ class Stopper:
             self._raising = False
 
     def _handle(self, number: int, _frame: object) -> None:
+        # The processor's timer counts in the scheduler's ticks, so it can ring early.
+        if number == self._cpu.alarm and self._cpu.arm():
+            return
         is_alarm = number in (self._wall.alarm, self._cpu.alarm)
         if is_alarm:
             self.reason = self.reason or OUT_OF_TIME

@@ -160,9 +160,10 @@ class Plan:
         path, limit = part.leaf.path, min(self.depth, self._depth_for_leaves)
         # A proof needs every box, and first those around the nominal start. A map of verdicts
         # takes the heavy ones first, however small.
-        depth = crowding(path, self.axes)
         if task.violation_known:
             depth = -np.log2(weight_of(self.problem, path))
+        else:
+            depth = crowding(path, self.axes)
         return path == task.leaf.path or bool(depth <= limit and len(path) <= self.max_depth)
 
     @property

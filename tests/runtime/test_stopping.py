@@ -1,5 +1,6 @@
 """A stop may come at any instant, and must leave nothing held."""
 
+import signal
 import sys
 import threading
 import time
@@ -56,3 +57,12 @@ def test_the_way_out_is_not_interrupted_again():
             time.sleep(0.5)
             cleaned = True
     assert cleaned
+
+
+def test_a_processor_timer_that_rings_early_is_set_again():
+    with Stopper(None, 100) as stopper, stopper.interruptible():
+        stopper.start_clock()
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.raise_signal(signal.SIGPROF)
+        assert not stopper.is_due() and 90 < signal.getitimer(signal.ITIMER_PROF)[0] < 101
+    assert signal.getitimer(signal.ITIMER_PROF) == (0, 0)

@@ -485,8 +485,7 @@ def spin():
 def test_the_cpu_budget_ends_a_task_that_would_not(problem, out, monkeypatch):
     monkeypatch.setattr(run, "solve", lambda *_: spin())
     result = rigor.certify(problem, out, cpu_budget=0.3, jobs=1, report=False)
-    # The timer counts in the scheduler's ticks, so on a busy machine it can ring early.
-    assert not result.finished and result.summary["run"]["cpu_seconds"] >= 0.1
+    assert not result.finished and result.summary["run"]["cpu_seconds"] >= 0.25
     assert signal.getitimer(signal.ITIMER_PROF) == (0, 0)
 
 
