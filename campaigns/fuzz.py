@@ -35,6 +35,7 @@ from random_signals import extreme_signals
 
 import rigor
 from rigor.errors import InputError
+from rigor.kernels.rigorous.shapes import Shape, Step
 from rigor.model import graph
 from rigor.model.expression import parse_condition, parse_expression
 from rigor.model.messages import UNPRINTABLE
@@ -50,9 +51,7 @@ from rigor.proof.records import (
     Cut,
     Leaf,
     Probability,
-    Shape,
     Stage,
-    Step,
     Trial,
 )
 from rigor.writers.certificate import write_certificate

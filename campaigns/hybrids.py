@@ -27,13 +27,13 @@ from onnx import TensorProto, helper
 
 from rigor.errors import EnclosureError
 from rigor.kernels.rigorous.piece import HalfSpace
+from rigor.kernels.rigorous.shapes import Shape, Step
 from rigor.loading.problems import load_problem
 from rigor.model.problem import Signal
 from rigor.proof import cover
 from rigor.proof.backends import backend_for
 from rigor.proof.evidence import Evidence
 from rigor.proof.leaf import LeafProof, box_of_path
-from rigor.proof.records import Shape, Step
 from rigor.proof.system import system_for
 from rigor.proof.wide.proof import WideProof
 from rigor.proof.wide.records import Leg

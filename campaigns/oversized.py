@@ -21,10 +21,11 @@ from pathlib import Path
 import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
+from rigor.kernels.rigorous.shapes import Shape, Step
 from rigor.model import limits
 from rigor.model.problem import Signal
 from rigor.proof import container
-from rigor.proof.records import Cell, Leaf, Shape, Stage, Step, Trial
+from rigor.proof.records import Cell, Leaf, Stage, Trial
 from rigor.writers.certificate import leaf_to_json
 
 # VmHWM, unlike ru_maxrss, does not start from the parent's size.

@@ -10,13 +10,14 @@ from unittest import mock
 import numpy as np
 
 from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.shapes import Aid, Shape, Step
 from rigor.model.constants import approximate
 from rigor.proof import cover
 from rigor.proof.charts.polynomials import chebyshev
 from rigor.proof.charts.proof import ChartProof
 from rigor.proof.charts.records import CHARTS, Chart, Monomials
 from rigor.proof.leaf import box_of_path
-from rigor.proof.records import Aid, Leaf, Shape, Stage, Step
+from rigor.proof.records import Leaf, Stage
 from rigor.search import tasks
 from rigor.search.cells import LEAST_QUOTA, Tracer
 from rigor.search.charts.flow import blank_chart

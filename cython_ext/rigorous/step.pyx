@@ -191,8 +191,8 @@ cdef class ValidatedStep:
         for i in range(n):
             padding.data[i] = up(self.first.drift.data[i] + self.first.stray.data[i] + offset[i])
         if self.few is not None:
-            return self.few.mapped(self.first.part.back.term(0), 0), as_array(padding.data, n)
-        return self.first.midway.reduced(APRIORI_GENERATORS * n), as_array(padding.data, n)
+            return self.few.mapped(self.first.part.back.term(0), 0), list_of(padding.data, n)
+        return self.first.midway.reduced(APRIORI_GENERATORS * n), list_of(padding.data, n)
 
 
 def reaches(Model old not None, Model new not None):

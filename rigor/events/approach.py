@@ -18,8 +18,10 @@ from rigor.errors import EnclosureError
 from rigor.events.location import Location, Site, Unlocated, tile
 from rigor.events.passage import TIGHT_REMEDY, Passage, hull, meet
 from rigor.events.remainder import Modeller
+from rigor.kernels.rigorous.gauge import joined
 from rigor.kernels.rigorous.model import Model
 from rigor.kernels.rigorous.piece import Piece
+from rigor.kernels.rigorous.states import Slab
 from rigor.model import graph, kinds
 from rigor.model.constants import approximate
 from rigor.model.graph import SLACK, Node
@@ -28,7 +30,7 @@ from rigor.model.thresholds import below_thresholds
 from rigor.proof.conditions import switches_with_time
 from rigor.proof.extremum import Extremum
 from rigor.proof.pieces import Evaluator, Range
-from rigor.proof.slabs import Scene, Slab
+from rigor.proof.slabs import Scene
 from rigor.proof.system import System
 from rigor.proof.zeros import CLOCK, RATE, SURFACE, Meeting, at_crossing, bracket, meeting
 
@@ -131,9 +133,7 @@ class _ClosestApproach:
         if not self.program.has_choices:
             return self.surface
         try:
-            (outcome,) = self.program.outcomes(
-                Scene(self.system, slab.joined()), slab.moment.chosen
-            )
+            (outcome,) = self.program.outcomes(Scene(self.system, joined(slab)), slab.moment.chosen)
         except EnclosureError:
             return None
         return None if SLACK in outcome.roots[0].variables else outcome.roots[0]

@@ -18,6 +18,7 @@ import numpy as np
 from rigor.errors import EnclosureError
 from rigor.events.boxes import path_around
 from rigor.events.passage import Passage, timed, validated
+from rigor.kernels.rigorous.states import Slab
 from rigor.proof.charts.monitors import ChartedCrossing
 from rigor.proof.charts.proof import ChartProof
 from rigor.proof.charts.records import CHARTS
@@ -26,7 +27,7 @@ from rigor.proof.extremum import Extremum
 from rigor.proof.finding import Monitor
 from rigor.proof.records import Leaf, Stage
 from rigor.proof.replay import require_joined, through
-from rigor.proof.slabs import Slab, Track
+from rigor.proof.slabs import Track
 from rigor.proof.system import System
 from rigor.search.charts.flow import ChartedFlow, start_of
 from rigor.search.charts.pilot import fly

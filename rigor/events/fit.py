@@ -11,9 +11,10 @@ from rigor.errors import EnclosureError
 from rigor.events.location import Location, Tiling
 from rigor.kernels.rigorous.model import Model
 from rigor.kernels.rigorous.space import Space
+from rigor.kernels.rigorous.states import Slab
 from rigor.model.graph import Node
 from rigor.proof import cover
-from rigor.proof.slabs import Floats, Slab
+from rigor.proof.slabs import Floats
 from rigor.simulation.floats import FloatEvaluator
 
 SAMPLES_PER_TERM, SEED = 6, 0

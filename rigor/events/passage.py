@@ -10,13 +10,14 @@ import numpy as np
 
 from rigor.errors import EnclosureError, InputError
 from rigor.kernels.rigorous.model import Model
+from rigor.kernels.rigorous.states import Slab, halved
 from rigor.proof import cover
 from rigor.proof.finding import Monitor
 from rigor.proof.flow import halved_guards
 from rigor.proof.pieces import Range
 from rigor.proof.records import Leaf, Stage
 from rigor.proof.replay import Invalid, aided, require_joined, through
-from rigor.proof.slabs import Slab, Track, halved
+from rigor.proof.slabs import Track
 from rigor.proof.system import System
 
 TIGHT_REMEDY = "certify again with --tight, which carries the flow on past the verdict"

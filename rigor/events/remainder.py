@@ -21,11 +21,12 @@ from rigor.events.passage import Guards, TimedSlab, busiest_axis, meet
 from rigor.kernels.rigorous.model import Model, from_floats, join
 from rigor.kernels.rigorous.piece import Piece
 from rigor.kernels.rigorous.space import Space, space
+from rigor.kernels.rigorous.states import Slab, halved
 from rigor.model.graph import Node
 from rigor.proof import cover
 from rigor.proof.flow import halved_guards
 from rigor.proof.pieces import Evaluator, Range
-from rigor.proof.slabs import Floats, Slab, halved
+from rigor.proof.slabs import Floats
 from rigor.proof.zeros import SURFACE, Meeting, levelled, meeting
 
 MAX_ORDER, MAX_MONOMIALS, MAX_MULTIPLIER_TERMS = 12, 350, 60

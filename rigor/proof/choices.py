@@ -16,11 +16,11 @@ from typing import NamedTuple, Protocol
 from flint import fmpq_mat
 
 from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.forks import Forks
 from rigor.kernels.rigorous.model import Model
 from rigor.kernels.rigorous.tape import Tape
 from rigor.model import graph, kinds
 from rigor.model.graph import Node
-from rigor.proof.forks import Forks
 
 Signs = frozenset[int]
 Roots = tuple[Node, ...]

@@ -1,5 +1,6 @@
 """The rule for `crossing`: keep the pieces that bracket the surface's first zero, and bound the
-condition there. zeros.py has both steps. This file says which slabs count, and what follows."""
+condition there. zeros.py has both steps. `add`, in watching.pyx, says which slabs count, and this
+file says what follows."""
 
 from __future__ import annotations
 
@@ -9,6 +10,8 @@ import numpy as np
 
 from rigor.errors import Cause, Failure
 from rigor.kernels.rigorous.piece import HalfSpace, Piece
+from rigor.kernels.rigorous.states import Sighting, Slab
+from rigor.kernels.rigorous.watching import FirstZero
 from rigor.model import graph
 from rigor.model.problem import TIME, Requirement
 from rigor.proof.conditions import expanded
@@ -16,7 +19,6 @@ from rigor.proof.edges import MAX_STRETCHES, MAX_TIME_HALVINGS, Edge, Known
 from rigor.proof.finding import Finding, SlabMonitor
 from rigor.proof.given import Box
 from rigor.proof.pieces import Evaluator, excess_of, hidden_landmarks
-from rigor.proof.slabs import Sighting, Slab
 from rigor.proof.system import System
 from rigor.proof.triggers import triggers_of
 from rigor.proof.zeros import CLOCK, RATE, SURFACE, at_crossing, bracket, is_transversal
@@ -24,7 +26,7 @@ from rigor.proof.zeros import CLOCK, RATE, SURFACE, at_crossing, bracket, is_tra
 NOT_POSITIVE, GRAZE = Failure.of(Cause.SURFACE_NOT_POSITIVE), Failure.of(Cause.GRAZE)
 
 
-class Crossing(SlabMonitor):
+class Crossing(FirstZero, SlabMonitor):
     def __init__(self, system: System, requirement: Requirement) -> None:
         assert requirement.surface is not None
         surface = system.lower(requirement.surface)
@@ -49,37 +51,18 @@ class Crossing(SlabMonitor):
             self.pieces, known = [self.evaluator.on(slab)], self.edge.at_start(box)
             self.leaving = known if 0 in known else None
 
-    def add(self, slab: Slab) -> None:
-        self.covered = slab.instant and slab.mark == self.last and not slab.moment.sighting
-        if self.crossed:
-            return
-        if sighting := slab.moment.sighting:
-            if sighting.closer is None:
-                self._sight(slab, sighting)
-            return
-        for part in [slab] if self.leaving is None else self._leave(slab, self.leaving):
-            if part.moment.jumped:
-                matters = self.jumps
-            else:
-                matters = not self.resting and (not part.instant or part.mark in self.instants)
-            if matters and not self.crossed:
-                self._take(part)
-
     def _sight(self, slab: Slab, sighting: Sighting) -> None:
         """A surface that an event shares may never be negative, but it is known to be reached."""
         self.leaving, reached = None, not self.twins.isdisjoint(sighting.reached)
         hidden = slab.moment.on_mark and slab.mark in self.instants
-        if reached or hidden or not self.variables.isdisjoint(sighting.changed):
+        matters = reached or hidden or not self.variables.isdisjoint(sighting.changed)
+        if matters and not self._is_clear(slab):
             self._take(slab)
         self.crossed |= reached
 
-    def _is_clear(self, slab: Slab) -> bool:
-        return self.screen.on(slab).whole[SURFACE][0] > 0
-
     def _take(self, slab: Slab) -> None:
-        if not self._is_clear(slab):
-            self.slabs += 1
-            self._keep([*self.pieces, self.evaluator.on(slab)])
+        self.slabs += 1
+        self._keep([*self.pieces, self.evaluator.on(slab)])
 
     def _leave(self, slab: Slab, known: Known) -> list[Slab]:
         """The parts of the slab after a first stretch on which the surface is proved positive.

@@ -20,6 +20,7 @@ from math import isfinite
 
 from rigor.errors import EnclosureError
 from rigor.kernels.rigorous.model import Matrix, Model
+from rigor.kernels.rigorous.states import Slab
 from rigor.model import graph, kinds
 from rigor.model.constants import compare
 from rigor.model.graph import Node
@@ -28,7 +29,6 @@ from rigor.proof.compiler import has_layers, is_sum_of_squares
 from rigor.proof.exact import Ends, Ranges
 from rigor.proof.given import Box
 from rigor.proof.pieces import Evaluator
-from rigor.proof.slabs import Slab
 from rigor.proof.system import System
 
 Known = frozenset[int]

@@ -10,6 +10,8 @@ from itertools import accumulate, pairwise, repeat
 from typing import Any, get_args
 
 from rigor.errors import Cause, Failure, InputError, Splitting
+from rigor.kernels.rigorous.forks import BLEND, END_OF_START, FORK, MAX_DECISIONS
+from rigor.kernels.rigorous.shapes import Aid, Shape, Step
 from rigor.model import limits
 from rigor.model.constants import decimal
 from rigor.model.document import as_table
@@ -18,20 +20,7 @@ from rigor.model.problem import Signal
 from rigor.proof.charts.records import CHARTS, MAX_CHART_STAGES, Chart, Monomials
 from rigor.proof.cover import MAX_AXES
 from rigor.proof.cuts import MAX_CUT_AXES, MAX_CUT_NUMBER, MILLION
-from rigor.proof.forks import BLEND, END_OF_START, FORK, MAX_DECISIONS
-from rigor.proof.records import (
-    TAYLOR,
-    Aid,
-    Bound,
-    Cell,
-    CellVerdict,
-    Cut,
-    Leaf,
-    Shape,
-    Stage,
-    Step,
-    Trial,
-)
+from rigor.proof.records import TAYLOR, Bound, Cell, CellVerdict, Cut, Leaf, Stage, Trial
 from rigor.proof.wide.records import (
     MAX_HALVINGS,
     MAX_KINKS,

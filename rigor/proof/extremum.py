@@ -2,7 +2,8 @@
 
 The score is the condition's excess for `sometime`, and minus that otherwise. For each start, its
 least value is at least the least lower bound of any piece, once the pieces cover the window. It is
-at most any piece's upper bound at its middle time, which is a witness.
+at most any piece's upper bound at its middle time, which is a witness. `add` is compiled,
+in watching.pyx.
 """
 
 from __future__ import annotations
@@ -11,7 +12,9 @@ from math import inf
 from operator import attrgetter
 from typing import Self
 
-from rigor.kernels.rigorous.piece import HalfSpace, Piece
+from rigor.kernels.rigorous.piece import HalfSpace
+from rigor.kernels.rigorous.states import Moment, Phase, Slab
+from rigor.kernels.rigorous.watching import LeastScore
 from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.model.problem import TIME, Requirement
@@ -19,16 +22,13 @@ from rigor.proof.conditions import expanded
 from rigor.proof.finding import Finding, SlabMonitor, empty_window
 from rigor.proof.given import Box
 from rigor.proof.pieces import UNKNOWN, Evaluator, Range, excess_of, hidden_landmarks
-from rigor.proof.slabs import Phase, Slab
 from rigor.proof.system import System
 from rigor.proof.ties import Ties
 
-# Pieces that cannot hold the extreme are dropped once in this many slabs.
-SLABS_PER_SWEEP = 16
 _LOW, _WITNESS = attrgetter("low"), attrgetter("middle_high")
 
 
-class Extremum(SlabMonitor):
+class Extremum(LeastScore, SlabMonitor):
     def __init__(self, system: System, requirement: Requirement) -> None:
         atoms = [graph.variable(TIME)]
         excess = excess_of(expanded(requirement.condition), atoms)
@@ -51,34 +51,21 @@ class Extremum(SlabMonitor):
     def begin(self, box: Box, slab: Slab) -> None:
         self.edges = self.ties.at_start(box, self.evaluator.on(slab))
 
-    def add(self, slab: Slab) -> None:
-        if self.covered:
-            return
-        if self.floors:
-            slab = slab._replace(moment=slab.moment._replace(floors=self.floors))
-        self.edges, caps = self.ties.follow(self.edges, slab)
-        if sighting := slab.moment.sighting:
-            closes, is_open = sighting.closer is not None, slab.mark >= self.first
+    def _admits(self, moment: Moment) -> bool:
+        """Whether a landmark or a side of an event gives a piece. It may close the window."""
+        if sighting := moment.sighting:
+            closes, is_open = sighting.closer is not None, moment.mark >= self.first
             if closes and sighting.closer != self.closer:
-                return
+                return False
             if closes and is_open and sighting.phase is Phase.ARRIVING:
-                self.last, self.floors = slab.mark, sighting.floors
-                return
+                self.last, self.floors = moment.mark, sighting.floors
+                return False
             self.covered = closes
-            if not is_open:
-                return
-        elif slab.instant:
-            if slab.moment.jumped or not (slab.mark in self.instants or slab.mark == self.last):
-                return
-            self.covered = slab.mark == self.last
-        elif not self.first <= slab.mark < self.last:
-            return
-        self.slabs += 1
-        piece = self.evaluator.on(slab, caps)
-        self.upper = min(self.upper, piece.middle_high)
-        self.pieces = [*self.pieces, piece]
-        if self.slabs % SLABS_PER_SWEEP == 0:
-            self._keep(self.pieces)
+            return is_open
+        if moment.jumped or not (moment.mark in self.instants or moment.mark == self.last):
+            return False
+        self.covered = moment.mark == self.last
+        return True
 
     def half(self, axis: int, upper: bool) -> Self:
         child = self.copy()
@@ -89,12 +76,6 @@ class Extremum(SlabMonitor):
         child = self.copy()
         child._keep([piece.within(side) for piece in self.pieces])
         return child
-
-    def _keep(self, pieces: list[Piece]) -> None:
-        """A piece whose score is above a witness's holds no start's least value."""
-        self.upper = min(self.upper, min(map(_WITNESS, pieces), default=inf))
-        level = self.upper + 2.0**-30 * (abs(self.upper) + (self.scale or 0))
-        self.pieces = [piece for piece in pieces if not piece.low > level + piece.error]
 
     def refine(self, effort: int) -> None:
         self._keep(self.pieces)

@@ -9,12 +9,13 @@ from typing import NamedTuple, Self
 
 from rigor.errors import Failure
 from rigor.kernels.rigorous.piece import HalfSpace, Piece
+from rigor.kernels.rigorous.states import Slab
+from rigor.kernels.rigorous.watching import Shallow
 from rigor.model.constants import approximate
 from rigor.model.problem import Inequality
 from rigor.proof.given import Box
 from rigor.proof.pieces import UNKNOWN, Evaluator, Range
 from rigor.proof.records import CellVerdict
-from rigor.proof.slabs import Slab
 
 # Beyond any value that an enclosure can hold.
 FAR = 1e300
@@ -50,14 +51,9 @@ def empty_window(is_sometime: bool) -> Finding:
     return Finding(missed=True) if is_sometime else Finding(high=-FAR)
 
 
-class Monitor(ABC):
+class Monitor(Shallow, ABC):
     """What a flow shows of one requirement over one box of starts. Cells, cuts and bounds ask
-    nothing else of a way of advancing. A method never changes a list that a copy may share."""
-
-    def copy(self) -> Self:
-        twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__)
-        return twin
+    nothing else of a way of advancing."""
 
     @abstractmethod
     def half(self, axis: int, upper: bool) -> Self:
@@ -71,7 +67,7 @@ class Monitor(ABC):
     def refine(self, effort: int) -> None:
         """Tighten it while that pays. More effort gives tighter findings."""
 
-    def confine(self, times: Range, effort: int) -> None:  # noqa: B027
+    def confine(self, times: Range, effort: int) -> None:
         """Tighten it further, if it can, wherever its event may lie outside these times."""
 
     @abstractmethod

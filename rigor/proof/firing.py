@@ -16,13 +16,14 @@ from typing import Generic
 import numpy as np
 
 from rigor.errors import Cause, EnclosureError
+from rigor.kernels.rigorous.states import Phase, Sighting
 from rigor.model import graph
 from rigor.model.graph import Node
 from rigor.model.messages import quoted
 from rigor.proof import steering
 from rigor.proof.choices import ANY_SIGN, Signs
 from rigor.proof.parties import Coast, Duration, Party, R, RangeSource, Threat
-from rigor.proof.slabs import Floats, Phase, Sighting
+from rigor.proof.slabs import Floats
 from rigor.proof.triggers import (
     NEGATIVE,
     NOT_NEGATIVE,

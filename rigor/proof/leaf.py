@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from copy import copy
 from fractions import Fraction
 from functools import lru_cache
 from math import inf
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
-from rigor.errors import Cause, EnclosureError
+from rigor.kernels.rigorous.forks import END_OF_START, Forks
+from rigor.kernels.rigorous.shapes import Aid, Step
+from rigor.kernels.rigorous.states import Trail
+from rigor.kernels.rigorous.watching import Walk
 from rigor.model import graph
 from rigor.model.constants import decimal
 from rigor.model.graph import Node
@@ -21,11 +23,8 @@ from rigor.proof.evidence import Branch, Evidence
 from rigor.proof.extremum import Extremum
 from rigor.proof.finding import SlabMonitor
 from rigor.proof.flow import Flow
-from rigor.proof.forks import END_OF_START, MAX_DECISIONS, Forks
 from rigor.proof.given import Box
-from rigor.proof.records import Aid, Step
 from rigor.proof.slabs import Track
-from rigor.proof.strands import Trail
 from rigor.proof.system import System
 
 
@@ -79,12 +78,9 @@ def aided(step: Step) -> Step:
     return step._replace(aids=step.aids | Aid.NARROW | Aid.ADJOINTS | Aid.GENERATORS, forks=None)
 
 
-class LeafProof:
-    """A `replay.Proof`. The first step's shape also serves for the initial states.
-
-    Taking a step replaces its attributes and changes nothing within them, so a shallow copy is a
-    proof of its own.
-    """
+class LeafProof(Walk):
+    """A `replay.Proof`, whose `take` is compiled. The first step's shape also serves for the
+    initial states."""
 
     def __init__(
         self, system: System, box: Box, first: Step, signals: Mapping[str, Signal] | None = None
@@ -104,25 +100,10 @@ class LeafProof:
             watches.append(self._watched(Monitors(monitors, bases), trail, first))
         self.watches = tuple(watches)
 
-    def take(self, step: Step) -> None:
-        """Take one more step, or raise EnclosureError and stay."""
-        forks = Forks(step.forks and step.forks.rpartition(END_OF_START)[2])
-        front, trails = self.flow.advance(self.front, step, forks)
-        if forks.record and forks.record != forks.made:
-            # Other choices are open in this arithmetic, so the record may not be about these.
-            front, trails = self.flow.advance(self.front, step, forks := Forks())
-        self.watches = tuple(self._watched(self.watches[t.parent], t, step) for t in trails)
-        made = ("" if self.taken else self.step.forks or "") + forks.made
-        self.step = step._replace(forks=made if len(made) <= MAX_DECISIONS else None)
-        self.front, self.trails, self.taken = front, trails, self.taken + 1
-
-    def copy(self) -> Self:
-        return copy(self)
-
     def half(self, letter: str) -> LeafProof:
         """The proof so far, over the half of its box that a path's letter names."""
         (axis, upper), given = cover.turn(letter), self.flow.given
-        child = copy(self)
+        child = self.copy()
         child.flow = Flow(self.system, half_of(given.box, letter), given.signals)
         child.front, kept = self.flow.half(self.front, axis, upper)
         child.trails = list(map(Trail, child.front.strands, kept))
@@ -143,20 +124,3 @@ class LeafProof:
 
     def reach(self) -> float:
         return inf if self.front.mark == self.system.schedule.last else self.front.time.earliest
-
-    def _watched(self, watch: Monitors, trail: Trail, step: Step) -> Monitors:
-        monitors, bases = tuple(monitor.copy() for monitor in watch.monitors), list(watch.bases)
-        rough = self.system.groups[0].has_kink or step.aids & Aid.ROOTS
-        for slab in trail.slabs:
-            for index, edge in enumerate(self.rules.bases):
-                if slab.instant:
-                    bases[index] = edge.at_landmark(slab, bases[index])
-                elif not rough:
-                    bases[index] = frozenset({0})  # Its series has proved it positive.
-                elif known := edge.across(slab, bases[index]):
-                    bases[index] = known
-                else:
-                    raise EnclosureError.of(Cause.ROOT_DOMAIN)
-            for monitor in monitors:
-                monitor.add(slab)
-        return Monitors(monitors, tuple(bases))

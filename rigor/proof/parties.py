@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from math import inf
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
+from rigor.kernels.rigorous.states import Sighting
 from rigor.model.graph import Node
 from rigor.proof.choices import Signs
 from rigor.proof.pieces import UNKNOWN, Range
-from rigor.proof.slabs import Floats, Sighting
+from rigor.proof.slabs import Floats
 from rigor.proof.triggers import Assignments, Sides, SurfaceSide
 from rigor.proof.zeros import falls
 

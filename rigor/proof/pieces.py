@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from math import inf
 
-from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.gauge import Gauge
 from rigor.kernels.rigorous.model import Model
-from rigor.kernels.rigorous.piece import Excess, Piece, atom, evaluated, failed, junction
+from rigor.kernels.rigorous.piece import Excess, Piece, atom, junction
+from rigor.kernels.rigorous.states import Slab
 from rigor.model import kinds
 from rigor.model.graph import SLACK, Node
 from rigor.model.problem import Junction
+from rigor.proof.choices import Expressions, Roots
 from rigor.proof.conditions import Condition, switches_with_time
-from rigor.proof.slabs import Scene, Slab
+from rigor.proof.slabs import Scene
 from rigor.proof.system import System
 
 Range = tuple[float, float]
@@ -23,11 +25,10 @@ Caps = tuple[tuple[int, float, float], ...]
 STUBBORN = 0.8
 
 
-class Evaluator:
-    """A list of lowered expressions. Every method gives a piece that encloses them.
+class Evaluator(Gauge):
+    """A list of lowered expressions. Every method gives a piece that encloses them."""
 
-    The pieces are scored by the excess, or by minus that if it is `negated`.
-    """
+    program: Expressions
 
     def __init__(
         self,
@@ -36,14 +37,8 @@ class Evaluator:
         excess: Excess | None = None,
         negated: bool = False,
     ) -> None:
-        self.system, self.program, self.width = system, system.program(nodes), len(nodes)
-        self.excess, self.negated, self.time = excess, negated, len(system.starts)
-        self.rounding = 2.0 ** (12 - system.backend.precision)
-        # A count of evaluations and halvings, by which the search shares out its time.
-        self.work = 0
-
-    def on(self, slab: Slab, caps: Caps = ()) -> Piece:
-        return self._evaluate(slab.joined(), caps, inf)
+        super().__init__(system.program(nodes), excess, negated, system.backend.precision)
+        self.system, self.time = system, len(system.starts)
 
     def half(self, piece: Piece, axis: int, upper: bool) -> Piece:
         """The piece over half the range of one of the leaf's coordinates, or of time."""
@@ -51,7 +46,7 @@ class Evaluator:
         if piece.inputs is None:
             return piece.half(axis, upper)
         limit = STUBBORN * piece.looseness if axis == self.time else inf
-        return self._evaluate(piece.inputs.half(axis, upper), piece.caps, limit)
+        return self.evaluate(piece.inputs.half(axis, upper), piece.caps, limit)
 
     def halves_in_time(self, piece: Piece) -> list[Piece]:
         return [self.half(piece, self.time, upper) for upper in (False, True)]
@@ -60,15 +55,9 @@ class Evaluator:
         """The ranges at the piece's start (-1), middle (0) or end (1)."""
         return values.remap(values.space.section(self.time, time)).ranges()
 
-    def _evaluate(self, slab: Slab, caps: Caps, limit: float) -> Piece:
-        self.work += 4
-        scene, scoring = Scene(self.system, slab), (self.excess, self.negated)
-        try:
-            (outcome,) = self.program.outcomes(scene, slab.moment.chosen)
-            values, own, inherited = scene.read(self.program.tape(outcome.roots))
-        except EnclosureError as error:
-            return failed(error.failure, slab, slab.moment, self.width, *scoring)
-        return evaluated(values, own, inherited, slab, *scoring, caps, self.rounding, limit)
+    def _settled(self, slab: Slab) -> Roots:
+        (outcome,) = self.program.outcomes(Scene(self.system, slab), slab.moment.chosen)
+        return outcome.roots
 
 
 def excess_of(condition: Condition, atoms: list[Node]) -> Excess:

@@ -19,54 +19,6 @@ Bound = tuple[float | None, float | None]
 TAYLOR = "taylor"
 
 
-class Shape(NamedTuple):
-    """Which monomials a step keeps: those of weighted degree up to `order`."""
-
-    # One weight for each axis of the domain, then one for time.
-    weights: tuple[int, ...]
-    order: int
-    # The same, for the Jacobian.
-    slope_weights: tuple[int, ...]
-    slope_order: int
-
-
-class Aid:
-    """The bits of a step's `aids`. Each makes its enclosure tighter in some cases, at some cost."""
-
-    # Measure the error on its zonotope throughout the step, which must have one part.
-    NARROW = 1
-    # Give adjoints the monomials of the Jacobian, and not only a constant.
-    ADJOINTS = 2
-    # Let a parabola stand in for a kink.
-    CURVES = 4
-    # Let a root in the dynamics reach 0.
-    ROOTS = 8
-    # Keep several times as many generators.
-    GENERATORS = 16
-    # With NARROW, sum the curvature of products and sines with its sign.
-    SIGNED = 32
-    # Keep only the step's own monomials of the states, even if they came with more.
-    TRIM = 64
-    # Count the terms that a step of one part drops by their mean over it, and not by their peak.
-    MEAN = 128
-    ALL = 255
-
-
-class Step(NamedTuple):
-    """The choices for one step of the flow."""
-
-    # The step's length at the leaf's centre; None runs to the next landmark exactly.
-    length: float | None
-    # How the length varies with each of the leaf's coordinates; empty if it does not.
-    tilt: tuple[float, ...]
-    shape: Shape
-    # The error is carried through the step in this many equal parts, rounded up to a power of two.
-    parts: int
-    aids: int = 0
-    # What became of each open choice; see `forks`. None leaves that to whoever takes the step.
-    forks: str | None = None
-
-
 class Stage(NamedTuple):
     """The runs from one box of starts, from where the stage before left them or else from time 0,
     and the steps that are taken from there."""

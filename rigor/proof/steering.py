@@ -15,10 +15,10 @@ from typing import TypeVar
 import numpy as np
 
 from rigor.errors import Cause, EnclosureError
+from rigor.kernels.rigorous.states import StateSet
 from rigor.proof.parties import Coast, Duration, Party, R
 from rigor.proof.pieces import Range
 from rigor.proof.slabs import Floats
-from rigor.proof.state_sets import StateSet
 from rigor.proof.triggers import Triggers
 from rigor.proof.zeros import is_finite
 

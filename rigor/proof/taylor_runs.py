@@ -14,8 +14,23 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from rigor.kernels.rigorous.forks import Forks
+from rigor.kernels.rigorous.gauge import joined
+from rigor.kernels.rigorous.given import Stretch
 from rigor.kernels.rigorous.model import Matrix, Model, from_floats
+from rigor.kernels.rigorous.moves import enclosure_of, mapped, resting, validated_step
 from rigor.kernels.rigorous.piece import Piece
+from rigor.kernels.rigorous.shapes import Aid, Step, spaces_of
+from rigor.kernels.rigorous.states import (
+    Moment,
+    Outline,
+    Sighting,
+    Slab,
+    StateSet,
+    Strand,
+    Time,
+    Trail,
+)
 from rigor.kernels.rigorous.step import ValidatedStep
 from rigor.model import graph
 from rigor.model.graph import Node
@@ -23,23 +38,12 @@ from rigor.model.problem import TIME
 from rigor.proof.choices import Expressions, Signs
 from rigor.proof.conditions import with_timed_choices
 from rigor.proof.firing import Firing
-from rigor.proof.forks import Forks
-from rigor.proof.given import Given, Time
+from rigor.proof.given import Given
 from rigor.proof.parties import Duration, Party, RangeSource
 from rigor.proof.pieces import Evaluator, Range
-from rigor.proof.records import Aid, Step
-from rigor.proof.slabs import Enclosure, Floats, Moment, Outline, Scene, Sighting, Slab
-from rigor.proof.state_sets import (
-    StateSet,
-    Stretch,
-    carried_space,
-    gathered,
-    mapped,
-    spaces_of,
-    validated_step,
-)
+from rigor.proof.slabs import Floats, Scene
 from rigor.proof.steering import best_halving
-from rigor.proof.strands import Strand, Trail, enclosure_of, exact_values
+from rigor.proof.strands import exact_values
 from rigor.proof.system import System
 from rigor.proof.triggers import Assignments, signs_given, triggers_of
 
@@ -140,7 +144,7 @@ class TaylorRuns:
         else:
             moment = Moment(self.mark, False, False, strand.known, strand.chosen)
         given = self.within.given.at(self.time, state_set.states.space)
-        outline = state_set.errors, np.zeros(state_set.errors.size)
+        outline = state_set.errors, [0.0] * state_set.errors.size
         return Slab((enclosure_of(state_set),), given, moment, outline)
 
     def _gauge(self) -> SlabRanges:
@@ -214,16 +218,14 @@ class TaylorRuns:
         moment = Moment(self.mark, False, False, known, strand.chosen)
         if group.field:
             # The tests read no state that moves.
-            scene = Scene(system, Slab((enclosure_of(state_set),), given, moment).joined())
+            scene = Scene(system, joined(Slab((enclosure_of(state_set),), given, moment)))
             (outcome,) = group.field.outcomes(scene, strand.chosen)
             tape, unguided = group.field.tape(outcome.roots), state_set._replace(guide=None)
-            proved, state_set = validated_step(group, tape, unguided, stretch, given, spaces, step)
-            slab = Slab(
-                (Enclosure(proved.series, proved.box),), given, moment, _outline(proved, step)
-            )
+            moved = validated_step(group, tape, unguided, stretch, given, spaces, step)
+            proved, state_set, enclosure = moved
+            slab = Slab((enclosure,), given, moment, _outline(proved, step))
         else:
-            states = state_set.states.into(carried_space(state_set.states, spaces, step))
-            state_set = gathered(states, state_set.errors, None)
+            state_set = resting(state_set, spaces, step)
             slab = Slab((enclosure_of(state_set),), given, moment)
         strand = strand._replace(sets=(state_set._replace(guide=None),), known=known)
         trail = Trail(strand, self.trail.parent, (*self.trail.slabs, slab))

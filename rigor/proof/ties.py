@@ -7,13 +7,14 @@ from math import inf
 from typing import NamedTuple
 
 from rigor.kernels.rigorous.piece import Piece
+from rigor.kernels.rigorous.states import Slab
 from rigor.model import graph
 from rigor.model.constants import compare
 from rigor.model.graph import Node
 from rigor.proof.edges import Edge, Known
 from rigor.proof.given import Box
 from rigor.proof.pieces import Caps
-from rigor.proof.slabs import Slab, exact_value
+from rigor.proof.slabs import exact_value
 from rigor.proof.system import System
 from rigor.proof.triggers import triggers_of
 
@@ -35,6 +36,7 @@ class Ties:
         self.edges = {lane: Edge(system, -node) for lane, node in self.lanes}
         # The triggers whose surfaces each lane is a negative multiple of.
         self.floors = {lane: triggers_of(system).alike(-node) for lane, node in self.lanes}
+        self.has_constant = not all(node.variables for _, node in self.lanes)
 
     def at_start(self, box: Box, first: Piece) -> TieSigns:
         followed, caps = [], []
@@ -50,7 +52,8 @@ class Ties:
         return TieSigns(tuple(followed), tuple(caps))
 
     def follow(self, edges: TieSigns, slab: Slab) -> tuple[TieSigns, Caps]:
-        """What is known after the slab, and the caps that hold on it. Every slab must come."""
+        """What is known after the slab, and the caps that hold on it. While any lane is
+        followed, every slab must come."""
         followed, caps = [], [*edges.first_caps]
         for lane, known in edges.followed:
             edge = self.edges[lane]

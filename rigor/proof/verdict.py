@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from functools import lru_cache, partial
 
 from rigor.errors import InputError, TooManyMonomialsError
+from rigor.kernels.rigorous.shapes import Shape
 from rigor.kernels.rigorous.space import MAX_PAIRS
 from rigor.model.messages import place
 from rigor.model.problem import Source
@@ -15,7 +16,7 @@ from rigor.proof.backends import backend_for
 from rigor.proof.check import check_counterexample, check_leaf
 from rigor.proof.forever import LapLeaf, lap_leaves, source_of_leaves
 from rigor.proof.outline import check_outline
-from rigor.proof.records import TAYLOR, Certificate, Counterexample, Leaf, Shape, Stage, Verdict
+from rigor.proof.records import TAYLOR, Certificate, Counterexample, Leaf, Stage, Verdict
 from rigor.proof.replay import Invalid, Replayer
 from rigor.proof.system import System, system_for
 

@@ -11,7 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rigor.kernels.rigorous.gauge import joined
 from rigor.kernels.rigorous.model import Model
+from rigor.kernels.rigorous.states import Slab
 from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.model.graph import Node
@@ -24,7 +26,7 @@ from rigor.proof.forever import source_of_leaves
 from rigor.proof.pieces import Evaluator, Range
 from rigor.proof.records import Certificate, Leaf, Stage
 from rigor.proof.replay import Invalid, Proof, require_joined, through
-from rigor.proof.slabs import Floats, Slab
+from rigor.proof.slabs import Floats
 from rigor.proof.system import system_for
 from rigor.proof.wide.records import WIDE
 from rigor.reporting.trails import StepBoxes, followed
@@ -191,7 +193,7 @@ def _distinct_steps(leaves: Sequence[Leaf]) -> int:
 
 def _narrowed(guards: tuple[Model, ...], slab: Slab, letters: Sequence[str]) -> Slab | None:
     """None if no start in that part follows the slab's strand."""
-    slab = slab.joined()
+    slab = joined(slab)
     for axis, upper in map(cover.turn, letters):
         if (kept := halved_guards(guards, axis, upper)) is None:
             return None

@@ -8,11 +8,11 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from rigor.kernels.rigorous.shapes import Aid
 from rigor.model.problem import Problem
 from rigor.proof import cover
 from rigor.proof.encoding import leaf_from_json, steps_from_json
 from rigor.proof.outline import check_layout
-from rigor.proof.records import Aid
 from rigor.proof.replay import Invalid
 from rigor.proof.wide.records import WIDE
 from rigor.search.goals import undecided_in

@@ -10,12 +10,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from rigor.errors import Cause, EnclosureError, Failure
+from rigor.kernels.rigorous.shapes import Step
 from rigor.model.problem import Signal
 from rigor.proof.crossing import Crossing
 from rigor.proof.extremum import Extremum
 from rigor.proof.given import Box
 from rigor.proof.leaf import LeafProof
-from rigor.proof.records import Stage, Step, steps_of
+from rigor.proof.records import Stage, steps_of
 from rigor.proof.slabs import Floats
 from rigor.proof.system import System
 from rigor.search.blame import expression_with

@@ -2,51 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from rigor.kernels.rigorous.advance import Work
 from rigor.kernels.rigorous.model import Model
-from rigor.kernels.rigorous.step import ValidatedStep
-from rigor.kernels.rigorous.tape import Tape
-from rigor.proof.flow import Flow, Front
-from rigor.proof.forks import Forks
-from rigor.proof.records import Step
+from rigor.proof.flow import Flow
 from rigor.proof.slabs import Floats
-from rigor.proof.state_sets import StateSet
-from rigor.proof.strands import Trail
-from rigor.proof.system import Group
-
-
-class Work(NamedTuple):
-    """Of the last strand: each group's field and its step, if it moves. Then every jump's tape."""
-
-    fields: list[tuple[Tape, ValidatedStep] | None]
-    maps: list[Tape]
 
 
 class ObservedFlow(Flow):
+    work: Work
+
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.work = Work([], [])
-        self.event_steps: list[Model] = []
+        self.work = Work(0)
 
-    def advance(self, front: Front, step: Step, forks: Forks) -> tuple[Front, list[Trail]]:
-        self.work = Work([None] * len(self.system.groups), [])
-        self.event_steps = []
-        return super().advance(front, step, forks)
-
-    def advanced(self, group: Group, field: Tape, *rest: Any) -> tuple[ValidatedStep, StateSet]:
-        proved, states = super().advanced(group, field, *rest)
-        self.work.fields[int(group.background)] = field, proved
-        return proved, states
-
-    def mapped(self, states: StateSet, tape: Tape, *rest: Any) -> StateSet:
-        self.work.maps.append(tape)
-        return super().mapped(states, tape, *rest)
-
-    def note_event_step(self, time: Model) -> None:
-        self.event_steps.append(time)
+    @property
+    def event_steps(self) -> list[Model]:
+        return self.work.event_steps
 
     def event_spread(self) -> Floats:
         """By axis, the most that it changes the time of one of the events' flights."""

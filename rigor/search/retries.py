@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from rigor.kernels.rigorous.shapes import Aid
 from rigor.model.problem import Problem
-from rigor.proof.records import Aid
 from rigor.search.integrate import Attempt
 from rigor.search.splitting import axis_to_halve
 from rigor.search.tolerances import Tolerances

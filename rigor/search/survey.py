@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rigor.kernels.rigorous.shapes import Aid
 from rigor.model.constants import approximate
 from rigor.model.problem import Problem, Signal
 from rigor.proof import cover
-from rigor.proof.records import Aid
 from rigor.proof.slabs import Floats
 from rigor.proof.system import System
 from rigor.search.goals import DEFAULT_UNDECIDED, Options

@@ -8,6 +8,7 @@ from itertools import pairwise
 from math import ceil, inf, log2
 from typing import Any
 
+from rigor.kernels.rigorous.shapes import Aid
 from rigor.model.problem import Signal
 from rigor.proof import records
 from rigor.proof.wide.records import WIDE, Leg
@@ -109,7 +110,7 @@ def _steps(
                 lands, change = False, (step.length, *(step.tilt or (0.0,) * axes))
                 clock = tuple(a + b for a, b in zip(clock, change, strict=False))
             shapes = step.shape[:2], step.shape[2:]
-            generators = 28 if step.aids & records.Aid.GENERATORS else 14
+            generators = 28 if step.aids & Aid.GENERATORS else 14
             end = halved(clock, path[len(reached) :])
             yield PlannedStep(end, lands, shapes, generators, 2 + step.parts.bit_length())
 

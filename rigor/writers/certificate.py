@@ -14,12 +14,13 @@ from itertools import chain
 from typing import Any
 
 from rigor.errors import Failure
+from rigor.kernels.rigorous.shapes import Step
 from rigor.model import limits
 from rigor.model.messages import UNPRINTABLE, place
 from rigor.model.problem import Signal
 from rigor.proof import container
 from rigor.proof.charts.records import CHARTS, Chart
-from rigor.proof.records import TAYLOR, Bound, Certificate, Lap, Leaf, Stage, Step, shared_stages
+from rigor.proof.records import TAYLOR, Bound, Certificate, Lap, Leaf, Stage, shared_stages
 from rigor.proof.wide.records import WIDE, Leg
 from rigor.runtime.files import write_atomically
 

@@ -11,8 +11,9 @@ from running import undisturbed, write_logistic
 from stepping import stages
 
 import rigor
+from rigor.kernels.rigorous.shapes import Shape, Step
 from rigor.proof import container
-from rigor.proof.records import Cell, Shape
+from rigor.proof.records import Cell
 from rigor.writers.certificate import write_certificate
 
 
@@ -97,7 +98,7 @@ def test_a_lost_leaf_is_not_valid(certificate, monkeypatch):
 def test_too_many_monomials_are_refused(tmp_path, monkeypatch):
     path = rigor.certify(rigor.example("laub_loomis", tmp_path), tmp_path, budget=0).certificate
     ones = (1,) * 8
-    step = rigor.proof.records.Step(None, (), Shape(ones, 64, ones, 1), 1)
+    step = Step(None, (), Shape(ones, 64, ones, 1), 1)
     with_last_leaf(path, lambda leaf: replace(leaf, stages=stages([step])))
     with pytest.raises(rigor.InputError, match="limit on monomials: a product"):
         rigor.check(path)

@@ -10,11 +10,11 @@ from proving import mp, require, write_problem
 import rigor
 from rigor.errors import InputError
 from rigor.kernels.rigorous.precision import WorkingPrecision
+from rigor.kernels.rigorous.shapes import Shape, Step
 from rigor.model.onnx.storage import read_array
-from rigor.proof import fits, state_sets
+from rigor.proof import fits
 from rigor.proof.backends import backend_for
 from rigor.proof.leaf import box_of_path
-from rigor.proof.records import Shape, Step
 from rigor.proof.replay import Invalid, replay
 from rigor.proof.system import system_for
 from rigor.search.observed import ObservedFlow
@@ -60,7 +60,7 @@ def test_a_short_certificate_cannot_ask_for_a_huge_jacobian(tmp_path):
 
 
 def test_parts_are_capped_where_there_are_many_states(tmp_path, monkeypatch):
-    monkeypatch.setattr(state_sets, "MAX_NEW_GENERATORS", 8)
+    monkeypatch.setattr("rigor.kernels.rigorous.moves.MAX_NEW_GENERATORS", 8)
     monkeypatch.setattr("rigor.proof.leaf.Flow", ObservedFlow)
     ((_, passage),) = one_step(tmp_path, states=2, axes=1, order=1, parts=64).flow.work.fields
     assert len(passage.parts) == 4

@@ -9,7 +9,7 @@ from stepping import UNIT, case_of, proof_of, step
 
 import rigor
 from rigor.errors import EnclosureError
-from rigor.proof import choices, container, flow
+from rigor.proof import choices, container
 from rigor.writers.certificate import write_certificate
 
 DATA = Path(__file__).parents[1] / "data"
@@ -91,7 +91,7 @@ def test_a_step_follows_its_record_of_forks(record, made, strands):
 
 
 def test_a_record_cannot_pass_the_limit_on_strands(monkeypatch):
-    monkeypatch.setattr(flow, "MAX_STRANDS", 3)
+    monkeypatch.setattr("rigor.kernels.rigorous.advance.MAX_STRANDS", 3)
     with pytest.raises(EnclosureError, match="limit of 3 strands"):
         taken("f/ff")
 

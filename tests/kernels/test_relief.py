@@ -10,11 +10,10 @@ from tapes import G, X, Y, network, oracle
 
 from rigor.kernels.rigorous.arb_backend import ArbBackend
 from rigor.kernels.rigorous.model import from_floats
+from rigor.kernels.rigorous.shapes import Aid, Shape, spaces_of
 from rigor.kernels.rigorous.step import AprioriKind, ValidatedStep
 from rigor.model import graph
 from rigor.proof.compiler import compile_tape
-from rigor.proof.records import Aid, Shape
-from rigor.proof.state_sets import spaces_of
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(12)
 # Each half of the step has its own nodes, as a magnitude has a kink at 0.

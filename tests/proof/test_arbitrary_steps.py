@@ -10,10 +10,10 @@ from proving import mp, real, require, write_problem
 
 import rigor
 from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.shapes import Aid, Shape, Step
 from rigor.model.graph import rational
 from rigor.proof.backends import backend_for
 from rigor.proof.leaf import LeafProof, box_of_path
-from rigor.proof.records import Aid, Shape, Step
 from rigor.proof.system import system_for
 
 # w has a closed form, and z is integrated apart.

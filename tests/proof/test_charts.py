@@ -17,13 +17,14 @@ import rigor
 from rigor.errors import EnclosureError, InputError
 from rigor.kernels.rigorous.model import from_floats
 from rigor.kernels.rigorous.piece import HalfSpace
+from rigor.kernels.rigorous.shapes import Shape, Step
 from rigor.kernels.rigorous.space import space
 from rigor.model.problem import Signal
 from rigor.proof import container, cover
 from rigor.proof.backends import backend_for
 from rigor.proof.charts.polynomials import Substitution, chebyshev
 from rigor.proof.charts.records import CHARTS, Chart, Monomials
-from rigor.proof.records import Cell, Certificate, Leaf, Shape, Stage, Step
+from rigor.proof.records import Cell, Certificate, Leaf, Stage
 from rigor.proof.system import system_for
 from rigor.reporting.tubes import Tubes
 from rigor.writers.certificate import write_certificate

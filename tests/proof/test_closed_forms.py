@@ -27,10 +27,10 @@ from stepping import (
 
 from rigor.errors import EnclosureError, InputError
 from rigor.kernels.rigorous.piece import HalfSpace
+from rigor.kernels.rigorous.shapes import Aid
 from rigor.model.problem import Signal
-from rigor.proof import flow
 from rigor.proof.check import check_leaf
-from rigor.proof.records import Aid, Cell, Leaf
+from rigor.proof.records import Cell, Leaf
 from rigor.proof.replay import Invalid, Replayer
 
 E, ROOTS, NARROW = math.e, Aid.ROOTS, Aid.NARROW
@@ -477,7 +477,7 @@ def test_the_twin_is_never_proved(name, tmp_path):
 @pytest.mark.parametrize("room", [1, 2])
 @pytest.mark.parametrize("name", [name for name in FEATURES if "fork" in name or "sign " in name])
 def test_choices_are_blended_when_there_is_no_room_to_fork(name, room, monkeypatch):
-    monkeypatch.setattr(flow, "FEW_STRANDS", room)
+    monkeypatch.setattr("rigor.kernels.rigorous.advance.FEW_STRANDS", room)
     feature = FEATURES[name]
     proof = finished(feature.case(), count=feature.count)
     assert len(proof.front.strands) <= room

@@ -14,22 +14,12 @@ from proving import note
 from stepping import stages
 
 from rigor.errors import Cause, Failure, InputError
+from rigor.kernels.rigorous.shapes import Aid, Shape, Step
 from rigor.model import limits
 from rigor.model.problem import Signal, Source
 from rigor.proof import container
 from rigor.proof.encoding import BrokenRule, leaf_from_json
-from rigor.proof.records import (
-    Aid,
-    Cell,
-    Certificate,
-    Counterexample,
-    Cut,
-    Leaf,
-    Probability,
-    Shape,
-    Step,
-    Trial,
-)
+from rigor.proof.records import Cell, Certificate, Counterexample, Cut, Leaf, Probability, Trial
 from rigor.writers.certificate import leaf_to_json, write_certificate
 
 STEPS = (

@@ -12,11 +12,11 @@ from kernel_support import real
 from stepping import P, case_of, crossing, feedback, finished, proof_of, step
 from tapes import X, Y, noise, oracle
 
+from rigor.kernels.rigorous.shapes import Aid
 from rigor.model import graph
 from rigor.proof.edges import Edge
 from rigor.proof.exact import Ranges
 from rigor.proof.finding import verdict_of
-from rigor.proof.records import Aid
 
 SIDE, REST = {"x": ["0", "1"]}, {"x": "0", "v": "0"}
 ABOVE = "always", "x >= 0"

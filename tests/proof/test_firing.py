@@ -12,6 +12,7 @@ from proving import network_of, require
 
 import rigor
 from rigor.errors import Cause, EnclosureError, InputError
+from rigor.kernels.rigorous.shapes import Shape, Step
 from rigor.loading.problems import load_problem
 from rigor.model import graph
 from rigor.proof import container, steering
@@ -20,7 +21,7 @@ from rigor.proof.charts.proof import ChartProof
 from rigor.proof.finding import verdict_of
 from rigor.proof.leaf import LeafProof, box_of_path
 from rigor.proof.parties import Duration
-from rigor.proof.records import Cell, Shape, Step
+from rigor.proof.records import Cell
 from rigor.proof.system import system_for
 from rigor.proof.wide.proof import WideProof, flown, holds
 from rigor.proof.wide.records import Leg, TargetSet

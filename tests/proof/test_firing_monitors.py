@@ -8,11 +8,11 @@ from proving import require
 from test_firing import assert_encloses, by_legs, by_steps, findings
 
 from rigor.kernels.rigorous.piece import HalfSpace
+from rigor.kernels.rigorous.shapes import Shape, Step
 from rigor.loading.problems import load_problem
 from rigor.model.problem import Signal
 from rigor.proof.backends import backend_for
 from rigor.proof.leaf import LeafProof, box_of_path
-from rigor.proof.records import Shape, Step
 from rigor.proof.system import system_for
 from rigor.proof.wide.proof import WideProof
 from rigor.proof.wide.records import Leg, TargetSet

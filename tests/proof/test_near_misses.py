@@ -9,6 +9,7 @@ from proving import require, write_problem
 from stepping import stages
 
 from rigor import InputError, load_problem
+from rigor.kernels.rigorous.shapes import Aid, Shape, Step
 from rigor.model import limits
 from rigor.model.problem import Signal, Source
 from rigor.proof import container, cover, encoding
@@ -17,7 +18,7 @@ from rigor.proof.check import check_leaf
 from rigor.proof.finding import bounded_value, verdict_of
 from rigor.proof.leaf import box_of_path
 from rigor.proof.outline import check_layout
-from rigor.proof.records import Aid, Cell, Certificate, Leaf, Shape, Step, Trial
+from rigor.proof.records import Cell, Certificate, Leaf, Trial
 from rigor.proof.replay import Invalid, Replayer, replay
 from rigor.proof.system import system_for
 from rigor.writers.certificate import leaf_to_json, write_certificate

@@ -11,11 +11,11 @@ from scipy.integrate import solve_ivp
 from stepping import UNIT, P, case_of, feedback, grid, proof_of, random_steps, step, system_of
 
 from rigor.errors import EnclosureError, InputError
-from rigor.kernels.rigorous.step import ValidatedStep
+from rigor.kernels.rigorous.advance import Work
+from rigor.kernels.rigorous.shapes import Aid, Shape, Step
 from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.proof import cover
-from rigor.proof.records import Aid, Shape, Step
 
 # Above the simulation's error, and far below these steps' remainders.
 ACCURACY = 1e-12
@@ -55,7 +55,7 @@ class Witness:
             # At a slab's very end the simulation has already taken the next sample.
             known = [name in self.case.tables["initial"] or abs(tau) < 1 for name in group.names]
             gaps = np.transpose([self.simulation.at(name, times) for name in group.names]) - values
-            shares = abs(gaps * known) / (box + ACCURACY)
+            shares = abs(gaps * known) / np.add(box, ACCURACY)
             assert shares.max() <= 1
             self.share = max(self.share, shares.max())
             if outline and not group.background:
@@ -260,15 +260,12 @@ def test_a_wild_guess_costs_only_its_rounding(bits, monkeypatch):
     def wild(_, states, *more):
         return (states + model_of(states.backend, states.space, [100.1])).polynomial()
 
-    monkeypatch.setattr("rigor.proof.state_sets._halfway", wild)
+    monkeypatch.setattr("rigor.kernels.rigorous.moves.halfway", wild)
     witness = Witness(case_of({"x": UNIT}, {"x": "x/10"}), step(order=12), bits)
-    made = []
-    monkeypatch.setattr(
-        "rigor.proof.state_sets.ValidatedStep",
-        lambda *given, **named: made.append(ValidatedStep(*given, **named)) or made[-1],
-    )
+    flow = witness.proof.flow
+    flow.work = Work(1)
     witness.take(step(order=12))
-    (proved,) = made
+    ((_, proved),) = flow.work.fields
     last = proved.integral.remap(proved.integral.space.section(1, 1))
     assert proved.mismatch.magnitudes()[0] > 100
     assert proved.states.errors()[0] >= last.errors()[0] + proved.mismatch.errors()[0]
@@ -283,7 +280,7 @@ def test_outputs_change_at_samples_only_and_at_the_horizon():
         witness.take(step(length, order=3))
     (states, box), *_ = witness.proof.trails[0].slabs[-1].groups
     assert [float(v) for v in polynomials(states)((1, 0))] == pytest.approx([0.5, 0.5])
-    assert box.max() < ACCURACY
+    assert max(box) < ACCURACY
 
 
 @pytest.mark.parametrize("tilt", [(), (0.125,)], ids=str)

@@ -69,7 +69,7 @@ def uses_of(proof):
 def test_each_step_of_a_traced_chart_holds_every_run(tmp_path, orders, options, widest):
     _, proof = flown(bending(tmp_path), (0.3, 0.3), orders=orders, **options)
     assert len(proof.traced) == 4 and 0.01 < max(uses_of(proof)) <= 1
-    assert max(slab.groups[0].box.max() for slab in proof.traced) < widest
+    assert max(max(slab.groups[0].box) for slab in proof.traced) < widest
 
 
 def test_a_step_that_cells_share_is_halved_to_each(tmp_path):
@@ -78,7 +78,7 @@ def test_a_step_that_cells_share_is_halved_to_each(tmp_path):
     ((_, steps, _),) = chart.stages
     stages = Stage("", steps[:2]), Stage("b", steps[2:]), Stage("B", steps[2:])
     proof.take(traced(chart._replace(stages=stages)))
-    assert max(uses_of(proof)) <= 1 and max(s.groups[0].box.max() for s in proof.traced) < 1e-4
+    assert max(uses_of(proof)) <= 1 and max(max(s.groups[0].box) for s in proof.traced) < 1e-4
 
 
 def test_a_traced_chart_holds_every_signal_and_strand(tmp_path):

@@ -6,9 +6,10 @@ from stepping import stages
 
 import rigor
 from rigor.errors import InputError
+from rigor.kernels.rigorous.shapes import Shape, Step
 from rigor.proof.backends import backend_for
 from rigor.proof.check import check_leaf
-from rigor.proof.records import Cell, Leaf, Shape, Step
+from rigor.proof.records import Cell, Leaf
 from rigor.proof.replay import Invalid, Replayer
 from rigor.proof.system import system_for
 

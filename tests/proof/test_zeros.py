@@ -8,12 +8,12 @@ import pytest
 from eventful import problem
 from proving import require
 
+from rigor.kernels.rigorous.shapes import Shape, Step
 from rigor.loading.problems import load_problem
 from rigor.model import graph
 from rigor.proof.backends import backend_for
 from rigor.proof.leaf import LeafProof, box_of_path
 from rigor.proof.pieces import UNKNOWN, Evaluator
-from rigor.proof.records import Shape, Step
 from rigor.proof.system import system_for
 from rigor.proof.zeros import (
     CLOCK,

@@ -9,11 +9,12 @@ import numpy as np
 import oracle
 from random_problems import Case
 
+from rigor.kernels.rigorous.shapes import Aid, Shape, Step
 from rigor.loading.problems import load_problem
 from rigor.model.constants import approximate
 from rigor.proof.backends import backend_for
 from rigor.proof.leaf import LeafProof, box_of_path
-from rigor.proof.records import Aid, Shape, Stage, Step
+from rigor.proof.records import Stage
 from rigor.proof.system import System
 
 UNIT = ["-1", "1"]

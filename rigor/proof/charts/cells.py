@@ -10,18 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from rigor.errors import EnclosureError
+from rigor.kernels.rigorous.gauge import joined
 from rigor.kernels.rigorous.model import Model, join
+from rigor.kernels.rigorous.shapes import Step
+from rigor.kernels.rigorous.states import Enclosure, Front, Moment, Slab, StateSet, Strand, halved
 from rigor.kernels.rigorous.zonotope import origin
 from rigor.model import graph
 from rigor.proof import cover
 from rigor.proof.charts.polynomials import affine, constant
-from rigor.proof.flow import Flow, Front
+from rigor.proof.flow import Flow
 from rigor.proof.given import Given
 from rigor.proof.leaf import LeafProof, Monitors, rules_of
-from rigor.proof.records import Stage, Step
-from rigor.proof.slabs import Enclosure, Floats, Moment, Slab, halved
-from rigor.proof.state_sets import StateSet
-from rigor.proof.strands import Strand
+from rigor.proof.records import Stage
+from rigor.proof.slabs import Floats
 from rigor.proof.system import System
 
 
@@ -143,7 +144,7 @@ def abreast(cells: Collection[CellProof]) -> Iterator[tuple[Moment, list[tuple[s
         parts = []
         for path, (above, slabs) in zip(paths, row, strict=True):
             for slab in slabs:
-                ((states, box),), given, *_ = slab.joined()
+                ((states, box),), given, *_ = joined(slab)
                 points = join([states.widened(box), given.take([0])])
                 for letter in path[len(above) :]:
                     points = halved(points, *cover.turn(letter))

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from rigor.kernels.rigorous.piece import HalfSpace, Piece, atom, is_settled
+from rigor.kernels.rigorous.states import Moment, Slab
 from rigor.model.problem import TIME
 from rigor.proof.charts.polynomials import chebyshev, constant
 from rigor.proof.crossing import NOT_POSITIVE, Crossing
 from rigor.proof.extremum import Extremum
 from rigor.proof.finding import Finding, Monitor, SlabMonitor, hull
 from rigor.proof.pieces import Evaluator, Range
-from rigor.proof.slabs import Moment, Slab
 
 # A piece that stands for a whole chart has no time of its own to halve.
 _WITHIN = Moment(0, True)

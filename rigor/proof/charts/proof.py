@@ -17,7 +17,10 @@ import numpy as np
 
 from rigor.errors import EnclosureError
 from rigor.kernels.rigorous.model import Model, from_floats, join
+from rigor.kernels.rigorous.moves import gathered
+from rigor.kernels.rigorous.shapes import Shape, Step
 from rigor.kernels.rigorous.space import Space, space
+from rigor.kernels.rigorous.states import Enclosure, Moment, Slab, StateSet, Time, halved
 from rigor.kernels.rigorous.step import thinned
 from rigor.kernels.rigorous.zonotope import Zonotope, from_rows
 from rigor.model.problem import Signal
@@ -34,11 +37,9 @@ from rigor.proof.charts.polynomials import (
 )
 from rigor.proof.charts.records import Chart, Monomials
 from rigor.proof.evidence import Branch, Evidence
-from rigor.proof.given import Box, Given, Time
+from rigor.proof.given import Box, Given
 from rigor.proof.leaf import LeafProof, half_of
-from rigor.proof.records import Shape, Step
-from rigor.proof.slabs import Enclosure, Moment, Slab, Track, halved
-from rigor.proof.state_sets import StateSet, gathered
+from rigor.proof.slabs import Track
 from rigor.proof.system import System
 
 
@@ -179,9 +180,9 @@ class ChartProof:
     def _slab(self, points: StateSet, moment: Moment) -> Slab:
         size, rows = points.errors.size - 1, points.errors.rows()
         errors = from_rows(self.system.backend, np.ascontiguousarray(rows[:-1, :-1]))
-        states = Enclosure(points.states.take(range(size)), errors.box())
+        states = Enclosure(points.states.take(range(size)), errors.box().tolist())
         given = self.given.at(self._time_of(points, moment), points.states.space)
-        return Slab((states,), given, moment, (errors, np.zeros(size)))
+        return Slab((states,), given, moment, (errors, [0.0] * size))
 
     def _time_of(self, points: StateSet, moment: Moment) -> Time:
         if moment.instant:

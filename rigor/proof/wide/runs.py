@@ -18,6 +18,7 @@ import numpy as np
 from rigor.errors import Cause, EnclosureError
 from rigor.kernels.rigorous.flight import Flight, Jump
 from rigor.kernels.rigorous.formula import Formula
+from rigor.kernels.rigorous.states import Phase, Sighting
 from rigor.kernels.rigorous.strand import WideStrand
 from rigor.model import graph
 from rigor.model.graph import Node
@@ -25,7 +26,7 @@ from rigor.proof.choices import Signs
 from rigor.proof.firing import Firing
 from rigor.proof.parties import Duration, Party, RangeSource
 from rigor.proof.pieces import Range
-from rigor.proof.slabs import Floats, Phase, Sighting
+from rigor.proof.slabs import Floats
 from rigor.proof.steering import MAX_SHORTENINGS, STEPS_PER_COAST, wide_step
 from rigor.proof.system import System
 from rigor.proof.triggers import NOT_NEGATIVE, Assignments, signs_given, triggers_of

@@ -16,13 +16,14 @@ from rigor.kernels.rigorous.functions import SmoothFunction
 from rigor.kernels.rigorous.model import from_floats
 from rigor.kernels.rigorous.piece import Piece
 from rigor.kernels.rigorous.space import space
+from rigor.kernels.rigorous.states import Enclosure, Moment, Slab
 from rigor.proof.charts.cells import chart_system
 from rigor.proof.charts.polynomials import affine
 from rigor.proof.charts.proof import ChartProof
 from rigor.proof.extremum import Extremum
 from rigor.proof.finding import SlabMonitor
 from rigor.proof.leaf import rules_of
-from rigor.proof.slabs import Enclosure, Floats, Moment, Slab
+from rigor.proof.slabs import Floats
 from rigor.search.charts.tuning import CHARTING
 from rigor.search.traits import traits_of
 from rigor.search.tuning import TINY, TUNING
@@ -70,8 +71,8 @@ def piece_at(
     backend, count = proof.system.backend, len(proof.read)
     target = space((1,) * len(rows) + (0,), 2)
     states = affine(backend, point[count:-1].tolist(), rows[:, count:-1]).into(target)
-    time = proof.given.clock(np.array([point[-1]] + [0.0] * len(rows)))
-    slab = Slab((Enclosure(states, box),), proof.given.at(time, target), Moment(mark, False))
+    given = proof.given.at(proof.given.clock([point[-1]] + [0.0] * len(rows)), target)
+    slab = Slab((Enclosure(states, box.tolist()),), given, Moment(mark, False))
     return monitor.evaluator.on(slab)
 
 

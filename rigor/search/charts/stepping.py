@@ -13,13 +13,14 @@ import numpy as np
 from rigor.errors import Cause, EnclosureError
 from rigor.kernels.guesses.monomials import MonomialChooser
 from rigor.kernels.guesses.readings import ErrorSource
+from rigor.kernels.rigorous.shapes import Aid, Shape, Step
+from rigor.kernels.rigorous.states import Time
 from rigor.kernels.rigorous.step import ValidatedStep
 from rigor.kernels.rigorous.tape import Tape
 from rigor.proof import cover
 from rigor.proof.charts.cells import CellProof
 from rigor.proof.charts.records import Monomials
-from rigor.proof.given import Time
-from rigor.proof.records import Aid, Shape, Stage, Step
+from rigor.proof.records import Stage
 from rigor.proof.slabs import Floats
 from rigor.search.charts.planning import ChartPlan, ClockPlan, shares_of
 from rigor.search.charts.rates import rates_of, weights_for

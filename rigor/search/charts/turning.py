@@ -13,6 +13,8 @@ from copy import copy
 import numpy as np
 
 from rigor.errors import Cause, EnclosureError
+from rigor.kernels.rigorous.shapes import Shape, Step
+from rigor.kernels.rigorous.states import Front
 from rigor.model.problem import Problem
 from rigor.proof import cover
 from rigor.proof.charts.cells import CellProof, chart_system
@@ -20,9 +22,8 @@ from rigor.proof.charts.polynomials import chebyshev
 from rigor.proof.charts.proof import ChartProof
 from rigor.proof.charts.records import CHARTS, MAX_CHART_STAGES, Monomials
 from rigor.proof.finding import Finding, verdict_of
-from rigor.proof.flow import Front
 from rigor.proof.leaf import box_of_path
-from rigor.proof.records import Leaf, Shape, Stage, Step
+from rigor.proof.records import Leaf, Stage
 from rigor.proof.slabs import Floats
 from rigor.proof.system import System
 from rigor.search.cells import CellGoal

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from rigor.kernels.rigorous.shapes import Aid
 from rigor.kernels.rigorous.tape import Tape
-from rigor.proof.records import Aid
 from rigor.search.stepping import probes
 from rigor.search.stepping.budget import AddedErrors
 from rigor.search.stepping.readings import StepReading

@@ -11,10 +11,9 @@ import numpy as np
 
 from rigor.kernels.guesses.steering import relative_errors, sizes_of, thickness, variations
 from rigor.kernels.guesses.terms import by_axis, terms_of
+from rigor.kernels.rigorous.states import Front, StateSet
 from rigor.kernels.rigorous.step import ValidatedStep
-from rigor.proof.flow import Front
 from rigor.proof.slabs import Floats
-from rigor.proof.state_sets import StateSet
 from rigor.proof.system import System
 from rigor.search.tolerances import Tolerances
 from rigor.search.traits import traits_of

@@ -16,12 +16,11 @@ import numpy as np
 
 from rigor.kernels.guesses.steering import network_tilt, state_tilt
 from rigor.kernels.rigorous.space import Space, cached_with_spaces
+from rigor.kernels.rigorous.states import Front, StateSet
 from rigor.kernels.rigorous.step import ValidatedStep
 from rigor.kernels.rigorous.tape import Tape
 from rigor.model.problem import Signal
-from rigor.proof.flow import Front
 from rigor.proof.slabs import Floats
-from rigor.proof.state_sets import StateSet
 from rigor.proof.system import System
 from rigor.search.stepping import probes
 from rigor.search.stepping.budget import ErrorBudget

@@ -10,14 +10,13 @@ from collections.abc import Mapping
 from math import inf
 
 from rigor.kernels.guesses.steering import growth_rate
+from rigor.kernels.rigorous.advance import Work
+from rigor.kernels.rigorous.shapes import Aid, Step
+from rigor.kernels.rigorous.states import Front, StateSet
 from rigor.kernels.rigorous.step import ValidatedStep
 from rigor.kernels.rigorous.tape import Tape
 from rigor.model.problem import Signal
-from rigor.proof.flow import Front
-from rigor.proof.records import Aid, Step
-from rigor.proof.state_sets import StateSet
 from rigor.proof.system import System
-from rigor.search.observed import Work
 from rigor.search.saving import Table, from_table, to_table
 from rigor.search.splitting import judge_width
 from rigor.search.stepping.aids import AidControl

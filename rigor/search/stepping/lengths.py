@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from math import frexp, inf
 
+from rigor.kernels.rigorous.shapes import Aid
 from rigor.model.limits import MAX_PARTS
-from rigor.proof.records import Aid
 from rigor.search.stepping.readings import StepReading
 from rigor.search.tolerances import Tolerances
 from rigor.search.traits import Traits

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 from math import inf, log
 
+from rigor.kernels.rigorous.shapes import Aid, Shape
 from rigor.model.limits import MAX_ORDER
-from rigor.proof.records import Aid, Shape
 from rigor.proof.system import System
 from rigor.search.stepping.readings import MapReading, StepReading
 from rigor.search.stepping.spectrum import Orders, frontier, neighbours, size_of

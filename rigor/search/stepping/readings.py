@@ -8,9 +8,9 @@ import numpy as np
 
 from rigor.kernels.guesses.steering import added_errors, series_error
 from rigor.kernels.guesses.terms import Spectrum, TermSizes, terms_of
+from rigor.kernels.rigorous.states import StateSet
 from rigor.kernels.rigorous.step import ValidatedStep
 from rigor.kernels.rigorous.tape import Tape
-from rigor.proof.state_sets import StateSet
 from rigor.search.stepping import probes
 from rigor.search.stepping.budget import AddedErrors, ErrorBudget
 from rigor.search.stepping.spectrum import FARTHEST, Orders, frontier

@@ -1,9 +1,5 @@
 """Which of a step's open choices are forked, and which blended. Either is sound."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
-
 FORK, BLEND = "f", "b"
 # In the record of a flow's first step, this ends the decisions of the start.
 END_OF_START = "/"
@@ -11,15 +7,14 @@ END_OF_START = "/"
 MAX_DECISIONS = 4096
 
 
-class Forks:
+cdef class Forks:
     """Follows a record of decisions while it lasts, and keeps those that were made."""
+    cdef readonly str record, made
 
-    def __init__(self, record: str | None = None) -> None:
+    def __init__(self, record=None):
         self.record, self.made = record or "", ""
 
-    def decide(self, guess: Callable[[], bool]) -> bool:
+    def decide(self, guess):
         """Whether the next open choice is forked."""
-        self.made += self.record[len(self.made) : len(self.made) + 1] or (
-            FORK if guess() else BLEND
-        )
+        self.made += self.record[len(self.made):len(self.made) + 1] or (FORK if guess() else BLEND)
         return self.made[-1] == FORK
