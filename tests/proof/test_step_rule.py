@@ -60,7 +60,7 @@ class Witness:
             self.share = max(self.share, shares.max())
             if outline and not group.background:
                 along = directions(np.random.default_rng(0), len(known)) * known
-                bound = support(outline[0].widened(outline[1] + ACCURACY).rows(), along)
+                bound = support(outline[0].widened(np.add(outline[1], ACCURACY)).rows(), along)
                 assert (abs(gaps @ along.T) <= bound).all()
 
 
