@@ -9,12 +9,20 @@ typedef struct {
     double factor;
 } sum_of_products;
 
+/* Order 4 is the default, and has a composition of its own in up to this many variables. */
+#define MOST_QUARTIC_VARIABLES 4
+/* The place of a monomial among those of its degree, from its variables in rising order. */
+#define PLACE2(i, j) ((i) + (j) * ((j) + 1) / 2)
+#define PLACE3(i, j, k) (PLACE2(i, j) + (k) * ((k) + 1) * ((k) + 2) / 6)
+#define PLACE4(i, j, k, m) (PLACE3(i, j, k) + (m) * ((m) + 1) * ((m) + 2) * ((m) + 3) / 24)
+
 typedef struct {
     void (*load)(double *, const double *, double, long);
     void (*add)(double *, const double *, long);
     void (*scale)(double *, const double *, const double *, long, long);
     void (*multiply)(double *, const double *, long, const double *, long, long, long);
     void (*follow)(double *, const sum_of_products *, long, const int *, long);
+    void (*quartic)(double *, const double *, const double *, const double *, int, long);
     void (*add_dots)(double *, const double *, const double *, long, long, long);
     void (*totals)(double *, double *, long);
 } jet_loops;
@@ -121,15 +129,76 @@ static TARGET void NAMED(follow)(double *rows, const sum_of_products *sums, long
     FOLLOW_BLOCK(1)
 }
 
+/* With u = l + q + h by degree, and f's series c, the terms of f(u) of degrees 2, 3 and 4 are
+ *     c1 q + c2 l^2,   c1 h + l (2 c2 q + c3 l^2),   c2 q^2 + l (2 c2 h + l (3 c3 q + c4 l^2)).
+ * Every loop but the first unrolls, so that the factors stay in registers. */
+INLINE void NAMED(quartic_in)(double *restrict out, const double *series, const double *linear,
+                              const double *curved, const int n, long lanes) {
+    enum { MOST = MOST_QUARTIC_VARIABLES };
+    const int squares = PLACE2(0, n), cubes = PLACE3(0, 0, n);
+    for (long lane = 0; lane < lanes; lane += COUNT) {
+#define ROW(array, row) AT(array + (row) * lanes + lane)
+        VEC c1 = ROW(series, 1), c2 = ROW(series, 2), c3 = ROW(series, 3), c4 = ROW(series, 4);
+        VEC l[MOST], t[PLACE2(0, MOST)], w[PLACE2(0, MOST)], s[PLACE3(0, 0, MOST)];
+        EACH(i, n) l[i] = ROW(linear, i);
+        EACH(j, n) EACH(i, n) if (i <= j) {
+            const int at = PLACE2(i, j);
+            VEC square = (i < j ? 2 : 1) * l[j] * l[i], q = ROW(curved, at);
+            ROW(out, at) = c1 * q + c2 * square;
+            t[at] = 2 * c2 * q + c3 * square;
+            w[at] = 3 * c3 * q + c4 * square;
+        }
+        EACH(k, n) EACH(j, n) EACH(i, n) if (i <= j && j <= k) {
+            VEC h = ROW(curved, squares + PLACE3(i, j, k)), term = c1 * h, sum = 2 * c2 * h;
+#define TIMES(a, b, c) term += l[a] * t[PLACE2(b, c)], sum += l[a] * w[PLACE2(b, c)]
+            TIMES(i, j, k);
+            if (i < j) TIMES(j, i, k);
+            if (j < k) TIMES(k, i, j);
+#undef TIMES
+            ROW(out, squares + PLACE3(i, j, k)) = term;
+            s[PLACE3(i, j, k)] = sum;
+        }
+        EACH(at, squares) w[at] = ROW(curved, at), t[at] = 2 * c2 * w[at];
+        EACH(m, n) EACH(k, n) EACH(j, n) EACH(i, n) if (i <= j && j <= k && k <= m) {
+            VEC sum = l[i] * s[PLACE3(j, k, m)];
+            if (i < j) sum += l[j] * s[PLACE3(i, k, m)];
+            if (j < k) sum += l[k] * s[PLACE3(i, j, m)];
+            if (k < m) sum += l[m] * s[PLACE3(i, j, k)];
+#define PAIR(a, b) sum += (a == b ? 0.5 : 1) * t[a] * w[b]
+            PAIR(PLACE2(i, j), PLACE2(k, m));
+            if (j < k) PAIR(PLACE2(i, k), PLACE2(j, m));
+            if (i < j && k < m) PAIR(PLACE2(i, m), PLACE2(j, k));
+#undef PAIR
+            ROW(out, squares + cubes + PLACE4(i, j, k, m)) = sum;
+        }
+#undef ROW
+    }
+}
+
+/* The terms of f(u) past the linear ones, but without those that u's of degree 4 give. */
+static TARGET void NAMED(quartic)(double *out, const double *series, const double *linear,
+                                  const double *curved, int variables, long lanes) {
+    if (variables == 2) NAMED(quartic_in)(out, series, linear, curved, 2, lanes);
+    if (variables == 3) NAMED(quartic_in)(out, series, linear, curved, 3, lanes);
+    if (variables == 4) NAMED(quartic_in)(out, series, linear, curved, 4, lanes);
+}
+
+#define DOTS_BLOCK(N) \
+    for (; c + N <= columns; c += N) { \
+        VEC sum[5][N]; \
+        EACH(r, rows) EACH(i, N) sum[r][i] = out[r * columns + c + i]; \
+        for (long l = 0; l < lanes; l += COUNT) \
+            EACH(r, rows) EACH(i, N) \
+                sum[r][i] += AT(a + r * lanes + l) * AT(b + (c + i) * lanes + l); \
+        EACH(r, rows) EACH(i, N) out[r * columns + c + i] = sum[r][i]; \
+    }
+
 INLINE void NAMED(add_dots_of)(VEC *out, const double *a, const double *b, const int rows,
                                long columns, long lanes) {
-    for (long c = 0; c < columns; c++) {
-        VEC sum[5];
-        EACH(r, rows) sum[r] = out[r * columns + c];
-        for (long l = 0; l < lanes; l += COUNT)
-            EACH(r, rows) sum[r] += AT(a + r * lanes + l) * AT(b + c * lanes + l);
-        EACH(r, rows) out[r * columns + c] = sum[r];
-    }
+    long c = 0;
+    if (BYTES == 64 || rows == 1) DOTS_BLOCK(3)
+    DOTS_BLOCK(2)
+    DOTS_BLOCK(1)
 }
 
 /* Adds the scalar product of row r of a and row c of b to the total of the vector sums[r][c]. */
@@ -155,8 +224,8 @@ static TARGET void NAMED(totals)(double *out, double *sums, long count) {
 }
 
 static const jet_loops NAMED(loops) = {
-    NAMED(load),   NAMED(add),      NAMED(scale), NAMED(multiply),
-    NAMED(follow), NAMED(add_dots), NAMED(totals)};
+    NAMED(load),   NAMED(add),     NAMED(scale),    NAMED(multiply),
+    NAMED(follow), NAMED(quartic), NAMED(add_dots), NAMED(totals)};
 
 #undef BYTES
 #undef NAMED

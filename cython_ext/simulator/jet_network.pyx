@@ -19,6 +19,8 @@ from rigor.kernels.simulator.jets cimport JetProgram, JetTerm
 
 
 cdef extern from "jet_loops.h":
+    int MOST_QUARTIC_VARIABLES
+
     ctypedef struct sum_of_products:
         int row, count
         double factor
@@ -30,6 +32,8 @@ cdef extern from "jet_loops.h":
         void (*multiply)(double*, const double*, long, const double*, long, long,
                          long) noexcept nogil
         void (*follow)(double*, const sum_of_products*, long, const int*, long) noexcept nogil
+        void (*quartic)(double*, const double*, const double*, const double*, int,
+                        long) noexcept nogil
         void (*add_dots)(double*, const double*, const double*, long, long, long) noexcept nogil
         void (*totals)(double*, double*, long) noexcept nogil
 
@@ -182,10 +186,11 @@ cdef class JetNetwork(JetTerm):
     cdef wave_loop waves
     # The first monomials of degree 2 and of the top degree, and the number of all.
     cdef int curved, top, size
+    # None where `loops.quartic` takes its place.
     cdef Composition composition
     # One copy's input and output; the vectors whose totals are the output; the outputs' slopes
-    # with respect to the input; one activation's slopes; and the composition's rows.
-    cdef Aligned given, result, sums, adjoints, slopes, table
+    # with respect to the input; and the composition's rows.
+    cdef Aligned given, result, sums, adjoints, table
     # Row 0 of those, where a layer's result begins.
     cdef double* after
 
@@ -210,10 +215,12 @@ cdef class JetNetwork(JetTerm):
         self.curved, self.top, self.size = space.first[2], space.first[space.order], space.size
         self.given = Aligned(self.size * padded(arg.width))
         self.result = Aligned(self.size * self.width)
-        self.sums, self.slopes = Aligned(8 * self.size * self.width), Aligned(widest)
+        self.sums = Aligned(8 * self.size * self.width)
         self.adjoints = Aligned(self.width * padded(arg.width))
-        self.composition = Composition(space)
-        rows = max(self.composition.first + self.composition.powers.shape[0], self.width)
+        rows = max(self.size, self.width)
+        if not (space.order == 4 and 2 <= self.curved - 1 <= MOST_QUARTIC_VARIABLES):
+            self.composition = Composition(space)
+            rows = max(rows, self.composition.first + self.composition.powers.shape[0])
         self.table = Aligned((self.top + rows) * widest)
         self.after = self.table.data + self.top * widest
 
@@ -264,17 +271,21 @@ cdef class JetNetwork(JetTerm):
         cdef long lanes = padded(self.arg.width)
         cdef double* after = self.after
         cdef double* sums = self.sums.data
+        cdef const double* source = self.given.data
         self.sweep_back()
-        loops.load(after + self.curved * lanes, self.given.data + self.curved * lanes, 1,
-                   (middle + tops) * lanes)
-        loops.add_dots(sums, after + self.top * lanes, self.adjoints.data, tops, self.width, lanes)
+        loops.add_dots(sums, source + self.top * lanes, self.adjoints.data, tops, self.width, lanes)
         for layer in self.layers:
-            loops.multiply(after - middle * layer.lanes, after + self.curved * lanes,
+            loops.multiply(after - middle * layer.lanes, source + self.curved * lanes,
                            lanes, layer.forward.data, middle, layer.inputs, layer.lanes)
-            lanes = layer.lanes
-            loops.load(after + (1 - self.top) * lanes, layer.linear.data + lanes, 1,
-                       (self.curved - 1) * lanes)
-            self.composition.apply(loops, after, layer.series.data, lanes)
+            source, lanes = after, layer.lanes
+            if self.composition is None:
+                loops.quartic(after + self.curved * lanes, layer.series.data,
+                              layer.linear.data + lanes, after - middle * lanes, self.curved - 1,
+                              lanes)
+            else:
+                loops.load(after + (1 - self.top) * lanes, layer.linear.data + lanes, 1,
+                           (self.curved - 1) * lanes)
+                self.composition.apply(loops, after, layer.series.data, lanes)
             loops.add_dots(sums, after + self.top * lanes, layer.adjoints.data, tops, self.width,
                            lanes)
         loops.totals(self.result.data + self.top * self.width, sums, tops * self.width)
@@ -294,8 +305,8 @@ cdef class JetNetwork(JetTerm):
         for index in range(len(self.layers) - 1, -1, -1):
             layer = <JetLayer>self.layers[index]
             earlier = (<JetLayer>self.layers[index - 1]).adjoints if index else self.adjoints
-            loops.load(self.slopes.data, layer.series.data + layer.lanes, 1, layer.lanes)
-            loops.scale(self.after, layer.adjoints.data, self.slopes.data, self.width, layer.lanes)
+            loops.scale(self.after, layer.adjoints.data, layer.series.data + layer.lanes,
+                        self.width, layer.lanes)
             loops.multiply(earlier.data, self.after, layer.lanes, layer.backward.data,
                            self.width, layer.width, padded(layer.inputs))
         return 0

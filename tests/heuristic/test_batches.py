@@ -53,7 +53,9 @@ def polynomials(algebra, radius, seed=0):
 
 
 @pytest.mark.parametrize("instructions", instruction_sets())
-@pytest.mark.parametrize(("axes", "order"), [(3, 4), (2, 2), (4, 3), (2, 7)])
+@pytest.mark.parametrize(
+    ("axes", "order"), [(2, 4), (3, 4), (4, 4), (5, 4), (2, 2), (4, 3), (2, 7)]
+)
 @pytest.mark.parametrize("activation", ACTIVATIONS)
 def test_a_chain_has_the_terms_of_its_nodes(activation, axes, order, instructions, monkeypatch):
     roots, algebra, backend = network(activation), Algebra(axes, order), Backend(instructions)
