@@ -11,6 +11,7 @@ class JetStepper:
         states: int,
         longest_step: float,
         tolerance: float,
+        varying: int | None = None,
     ) -> None: ...
     @property
     def values(self) -> NDArray[np.float64]: ...

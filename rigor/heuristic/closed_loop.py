@@ -33,7 +33,10 @@ class ClosedLoop:
         )
         rates = [*(problem.dynamics[state] for state in problem.initial), graph.number(1)]
         rates += [zero] * (len(self.lanes) - len(rates))
-        self._field = Formulas(rates, self.lanes, _certain_lanes(problem))
+        certain = _certain_lanes(problem)
+        self._field = Formulas(rates, self.lanes, certain)
+        varying = (lane for lane, rate in enumerate(rates) if not rate.variables <= certain)
+        self._varying = 1 + max(varying, default=-1)
         self._samples: set[float] = set()
         if problem.control and problem.period:
             self._control = Formulas([problem.control], self.lanes)
@@ -81,7 +84,8 @@ class ClosedLoop:
         return stepper.step(time - knot.time)[:, :, 0]
 
     def _stepper(self, field: JetProgram, tolerance: float) -> JetStepper:
-        return JetStepper(field, TABLEAU, self.states, self.horizon / FEWEST_STEPS, tolerance)
+        longest = self.horizon / FEWEST_STEPS
+        return JetStepper(field, TABLEAU, self.states, longest, tolerance, self._varying)
 
     def expand_in_time(self, algebra: Algebra, values: Floats) -> Floats:
         """The flow through `values`, over `algebra.timed`. Each Picard iteration gains an order."""

@@ -39,6 +39,19 @@ def test_the_error_of_a_step_falls_with_its_ninth_power():
     assert 8.8 < math.log2(errors[0] / errors[1]) < 10.2
 
 
+@pytest.mark.parametrize("copies", [1, 3])
+def test_a_step_is_the_same_without_the_terms_that_cannot_move(copies):
+    # The lanes are a state, the time and a parameter.
+    rates = [X * Y * graph.variable("p"), graph.number(1), graph.number(0)]
+    field = Formulas(rates, "xyp", "y").program(Algebra(2, 3).space, copies, in_flight=True)
+    whole, narrow = (JetStepper(field, TABLEAU, 1, 1, 1, varying) for varying in (None, 1))
+    start = np.random.default_rng(0).uniform(-1, 1, whole.values.shape)
+    start[1:, 1] = 0
+    whole.values[:] = narrow.values[:] = start
+    assert narrow.step(0.5) == pytest.approx(whole.step(0.5), abs=1e-14)
+    assert abs(narrow.step(0.5) - start)[1:, 0].max() > 0.01
+
+
 FUNCTIONS = {
     **{name: getattr(DA, name) for name in ("sin", "cos", "tan", "atan", "exp", "log", "tanh")},
     "sqrt": DA.sqrt,
@@ -155,6 +168,8 @@ def test_the_extension_refuses_shapes_that_do_not_fit():
         lambda: program(np.zeros((3, 3))),
         lambda: JetStepper(program, TABLEAU, 1, 1, 1),
         lambda: JetStepper(field, TABLEAU[1:], 1, 1, 1),
+        lambda: JetStepper(field, TABLEAU, 1, 1, 1, 3),
+        lambda: JetStepper(field, TABLEAU, 1, 1, 1, -1),
         lambda: JetStepper(field, TABLEAU, 1, 1, 1).aim(1, 1),
         lambda: JetStepper(field, TABLEAU, 2, 1, 1).aim(0, 1),
         lambda: JetNetwork(term, [layer(3, "sin"), layer(3)]),
