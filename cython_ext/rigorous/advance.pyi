@@ -1,5 +1,5 @@
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, final
 
 from rigor.kernels.rigorous.forks import Forks
 from rigor.kernels.rigorous.given import Timeline
@@ -27,6 +27,7 @@ class Advancer:
     def advance(self, front: Front, step: Step, forks: Forks) -> tuple[Front, list[Trail]]: ...
     def require_fit(self, step: Step) -> None: ...
 
+@final
 class Stride:
     def __init__(
         self, flow: Advancer, front: Front, end: Time, half_step: Model, step: Step, forks: Forks

@@ -4,6 +4,7 @@ A leaf has coordinates xi in [-1, 1]^m, and a step one more, tau. Each start has
 step covers the times t(xi) + tau r(xi), with r > 0. docs/method.md derives the rule.
 """
 cimport cython
+from cpython.exc cimport PyErr_CheckSignals
 
 from rigor.kernels.rigorous.given cimport Stretch, Timeline
 from rigor.kernels.rigorous.model cimport Matrix, Model, add
@@ -84,7 +85,7 @@ cdef class Advancer:
         if step.length is None:
             return landmark
         clock, change = front.time.clock, (step.length, *(step.tilt or [0.0] * self.axes))
-        time = self.given.clock([clock[i] + change[i] for i in range(self.axes + 1)])
+        time = self.given.clock([a + b for a, b in zip(clock, change, strict=True)])
         if not is_positive(difference(landmark, time)):
             raise EnclosureError("a step goes past a landmark")
         return time
@@ -177,6 +178,7 @@ cpdef list forked(list trails, ways):
     cdef long index
     for index, trail in enumerate(trails):
         for way in ways(trail, FEW_STRANDS - len(found) - (len(trails) - index - 1)):
+            PyErr_CheckSignals()
             found.append(way)
             if len(found) > MAX_STRANDS:
                 raise EnclosureError(f"it is over the limit of {MAX_STRANDS} strands")

@@ -7,6 +7,8 @@ from rigor.kernels.rigorous.piece cimport Excess
 from rigor.kernels.rigorous.space cimport Space
 from rigor.kernels.rigorous.tape cimport Tape
 
+from pickle import PicklingError
+
 from rigor.kernels.rigorous.errors import EnclosureError
 from rigor.kernels.rigorous.model import join
 from rigor.kernels.rigorous.piece import evaluated, failed
@@ -50,6 +52,10 @@ cdef class Gauge:
     def __init__(self, program, Excess excess, bint negated, int precision):
         self.program, self.excess, self.negated = program, excess, negated
         self.width, self.rounding = len(program.roots), 2.0 ** (12 - precision)
+
+    def __reduce__(self):
+        """A snapshot is given up on this error alone, and not on the default TypeError."""
+        raise PicklingError("a gauge belongs to its process")
 
     def on(self, slab, tuple caps=()):
         return self.evaluate(joined(slab), caps, INFINITY)

@@ -16,7 +16,8 @@ cdef enum:
 cdef class Timeline:
     """For a box with so many axes, and for every signal of the disturbances or else for `signals`.
 
-    A subclass gives what comes of the problem: `_landmark`, `_pieces` and `_start_and_signals`.
+    A subclass gives what comes of the problem: `_landmark`, `half_gap`, `_pieces` and
+    `_start_and_signals`.
     """
 
     def __init__(self, Backend backend not None, long axes, signals):

@@ -3,6 +3,7 @@
 These are the bases of `LeafProof`, `Extremum` and `Crossing` in rigor/proof, which set their
 attributes. Each has what a step between landmarks needs, and calls its subclass for the rest.
 """
+from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport fabs
 
 from rigor.kernels.rigorous.named cimport named
@@ -59,6 +60,7 @@ class Walk(Shallow):
                     if not bases[index]:
                         raise EnclosureError.of(Cause.ROOT_DOMAIN)
             for monitor in monitors:
+                PyErr_CheckSignals()
                 monitor.add(slab)
         return named(type(watch), (tuple(monitors), tuple(bases)))
 
@@ -71,7 +73,7 @@ class LeastScore:
             slab = slab._replace(moment=slab.moment._replace(floors=self.floors))
         moment, edges, caps = slab.moment, self.edges, ()
         is_instant = moment.instant or moment.sighting is not None
-        # Only these can give a cap.
+        # Without any of these, `Ties.follow` gives no cap and leaves the edges as they are.
         if (is_instant or edges.followed or edges.first_caps or moment.floors or moment.known
                 or self.ties.has_constant):
             self.edges, caps = self.ties.follow(edges, slab)

@@ -190,7 +190,7 @@ def _flow_share(slab: Slab, work: Space) -> float:
     """Roughly, how much of the states' error over `work` is the flow's, and not truncation."""
     shares = []
     for states, box in slab.groups:
-        flow = box + 2.0**-45 * states.magnitudes() + 1e-290
+        flow = np.array(box) + 2.0**-45 * states.magnitudes() + 1e-290
         shares.append((flow / (flow + states.into(work).errors())).min())
     return float(min(shares))
 

@@ -27,6 +27,7 @@ from rigor.proof.charts.records import CHARTS, Chart, Monomials
 from rigor.proof.records import Cell, Certificate, Leaf, Stage
 from rigor.proof.system import system_for
 from rigor.reporting.tubes import Tubes
+from rigor.search import snapshots
 from rigor.writers.certificate import write_certificate
 
 LAST = require("end", "x <= 0")
@@ -122,6 +123,15 @@ def test_fine_charts_enclose_every_run_closely(tmp_path, precision):
     *_, (proof, _) = flight = list(flown(start, random.Random(1), [0.2, 0.3, None], **options))
     assert max(use for _, use in flight) <= 1
     assert proof.points.errors.box().max() < 1e-3 and proof.reach() == np.inf
+
+
+def test_a_crossing_in_an_untraced_chart_has_no_snapshot(tmp_path):
+    """It keeps its cells' monitors, whose evaluators are not those of the leaf's system."""
+    system = bending(tmp_path, require("crossing", "y <= 9", surface="x - 0.9"))
+    proof = start_of(system, 5)
+    assert snapshots.packed(system, proof.evidence())
+    proof.take(chart_for(proof, random.Random(0), 0.3, steps=4, order=5, cells=[""]))
+    assert snapshots.packed(system, proof.evidence()) is None
 
 
 def test_an_error_goes_through_the_slope_where_its_run_is(tmp_path):

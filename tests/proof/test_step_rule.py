@@ -1,7 +1,11 @@
 """The step rule, on loose steps that the search would never take, start by start."""
 
+import _thread
 import random
+import signal
 from fractions import Fraction
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,11 +15,12 @@ from scipy.integrate import solve_ivp
 from stepping import UNIT, P, case_of, feedback, grid, proof_of, random_steps, step, system_of
 
 from rigor.errors import EnclosureError, InputError
-from rigor.kernels.rigorous.advance import Work
+from rigor.kernels.rigorous.advance import Work, forked
 from rigor.kernels.rigorous.shapes import Aid, Shape, Step
 from rigor.model import graph
 from rigor.model.constants import approximate
 from rigor.proof import cover
+from rigor.proof.leaf import Monitors
 
 # Above the simulation's error, and far below these steps' remainders.
 ACCURACY = 1e-12
@@ -326,6 +331,40 @@ def test_a_step_that_breaks_a_rule_is_refused_and_changes_nothing(steps, message
     with pytest.raises(EnclosureError, match=message):
         proof.take(steps[-1])
     assert proof.front is front and proof.taken == len(steps) - 1
+
+
+@pytest.mark.parametrize("clock", [(0.0,), (0.0, 0.0, 0.0)])
+def test_no_step_starts_from_a_clock_of_other_axes(clock):
+    proof = proof_of(case_of({"x": "p"}, {"x": "1"}, **P), step())
+    proof.front = proof.front._replace(time=proof.front.time._replace(clock=clock))
+    with pytest.raises(ValueError, match="zip"):
+        proof.take(step(0.5))
+
+
+@pytest.fixture
+def interrupt():
+    """An iterator that leaves a signal pending. Any Python code after it would run the handler, so
+    the tests pass only built-in callables."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield map(_thread.interrupt_main, [signal.SIGINT])
+    signal.signal(signal.SIGINT, before)
+
+
+def test_a_signal_is_handled_between_strands(interrupt):
+    later = iter(["way"])
+    with pytest.raises(KeyboardInterrupt):
+        forked([0, 1], {0: interrupt, 1: later}.get)
+    assert list(later) == ["way"]
+
+
+def test_a_signal_is_handled_between_requirements(interrupt):
+    proof, shown = proof_of(case_of({"x": "p"}, {"x": "1"}, **P), step()), []
+    adds = partial(next, interrupt), shown.append
+    monitors = [SimpleNamespace(copy=partial(SimpleNamespace, add=add)) for add in adds]
+    proof.watches = (Monitors(tuple(monitors), ()),)
+    with pytest.raises(KeyboardInterrupt):
+        proof.take(step(0.5))
+    assert not shown
 
 
 @pytest.mark.parametrize("order", [1, 2, 8])
