@@ -36,6 +36,7 @@ UNTRUSTED = (
     *("rigor.search", "rigor.simulation", "rigor.heuristic", "rigor.reporting"),
     *("rigor.comparison", "rigor.plotting", "rigor.training", "torch", "scipy"),
     "rigor.kernels.simulator",
+    "rigor.kernels.steering",
     "rigor.writers",
 )
 SOURCES = {

@@ -1,6 +1,7 @@
 """A table of one or two arguments, as an operation of a tape and of a wide flow's formula."""
 from libc.math cimport INFINITY, fabs
 
+from rigor.kernels.rigorous.backend cimport Array
 from rigor.kernels.rigorous.forms cimport Form, FormAlgebra, is_defined, restate, set_range
 from rigor.kernels.rigorous.formula cimport FormOperation, Formula
 from rigor.kernels.rigorous.grid cimport Bilinear, Grid, Misfit, Rectangle
@@ -96,8 +97,9 @@ cdef class TableLookup(Pointwise):
         """The series is held against q(U, V) in Taylor model arithmetic, which bounds its error."""
         cdef Operation arg
         values = [arg.value.polynomial() for arg in self.args]
-        difference = self.value.polynomial() - polynomial(self.terms, values)
-        self.value.error[0] = difference.magnitudes()[0]
+        cdef Model difference = self.value.polynomial() - polynomial(self.terms, values)
+        cdef Array sizes = difference.sizes()
+        self.value.error[0] = sizes.data[0]
         lows = [value.into(sweep.slope_space) for value in values]
         _, c1, c2, c3 = self.coefficients(lows[0])
         if len(lows) == 1:

@@ -137,7 +137,7 @@ class Inquiry:
             # Nothing after a crossing bears on its value.
             thorough=any(r.when != "crossing" for r in self.problem.requirements),
             most_strands=TUNING.few_strands + len(path),
-            until=lambda: self.steps + flow.tried >= self.most_steps,
+            most_tries=self.most_steps - self.steps,
         )
 
     def _beyond(self, path: str, box: str) -> str:

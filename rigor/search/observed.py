@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from rigor.kernels.rigorous.advance import Work
-from rigor.kernels.rigorous.model import Model
 from rigor.proof.flow import Flow
 from rigor.proof.slabs import Floats
 
@@ -19,14 +18,10 @@ class ObservedFlow(Flow):
         super().__init__(*arguments)
         self.work = Work(0)
 
-    @property
-    def event_steps(self) -> list[Model]:
-        return self.work.event_steps
-
     def event_spread(self) -> Floats:
         """By axis, the most that it changes the time of one of the events' flights."""
         spreads = (
-            abs(m.floats()[:, 0]) @ (m.space.exponents[:, :-1] > 0) for m in self.event_steps
+            abs(m.floats()[:, 0]) @ (m.space.exponents[:, :-1] > 0) for m in self.work.event_steps
         )
         most: Floats = np.max([np.zeros(self.axes), *spreads], axis=0)
         return np.nan_to_num(most)

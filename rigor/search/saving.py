@@ -14,7 +14,7 @@ Record = TypeVar("Record")
 
 
 def to_table(record: Any) -> dict[str, Any]:
-    """For a dataclass or a named tuple, of numbers, arrays, tuples and other such records."""
+    """For a dataclass or anything with `_asdict`, of numbers, arrays, tuples and such records."""
     return {name: _plain(value) for name, value in _fields(record).items()}
 
 
@@ -22,9 +22,9 @@ def from_table(default: Record, table: Table) -> Record:
     """Each value takes the type of its default, and a vector its shape too. Raises ValueError."""
     try:
         values = {n: _like(v, table[n]) if n in table else v for n, v in _fields(default).items()}
+        return type(default)(**values)
     except (TypeError, OverflowError) as error:
         raise ValueError(str(error)) from None
-    return type(default)(**values)
 
 
 def _is_record(value: object) -> bool:

@@ -1,4 +1,4 @@
-"""When a leaf is halved, and along which axis: in flight, or once its flow has ended."""
+"""When a leaf whose flow has ended is halved, and along which axis. helm.pyx halves in flight."""
 
 from __future__ import annotations
 
@@ -10,25 +10,16 @@ import numpy as np
 from rigor.model.problem import Problem
 from rigor.proof import cover
 from rigor.proof.slabs import Floats
-from rigor.search.stepping.readings import StepReading
 from rigor.search.tuning import TINY, TUNING
 from rigor.simulation.signals import schedule_of
 from rigor.simulation.simulate import domain_box
 from rigor.simulation.system import system_of
 
 
-def judge_width(reading: StepReading, bearable: float, headroom: int) -> tuple[int | None, bool]:
-    """The axis to halve in flight, if `headroom` more orders would not make a step's inevitable
-    error bearable. And whether that error is so large that the step should not be kept."""
-    ratio = reading.inevitable / bearable
-    is_too_wide = ratio * min(reading.spectrum.alpha, 1) ** max(headroom, 0) > 1
-    return reading.widest_axis if is_too_wide else None, ratio * TUNING.negligible > 1
-
-
-def axis_to_halve(problem: Problem, path: str, blame: Floats, reached: float) -> int:
+def axis_to_halve(problem: Problem, path: str, blame: Floats | list[float], reached: float) -> int:
     """The one most to blame for the error of a flow, which covered that share of the horizon."""
-    blame = np.nan_to_num(blame)
-    return int((blame if blame.max() > 0 else _bends(problem, path, reached)).argmax())
+    shares = np.nan_to_num(blame)
+    return int((shares if shares.max() > 0 else _bends(problem, path, reached)).argmax())
 
 
 def _bends(problem: Problem, path: str, reached: float) -> Floats:

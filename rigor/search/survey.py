@@ -232,7 +232,7 @@ class _Pilots:
     def _fly(self, tolerance: float) -> Attempt:
         controller = StepController(self.system, self.first._replace(step=tolerance), point=True)
         flow = Integration(self.system, self.centre, controller)
-        return flow.run(until=lambda: controller.budget.state.kinked)
+        return flow.run(until_kinked=True)
 
     def tighten(self) -> bool:
         """Until one lasts. False if it meets a kink, whose gaps outweigh any truncation."""

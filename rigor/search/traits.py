@@ -1,46 +1,19 @@
-"""What the search knows of a system before it has measured anything."""
+"""Finds what the search knows of a system before it has measured anything."""
 
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import NamedTuple
 
+from rigor.kernels.steering.traits import Traits
 from rigor.model import graph, kinds
 from rigor.model.constants import approximate
 from rigor.model.graph import SLACK
 from rigor.model.kinds import Regularity
+from rigor.model.limits import MAX_ORDER, MAX_PARTS
 from rigor.proof.compiler import has_kink, has_layers
 from rigor.proof.system import System
 from rigor.search.stepping.costs import Costs
 from rigor.search.tuning import TUNING
-
-
-class Traits(NamedTuple):
-    costs: Costs
-    landmarks: list[float]
-    horizon: float
-    # The time between samples, or else the horizon.
-    period: float
-    # Below this tolerance, rounding outweighs truncation.
-    finest: float
-    # Whether any state moves between samples, and whether the states are mapped at samples.
-    moves: bool
-    sampled: bool
-    # Whether those maps are smooth.
-    smooth_samples: bool
-    # Whether the flow has errors that no tolerance removes, and the disturbances in its field.
-    noisy: bool
-    driving: frozenset[str]
-    has_roots: bool
-    # The states whose rates come through a network.
-    driven: list[int]
-    # Whether truncation in smooth layers makes most of the error. Then the aid `MEAN` pays.
-    averaged: bool
-
-    @property
-    def has_network(self) -> bool:
-        """Then steps are dear, and each guesses its states by extrapolating the last one."""
-        return bool(self.driven)
 
 
 @lru_cache(maxsize=16)
@@ -60,7 +33,6 @@ def traits_of(system: System) -> Traits:
     return Traits(
         costs=Costs(system, averaged),
         landmarks=landmarks,
-        horizon=horizon,
         period=min(approximate(problem.period), horizon) if problem.period and sampled else horizon,
         finest=2.0 ** (TUNING.rounding_bits - bits),
         moves=bool(system.groups[0].field),
@@ -71,4 +43,6 @@ def traits_of(system: System) -> Traits:
         has_roots=any(node.kind is kinds.POWER and node.variables for node in graph.ordered(rates)),
         driven=driven,
         averaged=averaged,
+        most_parts=MAX_PARTS,
+        absent=2 * MAX_ORDER,
     )

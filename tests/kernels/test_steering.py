@@ -5,10 +5,10 @@ import pytest
 from kernel_support import BINARY64, box_of, model_of, random_model, zonotope_of
 from linear_flows import STEP, LinearField
 
-from rigor.kernels.guesses import steering
-from rigor.kernels.guesses.terms import Spectrum, by_axis, terms_of
 from rigor.kernels.rigorous.model import from_floats
 from rigor.kernels.rigorous.space import space
+from rigor.kernels.steering import measures
+from rigor.kernels.steering.terms import Spectrum, terms_of
 
 MONOMIALS = space((1, 2, 1), 6)
 
@@ -17,37 +17,37 @@ def test_the_growth_rate_is_twice_a_spectral_radius():
     rows = np.random.default_rng(0).normal(0, 0.1, (6, 9))
     sizes = (abs(rows[0]) + 0.2 * abs(rows[1:]).sum(axis=0)).reshape(3, 3)
     radius = abs(np.linalg.eigvals(sizes)).max()
-    assert steering.growth_rate(LinearField(rows).step(), 0.2) == pytest.approx(2 * radius, 1e-3)
-    assert steering.growth_rate(LinearField([[0, 9, -0.01, 0]]).step(), 0) == pytest.approx(
+    assert measures.growth_rate(LinearField(rows).step(), 0.2) == pytest.approx(2 * radius, 1e-3)
+    assert measures.growth_rate(LinearField([[0, 9, -0.01, 0]]).step(), 0) == pytest.approx(
         0.6, 1e-3
     )
-    assert steering.growth_rate(LinearField([[0, 0, 1, 0]]).step(), 0.2) == 0
+    assert measures.growth_rate(LinearField([[0, 0, 1, 0]]).step(), 0.2) == 0
 
 
 def test_a_slanted_zonotope_is_thinner_than_its_box():
     errors = zonotope_of(np.array([[4.0, 40.0], [0.1, -1.0]]), 0.01)
     rows = errors.rows() / errors.box()
     narrowing = np.sqrt(np.linalg.inv(rows.T @ rows).diagonal() * (rows**2).sum(axis=0))
-    found = steering.thickness(errors, [1.0, 0.5])
+    found = measures.thickness(errors, [1.0, 0.5])
     assert found == pytest.approx(errors.box() * [1, 0.5] / narrowing) and found[0] < 0.3
-    assert steering.thickness(box_of([1, 2]), [1.0, 1.0]) == pytest.approx([1, 2])
+    assert measures.thickness(box_of([1, 2]), [1.0, 1.0]) == pytest.approx([1, 2])
 
 
 def test_the_jacobians_variation_is_shared_among_the_axes_of_its_terms():
     rows = np.random.default_rng(1).normal(0, 0.1, (6, 4))
-    sizes = steering.variations(LinearField(rows).step(), box_of([1, 2]), [3.0, 50.0], 1)
-    assert sizes == pytest.approx(3 * ([1, 2] @ abs(rows).reshape(6, 2, 2))[:, 0])
-    assert by_axis(STEP, sizes) == pytest.approx([sizes[2] + sizes[4] + sizes[5]])
+    found = measures.variations(LinearField(rows).step(), box_of([1, 2]), [3.0, 50.0], 1)
+    sizes = 3 * ([1, 2] @ abs(rows).reshape(6, 2, 2))[:, 0]
+    assert found == pytest.approx([sizes[2] + sizes[4] + sizes[5]])
 
 
 def test_a_tilt_lines_up_starts_that_only_lag():
     series = model_of(BINARY64, STEP, [[5, 5], [2, 4], [1, 2]])
-    assert steering.state_tilt(series, [1.0, 3.0], 0.9) == pytest.approx([-0.5])
+    assert measures.state_tilt(series, [1.0, 3.0], 0.9) == pytest.approx([-0.5])
     half_step = model_of(BINARY64, STEP, [1])
-    assert steering.network_tilt(series, series, [1], half_step, 0.2, 0) == pytest.approx([-0.5])
+    assert measures.network_tilt(series, series, [1], half_step, 0.2, 0) == pytest.approx([-0.5])
     across = model_of(BINARY64, STEP, [[5, 5], [2, 4], [2, -1]])
-    assert steering.state_tilt(across, [1.0, 1.0], 0.9) == [0]
-    assert steering.state_tilt(series.into(STEP.without(0)), [1.0, 1.0], 0.9) is None
+    assert measures.state_tilt(across, [1.0, 1.0], 0.9) == [0]
+    assert measures.state_tilt(series.into(STEP.without(0)), [1.0, 1.0], 0.9) is None
 
 
 def test_terms_are_summed_by_class_and_by_axis():
@@ -91,8 +91,6 @@ def test_a_spectrum_goes_on_as_a_geometric_series_does(averaged):
 
 def test_lists_that_do_not_fit_are_refused():
     with pytest.raises(ValueError, match="weight"):
-        steering.relative_errors(box_of([1, 2]), [1.0])
+        measures.relative_errors(box_of([1, 2]), [1.0])
     with pytest.raises(ValueError, match="weight"):
         terms_of(model_of(BINARY64, STEP, [[1, 2]]), (1,), [1.0])
-    with pytest.raises(ValueError, match="size"):
-        by_axis(STEP, [1.0])

@@ -94,7 +94,7 @@ def test_a_state_is_saved_by_name_and_restored_whole(plan, paused):
     )
     assert saved["lengths"]["taken"] > 1 and fresh.save() != saved
     fresh.restore(saved, [])
-    assert fresh.save() == saved and fresh.orders.shape() == paused.orders.shape()
+    assert fresh.save() == saved and fresh.first() == paused.first()
 
 
 def test_a_state_may_lack_names_and_have_others(plan, paused):
@@ -110,6 +110,12 @@ def test_a_state_of_the_wrong_shape_is_refused(paused, table):
         paused.restore({"budget": table}, [])
 
 
+@pytest.mark.parametrize("table", [{"orders": {"time": 0}}, {"slope_order": 10**30}])
+def test_orders_that_compiled_code_cannot_use_are_refused(paused, table):
+    with pytest.raises(ValueError, match=r"positive|too large"):
+        paused.restore({"orders": table}, [])
+
+
 def test_the_tuning_is_frozen():
     with pytest.raises(FrozenInstanceError):
         TUNING.growth = 2
@@ -121,7 +127,7 @@ def test_a_jacobian_that_no_shorter_step_sharpens_halves_the_leaf():
     system = Plan(rigor.load_problem(path).source, Options()).system
     controller = StepController(system, first_tolerances(system)._replace(step=2e-9, split=2e-9))
     flow = Integration(system, box_of_path(system.problem, ""), controller)
-    assert flow.run(until=lambda: flow.tried > 100).end == "split"
+    assert flow.run(most_tries=101).end == "split"
 
 
 def test_a_flow_whose_curvature_blows_up_ends_before_its_steps_vanish(tmp_path):

@@ -11,6 +11,7 @@ import numpy as np
 
 from rigor.errors import Cause, EnclosureError, Failure
 from rigor.kernels.rigorous.errors import TooManyMonomialsError
+from rigor.kernels.steering import probes
 from rigor.proof import cover
 from rigor.proof.charts.cells import chart_system
 from rigor.proof.charts.proof import ChartProof
@@ -29,7 +30,6 @@ from rigor.search.claims import claims_of, portable
 from rigor.search.goals import undecided_in
 from rigor.search.settling import Settling
 from rigor.search.splitting import FlowEnd
-from rigor.search.stepping import probes
 from rigor.search.survey import excesses_in, excesses_within
 from rigor.search.traits import traits_of
 from rigor.search.trials import harmful_signals

@@ -17,6 +17,7 @@ from rigor.kernels.rigorous.shapes import Aid, Shape, Step
 from rigor.kernels.rigorous.states import Time
 from rigor.kernels.rigorous.step import ValidatedStep
 from rigor.kernels.rigorous.tape import Tape
+from rigor.kernels.steering import probes
 from rigor.proof import cover
 from rigor.proof.charts.cells import CellProof
 from rigor.proof.charts.records import Monomials
@@ -26,7 +27,6 @@ from rigor.search.charts.planning import ChartPlan, ClockPlan, shares_of
 from rigor.search.charts.rates import rates_of, weights_for
 from rigor.search.charts.tuning import CHARTING
 from rigor.search.observed import observed
-from rigor.search.stepping import probes
 from rigor.search.traits import traits_of
 from rigor.search.tuning import TINY, TUNING
 

@@ -13,8 +13,6 @@ from copy import copy
 import numpy as np
 
 from rigor.errors import Cause, EnclosureError
-from rigor.kernels.rigorous.shapes import Shape, Step
-from rigor.kernels.rigorous.states import Front
 from rigor.model.problem import Problem
 from rigor.proof import cover
 from rigor.proof.charts.cells import CellProof, chart_system
@@ -34,7 +32,6 @@ from rigor.search.goals import undecided_in
 from rigor.search.integrate import Integration
 from rigor.search.slicing import CellEvidence, guess_cut, may_resolve
 from rigor.search.stepping.controller import ControllerState, StepController
-from rigor.search.stepping.orders import ABSENT
 from rigor.search.survey import excesses_in
 from rigor.search.tolerances import Tolerances
 from rigor.search.traits import traits_of
@@ -106,7 +103,8 @@ class TurnedLeaf:
 
     def _fly(self, proof: CellProof, path: str, state: ControllerState | None, count: int) -> None:
         """Take a cell to its verdict, and halve it in flight. Raises EnclosureError."""
-        controller = _Controller(proof.system, self.tolerances, count)
+        controller = StepController(proof.system, self.tolerances)
+        controller.wide_axes = count
         if state:
             controller.restore(state, [cover.turn(path[-1])[0]])
         # It must not start from time 0 again, which it would do without steps behind it.
@@ -153,23 +151,6 @@ def _with_leeway(whole: Finding, *cells: Finding) -> Finding:
     """The cells' errors differ widely, so each has its own leeway."""
     known = [whole, *(cell for cell in cells if not cell.missed)]
     return whole._replace(low=min(each.low for each in known), high=max(e.high for e in known))
-
-
-class _Controller(StepController):
-    """Only the chart's first `count` axes have any width. Its steps leave the others out."""
-
-    def __init__(self, system: System, tolerances: Tolerances, count: int) -> None:
-        super().__init__(system, tolerances)
-        self.count = count
-
-    def propose(self, front: Front) -> Step:
-        step = super().propose(front)
-
-        def kept(weights: tuple[int, ...]) -> tuple[int, ...]:
-            return *weights[: self.count], *[ABSENT] * (self.axes - self.count), weights[-1]
-
-        weights, order, slopes, slope_order = step.shape
-        return step._replace(shape=Shape(kept(weights), order, kept(slopes), slope_order))
 
 
 def _is_clear(problem: Problem, path: str) -> bool:

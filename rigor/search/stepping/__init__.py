@@ -1,1 +1,1 @@
-"""Step control: the length, the orders, the clock and the aids of each step of one flow."""
+"""The Python side of step control: saving its state, and the costs by which it chooses."""

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from rigor.kernels.guesses.blame import Blame
 from rigor.kernels.rigorous.forms import FormAlgebra
+from rigor.kernels.steering.spectrum import Orders, size_of
 from rigor.model import graph, kinds
 from rigor.proof.system import System
-from rigor.search.stepping.spectrum import Orders, size_of
 from rigor.search.tuning import TUNING
 
 
@@ -34,7 +34,11 @@ class Costs:
     def _of(self, orders: Orders) -> float:
         """A step, as if it ended at a sample."""
         cost = self.field.of(orders)
-        return cost + self.maps.of(orders._replace(time=orders.order + 1)) if self.maps else cost
+        if not self.maps:
+            return cost
+        return cost + self.maps.of(
+            Orders(orders.start, orders.order + 1, orders.order, orders.weakness)
+        )
 
 
 def cost_of(work: FormAlgebra | Blame) -> float:

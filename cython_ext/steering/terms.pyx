@@ -6,23 +6,21 @@ powers of the axes, each times that axis's `weakness`.
 """
 import numpy as np
 
+cimport cython
 from libc.math cimport fabs, pow, sqrt
 
 from rigor.kernels.rigorous.backend cimport Array, array_of, list_of, zeros
 from rigor.kernels.rigorous.model cimport Model
 from rigor.kernels.rigorous.space cimport Space
 from rigor.kernels.rigorous.upward cimport larger
+from rigor.kernels.steering.dials cimport TINY
+from rigor.kernels.steering.lists cimport largest_of
 
 from rigor.kernels.rigorous.space import cached_with_spaces
-
-# Keeps a divisor from being 0.
-cdef double TINY = 1e-300
 
 
 cdef class Layout:
     """Each monomial's class, and its powers of the axes as [monomial][axis]."""
-    cdef Array classes, powers
-    cdef long axes, top
 
 
 @cached_with_spaces
@@ -34,11 +32,12 @@ def _layout(Space space, tuple weakness):
     return layout
 
 
-def terms_of(Model model not None, tuple weakness not None, list weights=None,
-             bint largest=False):
+cpdef TermSizes terms_of(Model model, tuple weakness, list weights=None, bint largest=False):
     """A monomial's size is the sum of its lanes' magnitudes times any weights, or the largest."""
     cdef long k, lane, n = model.lanes
-    cdef Array scales = array_of([1.0] * n if weights is None else weights)
+    cdef Array scales = zeros(n) if weights is None else array_of(weights)
+    for lane in range(n if weights is None else 0):
+        scales.data[lane] = 1
     if scales.length != n:
         raise ValueError("one weight is needed for each lane")
     cdef TermSizes terms = TermSizes.__new__(TermSizes)
@@ -59,36 +58,34 @@ def terms_of(Model model not None, tuple weakness not None, list weights=None,
     return terms
 
 
-def by_axis(Space space not None, list sizes not None):
+cdef list by_axis(Space space, Array sizes):
     """For each axis, the sum of the sizes of the monomials that it is in."""
-    if len(sizes) != space.size:
+    if sizes.length != space.size:
         raise ValueError("one size is needed for each monomial")
     cdef Layout layout = _layout(space, ())
-    cdef Array each = array_of(sizes), sums = zeros(layout.axes)
+    cdef Array sums = zeros(layout.axes)
     cdef long k, axis
     for k in range(space.size):
         for axis in range(layout.axes):
             if layout.powers.data[k * layout.axes + axis]:
-                sums.data[axis] += each.data[k]
+                sums.data[axis] += sizes.data[k]
     return list_of(sums.data, layout.axes)
 
 
 cdef class TermSizes:
     """The size of each monomial in some polynomials."""
-    cdef Space space
-    cdef Layout layout
-    cdef Array sizes
 
     def __init__(self):
         raise TypeError("use terms_of")
 
-    def by_class(self):
+    cpdef list by_class(self):
         cdef Array sums = zeros(self.layout.top + 1)
+        cdef long k
         for k in range(self.space.size):
             sums.data[<long>self.layout.classes.data[k]] += self.sizes.data[k]
         return list_of(sums.data, sums.length)
 
-    def top_shares(self):
+    cpdef list top_shares(self):
         """Each axis's share of the terms of the two highest classes that hardly depend on time."""
         cdef Array sums = zeros(self.layout.axes)
         cdef long k, least = max(1, self.layout.top - 1)
@@ -97,7 +94,7 @@ cdef class TermSizes:
                 self.add_powers(sums, k)
         return shares_of(sums)
 
-    def low_shares(self):
+    cpdef list low_shares(self):
         """Each axis's share of the linear terms, or of the quadratic ones if that is more."""
         cdef long k, axis, axes = self.layout.axes
         cdef Array linear = zeros(axes), quadratic = zeros(axes)
@@ -108,20 +105,24 @@ cdef class TermSizes:
                 degree += self.layout.powers.data[k * axes + axis]
             if 0 < degree < 3:
                 self.add_powers(linear if degree == 1 else quadratic, k)
-        return list(map(max, shares_of(linear), shares_of(quadratic)))
+        cdef list first = shares_of(linear), second = shares_of(quadratic)
+        return [max(<double>first[axis], <double>second[axis]) for axis in range(axes)]
 
     cdef void add_powers(self, Array sums, long k) noexcept:
+        cdef long axis
         for axis in range(sums.length):
             sums.data[axis] += self.sizes.data[k] * self.layout.powers.data[k * sums.length + axis]
 
 
 cdef list shares_of(Array sums):
     cdef double total = 0
+    cdef long i
     for i in range(sums.length):
         total += sums.data[i]
     return [sums.data[i] / total if total > 0 else sums.data[i] for i in range(sums.length)]
 
 
+@cython.final
 cdef class Spectrum:
     """The size of some terms by class and by power of time, and beyond their order.
 
@@ -130,18 +131,16 @@ cdef class Spectrum:
     f(alpha xi + beta tau) do. In an `averaged` step, a term that is left out counts by its mean
     over the time.
     """
-    cdef readonly double alpha, beta
-    cdef bint averaged
-    cdef long classes, powers
-    cdef Array table
 
     def __init__(self, TermSizes terms not None, list frontier not None, bint averaged,
                  double fastest_growth, long reach):
         """It goes `reach` classes and powers past the frontier."""
         cdef Array ends = array_of(frontier)
+        if not ends.length:
+            raise ValueError("the frontier has no class")
         cdef long a, j, k, known = 0
         self.averaged, self.classes = averaged, ends.length + max(reach, 0)
-        self.powers = max(frontier) + max(reach, 0) + 1
+        self.powers = <long>largest_of(frontier, ends.length) + max(reach, 0) + 1
         self.table = zeros(self.classes * self.powers)
         cdef double* table = self.table.data
         for k in range(terms.space.size):
@@ -165,23 +164,25 @@ cdef class Spectrum:
 
     cdef Array left_out(self, Array frontier):
         cdef Array sizes = zeros(frontier.length)
+        cdef long a
         for a in range(frontier.length):
             sizes.data[a] = self.term(a, <long>frontier.data[a]) / (
                 1 + frontier.data[a] * self.averaged)
         return sizes
 
-    def moments(self, list frontier not None, double stretch):
+    cpdef (double, double) moments(self, list frontier, double stretch):
         """The sum of the first terms that are left out, each times stretch^j for its power j of
         time; and the same with a factor of j + 1."""
         cdef Array ends = array_of(frontier), sizes = self.left_out(ends)
         return moments(ends, sizes, stretch)
 
-    def cheapest(self, list frontier not None, double cost, double price, double shortest,
-                 double longest):
+    cpdef (double, double) cheapest(self, list frontier, double cost, double price, double shortest,
+                                    double longest):
         """The least of cost / s + price times the first of the `moments` at s, and that s."""
         cdef Array ends = array_of(frontier), sizes = self.left_out(ends)
         cdef Array slopes = zeros(ends.length)
         cdef double total, steepness, stretch = min(1.0, longest)
+        cdef long a
         for a in range(ends.length):
             sizes.data[a] = price * sizes.data[a] if sizes.data[a] > 0 else 0
             slopes.data[a] = ends.data[a] * sizes.data[a]
@@ -198,6 +199,7 @@ cdef class Spectrum:
 
 cdef (double, double) moments(Array powers, Array sizes, double stretch) noexcept:
     cdef double part, total = 0, weighted = 0
+    cdef long a
     for a in range(powers.length):
         part = sizes.data[a] * pow(stretch, powers.data[a])
         total, weighted = total + part, weighted + (powers.data[a] + 1) * part

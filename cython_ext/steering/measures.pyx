@@ -12,9 +12,9 @@ from rigor.kernels.rigorous.step cimport ValidatedStep
 from rigor.kernels.rigorous.tape cimport Tape
 from rigor.kernels.rigorous.upward cimport larger
 from rigor.kernels.rigorous.zonotope cimport Zonotope
+from rigor.kernels.steering.dials cimport TINY
+from rigor.kernels.steering.terms cimport by_axis
 
-# Keeps a divisor from being 0.
-cdef double TINY = 1e-300
 # Added to the diagonal of a matrix of correlations, so that it has an inverse.
 cdef double RIDGE = 1e-15
 
@@ -37,6 +37,7 @@ def sizes_of(Model states not None, Zonotope errors not None):
 
 def relative_errors(Zonotope errors not None, list weights not None):
     cdef Array scales = fitting(weights, errors.size), radii = errors.radii()
+    cdef long i
     return [radii.data[i] * scales.data[i] for i in range(errors.size)]
 
 
@@ -74,8 +75,8 @@ def series_error(ValidatedStep step not None, list weights not None, double roun
 
 def variations(ValidatedStep step not None, Zonotope errors not None, list weights not None,
                long moving):
-    """For each monomial of the Jacobian, the most that it makes of the errors' box in any of the
-    first `moving` states."""
+    """The most that each monomial of the Jacobian makes of the errors' box in any of the first
+    `moving` states, summed for each axis over the monomials that it is in."""
     cdef long k, i, n = step.errors.size, count = step.jacobian.rows
     if errors.size != n:
         raise ValueError("the errors do not fit the step")
@@ -86,7 +87,7 @@ def variations(ValidatedStep step not None, Zonotope errors not None, list weigh
             rates.data + k * n, step.jacobian.values + k * n * n, NULL, radii.data, n, n)
         for i in range(min(moving, n)):
             most.data[k] = larger(most.data[k], rates.data[k * n + i] * scales.data[i])
-    return list_of(most.data, count)
+    return by_axis(step.jacobian.space, most)
 
 
 def growth_rate(ValidatedStep step not None, double share):

@@ -1,5 +1,6 @@
+from typing import final
+
 from rigor.kernels.rigorous.model import Model
-from rigor.kernels.rigorous.space import Space
 
 def terms_of(
     model: Model,
@@ -7,7 +8,6 @@ def terms_of(
     weights: list[float] | None = None,
     largest: bool = False,
 ) -> TermSizes: ...
-def by_axis(space: Space, sizes: list[float]) -> list[float]: ...
 
 class Layout: ...
 
@@ -16,6 +16,7 @@ class TermSizes:
     def top_shares(self) -> list[float]: ...
     def low_shares(self) -> list[float]: ...
 
+@final
 class Spectrum:
     def __init__(
         self,
