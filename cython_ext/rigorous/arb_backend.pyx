@@ -7,7 +7,7 @@ from flint import arb
 
 from libc.math cimport INFINITY, isfinite
 
-from rigor.kernels.rigorous.backend cimport Backend, Block, Pairs
+from rigor.kernels.rigorous.backend cimport Backend, Block, Pairs, Singles
 from rigor.kernels.rigorous.balls cimport Balls, Borrowed, room_to_borrow, zero_balls
 from rigor.kernels.rigorous.fixed cimport (
     LONGEST_FIXED_SUM, Columns, Fixed, Sum, fixed_dot, prefetch, unread_columns, wide
@@ -103,7 +103,7 @@ cdef class ArbBackend(Backend):
         return self.convolve_balls(out, a, b, pairs, first, last, divisor, twin, twin_b, longest)
 
     cdef bint convolve_single(self, Block out, Block a, Block b, Pairs pairs, int first, int last,
-                              int divisor, Block twin, Block twin_b) noexcept:
+                              int divisor, Block twin, Block twin_b, Singles kept) except -1:
         return False
 
     cdef bint convolve_each(self, Block out, Block a, Block b, Pairs pairs) noexcept:

@@ -17,7 +17,9 @@ cdef extern from "kernels.h":
         const int* begin "from"
         const int* end "to"
         long first, last, lanes, stride
-        int count, single
+        int count
+        void* singles
+        long rows, a_kept, b_kept
 
     ctypedef struct loop_set:
         void (*convolve)(double*, double*, const double*, const double*, const double*,
@@ -25,8 +27,9 @@ cdef extern from "kernels.h":
                          double) noexcept nogil
         int (*convolve_shared)(const shared_product*) noexcept nogil
         void (*combine)(double*, const double*, const int*, const int*, const double*,
-                        const double*, int, int, long) noexcept nogil
+                        const double*, int, int, long, int) noexcept nogil
         void (*multiply)(double*, const double*, const double*, long, long, long) noexcept nogil
+        void (*set_product)(double*, const double*, const double*, long, long, long) noexcept nogil
         void (*add_image_magnitudes)(double*, const double*, long, const double*, long, long,
                                      long) noexcept nogil
         void (*add_weighted)(double*, const double*, const int*, const double*, long,
@@ -49,20 +52,30 @@ cdef class Array:
 
 
 cdef Array zeros(long count)
+cdef Array unset(long count)
 cdef Array array_of(numbers)
 cdef list list_of(const double* data, long count)
 
 
 cdef class Block:
-    cdef void* memory
     cdef readonly Backend backend
     cdef readonly long rows, lanes
     cdef double* values
     cdef double* error
     cdef object balls
+    # The rows from this one on stand for zero, but their memory is yet to be written.
+    cdef long written
 
     cdef int allocate(self, Backend backend, long rows, long lanes, long spare_rows,
                       bint cleared=*) except -1
+    cdef void clear_to(self, long row) noexcept
+    cdef bint opens(self, long first, long last) noexcept
+
+
+@cython.final
+cdef class Singles:
+    cdef Array copies
+    cdef long left_rows, right_rows
 
 
 cdef class Backend:
@@ -80,7 +93,7 @@ cdef class Backend:
     cdef int convolve(self, Block out, Block a, Block b, Pairs pairs, int first, int last,
                       int divisor, Block twin, Block twin_b) except -1
     cdef bint convolve_single(self, Block out, Block a, Block b, Pairs pairs, int first, int last,
-                              int divisor, Block twin, Block twin_b) noexcept
+                              int divisor, Block twin, Block twin_b, Singles kept) except -1
     cdef bint convolve_each(self, Block out, Block a, Block b, Pairs pairs) noexcept
     cdef int combine(self, Block out, Block a, Map map, int first, int last) except -1
     cdef int multiply(self, Block out, Block a, Block matrix, int first, int last) except -1

@@ -22,10 +22,40 @@ from rigor.kernels.rigorous.precision import WorkingPrecision
 cdef extern from "kernels.h":
     const loop_set* find_loops(const char* name)
     int default_rounding()
+    long singles_size(const shared_product* job)
+
+
+cdef extern from *:
+    """
+    #ifdef __SANITIZE_ADDRESS__
+    #define SPARE_LINES 0
+    #else
+    #define SPARE_LINES 512
+    #endif
+    """
+    # So many lines of each small size are kept for use again. That would blind the sanitizer.
+    const long SPARE_LINES
 
 
 # Fewer lanes than this would leave most of a vector idle, in a product that copies its factors.
 cdef long WIDE = 8
+
+cdef enum:
+    # Memory is handed out in whole cache lines of so many doubles.
+    LINE = 8
+    # Memory of fewer lines than this is used again: a step asks for thousands of small arrays.
+    SMALL = 128
+
+# It lies just before the memory that it describes.
+cdef struct Header:
+    void* allocation
+    long lines
+    Header* next
+
+# Released memory by size, at most 4 MB. Nothing here lets go of the GIL, so no other thread, and no
+# fork, sees a list in mid-change.
+cdef Header* spare[SMALL]
+cdef long spare_lines[SMALL]
 
 cdef double SINE_TERMS[9]
 cdef double COSINE_TERMS[9]
@@ -50,21 +80,53 @@ def require_default_rounding():
             "probably by a library built with fast-math; rigor's bounds would not hold")
 
 
+cdef double* reserve(long count) except NULL:
+    """Room for at least count + 1 doubles, from the start of a cache line. It is not cleared."""
+    cdef long lines = count // LINE + 1
+    if count < 0:
+        raise MemoryError
+    cdef Header* header = spare[lines] if lines < SMALL else NULL
+    if header != NULL:
+        spare[lines] = header.next
+        spare_lines[lines] -= lines
+        return <double*>(header + 1)
+    cdef void* allocation = PyMem_RawMalloc((lines + 1) * LINE * sizeof(double) + sizeof(Header))
+    if allocation == NULL:
+        raise MemoryError
+    header = <Header*>((<size_t>allocation + sizeof(Header) + 63) & ~<size_t>63) - 1
+    header.allocation, header.lines = allocation, lines
+    return <double*>(header + 1)
+
+
+cdef void release(double* memory) noexcept:
+    if memory == NULL:
+        return
+    cdef Header* header = <Header*>memory - 1
+    if header.lines < SMALL and spare_lines[header.lines] < SPARE_LINES:
+        header.next, spare[header.lines] = spare[header.lines], header
+        spare_lines[header.lines] += header.lines
+    else:
+        PyMem_RawFree(header.allocation)
+
+
 @cython.final
 @cython.freelist(64)
 cdef class Array:
     """Scratch doubles."""
 
     def __dealloc__(self):
-        PyMem_RawFree(self.data)
+        release(self.data)
+
+
+cdef Array unset(long count):
+    """The caller must write each entry before it is read."""
+    cdef Array array = Array.__new__(Array)
+    array.data, array.length = reserve(count), count
+    return array
 
 
 cdef Array zeros(long count):
-    """calloc would pass over the C library's cache of small blocks."""
-    cdef Array array = Array.__new__(Array)
-    array.data, array.length = <double*>PyMem_RawMalloc((count + 1) * sizeof(double)), count
-    if array.data == NULL:
-        raise MemoryError
+    cdef Array array = unset(count)
     memset(array.data, 0, (count + 1) * sizeof(double))
     return array
 
@@ -93,17 +155,35 @@ cdef class Block:
                       bint cleared=True) except -1:
         """All zero. Unless it is `cleared`, the caller must write every one of the `values`."""
         cdef long count = (rows + 1 + spare_rows) * lanes, first = 0 if cleared else rows * lanes
-        self.memory = PyMem_RawMalloc((count + 8) * sizeof(double))
-        if self.memory == NULL:
-            raise MemoryError
-        self.backend, self.rows, self.lanes = backend, rows, lanes
-        self.values = <double*>((<size_t>self.memory + 63) & ~<size_t>63)
+        self.values = reserve(count)
+        self.backend, self.rows, self.lanes, self.written = backend, rows, lanes, rows
         self.error = self.values + rows * lanes
         memset(self.values + first, 0, (count - first) * sizeof(double))
         return backend.prepare(self)
 
+    cdef void clear_to(self, long row) noexcept:
+        """Write the zeros that the rows before this one stand for."""
+        if self.written < row:
+            memset(self.values + self.written * self.lanes, 0,
+                   (row - self.written) * self.lanes * sizeof(double))
+            self.written = row
+
+    cdef bint opens(self, long first, long last) noexcept:
+        """Whether these rows are all unwritten. If so, the caller must now write all of them."""
+        self.clear_to(first)
+        if self.written == first:
+            self.written = last
+            return True
+        self.clear_to(last)
+        return False
+
     def __dealloc__(self):
-        PyMem_RawFree(self.memory)
+        release(self.values)
+
+
+@cython.final
+cdef class Singles:
+    """The binary32 copies of one series' factors, which each degree leaves for the next."""
 
 
 cdef shared_product product_of(Block a, Pairs pairs, int first, int last, long stride) noexcept:
@@ -111,7 +191,7 @@ cdef shared_product product_of(Block a, Pairs pairs, int first, int last, long s
     cdef shared_product job
     job.a, job.lanes, job.stride, job.first, job.last = a.values, a.lanes, stride, first, last
     job.left, job.right, job.begin, job.end = pairs.left, pairs.right, pairs.begin, pairs.end
-    job.count = job.single = 0
+    job.count, job.singles, job.rows, job.a_kept, job.b_kept = 0, NULL, a.rows, 0, 0
     return job
 
 
@@ -173,6 +253,9 @@ cdef class Backend:
                       int divisor, Block twin, Block twin_b) except -1:
         """Set rows of out to those of a * b / divisor, and of twin to -a * twin_b / divisor."""
         cdef bint both = twin is not None
+        out.opens(first, last)
+        if both:
+            twin.opens(first, last)
         self.loops.convolve(
             out.values, twin.values if both else NULL, a.values, b.values,
             twin_b.values if both else NULL, pairs.left, pairs.right, pairs.begin, pairs.end,
@@ -180,15 +263,26 @@ cdef class Backend:
         return 0
 
     cdef bint convolve_single(self, Block out, Block a, Block b, Pairs pairs, int first, int last,
-                              int divisor, Block twin, Block twin_b) noexcept:
+                              int divisor, Block twin, Block twin_b, Singles kept) except -1:
         """As `convolve`, but the factors are rounded to binary32 and summed in it, which the caller
-        must allow for. No term may read a row that is written. False, if it has done nothing."""
+        must allow for. False, if it has done nothing.
+
+        The terms may read a's rows before `last`, and the right factors' before `first`. Those rows
+        are `kept`, so they must not change between the calls that share it.
+        """
+        if a.lanes < WIDE:
+            return False
         cdef shared_product job = product_of(a, pairs, first, last, a.lanes)
-        job.single = True
         add_factor(&job, out.values, b.values, 1.0 / divisor)
+        out.opens(first, last)
         if twin is not None:
             add_factor(&job, twin.values, twin_b.values, -1.0 / divisor)
-        return a.lanes >= WIDE and self.loops.convolve_shared(&job)
+            twin.opens(first, last)
+        if kept.copies is None:
+            kept.copies = unset(singles_size(&job))
+        job.singles, job.a_kept, job.b_kept = kept.copies.data, kept.left_rows, kept.right_rows
+        kept.left_rows, kept.right_rows = last, first
+        return self.loops.convolve_shared(&job)
 
     cdef bint convolve_each(self, Block out, Block a, Block b, Pairs pairs) noexcept:
         """Set out to a times each group of b's lanes. False, if it has left that to `convolve`."""
@@ -209,14 +303,15 @@ cdef class Backend:
         """Add rows of map(a) to out."""
         if map.index.shape[0]:
             self.loops.combine(out.values, a.values, &map.start[0], &map.index[0], &map.weight[0],
-                               &map.divisor[0], first, last, out.lanes)
+                               &map.divisor[0], first, last, out.lanes, out.opens(first, last))
+        out.clear_to(last)
         return 0
 
     cdef int multiply(self, Block out, Block a, Block matrix, int first, int last) except -1:
         """Add rows of a times the matrix to out, for each group of matrix.rows lanes."""
-        self.loops.multiply(
-            out.values + first * out.lanes, a.values + first * a.lanes, matrix.values,
-            (last - first) * (a.lanes // matrix.rows), matrix.rows, matrix.lanes)
+        loop = self.loops.set_product if out.opens(first, last) else self.loops.multiply
+        loop(out.values + first * out.lanes, a.values + first * a.lanes, matrix.values,
+             (last - first) * (a.lanes // matrix.rows), matrix.rows, matrix.lanes)
         return 0
 
     cdef int apply(self, function, Block out, Block a) except -1:

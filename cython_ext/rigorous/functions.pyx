@@ -12,13 +12,14 @@ from flint import arb
 
 from libc.math cimport ldexp, sqrt
 
-from rigor.kernels.rigorous.backend cimport Array, Pairs, magnitude, zeros
+from rigor.kernels.rigorous.backend cimport Array, Pairs, Singles, magnitude, zeros
 from rigor.kernels.rigorous.catalogue cimport Elementary, Site
 from rigor.kernels.rigorous.model cimport (
     CONSTANT_LEFT, VARYING_LEFT, Model, blank, constants, pairs_of, product_relief
 )
 from rigor.kernels.rigorous.operations cimport (
-    FROM_RANGE, HELD, RELAXATION, SCOUTING, Input, Operation, Pointwise, Sweep, pair_products
+    FROM_RANGE, HELD, RELAXATION, SCOUTING, Input, Operation, Pointwise, Sweep, pair_products,
+    series
 )
 from rigor.kernels.rigorous.upward cimport down, exp_up, larger, up
 
@@ -34,13 +35,15 @@ cdef class SmoothFunction(Pointwise):
     cdef public object node  # What it was compiled from, for an error to name.
     cdef Model scaled, derivative  # DU and G.
     cdef bint single  # Whether any degree was summed in binary32.
+    cdef Singles kept
 
     def __init__(self, Operation arg):
         super().__init__([arg])
         self.arg = arg
 
     cdef int begin(self, Sweep sweep) except -1:
-        self.scaled, self.single = blank(sweep.backend, sweep.space, self.width), False
+        self.scaled, self.single, self.kept = None, False, Singles.__new__(Singles)
+        self.scaled = series(sweep, self.width)
         return Pointwise.begin(self, sweep)
 
     cdef int recur(self, Sweep sweep, int degree, Model twin) except -1:
@@ -50,7 +53,7 @@ cdef class SmoothFunction(Pointwise):
         cdef Pairs pairs = pairs_of(sweep.space, VARYING_LEFT)
         if degree >= sweep.single_from and sweep.backend.convolve_single(
                 self.value, self.scaled, self.derivative, pairs, first, last, degree, twin,
-                self.value):
+                self.value, self.kept):
             self.single = True
             return 0
         return sweep.backend.convolve(
@@ -135,12 +138,13 @@ cdef class Sine(SmoothFunction):
 
     def __init__(self, Operation arg):
         super().__init__(arg)
-        self.steepest = 1
+        self.steepest, self.fills = 1, True
 
     cdef int expand(self, Sweep sweep, int degree) except -1:
         if degree:
             return self.recur(sweep, degree, self.derivative)
-        self.derivative = blank(sweep.backend, sweep.space, self.width)
+        self.derivative = None  # Released first, as in `begin`.
+        self.derivative = series(sweep, self.width)
         return sweep.backend.sine(self.value, self.derivative, self.arg.value)
 
     cdef int finish(self, Sweep sweep) except -1:

@@ -10,8 +10,11 @@
 #define MOST_SHARED 4
 
 /* For c < count: out[c][k] = scale[c] * sum of a[left[p]] * b[c][right[p]] over from[k] <= p < to[k].
- * The rows of a have `lanes` numbers, and those of b and out are `stride` apart. With `single`, the
- * factors may be rounded to binary32, and summed in it. */
+ * The rows of a have `lanes` numbers, and those of b and out are `stride` apart.
+ *
+ * With `singles`, the factors are rounded to binary32 and summed in it, count is at most 2, and no
+ * term reads b from row `first` on. The rounded copies stay in `singles`, which has room for `rows`
+ * of each factor. Those of a before row `a_kept`, and of b before `b_kept`, are there already. */
 typedef struct {
     double *out[MOST_SHARED];
     const double *b[MOST_SHARED];
@@ -19,16 +22,24 @@ typedef struct {
     const double *a;
     const int *left, *right, *from, *to;
     long first, last, lanes, stride;
-    int count, single;
+    int count;
+    void *singles;
+    long rows, a_kept, b_kept;
 } shared_product;
+
+/* The room for `singles`, in doubles. Each row is padded to whole vectors of at most 16 floats. */
+static inline long singles_size(const shared_product *job) {
+    return (job->lanes + 15) / 16 * 8 * (job->count + 1) * job->rows;
+}
 
 typedef struct {
     void (*convolve)(double *, double *, const double *, const double *, const double *,
                      const int *, const int *, const int *, const int *, int, int, long, double);
     int (*convolve_shared)(const shared_product *);
     void (*combine)(double *, const double *, const int *, const int *, const double *,
-                    const double *, int, int, long);
+                    const double *, int, int, long, int);
     void (*multiply)(double *, const double *, const double *, long, long, long);
+    void (*set_product)(double *, const double *, const double *, long, long, long);
     void (*add_image_magnitudes)(double *, const double *, long, const double *, long, long, long);
     void (*add_weighted)(double *, const double *, const int *, const double *, long, long);
     void (*add_magnitudes)(double *, const double *, long, long);

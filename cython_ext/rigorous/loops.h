@@ -40,7 +40,7 @@ typedef double NAMED(two) VECTOR_OF(2);
 #define CONVOLVE_BLOCK(T, N, PARTS)                                    \
     BLOCKS(T, N, lanes) {                                              \
         T sum[PARTS][N] = {0}, sum2[PARTS][N] = {0};                   \
-        int p = from;                                                  \
+        long p = from;                                                 \
         for (; p + (PARTS) <= to; p += (PARTS))                        \
             EACH(part, PARTS) CONVOLVE_TERM(T, N, part, p + part)      \
         for (; p < to; p++) CONVOLVE_TERM(T, N, 0, p)                  \
@@ -63,10 +63,19 @@ INLINE void NAMED(convolve_row)(double *out, double *out2, const double *a, cons
     NARROW(CONVOLVE_BLOCK, 1, 4)
 }
 
-#define SHARED_TERM(part, p)                                                            \
-    {                                                                                   \
-        const V x = copies[left[p] * (count + 1L)], *y = copies + right[p] * (count + 1L); \
-        EACH(c, count) sum[part][c] += x * y[c + 1];                                    \
+#define SHARED_TERM(part, p)                                     \
+    {                                                            \
+        const V x = copies[0][left[p]];                          \
+        const long j = right[p];                                 \
+        EACH(c, count) sum[part][c] += x * copies[c + 1][j];     \
+    }
+
+#define SHARED_COPY(E, to, row)                                    \
+    {                                                              \
+        E *restrict copy = (E *)(to);                              \
+        const double *source = (row) + l;                          \
+        if (n * sizeof(E) < sizeof(V)) memset(copy, 0, sizeof(V)); \
+        for (long i = 0; i < n; i++) copy[i] = source[i];          \
     }
 
 /* Of `convolve_shared`: n lanes from lane l on, which fit one vector of numbers of type E. */
@@ -74,16 +83,19 @@ INLINE void NAMED(convolve_row)(double *out, double *out2, const double *a, cons
     INLINE void NAME(void *room, const shared_product *job, const int count, long l, long n) { \
         typedef E V __attribute__((vector_size(8 * LANES), may_alias));                       \
         const int *left = job->left, *right = job->right, parts = count > 2 ? 1 : 2;          \
-        V *copies = room;                                                                     \
-        for (long k = 0; k < job->last; k++) EACH(c, count + 1) {                             \
-            const double *row = c ? job->b[c - 1] + k * job->stride : job->a + k * job->lanes; \
-            E *restrict copy = (E *)(copies + k * (count + 1) + c);                           \
-            if (n * sizeof(E) < sizeof(V)) memset(copy, 0, sizeof(V));                        \
-            for (long i = 0; i < n; i++) copy[i] = row[l + i];                                \
-        }                                                                                     \
+        const int single = sizeof(E) == 4;                                                    \
+        const long rows = single ? job->rows : job->last;                                     \
+        /* Each vector of singles has room of its own, where its copies are kept. */          \
+        const long start = single ? l / (2 * LANES) * (count + 1) : 0;                        \
+        V *copies[MOST_SHARED + 1];                                                           \
+        EACH(c, count + 1) copies[c] = (V *)room + (start + c) * rows;                        \
+        for (long k = job->a_kept; k < job->last; k++)                                        \
+            SHARED_COPY(E, copies[0] + k, job->a + k * job->lanes)                            \
+        for (long k = job->b_kept; k < (single ? job->first : job->last); k++)                \
+            EACH(c, count) SHARED_COPY(E, copies[c + 1] + k, job->b[c] + k * job->stride)     \
         for (long k = job->first; k < job->last; k++) {                                       \
             V sum[2][MOST_SHARED] = {0};                                                      \
-            int p = job->from[k], end = job->to[k];                                           \
+            long p = job->from[k], end = job->to[k];                                          \
             for (; p + parts <= end; p += parts) EACH(part, parts) SHARED_TERM(part, p + part) \
             if (p < end) SHARED_TERM(0, p)                                                    \
             EACH(c, count) {                                                                  \
@@ -105,16 +117,18 @@ SHARED_LANES(NAMED(shared_singles), float)
 
 /* Products that share their left factor, and so its loads. A wide layer outgrows the nearest cache,
  * but one vector of its lanes does not, so those are copied side by side first. A monomial's
- * factors never come after it, and no term may read a row that this call writes. Returns 0, with
- * nothing done, if there is no room. */
+ * factors never come after it, and no term may read a row that this call writes. (Such a row may be
+ * copied while it holds anything.) Returns 0, with nothing done, if there is no room. */
 static TARGET int NAMED(convolve_shared)(const shared_product *job) {
+    if (job->singles) {
+        void *room = job->singles;
+        EACH(i, 2) if (job->count == i + 1) SHARED_BLOCKS(NAMED(shared_singles), 2 * LANES, i + 1)
+        return job->count <= 2;
+    }
     char *memory = malloc(8 * LANES * ((job->count + 1) * (size_t)job->last + 1));
     if (!memory) return 0;
     void *room = memory + (-(size_t)memory & (8 * LANES - 1));
-    EACH(i, MOST_SHARED) if (job->count == i + 1) {
-        if (job->single && i < 2) SHARED_BLOCKS(NAMED(shared_singles), 2 * LANES, i + 1)
-        else SHARED_BLOCKS(NAMED(shared_doubles), LANES, i + 1)
-    }
+    EACH(i, MOST_SHARED) if (job->count == i + 1) SHARED_BLOCKS(NAMED(shared_doubles), LANES, i + 1)
     free(memory);
     return 1;
 }
@@ -130,7 +144,7 @@ static TARGET void NAMED(convolve)(double *out, double *out2, const double *a, c
         NAMED(convolve_shared)(&(shared_product){{out, out2}, {b, b2}, {scale, -scale}, a, left,
                                                  right, from, to, first, last, lanes, lanes, 2}))
         return;
-    for (int k = first; k < last; k++) {
+    for (long k = first; k < last; k++) {
         if (out2)
             NAMED(convolve_row)(out + k * lanes, out2 + k * lanes, a, b, b2, left, right, from[k],
                                 to[k], lanes, lanes, scale, 1);
@@ -142,32 +156,35 @@ static TARGET void NAMED(convolve)(double *out, double *out2, const double *a, c
     }
 }
 
-#define COMBINE_BLOCK(T, N)                                                             \
-    BLOCKS(T, N, lanes) {                                                               \
-        T sum[N] = {0};                                                                 \
-        for (int p = start[k]; p < start[k + 1]; p++)                                   \
-            EACH(i, N) sum[i] += weight[p] * ((const T *)(a + index[p] * lanes + l))[i]; \
-        EACH(i, N) ((T *)(out + k * lanes + l))[i] += sum[i] * scale;                   \
+#define COMBINE_BLOCK(T, N)                                                                 \
+    BLOCKS(T, N, lanes) for (long k = first; k < last; k++) {                               \
+        T sum[N] = {0}, *row = (T *)(out + k * lanes + l);                                  \
+        if (start[k] == start[k + 1]) {                                                     \
+            if (fresh) EACH(i, N) row[i] = sum[i];                                          \
+            continue;                                                                       \
+        }                                                                                   \
+        double scale = 1 / divisor[k];                                                      \
+        for (long p = start[k]; p < start[k + 1]; p++)                                      \
+            EACH(i, N) sum[i] += weight[p] * ((const T *)(a + index[p] * lanes + l))[i];    \
+        EACH(i, N) row[i] = (fresh ? (T){0} : row[i]) + sum[i] * scale;                     \
     }
 
-/* out[k] += (sum of weight[p] * a[index[p]] over start[k] <= p < start[k + 1]) / divisor[k]. */
+/* out[k] += (sum of weight[p] * a[index[p]] over start[k] <= p < start[k + 1]) / divisor[k].
+ * If those rows of out are `fresh`, they count as zero: none is read, and all are written. */
 static TARGET void NAMED(combine)(double *out, const double *a, const int *start,
                                   const int *index, const double *weight, const double *divisor,
-                                  int first, int last, long lanes) {
-    for (int k = first; k < last; k++) {
-        long l = 0;
-        if (start[k] == start[k + 1]) continue;
-        double scale = 1 / divisor[k];
-        COMBINE_BLOCK(VEC, 4)
-        COMBINE_BLOCK(VEC, 1)
-        NARROW(COMBINE_BLOCK, 1)
-    }
+                                  int first, int last, long lanes, int fresh) {
+    long l = 0;
+    COMBINE_BLOCK(VEC, 4)
+    COMBINE_BLOCK(VEC, 1)
+    NARROW(COMBINE_BLOCK, 1)
 }
 
 #define MULTIPLY_BLOCK(T, N)                                                       \
     BLOCKS(T, N, outer) {                                                          \
         T sum[6][N];                                                               \
-        EACH(r, rows) EACH(i, N) sum[r][i] = ((T *)(out + r * outer + l))[i];      \
+        EACH(r, rows) EACH(i, N)                                                   \
+            sum[r][i] = fresh ? (T){0} : ((T *)(out + r * outer + l))[i];          \
         for (long j = 0; j < inner; j++)                                           \
             EACH(r, rows) EACH(i, N)                                               \
                 sum[r][i] += a[r * inner + j] * ((const T *)(m + j * outer + l))[i]; \
@@ -175,7 +192,7 @@ static TARGET void NAMED(combine)(double *out, const double *a, const int *start
     }
 
 INLINE void NAMED(multiply_rows)(double *out, const double *a, const double *m, const int rows,
-                                 long inner, long outer) {
+                                 long inner, long outer, const int fresh) {
     long l = 0;
     /* AVX-512 has registers for 24 sums. */
     if (rows <= 2 || LANES == 8) MULTIPLY_BLOCK(VEC, 4)
@@ -184,15 +201,26 @@ INLINE void NAMED(multiply_rows)(double *out, const double *a, const double *m, 
     NARROW(MULTIPLY_BLOCK, 1)
 }
 
+INLINE void NAMED(multiply_all)(double *out, const double *a, const double *m, long rows,
+                                long inner, long outer, const int fresh) {
+    long r = 0;
+    for (; r + 6 <= rows; r += 6)
+        NAMED(multiply_rows)(out + r * outer, a + r * inner, m, 6, inner, outer, fresh);
+    for (; r + 2 <= rows; r += 2)
+        NAMED(multiply_rows)(out + r * outer, a + r * inner, m, 2, inner, outer, fresh);
+    if (r < rows) NAMED(multiply_rows)(out + r * outer, a + r * inner, m, 1, inner, outer, fresh);
+}
+
 /* out[rows][outer] += a[rows][inner] times m[inner][outer]. */
 static TARGET void NAMED(multiply)(double *out, const double *a, const double *m, long rows,
                                    long inner, long outer) {
-    long r = 0;
-    for (; r + 6 <= rows; r += 6)
-        NAMED(multiply_rows)(out + r * outer, a + r * inner, m, 6, inner, outer);
-    for (; r + 2 <= rows; r += 2)
-        NAMED(multiply_rows)(out + r * outer, a + r * inner, m, 2, inner, outer);
-    if (r < rows) NAMED(multiply_rows)(out + r * outer, a + r * inner, m, 1, inner, outer);
+    NAMED(multiply_all)(out, a, m, rows, inner, outer, 0);
+}
+
+/* The same with = for +=. */
+static TARGET void NAMED(set_product)(double *out, const double *a, const double *m, long rows,
+                                      long inner, long outer) {
+    NAMED(multiply_all)(out, a, m, rows, inner, outer, 1);
 }
 
 #define IMAGE_BLOCK(T, N)                                                            \
@@ -255,7 +283,7 @@ static TARGET void NAMED(add_products)(double *restrict out, const double *a, co
 }
 
 static const loop_set NAMED(loops) = {
-    NAMED(convolve), NAMED(convolve_shared), NAMED(combine), NAMED(multiply),
+    NAMED(convolve), NAMED(convolve_shared), NAMED(combine), NAMED(multiply), NAMED(set_product),
     NAMED(add_image_magnitudes), NAMED(add_weighted), NAMED(add_magnitudes), NAMED(add_products)};
 
 #undef LANES

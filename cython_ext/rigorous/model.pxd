@@ -40,6 +40,7 @@ cdef class Model(Block):
 
 
 cdef Model blank(Backend backend, Space space, long lanes)
+cdef Model pending(Backend backend, Space space, long lanes)
 cdef Matrix exact_matrix(Backend backend, long inner, long outer, const double* entries)
 cdef Model constants(Model like, const double* values)
 cdef Pairs pairs_of(Space space, Part part) except *

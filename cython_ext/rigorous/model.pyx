@@ -29,6 +29,21 @@ cdef Model blank(Backend backend, Space space, long lanes):
     return model
 
 
+cdef Model pending(Backend backend, Space space, long lanes):
+    """As `blank`, but each row's memory is left for the first result to be written over it.
+
+    That must come from the back end's `multiply`, `combine` or `convolve`, or from `clear_to`,
+    before anything reads the row. Arb's kernels skip zeros, so its rows are cleared at once.
+    """
+    cdef Model model = Model.__new__(Model)
+    model.space = space
+    model.allocate(backend, space.size, lanes, space.order + 4, False)
+    model.written = 0
+    if model.balls is not None:
+        model.clear_to(model.rows)
+    return model
+
+
 cdef Model unwritten(Model like, long lanes):
     """With no error, and with coefficients of which the caller must write every one."""
     cdef Model model = Model.__new__(Model)
@@ -313,7 +328,7 @@ cdef class Model(Block):
         return self if space is self.space else self.remapped(self.space.into(space), True)
 
     cdef Model remapped(self, Map map, bint with_error):
-        cdef Model out = blank(self.backend, map.target, self.lanes)
+        cdef Model out = pending(self.backend, map.target, self.lanes)
         self.backend.combine(out, self, map, 0, out.rows)
         out.add_map_error(self, map, with_error)
         return out
@@ -334,7 +349,7 @@ cdef class Model(Block):
         """Each group of matrix.rows lanes, as a row vector, times the matrix."""
         if self.lanes % matrix.rows or matrix.backend is not self.backend:
             raise ValueError("the matrix does not fit")
-        cdef Model out = blank(self.backend, self.space, self.lanes // matrix.rows * matrix.lanes)
+        cdef Model out = pending(self.backend, self.space, self.lanes // matrix.rows * matrix.lanes)
         out.add_image(self, matrix, matrix.rows + 1, True)
         return out
 

@@ -40,7 +40,7 @@ cdef class Sweep:
 cdef class Operation:
     cdef readonly long width
     cdef list args
-    cdef bint varies, exact, watched, vanishes
+    cdef bint varies, exact, watched, vanishes, fills
     cdef readonly Model value
     cdef Model tangent, adjoint, form
     # The a priori set that `form` was made for.
@@ -73,6 +73,7 @@ cdef class Operation:
     cdef long symbol_count(self) noexcept
 
 
+cdef Model series(Sweep sweep, long width)
 cdef Model pair_products(Model left, Model right, long width)
 
 

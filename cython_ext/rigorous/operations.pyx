@@ -25,7 +25,8 @@ from libc.string cimport memset
 from rigor.kernels.rigorous.apriori cimport term_bounds
 from rigor.kernels.rigorous.backend cimport Array, Pairs, zeros
 from rigor.kernels.rigorous.model cimport (
-    ALL_PAIRS, Matrix, Model, add, as_array, blank, dropped_relief, pairs_of, product_relief
+    ALL_PAIRS, Matrix, Model, add, as_array, blank, dropped_relief, pairs_of, pending,
+    product_relief
 )
 from rigor.kernels.rigorous.space cimport Map
 from rigor.kernels.rigorous.upward cimport LONGEST_SUM, down, gamma, up
@@ -40,8 +41,18 @@ cdef class Sweep:
     """What one evaluation shares. An `apriori`, if given, holds e more tightly than the box."""
 
 
+cdef Model series(Sweep sweep, long width):
+    """Zero, with all rows but the constant's `pending`."""
+    cdef Model model = pending(sweep.backend, sweep.space, width)
+    model.clear_to(1)
+    return model
+
+
 cdef class Operation:
-    """Called in order: begin, expand for each degree, finish; then for each box, bound and pull."""
+    """Called in order: begin, expand for each degree, finish; then for each box, bound and pull.
+
+    If it `fills` its value, `expand` always writes all rows of the degree, so they can be pending.
+    """
 
     def __init__(self, long width, list args):
         self.width, self.args = width, args
@@ -54,8 +65,11 @@ cdef class Operation:
         self.residual_relief = self.relief + 2 * width
 
     cdef int begin(self, Sweep sweep) except -1:
-        self.value, self.tangent = blank(sweep.backend, sweep.space, self.width), None
-        self.value_relief = None
+        # The last evaluation's memory is released first, to be used again while it is in the cache.
+        self.value, self.tangent, self.value_relief = None, None, None
+        self.value = series(sweep, self.width)
+        if not self.fills:
+            self.value.clear_to(self.value.rows)
         return 0
 
     cdef int expand(self, Sweep sweep, int degree) except -1:
@@ -203,6 +217,7 @@ cdef class Linear(Operation):
     def __init__(self, long width, list args, list matrices, list transposes, Matrix offset):
         super().__init__(width, args)
         self.matrices, self.transposes, self.offset = matrices, transposes, offset
+        self.fills = not all([(<Operation>arg).vanishes for arg in args])
         # Adding a product with zero is exact, so only the other terms of a sum count.
         terms = [sum(counts) for counts in zip(*[matrix.nonzeros() for matrix in matrices])]
         self.depth = 1 + max(terms, default=0)
@@ -231,7 +246,7 @@ cdef class Linear(Operation):
             self.value.error[i] = up(
                 self.value.error[i] + offset[size + i % size] + rounding * offset[i % size])
         if self.varies:
-            self.tangent = blank(sweep.backend, sweep.slope_space, sweep.columns * self.width)
+            self.tangent = pending(sweep.backend, sweep.slope_space, sweep.columns * self.width)
         for i in range(len(self.args)):
             arg = self.args[i]
             scratch = zeros(arg.width)

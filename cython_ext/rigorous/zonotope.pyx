@@ -5,7 +5,7 @@ Vectors are rows: a matrix M is laid out [from][to], and takes e to e M.
 import numpy as np
 
 from libc.math cimport fabs
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 
 from rigor.kernels.guesses.merging cimport Merger
 from rigor.kernels.rigorous.backend cimport Array, Backend, array_of, zeros
@@ -13,10 +13,6 @@ from rigor.kernels.rigorous.model cimport Model, as_array
 from rigor.kernels.rigorous.upward cimport LONGEST_SUM, gamma, up
 
 from rigor.kernels.rigorous.errors import EnclosureError
-
-cdef enum:
-    # Generators are mapped this many at a time, so that their images stay in the nearest cache.
-    BATCH = 12
 
 
 cdef Zonotope point(const loop_set* loops, long size, long room):
@@ -128,14 +124,11 @@ cdef class Zonotope:
 
     cdef Array image_radii(self, const double* matrix, long width):
         """A bound on each entry of e M, for M of that width."""
-        cdef long g, i, j, batch, n = self.size
-        cdef Array out = zeros(width), image = zeros(BATCH * width), radii = self.radii()
+        cdef long i, j, n = self.size
+        cdef Array out = zeros(width), radii = self.radii()
         cdef double loose
-        for g in range(0, self.count, BATCH):
-            batch = min(BATCH, self.count - g)
-            memset(image.data, 0, batch * width * sizeof(double))
-            self.loops.multiply(image.data, self.generators.data + g * n, matrix, batch, n, width)
-            self.loops.add_magnitudes(out.data, image.data, batch, width)
+        self.loops.add_image_magnitudes(
+            out.data, self.generators.data, n, matrix, self.count, n, width)
         for i in range(n):
             loose = self.sides.data[i] + gamma(n) * radii.data[i]
             for j in range(width):
