@@ -6,9 +6,10 @@ is lost is then a small part of the dropped generators in every direction, and d
 import numpy as np
 
 from libc.math cimport fabs, sqrt
-from libc.string cimport memset
+from libc.stdint cimport uint64_t
+from libc.string cimport memcpy
 
-from rigor.kernels.rigorous.backend cimport Array, loop_set, zeros
+from rigor.kernels.rigorous.backend cimport Array, loop_set, unset, zeros
 from rigor.kernels.rigorous.model cimport as_array
 
 # A direction in which the zonotope is thinner than this, relative to its box, is left to the box.
@@ -119,11 +120,13 @@ cdef class Merger:
         """
         cdef long g, h, i, j, best, turn, m = self.extra, keep = self.keep, width = keep + m
         cdef long count = self.count - keep, active = count if keep else 0, left
-        cdef Array lines = self.gathered(0, keep, True, True), along = zeros(count * keep)
-        # Those that are still pursued come first, each with its place and the square that will do.
+        cdef Array lines = self.gathered(0, keep, True, True), along = unset(count * keep)
+        # Those that are still pursued come first, each with its place, its square and the square
+        # that will do.
         cdef Array rests = self.gathered(keep, self.count, False, False)
         cdef Array places = zeros(count), enough = zeros(count), squares = zeros(keep)
-        cdef double size, share
+        cdef Array sizes = unset(count)
+        cdef double size, share, entry
         cdef double* rest
         cdef const double* kept
         cdef bint goes_on
@@ -133,29 +136,30 @@ cdef class Merger:
             squares.data[h] = inner(kept, kept, m) + 1e-280
         for g in range(count):
             places.data[g] = g
+            sizes.data[g] = inner(rests.data + g * m, rests.data + g * m, m)
             for j in range(m):
                 self.shares.data[g * width + keep + j] = rests.data[g * m + j]
         for turn in range(min(3 * m, m + 8)):
-            memset(along.data, 0, active * keep * sizeof(double))
-            self.loops.multiply(along.data, rests.data, lines.data, active, m, keep)
+            self.loops.set_product(along.data, rests.data, lines.data, active, m, keep)
             left = 0
             for i in range(active):
                 g, rest = <long>places.data[i], rests.data + i * m
                 best = largest_of(along.data + i * keep, keep)
                 size = along.data[i * keep + best]
                 # Past here, the axes would cover the residual more cheaply.
-                if not size * size > 0.5 * inner(rest, rest, m) / m:
+                if not size * size > 0.5 * sizes.data[i] / m:
                     continue
                 kept = self.rounded.data + self.order[best] * m
                 share = inner(rest, kept, m) / squares.data[best]
                 self.shares.data[g * width + best] += share
+                size = 0
                 for j in range(m):
-                    rests.data[left * m + j] = rest[j] - share * kept[j]
-                    self.shares.data[g * width + keep + j] = rests.data[left * m + j]
-                size = inner(rests.data + left * m, rests.data + left * m, m)
+                    entry = rest[j] - share * kept[j]
+                    rests.data[left * m + j] = self.shares.data[g * width + keep + j] = entry
+                    size += entry * entry
                 goes_on = not (turn and size <= enough.data[i])
                 enough.data[left] = enough.data[i] if turn else SETTLED * SETTLED * size
-                places.data[left] = g
+                places.data[left], sizes.data[left] = g, size
                 left += goes_on
             active = left
         return 0
@@ -178,13 +182,15 @@ cdef void bring_forward(Py_ssize_t* order, double* keys, long count, long wanted
 
 
 cdef inline long largest_of(const double* entries, long count) noexcept:
-    """The first with the largest magnitude. Two passes need no branch to be guessed."""
+    """The first with the largest magnitude. Without their signs, doubles are ordered as their
+    bits are, and those can be compared with no branch to be guessed."""
     cdef long i, best = 0
-    cdef double size = 0
+    cdef uint64_t bits, size = 0
     for i in range(count):
-        size = max(size, fabs(entries[i]))
-    for i in range(count - 1, -1, -1):
-        best = i if fabs(entries[i]) >= size else best
+        memcpy(&bits, entries + i, sizeof(double))
+        bits <<= 1
+        best = i if bits > size else best
+        size = max(size, bits)
     return best
 
 
