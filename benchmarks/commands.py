@@ -39,3 +39,15 @@ def certify(problem: Path, out: Path, *options: object) -> dict[str, Any]:
         "cells": len(summary["cells"]),
         "certificate_bytes": (out / "certificate.rigor").stat().st_size,
     }
+
+
+def compare(certificate: Path, out: Path, *options: object) -> dict[str, Any]:
+    """`timed`, with the totals of the comparison."""
+    figures = timed("compare", certificate, "--out", out, *options)
+    comparison = json.loads((out / "comparison.json").read_text())
+    verdicts = [subdomain["estimated_verdict"] for subdomain in comparison["subdomains"]]
+    return {
+        **figures,
+        **{key: comparison[key] for key in ("counts", "shares", "widths", "monte_carlo")},
+        "heuristic": comparison["costs"]["estimate"] | {"unsafe": verdicts.count("unsafe")},
+    }

@@ -42,6 +42,26 @@ def failure(figures: Figures) -> str:
     return f"{low:.2e} to {high:.2e}"
 
 
+def compared_share(*keys: str) -> Callable[[Figures], str]:
+    return lambda figures: f"{sum(figures['compare']['shares'][key] for key in keys):.1%}"
+
+
+def compared_count(part: str, key: str) -> Callable[[Figures], str]:
+    return lambda figures: f"{figures['compare'][part][key]:,}"
+
+
+def width_ratios(figures: Figures) -> str:
+    return "; ".join(
+        f"{rounded(each['least_ratio'])} to {rounded(each['greatest_ratio'])}, "
+        f"median {rounded(each['median_ratio'])}"
+        for each in figures["compare"]["widths"].values()
+    )
+
+
+def milliseconds(seconds: float) -> str:
+    return f"{rounded(1000 * seconds)} ms"
+
+
 COLUMNS: dict[str, Callable[[Figures], str]] = {
     "verdict": verdict,
     "safe": lambda f: f"{f['certify']['shares']['safe']:.1%}",
@@ -58,6 +78,24 @@ COLUMNS: dict[str, Callable[[Figures], str]] = {
     "certify over Monte Carlo": lambda f: rounded(
         f["certify"]["cpu_seconds"] / f["monte_carlo"]["cpu_seconds"]
     ),
+    "subdomains": compared_count("heuristic", "subdomains"),
+    "called unsafe": compared_count("heuristic", "unsafe"),
+    "estimated safe": compared_share("estimated_safe"),
+    "called safe, proved unsafe": compared_share("estimated_safe_proved_unsafe"),
+    "called unsafe, proved safe": compared_share("estimated_unsafe_proved_safe"),
+    "compare": seconds("compare"),
+    "its heuristic": lambda f: rounded(f["compare"]["heuristic"]["cpu_seconds"]),
+    "confirmed": compared_count("counts", "confirmed"),
+    "contradicted": compared_count("counts", "contradicted"),
+    "open": compared_count("counts", "open"),
+    "domain not open": compared_share("confirmed", "contradicted"),
+    "heuristic over certified width": width_ratios,
+    "outside the heuristic's bound": compared_count("monte_carlo", "outside_estimate"),
+    "outside the certified bound": compared_count("monte_carlo", "outside_certificate"),
+    "binary64": lambda f: milliseconds(f["kernels"]["binary64"]["seconds"]),
+    "share of DGEMM's rate": lambda f: f"{f['kernels']['binary64']['share_of_dgemm']:.0%}",
+    "daceypy": lambda f: milliseconds(f["kernels"]["daceypy_seconds"]),
+    "Arb": lambda f: milliseconds(f["kernels"]["arb"]["seconds"]),
 }
 
 

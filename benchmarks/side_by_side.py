@@ -26,7 +26,7 @@ HERE = Path(__file__).parent
 SCENARIOS = ("cw_corridor", "cw_edge", "em_a_patch", "cw_a", "cw_b", "em_a")
 VEHICLES = ("lander", "booster")
 STAGES = ("certify", "check", "api", "monte_carlo", "compare", "kernels", "arb", "estimate")
-COMPARED = ("cw_a",)
+COMPARED = ("cw_a", "em_a")
 # Only a command that took fewer CPU seconds than this is timed again, as a call from Python.
 QUICK = 2
 # What is asked of a problem, beyond the defaults.
@@ -98,7 +98,7 @@ def measure(stage: str, name: str, problem: Path, options: argparse.Namespace) -
         sample = ("--arithmetic", "arb", "--sample", leaves)
         return commands.timed("check", certificate, *sample, *jobs) | {"leaves": leaves}
     if stage == "compare":
-        return commands.timed("compare", certificate, "--out", out / "compare", *jobs)
+        return commands.compare(certificate, out / "compare", *jobs)
     if stage == "estimate":
         return commands.timed("estimate", problem, "--out", out / "estimate")
     import monte_carlo
@@ -149,7 +149,10 @@ def main() -> None:
     if "kernels" in options.stages:
         import kernels
 
-        record(options.out, "machine", {"kernels": kernels.measure()})
+        machine = kernels.measure()
+        for name, network in machine.pop("networks").items():
+            record(options.out, name, {"kernels": network})
+        record(options.out, "machine", machine)
 
 
 if __name__ == "__main__":
