@@ -166,10 +166,11 @@ cdef class Stride:
             state_set = resting(state_set, spaces, self.step)
             return None, state_set, enclosure_of(state_set)
         tape = group.field.tape(roots)
-        moved = validated_step(group, tape, state_set, self.stretch, given, spaces, self.step)
+        proved, after, enclosure = validated_step(
+            group, tape, state_set, self.stretch, given, spaces, self.step)
         if self.flow.work is not None:
-            self.flow.work.fields[index] = tape, moved[0]
-        return moved
+            self.flow.work.fields[index] = tape, proved
+        return proved, after, enclosure
 
 
 cpdef list forked(list trails, ways):

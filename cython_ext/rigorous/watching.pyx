@@ -17,8 +17,8 @@ cdef enum:
     # Pieces that cannot hold the extreme are dropped once in this many slabs.
     SLABS_PER_SWEEP = 16
 
-# What the edge rule knows of an expression that is not negative.
-cdef frozenset NOT_NEGATIVE = frozenset({0})
+# The edge rule keeps the orders of the derivatives that are known not to be negative.
+cdef frozenset VALUE_NOT_NEGATIVE = frozenset({0})
 
 
 class Shallow:
@@ -54,7 +54,7 @@ class Walk(Shallow):
                 if slab.moment.instant:
                     bases[index] = edge.at_landmark(slab, bases[index])
                 elif not rough:
-                    bases[index] = NOT_NEGATIVE  # Its series has proved it positive.
+                    bases[index] = VALUE_NOT_NEGATIVE  # Its series has proved it positive.
                 else:
                     bases[index] = edge.across(slab, bases[index])
                     if not bases[index]:

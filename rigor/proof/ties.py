@@ -53,7 +53,7 @@ class Ties:
 
     def follow(self, edges: TieSigns, slab: Slab) -> tuple[TieSigns, Caps]:
         """What is known after the slab, and the caps that hold on it. While any lane is
-        followed, every slab must come."""
+        followed, every slab must come. `LeastScore.add` skips those on which this does nothing."""
         followed, caps = [], [*edges.first_caps]
         for lane, known in edges.followed:
             edge = self.edges[lane]
