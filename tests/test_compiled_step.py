@@ -30,6 +30,7 @@ LEAVES = {
     "a crossing": ("rigor/examples/em_a_patch.toml", ""),
     "kinks": ("benchmarks/problems/rough/saturated.toml", ""),
     "tables": ("benchmarks/problems/flight/glider.toml", ""),
+    "noise": ("benchmarks/problems/cw/cw_b_noise.toml", "aA"),
     "a plant": ("rigor/examples/volterra.toml", ""),
 }
 # No leaf comes near a crossing within so many steps.

@@ -3,19 +3,18 @@
 Lengths and angles are judged where the zonotope is round, so that thin directions stay thin. What
 is lost is then a small part of the dropped generators in every direction, and does not compound.
 """
-import numpy as np
-
-from libc.math cimport fabs, sqrt
+from libc.math cimport copysign, fabs, hypot, isfinite, sqrt
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
 
 from rigor.kernels.rigorous.backend cimport Array, loop_set, unset, zeros
-from rigor.kernels.rigorous.model cimport as_array
 
 # A direction in which the zonotope is thinner than this, relative to its box, is left to the box.
 cdef double THINNEST = 1e-13
 # Pursuit ends when the residual is this share of the first one.
 cdef double SETTLED = 0.03
+# Jacobi's method converges quadratically, and seldom needs half as many.
+cdef long MOST_SWEEPS = 20
 
 
 cdef class Merger:
@@ -62,16 +61,24 @@ cdef class Merger:
 
     cdef int turn(self, metric) except -1:
         """Rotate the axes to the principal ones of a quadratic form on the errors."""
-        cdef long n = self.n, m = self.extra
-        axes = as_array(self.axes.data, m * n).reshape(m, n)
-        form = axes @ metric @ axes.T
-        if not (m and np.isfinite(form).all()):
-            return 0
-        rotation = np.ascontiguousarray(np.linalg.eigh(form)[1])
-        cdef const double[:, ::1] forward = rotation, back = np.ascontiguousarray(rotation.T)
+        cdef long i, j, n = self.n, m = self.extra
+        cdef Array entries = zeros(n * n), pulled = zeros(m * n), form = zeros(m * m)
+        for i in range(n):
+            for j in range(n):
+                entries.data[i * n + j] = metric[i][j]
+        self.loops.multiply(pulled.data, self.axes.data, entries.data, m, n, n)
+        for i in range(m):
+            for j in range(m):
+                form.data[i * m + j] = inner(pulled.data + i * n, self.axes.data + j * n, n)
+                if not isfinite(form.data[i * m + j]):
+                    return 0
+        cdef Array forward = eigenvectors(form.data, m), back = zeros(m * m)
+        for i in range(m):
+            for j in range(m):
+                back.data[i * m + j] = forward.data[j * m + i]
         cdef Array rounded = zeros(self.count * m), turned = zeros(n * n)
-        self.loops.multiply(rounded.data, self.rounded.data, &forward[0, 0], self.count, m, m)
-        self.loops.multiply(turned.data, &back[0, 0], self.axes.data, m, m, n)
+        self.loops.multiply(rounded.data, self.rounded.data, forward.data, self.count, m, m)
+        self.loops.multiply(turned.data, back.data, self.axes.data, m, m, n)
         self.rounded, self.axes = rounded, turned
         return 0
 
@@ -163,6 +170,38 @@ cdef class Merger:
                 left += goes_on
             active = left
         return 0
+
+
+cdef Array eigenvectors(double* form, long m):
+    """As columns, by Jacobi's rotations. They leave the symmetric form nearly diagonal."""
+    cdef Array vectors = zeros(m * m)
+    cdef long p, q, _
+    cdef double across, gap, tangent, cosine
+    cdef bint rotated
+    for p in range(m):
+        vectors.data[p * m + p] = 1
+    for _ in range(MOST_SWEEPS):
+        rotated = False
+        for p in range(m):
+            for q in range(p):
+                across, gap = form[p * m + q], (form[q * m + q] - form[p * m + p]) / 2
+                if fabs(across) > 2.0 ** -50 * (fabs(form[p * m + p]) + fabs(form[q * m + q])):
+                    tangent = across / (gap + copysign(hypot(gap, across), gap))
+                    cosine, rotated = 1 / hypot(1, tangent), True
+                    rotate(form + p * m, form + q * m, 1, m, cosine, cosine * tangent)
+                    rotate(form + p, form + q, m, m, cosine, cosine * tangent)
+                    rotate(vectors.data + p, vectors.data + q, m, m, cosine, cosine * tangent)
+        if not rotated:
+            break
+    return vectors
+
+
+cdef void rotate(double* x, double* y, long stride, long count, double cosine,
+                 double sine) noexcept:
+    cdef long i, k
+    for k in range(count):
+        i = k * stride
+        x[i], y[i] = cosine * x[i] - sine * y[i], sine * x[i] + cosine * y[i]
 
 
 cdef void bring_forward(Py_ssize_t* order, double* keys, long count, long wanted) noexcept:

@@ -1,10 +1,8 @@
 """Reads a tape's last evaluation, to steer what comes next. Nothing here is a bound."""
-import numpy as np
-
 from libc.math cimport fabs
 
-from rigor.kernels.rigorous.backend cimport Array, zeros
-from rigor.kernels.rigorous.model cimport Model, as_array
+from rigor.kernels.rigorous.backend cimport Array, list_of, zeros
+from rigor.kernels.rigorous.model cimport Model
 from rigor.kernels.rigorous.operations cimport (
     CURVATURE, NOISE, RELAXATION, SOURCES, TRUNCATION, Operation, Sweep
 )
@@ -103,11 +101,18 @@ cdef object metric_of(list operations, long columns, bint layered):
     Layers outweigh scalars, which differ in their units and count alike.
     """
     cdef Operation operation
-    tangents = []
+    cdef Array form = zeros(columns * columns)
+    cdef const double* rows
+    cdef long i, j, lane, width
+    cdef double size, total
     for operation in operations[:-1]:
         if operation.watched and operation.varies and (operation.width > 1 or not layered):
-            rows = as_array(operation.tangent.values, operation.tangent.lanes)
+            rows, width = operation.tangent.values, operation.width
             size = 1 if layered else operation.value.norm()[0] + 1e-150
-            tangents.append(rows.reshape(columns, operation.width) / size)
-    together = np.hstack(tangents) if tangents else np.zeros((columns, 0))
-    return together @ together.T
+            for i in range(columns):
+                for j in range(columns):
+                    total = 0
+                    for lane in range(width):
+                        total += rows[i * width + lane] * rows[j * width + lane]
+                    form.data[i * columns + j] += total / size / size
+    return [list_of(form.data + i * columns, columns) for i in range(columns)]

@@ -69,6 +69,18 @@ def test_reduction_encloses(size, keep):
         assert (reduced.box() <= (2 if keep > size else 5) * zonotope.box()).all()
 
 
+@pytest.mark.parametrize("size", [2, 3, 6, 12])
+def test_reduction_follows_the_principal_axes_of_a_metric(size):
+    rng = np.random.default_rng(size)
+    root = rng.normal(size=(size, size))
+    metric = root @ root.T
+    reduced = zonotope_of(rng.normal(size=(40, size))).reduced(0, metric.tolist())
+    axes = reduced.rows()[: reduced.count]
+    form = axes @ metric @ axes.T
+    assert reduced.count == size
+    assert abs(form - np.diag(form.diagonal())).max() < 1e-12 * form.max()
+
+
 AWKWARD = {
     "all zero": np.zeros((9, 2)),
     "one line": np.outer(np.arange(-4, 5), [1 / 3, 0.7]),
