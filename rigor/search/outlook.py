@@ -9,6 +9,7 @@ from math import inf
 
 from rigor.runtime.progress import seconds_left
 from rigor.runtime.terminal import duration_text, percentage
+from rigor.search.work import Result, Task
 
 # The first notice comes after so many seconds, and each later one after so many times as long.
 FIRST_NOTICE, _NOTICE_RATIO = 15.0, 4
@@ -25,8 +26,16 @@ class Outlook:
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock, self._began = clock, clock()
-        self._history = [(0.0, 0.0)]
+        # The share that is decided; and that with the flows under way, by how far they have got.
+        self._history, self._flown = [(0.0, 0.0)], [(0.0, 0.0)]
+        self._under_way: dict[str, float] = {}
         self._reading_due, self._notice_due = FIRST_NOTICE / _NOTICE_RATIO**2, FIRST_NOTICE
+
+    def record(self, task: Task, result: Result) -> None:
+        self._under_way.pop(task.leaf.path, None)
+        for leaf, todo, _ in result.parts:
+            if todo and todo.kind == "flow":
+                self._under_way[leaf.path] = todo.reached.time * 0.5 ** len(leaf.path)
 
     def observe(self, decided: Callable[[], float]) -> None:
         """Now and then, read the share that is decided, and give a notice."""
@@ -42,7 +51,10 @@ class Outlook:
     def seconds_to_go(self, decided: float) -> float | None:
         """Infinite if nothing has been gained of late, and None if it is too early to tell."""
         self._history.append((now := self._clock() - self._began, decided))
+        self._flown.append((now, min(1.0, decided + sum(self._under_way.values()))))
         left = seconds_left(self._history, now)
+        if left is None:  # A long flow decides nothing until it ends.
+            left = seconds_left(self._flown, now)
         return inf if left is None and now >= FIRST_NOTICE else left
 
 

@@ -284,6 +284,7 @@ class _Search:
         result = answer.result or order.saved
         assert result is not None
         self.agenda.learn(order.task, result)
+        self.setting.outlook.record(order.task, result)
         if answer.snapshot:
             paths = [p.leaf.path for p in result.parts if p.todo and p.todo.kind != "start"]
             self.snapshots.keep(paths, answer.snapshot)

@@ -2,10 +2,13 @@
 
 import logging
 from math import inf
+from types import SimpleNamespace
 
 import pytest
 
 from rigor.search.outlook import Outlook
+from rigor.search.splitting import FlowEnd
+from rigor.search.work import Part, Result, Task, Todo
 
 
 @pytest.mark.parametrize(
@@ -31,3 +34,19 @@ def test_a_short_run_that_has_decided_nothing_is_not_called_hopeless():
     outlook = Outlook(lambda: now[0])
     now[0] = 10
     assert outlook.seconds_to_go(0) is None
+
+
+@pytest.mark.parametrize(("path", "to_go"), [("", 20), ("a", 60)])
+def test_a_long_flow_counts_by_how_far_it_has_got(caplog, path, to_go):
+    caplog.set_level(logging.INFO, "rigor")
+    now, leaf = [0], SimpleNamespace(path=path)
+    outlook = Outlook(lambda: now[0])
+    for now[0] in range(21):
+        todo = Todo("flow", None, reached=FlowEnd(now[0] / 40))
+        outlook.record(Task(leaf, todo, 0, False), Result((Part(leaf, todo, None),)))
+        outlook.observe(lambda: 0)
+    assert "the rest takes" in caplog.messages[0]
+    assert outlook.seconds_to_go(0) == pytest.approx(to_go, rel=0.2)
+
+    outlook.record(Task(leaf, todo, 0, False), Result((Part(leaf, None, None),)))
+    assert outlook.seconds_to_go(0) == inf
