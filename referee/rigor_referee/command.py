@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from . import __version__
-from .errors import RefusedError, UnprovedError, at
+from .errors import RefusedError, UnprovedError, at, refuse_if
 
 VALID, INVALID, REFUSED, INTERNAL_ERROR, INTERRUPTED = 0, 1, 2, 4, 130
 
@@ -87,8 +87,7 @@ def _read(path: Path, limit: int) -> bytes:
             data = file.read(limit + 1)
     except OSError as error:
         raise RefusedError(f"{path}: {error.strerror}") from None
-    if len(data) > limit:
-        raise RefusedError(f"{path}: it has more than {limit:,} bytes")
+    refuse_if(len(data) > limit, f"{path}: it has more than {limit:,} bytes")
     return data
 
 

@@ -12,9 +12,13 @@ class UnprovedError(Exception):
     """A rule does not hold, so a claim is not proved. The claim may still be true."""
 
 
+def refuse_if(is_wrong: object, why: str) -> None:
+    if is_wrong:
+        raise RefusedError(why)
+
+
 def limit(count: int, most: int, what: str) -> None:
-    if count > most:
-        raise RefusedError(f"there are more than {most:,} {what}")
+    refuse_if(count > most, f"there are more than {most:,} {what}")
 
 
 @contextmanager

@@ -25,9 +25,9 @@ import numpy as np
 
 from . import guesses
 from .errors import limit
-from .flows import Box
 from .forms import Forms, combine, evaluate, magnitude
 from .graph import Tape
+from .models import Box
 from .problems import Kind, Problem
 from .requirements import Ceilings, Pieces, Region, Stretch
 from .rounding import Array, Number, above, ball, gamma, require, split, up

@@ -1,6 +1,7 @@
 """Every run from a box of starts, followed through steps, samples and updates."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from flint import fmpq
 from . import guesses
 from .errors import limit
 from .graph import Tape
-from .models import Model, Tube, Zonotope
+from .models import Box, Model, Tube, Zonotope, place
 from .monomials import Monomials, shape
 from .problems import Kind, Problem
 from .rounding import Number, ball, exact, require, split, up
@@ -19,7 +20,6 @@ from .steps import Front, Passage, Step
 from .sweeps import Sweep, image
 
 Line = list[Number]  # A constant, and then a coefficient for each axis.
-Box = list[tuple[Number, Number]]  # Each axis's centre and radius.
 Noise = list[tuple[Number, Number]]  # Each disturbance's ends.
 Signals = list[tuple[list[fmpq], list[fmpq]]]  # For each: when it changes, and to which values.
 ShapeKey = tuple[tuple[int, ...], int]  # Weights and an order.
@@ -40,6 +40,7 @@ class Slab(NamedTuple):
     landmark: int
     inputs: Model  # Of the requirements: at a landmark, just after its jump, or over a step.
     tube: Tube
+    depth: int  # It is in the coordinates of the box after so many of the flow's halvings.
 
 
 class Flow:
@@ -49,7 +50,7 @@ class Flow:
         """The first move gives the shapes at time 0."""
         self.problem, self.box, self.signals = problem, box, signals
         self.still: Line = [fmpq(0)] * (len(box) + 1)
-        self.clock, self.landmark, self.stored = self.still, 0, 0
+        self.clock, self.landmark, self.stored, self.halvings = self.still, 0, 0, ""
         self.slabs: list[Slab] = []
         self.last: tuple[Move, Step, Line] | None = None  # With its half length.
         zeros = np.zeros((move.shape.timeless.size, problem.states))
@@ -69,8 +70,7 @@ class Flow:
         noise = self._noise(_ends(self.clock)[0], _ends(end)[1], is_instant=False)
         centre = Model(move.shape, self._centre(move, half, noise).to(move.shape).terms)
         guess = self._inputs(centre, middle, half, noise)
-        step = Step(self.problem.field, self.front, guess, move.slope)
-        passage = cross(step)
+        passage = cross(step := Step(self.problem.field, self.front, guess, move.slope))
         require(passage.stray < passage.padding, "the error may pass its padding")
         states = Model(move.shape, step.sweep.values[:, : self.problem.states])
         self._record("step", self._inputs(states, middle, half), passage.tube)
@@ -79,6 +79,18 @@ class Flow:
         if move.end is None:
             self.landmark += 1
             self._arrive(move)
+
+    def part(self, path: str) -> "Flow":
+        """A new flow on a part of the box. All else is a claim for each start, so it carries on."""
+        flow, (time, *tilts), parts = copy(self), self.clock, place(path, len(self.box))
+        flow.box = [(a + c * b, r * b) for (a, b), (c, r) in zip(self.box, parts, strict=True)]
+        pairs = [(c * b, r * b) for b, (c, r) in zip(tilts, parts, strict=True)]
+        flow.clock = [time + sum(shift for shift, _ in pairs), *(tilt for _, tilt in pairs)]
+        flow.front, flow.last = Front(self.front.states.on(path), self.front.errors), None
+        flow.slabs, flow.halvings = list(self.slabs), self.halvings + path
+        flow.stored += flow.front.states.terms.size + self.front.errors.rows.size + len(self.slabs)
+        limit(flow.stored, 20_000_000, "numbers in a flow")
+        return flow
 
     def _centre(self, move: Move, half: Line, noise: Noise) -> Model:
         """A guess of the states at the step's middle."""
@@ -109,7 +121,7 @@ class Flow:
     def _record(self, kind: Kind, inputs: Model, tube: Tube) -> None:
         self.stored += inputs.terms.size + tube.generators.size + 200
         limit(self.stored, 20_000_000, "numbers in a flow")
-        self.slabs.append(Slab(kind, self.landmark, inputs, tube))
+        self.slabs.append(Slab(kind, self.landmark, inputs, tube, len(self.halvings)))
 
     def _noise(self, first: Number, last: Number, is_instant: bool) -> Noise:
         """Each disturbance's ends between two times. A step does not feel the last instant."""

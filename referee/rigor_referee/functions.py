@@ -28,10 +28,6 @@ class Function:
         self.u, self.pair = arguments[0], np.zeros((2, *arguments[0].shape))
         (self.w, self.g), self.du = self.pair, np.zeros_like(self.u)  # See `Series` for G and DU.
         self.argument = Model(shape, self.u)
-        self.prepare()
-
-    def prepare(self) -> None:
-        """Set up, before any term of U is known."""
 
     def fit(self, deviation: Array) -> None:
         """Choose a stand-in for f, where all of U is known before W grows."""
@@ -137,8 +133,9 @@ class Sine(Series):
             self.du, self.pair = self.du.astype(np.float32), self.pair.astype(np.float32)
         if degree:
             self.du[rows] = degree * self.u[rows]
-            by_sine, by_cosine = self.shape.convolve(self.du, self.pair, degree)
-            self.w[rows], self.g[rows] = self.pair[:, rows] = by_cosine / degree, by_sine / -degree
+            terms = self.shape.convolve(self.du, self.pair, degree)
+            self.w[rows] = self.pair[0, rows] = terms[1] / degree
+            self.g[rows] = self.pair[1, rows] = terms[0] / -degree
         else:
             near, error = split(y for x in self.u[0].tolist() for y in arb(x).sin_cos())
             self.w[0], self.g[0] = near[::2], near[1::2]
@@ -174,9 +171,7 @@ class Riccati(Series):
     """g = c - f^2, and |f^2 - W^2| <= (|f| + |W|) |f - W|."""
 
     c: int
-
-    def prepare(self) -> None:
-        self.square = Product(self.shape, [self.w, self.w])
+    square = cached_property(lambda self: Product(self.shape, [self.w, self.w]))
 
     def grow_slope(self, degree: int, rows: slice) -> None:
         self.square.grow(degree, rows)
@@ -218,7 +213,8 @@ class Log(Series):
     at: Any = staticmethod(arb.log)
     derivative: type[Riccati] = Reciprocal
 
-    def prepare(self) -> None:
+    def __init__(self, shape: Shape, arguments: list[Array]) -> None:
+        super().__init__(shape, arguments)
         self.inner: Any = self.derivative(self.shape, [self.u])
         self.g, self.grow_slope = self.inner.w, self.inner.grow
 
@@ -240,10 +236,8 @@ class Sqrt(Series):
     """g = f / (2 u), and |f''| = 1 / (4 u^1.5). As for the logarithm, U must be positive."""
 
     at = staticmethod(arb.sqrt)
-
-    def prepare(self) -> None:
-        self.inverse = Reciprocal(self.shape, [self.u])
-        self.ratio = Product(self.shape, [self.w, self.inverse.w])
+    inverse = cached_property(lambda self: Reciprocal(self.shape, [self.u]))
+    ratio = cached_property(lambda self: Product(self.shape, [self.w, self.inverse.w]))
 
     def grow_slope(self, degree: int, rows: slice) -> None:
         self.inverse.grow(degree, rows)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from flint import arb, fmpq
 
-from .errors import RefusedError, limit
+from .errors import RefusedError, limit, refuse_if
 from .rounding import Indices, Number, gamma, split, up
 
 
@@ -82,14 +82,12 @@ class Graph:
     def divide(self, a: Form, b: Form) -> Form:
         if b.terms:
             return self.multiply(a, self._node("reciprocal", b))
-        if not abs(b.constant) > 0:
-            raise RefusedError("a constant divisor may be 0")
+        refuse_if(not abs(b.constant) > 0, "a constant divisor may be 0")
         return self.combine((1 / b.constant, a))
 
     def power(self, base: Form, exponent: Form) -> Form:
         a = exponent.constant
-        if exponent.terms or not abs(a) <= 10_000:
-            raise RefusedError("an exponent must be a constant within 10,000 of 0")
+        refuse_if(exponent.terms or not abs(a) <= 10_000, "an exponent varies, or is past 10,000")
         if isinstance(a, fmpq) and a.q == 1:
             if a < 0:
                 return self.power(self.divide(ONE, base), Form(-a))
@@ -187,13 +185,10 @@ class Tape:
             used = [node for form in graph.nodes[number].arguments for node in form.terms]
             levels.setdefault(number, 1 + max((levels[node] for node in used), default=0))
         limit(len(levels) + len(outputs), 2048, "operations in one evaluation")
-
-        def place(number: int) -> tuple[int, str]:
-            return levels[number], graph.nodes[number].kind
-
-        ordered = sorted(levels, key=place)
+        place = {number: (level, graph.nodes[number].kind) for number, level in levels.items()}
+        ordered = sorted(levels, key=place.__getitem__)
         columns = {number: column for column, number in enumerate(ordered)}
-        groups = [[graph.nodes[i] for i in group] for _, group in groupby(ordered, place)][1:]
+        groups = [[graph.nodes[i] for i in group] for _, group in groupby(ordered, place.get)][1:]
         last = [Node("product", (factor, f)) if factor else Node("copy", (f,)) for f in outputs]
         self.blocks: list[Block] = []
         self.width = graph.inputs

@@ -59,7 +59,7 @@ def transitions(rate: Array) -> tuple[Array, Array]:
 def powers_that_matter(sizes: Array) -> int:
     """How many of the first terms [power, state] make up nearly all of each state's sum."""
     tails = np.cumsum(sizes[::-1], 0)[::-1]
-    return int(np.clip((tails > 1e-3 * tails[0]).any(1).sum(), 1, 8))
+    return int(np.clip((tails > 1e-2 * tails[0]).any(1).sum(), 1, 8))
 
 
 def reduction(generators: Array, count: int) -> tuple[Array, Array]:
@@ -82,7 +82,7 @@ def reduction(generators: Array, count: int) -> tuple[Array, Array]:
     shares = np.zeros((len(rest), count))
     shares[kept, np.arange(count)], rest[kept] = 1, 0
     # Move each of the others onto the nearest that is kept, while that beats the axes.
-    for _ in range(min(size, 4)):
+    for _ in range(min(size, 2 + size // 5, 4)):
         projections = rest @ units.T
         nearest = abs(projections).argmax(1)
         part = projections[rows, nearest]

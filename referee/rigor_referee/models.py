@@ -5,7 +5,7 @@ Each operation's result holds the exact result for all that its operands hold.
 
 from functools import cached_property, lru_cache
 from math import comb
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from flint import fmpq
@@ -13,7 +13,9 @@ from flint import fmpq
 from . import guesses
 from .errors import limit
 from .monomials import Monomials, Shape, placement
-from .rounding import Array, above, gamma, split, up
+from .rounding import Array, Number, above, gamma, split, up
+
+Box = list[tuple[Number, Number]]  # Each axis's centre and radius.
 
 
 class Model:
@@ -28,19 +30,24 @@ class Model:
         self.error: Array = error + np.zeros(terms.shape[:-2] + terms.shape[-1:])
         self.mean: Array = self.error if mean is None else mean
 
+    size = property(lambda self: up(self.norm, self.error))
+
     @cached_property
     def norm(self) -> Array:
         """A bound on the polynomial."""
-        return up(self.by_degree[..., 0, :, :].sum(-2))
+        return up(np.ones(self.monomials.size) @ abs(self.terms))
 
     @cached_property
     def by_degree(self) -> Array:
         """Bounds on each degree's sum of |terms|: its peak, and its root mean square over tau."""
-        return up(self.monomials.by_degree @ abs(self.terms)[..., None, :, :])
+        sums = up(cast(Shape, self.monomials).by_degree @ abs(self.terms))
+        return sums.reshape(*sums.shape[:-2], 2, sums.shape[-2] // 2, sums.shape[-1])
 
-    @property
-    def size(self) -> Array:
-        return up(self.norm, self.error)
+    @cached_property
+    def live(self) -> slice:
+        """Outside these rows of models, every term is 0."""
+        rows = np.flatnonzero(self.terms.any((-2, -1)))
+        return slice(rows[0], rows[-1] + 1) if len(rows) else slice(0, 0)
 
     def high(self) -> Array:
         """An upper bound. A monomial of even powers lies in [0, 1], and any other in [-1, 1]."""
@@ -62,18 +69,14 @@ class Model:
         terms, error = self.terms + sign * other.terms, up(self.error, other.error)
         return Model(self.monomials, terms, up(error, gamma(1) * abs(terms).sum(-2)))
 
-    def times(self, other: "Model") -> "Model":
-        """The product with each of the other's rows of models, whose errors must be 0."""
-        shape = self.monomials
-        assert isinstance(shape, Shape) and other.monomials is shape and not other.error.any()
-        rest = self.terms.copy()
-        rest[0] = 0
-        right = other.terms.reshape(-1, *self.terms.shape)
-        terms, live = self.terms[0] * right, np.flatnonzero(right.any((1, 2)))
-        if len(live) and rest.any():
-            terms[live, 1:] += shape.convolve(rest, right[live])
-        errors = up(product_error(self, other), self.error * other.norm[..., None, :])
-        return Model(shape, terms.reshape(other.terms.shape), *errors.swapaxes(0, -2))
+    def times(self, other: "Model") -> Array:
+        """The polynomial times each of the other's rows. `product_error` bounds what is lost."""
+        shape, rest = self.monomials, np.vstack([0 * self.terms[0], self.terms[1:]])
+        assert isinstance(shape, Shape) and other.monomials is shape
+        terms: Array = self.terms[0] * other.terms
+        if other.live.stop and rest.any():
+            terms[other.live, 1:] += shape.convolve(rest, other.terms[other.live])
+        return terms
 
     def mapped(self, matrix: Array, doubt: Any = 0.0) -> "Model":
         """The row of models times any matrix that is within `doubt` of this one."""
@@ -82,9 +85,9 @@ class Model:
         return Model(self.monomials, self.terms @ matrix, error)
 
     def table(self, axis: int) -> Array:
-        """The terms as [power of one variable, monomial in the others, column]."""
-        padded = np.vstack([self.terms, np.zeros_like(self.terms[:1])])
-        return padded[self.monomials.along(axis)]
+        """The terms as [..., power of one variable, monomial in the others, column]."""
+        padded = np.concatenate([self.terms, np.zeros_like(self.terms[..., :1, :])], -2)
+        return padded.take(self.monomials.along(axis), -2)
 
     def within(self, axis: int, centre: fmpq, radius: fmpq) -> "Model":
         """One variable x becomes centre + radius x, which stays within [-1, 1].
@@ -101,11 +104,26 @@ class Model:
         error = up(self.error, doubt * self.norm, gamma(len(table)) * self.norm)
         return Model(self.monomials, terms[:-1], error)
 
+    def on(self, path: str) -> "Model":
+        """The same on the box that a path names, in that box's coordinates."""
+        for axis, part in enumerate(place(path, self.monomials.exponents.shape[1] - 1)):
+            self = self.within(axis, *part)
+        return self
+
+
+def place(path: str, axes: int) -> Box:
+    """The centre and the radius on each axis of the box that a path names in [-1, 1]^m."""
+    box = [(fmpq(0), fmpq(1))] * axes
+    for letter in path:
+        axis = ord(letter.lower()) - ord("a")
+        centre, radius = box[axis]
+        box[axis] = centre + (radius if letter.isupper() else -radius) / 2, radius / 2
+    return box
+
 
 def product_error(left: Model, right: Model) -> Array:
     """A computed product's error at its peak, and on average, by the Cauchy-Schwarz inequality."""
-    shape = left.monomials
-    assert isinstance(shape, Shape)
+    shape = cast(Shape, left.monomials)
     lost = up(shape.sums > shape.order, gamma(shape.depth))
     return up((left.by_degree * (lost @ right.by_degree)).sum(-2))
 
@@ -174,20 +192,33 @@ class Tube:
         self.generators, self.slack = np.array(generators, ndmin=3), slack
         self.box = up(abs(self.generators).sum((0, 1)), slack)
 
-    def spread(self, tangent: Model, on_average: bool = False) -> Array:
-        """A bound on e T, at its peak or on average, for polynomials T [state, monomial, column].
+    @cached_property
+    def hull(self) -> Zonotope:
+        """It holds the tube at all times, as each term of a generator becomes a generator."""
+        whole, count = Zonotope(np.concatenate(self.generators), 0 * self.slack), len(self.slack)
+        hull = whole.reduced(max(2 * count, 16)) if len(self.generators) > 1 else whole
+        return hull.widened(up(self.slack, gamma(count) * hull.radii))
 
-        Each g_a T is multiplied out before magnitudes are taken, so a thin tube stays thin.
+    def majorant(self, tangent: Model) -> Model:
+        """Each term bounds that of e T. The hull's box has room for the rounding."""
+        terms = tangent.terms.reshape(len(self.slack), -1)[tangent.live]
+        generators, box = (each[..., tangent.live] for each in self.hull)
+        limit(len(generators) * terms.shape[1], 2**23, "terms in the image of a tube")
+        sizes = up(np.ones(len(generators)) @ abs(generators @ terms), box @ abs(terms))
+        return Model(tangent.monomials, sizes.reshape(tangent.terms.shape[1:]))
+
+    def spread(self, matrix: Model) -> Array:
+        """A bound on e V on average, for polynomials V [state, monomial, column].
+
+        Each g_a V is multiplied out before magnitudes are taken, so a thin tube stays thin.
         """
-        live = np.flatnonzero(tangent.terms.any((1, 2)))
-        terms = tangent.terms[live]
-        table, means = tangent.monomials.delayed(len(self.generators))
-        rows = max(len(live) * len(table), self.generators.shape[1])
-        limit(rows * table.shape[1] * terms.shape[2], 2**23, "terms in the image of a tube")
-        right = np.concatenate([terms, np.zeros_like(terms[:, :1])], 1).take(table, 1)
-        depth, (products, columns) = len(live) * len(table), right.shape[2:]
-        left = self.generators[:, :, live].transpose(1, 2, 0)
-        images = left.reshape(len(left), depth) @ right.reshape(depth, products * columns)
-        along = means**on_average @ (np.ones(len(images)) @ abs(images)).reshape(products, columns)
-        sizes = tangent.by_degree[:, int(on_average)].sum(1)
-        return up(along, (self.slack + gamma(depth) * self.box) @ sizes)
+        table, (powers, count, states) = matrix.table(-1), self.generators.shape
+        length, depth = powers + table.shape[1] - 1, states * table.shape[1]
+        limit(length * count * max(depth, table[0, 0].size), 2**23, "terms in the image of a tube")
+        left = np.zeros((length, count, states, table.shape[1]))
+        for k in range(table.shape[1]):  # V's power k delays the generators by so much.
+            left[k : k + powers, :, :, k] = self.generators
+        images = abs(left.reshape(-1, depth) @ table.reshape(depth, -1))
+        along = np.repeat(1 / np.arange(1, length + 1), count) @ images
+        along, sizes = along.reshape(table.shape[2:]).sum(0), matrix.by_degree[:, 1].sum(1)
+        return up(along, sizes.T @ (self.slack + gamma(depth) * self.box))

@@ -9,8 +9,9 @@ from .errors import limit
 from .rounding import Array, Indices
 
 Exponents = tuple[int, ...]
-MAX_MONOMIALS, MAX_PAIRS = 20_000, 1_000_000
-Pairs = dict[int | None, list[tuple[Indices, Indices]]]  # By degree, rows [pair, product].
+MAX_MONOMIALS, MAX_PAIRS, _SUM = 20_000, 1_000_000, "pkc,...pkc->...kc"
+# By degree, or for all: portions of rows [pair, product], and where each product is in those.
+Pairs = dict[int | None, tuple[list[tuple[Indices, Indices]], Indices]]
 
 
 class Monomials:
@@ -20,23 +21,13 @@ class Monomials:
         limit(len(members), MAX_MONOMIALS, "monomials in a polynomial")
         self.size, self.index = len(members), {member: row for row, member in enumerate(members)}
         self.exponents: Indices = np.array(members, np.intp)
-        self.along, self.delayed = cache(self._along), cache(self._delayed)
-        # Each monomial's peak, and its root mean square over time. A plain set has one degree.
-        self.by_degree = 1 / np.sqrt(1 + self.exponents[:, -1] * np.array([[[0]], [[2]]]))
+        self.along = cache(self._along)
 
     def _along(self, axis: int) -> Indices:
         """[k, j] is the row of variable^k times the j-th monomial that lacks it, or `size`."""
-        bases = [member for member in self.index if not member[axis]]
-        return self._shifts(bases, axis, range(self.exponents[:, axis].max() + 1))
-
-    def _delayed(self, count: int) -> tuple[Indices, Array]:
-        """[k, j] is the row that time^k takes to the product j. Also, each product's mean size."""
-        products = sorted({(*e[:-1], e[-1] + k) for e in self.index for k in range(count)})
-        return self._shifts(products, -1, range(0, -count, -1)), 1 / (np.array(products)[:, -1] + 1)
-
-    def _shifts(self, members: list[Exponents], axis: int, powers: range) -> Indices:
-        unit = np.eye(len(members[0]), dtype=np.intp)[axis]
-        moved = [(np.array(members) + power * unit).tolist() for power in powers]
+        bases = self.exponents[self.exponents[:, axis] == 0]
+        unit, count = np.eye(bases.shape[1], dtype=np.intp)[axis], self.exponents[:, axis].max() + 1
+        moved = [(bases + power * unit).tolist() for power in range(count)]
         return np.array([[self.index.get(tuple(e), self.size) for e in row] for row in moved])
 
 
@@ -61,12 +52,11 @@ class Shape(Monomials):
         limit(self.divisors.sum(), MAX_PAIRS, "terms in a product")
         limit(prod(self._radices), 2**62, "combinations of powers")
         self.depth = int(self.divisors.max()) + 1  # No term of a product passes more roundings.
-        self.rows = {
-            degree: slice(*np.searchsorted(self.degrees, [degree, degree + 1]).tolist())
-            for degree in sorted(set(self.degrees.tolist()))
-        }
+        ends = np.searchsorted(self.degrees, range(order + 2)).tolist()
+        self.rows = {k: slice(*ends[k : k + 2]) for k in sorted(set(self.degrees.tolist()))}
         every = np.arange(order + 1)
-        self.by_degree = self.by_degree * (self.degrees == every[:, None])
+        means = 1 / np.sqrt(1 + 2 * self.exponents[:, -1])  # Root mean squares over time.
+        self.by_degree = np.vstack([x * (self.degrees == every[:, None]) for x in (1, means)])
         self.sums = every + every[:, None]  # The degree of a product.
 
     @cached_property
@@ -79,11 +69,10 @@ class Shape(Monomials):
 
         Left is [monomial, column], and right is [..., monomial, column].
         """
-        parts = [
-            np.einsum("pkc,...pkc->...kc", left.take(first, 0), right.take(second, -2))
-            for first, second in _pairs(self)[degree]
-        ]
-        return np.asarray(parts[0]) if len(parts) == 1 else np.concatenate(parts, -2)
+        portions, places = _pairs(self)[degree]
+        parts = [np.einsum(_SUM, left.take(i, 0), right.take(j, -2)) for i, j in portions]
+        terms: Array = parts[0] if len(parts) == 1 else np.concatenate(parts, -2)
+        return terms if degree else terms.take(places, -2)
 
     def tabulate(self) -> Pairs:
         """In portions that fit the cache. Products with fewer pairs are padded with (0, 0)."""
@@ -96,16 +85,17 @@ class Shape(Monomials):
         products = by_key[np.searchsorted(keys[by_key], keys[first] + keys[second])]
         ranks = np.argsort(products, kind="stable")
         first, second = np.append(first[ranks], 0), np.append(second[ranks], 0)
-        counts = self.divisors - 1
+        counts, tables = self.divisors - 1, Pairs()
         starts = np.cumsum(counts) - counts
-        tables: Pairs = {}
-        for degree, rows in list(self.rows.items())[1:]:
-            pieces = min(rows.stop - rows.start, counts[rows].sum() // 1200 + 1)
-            for part in np.array_split(np.arange(rows.start, rows.stop), pieces):
+        for degree, rows in [*self.rows.items(), (None, slice(1, self.size))][1:]:
+            order, total = np.argsort(counts[rows], kind="stable"), counts[rows].sum()
+            tables[degree] = [], np.argsort(order)  # Within one degree, that is no change.
+            pieces = min(len(order), int(1 + np.sqrt(total / 500) + total / 4000))
+            for part in np.array_split(rows.start + order, pieces):
                 pair = np.arange(counts[part].max())[:, None]
                 places = np.where(pair < counts[part], starts[part] + pair, -1)
-                tables.setdefault(degree, []).append((first[places], second[places]))
-        return tables | {None: [part for parts in tables.values() for part in parts]}
+                tables[degree][0].append((first[places], second[places]))
+        return tables
 
 
 shape, _pairs = lru_cache(128)(Shape), lru_cache(12)(Shape.tabulate)

@@ -9,7 +9,7 @@ import onnx
 from flint import fmpq
 from numpy.typing import NDArray
 
-from .errors import RefusedError, limit
+from .errors import RefusedError, limit, refuse_if
 from .graph import Form, Graph
 from .rounding import exact
 
@@ -49,8 +49,7 @@ def _evaluate(graph: Graph, model: Any, inputs: list[Form], ports: dict[str, Any
     (source,) = [each for each in free if each.name in needed]
     if ports.get("input", source.name) != source.name:
         raise RefusedError("the network's output does not depend on the input that is named")
-    if source.type.tensor_type.elem_type not in _FLOATS:
-        raise RefusedError("the network's input is not of floating-point numbers")
+    refuse_if(source.type.tensor_type.elem_type not in _FLOATS, "the network does not take floats")
     sizes = [size.dim_value or 1 for size in source.type.tensor_type.shape.dim]
     tensors = {name: _stored(stored[name]) for name in needed & stored.keys()}
     tensors[source.name] = np.array(inputs, object).reshape(sizes)

@@ -18,7 +18,7 @@ from typing import Any, Literal, NamedTuple
 from flint import arb, fmpq
 
 from . import networks
-from .errors import RefusedError, at
+from .errors import RefusedError, at, refuse_if
 from .graph import Form, Graph, Tape
 from .rounding import Number
 
@@ -87,8 +87,7 @@ class Parser:
                 return Junction(type(word) is ast.And, [self.condition(each) for each in parts])
             case ast.Compare(first, signs, others):
                 rises = {type(sign) in (ast.Lt, ast.LtE) for sign in signs}
-                if len(rises) > 1:
-                    raise RefusedError("a chain of comparisons has both directions")
+                refuse_if(len(rises) > 1, "a chain of comparisons has both directions")
                 sides = [self.number(each) for each in (first, *others)][:: 1 if any(rises) else -1]
                 return Junction(True, [self.graph.subtract(a, b) for a, b in pairwise(sides)])
         raise RefusedError("a number stands where a condition must")
@@ -137,8 +136,7 @@ class Problem:
         for name, value in self._tables["constants"].items():
             self._define(name, Form(self._constant(value, name)))
         self.horizon = self._constant(file.get("horizon"), "horizon")
-        if controller and "period" in file:
-            raise RefusedError("a `period` stands beside a controller")
+        refuse_if(controller and "period" in file, "a `period` stands beside a controller")
         period = controller.get("period", file.get("period"))
         self.period = None if period is None else self._constant(period, "period")
         held = _list(controller.get("outputs")) if "period" in controller else []
@@ -183,8 +181,7 @@ class Problem:
         states = [graph.value(number) for number in range(self.states)]
         self.control = self.update = None
         self._read_definitions(list(self._tables["definitions"]))
-        if bool(controller) != (network is not None):
-            raise RefusedError("a network must be given exactly if there is a controller")
+        refuse_if(bool(controller) != (network is not None), "a network goes with a controller")
         if network is not None:
             inputs = [self._form(each, "inputs") for each in _list(controller.get("inputs"))]
             outputs = networks.read(graph, network, inputs, controller)
@@ -234,8 +231,7 @@ class Problem:
                 surface = [self._form(text, "surface")] if is_crossing else []
                 if self._jumpy.intersection(self.graph.needs(surface)):
                     raise RefusedError("the surface depends on a disturbance or a held output")
-                if entry["name"] in self.requirements:
-                    raise RefusedError("two requirements have this name")
+                refuse_if(entry["name"] in self.requirements, "two requirements have this name")
             first, last = (sum(_order(x, time) < 0 for x in self.landmarks) for time in window)
             forms = [*_comparisons(condition), self._excess(condition)]
             zero = shared.setdefault(str(text), Tape(self.graph, surface)) if surface else None
@@ -247,8 +243,7 @@ class Problem:
         """The landmarks are 0, the horizon, those times and the samples."""
         samples: list[Number] = []
         is_inside = all(_order(0, time) <= 0 <= _order(self.horizon, time) for time in times)
-        if not (self.horizon > 0 and is_inside):
-            raise RefusedError("the horizon must be positive, and hold every window")
+        refuse_if(not (self.horizon > 0 and is_inside), "the horizon is empty, or misses a window")
         if self.period is not None:
             if not self.period * MAX_SAMPLES >= self.horizon:
                 raise RefusedError(f"the horizon must be at most {MAX_SAMPLES:,} periods")
@@ -295,14 +290,12 @@ class Problem:
     def _constant(self, value: Any, place: str) -> Number:
         """The same text gives the same object, so that `_order` can see that they are equal."""
         form = self._form(value, place)
-        if form.terms:
-            raise RefusedError(f"{place!r} is not a constant")
+        refuse_if(form.terms, f"{place!r} is not a constant")
         return self._known.setdefault(str(value), form.constant)
 
     def _range(self, value: Any, place: str) -> tuple[Number, Number]:
         ends = [self._constant(end, place) for end in _list(value)]
-        if len(ends) != 2 or _order(*ends) > 0:
-            raise RefusedError(f"{place!r} is not a range [low, high]")
+        refuse_if(len(ends) != 2 or _order(*ends) > 0, f"{place!r} is not a range [low, high]")
         return ends[0], ends[1]
 
 
@@ -322,8 +315,7 @@ def _table(value: Any, known: Any = None) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise RefusedError(f"expected a table, not {value!r:.40}")
     for key in value if known is not None else ():
-        if key not in known:
-            raise RefusedError(f"the referee does not know the key {key!r}")
+        refuse_if(key not in known, f"the referee does not know the key {key!r}")
     return value
 
 

@@ -48,16 +48,6 @@ class Region(NamedTuple):
         return (self.side.share() if self.side else fmpq(1)) * fmpq(1, 2 ** len(self.path))
 
 
-def place(path: str, axes: int) -> list[tuple[fmpq, fmpq]]:
-    """The centre and the radius on each axis of the box that a path names in [-1, 1]^m."""
-    box = [(fmpq(0), fmpq(1))] * axes
-    for letter in path:
-        axis = ord(letter.lower()) - ord("a")
-        centre, radius = box[axis]
-        box[axis] = centre + (radius if letter.isupper() else -radius) / 2, radius / 2
-    return box
-
-
 def are_disjoint(paths: list[str]) -> bool:
     """Whether they are different leaves of one tree of halvings, and so share only faces."""
     pending = [(0, paths)]
@@ -128,10 +118,7 @@ class Pieces:
     def _evaluate(self, path: str, number: int, time: Stretch, is_surface: bool) -> Ceilings:
         """Ceilings for the expressions, and then for their negatives."""
         slab, surface = self.slabs[number], self.requirement.surface
-        axes = slab.inputs.monomials.exponents.shape[1] - 1
-        inputs = slab.inputs.within(-1, *time)
-        for axis, part in enumerate(place(path, axes)):
-            inputs = inputs.within(axis, *part)
+        inputs = slab.inputs.within(-1, *time).on(self.flow.halvings[slab.depth :] + path)
         # On the stretch, each term of a generator becomes a generator.
         powers, count, states = slab.tube.generators.shape
         terms = slab.tube.generators.reshape(powers, -1)
@@ -139,7 +126,7 @@ class Pieces:
         box = up(slab.tube.slack, moving.error.reshape(count, states).sum(0))
         errors = Zonotope(moving.terms.reshape(-1, states), box)
         tape = surface if surface and is_surface else self.requirement.tape
-        values, errors = image(tape, inputs, errors, shape((1,) * (axes + 1), 1))
+        values, errors = image(tape, inputs, errors, shape((1,) * (len(self.flow.box) + 1), 1))
         mix = np.eye(len(errors.box))
         if surface and not is_surface:
             mix = mix[:, :-1] if slab.kind == "jump" else _less_surface(values)

@@ -51,8 +51,7 @@ class Curve:
         for power, term in enumerate(self.terms):
             terms[power : power + len(right.terms)] += term @ right.terms
         rounding = gamma(len(self.size) + len(self.terms) + 1)
-        sizes = up(self.size @ right.size, abs(added).sum(0))
-        return up(abs(terms).sum(0), rounding * sizes)
+        return up(abs(terms).sum(0), rounding * up(self.size @ right.size, abs(added).sum(0)))
 
     def peak(self, right: "Curve") -> Array:
         """A bound on self(s) @ right(tau) for s <= tau, from the corners of squares of side 1/4.
@@ -92,8 +91,6 @@ class Step:
             # Sweep again on the same P, with stand-ins that suit the front's errors.
             self.sweep = Sweep(field, self.sweep.inputs, count, slope)
             self.sweep.remainder(Tube(*front.errors))
-        else:
-            self.sweep.linearise()
         assert not guess.error[:count].any()
         self._integrate(count)
 
@@ -112,7 +109,7 @@ class Step:
         self.lead = Model(monomials, lead.terms).mapped(*self.back.first)
         self.carried = front.errors.widened(lead.error).mapped(*self.back.first)
         whole = self.carried.plus(Zonotope(self.lead.terms, self.lead.error))
-        middle = whole.reduced(2 * count)
+        middle = whole.reduced(max(2 * count, 24))
         moved = middle.generators @ self.forth.terms
         sizes = abs(moved).sum(1)
         powers = guesses.powers_that_matter(sizes)
@@ -123,8 +120,7 @@ class Step:
         """Find Q's terms [power, monomial, state], and a bound on Q - P."""
         shape, rates = self.sweep.shape, self.sweep.value
         guess, table = Model(shape, self.sweep.values[:, :count]).table(-1), rates.table(-1)
-        powers = np.arange(1, len(table) + 1)[:, None, None]
-        self.series = np.concatenate([guess[:1], table / powers])
+        self.series = np.vstack([guess[:1], table / np.arange(1, len(table) + 1)[:, None, None]])
         self._rounding = up(gamma(len(table) + 1) * rates.norm)  # Of a division, and of a sum.
         kept = abs(self.series[:-1] - guess).sum((0, 1))
         self.offset = up(kept, abs(self.series[-1]).sum(0), self._rounding)
@@ -138,12 +134,10 @@ class Step:
     def cross(self, padding: Array) -> Passage:
         tube = Tube(self._tube.generators, up(self._tube.slack, padding))
         forcing = self.sweep.remainder(tube, on_average=True).boxed(len(padding))
-        pull = tube.spread(self.varying, on_average=True)
-        forcing = forcing.widened(up(pull, self.offset @ self.rate.size))
+        forcing = forcing.widened(up(tube.spread(self.varying), self.offset @ self.rate.size))
         # This bounds y. At tau = -1 it does so without the assumption, which thus holds there.
         largest = np.maximum(tube.box, self.first)
-        lost = up(2 * largest @ self.defect)
-        leaked = up(largest @ self.leak)
+        lost, leaked = up(2 * largest @ self.defect), up(largest @ self.leak)
         stray = up(2 * forcing.radii @ self.back.peak(self.forth), lost @ self.forth.size, leaked)
 
         # If |s| <= 1 on average, the integral of s g L is a g K(-1) + b g K(1), with |a|, |b| <= 1.

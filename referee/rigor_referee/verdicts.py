@@ -13,16 +13,18 @@ import numpy as np
 from flint import ctx, fmpq
 
 from . import requirements, witnesses
-from .errors import RefusedError, at
+from .errors import at, refuse_if
 from .flights import Course, Flight, WidePieces
-from .flows import Box, Flow
+from .flows import Flow, Signals
+from .models import Box, place
 from .problems import Problem, decimal
-from .requirements import Pieces, are_disjoint, place
+from .requirements import Pieces, are_disjoint
 from .rounding import PRECISION, check_processor, require
 from .steps import Step
-from .witnesses import FlowRecord
+from .witnesses import FlowRecord, Stage, Where
 
 Source = tuple[bytes, bytes | None]  # The problem file, and any network.
+Kept = list[tuple[Any, Flow]]  # Stages' ends, each with all that decides it from the one before.
 
 
 class Outcome(NamedTuple):
@@ -46,21 +48,20 @@ def judge(
     first, *lines = list(islice(witnesses.lines(witness), witnesses.MAX_LEAVES + 2)) or [b""]
     with at("line 1"):
         promised, verdict, count = witnesses.read_header(first)
-    if len(lines) != count:
-        raise RefusedError(f"it has {len(lines)} lines after the first, which promises {count}")
+    refuse_if(len(lines) != count, f"it has {len(lines)} lines after one that promises {count}")
     hashes = [None if data is None else sha256(data).hexdigest() for data in source]
     require(promised == hashes, "it is for another problem or network")
     outcome = outline(lines, load(*source))
     require(outcome.verdict == verdict, f"its claims give the verdict {outcome.verdict}")
     require(expect in (None, outcome.verdict), f"its verdict is {outcome.verdict}, not {expect}")
     progress(0)
-    pool = ProcessPoolExecutor(min(jobs, count), multiprocessing.get_context("spawn"))
-    try:
-        each: Any = map if min(jobs, count) == 1 else pool.map
-        for done, _ in enumerate(each(partial(prove_line, source), range(2, count + 2), lines), 1):
+    with ProcessPoolExecutor(min(jobs, count), multiprocessing.get_context("spawn")) as pool:
+        # A worker is given a few neighbouring lines at a time, with its own copy of `kept`.
+        spread = partial(pool.map, chunksize=min(8, 1 + count // (4 * jobs)))
+        each: Any = map if min(jobs, count) == 1 else spread
+        prove = partial(prove_line, source, kept=[])
+        for done, _ in enumerate(each(prove, range(2, count + 2), lines), 1):
             progress(done / count)
-    finally:
-        pool.shutdown(cancel_futures=True)
     return outcome
 
 
@@ -106,24 +107,21 @@ def _check_claims(flows: list[FlowRecord], problem: Problem) -> None:
     require([are_disjoint(paths) for paths in cells.values()], "two cells of one verdict overlap")
 
 
-def prove_line(source: Source, number: int, line: bytes) -> None:
+def prove_line(source: Source, number: int, line: bytes, kept: Kept | None = None) -> None:
     check_processor()
     where, flows = witnesses.read_leaf(line, problem := load(*source))
     with at(f"line {number}, box {where!r}"), ctx.workprec(PRECISION), np.errstate(all="ignore"):
         for record in (each for each in flows if each.claims):
-            _prove_flow(problem, where, record)
+            _prove_flow(problem, where, record, [] if kept is None else kept)
             gc.collect()  # A flow is large, and its caches hold it in a cycle.
 
 
-def _prove_flow(problem: Problem, where: str | list[str], record: FlowRecord) -> None:
+def _prove_flow(problem: Problem, where: Where, record: FlowRecord, kept: Kept) -> None:
     if isinstance(record.steps, Course):
         cells = {c.region.path: box_of(where, problem, c.region.path) for c in record.claims}
         flow: Any = Flight(problem, cells, record.steps)
     else:
-        flow = Flow(problem, box_of(where, problem), record.signals, record.steps[0][0])
-        for number, (move, padding) in enumerate(record.steps):
-            with at(f"step {number}"):
-                flow.advance(move, partial(Step.cross, padding=np.array(padding)))
+        flow = _follow(problem, record.signals, record.steps, kept)
     for key, requirement in problem.requirements.items():
         pieces = (Pieces if isinstance(flow, Flow) else WidePieces)(requirement, flow)
         for is_safe, region, arguments in (c for c in record.claims if key in c.arguments):
@@ -131,7 +129,22 @@ def _prove_flow(problem: Problem, where: str | list[str], record: FlowRecord) ->
                 requirements.check(pieces, region, is_safe, arguments[key])
 
 
-def box_of(where: str | list[str], problem: Problem, cell: str = "") -> Box:
+def _follow(problem: Problem, signals: Signals | None, stages: list[Stage], kept: Kept) -> Flow:
+    """`kept` is from an earlier flow of this problem. No step ever changes a flow that it holds."""
+    for number, (where, steps) in enumerate(stages):
+        if number == len(kept) or kept[number][0] != (signals, where, steps):
+            del kept[number:]
+            part = kept[-1][1].part(where[len(stages[number - 1][0]) :]) if kept else None
+            flow = part or Flow(problem, box_of(where, problem), signals, steps[0][0])
+            for count, (move, padding) in enumerate(steps):
+                with at(f"stage {number}, step {count}"):
+                    flow.advance(move, partial(Step.cross, padding=np.array(padding)))
+            flow.last = None  # It is large, and only the next step would use it.
+            kept.append(((signals, where, steps), flow))
+    return kept[len(stages) - 1][1]
+
+
+def box_of(where: Where, problem: Problem, cell: str = "") -> Box:
     """The centre and the radius on each axis."""
     ranges = problem.axes.values()
     if isinstance(where, str):

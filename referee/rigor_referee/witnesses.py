@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from flint import fmpq
 
-from .errors import RefusedError, limit
+from .errors import RefusedError, limit, refuse_if
 from .flights import Course
 from .flows import Move, ShapeKey, Signals
 from .problems import Problem, decimal
@@ -21,6 +21,8 @@ from .rounding import exact
 FORMAT, VERDICTS = 1, ("proved", "refuted", "undecided")
 MAX_FILE, MAX_UNPACKED, MAX_LINE, MAX_LEAVES, MAX_CLAIMS = 2**26, 2**27, 2**22, 200_000, 64
 T = TypeVar("T")
+Where = str | list[str]  # A box of the cover, by its path, or one start, as decimals.
+Stage = tuple[Any, list[tuple[Move, tuple[float, ...]]]]  # Where it is, and moves with paddings.
 
 
 class Claim(NamedTuple):
@@ -31,7 +33,7 @@ class Claim(NamedTuple):
 
 class FlowRecord(NamedTuple):
     signals: Signals | None
-    steps: list[tuple[Move, tuple[float, ...]]] | Course  # A move has its padding.
+    steps: list[Stage] | Course
     claims: list[Claim]
 
 
@@ -56,16 +58,15 @@ def read_header(line: bytes) -> tuple[list[Any], str, int]:
     return [problem, network], verdict, _integer(count, 1, MAX_LEAVES)
 
 
-def read_leaf(line: bytes, problem: Problem) -> tuple[str | list[str], list[FlowRecord]]:
-    """A box of the cover, by its path, or one start, as decimals; and its flows."""
-    place, flows = _object(_parse(line), "box", "flows")
-    for text in () if isinstance(place, str) else _list(place, len(problem.axes)):
+def read_leaf(line: bytes, problem: Problem) -> tuple[Where, list[FlowRecord]]:
+    where, flows = _object(_parse(line), "box", "flows")
+    for text in () if isinstance(where, str) else _list(where, len(problem.axes)):
         decimal(_of(str, text))
-    place = _path(place, problem) if isinstance(place, str) else place
-    return place, [_flow(each, problem) for each in _list(flows)]
+    where = _path(where, problem) if isinstance(where, str) else where
+    return where, [_flow(each, where, problem) for each in _list(flows)]
 
 
-def _flow(value: Any, problem: Problem) -> FlowRecord:
+def _flow(value: Any, where: Where, problem: Problem) -> FlowRecord:
     if "counts" in _of(dict, value):
         symbols, passes, counts, claims = _object(value, "symbols", "passes", "counts", "claims")
         counts = [_integer(count, 1, 2**16) for count in _list(counts)]
@@ -74,29 +75,33 @@ def _flow(value: Any, problem: Problem) -> FlowRecord:
         course = Course(_integer(symbols, 0, 1000), _integer(passes, 1, 8), counts)
         return FlowRecord(None, course, [_claim(each, problem) for each in claims])
     signals, shapes, steps, claims = _object(value, "signals", "shapes", "steps", "claims")
-    axes, records = len(problem.axes), []
-    keys: list[ShapeKey] = []
+    axes, keys = len(problem.axes), list[ShapeKey]()
     for weights, order in (_list(each, 2) for each in _list(shapes)):
         weights = tuple(_integer(weight, 1, 65_536) for weight in _list(weights, axes + 1))
         keys.append((weights, _integer(order, 0, 80)))
-    for end, shape, slope, extrapolate, count, padding in (_list(x, 6) for x in _list(steps)):
+    letters = "".join(step for step in _list(steps) if isinstance(step, str))
+    refuse_if(letters and where[-len(letters) :] != letters, "its halvings do not lead to its box")
+    stages: list[Stage] = [(where[: len(where) - len(letters)], [])]
+    for step in steps:
+        if isinstance(step, str) and step:
+            stages.append((stages[-1][0] + step, []))
+            continue
+        end, shape, slope, extrapolate, count, padding = _list(step, 6)
         end = None if end is None else _floats(end, axes + 1)
         shape, slope = (keys[_integer(each, 0, len(keys) - 1)] for each in (shape, slope))
-        padding = _floats(padding, problem.states)
         move = Move(end, (shape, slope), _of(bool, extrapolate), _integer(count, 1, 1000))
-        records.append((move, padding))
-    if not records or min(min(padding) for _, padding in records) <= 0:
-        raise RefusedError("a flow needs steps, and each padding must be positive")
+        stages[-1][1].append((move, _floats(padding, problem.states)))
+    if not stages[0][1] or min(min(x) for _, steps in stages for _, x in steps) <= 0:
+        raise RefusedError("a flow needs a first step, and each padding must be positive")
     if signals is not None:
         signals = [_signal(each) for each in _list(signals, len(problem.disturbances))]
-    return FlowRecord(signals, records, [_claim(each, problem) for each in _list(claims)])
+    return FlowRecord(signals, stages, [_claim(each, problem) for each in _list(claims)])
 
 
 def _signal(value: Any) -> tuple[list[fmpq], list[fmpq]]:
     times, values = _object(value, "times", "values")
     times = list(_floats(times, len(_list(values))))
-    if times[:1] != [0] or times != sorted(set(times)):
-        raise RefusedError("a signal's times do not rise from 0")
+    refuse_if(times[:1] != [0] or times != sorted(set(times)), "a signal's times must rise from 0")
     return [exact(time) for time in times], [decimal(_of(str, each)) for each in values]
 
 
@@ -104,8 +109,7 @@ def _claim(value: Any, problem: Problem) -> Claim:
     is_safe, path, side, arguments = _object(value, "safe", "cell", "side", "arguments")
     if side is not None:
         *normal, level = (_integer(x, -(2**53), 2**53) for x in _list(side, len(problem.axes) + 1))
-        if not 1 <= sum(map(bool, normal)) <= 10:
-            raise RefusedError("a normal must have 1 to 10 entries that are not 0")
+        refuse_if(not 1 <= sum(map(bool, normal)) <= 10, "a normal needs 1 to 10 nonzero entries")
         side = Side(tuple(normal), level)
     found = {name: _argument(each) for name, each in _of(dict, arguments).items()}
     return Claim(_of(bool, is_safe), Region(_path(path, problem), side), found)
@@ -126,16 +130,14 @@ def _tree(value: Any, height: int) -> Tree:
 
 
 def _path(value: Any, problem: Problem) -> str:
-    path, letters = _of(str, value), string.ascii_lowercase[: len(problem.axes)]
-    if len(path) > 400 or set(path) - set(letters + letters.upper()):
-        raise RefusedError(f"{path!r:.40} is not a path")
+    path, axes = _of(str, value), string.ascii_lowercase[: len(problem.axes)]
+    refuse_if(len(path) > 400 or path.strip(axes + axes.upper()), f"{path!r:.40} is not a path")
     return path
 
 
 def _parse(line: bytes) -> Any:
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        if len(dict(pairs)) < len(pairs):
-            raise RefusedError("an object has a key twice")
+        refuse_if(len(dict(pairs)) < len(pairs), "an object has a key twice")
         return dict(pairs)
 
     try:
@@ -151,25 +153,22 @@ def _of(kind: type[T], value: Any) -> T:
 
 
 def _object(value: Any, *keys: str) -> list[Any]:
-    if set(_of(dict, value)) != set(keys):
-        raise RefusedError(f"expected an object with exactly the keys {', '.join(keys)}")
+    refuse_if(set(_of(dict, value)) != set(keys), f"expected exactly the keys {', '.join(keys)}")
     return [value[key] for key in keys]
 
 
 def _list(value: Any, length: int | None = None) -> list[Any]:
     entries: list[Any] = _of(list, value)
-    if length is not None and len(entries) != length:
-        raise RefusedError(f"expected a list of {length}, not of {len(entries)}")
+    refuse_if(length not in (None, len(entries)), f"expected {length} entries, not {len(entries)}")
     return entries
 
 
 def _integer(value: Any, least: int, most: int) -> int:
-    if not least <= _of(int, value) <= most:
-        raise RefusedError(f"expected an integer from {least} to {most}")
+    refuse_if(not least <= _of(int, value) <= most, f"expected an integer from {least} to {most}")
     return int(value)
 
 
 def _floats(value: Any, length: int) -> tuple[float, ...]:
-    if not all(isfinite(_of(float, each)) for each in _list(value, length)):
-        raise RefusedError("a number is not finite")
-    return tuple(value)
+    numbers = tuple(_of(float, each) for each in _list(value, length))
+    refuse_if(not all(map(isfinite, numbers)), "a number is not finite")
+    return numbers

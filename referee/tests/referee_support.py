@@ -31,20 +31,20 @@ def move_of(problem, end, order, slope=1, extrapolate=False, generators=12):
     return Move(end, ((weights, order), (weights, slope)), extrapolate, generators)
 
 
+def snug_passage(step):
+    """Its padding is hardly more than is needed."""
+    passage = step.cross(np.full(len(step.first), 1e-80))
+    for _ in range(30):
+        passage = step.cross(1.02 * passage.stray)
+        if (passage.stray < passage.padding).all():
+            break
+    return passage
+
+
 def flow_of(problem, moves, signals=None):
-    """Each padding is hardly more than is needed."""
     flow = Flow(problem, verdicts.box_of("", problem), signals, moves[0])
-
-    def cross(step):
-        passage = step.cross(np.full(problem.states, 1e-80))
-        for _ in range(30):
-            passage = step.cross(1.02 * passage.stray)
-            if (passage.stray < passage.padding).all():
-                break
-        return passage
-
     for move in moves:
-        flow.advance(move, cross)
+        flow.advance(move, snug_passage)
     return flow
 
 
@@ -74,5 +74,6 @@ def witness_of(text, verdict, leaves, network=None):
     return "".join(json.dumps(each) + "\n" for each in (header, *leaves)).encode()
 
 
-def judged(text, verdict, leaves, network=None):
-    return verdicts.judge(witness_of(text, verdict, leaves, network), (text, network), None, 1, id)
+def judged(text, verdict, leaves, network=None, jobs=1):
+    witness = witness_of(text, verdict, leaves, network)
+    return verdicts.judge(witness, (text, network), None, jobs, id)

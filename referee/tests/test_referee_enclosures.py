@@ -7,15 +7,16 @@ from math import prod
 import numpy as np
 import pytest
 from flint import arb, ctx, fmpq
-from referee_support import flow_of, is_inside, move_of, problem_of, value_of
+from referee_support import flow_of, is_inside, move_of, problem_of, snug_passage, value_of
 from rigor_referee.errors import UnprovedError
 from rigor_referee.graph import Tape
-from rigor_referee.models import Model, Tube, Zonotope
+from rigor_referee.models import Model, Tube, Zonotope, product_error
 from rigor_referee.monomials import shape
 from rigor_referee.requirements import Ceilings, Side
 from rigor_referee.rounding import exp_up
 from rigor_referee.steps import Curve
 from rigor_referee.sweeps import Sweep, image
+from rigor_referee.verdicts import box_of
 
 CORNERS = list(itertools.product([-1, 0.25, 1], repeat=2))
 
@@ -32,22 +33,24 @@ def test_models_hold_exact_rationals(error, degree):
     terms = rng.uniform(0.1, 1, (2, space.size, 2)) * (space.degrees <= degree)[:, None]
     a, b, matrix = Model(space, terms[0], error), Model(space, terms[1]), rng.uniform(size=(2, 2))
     doubtful = np.frompyfunc(Fraction, 1, 1)(matrix) + Fraction(error)
+    product = Model(space, a.times(Model(space, terms[1:]))[0], product_error(a, b)[0])
     for (x, y), sign in itertools.product(CORNERS, (-1, 1)):
         off = sign * Fraction(error)
         u, v = exactly(a, (x, y)) + off, exactly(b, (x, y))
         cases = [
-            (a.times(b), u * v),
+            (product, (u - off) * v),
             (a.plus(b), u + v),
             (b.plus(a, -1), v - u),
             (a.mapped(matrix, error), u @ doubtful),
             (a.to(shape((2, 1), 2)), u),
+            (a.on("Aa"), exactly(a, ((1 + Fraction(x)) / 4, y)) + off),
             (a.within(0, fmpq(1, 3), fmpq(2, 3)), exactly(a, ((1 + 2 * Fraction(x)) / 3, y)) + off),
         ]
         for model, truth in cases:
             assert (abs(exactly(model, (x, y)) - truth) <= model.error).all()
         assert (u <= a.high()).all()
     if degree == 1 and not error:
-        assert a.times(b).error.max() < 1e-13
+        assert product.error.max() < 1e-13
 
 
 def test_exp_up():
@@ -67,6 +70,27 @@ def test_a_reduced_zonotope_holds_the_original_and_stays_thin():
             assert is_inside(np.sign(whole.rows @ direction) @ whole.rows, *smaller)
     across = np.array([1, -1])
     assert abs(whole.reduced(8).rows @ across).sum() < 1.3 * abs(whole.rows @ across).sum()
+
+
+def test_a_tube_bounds_its_image_and_stays_thin():
+    """The tube turns a little, and the polynomials are nearly blind to its long direction."""
+    rng, space, times = np.random.default_rng(0), shape((1, 1), 2), np.arange(-39, 40, 2) / 40
+    thin = np.array([[1, 1], [0.01, -0.01]])
+    tube = Tube(rng.normal(size=(3, 4, 2)) @ thin, np.array([1e-3, 2e-3]))
+    terms = rng.normal(size=(space.size, 3))
+    matrix = Model(space, np.array([terms, rng.normal(-terms, 0.01)]))
+    majorant, spread = tube.majorant(matrix).terms, tube.spread(matrix)
+    for start in (-1, 0.25, 1):
+        reaches = []
+        for tau in times:
+            moved = np.polynomial.polynomial.polyval(tau, tube.generators)
+            rows = Zonotope(moved, tube.slack).rows
+            assert (abs(np.tensordot(rows, matrix.terms, 1)).sum(0) <= majorant).all()
+            reaches.append(abs(rows @ value_of(matrix, (start, tau))).sum(0))
+        assert (np.mean(reaches, 0) <= spread).all()
+    assert (spread < majorant.sum(0)).all() and (
+        majorant.sum(0) < tube.box @ matrix.norm / 20
+    ).all()
 
 
 def test_ceilings_on_a_side():
@@ -231,6 +255,25 @@ def test_a_flow_holds_the_solution(name, order, slope, widest):
         error = solution(*start, 1) - value_of(flow.front.states, (*point, 0))
         assert is_inside(error, *flow.front.errors.widened(flow.front.states.error), 1e-15)
     assert flow.front.errors.radii.max() < (1e-5 if order == 9 and name != "drag" else widest)
+
+
+@pytest.mark.parametrize("name", FLOWS)
+def test_a_part_of_a_flow_holds_the_solution_and_leaves_the_whole_alone(name):
+    """The part has the coordinates from 0 to 1/2 on the first axis. The clock is tilted."""
+    initial, dynamics, solution = FLOWS[name]
+    problem, axes = problem_of(initial, dynamics), len(initial)
+    whole = flow_of(problem, [move_of(problem, (k / 4, *[0.02] * axes), 9, 3) for k in (1, 2)])
+    before = repr(vars(whole)), whole.front.states.terms.copy()
+    part = whole.part("A").part("a")
+    for end in ((0.75, *[0.0] * axes), None):
+        part.advance(move_of(problem, end, 9, 3, extrapolate=True), snug_passage)
+    assert repr(vars(whole)) == before[0] and (whole.front.states.terms == before[1]).all()
+    assert part.box == box_of("Aa", problem)
+    for point in itertools.product([-1, 0.3, 1], repeat=axes):
+        start = [float(a) + float(b) * s for (a, b), s in zip(part.box, point, strict=True)]
+        error = solution(*start, 1) - value_of(part.front.states, (*point, 0))
+        assert is_inside(error, *part.front.errors.widened(part.front.states.error), 1e-15)
+    assert part.front.errors.radii.max() < (0.05 if name == "drag" else 1e-5)
 
 
 @pytest.mark.parametrize("steps", [1, 8])

@@ -13,7 +13,8 @@ def claim(safe, argument, cell="", side=None):
 
 
 def leaf(*claims, box="", ends=(None,), signals=None, padding=1e-9):
-    steps = [[end, 0, 0, False, 10, [padding]] for end in ends]
+    """An end that is a string is a halving."""
+    steps = [end if isinstance(end, str) else [end, 0, 0, False, 10, [padding]] for end in ends]
     flow = {"signals": signals, "shapes": [[[1, 1], 3]], "steps": steps, "claims": list(claims)}
     return {"box": box, "flows": [flow]}
 

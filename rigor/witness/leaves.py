@@ -21,9 +21,10 @@ from rigor.referee.witnesses import MAX_LINE
 from rigor.witness.arguments import Advocate
 from rigor.witness.flying import Flown, WideWriter
 from rigor.witness.plans import LeafPlan, PlannedClaim, PlannedFlow, half_plan, half_region
-from rigor.witness.rehearsal import Effort, Rehearsal
+from rigor.witness.rehearsal import Effort, Kept, Rehearsal, rehearse
 
 EFFORTS = (Effort(), Effort(orders=1, generators=56), Effort(2, halvings=1, generators=112))
+_SHARING = Effort(shares=True)
 _LEAF_HALVINGS, _CELL_HALVINGS = 5, 4
 
 
@@ -36,7 +37,10 @@ class Written:
     reason: str = ""
 
 
-def write_plan(text: bytes, network: bytes | None, plan: LeafPlan) -> Written:
+def write_plan(
+    text: bytes, network: bytes | None, plan: LeafPlan, kept: Kept | None = None
+) -> Written:
+    """`kept` carries stages from one plan of this problem to the next."""
     gc.collect()  # The last plan's flows are large, and their caches hold them in cycles.
     with ctx.workprec(PRECISION), np.errstate(all="ignore"):
         problem = load(text, network)
@@ -44,6 +48,13 @@ def write_plan(text: bytes, network: bytes | None, plan: LeafPlan) -> Written:
             return written(
                 plan, WideWriter(problem, plan.box, plan.course).with_repairs(plan.goals)
             )
+        kept = [] if kept is None else kept
+        if isinstance(plan.box, str) and any(x.steps[0].path != plan.box for x in plan.flows):
+            shared = attempt(problem, plan, _SHARING, _CELL_HALVINGS, gives_up=True, kept=kept)
+            if not shared.lost:
+                return shared
+        # Steps on the leaf's own box leave smaller errors.
+        kept.clear()
         return _write(problem, plan, _LEAF_HALVINGS, EFFORTS)
 
 
@@ -76,7 +87,12 @@ def _least_halved(path: str, axes: int) -> str:
 
 
 def attempt(
-    problem: Problem, plan: LeafPlan, effort: Effort, cell_halvings: int, gives_up: bool
+    problem: Problem,
+    plan: LeafPlan,
+    effort: Effort,
+    cell_halvings: int,
+    gives_up: bool,
+    kept: Kept | None = None,
 ) -> Written:
     """One line, with the goals that the referee's rules prove at this effort."""
     followers: list[_Follower] = []
@@ -87,7 +103,8 @@ def attempt(
             if flow.signals and goal.is_safe:
                 break
             if number == len(followers):
-                followers.append(_Follower(Rehearsal(problem, plan.box, flow, effort), flow))
+                rehearsal = rehearse(problem, plan.box, flow, effort, [] if kept is None else kept)
+                followers.append(_Follower(rehearsal, flow))
             if followers[number].prove(goal):
                 return []
         if not (halvings and problem.axes) or all(x.rehearsal.failure for x in followers):
@@ -139,16 +156,14 @@ class _Follower:
         slabs = self.rehearsal.flow.slabs[: self.advocate.last_slab() + 1]
         count = max(1, sum(slab.kind == "step" for slab in slabs))
         shapes: dict[ShapeKey, int] = {}
-        steps = [
-            [
-                move.end,
-                *(shapes.setdefault(key, len(shapes)) for key in move.shapes),
-                move.extrapolate,
-                move.generators,
-                padding,
-            ]
-            for move, padding in self.rehearsal.records[:count]
-        ]
+        steps: list[Any] = []
+        reached = self.rehearsal.records[0][0]
+        for path, move, padding in self.rehearsal.records[:count]:
+            numbers = [shapes.setdefault(key, len(shapes)) for key in move.shapes]
+            steps += filter(None, [path[len(reached) :]])
+            steps.append([move.end, *numbers, move.extrapolate, move.generators, padding])
+            reached = path
+        steps += filter(None, [self.rehearsal.path[len(reached) :]])
         signals = [{"times": x.times, "values": x.values} for x in self.plan.signals or ()] or None
         claims = self.advocate.records()
         return {"signals": signals, "shapes": list(shapes), "steps": steps, "claims": claims}

@@ -31,6 +31,8 @@ class PlannedStep:
     # Generators to keep for each state, and how often the step may be halved.
     generators: int
     halvings: int
+    # The box on which the certificate takes it, in whose coordinates `end` is.
+    path: str
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,11 @@ class PlannedFlow:
     signals: list[Signal] | None
     steps: list[PlannedStep]
 
+    def on(self, path: str) -> PlannedFlow:
+        """With every step on the box at that path, which lies within its own."""
+        steps = [replace(x, end=halved(x.end, path[len(x.path) :]), path=path) for x in self.steps]
+        return replace(self, steps=steps)
+
 
 @dataclass(frozen=True)
 class LeafPlan:
@@ -60,9 +67,9 @@ def plans(certificate: records.Certificate, problem: Problem) -> Iterator[LeafPl
     """They tile the domain, after one for a counterexample that has steps of its own."""
     times = _stops(problem)
 
-    def flow(signals: Mapping[str, Signal], stages: Sequence[Any], path: str) -> PlannedFlow:
+    def flow(signals: Mapping[str, Signal], stages: Sequence[Any]) -> PlannedFlow:
         given = [signals[name] for name in problem.disturbances] if signals else None
-        return PlannedFlow(given, list(_steps(stages, path, len(problem.axes), times)))
+        return PlannedFlow(given, list(_steps(stages, len(problem.axes), times)))
 
     if (point := certificate.counterexample) and point.steps:
         start = [point.start[name] for name in problem.axes]
@@ -71,11 +78,11 @@ def plans(certificate: records.Certificate, problem: Problem) -> Iterator[LeafPl
             yield LeafPlan(start, [], goals, _course(point.steps, problem))
         else:
             stages = [records.Stage("", point.steps, point.way)]
-            yield LeafPlan(start, [flow(point.signals, stages, "")], goals)
+            yield LeafPlan(start, [flow(point.signals, stages)], goals)
     yield from _groups(list(certificate.leaves), 0, problem)
     for leaf in (leaf for leaf in certificate.leaves if not _is_wide(leaf)):
-        flows = [flow({}, leaf.stages, leaf.path)]
-        flows += [flow(trial.signals, trial.stages, leaf.path) for trial in leaf.trials]
+        flows = [flow({}, leaf.stages)]
+        flows += [flow(trial.signals, trial.stages) for trial in leaf.trials]
         goals = [goal for cell in leaf.cells for goal in _goals(cell)]
         yield LeafPlan(leaf.path, [each for each in flows if each.steps], goals)
 
@@ -95,9 +102,8 @@ def _goals(cell: records.Cell) -> Iterator[PlannedClaim]:
 
 
 def _steps(
-    stages: Sequence[records.Stage], path: str, axes: int, stops: list[tuple[float, bool]]
+    stages: Sequence[records.Stage], axes: int, stops: list[tuple[float, bool]]
 ) -> Iterator[PlannedStep]:
-    """The referee follows each leaf's own box from time 0, so every clock is restricted to it."""
     clock: Clock = (0.0,) * (axes + 1)
     ahead, reached = iter(stops), stages[0].path if stages else ""
     for stage in stages:
@@ -111,8 +117,8 @@ def _steps(
                 clock = tuple(a + b for a, b in zip(clock, change, strict=False))
             shapes = step.shape[:2], step.shape[2:]
             generators = 28 if step.aids & Aid.GENERATORS else 14
-            end = halved(clock, path[len(reached) :])
-            yield PlannedStep(end, lands, shapes, generators, 2 + step.parts.bit_length())
+            halvings = 2 + step.parts.bit_length()
+            yield PlannedStep(clock, lands, shapes, generators, halvings, reached)
 
 
 def _course(legs: Sequence[Leg], problem: Problem) -> Course:
@@ -200,17 +206,13 @@ def half_region(region: Region, letter: str) -> Region | None:
 def half_plan(plan: LeafPlan, letter: str) -> LeafPlan:
     """The plan for one half of a leaf. Its cells must not be halved first across another axis."""
     assert isinstance(plan.box, str)
-    flows = [
-        replace(flow, steps=[replace(step, end=halved(step.end, letter)) for step in flow.steps])
-        for flow in plan.flows
-    ]
     goals = []
     for goal in plan.goals:
         path, side = goal.region.path, goal.region.side
         region = Region(path[1:], side) if path else _restricted(side, letter, "")
         if region and path[:1] in ("", letter):
             goals.append(replace(goal, region=region))
-    return LeafPlan(plan.box + letter, flows, goals)
+    return LeafPlan(plan.box + letter, plan.flows, goals)
 
 
 def _restricted(side: Side | None, letter: str, path: str) -> Region | None:

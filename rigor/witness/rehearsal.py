@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -31,32 +34,69 @@ class Effort:
     orders: int = 0
     halvings: int = 0
     generators: int = 0
+    # Whether each step stays on the certificate's box, so that neighbouring leaves share it.
+    shares: bool = False
+
+
+# For each stage of a flow of one problem: all that decides it, and the rehearsal at its end.
+Kept = list[tuple[Any, "Rehearsal"]]
+
+
+def rehearse(
+    problem: Problem, box: str | list[str], plan: PlannedFlow, effort: Effort, kept: Kept
+) -> Rehearsal:
+    """The stages with which the kept flow began too are not taken again."""
+    path = box if isinstance(box, str) else ""
+    steps = [_raised(step, effort) for step in (plan if effort.shares else plan.on(path)).steps]
+    root = steps[0].path if isinstance(box, str) else box
+    for number, (within, group) in enumerate(groupby(steps, lambda step: step.path)):
+        stage = list(group)
+        key = root, plan.signals, effort, stage
+        if number == len(kept) or kept[number][0] != key:
+            del kept[number:]
+            if number:
+                rehearsal = kept[-1][1].on(within)
+            else:
+                rehearsal = Rehearsal(problem, root, plan, stage[0])
+            rehearsal.follow(stage, effort.halvings)
+            kept.append((key, rehearsal))
+    return kept[number][1].on(path)
 
 
 class Rehearsal:
     """The flow goes as far as it can. `failure` says why that is short of the plan."""
 
     def __init__(
-        self, problem: Problem, box: str | list[str], plan: PlannedFlow, effort: Effort
+        self, problem: Problem, box: str | list[str], plan: PlannedFlow, first: PlannedStep
     ) -> None:
-        self.records: list[tuple[Move, list[float]]] = []
+        # Each step's box, move and padding.
+        self.records: list[tuple[str, Move, list[float]]] = []
         self.failure: str | None = None
         self._stray, self._length, self._may_halve = np.zeros(problem.states), 0.0, False
         # The extrapolated middle saves a sweep, which only pays where a sweep is dear.
         self._extrapolates = problem.field.width > 100
-        steps = [_raised(step, effort) for step in plan.steps]
         signals = [
             ([exact(time) for time in each.times], [decimal(value) for value in each.values])
             for each in plan.signals or ()
         ]
-        first = _move(steps[0], problem.states, False)
-        self.flow = Flow(problem, box_of(box, problem), signals or None, first)
+        move = _move(first, problem.states, False)
+        self.flow = Flow(problem, box_of(box, problem), signals or None, move)
+        self.path, self._last = first.path, first
+
+    def on(self, path: str) -> Rehearsal:
+        """A copy that goes on in a part of the box, or in all of it."""
+        other = copy(self)
+        other.flow = self.flow.part(path[len(self.path) :])
+        other.path, other.records = path, list(self.records)
+        return other
+
+    def follow(self, steps: list[PlannedStep], halvings: int) -> None:
         try:
-            for step in steps:
-                self._advance(step, effort.halvings, step.halvings)
+            for step in () if self.failure else steps:
+                self._advance(step, halvings, step.halvings)
         except (UnprovedError, RefusedError) as error:
             self.failure = f"at t = {float(self.flow.clock[0]):.6g}, {error}"
-        self._last = steps[-1]
+        self._last, self.flow.last = steps[-1], None  # As the referee does, at a stage's end.
 
     def extend(self) -> bool:
         """One more step, as the referee may need a little longer to see a claim."""
@@ -102,7 +142,7 @@ class Rehearsal:
             vars(self.flow).update(before)
             raise
         self._stray = self._passage.stray
-        self.records.append((move, self._passage.padding.tolist()))
+        self.records.append((self.path, move, self._passage.padding.tolist()))
 
     def _cross(self, step: Step) -> Passage:
         self._passage = self._padded(step)

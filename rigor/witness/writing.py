@@ -25,6 +25,7 @@ from rigor.runtime.progress import Progress
 from rigor.runtime.workers import open_workers
 from rigor.witness.leaves import Written, write_plan
 from rigor.witness.plans import LeafPlan, plans
+from rigor.witness.rehearsal import Kept
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ def _write_plans(
     """In the order of the plans. Those are large, so each is made only when a worker is free."""
     source, share = certificate.source, 0.0
     done: dict[int, tuple[str | list[str], Written]] = {}
-    function = partial(_write_numbered, source.text, source.network)
+    function = partial(_write_numbered, source.text, source.network, [])
     with Progress("witness", progress) as bar, open_workers(function, jobs=jobs) as workers:
         waiting = enumerate(plans(certificate, problem))
         while True:
@@ -128,5 +129,8 @@ def _status(share: float, boxes: int) -> tuple[float, str]:
     return share, f"{boxes:,} boxes"
 
 
-def _write_numbered(text: bytes, network: bytes | None, task: tuple[int, LeafPlan]) -> Written:
-    return write_plan(text, network, task[1])
+def _write_numbered(
+    text: bytes, network: bytes | None, kept: Kept, task: tuple[int, LeafPlan]
+) -> Written:
+    """Each worker has its own `kept`. What is written does not depend on it."""
+    return write_plan(text, network, task[1], kept)

@@ -12,6 +12,7 @@ import rigor
 from rigor.cli import main
 from rigor.proof import container, records
 from rigor.proof.wide.records import WIDE, Leg
+from rigor.referee import verdicts
 from rigor.referee.flights import Course
 from rigor.referee.requirements import Region
 from rigor.witness import leaves, plans, writing
@@ -19,6 +20,7 @@ from rigor.witness import leaves, plans, writing
 LAYERS = ([[1], [-1]], [0.1, 0.2]), "Relu", ([[-1, 0.8]], [0])
 PORTS = {"inputs": ["x"], "outputs": ["u"]}
 GUSTS = {"disturbances": {"w": [-0.1, 0.1]}}
+SAFE = plans.PlannedClaim(True, Region("", None))
 FALL = {"h": [9, 11], "v": [0, 0.5]}, {"h": "-v", "v": "1.62 - 0.6*v"}
 # The horizon, the initial values, the dynamics, the requirement, and other tables.
 CASES = {
@@ -90,7 +92,7 @@ def test_a_wide_cell_is_halved_across_the_axis_that_is_to_blame(tmp_path):
     text = write_problem(
         tmp_path, 1, initial, {"y": "1", "x": "0.1*sin(3*x)^2"}, condition
     ).read_bytes()
-    plan = plans.LeafPlan("", [], [plans.PlannedClaim(True, Region("", None))], Course(8, 2, [4]))
+    plan = plans.LeafPlan("", [], [SAFE], Course(8, 2, [4]))
     written = leaves.write_plan(text, None, plan)
     cells = [c["cell"] for flow in json.loads(written.lines[0])["flows"] for c in flow["claims"]]
     assert not written.lost and len(cells) > 1 and set("".join(cells)) == {"b", "B"}
@@ -98,7 +100,7 @@ def test_a_wide_cell_is_halved_across_the_axis_that_is_to_blame(tmp_path):
 
 def test_a_false_wide_claim_is_left_out_with_its_reason(tmp_path):
     text = write_problem(tmp_path, 1, {"x": 3}, {"x": "x^2"}, require("end", "t <= 2")).read_bytes()
-    plan = plans.LeafPlan("", [], [plans.PlannedClaim(True, Region("", None))], Course(8, 2, [4]))
+    plan = plans.LeafPlan("", [], [SAFE], Course(8, 2, [4]))
     written = leaves.write_plan(text, None, plan)
     assert written.lost == 1 and "no step of the wide flow holds" in written.reason
 
@@ -114,6 +116,40 @@ def test_steps_that_are_too_coarse_are_repaired(tmp_path, monkeypatch):
     )
     monkeypatch.setattr(container, "read", lambda _: replace(certificate, leaves=(leaf,)))
     assert witness(result, tmp_path / "w") == 0 and referee(tmp_path / "w", path, "proved") == 0
+
+
+def halved_in_flight(tmp_path, limit, order):
+    """Plans for the two halves, which share a first step of that order."""
+    problem = 1, {"x": [1, 2]}, {"x": "-x^2"}, require("end", f"x <= {limit}")
+    text, goals = write_problem(tmp_path, *problem).read_bytes(), [SAFE]
+    first = plans.PlannedStep((0.1, 0.01), False, (((1, 1), order), ((1, 1), 2)), 14, 2, "")
+    ends = [replace(first, end=(k / 5, 0.0), shapes=(((1, 1), 8),) * 2) for k in range(1, 6)]
+    ends[-1] = replace(ends[-1], lands=True)
+    flows = [plans.PlannedFlow(None, [first, *(replace(x, path=h) for x in ends)]) for h in "aA"]
+    return text, [plans.LeafPlan(h, [flow], goals) for h, flow in zip("aA", flows, strict=True)]
+
+
+def steps_of(written):
+    return json.loads(written.lines[0])["flows"][0]["steps"]
+
+
+def test_neighbours_share_the_steps_before_their_halving(tmp_path):
+    (text, halves), kept = halved_in_flight(tmp_path, 0.7, 6), []
+    lower = leaves.write_plan(text, None, halves[0], kept)
+    shared = kept[0][1]
+    upper = leaves.write_plan(text, None, halves[1], kept)
+    assert kept[0][1] is shared and upper == leaves.write_plan(text, None, halves[1])
+    assert not lower.lost and not upper.lost and steps_of(lower)[0] == steps_of(upper)[0]
+    assert (steps_of(lower)[1], steps_of(upper)[1]) == ("a", "A")
+    for written in (lower, upper):
+        verdicts.prove_line((text, None), 2, written.lines[0])
+
+
+def test_a_leaf_is_followed_on_its_own_box_if_the_shared_steps_are_too_loose(tmp_path):
+    text, (_, upper) = halved_in_flight(tmp_path, 0.669, 2)
+    written = leaves.write_plan(text, None, upper)
+    assert not written.lost and "A" not in steps_of(written)
+    verdicts.prove_line((text, None), 2, written.lines[0])
 
 
 def test_what_the_referee_cannot_prove_is_left_out(tmp_path, capsys):
