@@ -33,7 +33,8 @@ cdef Model pending(Backend backend, Space space, long lanes):
     """As `blank`, but each row's memory is left for the first result to be written over it.
 
     That must come from the back end's `multiply`, `combine` or `convolve`, or from `clear_to`,
-    before anything reads the row. Arb's kernels skip zeros, so its rows are cleared at once.
+    before a kernel reads the row. A model that is measured, mapped or copied whole clears the rest
+    first. Arb's kernels skip zeros, so its rows are cleared at once.
     """
     cdef Model model = Model.__new__(Model)
     model.space = space
@@ -199,6 +200,7 @@ cdef class Model(Block):
         cdef double* norms = self.error + self.lanes
         cdef long d, i, lanes = self.lanes, order = self.space.order
         if not self.measured:
+            self.clear_to(self.rows)
             for d in range(order + 1):
                 self.backend.loops.add_magnitudes(
                     norms + d * lanes, self.values + self.space.first[d] * lanes,
@@ -217,6 +219,7 @@ cdef class Model(Block):
         of the last variable. By Minkowski's inequality, each term may be taken apart."""
         cdef long d, i, first, lanes = self.lanes, order = self.space.order
         if self.rms is None:
+            self.clear_to(self.rows)
             self.rms = zeros((order + 1) * lanes)
             for d in range(order + 1):
                 first = self.space.first[d]
@@ -329,6 +332,7 @@ cdef class Model(Block):
 
     cdef Model remapped(self, Map map, bint with_error):
         cdef Model out = pending(self.backend, map.target, self.lanes)
+        self.clear_to(self.rows)
         self.backend.combine(out, self, map, 0, out.rows)
         out.add_map_error(self, map, with_error)
         return out
@@ -414,6 +418,7 @@ cdef class Model(Block):
     cpdef Model polynomial(self):
         """The polynomials alone, without their errors."""
         cdef Model out = unwritten(self, self.lanes)
+        self.clear_to(self.rows)
         self.backend.copy(out, 0, self, 0, self.rows * self.lanes)
         return out
 
@@ -439,6 +444,7 @@ cdef class Model(Block):
 
     def floats(self):
         """The coefficients rounded to nearest, as [monomial][lane]."""
+        self.clear_to(self.rows)
         return as_array(self.values, self.rows * self.lanes).reshape(self.rows, self.lanes)
 
     def errors(self):
@@ -467,6 +473,7 @@ cdef class Model(Block):
         cdef long k, lane
         if self.ranged:
             return fall
+        self.clear_to(self.rows)
         for k in range(1, self.rows):
             row = self.values + k * self.lanes
             if not self.space.even[k]:

@@ -96,6 +96,24 @@ def test_a_sweep_that_raises_leaves_the_tape_usable(backend):
     assert results(tape, backend, 9, 0.5) == results(tape_of(field, backend), backend, 9, 0.5)
 
 
+READERS = {
+    "floats": lambda model: model.floats(),
+    "norms": lambda model: model.magnitudes(),
+    "ranges": lambda model: model.ranges(),
+    "copy": lambda model: model.polynomial().floats(),
+    "map": lambda model: model.into(space((1, 1), 2)).floats(),
+}
+
+
+@pytest.mark.parametrize("read", READERS.values(), ids=READERS)
+def test_the_rows_that_a_sweep_never_reached_are_zero(read):
+    tape = tape_of(dense([[0.1], [0.2]], graph.apply("sin", graph.apply("log", X))), BINARY64)
+    litter(np.nan)
+    with pytest.raises(EnclosureError):
+        results(tape, BINARY64, 9, start=-0.7)
+    assert np.abs(read(tape.operations[-1].value)).max() < 1e-80
+
+
 def test_threads_share_released_memory():
     def sweep(start):
         return results(tape_of(layers("tanh"), BINARY64), BINARY64, 9, start)
