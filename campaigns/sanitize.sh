@@ -17,8 +17,10 @@ RIGOR_CHECKED=1 "$python" setup.py --quiet build_ext --inplace --parallel 1
 
 # The interpreter is not instrumented, so the runtime must be loaded first, and Python's own
 # allocator would hide overruns. Python frees little at exit, so leaks are not looked for.
+# Bytes of 255 are NaN in binary64 and binary32, so a read of new memory spoils its result.
+options=detect_leaks=0:malloc_fill_byte=255:max_malloc_fill_size=2147483647
 sanitized() {
-    LD_PRELOAD=$(gcc -print-file-name=libasan.so) ASAN_OPTIONS=detect_leaks=0 \
+    LD_PRELOAD=$(gcc -print-file-name=libasan.so) ASAN_OPTIONS=$options \
         PYTHONMALLOC=malloc PYTHONPATH=$copy "$python" "$@"
 }
 

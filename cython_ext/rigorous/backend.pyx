@@ -10,6 +10,7 @@ from flint import arb
 
 cimport cython
 from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc
+from libc.limits cimport LONG_MAX
 from libc.math cimport INFINITY, fabs
 from libc.string cimport memcpy, memset
 
@@ -28,13 +29,19 @@ cdef extern from "kernels.h":
 cdef extern from *:
     """
     #ifdef __SANITIZE_ADDRESS__
+    #include <sanitizer/asan_interface.h>
     #define SPARE_LINES 0
     #else
     #define SPARE_LINES 512
+    #define ASAN_POISON_MEMORY_REGION(start, bytes)
+    #define ASAN_UNPOISON_MEMORY_REGION(start, bytes)
     #endif
     """
     # So many lines of each small size are kept for use again. That would blind the sanitizer.
     const long SPARE_LINES
+    # The sanitizer would take the header and the padding for part of an array.
+    void forbid "ASAN_POISON_MEMORY_REGION"(const void* start, size_t size)
+    void permit "ASAN_UNPOISON_MEMORY_REGION"(const void* start, size_t size)
 
 
 # Fewer lanes than this would leave most of a vector idle, in a product that copies its factors.
@@ -82,19 +89,22 @@ def require_default_rounding():
 
 cdef double* reserve(long count) except NULL:
     """Room for at least count + 1 doubles, from the start of a cache line. It is not cleared."""
-    cdef long lines = count // LINE + 1
-    if count < 0:
+    if not 0 <= count < LONG_MAX // 16:  # Its size in bytes must not wrap round.
         raise MemoryError
+    cdef long lines = count // LINE + 1
     cdef Header* header = spare[lines] if lines < SMALL else NULL
     if header != NULL:
         spare[lines] = header.next
         spare_lines[lines] -= lines
         return <double*>(header + 1)
-    cdef void* allocation = PyMem_RawMalloc((lines + 1) * LINE * sizeof(double) + sizeof(Header))
+    cdef size_t size = (lines + 1) * LINE * sizeof(double) + sizeof(Header)
+    cdef void* allocation = PyMem_RawMalloc(size)
     if allocation == NULL:
         raise MemoryError
     header = <Header*>((<size_t>allocation + sizeof(Header) + 63) & ~<size_t>63) - 1
     header.allocation, header.lines = allocation, lines
+    forbid(allocation, size)
+    permit(header + 1, (count + 1) * sizeof(double))
     return <double*>(header + 1)
 
 
@@ -102,6 +112,7 @@ cdef void release(double* memory) noexcept:
     if memory == NULL:
         return
     cdef Header* header = <Header*>memory - 1
+    permit(header, sizeof(Header))
     if header.lines < SMALL and spare_lines[header.lines] < SPARE_LINES:
         header.next, spare[header.lines] = spare[header.lines], header
         spare_lines[header.lines] += header.lines
