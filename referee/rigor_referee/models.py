@@ -71,7 +71,7 @@ class Model:
 
     def times(self, other: "Model") -> Array:
         """The polynomial times each of the other's rows. `product_error` bounds what is lost."""
-        shape, rest = self.monomials, np.vstack([0 * self.terms[0], self.terms[1:]])
+        shape, rest = self.monomials, np.vstack([np.zeros_like(self.terms[0]), self.terms[1:]])
         assert isinstance(shape, Shape) and other.monomials is shape
         terms: Array = self.terms[0] * other.terms
         if other.live.stop and rest.any():
