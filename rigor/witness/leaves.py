@@ -21,10 +21,14 @@ from rigor.referee.witnesses import MAX_LINE
 from rigor.witness.arguments import Advocate
 from rigor.witness.flying import Flown, WideWriter
 from rigor.witness.plans import LeafPlan, PlannedClaim, PlannedFlow, half_plan, half_region
-from rigor.witness.rehearsal import Effort, Kept, Rehearsal, rehearse
+from rigor.witness.rehearsal import Effort, Kept, Rehearsal, Stretching, rehearse
 
 EFFORTS = (Effort(), Effort(orders=1, generators=56), Effort(2, halvings=1, generators=112))
 _SHARING = Effort(shares=True)
+_STRETCHINGS = (
+    Stretching(1.3, 0.008, lowers_orders=True),
+    Stretching(1.25, 0.007, lowers_orders=False),
+)
 _LEAF_HALVINGS, _CELL_HALVINGS = 5, 4
 
 
@@ -49,6 +53,13 @@ def write_plan(
                 plan, WideWriter(problem, plan.box, plan.course).with_repairs(plan.goals)
             )
         kept = [] if kept is None else kept
+        if isinstance(plan.box, str) and any(x.may_stretch for f in plan.flows for x in f.steps):
+            for stretching in _STRETCHINGS:
+                effort = replace(_SHARING, stretching=stretching)
+                # More cells would cost the referee what the steps save.
+                short = attempt(problem, plan, effort, 0, gives_up=True, kept=kept)
+                if not short.lost:
+                    return short
         if isinstance(plan.box, str) and any(x.steps[0].path != plan.box for x in plan.flows):
             shared = attempt(problem, plan, _SHARING, _CELL_HALVINGS, gives_up=True, kept=kept)
             if not shared.lost:
@@ -152,9 +163,14 @@ class _Follower:
         return is_proved
 
     def record(self) -> dict[str, Any]:
-        """Without the steps after the last that an argument uses."""
+        """Without the steps after the last that an argument uses, unless they are shared."""
         slabs = self.rehearsal.flow.slabs[: self.advocate.last_slab() + 1]
         count = max(1, sum(slab.kind == "step" for slab in slabs))
+        paths = [path for path, _, _ in self.rehearsal.records]
+        first, length = paths.index(paths[count - 1]), paths.count(paths[count - 1])
+        # The referee shares only whole stages.
+        if paths[first] != self.rehearsal.path and count > first + length / 2:
+            count = first + length
         shapes: dict[ShapeKey, int] = {}
         steps: list[Any] = []
         reached = self.rehearsal.records[0][0]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import ceil, inf, log2
@@ -20,7 +21,7 @@ from rigor.referee.requirements import Region, Side
 
 # A time for each start: a constant, and a coefficient for each axis of the leaf.
 Clock = tuple[float, ...]
-_CELLS_IN_A_LINE, _FEWEST_SYMBOLS = 48, 96
+_CELLS_IN_A_LINE, _FEWEST_SYMBOLS, _MOST_SHARERS = 48, 96, 2
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class PlannedStep:
     halvings: int
     # The box on which the certificate takes it, in whose coordinates `end` is.
     path: str
+    # Whether its end may be moved, to save steps.
+    may_stretch: bool = False
 
 
 @dataclass(frozen=True)
@@ -65,11 +68,11 @@ class LeafPlan:
 
 def plans(certificate: records.Certificate, problem: Problem) -> Iterator[LeafPlan]:
     """They tile the domain, after one for a counterexample that has steps of its own."""
-    times = _stops(problem)
+    times, roomy = _stops(problem), _roomy_boxes(certificate.leaves)
 
     def flow(signals: Mapping[str, Signal], stages: Sequence[Any]) -> PlannedFlow:
         given = [signals[name] for name in problem.disturbances] if signals else None
-        return PlannedFlow(given, list(_steps(stages, len(problem.axes), times)))
+        return PlannedFlow(given, list(_steps(stages, len(problem.axes), times, roomy)))
 
     if (point := certificate.counterexample) and point.steps:
         start = [point.start[name] for name in problem.axes]
@@ -87,6 +90,22 @@ def plans(certificate: records.Certificate, problem: Problem) -> Iterator[LeafPl
         yield LeafPlan(leaf.path, [each for each in flows if each.steps], goals)
 
 
+def _roomy_boxes(leaves: Sequence[records.Leaf]) -> set[str]:
+    """Those on which steps may be stretched.
+
+    A leaf that is cut or has cells is near a limit, and has no room. A stage that many leaves
+    share is cheap for each, and a leaf that had to take it differently would lose the sharing.
+    """
+    users: Counter[str] = Counter()
+    tight: set[str] = set()
+    for leaf in leaves:
+        paths = {stage.path for stage in leaf.stages}
+        users.update(paths)
+        if len(leaf.cells) > 1 or any(cell.cut for cell in leaf.cells):
+            tight |= paths
+    return {path for path, count in users.items() if count <= _MOST_SHARERS} - tight
+
+
 def _goals(cell: records.Cell) -> Iterator[PlannedClaim]:
     if cell.verdict != "undecided":
         yield PlannedClaim(cell.verdict == "safe", Region(cell.path, None), cell.violated)
@@ -102,7 +121,10 @@ def _goals(cell: records.Cell) -> Iterator[PlannedClaim]:
 
 
 def _steps(
-    stages: Sequence[records.Stage], axes: int, stops: list[tuple[float, bool]]
+    stages: Sequence[records.Stage],
+    axes: int,
+    stops: list[tuple[float, bool]],
+    roomy: Collection[str],
 ) -> Iterator[PlannedStep]:
     clock: Clock = (0.0,) * (axes + 1)
     ahead, reached = iter(stops), stages[0].path if stages else ""
@@ -118,7 +140,8 @@ def _steps(
             shapes = step.shape[:2], step.shape[2:]
             generators = 28 if step.aids & Aid.GENERATORS else 14
             halvings = 2 + step.parts.bit_length()
-            yield PlannedStep(clock, lands, shapes, generators, halvings, reached)
+            may_stretch = step.length is not None and reached in roomy
+            yield PlannedStep(clock, lands, shapes, generators, halvings, reached, may_stretch)
 
 
 def _course(legs: Sequence[Leg], problem: Problem) -> Course:

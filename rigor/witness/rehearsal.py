@@ -5,7 +5,8 @@ from __future__ import annotations
 from copy import copy
 from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import Any
+from math import inf
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,21 @@ _LOSS, _LEAST_ROOM, _MOST_ROOM = 0.03, 0.12, 1.5
 _PADDINGS_TRIED = 8
 # A step is halved if V gives back such a share of its stray, and that is such a share of the error.
 _FEEDBACK, _MATTERS = 0.3, 0.15
+# A stride is a length in planned steps. One this short is taken whatever its stray.
+_PLAIN_STRIDE = 1.1
+# A stray grows as about this power of the stride.
+_GROWTH = 7
+# Past so many terms in a product, an order of the flow, or of its Jacobian, is worth saving.
+_DEAR_TERMS = 20_000, 600
+
+
+class Stretching(NamedTuple):
+    """Much of a referee's step is overhead, so fewer steps save more than lower orders do."""
+
+    longest_stride: float
+    # What a longer step's stray may be for each planned step, as a share of the whole error.
+    share: float
+    lowers_orders: bool
 
 
 @dataclass(frozen=True)
@@ -36,6 +52,7 @@ class Effort:
     generators: int = 0
     # Whether each step stays on the certificate's box, so that neighbouring leaves share it.
     shares: bool = False
+    stretching: Stretching | None = None
 
 
 # For each stage of a flow of one problem: all that decides it, and the rehearsal at its end.
@@ -51,14 +68,15 @@ def rehearse(
     root = steps[0].path if isinstance(box, str) else box
     for number, (within, group) in enumerate(groupby(steps, lambda step: step.path)):
         stage = list(group)
-        key = root, plan.signals, effort, stage
+        stretching = effort.stretching if any(step.may_stretch for step in stage) else None
+        key = root, plan.signals, replace(effort, stretching=stretching), stage
         if number == len(kept) or kept[number][0] != key:
             del kept[number:]
             if number:
                 rehearsal = kept[-1][1].on(within)
             else:
                 rehearsal = Rehearsal(problem, root, plan, stage[0])
-            rehearsal.follow(stage, effort.halvings)
+            rehearsal.follow(stage, effort.halvings, stretching)
             kept.append((key, rehearsal))
     return kept[number][1].on(path)
 
@@ -73,6 +91,8 @@ class Rehearsal:
         self.records: list[tuple[str, Move, list[float]]] = []
         self.failure: str | None = None
         self._stray, self._length, self._may_halve = np.zeros(problem.states), 0.0, False
+        # The latest stray as a share of the whole error, and the most that the next may be.
+        self._share, self._most_share = inf, inf
         # The extrapolated middle saves a sweep, which only pays where a sweep is dear.
         self._extrapolates = problem.field.width > 100
         signals = [
@@ -90,10 +110,16 @@ class Rehearsal:
         other.path, other.records = path, list(self.records)
         return other
 
-    def follow(self, steps: list[PlannedStep], halvings: int) -> None:
+    def follow(
+        self, steps: list[PlannedStep], halvings: int, stretching: Stretching | None
+    ) -> None:
         try:
-            for step in () if self.failure else steps:
-                self._advance(step, halvings, step.halvings)
+            for may_stretch, run in groupby(() if self.failure else steps, lambda x: x.may_stretch):
+                if may_stretch and stretching:
+                    self._stride(list(run), stretching)
+                else:
+                    for step in run:
+                        self._advance(step, halvings, step.halvings)
         except (UnprovedError, RefusedError) as error:
             self.failure = f"at t = {float(self.flow.clock[0]):.6g}, {error}"
         self._last, self.flow.last = steps[-1], None  # As the referee does, at a stage's end.
@@ -114,6 +140,38 @@ class Rehearsal:
             self._advance(step, 0, 2)
         except (UnprovedError, RefusedError):
             return False
+        return True
+
+    def _stride(self, steps: list[PlannedStep], stretching: Stretching) -> None:
+        """To the last step's end, through clocks that lie between the planned ones."""
+        clocks = np.array([[float(x) for x in self.flow.clock], *(step.end for step in steps)])
+        steps = list(map(_lowered, steps)) if stretching.lowers_orders else steps
+        numbers, done, stride = np.arange(len(clocks)), 0.0, 1.0
+        while done < len(steps):
+            goal = done + stride if done + stride + 0.05 < len(steps) else len(steps)
+            end = tuple(float(np.interp(goal, numbers, column)) for column in clocks.T)
+            step, stride = replace(steps[int((done + goal) / 2)], end=end), goal - done
+            allowed = stretching.share * stride
+            if stride <= _PLAIN_STRIDE:
+                self._advance(step, 0, step.halvings)
+            elif not self._holds_within(step, allowed):
+                stride = max(1, stride * self._factor(allowed, 0.7, 0.9))
+                continue
+            done, stride = goal, max(1, stride * self._factor(allowed, 0, 1.3))
+            stride = min(stride, stretching.longest_stride)
+
+    def _factor(self, share: float, least: float, most: float) -> float:
+        """By which the latest stride should change, for its stray to be that share."""
+        return float(min(most, max(least, (share / self._share) ** (1 / _GROWTH))))
+
+    def _holds_within(self, step: PlannedStep, share: float) -> bool:
+        self._share, self._most_share = inf, share
+        try:
+            self._advance(step, 0, 0)
+        except UnprovedError:
+            return False
+        finally:
+            self._most_share = inf
         return True
 
     def _advance(self, step: PlannedStep, forced: int, allowed: int) -> None:
@@ -145,8 +203,11 @@ class Rehearsal:
         self.records.append((self.path, move, self._passage.padding.tolist()))
 
     def _cross(self, step: Step) -> Passage:
-        self._passage = self._padded(step)
-        return self._passage
+        self._passage = passage = self._padded(step)
+        self._share = float(np.mean(passage.stray / passage.tube.box)) + _FLOOR
+        if self._share > self._most_share:
+            raise UnprovedError("the step is too long")
+        return passage
 
     def _padded(self, step: Step) -> Passage:
         """Room in a padding saves tries. But it feeds the stray, by V, and then it must be snug."""
@@ -192,11 +253,24 @@ def _move(step: PlannedStep, states: int, extrapolates: bool) -> Move:
     return Move(None if step.lands else step.end, step.shapes, extrapolates, generators)
 
 
+def _unit(key: ShapeKey) -> int:
+    """The change of order that gives each variable in use one more power."""
+    weights, order = key
+    return max(weight for weight in (1, *weights) if weight <= max(order, 1))
+
+
+def _lowered(step: PlannedStep) -> PlannedStep:
+    flow, slope = (
+        (key[0], key[1] - _unit(key)) if shape(*key).divisors.sum() > terms else key
+        for key, terms in zip(step.shapes, _DEAR_TERMS, strict=True)
+    )
+    return replace(step, shapes=(flow, slope))
+
+
 def _raised(step: PlannedStep, effort: Effort) -> PlannedStep:
     def raised(key: ShapeKey) -> ShapeKey:
         weights, order = key
-        unit = max(weight for weight in (1, *weights) if weight <= max(order, 1))
-        higher = weights, min(order + effort.orders * unit, 80)
+        higher = weights, min(order + effort.orders * _unit(key), 80)
         try:
             shape(*higher)
         except RefusedError:

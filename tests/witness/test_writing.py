@@ -15,7 +15,7 @@ from rigor.proof.wide.records import WIDE, Leg
 from rigor.referee import verdicts
 from rigor.referee.flights import Course
 from rigor.referee.requirements import Region
-from rigor.witness import leaves, plans, writing
+from rigor.witness import leaves, plans, rehearsal, writing
 
 LAYERS = ([[1], [-1]], [0.1, 0.2]), "Relu", ([[-1, 0.8]], [0])
 PORTS = {"inputs": ["x"], "outputs": ["u"]}
@@ -150,6 +150,54 @@ def test_a_leaf_is_followed_on_its_own_box_if_the_shared_steps_are_too_loose(tmp
     written = leaves.write_plan(text, None, upper)
     assert not written.lost and "A" not in steps_of(written)
     verdicts.prove_line((text, None), 2, written.lines[0])
+
+
+def stretchable(tmp_path):
+    """Forty steps, of which the first leaves nearly all of the error."""
+    problem = 1, {"x": [1, 1.1]}, {"x": "-x^2"}, require("end", "x <= 0.525")
+    first = plans.PlannedStep((0.025, 0.0), False, (((1, 1), 2), ((1, 1), 2)), 14, 2, "")
+    later = replace(first, shapes=(((1, 1), 10), ((1, 1), 6)))
+    steps = [replace(later, end=(k / 40, 0.0), may_stretch=True) for k in range(2, 40)]
+    flow = plans.PlannedFlow(None, [first, *steps, replace(later, end=(1.0, 0.0), lands=True)])
+    return write_problem(tmp_path, *problem).read_bytes(), plans.LeafPlan("", [flow], [SAFE])
+
+
+def test_a_leaf_with_room_takes_fewer_steps(tmp_path):
+    text, plan = stretchable(tmp_path)
+    written = leaves.write_plan(text, None, plan)
+    ends = [step[0] for step in steps_of(written)]
+    assert not written.lost and len(ends) < 35 and ends[-2:] == [[39 / 40, 0], None]
+    verdicts.prove_line((text, None), 2, written.lines[0])
+
+
+def test_the_planned_steps_are_taken_if_stretched_ones_lose_a_claim(tmp_path, monkeypatch):
+    text, plan = stretchable(tmp_path)
+    monkeypatch.setattr(rehearsal, "_DEAR_TERMS", (0, 0))
+    monkeypatch.setattr(rehearsal, "_unit", lambda key: key[1] - 1)  # Lowers each order to 1.
+    monkeypatch.setattr(leaves, "_STRETCHINGS", leaves._STRETCHINGS[:1])
+    written = leaves.write_plan(text, None, plan)
+    assert not written.lost and len(steps_of(written)) == 40
+
+
+def test_steps_are_not_stretched_on_the_way_to_a_cut(tmp_path):
+    *problem, _ = CASES["cuts"]
+    certificate = container.read(certify(tmp_path, *problem)[1].certificate)
+    cut = next(leaf for leaf in certificate.leaves if any(cell.cut for cell in leaf.cells))
+    whole = replace(cut, cells=(replace(cut.cells[0], path="", cut=None),))
+    assert not plans._roomy_boxes([cut, whole]) and not plans._roomy_boxes([whole] * 3)
+    assert plans._roomy_boxes([whole] * 2) == {stage.path for stage in cut.stages}
+
+
+def test_a_shared_stage_is_kept_whole_though_the_claim_needs_less(tmp_path):
+    problem = 1, {"x": [1, 2]}, {"x": "-1"}, require("always", "x <= 3", during=[0, 0.75])
+    text = write_problem(tmp_path, *problem).read_bytes()
+    step = plans.PlannedStep((0.25, 0.0), False, (((1, 1), 2),) * 2, 14, 2, "")
+    steps = [replace(step, end=(k / 4, 0.0), lands=k > 2) for k in range(1, 5)]
+    for box, count in (("", 3), ("a", 4)):
+        plan = plans.LeafPlan(box, [plans.PlannedFlow(None, steps)], [SAFE])
+        written = leaves.write_plan(text, None, plan)
+        assert sum(isinstance(each, list) for each in steps_of(written)) == count
+        verdicts.prove_line((text, None), 2, written.lines[0])
 
 
 def test_what_the_referee_cannot_prove_is_left_out(tmp_path, capsys):
