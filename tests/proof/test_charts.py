@@ -381,6 +381,19 @@ def test_a_closing_chart_covers_a_window_only_if_every_cell_does(tmp_path, requi
         assert not (found.holds or found.fails) and 0.74 < short.reach() < 0.76
 
 
+def test_a_cell_that_ends_early_leaves_a_crossing_open(tmp_path):
+    """The runs of one cell all cross too early. Some of the other's cross late enough."""
+    system = falling(tmp_path, require("crossing", "t >= 0.95", surface="x - 0.6"))
+    assert not closed(system, {"a": 4, "A": 1})[1].evidence().finding(0).fails
+
+
+@pytest.mark.parametrize("steps", [{"a": 2, "A": 4}, {"a": 4, "A": 2}])
+def test_a_chart_lasts_until_its_last_cell_ends(tmp_path, steps):
+    _, proof = closed(falling(tmp_path, require("sometime", "x <= -1")), steps)
+    (piece,) = (piece for piece in proof.monitors[0].pieces if not piece.values)
+    assert 1 <= piece.whole[0][1] < 1.01
+
+
 def test_a_closing_charts_cells_may_end_once_they_have_crossed(tmp_path):
     system = system_of(
         tmp_path, {"x": [1, 2]}, {"x": "-2 + 0*x"}, require("crossing", "t <= 1", surface="x - 0.6")

@@ -207,6 +207,11 @@ def test_a_moving_state_that_starts_on_a_strict_limit_fails():
     assert verdict(case_of({"x": "0"}, {"x": "1 - x"}, ("always", "x > 0"))) == "unsafe"
 
 
+def test_a_box_whose_best_start_is_on_a_strict_limit_fails():
+    case = case_of({"x": ["-0.3", "0.1"]}, {"x": "1 - x"}, ("always", "x > 0.1"))
+    assert verdict(case) == "unsafe"
+
+
 def test_only_what_is_proved_stays_known():
     """x' = -x keeps x >= 0, but not x' >= 0. No sign is known of what may be undefined."""
     proof = finished(case_of(SIDE, {"x": "-x/4"}))

@@ -391,3 +391,10 @@ def test_times_in_an_unknown_order_are_refused():
     system, root = system_of(case_of({"x": "0"}, {"x": "1"})), graph.apply("sqrt", graph.number(2))
     with pytest.raises(InputError, match="order"):
         system.schedule.index(root * root - 1)
+
+
+def test_half_the_gap_between_landmarks_holds_its_exact_value():
+    given = proof_of(case_of({"x": ["0", "1"]}, {"x": "1"}, horizon="0.1"), step()).flow.given
+    half = given.half_gap(0)
+    miss = abs(Fraction(half.floats()[0, 0]) - Fraction(1, 20))
+    assert 0 < miss <= half.errors()[0] < 1e-16
