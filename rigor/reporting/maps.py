@@ -163,25 +163,30 @@ class DomainMap:
 
     def _opening_slices(self) -> dict[int, float]:
         """Of the other axes, if the worst case over them would hide the best."""
-        ranked, codes = self._ranked_axes(), self.layers[0].codes
-        if len(ranked) < 3:
+        ranked = self._ranked_axes()
+        if len(ranked) < 3 or not self._hides_best(ranked[:2], {}):
             return {}
-        spans, _ = MapView(self.edges, ranked[:2]).boxes(len(codes))
-        is_worse, covered = codes > codes.min(), np.zeros((_COARSE, _COARSE), dtype=bool)
+        return self._telling_slices(ranked[:2], ranked[2:])
+
+    def _hides_best(self, shown: Sequence[int], slices: dict[int, float]) -> bool:
+        """A slice along a face meets the cells on both sides, and the worse of them shows."""
+        codes = self.layers[0].codes
+        spans, met = MapView(self.edges, shown, slices).boxes(len(codes))
+        is_worse, covered = met & (codes > codes.min()), np.zeros((_COARSE, _COARSE), dtype=bool)
         for left, right, bottom, top in np.unique(
             np.rint(_COARSE * spans[is_worse]).astype(int), axis=0
         ):
             covered[left:right, bottom:top] = True
-        return self._telling_slices(ranked[2:]) if covered.all() else {}
+        return bool(covered.all())
 
-    def _telling_slices(self, hidden: Sequence[int]) -> dict[int, float]:
+    def _telling_slices(self, shown: Sequence[int], hidden: Sequence[int]) -> dict[int, float]:
         """Through the centre if that shows the best colour, and else through most of it."""
         codes, central = self.layers[0].codes, dict.fromkeys(hidden, 0.5)
         best = (codes == codes.min()).astype(float)
         if self.planes is not None:
             best[self.planes.cells] *= self.planes.millionths[:, 0] / MILLION
         _, met = MapView(self.edges, (), central).boxes(len(codes))
-        if not best.any() or (best[met] == 1).any():
+        if not best.any() or ((best[met] == 1).any() and not self._hides_best(shown, central)):
             return central
         spans = np.array([axis.spans() for axis in self.edges])
         # The centre of a cell that is cut has the colour of its larger side.

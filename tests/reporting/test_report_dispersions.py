@@ -70,15 +70,24 @@ def test_the_axes_are_ranked_and_the_map_opens_on_them(drop):
     name, span, (miss, ahead, _) = dispersion_table(drop, rows).rows[1]
     assert (name, span, miss.figure, ahead) == ("x", "[99, 101]", "1", ("2", 1, "high"))
     opened = safety_map(drop, certificate, table, checked=True, order=order)
-    assert opened._ranked_axes()[:2] == [3, 2] and opened._opening_slices() == {1: 0.5, 0: 0.5}
+    assert opened._ranked_axes()[:2] == [3, 2]
     assert next(layer.name for layer in opened.layers) == "Verdict"
 
 
-def test_a_map_whose_central_slice_is_black_opens_on_the_largest_safe_cell(drop):
-    undecided = [(path, "undecided") for path in ("A", "aA", "aaB", "aabC", "aabcD")]
-    certificate, table, _ = rows_of(drop, [("aabcd", "safe"), *undecided])
+@pytest.mark.parametrize(
+    ("safe", "undecided", "slices"),
+    [
+        (["aabcd"], ["A", "aA", "aaB", "aabC", "aabcD"], {1: 0.25, 0: 0.125}),
+        # The central slice only touches the safe cell, so that its neighbours would hide it.
+        (["abcd"], ["A", "aB", "abC", "abcD"], {1: 0.25, 0: 0.25}),
+        (["aAcd", "Aacd"], ["aa", "AA", "aAC", "aAcD", "AaC", "AacD"], {1: 0.5, 0: 0.5}),
+    ],
+)
+def test_a_map_opens_on_a_slice_that_shows_a_safe_cell(drop, safe, undecided, slices):
+    cells = [(path, "safe") for path in safe] + [(path, "undecided") for path in undecided]
+    certificate, table, _ = rows_of(drop, sorted(cells, key=lambda cell: cell[0].swapcase()))
     opened = safety_map(drop, certificate, table, checked=True, order=[3, 2, 1, 0])
-    assert opened._opening_slices() == {1: 0.25, 0: 0.125}
+    assert opened._opening_slices() == slices
 
 
 def test_a_stopped_refutation_says_what_it_leaves_open(tmp_path):
