@@ -181,6 +181,23 @@ def test_a_limit_that_some_starts_break_is_cut_through_charts(tmp_path, eager, k
     assert assert_cells_agree(result, rigor.load_problem(path))
 
 
+def test_only_cells_that_go_abreast_keep_whole_slabs(tmp_path, eager, monkeypatch):
+    cross, follow, seen = stepping.CellController.cross, stepping.CellController._follow, set()
+
+    def halving_first(self, cell, steps, abreast):
+        return follow(self, cell, steps, abreast) if cell.members[0].proof.path else 0
+
+    def crossed(self, start, clocks, shares, abreast=False):
+        stages, cells = cross(self, start, clocks, shares, abreast)
+        seen.update((abreast, cell.traceable) for cell in cells.values())
+        return stages, cells
+
+    monkeypatch.setattr(stepping.CellController, "_follow", halving_first)
+    monkeypatch.setattr(stepping.CellController, "cross", crossed)
+    certified(rendezvous(tmp_path, TIGHT["peak"]), undecided=0.05, report=False)
+    assert seen == {(False, False), (True, True)}
+
+
 def test_a_probability_is_read_through_charts(tmp_path, eager):
     means, sigmas = [490, -500, 1, -1], [1, 5, 0.0025, 0.0025]
     normals = "".join(

@@ -90,6 +90,10 @@ class _OpenCell:
 
     def halves(self, axis: int, letters: Sequence[str]) -> _OpenCell:
         members = [member.half(letter) for member in self.members for letter in letters]
+        if len(letters) == 1:
+            # Cells that go apart cannot be traced, so whole slabs would only fill the memory.
+            for member in members:
+                member.proof.traceable = False
         return _OpenCell(members, self.now, self.end, self.state.half(axis), self.untried + 1)
 
 
